@@ -1,0 +1,1 @@
+"""Power-system problems for `jaxpso.solve`, one sub-package each."""
