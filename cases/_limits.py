@@ -1,0 +1,27 @@
+"""Limits on input, each far above real use, so that a wrong file is refused at once."""
+
+from jaxpso._errors import InputError
+
+FILE_BYTES = 256 * 2**20
+"""A grid file, and what a .mat file unpacks to. MATPOWER's 82,000-bus case has 22 MB."""
+TABLE_BYTES = 64 * 2**20
+"""A table or an answer in a text file, and what a workbook unpacks to."""
+CELLS = 20_000_000
+"""Cells in one file of tables."""
+BUSES = 1_000_000
+LINES = 2_000_000
+UNITS = 20_000
+"""Generating units, or interruptible loads."""
+HOURS = 20_000
+
+
+def check_count(source: str, count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"{source}: more than {limit:,} {what}, which is the limit")
+
+
+def check_bytes(source: str, size: int, limit: int, verb: str = "has") -> None:
+    if size > limit:
+        raise InputError(
+            f"{source}: the file {verb} {size / 2**20:,.0f} MB; the limit is {limit // 2**20} MB"
+        )

@@ -1,0 +1,80 @@
+"""The user's instructions for reading a case. Imports nothing heavy."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypedDict
+
+from jaxpso._errors import InputError
+
+
+class ReadingOptions(TypedDict, total=False):
+    """The fields of `Reading`, which every loader also takes as keywords."""
+
+    tables: Mapping[str, Any] | None
+    columns: Mapping[str, str] | None
+    encoding: str | None
+    decimal: str | None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a file cannot say about itself. Most files need none of it."""
+
+    tables: Mapping[str, Any] = field(default_factory=dict)
+    """Table name -> a file, "book.xlsx:Sheet", a DataFrame or a mapping of columns."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """Our column name -> the user's header, "#3" for the third column, or "" for none."""
+    encoding: str | None = None
+    """The encoding of text files that have no byte-order mark and are not UTF-8."""
+    decimal: str | None = None
+    """The decimal mark, "." or ",", for tables whose numbers do not show it."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tables", dict(self.tables or {}))
+        columns = {ours: str(theirs or "") for ours, theirs in (self.columns or {}).items()}
+        object.__setattr__(self, "columns", columns)
+        words = {"point": ".", "dot": ".", "comma": ","}
+        object.__setattr__(self, "decimal", words.get(self.decimal or "", self.decimal))
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+        if self.encoding is not None:
+            try:
+                "a".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, ValueError):
+                raise InputError(
+                    f"--encoding {self.encoding!r} is unknown; usual ones are utf-8, cp1252, "
+                    "cp1251, gbk and shift_jis"
+                ) from None
+
+    @classmethod
+    def from_options(
+        cls,
+        table: Iterable[str] | None = None,
+        column: Iterable[str] | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> Reading:
+        """Build one from the command line's `--table NAME=FILE` and `--column OURS=THEIRS`."""
+        tables = _pairs(table, "--table", "NAME=FILE, such as hours=demand.csv")
+        columns = _pairs(column, "--column", "OURS=THEIRS, such as max_mw=Pmax")
+        return cls(tables, columns, encoding, decimal)
+
+
+def combine(reading: Reading | None, options: ReadingOptions) -> Reading:
+    """Return `reading` with a loader's keyword arguments laid over it."""
+    given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
+    return replace(reading or Reading(), **given)
+
+
+def _pairs(items: Iterable[str] | None, option: str, form: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for item in items or ():
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not (key and equals):
+            raise InputError(f"{option} takes {form}, not {item!r}")
+        if pairs.setdefault(key, value) != value:
+            raise InputError(f"{option} is given twice for {key!r}")
+    return pairs

@@ -1,0 +1,5 @@
+"""The network type that PMU placement and islanding share."""
+
+from jaxpso.problems.grid._network import BusName, Edges, Grid
+
+__all__ = ["BusName", "Edges", "Grid"]
