@@ -1,0 +1,52 @@
+"""Built-in cases, and readers for the files and objects that users have.
+
+Importing this package loads nothing heavy: each reader is imported when it is first used.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxpso.cases._catalog import built_ins
+from jaxpso.cases._reading import Reading
+
+if TYPE_CHECKING:
+    from jaxpso.cases._commitment import load_commitment
+    from jaxpso.cases._interruptible import load_interruptible
+
+    from jaxpso.cases._answers import read_buses, read_split
+    from jaxpso.cases._grids._read import read_grid
+    from jaxpso.cases._schedule import read_schedule
+    from jaxpso.cases._template import write_template
+
+__all__ = [
+    "Reading",
+    "built_ins",
+    "load_commitment",
+    "load_interruptible",
+    "read_buses",
+    "read_grid",
+    "read_schedule",
+    "read_split",
+    "write_template",
+]
+
+_HOMES = {
+    "load_commitment": "_commitment",
+    "load_interruptible": "_interruptible",
+    "read_buses": "_answers",
+    "read_grid": "_grids._read",
+    "read_schedule": "_schedule",
+    "read_split": "_answers",
+    "write_template": "_template",
+}
+
+if not TYPE_CHECKING:  # so that type checkers still catch a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

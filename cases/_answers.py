@@ -1,0 +1,293 @@
+"""Answers for `jaxpso check` that name buses: a list of them, or a split of the grid."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpso._errors import InputError
+from jaxpso.cases import _limits
+from jaxpso.cases._answer_file import open_answer, pick
+from jaxpso.cases._files import listing, printable, quoted
+from jaxpso.cases._grids._schemas import BUS, LINES
+from jaxpso.cases._hours import with_names
+from jaxpso.cases._reading import Reading
+from jaxpso.cases._tables._body import read_table
+from jaxpso.cases._tables._header import find_header, recognise
+from jaxpso.cases._tables._numbers import as_flag, is_number
+from jaxpso.cases._tables._schema import MW, Column, Schema, Table, key
+from jaxpso.cases._tables._sheet import Row, Sheet, as_cell, filled, is_comment, is_sequence
+from jaxpso.problems.grid._network import Grid
+
+# fmt: off
+_PLACEMENT = Schema("placement", "", (
+    Column("bus", "name", BUS.meaning, f"pmubus pmubuses pmulocation location {BUS.aliases}",
+           required=True),
+    Column("pmu", "flag", "1 where there is a PMU", "haspmu placed installed selected x", blank=0),
+), _limits.BUSES)
+_ISLANDS = Schema("islands", "", (
+    BUS,
+    Column("island", "name", "the bus's island",
+           "islandno islandid partition part cluster area zone group label", required=True),
+    Column("shed", "flag", "1 if the bus's load is shed", "loadshed isshed", blank=0),
+    Column("dispatch_mw", "number", "the bus's generation", "dispatch", MW, blank=0),
+), _limits.BUSES)
+_OPENED = Schema("opened", "", (
+    *LINES.columns[:2],
+    Column("opened", "flag", "1 if the line is opened", "isopened cut", lookalike="stat|open|clos"),
+), _limits.LINES)
+# fmt: on
+
+_DASH = r"\s*(?:-|\u2013|\.\.|:)\s*"
+
+
+class BusList(NamedTuple):
+    indices: NDArray[np.int64]
+    """Into `grid.buses`, sorted, each once."""
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """An islanding answer as it was given. Whether it is valid is for the problem to say."""
+
+    opened: NDArray[np.bool_]
+    """(L,) by circuit, parallel ones together; if only islands were given, those between them."""
+    island: NDArray[np.int64] | None = None
+    """(N,) the island claimed for each bus, from 0; None if only lines were given."""
+    shed: NDArray[np.bool_] | None = None
+    """(N,) buses whose load is shed; None if the answer does not say."""
+    dispatch_mw: NDArray[np.float64] | None = None
+    """(N,) generation; None if the answer does not say."""
+    notes: tuple[str, ...] = ()
+
+
+def read_buses(
+    answer: Any, grid: Grid, reading: Reading | None = None, *, what: str = "the answer"
+) -> BusList:
+    """Read buses from text ("2,6,7,9" or "1-14,117"), a file, `--json` output or a sequence.
+
+    It serves options that list buses too: `what` names inline text in messages ("--isolate").
+    """
+    content, source = open_answer(answer, what, reading, (_PLACEMENT,), grid.__contains__)
+    notes: tuple[str, ...] = ()
+    if isinstance(content, Sheet):
+        items, notes = _listed(content, grid, reading)
+    else:
+        content = (
+            pick(content, source, "pmu", "buses")["buses"]
+            if isinstance(content, Mapping)
+            else content
+        )
+        cells = content if is_sequence(content) else [content]
+        items = [(source, as_cell(cell)) for cell in cells]
+    marks = [as_flag(cell) if is_number(cell) else None for _, cell in items]
+    if len(items) == grid.n_buses > 2 and None not in marks:
+        note = f"{source}: read as a 0 or 1 for each bus, in the case's order"
+        return BusList(np.flatnonzero(np.array(marks)), (*notes, note))
+    found = [index for where, cell in items for index in _expand(str(cell), grid, where)]
+    indices, counts = np.unique(np.array(found, dtype=np.int64), return_counts=True)
+    if (counts > 1).any():
+        notes += (
+            f"{source}: listed more than once: bus {listing(grid.names_of(indices[counts > 1]))}",
+        )
+    return BusList(indices, notes)
+
+
+def _listed(
+    sheet: Sheet, grid: Grid, reading: Reading | None
+) -> tuple[list[tuple[str, Any]], tuple[str, ...]]:
+    """Return the cells of a sheet that name buses, each with its place."""
+    header = find_header(sheet, _PLACEMENT, {})
+    if header and any(text in grid for text in header.texts):
+        header = None
+    if (
+        header
+        and "bus" in recognise(list(header.texts), _PLACEMENT, {})
+        and filled(list(header.texts)) > 1
+    ):
+        table = read_table(header, _PLACEMENT, {}, reading and reading.decimal)
+        if "pmu" not in table and len(table) == grid.n_buses:
+            raise InputError(f"{header.where}: every bus is listed; call the 0/1 column pmu")
+        chosen = np.flatnonzero(table["pmu"]) if "pmu" in table else range(len(table))
+        return [(table.where(index), table["bus"][index]) for index in chosen], table.notes
+    rows = [i for i, row in enumerate(sheet.rows) if filled(row) and not is_comment(row)]
+    notes = sheet.notes
+    numbered = all(isinstance(bus, int) or bus.startswith("star ") for bus in grid.buses)
+    while len(rows) > 1 and filled(row := sheet.rows[rows[0]]) and not any(c in grid for c in row):
+        text = " ".join(str(cell) for cell in row if cell != "")
+        heading = re.search(r"^(pmu|bus|node|loc|plac)\D*$", key(text))
+        if not (heading or (numbered and re.match(r"[^\W\d]{2}", text) and filled(row) == 1)):
+            break
+        notes += () if heading else (f"{sheet.where(rows[0])}: skipped as a title",)
+        rows.pop(0)
+    cells = [(sheet.where(i), cell) for i in rows for cell in sheet.rows[i] if cell != ""]
+    if cells and cells[0][1] not in grid and re.fullmatch(r"(pmus?|bus(es)?)+", key(cells[0][1])):
+        cells.pop(0)
+    if len(rows) > 2 and all(filled(sheet.rows[i]) == 2 for i in rows):
+        raise InputError(f"{sheet.source}: two columns without a header; add one, such as bus,pmu")
+    return cells, notes
+
+
+def _expand(text: str, grid: Grid, where: str) -> Iterator[int]:
+    """Yield the buses in one cell: a name, a range, or several of them."""
+    bare = text.strip("[](){}'\" \n\t")
+    if text in grid or bare in grid:
+        yield from grid.index_of([text if text in grid else bare])
+    elif span := re.fullmatch(rf"(\d{{1,18}}){_DASH}(\d{{1,18}})", bare):
+        low, high = int(span[1]), int(span[2])
+        _find(grid, (low, high), where)
+        if low > high:
+            raise InputError(f"{where}: the range {bare} runs backwards")
+        yield from (i for i, b in enumerate(grid.buses) if isinstance(b, int) and low <= b <= high)
+    elif len(parts := re.split(r"[,;\n]", bare)) > 1 or (
+        len(parts := bare.split()) > 1 and parts[0] in grid
+    ):
+        for part in parts:
+            yield from _expand(part, grid, where)
+    elif bare:
+        _find(grid, [bare], where)
+
+
+def _find(grid: Grid, names: Any, where: str) -> NDArray[np.int64]:
+    if not is_sequence(names):
+        raise InputError(f"{where}: expected a list of buses, not {quoted(names)}")
+    try:
+        return grid.index_of(names)
+    except InputError as error:
+        raise InputError(f"{where}: {printable(error)}") from None
+
+
+def read_split(answer: Any, grid: Grid, reading: Reading | None = None) -> Split:
+    """Read `--json` output, a bus,island table, or the opened lines (from,to or "4-6,8-9")."""
+    content, source = open_answer(answer, "the answer", reading, (_ISLANDS, _OPENED))
+    if isinstance(content, Sheet):
+        return _split_in_sheet(content, grid, reading)
+    if isinstance(content, str):
+        inner = re.findall(r"[(\[]([^()\[\]]+)[)\]]", content)
+        texts = inner or re.split(r"[,;]|(?<=\d)\s+(?=\d)", content)
+        return Split(_opened(grid, [(source, text) for text in texts if text.strip()]))
+    if not isinstance(content, Mapping):
+        if not is_sequence(content):
+            raise InputError(f"{source}: expected islands or opened lines")
+        groups = list(content)
+        whole = all(map(is_sequence, groups)) and any(len(group) != 2 for group in groups)
+        content = {"islands" if whole else "opened": groups}
+    return _split_in_json(pick(content, source, "island", "islands", "opened"), grid, source)
+
+
+def _split_in_json(best: Mapping[str, Any], grid: Grid, source: str) -> Split:
+    for name, kind in (("islands", "list"), ("opened", "list"), ("dispatch", "mapping")):
+        value = best.get(name)
+        if value is not None and not (
+            isinstance(value, Mapping) if kind == "mapping" else is_sequence(value)
+        ):
+            raise InputError(f"{source}: {name} must be a {kind}")
+    island = shed = dispatch = None
+    if best.get("islands") is not None:
+        members = [
+            (f"{source}, island {number + 1}", bus, number)
+            for number, buses in enumerate(best["islands"])
+            for bus in grid.names_of(_find(grid, buses, f"{source}, island {number + 1}"))
+        ]
+        island = _labels(grid, members, source)
+    if best.get("shed") is not None:
+        shed = np.isin(np.arange(grid.n_buses), _find(grid, best["shed"], f"{source}, shed"))
+    if best.get("dispatch"):
+        dispatch = np.zeros(grid.n_buses)
+        for bus, cell in best["dispatch"].items():
+            if isinstance(mw := as_cell(cell), str) or not abs(mw) < 1e15:
+                raise InputError(f"{source}: the dispatch of bus {quoted(bus)} is not a number")
+            dispatch[_find(grid, [bus], f"{source}, dispatch")] = mw
+    if best.get("opened") is not None:
+        opened = _opened(grid, [(f"{source}, opened", pair) for pair in best["opened"]])
+    else:
+        assert island is not None
+        opened = _between(grid, island)
+    return Split(opened, island, shed, dispatch)
+
+
+def _split_in_sheet(sheet: Sheet, grid: Grid, reading: Reading | None) -> Split:
+    for schema in (_OPENED, _ISLANDS):
+        header = find_header(sheet, schema, {})
+        if header is None or all(text in grid for text in header.texts[:2]):
+            continue
+        if recognise(list(header.texts), schema, {}) >= {c.name for c in schema.required}:
+            table = read_table(header, schema, {}, reading and reading.decimal)
+            return _split_in_table(table, grid)
+    rows: list[tuple[str, Row]] = [
+        (sheet.where(i), [cell for cell in row if cell != ""])
+        for i, row in enumerate(sheet.rows)
+        if filled(row) and not is_comment(row)
+    ]
+    if all(isinstance(cell, str) and cell not in grid for _, row in rows for cell in row):
+        return Split(_opened(grid, [(where, cell) for where, row in rows for cell in row]))
+    for where, row in rows:
+        if len(row) != 2 or row[0] not in grid:
+            raise InputError(
+                f"{where}: expected two columns, under the header bus,island or from,to"
+            )
+    if len({row[0] for _, row in rows}) == len(rows) == grid.n_buses:
+        island = _labels(grid, [(where, *row) for where, row in rows], sheet.source)
+        note = f"{sheet.source}: read as bus,island"
+        return Split(_between(grid, island), island, notes=(*sheet.notes, note))
+    return Split(_opened(grid, rows), notes=sheet.notes)
+
+
+def _split_in_table(table: Table, grid: Grid) -> Split:
+    if "from" in table:
+        chosen = np.flatnonzero(table["opened"]) if "opened" in table else range(len(table))
+        pairs = [(table.where(i), (table["from"][i], table["to"][i])) for i in chosen]
+        return Split(_opened(grid, pairs), notes=table.notes)
+    table = with_names(table, "bus")
+    members = [(table.where(i), table["bus"][i], table["island"][i]) for i in range(len(table))]
+    island = _labels(grid, members, table.source)
+    table = table.take(np.argsort(grid.index_of(table["bus"])))
+    return Split(
+        _between(grid, island), island, table.get("shed"), table.get("dispatch_mw"), table.notes
+    )
+
+
+def _labels(grid: Grid, members: list[Any], source: str) -> NDArray[np.int64]:
+    """Return each bus's island from (where, bus, label) triples."""
+    island = np.full(grid.n_buses, -1)
+    numbers: dict[object, int] = {}
+    for where, bus, label in members:
+        (index,) = _find(grid, [bus], where)
+        if island[index] >= 0:
+            raise InputError(f"{where}: bus {grid.buses[index]!r} is listed twice")
+        island[index] = numbers.setdefault(label, len(numbers))
+    if (island < 0).any():
+        left = listing(grid.names_of(np.flatnonzero(island < 0)))
+        raise InputError(f"{source}: no island is given for bus {left}")
+    return island
+
+
+def _between(grid: Grid, island: NDArray[np.int64]) -> NDArray[np.bool_]:
+    return island[grid.lines[:, 0]] != island[grid.lines[:, 1]]
+
+
+def _opened(grid: Grid, pairs: list[Any]) -> NDArray[np.bool_]:
+    """Return the circuits of (where, pair) items, in which a pair may be text like "4-6"."""
+    edge_of = {tuple(pair): edge for edge, pair in enumerate(grid.edges.pairs.tolist())}
+    opened = np.zeros(len(edge_of), dtype=bool)
+    for where, pair in pairs:
+        if isinstance(pair, str):
+            cuts = [
+                (pair[: m.start()], pair[m.end() :]) for m in re.finditer(f"{_DASH}|,", pair[:200])
+            ]
+            fitting = [cut for cut in cuts if cut[0] in grid and cut[1] in grid] or cuts
+            pair = fitting[0] if len(fitting) == 1 else pair
+        if not is_sequence(pair) or len(pair) != 2:
+            raise InputError(f"{where}: {quoted(pair)} is not a pair of buses, such as 4-6")
+        ends = sorted(_find(grid, pair, where).tolist())
+        if tuple(ends) not in edge_of:
+            start, end = grid.names_of(ends)
+            raise InputError(f"{where}: {grid.name} has no line between {start!r} and {end!r}")
+        opened[edge_of[tuple(ends)]] = True
+    return opened[grid.edges.of_line]

@@ -1,0 +1,137 @@
+"""From a path to bytes, text or JSON, and from the user's text to a safe message."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import os
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jaxpso._errors import InputError
+from jaxpso.cases._limits import check_bytes
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or CSV",
+    b"%PDF": "a PDF; copy its table into a CSV file",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"PK\x03\x04": "a zip archive; unpack it first",
+    b"\x80\x04": "a Python pickle, which is never loaded; save the data as CSV or JSON",
+    b"\x80\x05": "a Python pickle, which is never loaded; save the data as CSV or JSON",
+}
+
+
+def printable(value: object) -> str:
+    """Return text with its control characters spelt out, so that a terminal only shows them."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def quoted(value: object) -> str:
+    text = str(value)
+    return repr(text if len(text) <= 50 else text[:47] + "...")
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    texts = [printable(item) for item in items]
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def as_path(value: object) -> Path | None:
+    if isinstance(value, str | os.PathLike) and str(value):
+        return Path(os.path.expanduser(value))
+    return None
+
+
+def exists(path: Path) -> bool:
+    """Unlike `Path.exists`, also False for text that is too long to be a path."""
+    return os.path.exists(path)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    source = printable(path)
+    try:
+        check_bytes(source, path.stat().st_size, limit)
+        with path.open("rb") as file:
+            data = file.read(limit + 1)  # a pipe has no size
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{source}: cannot be read: {reason}") from None
+    check_bytes(source, len(data), limit, "has over")
+    if not data or data.isspace():
+        raise InputError(f"{source}: the file is empty")
+    return data
+
+
+def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+    """Return a file's text, with "\\n" line ends, and a note if its encoding was a guess."""
+    for magic, what in _FOREIGN.items():
+        if data.startswith(magic):
+            raise InputError(f"{source}: this is {what}")
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    # One --encoding serves a whole folder, in which some files may be UTF-8 all the same.
+    certain = marked or _wide(data) or ("utf-8" if _is_utf8(data) else encoding)
+    notes: tuple[str, ...] = ()
+    if certain:
+        try:
+            text = data.decode(certain)
+        except UnicodeError as error:
+            row = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(
+                f"{source}, row {row}: not valid {certain}; give the right --encoding, "
+                "or save the file as UTF-8"
+            ) from None
+    else:
+        text = data.decode("cp1252", errors="backslashreplace")
+        notes = (f"{source}: not UTF-8, so read as cp1252; if names look wrong, give --encoding",)
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise InputError(f"{source}: this is not a text file")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), notes
+
+
+def _wide(data: bytes) -> str | None:
+    """Recognise UTF-16 without a byte-order mark by its zero bytes."""
+    even, odd, half = data[0:2000:2].count(0), data[1:2000:2].count(0), len(data[:2000]) / 2
+    if max(even, odd) > half / 2 and min(even, odd) < half / 10:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode("utf-8")
+    except UnicodeError:
+        return False
+    return True
+
+
+def parse_json(text: str, source: str) -> Any:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found = dict(pairs)
+        if len(found) < len(pairs):
+            twice = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise InputError(f"{source}: the key {quoted(twice)} appears twice in one object")
+        return found
+
+    try:
+        return json.loads(text, object_pairs_hook=unique)
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        raise InputError(f"{source}, row {error.lineno}: not valid JSON: {error.msg}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{source}: the JSON is nested too deeply, or a number too long") from None

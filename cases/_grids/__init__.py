@@ -1,0 +1,1 @@
+"""Readers of grids, one module for each family of formats."""

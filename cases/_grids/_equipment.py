@@ -1,0 +1,172 @@
+"""Lists of equipment, as network formats give them, and the one way they become a `Grid`."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpso._errors import InputError
+from jaxpso.cases import _limits
+from jaxpso.cases._files import counted, listing
+from jaxpso.problems.grid._network import BusName, Grid
+
+
+class Load(NamedTuple):
+    bus: BusName
+    mw: float
+    mvar: float
+    in_service: bool = True
+
+
+class Generator(NamedTuple):
+    bus: BusName
+    mw: float
+    max_mw: float
+    in_service: bool = True
+
+
+class Branch(NamedTuple):
+    start: BusName
+    end: BusName
+    reactance_pu: float = math.nan
+    rating_mw: float = 0.0
+    """0 for none, as in MATPOWER."""
+    in_service: bool = True
+    flow_mw: float = math.nan
+
+
+@dataclass
+class Equipment:
+    """Everything in a network file, in service or not."""
+
+    source: str
+    buses: list[BusName] = field(default_factory=list)
+    dead: set[BusName] = field(default_factory=set)
+    """Buses that are out of service."""
+    loads: list[Load] = field(default_factory=list)
+    generators: list[Generator] = field(default_factory=list)
+    branches: list[Branch] = field(default_factory=list)
+    injecting: set[BusName] = field(default_factory=set)
+    """Buses with another kind of injection, such as the terminal of a DC line."""
+    stars: set[BusName] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+    power_doubt: str | None = None
+    has_capacity: bool = True
+
+    def add_three_winding(self, windings: list[Branch]) -> None:
+        """Join the `start` buses of a transformer's windings in a new star point."""
+        if not any(winding.in_service for winding in windings):
+            self.branches.append(windings[0]._replace(end=windings[1].start))
+            return
+        name = base = "star " + "-".join(str(winding.start) for winding in windings)
+        copy = 1
+        while name in self.stars:
+            name = f"{base} ({(copy := copy + 1)})"
+        self.stars.add(name)
+        self.buses.append(name)
+        self.branches += [winding._replace(end=name) for winding in windings]
+
+    def to_grid(self) -> Grid:
+        self._check()
+        self.dead |= self.stars - {
+            line.end for line in self.branches if line.in_service and line.start not in self.dead
+        }
+        buses = [bus for bus in self.buses if bus not in self.dead]
+        index = {bus: i for i, bus in enumerate(buses)}
+        lines = [b for b in self.branches if b.in_service and b.start in index and b.end in index]
+        loads = [load for load in self.loads if load.in_service and load.bus in index]
+        units = [unit for unit in self.generators if unit.in_service and unit.bus in index]
+        loops = [line.start for line in lines if line.start == line.end]
+        left_out = [
+            counted(count, *words)
+            for count, *words in (
+                (len(self.buses) - len(buses), "bus", "buses"),
+                (len(self.branches) - len(lines), "branch", "branches"),
+                (len(self.generators) - len(units), "generator"),
+                (len(self.loads) - len(loads), "load"),
+            )
+            if count
+        ]
+        notes = [f"left out, being out of service: {', '.join(left_out)}"] if left_out else []
+        if loops:
+            notes.append(f"left out: branches that start and end at bus {listing(loops)}")
+            lines = [line for line in lines if line.start != line.end]
+        grid = Grid(
+            tuple(buses),
+            np.array([(index[line.start], index[line.end]) for line in lines]),
+            star_point=np.array([bus in self.stars for bus in buses]) if self.stars else None,
+            name=self.source,
+            notes=tuple(f"{self.source}: {note}" for note in (*self.notes, *notes)),
+        )
+        doubt = self.power_doubt or _unusable(loads, units)
+        if doubt:
+            note = f"{self.source}: only the topology is used, because {doubt}"
+            return replace(grid, power_doubt=doubt, notes=(*grid.notes, note))
+        return self._with_powers(grid, loads, units, lines)
+
+    def _check(self) -> None:
+        _limits.check_count(self.source, len(self.buses), _limits.BUSES, "buses")
+        _limits.check_count(self.source, len(self.branches), _limits.LINES, "lines")
+        known = set(self.buses)
+        if len(known) < len(self.buses):
+            twice = Counter(self.buses).most_common(1)[0][0]
+            raise InputError(f"{self.source}: bus {twice!r} is listed twice")
+        for kind, ends in (
+            ("branch", (branch[:2] for branch in self.branches)),
+            ("generator", (unit[:1] for unit in self.generators)),
+            ("load", (load[:1] for load in self.loads)),
+        ):
+            for number, buses in enumerate(ends, 1):
+                if not known.issuperset(buses):
+                    bus = next(bus for bus in buses if bus not in known)
+                    raise InputError(
+                        f"{self.source}: {kind} {number} is at bus {bus!r}, which is not listed"
+                    )
+        if len(self.buses) > 1 and not self.branches:
+            raise InputError(f"{self.source}: there are no branches; is the file cut short?")
+
+    def _with_powers(
+        self, grid: Grid, loads: list[Load], units: list[Generator], lines: list[Branch]
+    ) -> Grid:
+        index = {bus: i for i, bus in enumerate(grid.buses)}
+
+        def by_bus(items: list[Load] | list[Generator], values: list[float]) -> np.ndarray:
+            where = np.array([index[item.bus] for item in items], dtype=np.int64)
+            return np.bincount(where, np.array(values, dtype=float), grid.n_buses)
+
+        injecting = self.injecting | {unit.bus for unit in units}
+        injecting |= {load.bus for load in loads if load.mw or load.mvar}
+        reactance = np.array([line.reactance_pu for line in lines], dtype=float)
+        rating = np.array([line.rating_mw for line in lines], dtype=float)
+        flow = np.array([line.flow_mw for line in lines], dtype=float)
+        rating = np.where(rating > 0, rating, np.inf)
+        grid = replace(
+            grid,
+            reactance_pu=reactance if np.isfinite(reactance).all() else None,
+            rating_mw=rating if np.isfinite(rating).any() else None,
+            flow_mw=flow if np.isfinite(flow).all() and flow.any() else None,
+        )
+        if not injecting:  # a bare topology: its buses are not all zero-injection buses
+            return grid
+        capacity = by_bus(units, [unit.max_mw for unit in units])
+        return replace(
+            grid,
+            load_mw=by_bus(loads, [load.mw for load in loads]),
+            generation_mw=by_bus(units, [unit.mw for unit in units]),
+            capacity_mw=capacity if self.has_capacity and not np.isnan(capacity).any() else None,
+            zero_injection=np.array([bus not in injecting for bus in grid.buses]),
+        )
+
+
+def _unusable(loads: list[Load], units: list[Generator]) -> str | None:
+    for load in loads:
+        if not math.isfinite(load.mw):
+            return f"the load at bus {load.bus!r} is {load.mw}"
+    for unit in units:
+        if not math.isfinite(unit.mw):
+            return f"the generation at bus {unit.bus!r} is {unit.mw}"
+    return None

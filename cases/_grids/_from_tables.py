@@ -1,0 +1,287 @@
+"""A grid from tables of lines, buses and generators, and tables laid over a grid."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpso._errors import InputError
+from jaxpso.cases import _limits
+from jaxpso.cases._files import counted, listing
+from jaxpso.cases._grids._edge_list import edge_header, read_adjacency
+from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES
+from jaxpso.cases._hours import check_same_unit, with_names
+from jaxpso.cases._tables._header import recognise
+from jaxpso.cases._tables._schema import Table
+from jaxpso.cases._tables._sheet import Sheet
+from jaxpso.cases._tables._source import Source
+from jaxpso.problems.grid._network import BusName, Grid
+
+_POWERS = ("load_mw", "generation_mw", "capacity_mw")
+_LINE_FIELDS = ("reactance_pu", "rating_mw", "flow_mw", "switchable")
+_UNLISTED = {"priority": 1.0, "pmu_cost": 1.0}
+
+
+def from_tables(source: Source) -> Grid:
+    """Read a case whose lines are in a table, an edge list or an adjacency matrix."""
+    sheet = source.sheet(LINES)
+    matrix = None if _has_ends(source, sheet) else read_adjacency(sheet)
+    lines = None if matrix else read_lines(source, sheet)
+    own = source.own(BUSES)
+    given = source.given(BUSES)
+    buses = _read_buses(source, own) if own else None
+    extra = _read_buses(source, given) if given else None
+    if matrix:
+        grid = matrix.to_grid()
+        grid = with_buses(grid, buses) if buses else grid
+    else:
+        assert lines is not None
+        if buses is None and extra and {*lines["from"], *lines["to"]} <= set(extra["bus"]):
+            buses, extra = extra, None
+        grid = _assemble(lines, buses, source.name)
+    return with_extras(grid, source, extra, lines, buses)
+
+
+def with_given_tables(grid: Grid, source: Source) -> Grid:
+    """Lay the tables given by `--table` over a grid from a network file."""
+    lines = read_lines(source, sheet) if (sheet := source.given(LINES)) else None
+    buses = _read_buses(source, sheet) if (sheet := source.given(BUSES)) else None
+    return with_extras(_with_lines(grid, lines) if lines else grid, source, buses, lines)
+
+
+def with_extras(grid: Grid, source: Source, buses: Table | None, *read: Table | None) -> Grid:
+    sheet = source.given(GENERATORS) or source.own(GENERATORS, by_content=False)
+    generators = source.read(GENERATORS, sheet) if sheet else None
+    tables = [table for table in (*read, buses, generators) if table]
+    check_same_unit(
+        "MW", *((t, name) for t in tables for name in (*_POWERS, "rating_mw", "flow_mw"))
+    )
+    if generators:
+        grid = _with_generators(grid, generators, tables)
+    if buses:
+        grid = with_buses(grid, buses)
+    return replace(grid, notes=tuple(dict.fromkeys(source.finish(*tables) + grid.notes)))
+
+
+def _ends_mapped(source: Source) -> bool:
+    return any(ours.rpartition(".")[2] in ("from", "to") for ours in source.reading.columns)
+
+
+def _has_ends(source: Source, sheet: Sheet) -> bool:
+    header = source.header(sheet, LINES)
+    if header is None:
+        return _ends_mapped(source)
+    found = recognise(list(header.texts), LINES, {})
+    # Buses of a labelled matrix may be called "F" and "T", or "Bus 1" and "Bus 2".
+    side = {str(row[0]) for row in sheet.rows[header.index + 1 :] if row}
+    labelled = len(header.texts) > 3 and side.issuperset(filter(None, header.texts[1:]))
+    return _ends_mapped(source) or (found >= {"from", "to"} and not labelled)
+
+
+def read_lines(source: Source, sheet: Sheet) -> Table:
+    header = source.header(sheet, LINES)
+    if header and _is_data(header.texts, header.sheet, header.index):
+        header = None
+    found = recognise(list(header.texts), LINES, source.wishes(LINES)) if header else set()
+    if not found >= {"from", "to"}:
+        header = edge_header(sheet, header, _ends_mapped(source))
+    table = source.read(LINES, sheet, header)
+    if "rating_mw" in table and (none := table["rating_mw"] == 0).any():
+        table = table.with_columns(rating_mw=np.where(none, np.inf, table["rating_mw"]))
+        table = table.noting(f"a rating of 0 is taken as no limit ({counted(none.sum(), 'line')})")
+    return table
+
+
+def _is_data(texts: list[str], sheet: Sheet, index: int) -> bool:
+    """Whether a row like "Bus 1,Bus 2" is a line: its cells come again, in other rows."""
+    header = sheet.rows[index]
+    others = (row for row in sheet.rows if row != header)
+    ends = {text for text in texts[:2] if len(text) > 1 or text.isalpha()}
+    return any(not ends.isdisjoint(row[:2]) for row in others)
+
+
+def _read_buses(source: Source, sheet: Sheet) -> Table:
+    return with_names(source.read(BUSES, sheet), "bus")
+
+
+def _assemble(lines: Table, buses: Table | None, name: str) -> Grid:
+    ends = np.stack([lines["from"], lines["to"]], axis=1)
+    notes = []
+    if buses is None:
+        names = list(dict.fromkeys(ends.ravel()))
+        _check_spellings(lines, names)
+        names = sorted(names) if all(isinstance(bus, int) for bus in names) else names
+        dead = set()
+    else:
+        listed = set(buses["bus"])
+        for index, pair in enumerate(ends):
+            for bus in pair:
+                if bus not in listed:
+                    lines.refuse(index, f"bus {bus!r} is not in {buses.source}")
+        dead = set(buses["bus"][~buses["in_service"]])
+        names = [bus for bus in buses["bus"] if bus not in dead]
+        if dead:
+            notes.append(
+                f"{buses.source}: left out, being out of service: bus {listing(sorted(dead, key=str))}"
+            )
+            buses = buses.take(np.flatnonzero(buses["in_service"]))
+    _limits.check_count(lines.source, len(names), _limits.BUSES, "buses")
+    live = lines["in_service"] & np.array([dead.isdisjoint(pair) for pair in ends])
+    loops = live & (ends[:, 0] == ends[:, 1])
+    if not live.all():
+        count = counted(int((~live).sum()), "line")
+        notes.append(f"{lines.source}: left out, being out of service: {count}")
+    if loops.any():
+        rows = listing(lines.rows[index] for index in np.flatnonzero(loops))
+        notes.append(f"{lines.source}: left out, as both ends are one bus: {lines.line} {rows}")
+    keep = live & ~loops
+    if not keep.any():
+        raise InputError(f"{lines.source}: no line in service joins two buses")
+    place = {bus: i for i, bus in enumerate(names)}
+    fields: dict[str, Any] = {f: lines[f][keep] for f in _LINE_FIELDS if f in lines}
+    pairs = np.array([(place[start], place[end]) for start, end in ends[keep]])
+    grid = Grid(tuple(names), pairs, name=name, notes=tuple(notes), **fields)
+    return with_buses(grid, buses) if buses else grid
+
+
+def _check_spellings(lines: Table, names: list[BusName]) -> None:
+    """With no list of buses to check against, "North" and "north" would silently be two."""
+    seen: dict[str, BusName] = {}
+    numbers = sum(isinstance(name, int) for name in names)
+    for name in names:
+        plain = str(name).casefold().replace(" ", "").lstrip("0")
+        other = seen.setdefault(plain, name)
+        stray = isinstance(name, str) and (
+            name.casefold() in ("nan", "null", "none", "n/a", "-", "?")
+            or (numbers >= max(4, 0.9 * len(names)) and not name.startswith("star "))
+        )
+        if other != name or stray:
+            index = int(((lines["from"] == name) | (lines["to"] == name)).argmax())
+            cause = f"and bus {other!r} may be the same" if other != name else "looks like a slip"
+            lines.refuse(
+                index,
+                f"bus {name!r} {cause}; correct it, or list all buses in --table buses=FILE",
+            )
+
+
+def _places(grid: Grid, table: Table, column: str) -> NDArray[np.int64]:
+    for index, bus in enumerate(table[column]):
+        if bus not in grid:
+            table.refuse(index, f"{grid.name} has no bus {bus!r} in service")
+    return grid.index_of(table[column])
+
+
+def with_buses(grid: Grid, table: Table) -> Grid:
+    """Set the columns of a buses table. Buses that it does not list keep what they had."""
+    for index in np.flatnonzero(~table["in_service"])[:1]:
+        table.refuse(index, "a table that adds to a case cannot take its buses out of service")
+    places = _places(grid, table, "bus")
+    partial = len(table) < grid.n_buses
+    fields: dict[str, Any] = {}
+    notes = list(grid.notes)
+    for name, values in table.columns.items():
+        if name in ("bus", "group", "in_service", "load_mvar"):
+            continue
+        if (old := getattr(grid, name)) is None:
+            old = np.full(grid.n_buses, _UNLISTED.get(name, 0), values.dtype)
+            if partial and values.dtype != np.bool_:
+                notes.append(f"{table.source}: {name} is {old[0]:g} at the buses not listed")
+        fields[name] = np.array(old)
+        fields[name][places] = values
+    if "group" in table:
+        old = grid.group if grid.group is not None else np.full(grid.n_buses, -1)
+        labels = np.array([*grid.group_names, ""], dtype=object)[old]
+        labels[places] = table["group"]
+        if (labels == 0).sum() > grid.n_buses / 2:
+            labels[labels == 0] = ""
+            notes.append(f"{table.source}: group 0, which most buses have, is taken as no group")
+        groups = sorted(set(labels) - {""}, key=lambda label: (isinstance(label, str), label))
+        number = {label: i for i, label in enumerate(groups)}
+        fields["group"] = [number.get(label, -1) for label in labels] if groups else None
+        fields["group_names"] = tuple(groups)
+    grid = replace(grid, notes=tuple(notes), **fields)
+    if grid.load_mw is not None and (
+        grid.generation_mw is not None or grid.capacity_mw is not None
+    ):
+        grid = replace(grid, power_doubt=None)
+        if "zero_injection" not in table and any(name in table for name in _POWERS):
+            grid = _with_zero_injection(grid, table, places)
+    return grid
+
+
+def _with_zero_injection(grid: Grid, table: Table, places: NDArray[np.int64]) -> Grid:
+    powers = [getattr(grid, name) for name in _POWERS if getattr(grid, name) is not None]
+    idle = ~np.any(powers, axis=0)
+    if "load_mvar" in table:
+        idle[places] &= table["load_mvar"] == 0
+    if grid.zero_injection is not None:
+        idle &= grid.zero_injection  # it knew of reactive loads and idle generators
+    return replace(grid, zero_injection=None if idle.all() else idle)
+
+
+def _with_generators(grid: Grid, table: Table, tables: list[Table]) -> Grid:
+    names = [name for name in _POWERS if name in table]
+    if not names:
+        raise InputError(
+            f"{table.source}: the generators table needs generation_mw or capacity_mw; add one, "
+            "or point to it with --column generation_mw=HEADER"
+        )
+    for other in tables:
+        if other is not table and (twice := [name for name in names if name in other]):
+            raise InputError(
+                f"{other.source} and {table.source} both give {twice[0]}; drop one with "
+                f"--column buses.{twice[0]}= or --column generators.{twice[0]}="
+            )
+    table = table.take(np.flatnonzero(table["in_service"]))
+    places = _places(grid, table, "bus")
+    fields: dict[str, Any] = {n: np.bincount(places, table[n], grid.n_buses) for n in names}
+    buses = next((t for t in tables if "load_mw" in t or "zero_injection" in t), None)
+    if grid.load_mw is not None and not (buses and "zero_injection" in buses):
+        idle = grid.load_mw == 0 if grid.zero_injection is None else grid.zero_injection.copy()
+        if buses and "load_mvar" in buses:
+            idle[grid.index_of(b for b in buses["bus"][buses["load_mvar"] != 0] if b in grid)] = (
+                False
+            )
+        idle[places] = False
+        fields["zero_injection"] = idle
+    return replace(grid, **fields)
+
+
+def _with_lines(grid: Grid, table: Table) -> Grid:
+    """Set the columns of a lines table on the circuits between the buses that it names."""
+    circuits, rows = defaultdict(list), defaultdict(list)
+    for line, pair in enumerate(grid.lines.tolist()):
+        circuits[frozenset(pair)].append(line)
+    pairs = zip(_places(grid, table, "from"), _places(grid, table, "to"), strict=True)
+    for index, ends in enumerate(pairs):
+        rows[frozenset(map(int, ends))].append(index)
+    row_of = np.full(grid.n_lines, -1)
+    names = [name for name in _LINE_FIELDS if name in table]
+    for ends_, indices in rows.items():
+        count = len(circuits[ends_])
+        one_for_all = count > 0 and len(indices) == 1 and set(names) <= {"switchable"}
+        if len(indices) != count and not one_for_all:
+            between = " and ".join(map(repr, grid.names_of(sorted(ends_))))
+            table.refuse(
+                indices[0],
+                f"{grid.name} has {counted(count, 'circuit')} between buses {between}, "
+                f"but this table has {len(indices)}",
+            )
+        row_of[circuits[ends_]] = indices
+    listed = row_of >= 0
+    keep = np.where(listed, table["in_service"][row_of], True)
+    fields: dict[str, Any] = {"lines": grid.lines[keep]}
+    for name in _LINE_FIELDS:
+        values = getattr(grid, name)
+        if name in table:
+            fallback = {"rating_mw": np.inf, "switchable": True}.get(name)
+            if values is None and fallback is None and not listed.all():
+                raise InputError(f"{table.source}: {name} is needed for every line of {grid.name}")
+            rest = values if values is not None else fallback or 0.0
+            values = np.where(listed, table[name][row_of], rest)
+        fields[name] = None if values is None else values[keep]
+    return replace(grid, **fields)

@@ -1,0 +1,74 @@
+"""The tables of a grid: lines, and optionally buses and generators."""
+
+from math import inf
+
+from jaxpso.cases import _limits
+from jaxpso.cases._tables import _schema as units
+from jaxpso.cases._tables._schema import Column, Schema
+
+# fmt: off
+BUS = Column("bus", "name", "the bus's number or name",
+             "busi busno busnumber busnum busid busnr genbus node nodeid nodeno id no number buses "
+             "busname nodename name", required=True)
+_IN_SERVICE = Column("in_service", "flag", "0 for a row that is out of service",
+                     "inservice status brstatus genstatus linestatus branchstatus active closed",
+                     default=1)
+_GENERATION = Column("generation_mw", "number", "scheduled generation",
+                     "generation gen pg pgen genp output dispatch pgeneration mwgen",
+                     units.MW, blank=0, lookalike=r"^(?!.*(var|q|bus|cost)).*(^pg|^gen)",
+                     unless="capacity_mw")
+_CAPACITY = Column("capacity_mw", "number", "greatest generation",
+                   "capacity pmax pgmax max maxgen maxgeneration gencapacity pnom",
+                   units.MW, blank=0, unlimited=True)
+
+LINES = Schema("lines", "line branches branch edges edge edgelist links adjacency topology", (
+    Column("from", "name", "the bus at one end",
+           "frombus busfrom fbus fb f fromnode fromid frombusno frombusnumber frombusid source src "
+           "bus1 node1 busa nodea busi u i start startbus sendingbus sendingend sending tapbus "
+           "frombusname fromname", required=True),
+    Column("to", "name", "the bus at the other end",
+           "tobus busto tbus tb t tonode toid tobusno tobusnumber tobusid target dst destination "
+           "bus2 node2 busb nodeb busj v j end endbus receivingbus receivingend receiving zbus "
+           "tobusname toname", required=True),
+    Column("reactance_pu", "number", "series reactance in per unit",
+           "reactance x brx linex seriesreactance", units.PER_UNIT),
+    Column("rating_mw", "number", "thermal limit",
+           "rating ratea rate ratinga limit thermallimit linelimit flowlimit capacity fmax pmax "
+           "smax snom contrating", units.MVA, blank=inf, least=0, unlimited=True),
+    Column("flow_mw", "number", "base-case flow", "flow pf pflow powerflow pfrom lineflow mwflow",
+           units.MW),
+    Column("switchable", "flag", "0 for a line that may not be opened", "canopen openable", blank=1),
+    _IN_SERVICE,
+), _limits.LINES)
+
+BUSES = Schema("buses", "bus busses nodes node", (
+    BUS,
+    Column("load_mw", "number", "the load", "load pd pl pload loadp demand pdemand mwload",
+           units.MW, blank=0),
+    Column("load_mvar", "number", "reactive load", "load qd ql qload loadq demand mvarload",
+           units.MVAR, blank=0),
+    _GENERATION,
+    _CAPACITY,
+    Column("zero_injection", "flag", "1 for a bus with no load and no generator",
+           "zeroinjection zib zi zeroinjectionbus iszeroinjection", blank=0, lookalike="^zeroinj"),
+    Column("group", "label", "coherent generator group", "coherentgroup coherency gengroup"),
+    Column("priority", "number", "weight of the bus's load", "loadpriority", blank=1, least=0,
+           lookalike="priorit"),
+    Column("pmu_cost", "number", "cost of a PMU here", "pmucost installationcost",
+           {"pu": 1, **units.MONEY}, least=0, lookalike="^cost$|pmu.*cost|cost.*pmu"),
+    Column("existing_pmu", "flag", "1 where a PMU is installed",
+           "existingpmu existing haspmu installed", blank=0),
+    Column("forbidden_pmu", "flag", "1 where no PMU may go", "forbiddenpmu forbidden nopmu", blank=0),
+    Column("star_point", "flag", "1 for the star point of a three-winding transformer",
+           "starpoint", blank=0),
+    _IN_SERVICE,
+), _limits.BUSES)
+
+GENERATORS = Schema("generators", "generator gen gens", (
+    Column("bus", "name", "the generator's bus", "busi busno busnumber busid genbus node",
+           required=True),
+    _GENERATION,
+    _CAPACITY,
+    _IN_SERVICE,
+), _limits.BUSES)
+# fmt: on

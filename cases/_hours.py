@@ -1,0 +1,92 @@
+"""What the two scheduling problems' tables share: row names, the hour column, unit checks."""
+
+from __future__ import annotations
+
+import re
+from datetime import UTC, datetime
+from itertools import pairwise
+
+import numpy as np
+
+from jaxpso._errors import InputError
+from jaxpso.cases._files import quoted
+from jaxpso.cases._tables._schema import Column, Table
+
+HOUR = Column(
+    "hour",
+    "name",
+    "the hour",
+    "hours hr h t hourno hourending he period timeh time interval timestep timestamp datetime",
+)
+
+_CLOCK = re.compile(r"(?:^|[ T])(\d{1,2}):(\d\d)(?::\d\d)?\s*([ap]m)?", re.IGNORECASE)
+
+
+def with_names(table: Table, column: str) -> Table:
+    """Number the rows from 1 if they have no names; refuse a name that is used twice."""
+    if column not in table:
+        return table.with_columns(**{column: np.arange(1, len(table) + 1).astype(object)})
+    seen: dict[object, int] = {}
+    for index, name in enumerate(table[column]):
+        if (first := seen.setdefault(name, index)) != index:
+            table.refuse(index, f"{column} {name!r} is also in {table.line} {table.rows[first]}")
+    return table
+
+
+def in_hour_order(table: Table) -> Table:
+    """Return one row for each hour, in order; refuse gaps, repeats and other time steps."""
+    if "hour" not in table:
+        return with_names(table, "hour")
+    labels = list(table["hour"])
+    times = [place_in_time(label) for label in labels]
+    known = [time for time in times if time is not None]
+    if not known:
+        return table
+    if len(known) < len(times):
+        index = times.index(None)
+        table.refuse(index, f"{quoted(labels[index])} is not an hour like those of the other rows")
+    daily = max(known) <= 24
+    steps = [round(b - a, 4) for a, b in pairwise(known)]
+    wrong = [i for i, step in enumerate(steps) if step != 1 and not (daily and step == -23)]
+    if not wrong:
+        return table
+    if all(round(b - a, 4) == 1 for a, b in pairwise(sorted(known))):
+        return table.take(np.argsort(known)).noting("the rows were put in order of their hours")
+    index = wrong[0] + 1
+    table.refuse(
+        index,
+        f"hour {labels[index]} follows hour {labels[index - 1]}; there must be one row for each "
+        "hour (if the column is no count of hours, add --column hour=)",
+    )
+
+
+def place_in_time(label: int | str) -> float | None:
+    """Return a label's place in time, in hours."""
+    if isinstance(label, int):
+        return label
+    if re.match(r"\d{4}-\d\d-\d\d", label):
+        try:
+            moment = datetime.fromisoformat(label)
+            return (
+                moment - datetime(1900, 1, 1, tzinfo=moment.tzinfo and UTC)
+            ).total_seconds() / 3600
+        except ValueError:
+            pass
+    if clock := _CLOCK.search(label):
+        hour = int(clock[1]) % 12 + 12 * (clock[3].lower() == "pm") if clock[3] else int(clock[1])
+        return hour + int(clock[2]) / 60
+    number = re.fullmatch(r"(?:[^\W\d]+[ _]?)?(\d{1,6}(?:[.,]\d+)?)(?: ?h|-\d+)?", label)
+    return float(number[1].replace(",", ".")) if number else None
+
+
+def check_same_unit(unit: str, *columns: tuple[Table, str]) -> None:
+    """Refuse a power without a unit beside one in another unit than ours: it may be in either."""
+    given = [(table, name) for table, name in columns if name in table.headers]
+    converted = [(table, name) for table, name in given if table.factors.get(name, 1) != 1]
+    for table, name in given:
+        if converted and name not in table.factors:
+            other, other_name = converted[0]
+            raise InputError(
+                f"{table.source}: {table.headers[name]} states no unit and would be taken as "
+                f"{unit}, but {other.headers[other_name]} is in another; add the unit to its header"
+            )

@@ -1,0 +1,61 @@
+"""The loads and hours tables of an interruptible-load case."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Unpack
+
+from jaxpso.cases import _limits
+from jaxpso.cases._hours import HOUR, check_same_unit, in_hour_order, with_names
+from jaxpso.cases._reading import Reading, ReadingOptions, combine
+from jaxpso.cases._tables import _schema as units
+from jaxpso.cases._tables._schema import Column, Schema, Table
+from jaxpso.cases._tables._source import Source
+
+# fmt: off
+LOADS = Schema("loads", "load interruptibleloads interruptible customers contracts il ils", (
+    Column("load", "name", "the load's name",
+           "loadname name loadid loadno il ilno customer contract id no number"),
+    Column("capacity_kw", "number", "power given up when curtailed",
+           "capacity size power pmax interruptiblecapacity curtailablecapacity curtailable",
+           units.KW, required=True, least=0),
+    Column("max_off_h", "whole", "longest curtailment in hours",
+           "maxoff maxofftime maximumoff maximumofftime maxduration maxinterruption toffmax",
+           units.HOURS, required=True, least=0),
+    Column("min_on_h", "whole", "least hours between two curtailments",
+           "minon minontime minimumon minimumontime tonmin recoverytime",
+           units.HOURS, required=True, least=0),
+    Column("rate_per_kwh", "number", "payment per kWh curtailed",
+           "rate price cost payment incentive tariff bid curtailmentrate interruptionrate",
+           units.PER_KWH, required=True, least=0),
+), _limits.UNITS)
+
+HOURS = Schema("hours", "hour hourly required requirement requirements curtailment periods", (
+    HOUR,
+    Column("required_kw", "number", "the curtailment needed in the hour",
+           "required requirement requiredcurtailment curtailmentrequired curtailment "
+           "requiredreduction reduction target shortfall",
+           units.KW, required=True, least=0, lookalike="requir|curtail|demand"),
+), _limits.HOURS)
+# fmt: on
+
+
+class LoadTables(NamedTuple):
+    """An interruptible-load case as columns. Whether it can be met is for the problem to say."""
+
+    name: str
+    loads: Table
+    """Always load, capacity_kw, max_off_h, min_on_h and rate_per_kwh."""
+    hours: Table
+    """Always hour and required_kw, in order of time."""
+    notes: tuple[str, ...]
+
+
+def read_load_tables(
+    case: Any, reading: Reading | None = None, **options: Unpack[ReadingOptions]
+) -> LoadTables:
+    """Read a built-in name, a folder, a workbook, a file, or {"loads": ..., "hours": ...}."""
+    source = Source(case, combine(reading, options), (LOADS, HOURS))
+    loads = with_names(source.read(LOADS), "load")
+    hours = in_hour_order(source.read(HOURS))
+    check_same_unit("kW", (loads, "capacity_kw"), (hours, "required_kw"), (loads, "rate_per_kwh"))
+    return LoadTables(source.name, loads, hours, source.finish(loads, hours))

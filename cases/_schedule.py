@@ -1,0 +1,244 @@
+"""A 0/1 schedule for `jaxpso check uc` and `jaxpso check il`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpso._errors import InputError
+from jaxpso.cases import _limits
+from jaxpso.cases._answer_file import open_answer, pick
+from jaxpso.cases._files import counted, quoted
+from jaxpso.cases._hours import HOUR, place_in_time
+from jaxpso.cases._reading import Reading
+from jaxpso.cases._tables._body import read_table
+from jaxpso.cases._tables._header import find_header, recognise
+from jaxpso.cases._tables._numbers import Cell, as_flag, spell
+from jaxpso.cases._tables._schema import Column, Schema, key
+from jaxpso.cases._tables._sheet import (
+    Row,
+    Sheet,
+    filled,
+    from_python,
+    is_comment,
+    is_sequence,
+)
+from jaxpso.problems.grid._network import BusName, as_name
+
+_UNIT = Column("unit", "name", "the unit or load", "load generator gen name g", required=True)
+_ON = Column("on", "flag", "1 or 0", "status state u committed curtailed value", required=True)
+_LONG = Schema("schedule", "", (_UNIT, replace(HOUR, required=True), _ON), _limits.CELLS)
+_BITS = re.compile(r"[01]{2,}|[01]+( +[01]+)+")
+
+
+class Schedule(NamedTuple):
+    on: NDArray[np.int8]
+    """(units or loads, hours), in the case's order: 1 for running, or for curtailed."""
+    notes: tuple[str, ...]
+
+
+def read_schedule(
+    answer: Any, names: Sequence[Any], hours: int, reading: Reading | None = None
+) -> Schedule:
+    """Read a schedule for the units or loads called `names` over `hours` hours.
+
+    It may be a matrix either way round, with or without labels; strings of 0 and 1; a table
+    unit,hour,on; `--json` output; or the same as Python data. Labelled rows are matched by name.
+    """
+    content, source = open_answer(answer, "the schedule", reading, (_LONG,))
+    known = [as_name(name) for name in names]
+    upright = False
+    if isinstance(content, Mapping) and not {"best", "schedule", "problem"}.isdisjoint(content):
+        content, upright = pick(content, source, "uc il", "schedule")["schedule"], True
+    if isinstance(content, Mapping):
+        content = [[name, *(row if is_sequence(row) else [row])] for name, row in content.items()]
+    elif isinstance(content, str):
+        content = re.split(r"[,;\s]+", content.strip())
+    if not isinstance(content, Sheet):
+        if not is_sequence(content):
+            raise InputError(f"{source}: expected a row of 0 and 1 for each unit or load")
+        content = from_python(content, source)
+    sheet = _pivoted(content) or content
+    return _Matrix(sheet, known, hours).read(upright)
+
+
+def _pivoted(sheet: Sheet) -> Sheet | None:
+    """Turn a table with a row for each unit and hour into a labelled matrix."""
+    header = find_header(sheet, _LONG, {})
+    if header is None or len(recognise(list(header.texts), _LONG, {})) < 3:
+        return None
+    table = read_table(header, _LONG, {}, None)
+    cells: dict[Any, dict[Any, int]] = {}
+    for index, (unit, hour, on) in enumerate(zip(*table.columns.values(), strict=True)):
+        if hour in cells.setdefault(unit, {}):
+            table.refuse(index, f"{unit!r} in hour {hour} is given twice")
+        cells[unit][hour] = int(on)
+    times = list(dict.fromkeys(table["hour"]))
+    for unit, row in cells.items():
+        if len(row) < len(times):
+            hour = next(hour for hour in times if hour not in row)
+            raise InputError(f"{sheet.source}: there is no row for {unit!r} in hour {hour}")
+    rows = [["unit", *times], *([unit, *(row[t] for t in times)] for unit, row in cells.items())]
+    return Sheet(sheet.source, rows, range(len(rows)), notes=table.notes)
+
+
+def _bit(cell: Cell) -> int | None:
+    if (flag := as_flag(cell)) is not None:
+        return int(flag)
+    spelling = spell(cell)
+    value = spelling and not spelling.unit and (spelling.point or spelling.comma)
+    if isinstance(value, float) and min(abs(value), abs(value - 1)) < 1e-5:
+        return round(value)  # a solver's 0.9999999
+    return None
+
+
+class _Matrix:
+    """The rows of a sheet that make up a schedule, and the ways of reading them."""
+
+    def __init__(self, sheet: Sheet, names: list[BusName], hours: int) -> None:
+        self.sheet, self.names, self.hours = sheet, names, hours
+        self.notes = list(sheet.notes)
+        kept = [i for i, row in enumerate(sheet.rows) if filled(row) and not is_comment(row)]
+        rows = [self._spread(sheet.rows[index]) for index in kept]
+        while rows and filled(rows[0]) == 1 and all(_bit(c) is None for c in rows[0]):
+            del rows[0], kept[0]  # a title
+        if len(rows) > 1 and len(rows[0]) == 2 < len(rows[1]) and _bit(rows[0][1]) is None:
+            del rows[0], kept[0]  # "unit,status" above strings of bits
+        if not rows:
+            raise InputError(f"{sheet.source}: there is no schedule in it")
+        margin = min(next(i for i, cell in enumerate(row) if cell != "") for row in rows)
+        width = max(i + 1 for row in rows for i, cell in enumerate(row) if cell != "")
+        self.rows, self.kept = [row[margin:width] for row in rows], kept
+        if (
+            len(rows) > 1
+            and len(self.rows[0]) + 1 == len(self.rows[1])
+            and _are_labels(self.rows[0])
+        ):
+            self.rows[0].insert(0, "")  # a header with no corner cell
+
+    def _spread(self, row: Row) -> Row:
+        """Expand a final cell like "0011" into its bits."""
+        cells = [cell for cell in row if cell != ""]
+        if len(cells) <= 2 and _BITS.fullmatch(last := str(cells[-1])):
+            bits = last.replace(" ", "")
+            if len(bits) > 2 or len(bits) in (self.hours, len(self.names)):
+                return [*cells[:-1], *bits]
+        return row
+
+    def read(self, upright: bool) -> Schedule:
+        rows, units = self.rows, len(self.names)
+        width = max(set(map(len, rows)), key=[len(row) for row in rows].count)
+        for index, row in zip(self.kept, rows, strict=True):
+            if len(row) != width:
+                count = counted(len(row), "cell")
+                raise InputError(f"{self.sheet.where(index)}: {count}, but other rows have {width}")
+        ways = []
+        for top, left, turned in product((0, 1), (0, 1), (False,) if upright else (False, True)):
+            across, down = rows[0][left:] if top else [], [row[0] for row in rows[top:] if left]
+            shape = (len(rows) - top, width - left)
+            if shape[:: -1 if turned else 1] == (units, self.hours) and all(
+                not labels or self._label_like(labels) for labels in (across, down)
+            ):
+                unit_labels, hour_labels = (across, down) if turned else (down, across)
+                merit = self._merit(
+                    unit_labels, hour_labels, rows[0][0] if top and left else "", turned
+                )
+                ways.append((merit, not turned, top, left, unit_labels, hour_labels))
+        if not ways:
+            raise InputError(
+                f"{self.sheet.source}: the case needs {units} rows of {self.hours} hours (or the "
+                f"other way round), with at most one header row and one column of names; this has "
+                f"{counted(len(rows), 'row')} of {counted(width, 'cell')}"
+            )
+        ways.sort(key=lambda way: way[:2], reverse=True)
+        merit, as_is, top, left, unit_labels, hour_labels = ways[0]
+        if len(ways) > 1 and ways[1][0] == merit and units > 1:
+            self.notes.append(
+                f"{self.sheet.source}: the schedule is square; its rows are taken as the units or "
+                "loads (write hour in the corner cell if they are hours)"
+            )
+        on = self._bits(top, left)
+        on = (on if as_is else on.T)[self._unit_order(unit_labels)][
+            :, self._hour_order(hour_labels)
+        ]
+        return Schedule(np.ascontiguousarray(on), tuple(self.notes))
+
+    def _label_like(self, cells: Row) -> bool:
+        """One row of bits too many must not pass for a header."""
+        labels = [as_name(cell) for cell in cells]
+        return _are_labels(cells) or labels in (self.names, [1])
+
+    def _merit(self, unit_labels: Row, hour_labels: Row, corner: Cell, turned: bool) -> int:
+        """Weigh the signs that this is the right way round."""
+
+        def are_units(labels: Row) -> bool:
+            return set(map(as_name, labels)) == set(self.names)
+
+        def are_hours(labels: Row) -> bool:
+            return bool(labels) and bool(re.match(r"(h|hr|hour|t|period)\d|\d+:", key(labels[0])))
+
+        def named_units(labels: Row) -> bool:
+            return bool(labels) and bool(re.match(r"(u|unit|g|gen|l|il|load)\d", key(labels[0])))
+
+        side = (key(corner) in HOUR.spellings) - (key(corner) in _UNIT.spellings)
+        signs = (are_units, named_units, lambda labels: -are_hours(labels))
+        return 4 * side * (1 if turned else -1) + sum(
+            sign(unit_labels) - sign(hour_labels) for sign in signs
+        )
+
+    def _bits(self, top: int, left: int) -> NDArray[np.int8]:
+        bits = []
+        for index, row in zip(self.kept[top:], self.rows[top:], strict=True):
+            bits.append([_bit(cell) for cell in row[left:]])
+            if None in bits[-1]:
+                column = bits[-1].index(None) + left
+                raise InputError(
+                    f"{self.sheet.where(index)}: cell {column + 1} is {quoted(row[column])}; "
+                    "a schedule holds only 0 and 1"
+                )
+        return np.array(bits, dtype=np.int8)
+
+    def _unit_order(self, cells: Row) -> list[int]:
+        """Return the row of each unit: by name, else by the number in "G3", else by position."""
+        labels = [as_name(cell) for cell in cells]
+        count = len(self.names)
+        if not labels:
+            return list(range(count))
+        for form in (lambda name: name, lambda name: key(name) or name, _number_in):
+            place = {form(label): i for i, label in enumerate(labels)}
+            wanted = [form(name) for name in self.names]
+            if len(place) == count and set(wanted) == set(place):
+                return [place[name] for name in wanted]
+        numbers = [_number_in(label) for label in labels]
+        if numbers in (list(range(count)), list(range(1, count + 1))):
+            self.notes.append(f"{self.sheet.source}: the rows are matched to the case by position")
+            return list(range(count))
+        stranger = next(label for label in labels if label not in self.names)
+        raise InputError(
+            f"{self.sheet.source}: the case has no {quoted(stranger)}; use its names, or none"
+        )
+
+    def _hour_order(self, cells: Row) -> list[int]:
+        times = [place_in_time(as_name(cell)) for cell in cells]
+        known = [time for time in times if time is not None]
+        steps = {round(float(step), 4) for step in np.diff(known)}
+        if len(known) < self.hours or steps <= {1, -23}:
+            return list(range(self.hours))
+        if not np.allclose(np.diff(sorted(known)), 1):
+            raise InputError(f"{self.sheet.source}: the hours are not {self.hours} in a row")
+        return np.argsort(known).tolist()
+
+
+def _are_labels(cells: Row) -> bool:
+    return "" not in cells and len(set(cells)) == len(cells) and None in map(_bit, cells)
+
+
+def _number_in(name: BusName) -> BusName:
+    digits = re.fullmatch(r"\D*(\d{1,9})", str(name))
+    return int(digits[1]) if digits else name

@@ -1,0 +1,1 @@
+"""A schema-driven reader of tables, whatever they were saved in."""

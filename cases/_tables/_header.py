@@ -1,0 +1,245 @@
+"""Find a table's header in a sheet, and decide which of its columns is which of ours."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from jaxpso._errors import InputError
+from jaxpso.cases._files import listing, printable, quoted
+from jaxpso.cases._tables._numbers import is_missing, is_number, spell
+from jaxpso.cases._tables._schema import Column, Schema, key, words
+from jaxpso.cases._tables._sheet import Row, Sheet, filled
+
+_BRACKETS = re.compile(r"[(\[{].*")
+_ANY_UNIT = re.compile(r"(thousand)?(per)?([kmg]?(w|va|var)e?2?h?2?|h|hrs?|hours|pct|pu|ohms?|kv)?")
+
+
+class Match(NamedTuple):
+    position: int
+    unit: str
+    """One of the column's units, or "" if the header states none."""
+
+
+@dataclass
+class Header:
+    """The header row of one table in a sheet."""
+
+    sheet: Sheet
+    index: int
+    """Of the header's last row in the sheet; -1 if the sheet starts with data."""
+    texts: list[str]
+    matches: dict[str, Match] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def where(self) -> str:
+        real = self.index >= 0 and self.sheet.numbers[self.index] > 0
+        return self.sheet.where(self.index) if real else self.sheet.source
+
+    def label(self, position: int) -> str:
+        text = self.texts[position]
+        return quoted(text) if text and self.texts.count(text) == 1 else f"#{position + 1}"
+
+    def option(self, column: Column, position: int) -> str:
+        text = self.texts[position]
+        plain = text and text.isprintable() and self.texts.count(text) == 1
+        return f"--column {column.name}={shlex.quote(text if plain else f'#{position + 1}')}"
+
+    @property
+    def free(self) -> list[int]:
+        used = {match.position for match in self.matches.values()}
+        return [position for position in range(len(self.texts)) if position not in used]
+
+
+def named(texts: list[str], theirs: str) -> list[int]:
+    """Return the positions that the user's `theirs` can mean, trying the strictest sense first."""
+    if re.fullmatch(r"#[0-9]{1,6}", theirs):
+        return [int(theirs[1:]) - 1] if 0 < int(theirs[1:]) <= len(texts) else []
+    for form in (str.strip, key, lambda text: key(_BRACKETS.sub("", text))):
+        if form(theirs) and (found := [i for i, t in enumerate(texts) if form(t) == form(theirs)]):
+            return found
+    return []
+
+
+def recognise(row: Row, schema: Schema, mapping: Mapping[str, str]) -> set[str]:
+    """Return the names of our columns that this row would supply as a header."""
+    texts = [cell for cell in row[:500] if isinstance(cell, str) and cell]
+    keys = set(map(key, texts))
+    found = set()
+    for column in schema.columns:
+        theirs = mapping.get(column.name, "")
+        if not keys.isdisjoint(column.spellings) or (theirs[:1] != "#" and named(texts, theirs)):
+            found.add(column.name)
+    return found
+
+
+def find_header(sheet: Sheet, schema: Schema, mapping: Mapping[str, str]) -> Header | None:
+    """Return the row that names most of the schema's columns, reading sideways if need be."""
+
+    def best(sheet: Sheet) -> tuple[tuple[int, int], Header | None]:
+        top, header = (0, 0), None
+        for index in _candidates(sheet):
+            found = recognise(sheet.rows[index], schema, mapping)
+            merit = (sum(column.name in found for column in schema.required), len(found))
+            wide = filled(sheet.rows[index]) > 1  # a title may well be "Demand"
+            if merit > top or (found and merit == top and wide and header and _is_title(header)):
+                top, header = merit, Header(sheet, index, list(map(str, sheet.rows[index])))
+        return top, header
+
+    merit, header = best(sheet)
+    if merit[0] < len(schema.required) or merit[1] < 2:
+        firsts = [row[0] for row in sheet.rows[:100] if filled(row) > 1]
+        if len(recognise(firsts, schema, mapping)) >= max(merit[1], 1):
+            sideways, other = best(sheet.turned())
+            if sideways > merit or (sideways == merit and header and _holds_numbers(header)):
+                header = other
+    return _with_units(header) if header else None
+
+
+def _is_title(header: Header) -> bool:
+    return filled(header.sheet.rows[header.index]) == 1
+
+
+def _holds_numbers(header: Header) -> bool:
+    return 2 * sum(map(is_number, header.texts)) > len(header.texts)
+
+
+def _candidates(sheet: Sheet) -> Iterator[int]:
+    """Yield the first rows, and those further down that may start a second table."""
+    left = 300
+    for index, row in enumerate(sheet.rows):
+        if filled(row) and (index < 40 or filled(sheet.rows[index - 1]) < 2):
+            yield index
+            if not (left := left - 1):
+                return
+
+
+def _with_units(header: Header) -> Header:
+    """Join to the header a row of units beneath it."""
+    below = header.sheet.rows[header.index + 1 : header.index + 2]
+    if not below or len(below[0]) > len(header.texts):
+        return header
+    units = ["" if is_missing(cell) else str(cell) for cell in below[0]]
+    units += [""] * (len(header.texts) - len(units))
+    added = [unit for unit, text in zip(units, header.texts, strict=True) if unit != text]
+    sure = any(len(key(unit)) > 1 or "%" in unit or "$" in unit for unit in added)
+    if sure and all(_ANY_UNIT.fullmatch(key(unit)) for unit in added):
+        header.texts = [
+            f"{text} ({unit.strip('()[]')})" if unit and unit != text else text
+            for text, unit in zip(header.texts, units, strict=True)
+        ]
+        header.index += 1
+    return header
+
+
+def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) -> None:
+    """Fill `header.matches`, or refuse if a column is missing or could be meant in two ways."""
+    for column in schema.columns:
+        if mapping.get(column.name):
+            _match_mapped(header, column, mapping[column.name])
+    automatic = [c for c in schema.columns if c.name not in {*mapping, *header.matches}]
+    keys = [_key_with_percent(header, position) for position in range(len(header.texts))]
+    for column in automatic:
+        found = [position for position in header.free if keys[position] in column.spellings]
+        if column.kind in ("name", "label") and len({keys[position] for position in found}) > 1:
+            order = [key(column.name), *column.aliases.split()]  # "bus" before "name"
+            first = min((keys[position] for position in found), key=order.index)
+            found = [position for position in found if keys[position] == first]
+        found = [position for position in found if keys[position] == key(column.name)] or found
+        if len(found) > 1:
+            raise InputError(
+                f"{header.where}: columns {listing(map(header.label, found))} could each be "
+                f"{column.name} ({column.meaning}); choose with {header.option(column, found[-1])}"
+            )
+        if found:
+            header.matches[column.name] = Match(found[0], column.spellings[keys[found[0]]])
+    _match_index(header, schema.columns[0], mapping)
+    _refuse_lookalikes(header, automatic, keys, {*mapping, *header.matches})
+    missing = [column for column in schema.required if column.name not in header.matches]
+    if missing:
+        wanted = " or ".join(f"{column.name} ({column.meaning})" for column in missing)
+        options = " ".join(f"--column {column.name}=HEADER" for column in missing)
+        others = listing((header.label(i) for i in header.free if header.texts[i]), 12)
+        raise InputError(
+            f"{header.where}: the {schema.name} table has no column for {wanted}; add it, or "
+            f"point to it with {options}" + (f". Not recognised: {others}" if others else "")
+        )
+
+
+def _key_with_percent(header: Header, position: int) -> str:
+    """Treat "Reserve" above "10%" as "Reserve (%)"."""
+    plain = key(header.texts[position])
+    for row in header.sheet.rows[header.index + 1 : header.index + 6]:
+        spelling = spell(row[position]) if position < len(row) else None
+        if spelling and spelling.unit == "%" and not re.search("pct|percent|[mk]w$", plain):
+            return plain + "pct"
+    return plain
+
+
+def _match_mapped(header: Header, column: Column, theirs: str) -> None:
+    found = named(header.texts, theirs)
+    given = f"--column {column.name}={printable(theirs)}"
+    if not found:
+        have = listing(map(header.label, range(len(header.texts))), 20)
+        raise InputError(f"{header.where}: {given} names no column here; there are {have}")
+    if len(found) > 1:
+        raise InputError(
+            f"{header.where}: {given} fits {len(found)} columns; give the position, as in "
+            f"--column {column.name}='#{found[0] + 1}'"
+        )
+    if found[0] not in header.free:
+        raise InputError(f"{header.where}: column {header.label(found[0])} is given two meanings")
+    text = header.texts[found[0]]
+    parts = words(text)
+    endings = ["".join(parts[start:]) for start in range(len(parts))]
+    unit = column.spellings.get(key(text)) or next((e for e in endings if e in column.units), "")
+    if unit and len(parts) > 1 and "per" + unit in endings:
+        unit = ""  # a price per MW is not a power
+    bracket = _BRACKETS.search(text)
+    if column.units and not unit and bracket and key(bracket[0]):
+        header.notes.append(
+            f"the unit in {quoted(text)} does not fit {column.name}; the values are taken as they are"
+        )
+    header.matches[column.name] = Match(found[0], unit)
+
+
+def _match_index(header: Header, column: Column, mapping: Mapping[str, str]) -> None:
+    """Let a first column without a header name the rows, unless it only counts from 0."""
+    if column.kind not in ("name", "label") or column.name in {*mapping, *header.matches}:
+        return
+    if header.index >= 0 and header.texts[:1] in ([""], ["#"]) and 0 in header.free:
+        cells = [row[0] for row in header.sheet.rows[header.index + 1 :] if filled(row)]
+        if cells and "" not in cells and str(cells[0]) != "0":
+            header.matches[column.name] = Match(0, "")
+
+
+def _refuse_lookalikes(
+    header: Header, columns: list[Column], keys: list[str], settled: set[str]
+) -> None:
+    for column in columns:
+        match = header.matches.get(column.name)
+        for position in header.free:
+            stem = key(_BRACKETS.sub("", header.texts[position]))
+            alike = column.lookalike and re.search(column.lookalike, keys[position])
+            if not (alike or (column.units and stem in column.spellings)):
+                continue
+            if match is None and not any(name in settled for name in column.unless.split()):
+                way_out = "" if column.required else f", or --column {column.name}= if it is not"
+                doubt = column.doubt if alike else "its unit is not one that can be converted"
+                raise InputError(
+                    f"{header.where}: column {header.label(position)} might be {column.name} "
+                    f"({column.meaning}){f', but {doubt}' if doubt else ''}. Add "
+                    f"{header.option(column, position)} if it is{way_out}"
+                )
+            # A bare "Demand" beside "Peak demand (MW)" may only number the demands.
+            stated = any(len(unit) > 1 and keys[position].endswith(unit) for unit in column.units)
+            if match and column.required and not match.unit and stated:
+                raise InputError(
+                    f"{header.where}: columns {header.label(match.position)} and "
+                    f"{header.label(position)} could each be {column.name} ({column.meaning}); "
+                    f"choose with {header.option(column, position)}"
+                )

@@ -1,0 +1,160 @@
+"""How a table is described (`Schema`, `Column`) and what reading it gives (`Table`)."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpso._errors import InputError
+
+Units = Mapping[str, float]
+"""Each spelling of a unit, as `key` writes it, with the factor into the column's own unit."""
+
+MW: Units = {"mw": 1, "mwe": 1, "kw": 1e-3, "gw": 1e3, "w": 1e-6}
+KW: Units = {"kw": 1, "mw": 1e3, "gw": 1e6, "w": 1e-3}
+MVA: Units = {**MW, "mva": 1, "kva": 1e-3}
+MVAR: Units = {"mvar": 1, "kvar": 1e-3}
+HOURS: Units = {
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 1),
+    **dict.fromkeys(("mins", "minutes"), 1 / 60),
+    "days": 24,
+}
+PERCENT: Units = {"pct": 1, "percent": 1, "percentage": 1, "pctofdemand": 1, "pctofload": 1}
+PER_UNIT: Units = {"pu": 1, "perunit": 1, "pct": 0.01}
+MONEY: Units = {"perstart": 1, "thousand": 1e3}
+PER_HOUR: Units = {"perh": 1, "perhr": 1, "perhour": 1, "thousandperh": 1e3}
+PER_MWH: Units = {"permwh": 1, "permw": 1, "permwperh": 1, "perkwh": 1e3, "perkw": 1e3}
+PER_KWH: Units = {"perkwh": 1, "perkw": 1, "permwh": 1e-3, "permw": 1e-3}
+PER_MW2H: Units = {
+    **dict.fromkeys(("permw2h", "permw2", "permwh2", "permw2perh"), 1),
+    **dict.fromkeys(("perkw2h", "perkw2", "perkwh2"), 1e6),
+}
+
+_CURRENCIES = {"usd", "eur", "euro", "gbp", "inr", "rs", "aud", "cny", "us"}
+
+
+@lru_cache(maxsize=4096)
+def words(text: str) -> tuple[str, ...]:
+    """Split a header into plain words: "Cost [$/MWh]" gives cost, per, mwh."""
+    text = unicodedata.normalize("NFKC", text[:200]).casefold()
+    text = re.sub(r"^\s*(#|%|//)+(?=\s*\w)", "", text)
+    text = re.sub(r"/(?=\s*[kmg]w\s*$)(?<![$€£]/)", " ", text)  # "P/MW" is P in MW
+    text = re.sub(r"\bk[$€£]", " thousand ", text).replace("/", " per ").replace("%", " pct ")
+    text = re.sub(r"\bin (?=([kmg]w|hours|h|pct|percent)\b)", "", text.replace("_", " "))
+    return tuple(word for word in re.findall(r"[^\W_]+", text) if word not in _CURRENCIES)
+
+
+def key(text: object) -> str:
+    """Return a header without case, spaces or punctuation: "P_min (MW)" gives "pminmw"."""
+    return "".join(words(str(text)))
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column that a table may have."""
+
+    name: str
+    kind: Literal["name", "label", "number", "whole", "flag"]
+    """A name must be filled in, a label need not be."""
+    meaning: str
+    aliases: str = ""
+    """Other headers that surely mean this column: keys without a unit, separated by spaces."""
+    units: Units = field(default_factory=dict)
+    required: bool = False
+    default: float | None = None
+    """The value of every row if the column is absent; None leaves the column out."""
+    blank: float | None = None
+    """The value of an empty cell; None refuses one."""
+    lookalike: str = ""
+    """A pattern for the keys of headers that might mean this column. They are asked about."""
+    doubt: str = ""
+    """Why a lookalike cannot simply be taken."""
+    unless: str = ""
+    """Columns that state the same thing in another way: given one, lookalikes do not matter."""
+    least: float = -np.inf
+    unlimited: bool = False
+    """Whether "inf" is a value."""
+
+    @cached_property
+    def spellings(self) -> dict[str, str]:
+        """Every key that means this column -> the unit in it, or ""."""
+        stems = self.aliases.split()
+        own = next((unit for unit in self.units if key(self.name).endswith(unit)), "")
+        found = {stem + unit: unit for stem in stems for unit in self.units}
+        return found | dict.fromkeys(stems, "") | {key(self.name): own}
+
+
+@dataclass(frozen=True)
+class Schema:
+    """One kind of table. If its first column is a name or a label, that one names the rows."""
+
+    name: str
+    aliases: str
+    """Other names of the file or sheet."""
+    columns: tuple[Column, ...]
+    most_rows: int
+
+    def is_called(self, title: object) -> bool:
+        return key(title).removesuffix("data") in (self.name, *self.aliases.split())
+
+    @property
+    def required(self) -> list[Column]:
+        return [column for column in self.columns if column.required]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Typed columns in our units, and where each row came from.
+
+    `table["max_mw"]` is an array: float64 for numbers, int64 for whole numbers, bool for flags,
+    and objects (int or str) for names. `"must_run" in table` says whether a column is there.
+    """
+
+    source: str
+    columns: Mapping[str, NDArray[Any]]
+    rows: Sequence[int]
+    """The number of each row in the user's file."""
+    headers: Mapping[str, str] = field(default_factory=dict)
+    """The user's header for each column that was read rather than filled with its default."""
+    factors: Mapping[str, float] = field(default_factory=dict)
+    """For columns that state a unit, what their values were multiplied by."""
+    notes: tuple[str, ...] = ()
+    line: str = "row"
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self.columns[name]
+
+    def get(self, name: str) -> NDArray[Any] | None:
+        return self.columns.get(name)
+
+    def where(self, index: int) -> str:
+        """Return "units.csv, row 7" for a row counted from 0."""
+        return f"{self.source}, {self.line} {self.rows[index]}"
+
+    def refuse(self, index: int, cause: str) -> NoReturn:
+        raise InputError(f"{self.where(index)}: {cause}")
+
+    def take(self, indices: NDArray[np.intp]) -> Table:
+        columns = {name: values[indices] for name, values in self.columns.items()}
+        return replace(self, columns=columns, rows=[self.rows[i] for i in indices])
+
+    def with_columns(self, **columns: NDArray[Any] | None) -> Table:
+        """Add or replace columns; None removes one."""
+        merged = {**self.columns, **columns}
+        return replace(self, columns={k: v for k, v in merged.items() if v is not None})
+
+    def noting(self, note: str) -> Table:
+        return replace(self, notes=(*self.notes, f"{self.source}: {note}"))

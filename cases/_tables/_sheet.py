@@ -1,0 +1,213 @@
+"""A rectangle of raw cells, from delimited text or from Python, before any meaning is given."""
+
+from __future__ import annotations
+
+import csv
+import io
+import numbers
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice, zip_longest
+from typing import Any
+
+import numpy as np
+
+from jaxpso._errors import InputError
+from jaxpso.cases import _limits
+from jaxpso.cases._files import quoted
+from jaxpso.cases._tables._numbers import Cell, is_number
+
+Row = list[Cell]
+
+_SEPARATORS = ("\t", ";", "|", ",", " ", "  ")  # in order of preference; the last two mean runs
+_WORD = re.compile(
+    r"""\s*(?:"([^"]*)"|'([^']*)'(?!\S)|(\S+(?: [(\[][^\d)\]][^)\]]{0,15}[)\]])?))"""
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\u00ad"))
+_COMMENT = re.compile(r"\s*(#(?![A-Z/]+[!?0]|N/A)|%|//)")
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """Rows of cells, each with the number that the user's editor shows for it."""
+
+    source: str
+    rows: Sequence[Row]
+    numbers: Sequence[int]
+    title: str = ""
+    """The name of a worksheet."""
+    separator: str | None = None
+    """Of a text file."""
+    line: str = "row"
+    """What the user calls our rows: "column" once the sheet is turned."""
+    notes: tuple[str, ...] = ()
+
+    def where(self, index: int) -> str:
+        return f"{self.source}, {self.line} {self.numbers[index]}"
+
+    def turned(self) -> Sheet:
+        """Swap rows and columns, leaving out titles and empty rows."""
+        rows = [row for row in self.rows if filled(row) > 1]
+        width = max(map(len, rows), default=0)
+        _limits.check_count(self.source, width * len(rows), _limits.CELLS, "cells")
+        columns: list[Row] = [list(cells) for cells in zip_longest(*rows, fillvalue="")]
+        return replace(self, rows=columns, numbers=range(1, width + 1), line="column")
+
+
+def filled(row: Row) -> int:
+    return len(row) - row.count("")
+
+
+def is_comment(row: Row) -> bool:
+    return bool(row) and isinstance(row[0], str) and bool(_COMMENT.match(row[0]))
+
+
+def as_cell(value: object) -> Cell:
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
+    if isinstance(value, str):
+        text = value.strip() if value.isascii() else value.translate(_INVISIBLE).strip()
+        if text.startswith('="') and text.endswith('"'):  # how exports keep Excel's hands off
+            return text[2:-1]
+        return text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text
+    if isinstance(value, numbers.Integral | np.bool_):
+        return int(value)
+    if isinstance(value, numbers.Real):
+        return "" if value != value else float(value)
+    return "" if value is None or str(value) in ("<NA>", "NaT") else str(value)
+
+
+def from_text(text: str, source: str, recognised: Callable[[Row], int] = lambda row: 0) -> Sheet:
+    """Split delimited text. `recognised` counts the known column names in a row."""
+    first = 1
+    if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
+        separator, text, first = declared[1], text[declared.end() :], 2
+    else:
+        sample = text[: text.find("\n", 100_000) + 1 or None]
+        separator = max(_SEPARATORS, key=lambda mark: _merit(sample, mark, recognised))
+    if separator.strip(" "):
+        _limits.check_count(source, text.count(separator), _limits.CELLS, "cells")
+    _limits.check_count(source, text.count("\n"), 2 * _limits.LINES, "rows")
+    rows, row_numbers, number = [], [], first
+    try:
+        for row, lines_read in _split(text, separator):
+            if lines_read > number - first + 1 or (row and "\n" in row[-1]):
+                # A cell that spans lines must close its quote, or it has swallowed rows.
+                _check_quotes(row, separator)
+            rows.append([as_cell(cell) for cell in row])
+            row_numbers.append(number)
+            number = first + lines_read
+        if text.count('"') % 2 and any("\n" in str(cell) for cell in rows[-1]):
+            number = row_numbers[-1]
+            raise csv.Error
+    except csv.Error:
+        raise InputError(
+            f"{source}, row {number}: a quotation mark is never closed, or a cell is too long"
+        ) from None
+    return Sheet(source, rows, row_numbers, separator=separator)
+
+
+def _check_quotes(row: list[str], separator: str) -> None:
+    for cell in row:
+        if any(line.count(separator) >= max(len(row) - 1, 1) for line in cell.split("\n")[1:]):
+            raise csv.Error
+
+
+def _split(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
+    """Yield each row with the count of lines read so far."""
+    if separator == " ":
+        for count, line in enumerate(text.split("\n"), 1):
+            marked = any(mark in line for mark in "\"'([")
+            words = (
+                ["".join(word) for word in _WORD.findall(line.strip())] if marked else line.split()
+            )
+            if len(words) > 1 and words[0] in ("#", "%", "//"):
+                words[:2] = [words[0] + " " + words[1]]
+            yield words, count
+    elif separator == "  ":
+        for count, line in enumerate(text.split("\n"), 1):
+            yield re.split(r"\s{2,}|\t", line.strip()), count
+    else:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        for row in reader:
+            yield row, reader.line_num
+
+
+def _merit(sample: str, separator: str, recognised: Callable[[Row], int]) -> tuple[float, ...]:
+    """Rank a separator: by the header it reveals, then by how regular the rows come out."""
+    try:
+        split = islice(_split(sample, separator), 200)
+        rows = [cells for row, _ in split if filled(cells := [as_cell(cell) for cell in row])]
+    except csv.Error:
+        rows = []
+    if not rows:
+        return (-1,)
+    header = max(rows[:40], key=recognised)
+    known = recognised(header)
+    body = [
+        row for row in rows[rows.index(header) if known else 0 :] if not is_comment(row)
+    ] or rows
+    width, count = Counter(map(len, body)).most_common(1)[0]
+    if known:
+        fits = sum(len(row) == len(header) for row in body) >= 0.6 * len(body)
+        if known > 1 or separator.strip(" ") or all(map(is_number, body[-1])):
+            return known, fits, fits and len(header) > 1
+    numeric = sum(len(row) > 1 and all(is_number(c) for c in row if c != "") for row in body)
+    regular = width > 1 and count >= 0.5 * len(body)
+    return 0, numeric >= 0.5 * len(body), regular, any(len(row) > 1 for row in body)
+
+
+def is_frame(value: object) -> bool:
+    """Whether this is a pandas or Polars DataFrame, without importing either."""
+    return hasattr(value, "columns") and hasattr(value, "shape")
+
+
+def from_python(data: Any, source: str) -> Sheet:
+    """Take a DataFrame, a mapping of columns, a record array, or a list of rows or of records."""
+    columns: list[tuple[object, Any]]
+    if is_frame(data) and hasattr(data, "iloc"):
+        columns = list(data.items())
+        if data.index.name is not None or list(data.index) != list(range(len(data))):
+            columns.insert(0, (data.index.name, data.index))
+    elif is_frame(data):
+        columns = [(name, data[name]) for name in data.columns]
+    elif isinstance(data, Mapping):
+        columns = list(data.items())
+    elif getattr(getattr(data, "dtype", None), "names", None):
+        columns = [(name, data[name]) for name in data.dtype.names]
+    elif is_sequence(data):
+        items = _values(data)
+        if not (items and all(isinstance(item, Mapping) for item in items)):
+            rows = [list(map(as_cell, _values(r) if is_sequence(r) else [r])) for r in items]
+            return Sheet(source, rows, range(1, len(rows) + 1))
+        names = dict.fromkeys(name for item in items for name in item)
+        columns = [(name, [item.get(name) for item in items]) for name in names]
+    else:
+        raise InputError(
+            f"{source}: expected a file, a DataFrame or a mapping of columns, "
+            f"not {type(data).__name__}"
+        )
+    lengths = {name: len(values) for name, values in columns if is_sequence(values)}
+    size = max(lengths.values(), default=1)
+    for name, length in lengths.items():
+        if length != size:
+            raise InputError(f"{source}: column {quoted(name)} has {length} values, not {size}")
+    _limits.check_count(source, size * len(columns), _limits.CELLS, "cells")
+    cells = [
+        [as_cell(name), *map(as_cell, _values(values) if name in lengths else [values] * size)]
+        for name, values in columns
+    ]
+    return Sheet(source, [list(row) for row in zip(*cells, strict=True)], range(size + 1))
+
+
+def is_sequence(value: object) -> bool:
+    sized = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+    return sized and not isinstance(value, str | bytes | Mapping)
+
+
+def _values(values: Iterable[Any]) -> list[Any]:
+    if hasattr(values, "__array__") and not hasattr(values, "to_numpy"):
+        return list(np.asarray(values))  # one transfer for a JAX array
+    return list(values)

@@ -1,0 +1,284 @@
+"""Find each table of a case: in a folder, a workbook, separate files or Python objects."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jaxpso._errors import InputError
+from jaxpso.cases import _limits
+from jaxpso.cases._catalog import built_ins, find_built_in
+from jaxpso.cases._files import as_path, decode, exists, listing, printable, quoted, read_bytes
+from jaxpso.cases._reading import Reading
+from jaxpso.cases._tables._body import read_table
+from jaxpso.cases._tables._header import Header, find_header, named, recognise
+from jaxpso.cases._tables._numbers import is_number
+from jaxpso.cases._tables._schema import Schema, Table, key, words
+from jaxpso.cases._tables._sheet import Row, Sheet, filled, from_python, from_text, is_comment
+from jaxpso.cases._tables._workbook import from_workbook, is_workbook
+
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm")
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(word).casefold(), list(known), n=1)
+    return f"; did you mean {close[0]}?" if close else ""
+
+
+def require_path(case: object) -> Path | None:
+    """Return the existing file or folder that `case` names, or None if it is not a path."""
+    entry = find_built_in(case)
+    path = entry.folder if entry else as_path(case)
+    if path is not None and not exists(path):
+        hint = suggest(case, (entry.name for entry in built_ins())) or "; see `jaxpso cases`"
+        raise InputError(f"{printable(case)}: no such file, folder or built-in case{hint}")
+    return path
+
+
+class Source:
+    """The tables of one case. The first schema is the one that a lone file is taken for."""
+
+    def __init__(
+        self, case: Any, reading: Reading, schemas: Sequence[Schema], data: bytes | None = None
+    ) -> None:
+        """`data` is the content of the file `case`, if the caller has read it already."""
+        self.reading, self.schemas = reading, schemas
+        self.built_in = find_built_in(case)
+        self.notes: list[str] = []
+        self._items: dict[str, Any] = {}  # title -> a path, a Sheet or Python data
+        self._unread: set[str] = set()
+        self._taken: list[tuple[str, int]] = []
+        self._applied: set[str] = set()
+        self._check_options()
+        path = require_path(case)
+        self.name = self.built_in.name if self.built_in else printable(path or "the case")
+        if path is not None and path.is_dir():
+            self._list_folder(path)
+        elif path is not None:
+            self._items = {sheet.title: sheet for sheet in self._open(path, data)}
+        elif isinstance(case, Mapping) and any(
+            s.is_called(k) and _is_table(v) for s in schemas for k, v in case.items()
+        ):
+            self._items = {str(title): value for title, value in case.items()}
+        elif case is not None:
+            self._items = {"": from_python(case, schemas[0].name)}
+        self._unread = set(self._items)
+        if self.built_in and self.built_in.stand_in:
+            self.notes.append(f"{self.name}: {self.built_in.stand_in}")
+        if self.built_in and isinstance(case, str) and exists(Path(case)):
+            self.notes.append(f"{self.name} is the built-in case; write ./{case} for your own")
+
+    def _check_options(self) -> None:
+        for name in self.reading.tables:
+            if not any(schema.is_called(name) for schema in self.schemas):
+                known = ", ".join(schema.name for schema in self.schemas)
+                raise InputError(f"--table {printable(name)}: the tables here are {known}")
+        plain = [column.name for schema in self.schemas for column in schema.columns]
+        qualified = [f"{s.name}.{column.name}" for s in self.schemas for column in s.columns]
+        for ours, theirs in self.reading.columns.items():
+            if ours not in plain and ours not in qualified:
+                hint = suggest(ours, plain) or f"; ours are {', '.join(dict.fromkeys(plain))}"
+                if theirs in plain:
+                    hint = f"; our name comes first: --column {theirs}={printable(ours)}"
+                raise InputError(
+                    f"--column {printable(ours)}: no column of ours has this name{hint}"
+                )
+
+    def _list_folder(self, folder: Path) -> None:
+        try:
+            files = sorted(path for path in folder.iterdir() if path.is_file())
+        except OSError as error:
+            raise InputError(f"{self.name}: cannot be read: {error.strerror}") from None
+        files = [f for f in files if f.suffix.lower() in _SUFFIXES and f.name[0] not in ".~"]
+        self._items = {path.name: path for path in files}
+        if len(files) == 1 and files[0].suffix.lower().startswith(".xls"):
+            self._items = {sheet.title or files[0].name: sheet for sheet in self._open(files[0])}
+
+    def _open(self, path: Path, data: bytes | None = None) -> list[Sheet]:
+        built_in = self.built_in and path.parent == self.built_in.folder
+        source = f"{self.name}/{path.name}" if built_in else printable(path)
+        data = data or read_bytes(path, _limits.TABLE_BYTES)
+        _limits.check_bytes(source, len(data), _limits.TABLE_BYTES)
+        if is_workbook(data):
+            return from_workbook(data, source)
+        text, notes = decode(data, source, self.reading.encoding)
+
+        def recognised(row: Row) -> int:
+            return max(len(recognise(row, s, self.wishes(s))) for s in self.schemas)
+
+        return [replace(from_text(text, source, recognised), notes=notes)]
+
+    def wishes(self, schema: Schema) -> dict[str, str]:
+        """Return the `--column` options that may concern a table."""
+        wishes = {}
+        for column in schema.columns:
+            for ours in (column.name, f"{schema.name}.{column.name}"):
+                if ours in self.reading.columns:
+                    wishes[column.name] = self.reading.columns[ours]
+        return wishes
+
+    def _sheets(self, item: Any, schema: Schema) -> list[Sheet]:
+        if isinstance(item, Sheet):
+            return [item]
+        if (path := as_path(item)) is None:
+            return [from_python(item, schema.name)]
+        file, _, title = str(path).rpartition(":")
+        if exists(path) or not exists(Path(file or path)):
+            return self._open(path)
+        sheets = self._open(Path(file))
+        if chosen := [sheet for sheet in sheets if key(sheet.title) == key(title)]:
+            return chosen
+        titles = listing(quoted(sheet.title) for sheet in sheets)
+        raise InputError(f"{printable(file)}: no sheet {quoted(title)}; there are {titles}")
+
+    def given(self, schema: Schema) -> Sheet | None:
+        """Return the sheet that `--table` names for a table."""
+        for name, item in self.reading.tables.items():
+            if schema.is_called(name):
+                return self._one_of(self._sheets(item, schema), schema)
+        return None
+
+    def _one_of(self, sheets: list[Sheet], schema: Schema) -> Sheet:
+        fitting = [sheet for sheet in sheets if schema.is_called(sheet.title)]
+        fitting = fitting or [sheet for sheet in sheets if self._fits(sheet, schema)] or sheets
+        if len(fitting) > 1:
+            raise self._choice([sheet.source for sheet in fitting], schema)
+        return fitting[0]
+
+    def _choice(self, titles: list[str], schema: Schema) -> InputError:
+        return InputError(
+            f"{self.name}: {listing(titles)} could each be the {schema.name} table; choose with "
+            f"--table {schema.name}=FILE or --table {schema.name}=BOOK.xlsx:SHEET"
+        )
+
+    def own(self, schema: Schema, by_content: bool = True) -> Sheet | None:
+        """Return the case's own sheet for a table: by its name, or else by its header."""
+
+        def stem(title: str) -> str:
+            return Path(title).stem if isinstance(self._items[title], Path) else title
+
+        def mentions(title: str, other: Schema) -> bool:
+            return any(other.is_called(word) for word in words(stem(title)))
+
+        unclaimed = [
+            title
+            for title in self._items
+            if not any(other.is_called(stem(title)) for other in self.schemas)
+        ]
+        titles = [title for title in self._items if key(stem(title)) == schema.name]
+        titles = titles or [title for title in self._items if schema.is_called(stem(title))]
+        titles = titles or [
+            title
+            for title in unclaimed
+            if [other for other in self.schemas if mentions(title, other)] == [schema]
+        ]
+        if not titles and by_content and len(self._items) <= 20:
+            pool = self._items if len(self._items) == 1 else unclaimed
+            titles = [title for title in pool if self._holds(title, schema)]
+        if not titles and schema is self.schemas[0] and len(self._items) == 1:
+            titles = unclaimed
+        if len(titles) > 1:
+            raise self._choice(titles, schema)
+        if not titles:
+            return None
+        self._unread.discard(titles[0])
+        return self._one_of(self._sheets(self._items[titles[0]], schema), schema)
+
+    def _holds(self, title: str, schema: Schema) -> bool:
+        try:
+            sheets = self._sheets(self._items[title], schema)
+        except InputError:
+            return False  # a stray file in the folder
+        return any(self._fits(sheet, schema) for sheet in sheets)
+
+    def _fits(self, sheet: Sheet, schema: Schema) -> bool:
+        header = self.header(sheet, schema)
+        if header is None or (sheet.source, header.index) in self._taken:
+            return False
+        found = recognise(list(header.texts), schema, self.wishes(schema))
+        enough = len(found) > 1 or filled(list(header.texts)) == 1 or schema.required[0].units
+        return bool(enough) and all(column.name in found for column in schema.required)
+
+    def header(self, sheet: Sheet, schema: Schema) -> Header | None:
+        return find_header(sheet, schema, self.wishes(schema))
+
+    def sheet(self, schema: Schema) -> Sheet:
+        """Return the sheet of a table that the case must have."""
+        if sheet := self.given(schema):
+            self._unread -= {t for t in self._items if schema.is_called(Path(t).stem)}
+            return sheet
+        if sheet := self.own(schema):
+            return sheet
+        if self.built_in:
+            problems = " or ".join(f"`jaxpso {name}`" for name in self.built_in.problems)
+            raise InputError(f"{self.name} has no {schema.name} table: it is a case for {problems}")
+        needs = " and ".join(column.name for column in schema.required)
+        raise InputError(
+            f"{self.name}: there is no {schema.name} table (with {needs}); add --table "
+            f"{schema.name}=FILE, or keep {schema.name}.csv in the case's folder, or a sheet "
+            f"{schema.name!r} in its workbook"
+        )
+
+    def read(
+        self, schema: Schema, sheet: Sheet | None = None, header: Header | None = None
+    ) -> Table:
+        """Read a table from `sheet`, by default the one that `self.sheet` finds."""
+        sheet = sheet or self.sheet(schema)
+        header = header or self.header(sheet, schema) or plain_header(sheet)
+        ours = self.built_in is not None and sheet.source.startswith(f"{self.name}/")
+        mapping = {}
+        for name, theirs in self.wishes(schema).items():
+            option = f"{schema.name}.{name}"
+            option = option if option in self.reading.columns else name
+            shared = sum(c.name == option for s in self.schemas for c in s.columns) > 1
+            if not (theirs and (shared or ours)) or (named(header.texts, theirs) and not ours):
+                mapping[name] = theirs
+                self._applied.add(option)
+        if header.index < 0 and not mapping and not header.matches:
+            needs = ", ".join(column.name for column in schema.required)
+            raise InputError(
+                f"{sheet.source}: the {schema.name} table has no header; add a first row that "
+                f"names the columns ({needs}, ...), or give --column {schema.required[0].name}='#1'"
+            )
+        self._taken.append((sheet.source, header.index))
+        return read_table(header, schema, mapping, "." if ours else self.reading.decimal)
+
+    def finish(self, *tables: Table | None) -> tuple[str, ...]:
+        """Refuse a `--column` that had no effect, and return all notes on the case."""
+        for ours, theirs in self.reading.columns.items():
+            if theirs and ours not in self._applied:
+                raise InputError(
+                    f"{self.name}: --column {ours}={printable(theirs)} fits no table that was read"
+                )
+        if unread := sorted(self._unread - {""}):
+            self.notes.append(f"{self.name}: not read: {listing(unread)}")
+        notes = [note for table in tables if table is not None for note in table.notes]
+        return tuple(dict.fromkeys(self.notes + notes))
+
+
+def plain_header(sheet: Sheet) -> Header:
+    """Return the first full row as a header, or an empty header if that row holds numbers."""
+    rows = [i for i, row in enumerate(sheet.rows[:1000]) if filled(row) and not is_comment(row)]
+    if not rows:
+        raise InputError(f"{sheet.source}: there is no table here")
+    numeric = next((i for i in rows if any(map(is_number, sheet.rows[i]))), rows[-1])
+    wide = min(2, filled(sheet.rows[numeric]))
+    first = next(index for index in rows if filled(sheet.rows[index]) >= wide)
+    if not any(map(is_number, sheet.rows[first])):
+        return Header(sheet, first, list(map(str, sheet.rows[first])))
+    rest = replace(sheet, rows=sheet.rows[first:], numbers=sheet.numbers[first:])
+    return Header(rest, -1, [""] * len(sheet.rows[first]))
+
+
+def _is_table(value: Any) -> bool:
+    """Tell {"hours": table} from a lone table that has a column "hours"."""
+    if isinstance(value, Mapping | str | Path) or hasattr(value, "columns"):
+        return True
+    if getattr(getattr(value, "dtype", None), "names", None) or getattr(value, "ndim", 0) > 1:
+        return True
+    return isinstance(value, list | tuple) and any(
+        isinstance(v, Mapping | list | tuple) for v in value
+    )

@@ -1,0 +1,87 @@
+"""Write a case as CSV tables in our own format, for the user to edit."""
+
+from __future__ import annotations
+
+import csv
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxpso._errors import InputError
+from jaxpso.cases._catalog import find_built_in
+from jaxpso.cases._files import printable
+from jaxpso.cases._grids._read import read_grid
+from jaxpso.cases._grids._schemas import BUSES, LINES
+from jaxpso.cases._load_tables import LOADS, read_load_tables
+from jaxpso.cases._reading import Reading
+from jaxpso.cases._tables._numbers import spell
+from jaxpso.cases._tables._schema import Schema, Table
+from jaxpso.cases._unit_tables import UNITS, read_unit_tables
+from jaxpso.problems.grid._network import Grid
+
+Columns = Mapping[str, Any]
+
+
+def write_template(
+    case: Any, folder: str | os.PathLike[str], reading: Reading | None = None
+) -> tuple[list[Path], tuple[str, ...]]:
+    """Write a built-in case, or any grid that `read_grid` takes, into `folder`.
+
+    Returns the files written and the notes on the case. No existing file is overwritten.
+    """
+    entry = find_built_in(case)
+    if entry and "uc" in entry.problems:
+        _, units, hours, notes = read_unit_tables(case, reading)
+        tables = {"units": _ordered(units, UNITS), "hours": hours.columns}
+    elif entry and "il" in entry.problems:
+        _, loads, hours, notes = read_load_tables(case, reading)
+        tables = {"loads": _ordered(loads, LOADS), "hours": hours.columns}
+    else:
+        grid = read_grid(case, reading)
+        tables, notes = grid_tables(grid), grid.notes
+    paths = [Path(folder) / f"{name}.csv" for name in tables]
+    for path in paths:
+        if os.path.lexists(path):
+            raise InputError(f"{printable(path)} exists already; choose another folder")
+    for path, columns in zip(paths, tables.values(), strict=True):
+        write_csv(path, columns)
+    return paths, notes
+
+
+def _ordered(table: Table, schema: Schema) -> Columns:
+    return {column.name: table[column.name] for column in schema.columns if column.name in table}
+
+
+def grid_tables(grid: Grid) -> dict[str, Columns]:
+    def fields(schema: Schema) -> dict[str, Any]:
+        found = {column.name: getattr(grid, column.name, None) for column in schema.columns}
+        return {name: values for name, values in found.items() if values is not None}
+
+    buses = {"bus": grid.buses, **fields(BUSES)}
+    if grid.group is not None:
+        buses["group"] = [grid.group_names[group] if group >= 0 else "" for group in grid.group]
+    ends = {"from": grid.names_of(grid.lines[:, 0]), "to": grid.names_of(grid.lines[:, 1])}
+    return {"buses": buses, "lines": ends | fields(LINES)}
+
+
+def write_csv(path: Path, columns: Columns) -> None:
+    rows = [list(columns), *zip(*(map(_cell, values) for values in columns.values()), strict=True)]
+    # Excel takes a file without a byte-order mark to be in the local code page.
+    plain = all(cell.isascii() for row in rows for cell in row)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows(rows)
+    except OSError as error:
+        raise InputError(f"{printable(path)}: cannot be written: {error.strerror}") from None
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return "'" + value if value[:1] in ("=", "+", "-", "@") else value  # never a formula
+    if isinstance(value, float):
+        text = f"{value + 0.0:.12g}"
+        spelling = spell(text)
+        return text + "0" if spelling and spelling.ambiguous else text  # 1.2340, never 1234
+    return str(int(value))

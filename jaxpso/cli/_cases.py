@@ -1,0 +1,43 @@
+"""`jaxpso cases` and `jaxpso template`."""
+
+import json
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxpso.cases import built_ins
+from jaxpso.cases._files import printable
+
+
+def cases(
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with credits.")] = False,
+) -> None:
+    """List the built-in cases."""
+    if as_json:
+        fields = ("name", "problems", "summary", "credit", "stand_in")
+        typer.echo(json.dumps([{f: getattr(case, f) for f in fields} for case in built_ins()]))
+        return
+    typer.echo(f"{'case':15}{'for':13}contents")
+    for case in built_ins():
+        typer.echo(f"{case.name:15}{', '.join(case.problems):13}{case.summary}")
+        if case.stand_in:
+            typer.echo(f"{'':28}note: {case.stand_in}")
+    typer.echo("\n`jaxpso template CASE DIR` writes one out to edit; --json gives their sources.")
+
+
+def template(
+    case: Annotated[str, typer.Argument(help="A built-in case, or any grid file to convert.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the tables.")],
+) -> None:
+    """Write a case as CSV tables to edit."""
+    from jaxpso.cases import write_template
+
+    paths, notes = write_template(case, folder)
+    for note in notes:
+        typer.echo(f"note: {note}", err=True)
+    for path in paths:
+        typer.echo(f"wrote {printable(path)}")
+    command = {"units": "uc", "loads": "il"}.get(paths[0].stem, "pmu")
+    typer.echo(f"Edit them, then run: jaxpso {command} {printable(shlex.quote(f'{folder}/'))}")
