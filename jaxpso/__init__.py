@@ -1,5 +1,63 @@
-"""Batched binary particle swarm optimisation in JAX."""
+"""Batched binary particle swarm optimisation in JAX.
+
+Names load on first use, so that the command line can answer `--help` without importing JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxpso._engine.minimize import minimize
+    from jaxpso._engine.problem import Check, Problem
+    from jaxpso._engine.result import History, Result, Status
+    from jaxpso._engine.solve import default_swarm, solve
+    from jaxpso._engine.state import State
+    from jaxpso._engine.steps import ask, init, step, tell
+    from jaxpso._engine.swarm import BPSO
+    from jaxpso._errors import InputError
 
 __version__ = "0.1.0"
 
-from jaxpso._errors import InputError as InputError
+__all__ = [
+    "BPSO",
+    "Check",
+    "History",
+    "InputError",
+    "Problem",
+    "Result",
+    "State",
+    "Status",
+    "ask",
+    "default_swarm",
+    "init",
+    "minimize",
+    "solve",
+    "step",
+    "tell",
+]
+
+_HOMES = {
+    "_engine.minimize": ("minimize",),
+    "_engine.problem": ("Check", "Problem"),
+    "_engine.result": ("History", "Result", "Status"),
+    "_engine.solve": ("default_swarm", "solve"),
+    "_engine.state": ("State",),
+    "_engine.steps": ("ask", "init", "step", "tell"),
+    "_engine.swarm": ("BPSO",),
+    "_errors": ("InputError",),
+}
+_SUBMODULES = ("cases", "problems", "sklearn", "study")
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _SUBMODULES:
+            return import_module(f"{__name__}.{name}")
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,0 +1,192 @@
+"""Sharing tiles among cores and devices, against the clock.
+
+XLA does not spread a small loop over cores, so one thread a core calls the compiled program. A
+call lasts about a tenth of a second, which bounds the wait for a time limit or an interrupt.
+"""
+
+import dataclasses
+import math
+import os
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpso._engine.loop import Layout, Task
+from jaxpso._engine.program import Program, program_for
+from jaxpso._engine.result import Result, Status
+from jaxpso._engine.validate import MAX_COUNT
+
+_CALL_SECONDS = 0.1
+_ALONE = -1  # the tile that holds run 0 alone; its lane in tile 0 is then ignored
+
+
+@dataclasses.dataclass(frozen=True)
+class Control:
+    """How the host runs a search. Only `deadline` and `cancel` can change a result.
+
+    Attributes:
+        deadline: on `time.monotonic()`. The runs share the time left equally.
+        open_ended: do not share it; start runs one after another until the deadline.
+        every_run: past the deadline still give each run its first step, rather than leave it out.
+        workers: threads; by default one for each core or device.
+        progress: called from those threads with the share done and the best feasible cost so far.
+        cancel: once set, the search ends early and returns the runs that have begun.
+    """
+
+    deadline: float = math.inf
+    open_ended: bool = False
+    every_run: bool = False
+    workers: int | None = None
+    progress: Callable[[float, float], None] | None = None
+    cancel: threading.Event | None = None
+
+
+def default_workers() -> int:
+    devices = jax.local_device_count()
+    if jax.default_backend() != "cpu":
+        return devices
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(cores or 1, devices)
+
+
+class _Queue:
+    """The tiles of one search, and what the workers have found."""
+
+    def __init__(self, tiles: range, steps: int, workers: int, control: Control) -> None:
+        self.tiles, self.steps, self.workers, self.control = tiles, steps, workers, control
+        self.next = tiles.start
+        self.results: dict[int, Result] = {}
+        self.errors: list[BaseException] = []
+        self._lock = threading.Lock()
+        self._began = time.monotonic()
+        self._done = 0.0
+        self._best = math.inf
+
+    @property
+    def cancelled(self) -> bool:
+        return bool(self.errors) or (self.control.cancel or _NEVER).is_set()
+
+    def claim(self, program: Program) -> tuple[int, int, float] | None:
+        """The next tile, a count of whole tiles from it (0: one, in parts) and a deadline."""
+        with self._lock:
+            now, first, control = time.monotonic(), self.next, self.control
+            left = self.tiles.stop - first
+            late = now >= control.deadline and not control.every_run
+            if left <= 0 or (first > self.tiles.start and (late or self.cancelled)):
+                return None
+            share = control.deadline - now
+            if not control.open_ended:
+                share /= -(-left // self.workers)
+            affordable = min(_CALL_SECONDS, share / 2) / (program.pace * self.steps)
+            count = int(max(0, min(affordable, program.batch, -(-left // (2 * self.workers)))))
+            if first == _ALONE:
+                count = 0
+            self.next += max(count, 1)
+            return first, count, now + share
+
+    def advanced(self, tiles: float, result: Result) -> None:
+        control = self.control
+        if control.progress is None:
+            return
+        with self._lock:
+            self._done += tiles / len(self.tiles)
+            self._best = float(np.min(result.cost, where=result.feasible, initial=self._best))
+            spent = (time.monotonic() - self._began) / max(control.deadline - self._began, 1e-9)
+            control.progress(min(1.0, max(self._done, spent)), self._best)
+
+
+_NEVER = threading.Event()
+
+
+def _call(program: Program, inputs: Any, carry: Any, *order: int) -> tuple[Result, Any]:
+    results, carry = program.call(*inputs, carry, np.array(order, np.int32))
+    count = order[1]
+    return jax.tree.map(lambda a: np.array(a)[:count].reshape(-1, *a.shape[2:]), results), carry
+
+
+def _in_parts(queue: _Queue, program: Program, inputs: Any, tile: int, deadline: float) -> Result:
+    """One tile, a few steps a call, until it ends, its time is up or the search is cancelled."""
+    carry, taken, stride = program.idle, 0, MAX_COUNT
+    while True:
+        began = time.monotonic()
+        affordable = min(_CALL_SECONDS, deadline - began) / program.pace
+        stride = int(max(1, min(affordable, 8 * stride, queue.steps - taken)))
+        result, carry = _call(program, inputs, carry, tile, 1, taken + stride, int(taken > 0))
+        now = time.monotonic()
+        stride = int(np.asarray(carry.state.iteration)[0]) - taken
+        program.pace = max((now - began) / stride, 1e-8)
+        taken += stride
+        if not carry.running or queue.cancelled or now + program.pace / 2 >= deadline:
+            queue.advanced(1 - (taken - stride) / queue.steps, result)
+            if queue.cancelled:
+                result.status[result.status == Status.TIME] = Status.INTERRUPTED
+            return result
+        queue.advanced(stride / queue.steps, result)
+
+
+def _work(queue: _Queue, own: tuple[Program, Any], alone: tuple[Program, Any]) -> None:
+    program, inputs = own
+    try:
+        while claim := queue.claim(program):
+            first, count, deadline = claim
+            if first == _ALONE:
+                queue.results[first] = _in_parts(queue, *alone, 0, deadline)
+                continue
+            if count == 0:
+                queue.results[first] = _in_parts(queue, program, inputs, first, deadline)
+                continue
+            began = time.monotonic()
+            result, _ = _call(program, inputs, program.idle, first, count, queue.steps, 0)
+            steps = int(result.iterations.reshape(count, -1).max(axis=1).sum()) + count
+            program.pace = max((time.monotonic() - began) / steps, 1e-8)
+            queue.results[first] = result
+            queue.advanced(count, result)
+    except BaseException as error:  # stops the other workers; raised again by `drive`
+        queue.errors.append(error)
+
+
+def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control) -> Result:
+    """The results of `runs` as NumPy arrays; fewer if the search was cut short."""
+    if layout.first_alone and runs == range(1):
+        layout = layout.alone()
+    apart = layout.first_alone and layout.tile > 1 and runs.start == 0
+    tiles = range(_ALONE if apart else runs.start // layout.tile, -(-runs.stop // layout.tile))
+    workers = min(control.workers or default_workers(), len(tiles))
+
+    def place(layout: Layout, device: Any) -> tuple[Program, Any]:
+        inputs = jax.device_put((task, key), device)
+        program = program_for(inputs[0], layout, inputs[1], device)
+        if control.deadline < math.inf:
+            program.pace = math.inf  # other data may be slower: measure again before committing
+        return program, inputs
+
+    devices = jax.local_devices()[:workers]
+    placed = [place(layout, device) for device in devices]
+    alone = place(layout.alone(), devices[0]) if apart else placed[0]
+
+    queue = _Queue(tiles, int(task.iterations) + 1, workers, control)
+    threads = [
+        threading.Thread(target=_work, args=(queue, placed[index % len(placed)], alone))
+        for index in range(1, workers)
+    ]
+    try:
+        for thread in threads:
+            thread.start()
+        _work(queue, placed[0], alone)
+        for thread in threads:
+            thread.join()
+    except BaseException as error:
+        queue.errors.append(error)
+    if queue.errors:
+        raise queue.errors[0]
+
+    if apart and 0 in queue.results:
+        queue.results[0] = jax.tree.map(lambda rows: rows[1:], queue.results[0])
+    skip = runs.start % layout.tile
+    parts = [queue.results[first] for first in sorted(queue.results)]
+    return jax.tree.map(lambda *rows: np.concatenate(rows)[skip : skip + len(runs)], *parts)

@@ -1,0 +1,88 @@
+"""Compiling for the CPU: wide vectors, and loops that become one piece of machine code.
+
+XLA's CPU runtime dispatches each operation of a loop body on its own, at about 50 ns apiece, and
+may hand them to other threads. That dominates small steps and scalar local searches. XLA compiles
+a call marked `xla_cpu_small_call` to a single function instead, which `kernel` asks for.
+The mark changes speed only, and applies only within `tuned_jit` on a CPU.
+"""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Where tracing stands: None outside `tuned_jit`, then "program", and "kernel" inside one.
+_level: ContextVar[str | None] = ContextVar("jaxpso_kernel_level", default=None)
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has runs of its own, and a kernel cannot fork.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+# XLA hands large float reductions to a library, which a kernel cannot call.
+_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def _marked(function: Callable[..., Any], outermost: bool) -> Callable[..., Any]:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    marks = {"xla_cpu_small_call": "true"} if outermost else {}
+    return xla_metadata_call(function, inlineable="false", **marks)
+
+
+def _traced_at(level: str, function: F) -> F:
+    @wraps(function)
+    def traced(*args: Any) -> Any:
+        token = _level.set(level)
+        try:
+            return function(*args)
+        finally:
+            _level.reset(token)
+
+    return cast(F, traced)
+
+
+def kernel(function: F) -> F:
+    """Run `function` (positional pytree arguments) as one piece of machine code where possible.
+
+    Suits loops, conditionals, indexing and element-wise work. Keep matrix products outside (they
+    lose their library), and sorts, scatters of more than one element and `jax.random` too.
+    A kernel within a kernel is a fence: XLA computes its arguments and results once, where it
+    might otherwise recompute them inside each loop that uses them.
+    """
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        level = _level.get()
+        if level is None:
+            return function(*args)
+        return _marked(_traced_at("kernel", function), level == "program")(*args)
+
+    return cast(F, call)
+
+
+@cache
+def _supported() -> bool:
+    """Whether this JAX still knows the mark and the options; they are not stable interfaces."""
+    try:
+        probe = jax.jit(_marked(jnp.negative, True), compiler_options=_OPTIONS | _NO_LIBRARY)
+        probe.lower(jax.ShapeDtypeStruct((), jnp.float32)).compile()
+    except (ImportError, TypeError, ValueError, RuntimeError):
+        return False
+    return True
+
+
+def tuned_jit(function: Callable[..., Any], *, own_kernels: bool = True) -> Any:
+    """`jax.jit` with kernels on. Not for use inside another traced function.
+
+    `own_kernels=False` promises that no kernel holds a float reduction, which leaves XLA free to
+    use its library elsewhere in the program.
+    """
+    if jax.default_backend() != "cpu" or not _supported():
+        return jax.jit(function)
+    options = _OPTIONS | _NO_LIBRARY if own_kernels else _OPTIONS
+    return jax.jit(_traced_at("program", function), compiler_options=options)

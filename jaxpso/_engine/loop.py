@@ -1,0 +1,209 @@
+"""The compiled loop over a tile of runs.
+
+Runs go in tiles whose size depends only on the problem's shape. A tile fits the cache, working
+memory does not grow with the run count, and run i always has the same lane in the same program,
+so that not even rounding depends on how many runs there are. To spare a single run the padding of
+a tile, run 0 can have a program to itself, which it then has at any run count.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso._engine import hooks, records, score, steps, update
+from jaxpso._engine.kernels import kernel
+from jaxpso._engine.result import History, Result, Status
+from jaxpso._engine.state import State
+from jaxpso._engine.swarm import BPSO
+
+_CPU_TILE_BITS = 20_000  # larger tiles gain nothing
+_CPU_TILE_RUNS = 32
+_ACCELERATOR_TILE_BITS = 2**22
+_ACCELERATOR_TILE_RUNS = 1024
+
+
+class Task(NamedTuple):
+    """The data of a search: all of it is traced."""
+
+    problem: Any
+    swarm: BPSO
+    iterations: Any
+    target: Any  # NaN for none
+    patience: Any
+    start: Any  # (count, *shape) or None
+    marks: Any  # the iterations to record, or None
+
+
+class Layout(NamedTuple):
+    """The sizes of a search that its task's arrays do not show."""
+
+    shape: tuple[int, ...]
+    tile: int
+    keep: int
+    first_alone: bool = False
+
+    def alone(self) -> "Layout":
+        return self._replace(tile=1, first_alone=False)
+
+
+class Carry(NamedTuple):
+    """A tile of runs between two steps."""
+
+    state: State
+    history: Array | None
+    archive: records.Archive | None
+    running: Array  # (): some run of the tile has not ended
+
+
+def layout_of(problem: Any, swarm: BPSO, shape: tuple[int, ...], keep: int) -> Layout:
+    bits = swarm.particles * math.prod(shape)
+    if jax.default_backend() != "cpu":
+        tile = min(_ACCELERATOR_TILE_RUNS, _ACCELERATOR_TILE_BITS // bits)
+    elif hooks.is_swarm_wide(problem):
+        tile = 1
+    else:
+        tile = min(_CPU_TILE_RUNS, _CPU_TILE_BITS // bits)
+    return Layout(shape, max(tile, 1), keep)
+
+
+def _each_run(function: Callable[..., Any], *tile: Any) -> Any:
+    """`vmap`, except for a tile of one, whose loops and conditionals then stay unbatched."""
+    if len(jax.tree.leaves(tile)[0]) > 1:
+        return jax.vmap(function)(*tile)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], tile)))
+
+
+def _outcome(task: Task, state: State) -> tuple[Array, Array]:
+    """A run's status (TIME while it could go on) and the iterations that it has used."""
+    moves = state.iteration - 1
+    best = state.best_score
+    reached = (best[..., score.VIOLATION] == 0) & (best[..., score.COST] <= task.target)
+    stalled = moves - state.improved_at >= task.patience
+    status = jnp.where(moves >= task.iterations, Status.ITERATIONS.value, Status.TIME.value)
+    status = jnp.where(stalled, Status.PATIENCE.value, status)
+    status = jnp.where(reached, Status.TARGET.value, status)
+    used = jnp.where(stalled, state.improved_at + task.patience, moves)
+    return status.astype(jnp.int8), jnp.where(reached, state.improved_at, used)
+
+
+def _live(task: Task, state: State) -> Array:
+    return _outcome(task, state)[0] == Status.TIME.value
+
+
+def begin(task: Task, layout: Layout, key: Array, tile: Array) -> Carry:
+    def one(run: Array) -> tuple[State, Any, Any]:
+        key_of_run = jax.random.fold_in(key, run)
+        return (
+            steps.fresh(task.swarm, task.problem, layout.shape, key_of_run, task.start),
+            None if task.marks is None else records.blank_history(len(task.marks)),
+            records.blank_archive(layout.keep, layout.shape) if layout.keep else None,
+        )
+
+    runs = tile * layout.tile + jnp.arange(layout.tile, dtype=tile.dtype)
+    return Carry(*_each_run(one, runs), running=jnp.bool_(True))  # type: ignore[misc]
+
+
+def _evaluate(problem: Any, state: State, position: Array) -> tuple[Array, ...]:
+    """The whole tile as one batch: a second `vmap` would cost matrix products a transpose."""
+    if hooks.is_swarm_wide(problem) or getattr(problem, "noisy", False):
+        return _each_run(lambda s, x: hooks.evaluate(problem, s, x), state, position)
+    batch = position.reshape(-1, *position.shape[2:]).astype(jnp.float32)
+    return tuple(part.reshape(position.shape[:2]) for part in hooks.values(problem, batch))
+
+
+def _step(task: Task, carry: Carry) -> Carry:
+    """`steps.step` for a tile. A run that has ended moves on, but keeps its best."""
+    swarm, problem, before = task.swarm, task.problem, carry.state
+    state, position = _each_run(lambda s: hooks.propose(swarm, problem, s), before)
+    found = _evaluate(problem, state, position)
+
+    @kernel
+    def advance() -> tuple[State, Array]:
+        after = _each_run(
+            lambda s, x, values: update.advance(swarm, s, x, score.pack(*values)),
+            state,
+            position,
+            found,
+        )
+        live = _live(task, before)
+        after = after._replace(
+            best_position=update.select(live, after.best_position, before.best_position),
+            best_score=update.select(live, after.best_score, before.best_score),
+            improved_at=update.select(live, after.improved_at, before.improved_at),
+        )
+        return after, _live(task, after).any()
+
+    after, running = advance()
+    history, archive, live = carry.history, carry.archive, _live(task, before)
+    if history is not None:
+        history = _each_run(
+            lambda rows, *run: records.record(rows, task.marks, *run),
+            history,
+            after,
+            position,
+            live,
+        )
+    if archive is not None:
+
+        def file(kept: records.Archive, run: State, x: Array, values: Any, on: Array) -> Any:
+            x = jnp.concatenate([run.best_position[None], x])
+            scores = jnp.concatenate([run.best_score[None], score.pack(*values)])
+            return records.archived(kept, problem, x, jnp.where(on, scores, jnp.inf))
+
+        archive = _each_run(file, archive, after, position, found, live)
+    return Carry(after, history, archive, running)
+
+
+def proceed(task: Task, carry: Carry, until: Array | int) -> Carry:
+    """Step until every run has ended, or `until` steps have been taken in all."""
+    return lax.while_loop(
+        lambda c: c.running & (c.state.iteration[0] < until), lambda c: _step(task, c), carry
+    )
+
+
+def report(task: Task, carry: Carry) -> Result:
+    """The tile's result so far. Its history lacks the iteration numbers, which runs share."""
+    state = carry.state
+    status, iterations = _outcome(task, state)
+    history = archive = None
+    if carry.history is not None:
+        rows = jax.vmap(records.filled, (0, None, 0))(carry.history, task.marks, iterations)
+        history = History(None, rows[..., 0], rows[..., 1], rows[..., 2])
+    if carry.archive is not None:  # places not filled repeat the best
+        empty = score.is_blank(carry.archive.score)
+        kept = carry.archive.position
+        archive = update.select(
+            empty, jnp.broadcast_to(state.best_position[:, None], kept.shape), kept
+        )
+    return Result(
+        cost=state.best_cost,
+        position=state.best_position,
+        feasible=state.best_violation == 0,
+        violation=state.best_violation,
+        tiebreak=state.best_score[:, score.TIEBREAK],
+        iterations=iterations,
+        status=status,
+        history=history,
+        archive=archive,
+    )
+
+
+def run_traced(task: Task, layout: Layout, key: Array, runs: int) -> Result:
+    """All runs as one traced computation, for use under the caller's transformations."""
+
+    def whole_tile(layout: Layout, tile: Array) -> Result:
+        return report(task, proceed(task, begin(task, layout, key, tile), task.iterations + 1))
+
+    if runs == 1:
+        return whole_tile(layout.alone(), jnp.int32(0))
+    tiles = jnp.arange(-(-runs // layout.tile), dtype=jnp.int32)
+    result = lax.map(lambda tile: whole_tile(layout, tile), tiles)
+    result = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:runs], result)
+    if layout.tile == 1:
+        return result
+    first = whole_tile(layout.alone(), jnp.int32(0))
+    return jax.tree.map(lambda rows, row: rows.at[:1].set(row), result, first)

@@ -1,0 +1,74 @@
+"""The random source of the update: a keyed counter hash that fuses into the surrounding loop.
+
+`jax.random` would take most of a CPU run's time. Here each run has a 64-bit seed, each step of it
+two 32-bit keys, and each bit of each particle one hashed word. The two keys enter at different
+rounds, so that no stream is a shifted copy of another. The multipliers are the low-bias pair
+from Chris Wellons's hash-prospector. Not for cryptography.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_GOLDEN = np.uint32(0x9E3779B9)
+_FIRST = np.uint32(0x21F0AAAD)
+_SECOND = np.uint32(0x735A2D97)
+
+# What a step's randomness is for; each use has a stream of its own.
+MOVE, START, INIT, REPAIR, IMPROVE, NOISE, MERGE, MERGE_BEST = range(8)
+
+
+def mix(word: Array, salt: Array | np.uint32 | None = None) -> Array:
+    """Scramble uint32 words; a bijection for each `salt`."""
+    word = (word ^ (word >> 16)) * _FIRST
+    if salt is not None:
+        word = word ^ salt
+    word = (word ^ (word >> 15)) * _SECOND
+    return word ^ (word >> 15)
+
+
+def seed_of(key: Array) -> Array:
+    """Two uint32 words from a typed JAX key of any implementation."""
+    low = high = jnp.uint32(0)
+    for word in jax.random.key_data(key):
+        low, high = high ^ mix(low + word + _GOLDEN), mix(high + _GOLDEN, word) + low
+    return jnp.stack([low ^ mix(high), high])
+
+
+def stream(seed: Array, iteration: Array, use: int) -> Array:
+    """The two keys of one use in one step of one run."""
+    counter = iteration.astype(jnp.uint32) * _GOLDEN
+    lanes = mix(jnp.arange(2 * use + 1, 2 * use + 3, dtype=jnp.uint32))
+    return mix(mix(seed + counter, lanes) + seed[::-1])
+
+
+def words(keys: Array, shape: tuple[int, ...]) -> Array:
+    """Uniform uint32 words of `shape` from a stream's two keys. Cheap inside a hook, too."""
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return mix(counter * _GOLDEN + keys[0], keys[1])
+
+
+def unit(word: Array) -> Array:
+    """A word's top 24 bits as a float32 in [0, 1)."""
+    return (word >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
+
+
+def draws(word: Array) -> tuple[Array, Array, Array]:
+    """The three uniform numbers one bit's update needs, from one word.
+
+    The two pulls get 8 bits each, centred so that their mean is exactly 1/2. The sampling draw
+    has its top 16 bits to itself; the bits it shares only refine it below 2**-16.
+    """
+
+    def byte(value: Array) -> Array:
+        return (value & 255).astype(jnp.int32).astype(jnp.float32) * 2.0**-8 + 2.0**-9
+
+    return byte(word), byte(word >> 8), unit(word)
+
+
+def jax_keys(keys: Array, count: int) -> Array:
+    """`count` ordinary JAX keys from a stream, for hooks and noisy objectives."""
+    return jax.random.wrap_key_data(words(keys, (count, 2)), impl="threefry2x32")

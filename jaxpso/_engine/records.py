@@ -1,0 +1,78 @@
+"""What a run can record beside its best: a history, and an archive of good distinct positions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._engine import random, score
+from jaxpso._engine.state import State
+from jaxpso._engine.validate import MAX_COUNT
+
+
+def history_marks(history: bool | int, iterations: int | None) -> np.ndarray | None:
+    """The iterations to record: all, `history` evenly spaced ones, or ever sparser without end."""
+    if not history:
+        return None
+    if iterations is None:
+        marks = np.concatenate([np.arange(64), np.geomspace(64, MAX_COUNT, 448)])
+    else:
+        points = iterations + 1 if history is True else min(history, iterations + 1)
+        marks = np.linspace(iterations, 0, points)
+    return np.unique(marks.round()).astype(np.int32)
+
+
+def blank_history(points: int) -> Array:
+    """(points, 3) of cost, violation and diversity."""
+    return jnp.zeros((points, 3), float)
+
+
+def record(history: Array, marks: Array, state: State, position: Array, live: Array) -> Array:
+    """Write the step just taken to the row of the next mark, which holds the latest until then."""
+    ones = position.astype(history.dtype).mean(axis=0)
+    pairs = len(position) / max(len(position) - 1, 1)
+    row = jnp.stack([state.best_cost, state.best_violation, 2 * pairs * (ones * (1 - ones)).mean()])
+    slot = jnp.searchsorted(marks, state.iteration - 1)
+    return history.at[slot].set(jnp.where(live, row, history[slot]))
+
+
+def filled(history: Array, marks: Array, iterations: Array) -> Array:
+    """`history` with the last written row repeated to the end."""
+    last = jnp.searchsorted(marks, iterations)
+    return history[jnp.minimum(jnp.arange(len(marks), dtype=last.dtype), last)]
+
+
+class Archive(NamedTuple):
+    position: Array  # (count, *shape), best first
+    score: Array  # (count, 3)
+    fingerprint: Array  # (count,) uint32
+
+
+def blank_archive(count: int, shape: tuple[int, ...]) -> Archive:
+    return Archive(
+        jnp.zeros((count, *shape), jnp.int8), score.blank(count), jnp.zeros(count, jnp.uint32)
+    )
+
+
+def _fingerprints(problem: Any, position: Array) -> Array:
+    if hasattr(problem, "fingerprint"):
+        return jax.vmap(problem.fingerprint)(position.astype(jnp.float32))
+    bits = position.reshape(len(position), -1).astype(jnp.uint32)
+    weights = random.words(jnp.ones(2, jnp.uint32), (1, bits.shape[1]))
+    return (bits * weights).sum(axis=1, dtype=jnp.uint32)
+
+
+def archived(archive: Archive, problem: Any, position: Array, scores: Array) -> Archive:
+    """The best distinct positions among the archive's and these."""
+    new = Archive(position, scores, _fingerprints(problem, position))
+    pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), archive, new)
+    index = jnp.arange(len(pool.score), dtype=jnp.int32)
+    # Of two with one fingerprint the better stays, or else the older.
+    ahead = score.better(pool.score[None], pool.score[:, None])
+    outranked = ahead | (~ahead.T & (index[None] < index[:, None]))
+    repeated = (outranked & (pool.fingerprint[None] == pool.fingerprint[:, None])).any(axis=1)
+    pool = pool._replace(score=jnp.where(repeated[:, None], jnp.inf, pool.score))
+    order = lax.sort((*pool.score.T, index), num_keys=4)[-1][: len(archive.score)]
+    return jax.tree.map(lambda array: array[order], pool)

@@ -1,0 +1,194 @@
+"""The one-call search of a problem, with checked answers."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any, get_args
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpso._engine import search, validate
+from jaxpso._engine.checking import rescored
+from jaxpso._engine.driver import Control
+from jaxpso._engine.loop import Layout, Task
+from jaxpso._engine.problem import Method, Plan, Problem, classic
+from jaxpso._engine.result import Result
+from jaxpso._engine.swarm import BPSO, Constraints, checked_swarm
+from jaxpso._errors import InputError
+
+_OPEN_ENDED_BYTES = 2**26  # of results, when runs are started until the time is up
+
+
+def plan_for(
+    problem: Any, method: Method, constraints: Constraints | None, iterations: int | None
+) -> Plan:
+    if not (hasattr(problem, "evaluate") and hasattr(problem, "shape")):
+        hint = "; for a plain function use jaxpso.minimize" if callable(problem) else ""
+        raise InputError(f"solve needs a problem with `shape` and `evaluate`{hint}")
+    if jax.tree_util.all_leaves([problem]):
+        raise InputError(
+            f"{type(problem).__name__} must be a pytree: derive it from jaxpso.Problem"
+        )
+    validate.choice("method", method, get_args(Method))
+    if constraints is not None:
+        validate.choice("constraints", constraints, get_args(Constraints))
+    if iterations is not None:
+        validate.whole("iterations", iterations, 0)
+    if hasattr(problem, "_plan"):
+        return problem._plan(method, constraints, iterations)
+    swarm = BPSO(constraints=constraints or "rank")
+    return Plan(problem if method == "hybrid" else classic(problem, swarm.constraints), swarm)
+
+
+def default_swarm(
+    problem: Problem,
+    method: Method = "hybrid",
+    *,
+    constraints: Constraints | None = None,
+    iterations: int | None = None,
+) -> BPSO:
+    """The swarm that `solve` would use, to read or to vary with `dataclasses.replace`."""
+    return plan_for(problem, method, constraints, iterations).swarm
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A problem with every setting decided, ready to run any range of its runs."""
+
+    problem: Any
+    plan: Plan
+    swarm: BPSO
+    stop: search.Stop
+    runs: int
+    open_ended: bool
+    task: Task
+    layout: Layout
+
+    def run(self, key: Array | int, control: Control, runs: range | None = None) -> Result:
+        control = dataclasses.replace(control, open_ended=self.open_ended)
+        runs = range(self.runs) if runs is None else runs
+        result = search.on_host(self.task, self.layout, key, runs, control)
+        if (decode := self.plan.decode) is not None:
+            archive = result.archive
+            if archive is not None:
+                flat = decode(archive.reshape(-1, *archive.shape[2:])).astype(np.int8)
+                archive = flat.reshape(*archive.shape[:2], *flat.shape[1:])
+            position = decode(result.position).astype(np.int8)
+            result = dataclasses.replace(result, position=position, archive=archive)
+        return rescored(self.problem, result)
+
+
+def make_job(
+    problem: Any,
+    *,
+    method: Method = "hybrid",
+    constraints: Constraints | None = None,
+    swarm: BPSO | None = None,
+    changes: Mapping[str, Any] | None = None,
+    runs: int | None = None,
+    iterations: int | None = None,
+    target: Any = None,
+    patience: int | None = None,
+    timed: bool = False,
+    start: Any = None,
+    history: bool | int = False,
+) -> Job:
+    """Fill in what the caller left open from the problem's plan. `changes` are to BPSO fields."""
+    if swarm is not None:
+        swarm = checked_swarm(swarm)
+        if constraints is not None:
+            swarm = dataclasses.replace(swarm, constraints=constraints)
+        elif swarm.constraints != "rank":
+            constraints = swarm.constraints
+    plan = plan_for(problem, method, constraints, iterations)
+    swarm = dataclasses.replace(swarm or plan.swarm, **(changes or {}))
+
+    open_ended = timed and runs is None and iterations is None
+    if open_ended:
+        # The papers' runs keep their length; a hybrid run goes on for as long as it improves.
+        iterations = plan.iterations if method == "classic" else None
+        patience = plan.timed_patience if patience is None else patience
+        row = max(math.prod(validate.bit_shape(problem.shape)), math.prod(plan.search.shape))
+        runs = max(64, _OPEN_ENDED_BYTES // (row * (1 + plan.keep) + (6400 if history else 256)))
+    elif iterations is None and not timed:
+        iterations = plan.iterations
+        patience = plan.patience if patience is None else patience
+    runs = plan.runs if runs is None else runs
+
+    if start is not None and plan.encode is not None:
+        shape = validate.bit_shape(problem.shape)
+        start = plan.encode(np.asarray(validate.starting_positions(start, shape, swarm.particles)))
+    stop = search.Stop(iterations, target, patience)
+    task, layout = search.prepare(
+        plan.search,
+        plan.search.shape,
+        swarm,
+        stop,
+        runs=runs,
+        start=start,
+        history=history,
+        keep=plan.keep,
+    )
+    return Job(problem, plan, swarm, stop, int(runs), open_ended, task, layout)
+
+
+def solve(
+    problem: Problem,
+    key: Array | int,
+    *,
+    method: Method = "hybrid",
+    runs: int | None = None,
+    iterations: int | None = None,
+    swarm: BPSO | None = None,
+    particles: int | None = None,
+    constraints: Constraints | None = None,
+    start: ArrayLike | None = None,
+    target: float | None = None,
+    patience: int | None = None,
+    time_limit: float | None = None,
+    history: bool | int = False,
+    workers: int | None = None,
+    progress: Callable[[float, float], None] | None = None,
+    cancel: threading.Event | None = None,
+) -> Result:
+    """Search a problem, and re-score every run's answer in float64 with its `check`.
+
+    The result holds NumPy arrays. Settings left out take the problem's defaults; those not listed
+    here are as for `minimize`. Under `jit` or `vmap` there is no check, and costs are the search's.
+
+    Args:
+        method: "hybrid" uses all of the problem's hooks. "classic" is the plain swarm; for a
+            built-in problem, its paper's algorithm.
+        particles, constraints: change just these in the swarm.
+        time_limit: seconds, compilation included. Without `runs` and `iterations`, runs are made
+            until the time is up. Runs that could not begin in time are left out of the result.
+        progress: called with the share done and the best feasible cost so far.
+        cancel: set it, from a signal handler or a thread, to get the runs so far at once.
+    """
+    deadline = search.deadline_after(time_limit)
+    job = make_job(
+        problem,
+        method=method,
+        constraints=constraints,
+        swarm=swarm,
+        changes=None if particles is None else {"particles": particles},
+        runs=runs,
+        iterations=iterations,
+        target=target,
+        patience=patience,
+        timed=time_limit is not None,
+        start=start,
+        history=history,
+    )
+    if not search.inside_trace():
+        return job.run(key, Control(deadline, workers=workers, progress=progress, cancel=cancel))
+    if job.plan.decode is not None:
+        raise InputError(
+            f"{type(problem).__name__} finishes its answers in NumPy, so method={method!r} cannot "
+            "run under jit or vmap"
+        )
+    return search.in_trace(job.task, job.layout, key, job.runs)

@@ -1,0 +1,125 @@
+"""Checks of settings, each ending in one plain message, and the limits on a search's size."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._errors import InputError
+
+MAX_COUNT = 2**31 - 2  # runs and iterations are counted in int32
+MAX_SWARM_BITS = 2**27  # particles x bits: about 3 GB of working memory a core
+MAX_RESULT_BYTES = 2**32
+MAX_TOTAL_BITS = 10**12  # runs x particles x bits
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """`value` as a Python int of at least `least`."""
+    if is_traced(value):
+        raise InputError(f"{name} sets an array's size, so it cannot be a traced value")
+    if isinstance(value, (np.ndarray, jax.Array)) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if int(value) > MAX_COUNT:
+        raise InputError(f"{name} is {value:,}; the limit is {MAX_COUNT:,}")
+    return int(value)
+
+
+def number(
+    name: str, value: Any, least: float = -math.inf, *, strict: bool = False, finite: bool = True
+) -> None:
+    """Refuse anything but one real number of at least (`strict`: above) `least`."""
+    if is_traced(value) and value.ndim == 0:
+        return
+    if isinstance(value, (np.ndarray, jax.Array)) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be one number, not {value!r}")
+    value = float(value)
+    if math.isnan(value) or (finite and math.isinf(value)):
+        raise InputError(f"{name} must be a finite number, not {value}")
+    if value < least or (strict and value == least):
+        bound = "above" if strict else "at least"
+        raise InputError(f"{name} must be {bound} {least:g}, not {value:g}")
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def bit_shape(shape: Any) -> tuple[int, ...]:
+    """A length or a sequence of lengths as a tuple."""
+    sizes = tuple(shape) if isinstance(shape, (tuple, list)) else (shape,)
+    if not sizes:
+        raise InputError("shape must have at least one axis, as in (100,)")
+    return tuple(whole("each length in shape", size, 1) for size in sizes)
+
+
+def typed_key(key: Any) -> Array:
+    """One typed JAX key from a typed key, an old-style uint32 key or an integer seed."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        if not 0 <= int(key) < 2**64:
+            raise InputError(f"a seed must be between 0 and 2**64 - 1, not {key}")
+        # The words of jax.random.key(seed), which drops the high one unless x64 is on.
+        data = jnp.asarray(np.array(divmod(int(key), 2**32), np.uint32))
+        return jax.random.wrap_key_data(data, impl="threefry2x32")
+    if isinstance(key, (np.ndarray, jax.Array)):
+        if key.dtype == jnp.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+    got = f"an array of shape {key.shape}" if hasattr(key, "shape") else repr(key)
+    raise InputError(
+        f"key must be one JAX key, as from jax.random.key(0), or an integer seed, not {got}; "
+        "for many runs give one key and runs="
+    )
+
+
+def starting_positions(start: Any, shape: tuple[int, ...], particles: int) -> Array | None:
+    """`start` as int8 of shape (count, *shape)."""
+    if start is None:
+        return None
+    if not is_traced(start):
+        try:
+            start = np.asarray(start)
+        except ValueError:
+            raise InputError("start must be an array; its rows differ in length") from None
+        if not np.isin(start, (0, 1)).all():
+            raise InputError("start must hold only 0 and 1")
+    if start.shape == shape:
+        start = start[None]
+    if start.shape[1:] != shape:
+        raise InputError(f"start must have shape {shape} or (count, *{shape}), not {start.shape}")
+    if len(start) > particles:
+        raise InputError(f"start has {len(start)} positions for {particles} particles")
+    return start.astype(np.int8)
+
+
+def size(runs: int, particles: int, bits: int, history_points: int = 0) -> None:
+    """Refuse a search too large to hold, before anything is allocated."""
+    if particles * bits > MAX_SWARM_BITS:
+        raise InputError(
+            f"{particles:,} particles x {bits:,} bits is past the limit of {MAX_SWARM_BITS:,}"
+        )
+    if runs * particles * bits > MAX_TOTAL_BITS:
+        raise InputError(
+            f"{runs:,} runs x {particles:,} particles x {bits:,} bits is past the limit of "
+            f"{MAX_TOTAL_BITS:,}"
+        )
+    needed = runs * (bits + 32 + 12 * history_points)
+    if needed > MAX_RESULT_BYTES:
+        raise InputError(
+            f"the results of {runs:,} runs would take {needed / 2**30:,.1f} GiB, past the limit of "
+            f"{MAX_RESULT_BYTES // 2**30} GiB; a study (jaxpso run) writes them to disk instead"
+        )
