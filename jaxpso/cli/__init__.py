@@ -1,0 +1,22 @@
+"""The `jaxpso` command. Modules that define commands import nothing heavy, so `--help` is quick."""
+
+import sys
+import time
+from collections.abc import Sequence
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line, and exit: 0 for a feasible answer, 1 for none, 2 for bad input."""
+    began = time.monotonic()
+    from jaxpso._errors import InputError
+    from jaxpso.cli._app import app
+
+    try:
+        app(arguments, prog_name="jaxpso", obj=began)
+    except (InputError, OSError, MemoryError) as error:
+        from jaxpso.cli._text import complain
+
+        complain(error)
+        sys.exit(2)

@@ -1,0 +1,146 @@
+"""Presenting a checked answer: as text or JSON, with its certificate, files and plot."""
+
+import dataclasses
+import math
+import os
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpso._engine import validate
+from jaxpso._engine.problem import Check
+from jaxpso._engine.result import Result
+from jaxpso._errors import InputError
+from jaxpso._storage import csv_text, json_text, library_versions, write_atomically
+from jaxpso.cli import _session
+from jaxpso.cli._options import Output
+from jaxpso.cli._report import Report
+from jaxpso.cli._text import note, plain, say
+from jaxpso.problems import Certificate, certify
+
+FORMAT = 1
+_PLOT_TYPES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
+_RULES_SHOWN = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Answer:
+    problem: str
+    case: str
+    report: Report
+    position: np.ndarray
+    verdict: Check
+    record: dict[str, Any]  # for the JSON
+    summary: str  # for the text
+    result: Result | None = None
+
+
+def _require_writable(option: str, folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{option}: {existing} is a file, not a folder")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"{option}: the folder {existing} cannot be written to")
+
+
+def check_destinations(output: Output) -> None:
+    """Refuse now what would otherwise fail, or overwrite other work, after the search."""
+    validate.number("--certify-limit", output.certify_limit, 0, strict=True)
+    if output.plot:
+        if output.plot.suffix.lower() not in _PLOT_TYPES or output.plot.is_dir():
+            raise InputError(f"--plot {output.plot}: name a file ending in .png, .svg or .pdf")
+        _require_writable("--plot", output.plot.parent)
+    if output.out:
+        _require_writable("--out", output.out)
+        if (output.out / "runs.csv").exists() and not (output.out / "result.json").exists():
+            raise InputError(f"--out: {output.out} holds a runs.csv from other work; name another")
+
+
+def _proof(report: Report, certificate: Certificate, limit: float) -> str:
+    if certificate.optimal:
+        return f"certificate: optimal (HiGHS, {certificate.seconds:.1f} s)"
+    if certificate.bound == math.inf:
+        return "certificate: HiGHS proves that no feasible answer exists"
+    if certificate.bound == -math.inf:
+        return f"certificate: none; HiGHS found no bound in {limit:g} s (see --certify-limit)"
+    gap = f"gap {100 * certificate.gap:.3g} %, " if math.isfinite(certificate.gap) else ""
+    bound = report.amount(certificate.bound)
+    return f"certificate: {gap}lower bound {bound} (HiGHS, {certificate.seconds:.1f} s)"
+
+
+def _print(answer: Answer) -> None:
+    say(f"{plain(answer.report.title())}\n\n{answer.report.text(answer.position)}\n")
+    broken = answer.verdict.broken
+    for rule in broken[:_RULES_SHOWN]:
+        say(f"broken: {plain(rule)}")
+    if len(broken) > _RULES_SHOWN:
+        say(f"and {len(broken) - _RULES_SHOWN:,} more broken rules (see --json)")
+    say(answer.summary)
+
+
+def _document(answer: Answer, certificate: Certificate | None) -> str:
+    verdict = answer.verdict
+    document = {
+        "format": FORMAT,
+        "problem": answer.problem,
+        "case": answer.case,
+        "versions": library_versions(),
+        **answer.record,
+        "best": {
+            "cost": verdict.cost,
+            "feasible": verdict.feasible,
+            "broken": verdict.broken,
+            **answer.report.fields(answer.position),
+        },
+        **answer.report.extras(),
+    }
+    if certificate:
+        document["certificate"] = {**vars(certificate), "gap": certificate.gap}
+    return json_text(document)
+
+
+def _save(answer: Answer, document: str, folder: Path) -> None:
+    tables = answer.report.tables(answer.position)
+    if (result := answer.result) is not None:
+        rows = zip(range(len(result.cost)), result.cost, result.feasible, strict=True)
+        tables["runs"] = ("run", "cost", "feasible"), list(rows)
+    folder.mkdir(parents=True, exist_ok=True)
+    write_atomically(folder / "result.json", document.encode())
+    for stem, (header, rows_of_table) in tables.items():
+        write_atomically(folder / f"{stem}.csv", csv_text(header, rows_of_table).encode())
+
+
+def deliver(answer: Answer, output: Output, cancel: threading.Event) -> int:
+    """Print the answer before anything that may be slow or fail. Returns the exit code."""
+    report, certificate, abandoned = answer.report, None, False
+    for text in report.notes:
+        note(text)
+    if not output.json:
+        _print(answer)
+    if output.certify and not cancel.is_set():
+        with _session.silent_stdout():
+            certificate = _session.unless_cancelled(
+                lambda: certify(report.problem, answer.position, output.certify_limit), cancel
+            )
+        if abandoned := certificate is None:
+            note("interrupted before HiGHS had a bound")
+        elif not output.json:
+            say(_proof(report, certificate, output.certify_limit))
+    if output.json or output.out:
+        document = _document(answer, certificate)
+        if output.json:
+            say(document)
+        if output.out:
+            _save(answer, document, output.out)
+    if output.plot:
+        from jaxpso.cli._plot import save_plot
+
+        save_plot(output.plot, report, answer.position, answer.result)
+    code = 0 if answer.verdict.feasible else 1
+    if abandoned:  # HiGHS is still running, and would crash an orderly exit
+        sys.stdout.flush()
+        os._exit(code)
+    return code

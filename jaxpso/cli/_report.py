@@ -1,0 +1,71 @@
+"""What the command line needs to know about a problem in order to present its answers."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpso._engine.problem import Check
+from jaxpso._engine.result import Result
+from jaxpso.cases import Reading
+
+if TYPE_CHECKING:
+    from matplotlib.figure import SubFigure
+
+Table = tuple[Sequence[Any], Sequence[Sequence[Any]]]  # a header and rows
+
+
+class Report:
+    """A loaded case. Each problem's subclass says how an answer is printed, saved and drawn.
+
+    Attributes:
+        notes: what the user should hear about the reading of the case.
+        cancel: set by Ctrl-C during `search`.
+        cost_label: what the cost is, as in "best cost" and on the convergence plot.
+        figure_size: of the answer's part of the plot, in inches.
+    """
+
+    cost_label = "cost"
+    figure_size = (9.0, 6.0)
+
+    def __init__(self, problem: Any, notes: Sequence[str] = ()) -> None:
+        self.problem, self.notes = problem, list(notes)
+        self.cancel = threading.Event()
+
+    def title(self) -> str:
+        """One line on the case, such as "ieee14: 14 buses, 20 lines"."""
+        raise NotImplementedError
+
+    def text(self, position: np.ndarray) -> str:
+        """The answer for a terminal. The caller adds the broken rules and the statistics."""
+        raise NotImplementedError
+
+    def fields(self, position: np.ndarray) -> dict[str, Any]:
+        """The answer for `best` in the JSON, beside `cost`, `feasible` and `broken`."""
+        raise NotImplementedError
+
+    def tables(self, position: np.ndarray) -> dict[str, Table]:
+        """The files of --out by stem. None may be named like a table of a case."""
+        raise NotImplementedError
+
+    def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
+        """The user's answer for `jaxpso check`, and its verdict. It may add to `notes`."""
+        raise NotImplementedError
+
+    def amount(self, cost: float) -> str:
+        return f"{cost:,.2f}"
+
+    def search(self, solve: Callable[..., Result]) -> Result:
+        """Find the answers. `solve(problem, share=1.0)` may use that share of the time left.
+
+        Override it to keep alternatives from the result, or to search more than once.
+        """
+        return solve(self.problem)
+
+    def extras(self) -> dict[str, Any]:
+        """Further top-level fields of the JSON, such as alternatives."""
+        return {}

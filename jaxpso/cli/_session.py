@@ -1,0 +1,129 @@
+"""The process around a command: its compilation cache, Ctrl-C and the progress bar."""
+
+import contextlib
+import ctypes
+import math
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+_QUIET_SECONDS = 1.0  # shorter work shows no bar
+
+
+def cache_folder() -> Path:
+    if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(base, "jaxpso")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxpso"
+
+
+def keep_compilations() -> None:
+    """Cache compiled programs on disk, unless the user has set that up or it cannot be done."""
+    import jax
+
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        try:
+            folder = cache_folder()
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # A damaged entry or a full disk only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[threading.Event]:
+    """An event that the first Ctrl-C sets. The second ends the process."""
+    cancel = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield cancel
+        return
+
+    def interrupt(*_: Any) -> None:
+        cancel.set()
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    previous = signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield cancel
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+@contextlib.contextmanager
+def silent_stdout() -> Iterator[None]:
+    """Drop what native code prints: HiGHS has stray lines that would spoil --json."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    try:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        if os.name == "posix":
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+@contextlib.contextmanager
+def progress_bar(label: Callable[[float], str]) -> Iterator[Callable[[float, float], None] | None]:
+    """A callback of (share done, best cost) that draws on stderr, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    bar = Progress(
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=4,
+    )
+    task = bar.add_task("compiling", total=None)
+
+    def update(done: float, best: float) -> None:
+        text = label(best) if math.isfinite(best) else "searching"
+        bar.update(task, total=1.0, completed=min(done, 0.999), description=text)
+
+    timer = threading.Timer(_QUIET_SECONDS, bar.start)
+    timer.start()
+    try:
+        yield update
+    finally:
+        timer.cancel()
+        timer.join()
+        if bar.live.is_started:
+            bar.stop()
+
+
+def unless_cancelled(work: Callable[[], Any], cancel: threading.Event) -> Any:
+    """The value of `work`, which cannot be interrupted itself, or None once `cancel` is set."""
+    outcome: list[tuple[Any, Exception | None]] = []
+
+    def attempt() -> None:
+        try:
+            outcome.append((work(), None))
+        except Exception as error:
+            outcome.append((None, error))
+
+    if not cancel.is_set():
+        threading.Thread(target=attempt, daemon=True).start()
+    while not outcome and not cancel.is_set():
+        time.sleep(0.02)
+    value, error = outcome[0] if outcome else (None, None)
+    if error:
+        raise error
+    return value

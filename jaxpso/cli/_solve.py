@@ -1,0 +1,125 @@
+"""What the four solving commands do."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from jaxpso._engine import search as engine
+from jaxpso._engine import validate
+from jaxpso._engine.driver import Control
+from jaxpso._engine.result import Result
+from jaxpso._engine.solve import Job, make_job
+from jaxpso._engine.swarm import described
+from jaxpso.cases import Reading
+from jaxpso.cli import _session
+from jaxpso.cli._answer import Answer, check_destinations, deliver
+from jaxpso.cli._options import Command, Output, Search
+from jaxpso.cli._report import Report
+from jaxpso.cli._text import counted, note
+
+_SWARM_OPTIONS = ("particles", "inertia", "cognitive", "social", "v_max")
+
+
+def _statistics(result: Result) -> dict[str, Any]:
+    costs = result.cost[result.feasible]
+    if not len(costs):
+        return {"runs": len(result.cost), "feasible": 0}
+    return {
+        "runs": len(result.cost),
+        "feasible": len(costs),
+        "at_best": int(np.isclose(costs, costs.min(), rtol=1e-9, atol=1e-9).sum()),
+        "best": costs.min(),
+        "mean": costs.mean(),
+        "worst": costs.max(),
+        "deviation": costs.std(ddof=1) if len(costs) > 1 else 0.0,
+    }
+
+
+def _summary(report: Report, figures: dict[str, Any], method: str, seconds: float) -> str:
+    runs = f"{counted(figures['runs'], method + ' run')} in {seconds:.1f} s"
+    if not figures["feasible"]:
+        return f"{runs}: none feasible; the least infeasible is shown"
+    return (
+        f"{runs}: {figures['feasible']:,} feasible, {figures['at_best']:,} at the best\n"
+        f"{report.cost_label}: best {report.amount(figures['best'])}, mean {figures['mean']:,.2f}, "
+        f"worst {report.amount(figures['worst'])}, deviation {figures['deviation']:,.2f}"
+    )
+
+
+def solve_case(
+    command: Command,
+    case: str,
+    reading: Reading,
+    options: dict[str, Any],
+    search: Search,
+    output: Output,
+    began: float | None,
+) -> int:
+    """Search, present the best answer, and return the exit code."""
+    began = time.monotonic() if began is None else began
+    deadline = engine.deadline_after(search.time_limit) - (time.monotonic() - began)
+    check_destinations(output)
+    _session.keep_compilations()
+    key = validate.typed_key(search.seed)
+    report = command.load(case, reading, **options)
+    for text in report.notes:
+        note(text)
+    report.notes.clear()
+    changes = {name: v for name in _SWARM_OPTIONS if (v := getattr(search, name)) is not None}
+    jobs: list[Job] = []
+
+    def solve(problem: Any, share: float = 1.0) -> Result:
+        job = make_job(
+            problem,
+            method=search.method,
+            constraints=search.constraints,
+            changes=changes,
+            runs=search.runs,
+            iterations=search.iterations,
+            timed=search.time_limit is not None,
+            history=256 if output.plot else False,
+        )
+        jobs.append(job)
+        now = time.monotonic()
+        until = now + share * (deadline - now) if math.isfinite(deadline) else deadline
+        return job.run(key, Control(until, progress=progress, cancel=cancel))
+
+    def label(best: float) -> str:
+        return f"{report.cost_label} so far: {report.amount(best)}"
+
+    with _session.interruptible() as cancel:
+        report.cancel = cancel
+        with _session.progress_bar(label) as progress, _session.silent_stdout():
+            result = report.search(solve)
+        seconds, job = time.monotonic() - began, jobs[-1]
+        if cancel.is_set():
+            note("interrupted; this is the best so far")
+        elif not job.open_ended and len(result.cost) < job.runs:
+            note(f"the time ran out after {len(result.cost):,} of {job.runs:,} runs had begun")
+
+        figures = _statistics(result)
+        settings = {
+            "method": search.method,
+            "runs": len(result.cost),
+            "iterations": job.stop.iterations,
+            "patience": job.stop.patience,
+            "seed": search.seed,
+            "time_limit": search.time_limit,
+            **described(job.swarm),
+            **options,
+        }
+        record = {
+            "settings": settings,
+            "seconds": round(seconds, 3),
+            "interrupted": cancel.is_set(),
+            "statistics": figures,
+            "runs": {name: getattr(result, name) for name in ("cost", "feasible", "iterations")},
+        }
+        position = result.best_position
+        summary = _summary(report, figures, search.method, seconds)
+        with _session.silent_stdout():
+            verdict = report.problem.check(position)
+        answer = Answer(command.name, case, report, position, verdict, record, summary, result)
+        return deliver(answer, output, cancel)

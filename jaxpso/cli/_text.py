@@ -1,0 +1,62 @@
+"""Text for a terminal. Nothing here reads markup, and users' names pass through `plain`."""
+
+import shutil
+import sys
+import textwrap
+from collections.abc import Iterable, Sequence
+
+from jaxpso.cases._files import printable as plain
+
+__all__ = ["complain", "counted", "listed", "note", "plain", "say", "table"]
+
+
+def say(text: str = "") -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def note(text: str) -> None:
+    print(f"note: {plain(text)}", file=sys.stderr)
+
+
+def complain(error: BaseException) -> None:
+    message = str(error)
+    if isinstance(error, OSError) and error.strerror:
+        message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    elif isinstance(error, MemoryError):
+        message = "out of memory; use fewer runs or particles"
+    print("error: " + "\n".join(map(plain, message.splitlines())), file=sys.stderr)
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def listed(label: str, items: Iterable[object], most: int = 200) -> str:
+    """`label: a, b, c`, wrapped to the terminal and cut after `most` items."""
+    names = [plain(item) for item in items]
+    rest = f" and {len(names) - most:,} more (see --json)" if len(names) > most else ""
+    width = max(40, min(100, shutil.get_terminal_size((100, 24)).columns))
+    return textwrap.fill(
+        f"{label}: {', '.join(names[:most]) or 'none'}{rest}",
+        width,
+        subsequent_indent="  ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def table(
+    header: Sequence[object], rows: Iterable[Sequence[object]], left: Sequence[int] = ()
+) -> str:
+    """Aligned columns: to the right, but for those whose index is in `left`."""
+    from rich.cells import cell_len
+
+    cells = [[plain(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+
+    def padded(index: int, cell: str) -> str:
+        space = " " * (widths[index] - cell_len(cell))
+        return cell + space if index in left else space + cell
+
+    return "\n".join("  ".join(padded(*cell) for cell in enumerate(row)).rstrip() for row in cells)
