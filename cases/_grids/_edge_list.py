@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._errors import InputError
+from jaxpso.cases import _limits
 from jaxpso.cases._files import quoted
 from jaxpso.cases._grids._equipment import Branch, Equipment
 from jaxpso.cases._tables._body import is_clean
@@ -70,6 +71,8 @@ def _with_ends(header: Header, start: int, end: int) -> Header:
 
 def _is_header(sheet: Sheet, rows: list[int], columns: list[int]) -> bool:
     first = [sheet.rows[rows[0]][column] for column in columns]
+    if sheet.numbers[rows[0]] == 0:
+        return True
     if any(map(is_number, first)):
         return False
     later = [sheet.rows[index] for index in rows[1:]]
@@ -181,7 +184,13 @@ def from_matrix(
     size, width = matrix.shape
     if size != width:
         raise InputError(f"{source}: an adjacency matrix must be square, not {size} by {width}")
+    _limits.check_count(source, size, _limits.BUSES, "buses")
+    if not hasattr(matrix, "tocoo"):
+        matrix = np.asarray(matrix)
+        if matrix.dtype.kind not in "biufc" or not np.isfinite(matrix).all():
+            raise InputError(f"{source}: an adjacency matrix must hold only finite numbers")
     rows, columns = matrix.nonzero()
+    _limits.check_count(source, len(rows) // 2, _limits.LINES, "lines")
     pairs = {(int(i), int(j)) for i, j in zip(rows, columns, strict=True) if i != j}
     buses = names or list(range(1, size + 1))
     for name in buses:

@@ -39,6 +39,11 @@ class Branch(NamedTuple):
     flow_mw: float = math.nan
 
 
+def star_of(x12: float, x23: float, x31: float) -> tuple[float, float, float]:
+    """Return the reactance of each winding from those measured between pairs of them."""
+    return (x12 + x31 - x23) / 2, (x12 + x23 - x31) / 2, (x23 + x31 - x12) / 2
+
+
 @dataclass
 class Equipment:
     """Everything in a network file, in service or not."""
@@ -69,6 +74,18 @@ class Equipment:
         self.stars.add(name)
         self.buses.append(name)
         self.branches += [winding._replace(end=name) for winding in windings]
+
+    def add_dc_terminals(self, buses: list[BusName]) -> None:
+        if buses:
+            self.injecting.update(buses)
+            self.notes.append(
+                "DC links are left out, with the power they carry; they end at bus "
+                + listing(dict.fromkeys(buses))
+            )
+
+    def note_phase_shifts(self, count: int) -> None:
+        if count:
+            self.notes.append(f"the angles of {counted(count, 'phase shifter')} are not used")
 
     def to_grid(self) -> Grid:
         self._check()

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import io
 import math
+import re
+from collections.abc import Sequence
 from typing import Any
 
 from jaxpso._errors import InputError
 from jaxpso.cases._files import printable
-from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load
+from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load, star_of
 
 
-def parse(text: str, format: str, source: str) -> tuple[Equipment, list[Any]]:
-    """Return the equipment in `text`, and powerio's diagnostics for the caller to judge."""
+def parse(
+    text: str, format: str, source: str, winding_states: Sequence[Sequence[bool]] = ()
+) -> tuple[Equipment, list[tuple[str, str]]]:
+    """Return the equipment in `text`, and powerio's (code, message) findings to be judged.
+
+    `winding_states` says which windings of each three-winding transformer are in service:
+    powerio keeps one status for all three.
+    """
     import powerio
 
     data = text.encode("ascii", errors="replace")  # one byte a character keeps fixed columns
@@ -20,17 +28,35 @@ def parse(text: str, format: str, source: str) -> tuple[Equipment, list[Any]]:
         module = powerio.parse(io.BytesIO(data), format=format)
         network = module.value
     except ValueError as error:
-        raise InputError(f"{source}: {printable(error)}") from None
-    found = Equipment(source)
+        raise InputError(source + located(str(error))) from None
     buses = network.buses
-    found.buses = [bus["id"] for bus in buses]
-    found.dead = {bus["id"] for bus in buses if bus["kind"] == "ISOLATED"}
-    found.loads = [Load(x["bus"], x["p"], x["q"], x["in_service"]) for x in network.loads]
-    found.generators = [
-        Generator(x["bus"], x["pg"], x["pmax"], x["in_service"]) for x in network.generators
-    ]
-    found.branches = [_branch(x) for x in network.branches]
-    return found, module.diagnostics
+    found = Equipment(
+        source,
+        buses=[bus["id"] for bus in buses],
+        dead={bus["id"] for bus in buses if bus["kind"] == "ISOLATED"},
+        loads=[Load(x["bus"], x["p"], x["q"], x["in_service"]) for x in network.loads],
+        generators=[
+            Generator(x["bus"], x["pg"], x["pmax"], x["in_service"]) for x in network.generators
+        ],
+    )
+    branches = network.branches
+    found.branches = [_branch(record) for record in branches]
+    for record, states in zip(network.transformers_3w, winding_states, strict=True):
+        windings = [
+            Branch(w["bus"], "", x * (w["tap"] or 1.0), w["rate_a"], state)
+            for w, x, state in zip(
+                record["windings"], star_of(*(z["x"] for z in record["z"])), states, strict=True
+            )
+        ]
+        found.add_three_winding(windings)
+    found.note_phase_shifts(sum(x["in_service"] and x["shift"] % 30 != 0 for x in branches))
+    return found, [(finding.code, finding.message) for finding in module.diagnostics]
+
+
+def located(message: str) -> str:
+    """Reword one of powerio's messages to follow a file's name."""
+    message = printable(re.sub(r"^[A-Z_.]+: (.*? error: )?", "", message)[:300])
+    return re.sub(r"^: line (\d+):", r", row \1:", f": {message}")
 
 
 def _branch(record: dict[str, Any]) -> Branch:

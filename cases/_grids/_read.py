@@ -2,28 +2,155 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, Unpack
 
+import numpy as np
+
+from jaxpso._errors import InputError
 from jaxpso.cases import _limits
-from jaxpso.cases._files import decode, printable, read_bytes
+from jaxpso.cases._files import counted, decode, listing, parse_json, printable, read_bytes
+from jaxpso.cases._grids._cdf import from_cdf, looks_like_cdf
+from jaxpso.cases._grids._edge_list import from_matrix
+from jaxpso.cases._grids._equipment import Equipment
 from jaxpso.cases._grids._from_tables import from_tables, with_given_tables
-from jaxpso.cases._grids._powerio import parse
+from jaxpso.cases._grids._mat_file import load_mat
+from jaxpso.cases._grids._matpower import from_matpower, from_matrices, looks_like_matpower
+from jaxpso.cases._grids._pandapower import from_pandapower, is_pandapower
+from jaxpso.cases._grids._psse import from_psse, looks_like_psse
 from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
+from jaxpso.cases._tables._sheet import is_frame
 from jaxpso.cases._tables._source import Source, require_path
-from jaxpso.problems.grid._network import Grid
+from jaxpso.cases._tables._workbook import is_workbook
+from jaxpso.problems.grid._network import Grid, as_name
 
 _SCHEMAS = (LINES, BUSES, GENERATORS)
+_OTHER_FORMATS = {
+    ".py": "Python is never run; import the case yourself and pass its dict to read_grid",
+    **dict.fromkeys((".p", ".pkl", ".pickle"), "a pickle is never loaded; use pandapower.to_json"),
+    **dict.fromkeys(
+        (".sav", ".rawx", ".pwb", ".aux", ".epc", ".pfd", ".dgs", ".xml", ".dss", ".uct"),
+        "this format is not read; export the grid as PSS/E .raw or MATPOWER .m",
+    ),
+}
 
 
 def read_grid(case: Any, reading: Reading | None = None, **options: Unpack[ReadingOptions]) -> Grid:
-    """Read a grid from a built-in name, a file, a folder of tables or a Python object."""
+    """Read a grid. Show its `notes` to the user: they say what was skipped or assumed.
+
+    `case` is a built-in name; a MATPOWER (.m, .mat), PSS/E (.raw), IEEE CDF or pandapower JSON
+    file; a table of lines, an edge list or an adjacency matrix; a folder or workbook of tables;
+    or from Python a pandapower network, a PYPOWER dict, a networkx graph, an array, a DataFrame,
+    {"buses": ..., "lines": ...} or a `Grid`. The keywords are the fields of `Reading`.
+
+    >>> read_grid("ieee14")
+    <Grid 'ieee14': 14 buses, 20 lines>
+    >>> read_grid([("north", "east"), ("east", "south")]).buses
+    ('north', 'east', 'south')
+    """
     reading = combine(reading, options)
-    path = require_path(case)
     if isinstance(case, Grid):
-        return with_given_tables(case, Source(None, reading, _SCHEMAS))
-    if path and path.suffix == ".m":
-        text, _ = decode(read_bytes(path, _limits.FILE_BYTES), printable(path), reading.encoding)
-        grid = parse(text, "matpower", printable(path))[0].to_grid()
-        return with_given_tables(grid, Source(None, reading, _SCHEMAS))
-    return from_tables(Source(case, reading, _SCHEMAS))
+        return with_given_tables(case, Source(None, reading, _SCHEMAS, name=case.name))
+    path = require_path(case)
+    if path is None:
+        grid = _from_object(case, reading, "the grid")
+    elif path.is_dir():
+        grid = from_tables(Source(case, reading, _SCHEMAS))
+    else:
+        grid = _from_file(path, reading)
+    return _with_remarks(grid)
+
+
+def _from_file(path: Path, reading: Reading) -> Grid:
+    source, suffix = printable(path), path.suffix.lower()
+    if suffix in _OTHER_FORMATS:
+        raise InputError(f"{source}: {_OTHER_FORMATS[suffix]}")
+    data = read_bytes(
+        path, _limits.TABLE_BYTES if suffix in (".csv", ".tsv") else _limits.FILE_BYTES
+    )
+    if suffix == ".mat" or re.match(rb"MATLAB \d\.\d MAT", data):
+        return _from_object(load_mat(data, source), reading, source)
+    if not is_workbook(data):
+        text, _ = decode(data, source, reading.encoding)  # these formats number their buses
+        if looks_like_cdf(text):
+            return _finish(from_cdf(text, source), reading)
+        if suffix == ".m" or looks_like_matpower(text):
+            return _finish(from_matpower(text, source), reading)
+        if suffix == ".raw" or looks_like_psse(text):
+            return _finish(from_psse(text, source), reading)
+        if suffix == ".json" or re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):
+            return _from_object(_tables_only(parse_json(text, source), source), reading, source)
+    return from_tables(Source(path, reading, _SCHEMAS, data))
+
+
+def _tables_only(content: Any, source: str) -> Any:
+    """Refuse JSON of another program, and text in it that would pass for the path of a table."""
+    if isinstance(content, list) or is_pandapower(content):
+        return content
+    if isinstance(content, dict):
+        tables = {name: value for name, value in content.items() if isinstance(value, list | dict)}
+        if any(map(LINES.is_called, tables)) and "per_unit" not in content:
+            return tables
+    raise InputError(f"{source}: this JSON holds no pandapower network and no table of lines")
+
+
+def _from_object(case: Any, reading: Reading, source: str) -> Grid:
+    if is_pandapower(case):
+        columns = dict(reading.columns)
+        names = columns.pop("bus") if columns.get("bus") in ("index", "name") else None
+        return _finish(from_pandapower(case, source, names), replace(reading, columns=columns))
+    if isinstance(case, Mapping) and all(_is_matrix(case.get(name)) for name in ("bus", "branch")):
+        return _finish(from_matrices(case, source), reading)
+    if hasattr(case, "is_multigraph"):
+        case = _graph_tables(case)
+    elif (
+        is_frame(case) and len(case) > 2 and list(getattr(case, "index", ())) == list(case.columns)
+    ):
+        names_ = [as_name(name) for name in case.columns]
+        return _finish(from_matrix(case.to_numpy(), names_, source), reading)
+    elif hasattr(case, "tocoo") or (
+        hasattr(case, "ndim") and not is_frame(case) and _is_square(case)
+    ):
+        return _finish(from_matrix(case, None, source), reading)
+    return from_tables(Source(case, reading, _SCHEMAS, name=source))
+
+
+def _is_matrix(value: Any) -> bool:
+    """Whether this holds bare numbers by position, as MATPOWER's matrices do."""
+    if isinstance(value, list) and value and isinstance(value[0], list):
+        return not any(isinstance(cell, str) for cell in value[0])
+    return isinstance(value, np.ndarray) and value.dtype.names is None
+
+
+def _is_square(array: Any) -> bool:
+    return array.ndim == 2 and array.shape[0] == array.shape[1] > 3
+
+
+def _graph_tables(graph: Any) -> dict[str, list[dict[str, Any]]]:
+    """Return a networkx graph as tables, so that its attributes are read like columns."""
+    graph = graph.to_undirected(as_view=True) if graph.is_directed() else graph
+    return {
+        "buses": [{**data, "bus": node} for node, data in graph.nodes(data=True)],
+        "lines": [{**data, "from": a, "to": b} for a, b, data in graph.edges(data=True)],
+    }
+
+
+def _finish(found: Equipment, reading: Reading) -> Grid:
+    return with_given_tables(found.to_grid(), Source(None, reading, _SCHEMAS, name=found.source))
+
+
+def _with_remarks(grid: Grid) -> Grid:
+    """Note what is legal but may surprise."""
+    notes = []
+    alone = np.flatnonzero(np.bincount(grid.lines.ravel(), minlength=grid.n_buses) == 0)
+    if alone.size:
+        notes.append(f"no line in service reaches bus {listing(grid.names_of(alone))}")
+    if grid.star_point is not None and (count := int(grid.star_point.sum())):
+        first = grid.buses[grid.star_point.argmax()]
+        transformers = counted(count, "three-winding transformer")
+        notes.append(f"the star point of {transformers} is a bus, such as {first!r}")
+    return replace(grid, notes=(*grid.notes, *(f"{grid.name}: {note}" for note in notes)))

@@ -36,6 +36,7 @@ class Sheet:
     source: str
     rows: Sequence[Row]
     numbers: Sequence[int]
+    """From 1; 0 for the column names of Python data."""
     title: str = ""
     """The name of a worksheet."""
     separator: str | None = None
@@ -199,7 +200,10 @@ def from_python(data: Any, source: str) -> Sheet:
         [as_cell(name), *map(as_cell, _values(values) if name in lengths else [values] * size)]
         for name, values in columns
     ]
-    return Sheet(source, [list(row) for row in zip(*cells, strict=True)], range(size + 1))
+    rows = [list(row) for row in zip(*cells, strict=True)]
+    if is_frame(data) and list(data.columns) == list(range(len(data.columns))):
+        return Sheet(source, rows[1:], range(1, size + 1))  # pandas' way of having no header
+    return Sheet(source, rows, range(size + 1))
 
 
 def is_sequence(value: object) -> bool:

@@ -42,9 +42,14 @@ class Source:
     """The tables of one case. The first schema is the one that a lone file is taken for."""
 
     def __init__(
-        self, case: Any, reading: Reading, schemas: Sequence[Schema], data: bytes | None = None
+        self,
+        case: Any,
+        reading: Reading,
+        schemas: Sequence[Schema],
+        data: bytes | None = None,
+        name: str = "the case",
     ) -> None:
-        """`data` is the content of the file `case`, if the caller has read it already."""
+        """`data` is the content of the file `case`, if read already; `name` names Python data."""
         self.reading, self.schemas = reading, schemas
         self.built_in = find_built_in(case)
         self.notes: list[str] = []
@@ -54,7 +59,7 @@ class Source:
         self._applied: set[str] = set()
         self._check_options()
         path = require_path(case)
-        self.name = self.built_in.name if self.built_in else printable(path or "the case")
+        self.name = self.built_in.name if self.built_in else printable(path or name)
         if path is not None and path.is_dir():
             self._list_folder(path)
         elif path is not None:
@@ -64,7 +69,7 @@ class Source:
         ):
             self._items = {str(title): value for title, value in case.items()}
         elif case is not None:
-            self._items = {"": from_python(case, schemas[0].name)}
+            self._items = {"": from_python(case, self.name)}
         self._unread = set(self._items)
         if self.built_in and self.built_in.stand_in:
             self.notes.append(f"{self.name}: {self.built_in.stand_in}")
@@ -124,7 +129,7 @@ class Source:
         if isinstance(item, Sheet):
             return [item]
         if (path := as_path(item)) is None:
-            return [from_python(item, schema.name)]
+            return [from_python(item, f"{self.name}, {schema.name}")]
         file, _, title = str(path).rpartition(":")
         if exists(path) or not exists(Path(file or path)):
             return self._open(path)

@@ -1,0 +1,58 @@
+"""The grid in a MATLAB .mat file."""
+
+from __future__ import annotations
+
+import io
+import struct
+import warnings
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+from jaxpso._errors import InputError
+from jaxpso.cases import _limits
+from jaxpso.cases._files import listing, printable
+
+_COMPRESSED = 15
+
+
+def load_mat(data: bytes, source: str) -> Any:
+    """Return the file's one MATPOWER case as a mapping, or else its one matrix."""
+    from scipy.io import loadmat
+
+    if data.startswith(b"MATLAB 7.3"):
+        raise InputError(
+            f"{source}: this is a version 7.3 file; save it again with save(..., '-v7')"
+        )
+    try:
+        _check_unpacked_size(data, source)
+        with warnings.catch_warnings(action="ignore"):
+            content = loadmat(io.BytesIO(data), simplify_cells=True)
+    except InputError:
+        raise
+    except Exception as error:  # SciPy raises many kinds on a damaged file
+        raise InputError(f"{source}: not a readable .mat file: {printable(error)}") from None
+    variables = {name: value for name, value in content.items() if not name.startswith("__")}
+    if {"bus", "branch"} <= set(variables):
+        return variables
+    cases = {n: v for n, v in variables.items() if isinstance(v, Mapping) and "branch" in v}
+    found = cases or {n: v for n, v in variables.items() if getattr(v, "ndim", 0) == 2}
+    if len(found) != 1:
+        raise InputError(
+            f"{source}: expected one MATPOWER case or one adjacency matrix, but it holds "
+            f"{listing(found or variables) or 'nothing'}; save the grid alone"
+        )
+    return next(iter(found.values()))
+
+
+def _check_unpacked_size(data: bytes, source: str) -> None:
+    order = {b"IM": "<", b"MI": ">"}.get(data[126:128])
+    at, total = 128, 0
+    while order and at + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, at)
+        if kind == _COMPRESSED:
+            stream, rest = zlib.decompressobj(), data[at + 8 : at + 8 + size]
+            while chunk := stream.decompress(rest, 2**24):
+                total, rest = total + len(chunk), stream.unconsumed_tail
+                _limits.check_bytes(source, total, _limits.FILE_BYTES, "unpacks to at least")
+        at += 8 + size
