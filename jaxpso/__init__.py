@@ -7,8 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxpso._engine.host import minimize_numpy
     from jaxpso._engine.minimize import minimize
     from jaxpso._engine.problem import Check, Problem
+    from jaxpso._engine.repairs import at_most, exactly
     from jaxpso._engine.result import History, Result, Status
     from jaxpso._engine.solve import default_swarm, solve
     from jaxpso._engine.state import State
@@ -28,17 +30,22 @@ __all__ = [
     "State",
     "Status",
     "ask",
+    "at_most",
     "default_swarm",
+    "exactly",
     "init",
     "minimize",
+    "minimize_numpy",
     "solve",
     "step",
     "tell",
 ]
 
 _HOMES = {
+    "_engine.host": ("minimize_numpy",),
     "_engine.minimize": ("minimize",),
     "_engine.problem": ("Check", "Problem"),
+    "_engine.repairs": ("at_most", "exactly"),
     "_engine.result": ("History", "Result", "Status"),
     "_engine.solve": ("default_swarm", "solve"),
     "_engine.state": ("State",),

@@ -101,7 +101,8 @@ def refine(hook: Any, name: str, state: State, position: Array) -> Array:
         return position
     use = random.REPAIR if name == "repair" else random.IMPROVE
     keys = random.stream(state.seed, state.iteration, use)
-    return call(hook, name, keys, position, position, extra=state)
+    steered = (state.velocity,) if getattr(hook, "takes_velocity", False) else ()
+    return call(hook, name, keys, position, position, *steered, extra=state)
 
 
 def merge_bests(swarm: BPSO, problem: Any, state: State, position: Array) -> State:

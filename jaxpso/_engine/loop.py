@@ -115,11 +115,16 @@ def _evaluate(problem: Any, state: State, position: Array) -> tuple[Array, ...]:
     return tuple(part.reshape(position.shape[:2]) for part in hooks.values(problem, batch))
 
 
-def _step(task: Task, carry: Carry) -> Carry:
-    """`steps.step` for a tile. A run that has ended moves on, but keeps its best."""
+def propose(task: Task, carry: Carry) -> tuple[State, Array]:
+    """The tile's states after any merges, and the positions to evaluate."""
+    return _each_run(lambda s: hooks.propose(task.swarm, task.problem, s), carry.state)
+
+
+def conclude(
+    task: Task, carry: Carry, state: State, position: Array, found: tuple[Array, ...]
+) -> Carry:
+    """The rest of the step. A run that has ended moves on with the others, but keeps its best."""
     swarm, problem, before = task.swarm, task.problem, carry.state
-    state, position = _each_run(lambda s: hooks.propose(swarm, problem, s), before)
-    found = _evaluate(problem, state, position)
 
     @kernel
     def advance() -> tuple[State, Array]:
@@ -160,9 +165,12 @@ def _step(task: Task, carry: Carry) -> Carry:
 
 def proceed(task: Task, carry: Carry, until: Array | int) -> Carry:
     """Step until every run has ended, or `until` steps have been taken in all."""
-    return lax.while_loop(
-        lambda c: c.running & (c.state.iteration[0] < until), lambda c: _step(task, c), carry
-    )
+
+    def step(carry: Carry) -> Carry:
+        state, position = propose(task, carry)
+        return conclude(task, carry, state, position, _evaluate(task.problem, state, position))
+
+    return lax.while_loop(lambda c: c.running & (c.state.iteration[0] < until), step, carry)
 
 
 def report(task: Task, carry: Carry) -> Result:

@@ -114,7 +114,7 @@ def prepare(
     return task, loop.layout_of(problem, swarm, shape, keep)
 
 
-def _with_marks(result: Result, task: Task) -> Result:
+def with_marks(result: Result, task: Task) -> Result:
     if result.history is None:
         return result
     history = result.history._replace(iteration=task.marks)
@@ -130,7 +130,7 @@ def on_host(task: Task, layout: Layout, key: Any, runs: range, control: Control)
     """`runs` of the search, on all cores and devices, as NumPy arrays."""
     if control.workers is not None:
         validate.whole("workers", control.workers, 1)
-    return _with_marks(driver.drive(task, layout, validate.typed_key(key), runs, control), task)
+    return with_marks(driver.drive(task, layout, validate.typed_key(key), runs, control), task)
 
 
 @jax.custom_jvp
@@ -154,4 +154,4 @@ def in_trace(task: Task, layout: Layout, key: Any, runs: int) -> Result:
     problem = jax.tree.map(jnp.asarray, task.problem)
     live = hooks.values(problem, result.position.astype(jnp.float32), keys)[0]
     cost = _sloped_like(result.cost, live.astype(result.cost.dtype))
-    return _with_marks(dataclasses.replace(result, cost=cost), task)
+    return with_marks(dataclasses.replace(result, cost=cost), task)
