@@ -56,7 +56,7 @@ def open_answer(
             titles = listing(quoted(sheet.title) for sheet in sheets)
             raise InputError(f"{source}: of the sheets {titles}, call the one to check 'answer'")
         return sheets[0], sheets[0].source
-    text, notes = decode(data, source, reading and reading.encoding)
+    text, notes = decode(data, source, reading.encoding if reading else None)
     if (parsed := _maybe_json(text, source)) is not None:
         return parsed, source
     if text.lstrip().startswith("["):  # as MATLAB and NumPy print arrays
@@ -84,9 +84,9 @@ def _maybe_json(text: str, source: str) -> Any:
 def pick(content: Mapping[str, Any], source: str, problems: str, *keys: str) -> Mapping[str, Any]:
     """Return the object that holds one of `keys`: `best` in our own output, or the whole."""
     problem = content.get("problem")
-    if isinstance(problem, str) and problem not in problems.split():
+    if isinstance(problem, str) and key(problem) not in problems.split():
         raise InputError(f"{source}: this is an answer of `jaxpso {printable(problem)}`")
-    if "best" in content and content.get("format", 1) != 1:
+    if "best" in content and content.get("format", 1) not in (1, "1"):
         raise InputError(f"{source}: format {quoted(content['format'])} needs a newer jaxpso")
     best = content.get("best", content)
     if not isinstance(best, Mapping) or all(best.get(name) is None for name in keys):

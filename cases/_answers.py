@@ -84,6 +84,8 @@ def read_buses(
             if isinstance(content, Mapping)
             else content
         )
+        if isinstance(content, str) and re.fullmatch(r"\[?([01][\s,;]+){2,}[01]\]?", content):
+            content = re.findall("[01]", content)
         cells = content if is_sequence(content) else [content]
         items = [(source, as_cell(cell)) for cell in cells]
     marks = [as_flag(cell) if is_number(cell) else None for _, cell in items]
@@ -111,12 +113,16 @@ def _listed(
         and "bus" in recognise(list(header.texts), _PLACEMENT, {})
         and filled(list(header.texts)) > 1
     ):
-        table = read_table(header, _PLACEMENT, {}, reading and reading.decimal)
+        table = read_table(header, _PLACEMENT, {}, reading.decimal if reading else None)
         if "pmu" not in table and len(table) == grid.n_buses:
             raise InputError(f"{header.where}: every bus is listed; call the 0/1 column pmu")
-        chosen = np.flatnonzero(table["pmu"]) if "pmu" in table else range(len(table))
+        chosen = np.flatnonzero(table["pmu"]).tolist() if "pmu" in table else range(len(table))
         return [(table.where(index), table["bus"][index]) for index in chosen], table.notes
-    rows = [i for i, row in enumerate(sheet.rows) if filled(row) and not is_comment(row)]
+    rows = [
+        i
+        for i, row in enumerate(sheet.rows)
+        if filled(row) and not is_comment(row) and row != ["-"]
+    ]
     notes = sheet.notes
     numbered = all(isinstance(bus, int) or bus.startswith("star ") for bus in grid.buses)
     while len(rows) > 1 and filled(row := sheet.rows[rows[0]]) and not any(c in grid for c in row):
@@ -126,6 +132,7 @@ def _listed(
             break
         notes += () if heading else (f"{sheet.where(rows[0])}: skipped as a title",)
         rows.pop(0)
+        numbered = numbered and not heading  # under a heading, every row is a bus
     cells = [(sheet.where(i), cell) for i in rows for cell in sheet.rows[i] if cell != ""]
     if cells and cells[0][1] not in grid and re.fullmatch(r"(pmus?|bus(es)?)+", key(cells[0][1])):
         cells.pop(0)
@@ -218,7 +225,7 @@ def _split_in_sheet(sheet: Sheet, grid: Grid, reading: Reading | None) -> Split:
         if header is None or all(text in grid for text in header.texts[:2]):
             continue
         if recognise(list(header.texts), schema, {}) >= {c.name for c in schema.required}:
-            table = read_table(header, schema, {}, reading and reading.decimal)
+            table = read_table(header, schema, {}, reading.decimal if reading else None)
             return _split_in_table(table, grid)
     rows: list[tuple[str, Row]] = [
         (sheet.where(i), [cell for cell in row if cell != ""])
@@ -241,7 +248,9 @@ def _split_in_sheet(sheet: Sheet, grid: Grid, reading: Reading | None) -> Split:
 
 def _split_in_table(table: Table, grid: Grid) -> Split:
     if "from" in table:
-        chosen = np.flatnonzero(table["opened"]) if "opened" in table else range(len(table))
+        chosen = (
+            np.flatnonzero(table["opened"]).tolist() if "opened" in table else range(len(table))
+        )
         pairs = [(table.where(i), (table["from"][i], table["to"][i])) for i in chosen]
         return Split(_opened(grid, pairs), notes=table.notes)
     table = with_names(table, "bus")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import json
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,6 +14,9 @@ from typing import Any
 from jaxpso._errors import InputError
 from jaxpso.cases._limits import check_bytes
 
+GUESSED_ENCODING = "not UTF-8, so read as cp1252; if names look wrong, give --encoding"
+
+_STRAY = re.compile("[\udc80-\udcff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -96,11 +100,18 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, tuple[s
             ) from None
     else:
         text = data.decode("cp1252", errors="backslashreplace")
-        notes = (f"{source}: not UTF-8, so read as cp1252; if names look wrong, give --encoding",)
+        mixed = data.decode("utf-8", errors="surrogateescape")
+        strays = len(_STRAY.findall(mixed))
+        if len(data) - len(mixed) > strays:  # UTF-8, edited in a program that is not
+            text = _STRAY.sub(
+                lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), mixed
+            )
+        notes = (f"{source}: {GUESSED_ENCODING}",)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{source}: this is not a text file")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), notes
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text, notes
 
 
 def _wide(data: bytes) -> str | None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso.cases import _limits
 from jaxpso.cases._answer_file import open_answer, pick
-from jaxpso.cases._files import counted, quoted
+from jaxpso.cases._files import counted, listing, quoted
 from jaxpso.cases._hours import HOUR, place_in_time
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._body import read_table
@@ -121,6 +121,40 @@ class _Matrix:
             and _are_labels(self.rows[0])
         ):
             self.rows[0].insert(0, "")  # a header with no corner cell
+        self._drop_extras()
+
+    def _drop_extras(self) -> None:
+        """Leave out labelled rows and columns that are neither unit nor hour, such as totals."""
+
+        def is_word(cell: Cell) -> bool:
+            return key(cell).isalpha() and _bit(cell) is None and key(cell) not in own
+
+        own = {key(name) for name in self.names}
+        header, dropped = self.rows[0], []
+        if (
+            len(header) > 2
+            and _are_labels(header[1:])
+            and {len(r) for r in self.rows} == {len(header)}
+        ):
+            words = [i for i, cell in enumerate(header) if is_word(cell) or cell == ""]
+            axes = [i for i in words if key(header[i]) in {"", *HOUR.spellings, *_UNIT.spellings}]
+            order = (axes or words)[:1] + [i for i in range(len(header)) if i not in words]
+            if words and len(order) - 1 in (self.hours, len(self.names)):
+                dropped += [header[i] for i in words if i != order[0]]
+                self.rows = [[row[i] for i in order] for row in self.rows]
+        if len(self.rows) > 1 and all(cell in ("", "-") for cell in self.rows[1]):
+            del self.rows[1], self.kept[1]
+        while (
+            len(self.rows) > 2
+            and is_word(self.rows[-1][0])
+            and None in map(_bit, self.rows[-1][1:])
+        ):
+            if not re.match("total|sum|demand|load|reserve|required|cost", key(self.rows[-1][0])):
+                break
+            dropped.append(self.rows.pop()[0])
+            self.kept.pop()
+        if dropped:
+            self.notes.append(f"{self.sheet.source}: not used: {listing(map(quoted, dropped))}")
 
     def _spread(self, row: Row) -> Row:
         """Expand a final cell like "0011" into its bits."""

@@ -49,8 +49,8 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
            units.HOURS, default=1, least=0,
            lookalike=r"^(?!.*(max|start|ramp)).*(min.*(up|on$)|up.*(min|time))|^t.?(up|on|u$)"),
     Column("min_down_h", "whole", "minimum down time in hours",
-           "mindown mdt dt mindowntime minimumdowntime minimumdown downtime tdown tdn tgdn tmindown "
-           "tdownmin mindn minoff minofftime timedownminimum",
+           "mindown mdt dt mindowntime minimumdowntime minimumdown downtime tdown tdn tgdn "
+           "tmindown tdownmin mindn minoff minofftime timedownminimum",
            units.HOURS, default=1, least=0,
            lookalike=r"^(?!.*(max|shut|ramp)).*(min.*(down|dn|off)|down.*(min|time))"
                      r"|^t.?(down|dn|off|d$)"),

@@ -28,10 +28,7 @@ def main(folder: Path) -> None:
         grid = read_grid(Path(spec.origin).parent / "data" / file)
         for table, columns in grid_tables(grid).items():
             write_csv(folder / name / f"{table}.csv", columns)
-        assert grid.zero_injection is not None
-        print(
-            f"{name}: {grid.n_buses} buses, {grid.n_lines} lines, {grid.zero_injection.sum()} zero-injection"
-        )
+        print(f"{name}: {grid.n_buses} buses, {grid.n_lines} lines")
 
 
 if __name__ == "__main__":

@@ -45,10 +45,13 @@ def edge_header(sheet: Sheet, known: Header | None, mapped: bool) -> Header:
             f"{sheet.source}: no lines found; expected a grid file, or two buses on each row"
         )
     first = sheet.rows[rows[0]]
-    header = known or Header(sheet, rows[0], list(map(str, first)))
-    twins = [i for i, text in enumerate(header.texts) if _ENDS.fullmatch(key(text))]
-    if len(twins) == 2:  # "Node name" twice
-        return header if mapped else _with_ends(header, *twins)
+    header = Header(sheet, rows[0], list(map(str, first)))
+    for other in (
+        [known] if known else [Header(sheet, i, list(map(str, sheet.rows[i]))) for i in rows[:3]]
+    ):
+        twins = [i for i, text in enumerate(other.texts) if _ENDS.fullmatch(key(text))]
+        if len(twins) == 2:  # "Node name" twice
+            return other if mapped else _with_ends(other, *twins)
     if known:
         return known
     columns = [i for i, cell in enumerate(first) if cell != ""]
@@ -130,7 +133,12 @@ def read_adjacency(sheet: Sheet) -> Equipment | None:
     side = [as_name(row[margin]) if len(row) > margin else "" for row in rows]
     size = len(rows) - 1
     names: list[BusName] | None
-    if width - margin == size + 1 and set(top[-size:]) == set(side[1:]) and _distinct(side[1:]):
+    if (
+        width - margin == size + 1
+        and set(top[-size:]) == set(side[1:])
+        and _distinct(side[1:])
+        and (size > 2 or not is_number(side[0]))
+    ):
         names, skip, order = side[1:], (1, 1), top[-size:]
     elif width - margin == size and _distinct(top) and len(top) == size > 2:
         names, skip, order = top, (1, 0), top

@@ -28,7 +28,10 @@ _UNLISTED = {"priority": 1.0, "pmu_cost": 1.0}
 
 def from_tables(source: Source) -> Grid:
     """Read a case whose lines are in a table, an edge list or an adjacency matrix."""
-    sheet = source.sheet(LINES)
+    changes = source.given(LINES)
+    sheet = source.own(LINES)
+    if sheet is None:
+        sheet, changes = changes or source.sheet(LINES), None
     matrix = None if _has_ends(source, sheet) else read_adjacency(sheet)
     lines = None if matrix else read_lines(source, sheet)
     own = source.own(BUSES)
@@ -43,7 +46,9 @@ def from_tables(source: Source) -> Grid:
         if buses is None and extra and {*lines["from"], *lines["to"]} <= set(extra["bus"]):
             buses, extra = extra, None
         grid = _assemble(lines, buses, source.name)
-    return with_extras(grid, source, extra, lines, buses)
+    changed = read_lines(source, changes) if changes else None
+    grid = _with_lines(grid, changed) if changed else grid
+    return with_extras(grid, source, extra, lines, buses, changed)
 
 
 def with_given_tables(grid: Grid, source: Source) -> Grid:
@@ -125,9 +130,8 @@ def _assemble(lines: Table, buses: Table | None, name: str) -> Grid:
         dead = set(buses["bus"][~buses["in_service"]])
         names = [bus for bus in buses["bus"] if bus not in dead]
         if dead:
-            notes.append(
-                f"{buses.source}: left out, being out of service: bus {listing(sorted(dead, key=str))}"
-            )
+            idle = listing(bus for bus in buses["bus"] if bus in dead)
+            notes.append(f"{buses.source}: left out, being out of service: bus {idle}")
             buses = buses.take(np.flatnonzero(buses["in_service"]))
     _limits.check_count(lines.source, len(names), _limits.BUSES, "buses")
     live = lines["in_service"] & np.array([dead.isdisjoint(pair) for pair in ends])
@@ -136,13 +140,19 @@ def _assemble(lines: Table, buses: Table | None, name: str) -> Grid:
         count = counted(int((~live).sum()), "line")
         notes.append(f"{lines.source}: left out, being out of service: {count}")
     if loops.any():
-        rows = listing(lines.rows[index] for index in np.flatnonzero(loops))
+        rows = listing(lines.rows[index] for index in np.flatnonzero(loops).tolist())
         notes.append(f"{lines.source}: left out, as both ends are one bus: {lines.line} {rows}")
     keep = live & ~loops
+    if loops.sum() > max(2, len(loops) / 4) and buses is None and lines.headers["from"][0] == "#":
+        lines.refuse(
+            int(loops.argmax()), "many rows join a bus to itself; is this a list of lines?"
+        )
     if not keep.any():
         raise InputError(f"{lines.source}: no line in service joins two buses")
     place = {bus: i for i, bus in enumerate(names)}
     fields: dict[str, Any] = {f: lines[f][keep] for f in _LINE_FIELDS if f in lines}
+    if np.isinf(fields.get("rating_mw", 0)).all():
+        del fields["rating_mw"]
     pairs = np.array([(place[start], place[end]) for start, end in ends[keep]])
     grid = Grid(tuple(names), pairs, name=name, notes=tuple(notes), **fields)
     return with_buses(grid, buses) if buses else grid
@@ -273,6 +283,10 @@ def _with_lines(grid: Grid, table: Table) -> Grid:
             )
         row_of[circuits[ends_]] = indices
     listed = row_of >= 0
+    if not names and "in_service" not in table.headers:
+        raise InputError(
+            f"{table.source}: {grid.name} has its own lines, and this table adds no column to them"
+        )
     keep = np.where(listed, table["in_service"][row_of], True)
     fields: dict[str, Any] = {"lines": grid.lines[keep]}
     for name in _LINE_FIELDS:

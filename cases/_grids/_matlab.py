@@ -78,8 +78,8 @@ def constant(text: str, known: dict[str, float] | None = None) -> float | None:
 
     def value(node: Any) -> float:
         match node:
-            case ast.Constant(value=int() | float()):
-                return float(node.value)
+            case ast.Constant(value=int() | float() as number):
+                return float(number)
             case ast.Name():
                 return names[node.id]
             case ast.UnaryOp():

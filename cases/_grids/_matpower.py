@@ -58,7 +58,14 @@ _LAYOUTS = {
 _BUS_COLUMNS = {"bus": (0,), "gen": (0,), "branch": (0, 1), "dcline": (0, 1)}
 _STATUS = {"gen": 7, "branch": 10, "dcline": 2}
 _ASSIGNMENT = re.compile(r"([^=]*?)\s*(?<![~<>!])([-+*/]?)=(?!=)\s*(.*)", re.DOTALL)
+_CONTROL = ("if", "else", "elseif", "for", "while", "try", "catch", "case", "otherwise")
 _HARMLESS = re.compile(r"define_constants|clc|clear( all)?|close all|format \w+|''")
+_COLUMN_NAMES = (  # powerio knows the conversions only after these, not after define_constants
+    "[PQ, PV, REF, NONE, BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV, ZONE, VMAX, "
+    "VMIN, LAM_P, LAM_Q, MU_VMAX, MU_VMIN] = idx_bus;",
+    "[F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS, PF, QF, PT, "
+    "QT, MU_SF, MU_ST, ANGMIN, ANGMAX, MU_ANGMIN, MU_ANGMAX] = idx_brch;",
+)
 _SAVE = "save the finished case from MATLAB with savecase, and give that file"
 
 
@@ -80,6 +87,7 @@ class _Case:
         self.changes: list[Statement] = []
         self.doubt: str | None = None
         self.in_text = True
+        self.branched = False  # whether a variable was set in an if or a loop
 
     def where(self, name: str, row: int) -> str:
         return f"{self.source}, {'row' if self.in_text else f'{name} row'} {row}"
@@ -170,7 +178,7 @@ class _Case:
                 *(f"{line};" for line in self.matrices.get(name, ())),
                 "];",
             ]
-        parts += self.code if self.changes else ()
+        parts += [*_COLUMN_NAMES, *self.code] if self.changes else ()
         found, findings = parse("\n".join(parts) + "\n", "matpower", self.source)
         if self.changes and findings:
             rows = sorted({change.row for change in self.changes})
@@ -189,12 +197,16 @@ def from_matpower(text: str, source: str) -> Equipment:
     declared = re.search(r"(?m)^[ \t]*(\w+)\.bus[ \t]*=\s*\[", text)
     prefix = f"{declared[1]}." if declared else ""
     blocks: list[bool | None] = []  # whether each open if, for or while runs; None if unknown
-    started = False
+    started = may_have_returned = False
     for statement in statements(text, source):
         word = re.match(r"\w*", statement.text)[0]  # type: ignore[index]
+        if word in _CONTROL and re.search(r"\b(bus|gen|branch)\b[^=]*[^=~<>]=[^=]", statement.text):
+            raise _changes_grid(case, statement)  # "if x mpc.bus(...) = ..." on one line
         if word == "function" or (word == "return" and not blocks):
             if started:
                 break
+        elif word == "return":
+            may_have_returned |= started and False not in blocks
         elif word in ("if", "for", "while", "switch", "try"):
             value = constant(statement.text[2:], case.scalars) if word == "if" else None
             blocks.append(None if value is None else bool(value))
@@ -203,7 +215,7 @@ def from_matpower(text: str, source: str) -> Equipment:
         elif word in ("end", "endif", "endfor", "endwhile", "endfunction"):
             del blocks[-1:]
         elif False not in blocks:
-            _take(case, statement, prefix, certain=None not in blocks)
+            _take(case, statement, prefix, certain=None not in blocks and not may_have_returned)
             started = bool(case.matrices)
     return case.equipment()
 
@@ -234,7 +246,7 @@ def _take(case: _Case, statement: Statement, prefix: str, certain: bool) -> None
         else:
             case.doubt = case.doubt or f"row {row} sets {name} in code, which is never run; {_SAVE}"
     elif name in _LAYOUTS:
-        _take_change(case, statement, name, index, value, certain)
+        _take_change(case, statement, name, index or "", value, certain)
     elif prefix and re.search(rf"\b{prefix[:-1]}\b(?!\.\w)", target):
         if case.matrices or not re.fullmatch(r"struct(\(\s*\))?|\[\s*\]", value):
             raise _changes_grid(case, statement)
@@ -242,7 +254,8 @@ def _take(case: _Case, statement: Statement, prefix: str, certain: bool) -> None
         number = constant(value, case.scalars) if certain and not operation else None
         if name == "baseMVA":
             case.base_mva = number if number and 0 < number < 1e9 else case.base_mva
-        elif not (prefix and target.startswith(prefix)):
+        elif not (value.startswith("idx_") or (prefix and target.startswith(prefix))):
+            case.branched |= not certain
             case.scalars.pop(target, None)
             case.scalars |= {} if number is None else {target: number}
             case.code.append(_for_powerio(text, prefix))
@@ -264,7 +277,7 @@ def _take_change(
     if columns & layout.topology or (unknown and layout.topology):
         raise _changes_grid(case, statement)
     if unknown or columns & layout.powers:
-        if unknown or not certain or name == "dcline":
+        if unknown or not certain or case.branched or name == "dcline":
             case.doubt = case.doubt or (
                 f"row {statement.row} changes them in code, which is never run; {_SAVE}"
             )

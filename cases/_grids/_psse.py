@@ -54,12 +54,14 @@ class _Record:
     def whole(self, index: int, default: int = 0, most: int = 10**9) -> int:
         text = self.fields[index] if index < len(self.fields) else ""
         if text and not (re.fullmatch(r"[-+]?[0-9]{1,9}", text) and abs(int(text)) <= most):
-            raise self.error(index, f"a whole number up to {most}" if most < 10**9 else "whole")
+            raise self.error(
+                index, f"a whole number up to {most}" if most < 10**9 else "a whole number"
+            )
         return abs(int(text)) if text else default  # a minus marks a line's metered end
 
     def error(self, index: int, wanted: str) -> InputError:
         return InputError(
-            f"{self.where}: field {index + 1} is {quoted(self.fields[index])}, which is not {wanted}"
+            f"{self.where}: field {index + 1} is {quoted(self.fields[index])}, not {wanted}"
         )
 
 
@@ -160,7 +162,7 @@ class _Rewriter:
 
     def _load(self, record: _Record) -> str:
         bus = self.bus(record, 0)
-        # Constant power, current and admittance parts at the saved voltage; YQ has the opposite sign.
+        # Constant power, current and admittance parts at the saved voltage; YQ counts negative.
         v = self.buses[bus]
         mw = record.number(5) + record.number(7) * v + record.number(9) * v * v
         mvar = record.number(6) + record.number(8) * v - record.number(10) * v * v
@@ -171,7 +173,8 @@ class _Rewriter:
     def _generator(self, record: _Record) -> str:
         shift = self.revision >= 35
         status, most = record.whole(14 + shift, 1, most=1), record.number(16 + shift, 9999.0)
-        return f"{self.bus(record, 0)},'1',{record.number(2)},0,0,0,1,0,100,0,1,0,0,1,{status},100,{most},0"
+        bus, mw = self.bus(record, 0), record.number(2)
+        return f"{bus},'1',{mw},0,0,0,1,0,100,0,1,0,0,1,{status},100,{most},0"
 
     def _line(self, record: _Record, x: float, rating: float, status: int) -> str:
         ends = f"{self.bus(record, 0)},{self.bus(record, 1)}"

@@ -37,7 +37,8 @@ LINES = Schema("lines", "line branches branch edges edge edgelist links adjacenc
            "smax snom contrating", units.MVA, blank=inf, least=0, unlimited=True),
     Column("flow_mw", "number", "base-case flow", "flow pf pflow powerflow pfrom lineflow mwflow",
            units.MW),
-    Column("switchable", "flag", "0 for a line that may not be opened", "canopen openable", blank=1),
+    Column("switchable", "flag", "0 for a line that may not be opened", "canopen openable",
+           blank=1),
     _IN_SERVICE,
 ), _limits.LINES)
 
@@ -58,7 +59,8 @@ BUSES = Schema("buses", "bus busses nodes node", (
            {"pu": 1, **units.MONEY}, least=0, lookalike="^cost$|pmu.*cost|cost.*pmu"),
     Column("existing_pmu", "flag", "1 where a PMU is installed",
            "existingpmu existing haspmu installed", blank=0),
-    Column("forbidden_pmu", "flag", "1 where no PMU may go", "forbiddenpmu forbidden nopmu", blank=0),
+    Column("forbidden_pmu", "flag", "1 where no PMU may go", "forbiddenpmu forbidden nopmu",
+           blank=0),
     Column("star_point", "flag", "1 for the star point of a three-winding transformer",
            "starpoint", blank=0),
     _IN_SERVICE,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
-from jaxpso.cases._files import counted, listing, quoted
+from jaxpso.cases._files import GUESSED_ENCODING, counted, listing, quoted
 from jaxpso.cases._limits import check_count
 from jaxpso.cases._tables._header import Header, match_columns
 from jaxpso.cases._tables._numbers import Cell, Spelling, as_flag, is_missing, is_number, spell
@@ -23,6 +23,7 @@ from jaxpso.problems.grid._network import as_name
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean)\b(\W*| .{1,20})", re.I)
 _RULE = re.compile(r"[-=_:+| ]*[-=]{3}[-=_:+| ]*|")
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|\\x[89]|[\xa1-\xaf\xb1-\xb9\xbb-\xbf\u0192\u2020-\u203a]")
 _LARGEST = 1e15
 
 
@@ -126,7 +127,7 @@ class _Body:
         return kept
 
     def _is_decoration(self, row: Row, first: str) -> bool:
-        if first[0] in "-=_:+|" and all(_RULE.fullmatch(str(cell)) for cell in row):
+        if first[0] in "-=_:+|" and all(cell == "-" or _RULE.fullmatch(str(cell)) for cell in row):
             return True
         return self.header.index >= 0 and row == self.sheet.rows[self.header.index]
 
@@ -205,11 +206,11 @@ class _Body:
                     proof.setdefault("." if spelling.comma is None else ",", (place, column, cell))
         if len(proof) == 2:
             (first, _, other), (place, column, cell) = sorted(proof.values(), key=lambda p: p[0])
+            earlier = f"{self.sheet.line} {self.sheet.numbers[self.indices[first]]}"
             self._refuse(
                 place,
                 column,
-                f"is {quoted(cell)}, but {self.sheet.line} {self.sheet.numbers[self.indices[first]]}"
-                f" has {quoted(other)}: use one decimal mark throughout",
+                f"is {quoted(cell)}, but {earlier} has {quoted(other)}: use one decimal mark",
             )
         if proof:
             return next(iter(proof))
@@ -259,15 +260,20 @@ class _Body:
         if column.kind != "flag":
             values[blanks] = 0
             values = self._in_range(column, self._in_our_unit(column, values, spellings), spellings)
-            if blanks and np.isfinite(column.blank or 0):
+            if blanks:
                 label = self.header.label(self.header.matches[column.name].position)
                 count = counted(len(blanks), "empty cell")
-                self.header.notes.append(f"{count} under {label} taken as {column.blank:g}")
+                self.header.notes.append(
+                    f"{count} under {label} taken as {column.blank:g}".replace(
+                        "as inf", "as no limit"
+                    )
+                )
         values[blanks] = column.blank
         return values.astype(_TYPES[column.kind])
 
     def _names(self, column: Column, cells: list[Cell]) -> NDArray[Any]:
         names = np.empty(len(cells), dtype=object)
+        guessed = any(note.endswith(GUESSED_ENCODING) for note in self.sheet.notes)
         for place, cell in enumerate(cells):
             empty = cell == "" or (column.kind == "label" and is_missing(cell))
             if empty and column.kind == "name":
@@ -275,6 +281,9 @@ class _Body:
             names[place] = name = "" if empty else as_name(cell)
             if isinstance(name, str) and (cell == UNSAVED or re.fullmatch(r"#(N/A|\S+[!?])", name)):
                 self._refuse(place, column, f"is {quoted(cell)}, a spreadsheet error")
+            if guessed and _GARBLED.search(str(name)):
+                cause = "which is not in UTF-8 and hardly in cp1252; name the file's --encoding"
+                self._refuse(place, column, f"is {quoted(cell)}, {cause}")
             if not is_clean(name):
                 self._refuse(place, column, f"is {quoted(cell)}, which has a control character")
         return names

@@ -12,7 +12,7 @@ from jaxpso._errors import InputError
 from jaxpso.cases._files import listing, printable, quoted
 from jaxpso.cases._tables._numbers import is_missing, is_number, spell
 from jaxpso.cases._tables._schema import Column, Schema, key, words
-from jaxpso.cases._tables._sheet import Row, Sheet, filled
+from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
 
 _BRACKETS = re.compile(r"[(\[{].*")
 _ANY_UNIT = re.compile(r"(thousand)?(per)?([kmg]?(w|va|var)e?2?h?2?|h|hrs?|hours|pct|pu|ohms?|kv)?")
@@ -85,6 +85,8 @@ def find_header(sheet: Sheet, schema: Schema, mapping: Mapping[str, str]) -> Hea
         for index in _candidates(sheet):
             found = recognise(sheet.rows[index], schema, mapping)
             merit = (sum(column.name in found for column in schema.required), len(found))
+            if is_comment(sheet.rows[index]) and merit[0] < len(schema.required):
+                continue  # "# Source: ..." is no header, but "# from,to" is
             wide = filled(sheet.rows[index]) > 1  # a title may well be "Demand"
             if merit > top or (found and merit == top and wide and header and _is_title(header)):
                 top, header = merit, Header(sheet, index, list(map(str, sheet.rows[index])))
@@ -129,7 +131,7 @@ def _with_units(header: Header) -> Header:
     sure = any(len(key(unit)) > 1 or "%" in unit or "$" in unit for unit in added)
     if sure and all(_ANY_UNIT.fullmatch(key(unit)) for unit in added):
         header.texts = [
-            f"{text} ({unit.strip('()[]')})" if unit and unit != text else text
+            f"{text} ({unit.strip('()[]')})" if not key(text).endswith(key(unit)) else text
             for text, unit in zip(header.texts, units, strict=True)
         ]
         header.index += 1
@@ -202,7 +204,7 @@ def _match_mapped(header: Header, column: Column, theirs: str) -> None:
     bracket = _BRACKETS.search(text)
     if column.units and not unit and bracket and key(bracket[0]):
         header.notes.append(
-            f"the unit in {quoted(text)} does not fit {column.name}; the values are taken as they are"
+            f"the unit in {quoted(text)} does not fit {column.name}; its values are not converted"
         )
     header.matches[column.name] = Match(found[0], unit)
 

@@ -86,7 +86,7 @@ class Column:
     def spellings(self) -> dict[str, str]:
         """Every key that means this column -> the unit in it, or ""."""
         stems = self.aliases.split()
-        own = next((unit for unit in self.units if key(self.name).endswith(unit)), "")
+        own = next((unit for unit, factor in self.units.items() if factor == 1), "")
         found = {stem + unit: unit for stem in stems for unit in self.units}
         return found | dict.fromkeys(stems, "") | {key(self.name): own}
 

@@ -147,13 +147,15 @@ def _merit(sample: str, separator: str, recognised: Callable[[Row], int]) -> tup
         return (-1,)
     header = max(rows[:40], key=recognised)
     known = recognised(header)
+    known *= known > 1 or not is_comment(header)  # one familiar word in a comment is chance
     body = [
         row for row in rows[rows.index(header) if known else 0 :] if not is_comment(row)
     ] or rows
     width, count = Counter(map(len, body)).most_common(1)[0]
     if known:
         fits = sum(len(row) == len(header) for row in body) >= 0.6 * len(body)
-        if known > 1 or separator.strip(" ") or all(map(is_number, body[-1])):
+        words_apart = known > 1 or all(map(is_number, body[-1]))  # not just "Max MW"
+        if separator.strip(" ") or (fits and words_apart):
             return known, fits, fits and len(header) > 1
     numeric = sum(len(row) > 1 and all(is_number(c) for c in row if c != "") for row in body)
     regular = width > 1 and count >= 0.5 * len(body)

@@ -184,7 +184,11 @@ class Source:
             pool = self._items if len(self._items) == 1 else unclaimed
             titles = [title for title in pool if self._holds(title, schema)]
         if not titles and schema is self.schemas[0] and len(self._items) == 1:
-            titles = unclaimed
+            # A lone file is the main table, unless that is given and the file is another one.
+            spoken_for = any(map(schema.is_called, self.reading.tables)) and any(
+                self._holds(title, other) for title in unclaimed for other in self.schemas[1:]
+            )
+            titles = [] if spoken_for else unclaimed
         if len(titles) > 1:
             raise self._choice(titles, schema)
         if not titles:
@@ -258,8 +262,9 @@ class Source:
                 raise InputError(
                     f"{self.name}: --column {ours}={printable(theirs)} fits no table that was read"
                 )
-        if unread := sorted(self._unread - {""}):
-            self.notes.append(f"{self.name}: not read: {listing(unread)}")
+        if self._unread:
+            unread = listing(sorted(title or "its content" for title in self._unread))
+            self.notes.append(f"{self.name}: not read: {unread}")
         notes = [note for table in tables if table is not None for note in table.notes]
         return tuple(dict.fromkeys(self.notes + notes))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,8 @@ from jaxpso._errors import InputError
 BusName = int | str
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:[.,]0{1,2}|\.0{4,})?")
+_EXPONENT = re.compile(r"[0-9](\.[0-9]+)?[eE]\+[0-9]{2}")  # as numpy.savetxt writes 7
+_WIDE_DIGITS = {0xFF10 + digit: str(digit) for digit in range(10)}
 _PER_BUS = {
     "load_mw": np.float64,
     "generation_mw": np.float64,
@@ -43,11 +46,15 @@ def as_name(value: object) -> BusName:
 
     "007" stays text, as the user wrote it, and so does "7.000", which may mean seven thousand.
     """
-    if isinstance(value, numbers.Integral):
+    if type(value) is int or isinstance(value, numbers.Integral):
         return int(value)
     if isinstance(value, numbers.Real) and float(value).is_integer():
         return int(float(value))
     text = " ".join(str(value).split())
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_WIDE_DIGITS)
+    if _EXPONENT.fullmatch(text) and float(text).is_integer():
+        return int(float(text))
     whole = _WHOLE.fullmatch(text)
     return int(whole[1]) if whole else text
 
