@@ -129,7 +129,7 @@ def conclude(
     @kernel
     def advance() -> tuple[State, Array]:
         after = _each_run(
-            lambda s, x, values: update.advance(swarm, s, x, score.pack(*values)),
+            lambda s, x, values: update.advance(swarm, s, x, score.pack(*values), problem),
             state,
             position,
             found,

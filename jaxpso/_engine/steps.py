@@ -77,7 +77,7 @@ def step(swarm: BPSO, problem: Problem | Callable[[Array], Any], state: State) -
     search = problem if hasattr(problem, "evaluate") else Objective(problem)
     state, position = hooks.propose(swarm, search, state)
     found = hooks.evaluate(search, state, position)
-    return update.advance(swarm, state, position, score.pack(*found))
+    return update.advance(swarm, state, position, score.pack(*found), search)
 
 
 def ask(state: State, repair: Callable[[Array, Array], Array] | None = None) -> Array:
