@@ -30,8 +30,20 @@ _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 def _marked(function: Callable[..., Any], outermost: bool) -> Callable[..., Any]:
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    marks = {"xla_cpu_small_call": "true"} if outermost else {}
-    return xla_metadata_call(function, inlineable="false", **marks)
+    if not outermost:
+        return xla_metadata_call(function, inlineable="false")
+
+    def call(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+
+        def body(held: list[Any], given: list[Any]) -> Any:
+            # XLA aborts on a kernel with an input that it finds unused, so all are handed back.
+            return jax.core.eval_jaxpr(closed.jaxpr, held, *given), held, given
+
+        marked = xla_metadata_call(body, inlineable="false", xla_cpu_small_call="true")
+        return jax.tree.structure(shapes).unflatten(marked(closed.consts, jax.tree.leaves(args))[0])
+
+    return call
 
 
 def _traced_at(level: str, function: F) -> F:
