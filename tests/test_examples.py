@@ -1,0 +1,28 @@
+"""The examples in scripts/, at a small size."""
+
+import runpy
+from pathlib import Path
+
+SCRIPTS = Path(__file__).parents[1] / "scripts"
+
+
+def test_knapsack_reaches_the_dynamic_programmes_optimum(capsys):
+    example = runpy.run_path(SCRIPTS / "example_knapsack.py", run_name="__main__")
+    best = [0] * 1001
+    for value, weight in zip(example["value"], example["weight"].astype(int), strict=True):
+        best = [max(b, best[w - weight] + value) if w >= weight else b for w, b in enumerate(best)]
+    assert capsys.readouterr().out.startswith(f"value {best[-1]:.0f},")
+
+
+def test_training_inside_the_fitness_finds_the_informative_features(capsys):
+    example = runpy.run_path(SCRIPTS / "example_trained_features.py")
+    example["main"](["--features", "10", "--iterations", "15"])
+    assert "features [0, 1, 2, 3]\n" in capsys.readouterr().out
+
+
+def test_pruning_beats_weight_size_and_fine_tuning_helps(capsys):
+    example = runpy.run_path(SCRIPTS / "example_pruning.py")
+    example["main"](["--hidden", "16", "--keep", "4", "--steps", "5"])
+    lines = capsys.readouterr().out.splitlines()
+    whole, by_size, swarm, tuned = (float(line.split(": ")[1]) for line in lines)
+    assert whole < tuned < swarm <= by_size
