@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxpso._engine.checkpoint import load_state, save_state
     from jaxpso._engine.host import minimize_numpy
     from jaxpso._engine.minimize import minimize
     from jaxpso._engine.problem import Check, Problem
@@ -34,14 +35,17 @@ __all__ = [
     "default_swarm",
     "exactly",
     "init",
+    "load_state",
     "minimize",
     "minimize_numpy",
+    "save_state",
     "solve",
     "step",
     "tell",
 ]
 
 _HOMES = {
+    "_engine.checkpoint": ("load_state", "save_state"),
     "_engine.host": ("minimize_numpy",),
     "_engine.minimize": ("minimize",),
     "_engine.problem": ("Check", "Problem"),

@@ -1,5 +1,6 @@
 """Writing results: whole files or none, strict JSON, and CSV whose text stays text."""
 
+import contextlib
 import csv
 import io
 import json
@@ -7,10 +8,10 @@ import math
 import os
 import platform
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from jaxpso import __version__
 
@@ -20,12 +21,13 @@ def library_versions() -> dict[str, str]:
     return {"jaxpso": __version__, "python": platform.python_version(), **libraries}
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+@contextlib.contextmanager
+def atomic_file(path: Path) -> Iterator[BinaryIO]:
     """After a crash or a full disk, `path` has its old content or the new, never a part."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -33,6 +35,11 @@ def write_atomically(path: Path, content: bytes) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    with atomic_file(path) as file:
+        file.write(content)
 
 
 def _jsonable(value: Any) -> Any:

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpso._engine.checkpoint import Checkpoint, FilePath
 from jaxpso._engine.loop import Layout, Task
 from jaxpso._engine.program import Program, program_for
 from jaxpso._engine.result import Result, Status
@@ -36,6 +37,8 @@ class Control:
         workers: threads; by default one for each core or device.
         progress: called from those threads with the share done and the best feasible cost so far.
         cancel: once set, the search ends early and returns the runs that have begun.
+        checkpoint: a file that the search is saved to as it goes, and continued from.
+        first_device: the index of the first local device to use.
     """
 
     deadline: float = math.inf
@@ -44,6 +47,8 @@ class Control:
     workers: int | None = None
     progress: Callable[[float, float], None] | None = None
     cancel: threading.Event | None = None
+    checkpoint: FilePath | None = None
+    first_device: int = 0
 
 
 def default_workers() -> int:
@@ -62,6 +67,7 @@ class _Queue:
         self.next = tiles.start
         self.results: dict[int, Result] = {}
         self.errors: list[BaseException] = []
+        self.saved: Checkpoint | None = None
         self._lock = threading.Lock()
         self._began = time.monotonic()
         self._done = 0.0
@@ -76,7 +82,8 @@ class _Queue:
         with self._lock:
             now, first, control = time.monotonic(), self.next, self.control
             left = self.tiles.stop - first
-            late = now >= control.deadline and not control.every_run
+            begun = self.saved is not None and first in self.saved
+            late = now >= control.deadline and not (control.every_run or begun)
             if left <= 0 or (first > self.tiles.start and (late or self.cancelled)):
                 return None
             share = control.deadline - now
@@ -84,7 +91,7 @@ class _Queue:
                 share /= -(-left // self.workers)
             affordable = min(_CALL_SECONDS, share / 2) / (program.pace * self.steps)
             count = int(max(0, min(affordable, program.batch, -(-left // (2 * self.workers)))))
-            if first == _ALONE:
+            if first == _ALONE or self.saved is not None:
                 count = 0
             self.next += max(count, 1)
             return first, count, now + share
@@ -111,22 +118,30 @@ def _call(program: Program, inputs: Any, carry: Any, *order: int) -> tuple[Resul
 
 def _in_parts(queue: _Queue, program: Program, inputs: Any, tile: int, deadline: float) -> Result:
     """One tile, a few steps a call, until it ends, its time is up or the search is cancelled."""
-    carry, taken, stride = program.idle, 0, MAX_COUNT
+    carry, taken, stride, shown = program.idle, 0, MAX_COUNT, 0
+    if queue.saved is not None and tile in queue.saved:
+        carry = queue.saved.carry(tile, program.idle)
+        taken = int(np.asarray(carry.state.iteration)[0])
     while True:
         began = time.monotonic()
         affordable = min(_CALL_SECONDS, deadline - began) / program.pace
         stride = int(max(1, min(affordable, 8 * stride, queue.steps - taken)))
-        result, carry = _call(program, inputs, carry, tile, 1, taken + stride, int(taken > 0))
+        until = min(taken + stride, queue.steps)
+        result, carry = _call(program, inputs, carry, max(tile, 0), 1, until, int(taken > 0))
         now = time.monotonic()
         stride = int(np.asarray(carry.state.iteration)[0]) - taken
-        program.pace = max((now - began) / stride, 1e-8)
+        if stride:  # a saved tile may have ended already
+            program.pace = max((now - began) / stride, 1e-8)
+            if queue.saved is not None:
+                queue.saved.keep(tile, carry)
         taken += stride
         if not carry.running or queue.cancelled or now + program.pace / 2 >= deadline:
-            queue.advanced(1 - (taken - stride) / queue.steps, result)
+            queue.advanced(1 - shown / queue.steps, result)
             if queue.cancelled:
                 result.status[result.status == Status.TIME] = Status.INTERRUPTED
             return result
-        queue.advanced(stride / queue.steps, result)
+        queue.advanced((taken - shown) / queue.steps, result)
+        shown = taken
 
 
 def _work(queue: _Queue, own: tuple[Program, Any], alone: tuple[Program, Any]) -> None:
@@ -135,7 +150,7 @@ def _work(queue: _Queue, own: tuple[Program, Any], alone: tuple[Program, Any]) -
         while claim := queue.claim(program):
             first, count, deadline = claim
             if first == _ALONE:
-                queue.results[first] = _in_parts(queue, *alone, 0, deadline)
+                queue.results[first] = _in_parts(queue, *alone, _ALONE, deadline)
                 continue
             if count == 0:
                 queue.results[first] = _in_parts(queue, program, inputs, first, deadline)
@@ -165,11 +180,13 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
             program.pace = math.inf  # other data may be slower: measure again before committing
         return program, inputs
 
-    devices = jax.local_devices()[:workers]
+    devices = jax.local_devices()[control.first_device :][:workers]
     placed = [place(layout, device) for device in devices]
     alone = place(layout.alone(), devices[0]) if apart else placed[0]
 
     queue = _Queue(tiles, int(task.iterations) + 1, workers, control)
+    if control.checkpoint is not None:
+        queue.saved = Checkpoint(control.checkpoint, task, layout, key, runs)
     threads = [
         threading.Thread(target=_work, args=(queue, placed[index % len(placed)], alone))
         for index in range(1, workers)
@@ -182,6 +199,8 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
             thread.join()
     except BaseException as error:
         queue.errors.append(error)
+    if queue.saved is not None:
+        queue.saved.save()
     if queue.errors:
         raise queue.errors[0]
 

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpso._engine import search
+from jaxpso._engine.checkpoint import FilePath
 from jaxpso._engine.driver import Control
 from jaxpso._engine.problem import Objective
 from jaxpso._engine.result import Result
@@ -33,6 +34,7 @@ def minimize(
     time_limit: float | None = None,
     history: bool | int = False,
     workers: int | None = None,
+    checkpoint: FilePath | None = None,
 ) -> Result:
     """Minimise a function of bits with `runs` independent swarms. Works under JAX's transforms.
 
@@ -56,8 +58,11 @@ def minimize(
         time_limit: seconds for the whole call, compilation included, shared among the runs.
         history: True records every iteration, a number that many evenly spaced ones.
         workers: threads; by default one for each core or device.
+        checkpoint: a file that the search is saved to every few seconds and at its end. The same
+            call, or one with more `iterations`, goes on from it exactly; any other is refused.
     """
     deadline = search.deadline_after(time_limit)
+    search.refuse_in_trace("checkpoint", checkpoint)
     if iterations is None and time_limit is None:
         iterations = ITERATIONS
     task, layout = search.prepare(
@@ -71,6 +76,6 @@ def minimize(
     )
     if search.inside_trace():
         return search.in_trace(task, layout, key, runs)
-    control = Control(deadline, every_run=True, workers=workers)
+    control = Control(deadline, every_run=True, workers=workers, checkpoint=checkpoint)
     layout = layout._replace(first_alone=True)  # an objective is quick to compile twice
     return jax.device_put(search.on_host(task, layout, key, range(runs), control))

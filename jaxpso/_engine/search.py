@@ -39,6 +39,11 @@ def inside_trace() -> bool:
         return bool(current != get_opaque_trace_state())
 
 
+def refuse_in_trace(name: str, value: Any) -> None:
+    if value is not None and inside_trace():
+        raise InputError(f"{name} needs the host, so it cannot be used under jit, vmap or grad")
+
+
 def deadline_after(time_limit: float | None) -> float:
     if time_limit is None:
         return math.inf

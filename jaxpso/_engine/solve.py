@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxpso._engine import search, validate
 from jaxpso._engine.checking import rescored
+from jaxpso._engine.checkpoint import FilePath
 from jaxpso._engine.driver import Control
 from jaxpso._engine.loop import Layout, Task
 from jaxpso._engine.problem import Method, Plan, Problem, classic
@@ -152,6 +153,7 @@ def solve(
     time_limit: float | None = None,
     history: bool | int = False,
     workers: int | None = None,
+    checkpoint: FilePath | None = None,
     progress: Callable[[float, float], None] | None = None,
     cancel: threading.Event | None = None,
 ) -> Result:
@@ -170,6 +172,7 @@ def solve(
         cancel: set it, from a signal handler or a thread, to get the runs so far at once.
     """
     deadline = search.deadline_after(time_limit)
+    search.refuse_in_trace("checkpoint", checkpoint)
     job = make_job(
         problem,
         method=method,
@@ -185,7 +188,10 @@ def solve(
         history=history,
     )
     if not search.inside_trace():
-        return job.run(key, Control(deadline, workers=workers, progress=progress, cancel=cancel))
+        control = Control(
+            deadline, workers=workers, progress=progress, cancel=cancel, checkpoint=checkpoint
+        )
+        return job.run(key, control)
     if job.plan.decode is not None:
         raise InputError(
             f"{type(problem).__name__} finishes its answers in NumPy, so method={method!r} cannot "
