@@ -1,0 +1,67 @@
+"""What `jaxpso run` does."""
+
+import time
+from pathlib import Path
+
+from jaxpso._storage import json_text
+from jaxpso.cli import _session
+from jaxpso.cli._text import counted, note, plain, say, table
+from jaxpso.study import Results
+from jaxpso.study._definition import read_definition
+from jaxpso.study._plan import prepare
+from jaxpso.study._run import carry_out, destination
+from jaxpso.study._words import summary_table
+
+_INTERRUPTED = 130
+_ROWS_SHOWN = 60
+_GO_ON = "the same command goes on from there"
+
+
+def _print(results: Results, runs: int, earlier: int, seconds: float) -> None:
+    swept, rows = list(results.record["sweep"]), results.summary
+    say(table(*summary_table(rows[:_ROWS_SHOWN], swept), left=range(len(swept))))
+    if len(rows) > _ROWS_SHOWN:
+        say(f"and {len(rows) - _ROWS_SHOWN:,} more settings (see summary.csv)")
+    before = f" ({earlier:,} were saved before)" if earlier else ""
+    say(f"\n{counted(runs - earlier, 'run')} in {seconds:.1f} s{before}")
+    say(f"see {plain(results.folder / 'report.html')}, and runs.csv and summary.csv beside it")
+
+
+def run_study(
+    file: Path, out: Path | None, scheduler: str | None, workers: int | None, as_json: bool
+) -> int:
+    """Returns the exit code: 0 if any run is feasible, 1 if none is, 130 after Ctrl-C."""
+    began = time.monotonic()
+    _session.keep_compilations()
+    study = prepare(read_definition(file))
+    folder, runs = destination(study, out), sum(setting.runs for setting in study.settings)
+    for text in study.notes:
+        note(text)
+    saved: list[int] = []
+
+    with (
+        _session.interruptible() as cancel,
+        _session.progress_bar(lambda done: f"{done:,.0f} of {runs:,} runs") as bar,
+        _session.silent_stdout(),
+    ):
+
+        def progress(done: int, total: int) -> None:
+            saved[1:] = [done]
+            if bar and done:
+                bar(done / total, done)
+
+        try:
+            results = carry_out(study, folder, scheduler, workers, progress, cancel)
+        except OSError:
+            if saved:
+                note(f"{saved[-1]:,} of {runs:,} runs are saved; {_GO_ON}")
+            raise
+    if not results.complete:
+        note(f"interrupted with {saved[-1]:,} of {runs:,} runs saved; {_GO_ON}")
+        return _INTERRUPTED
+    if as_json:
+        tables = {"summary": results.summary, "comparisons": results.comparisons}
+        say(json_text({**results.record, **tables, "folder": results.folder}))
+    else:
+        _print(results, runs, saved[0], time.monotonic() - began)
+    return 0 if any(row["feasible_share"] for row in results.summary) else 1

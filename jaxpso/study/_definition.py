@@ -1,0 +1,180 @@
+"""From a study file or a mapping to the list of its settings' options. Nothing is loaded yet."""
+
+import dataclasses
+import itertools
+import math
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpso._engine import validate
+from jaxpso._errors import InputError
+from jaxpso.cases._files import decode, printable, quoted, read_bytes
+from jaxpso.study import _options
+from jaxpso.study._options import LOADERS, READING, SEARCH, UNSWEPT
+
+FORMAT = 1
+MOST_SETTINGS = 100_000
+_FILE_BYTES = 2**24
+
+Label = str | int | float | bool
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """One swept option."""
+
+    name: str
+    column: str  # the name as the user wrote it
+    labels: list[Label]
+    values: list[Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Definition:
+    title: str
+    base: Path  # what paths are relative to
+    fixed: dict[str, Any]
+    axes: list[Axis]
+    notes: list[str]
+
+    def points(self) -> Iterator[tuple[dict[str, Label], dict[str, Any]]]:
+        """Each setting's labels by column, and its options. The last axis varies fastest."""
+        for picks in itertools.product(*(range(len(axis.values)) for axis in self.axes)):
+            chosen = list(zip(self.axes, picks, strict=True))
+            labels = {axis.column: axis.labels[pick] for axis, pick in chosen}
+            yield labels, self.fixed | {axis.name: axis.values[pick] for axis, pick in chosen}
+
+
+def label_of(value: Any) -> Label:
+    """A value as it is shown in a table."""
+    if isinstance(value, (np.ndarray, np.generic)):
+        value = value.tolist()
+    if isinstance(value, (str, int)) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    if isinstance(value, Mapping):
+        if set(value) == {"from", "to"}:
+            return f"{value['from']} to {value['to']}"
+        return " ".join(f"{key}={label_of(item)}" for key, item in value.items())
+    if isinstance(value, (list, tuple)):
+        return " ".join(str(label_of(item)) for item in value) or "none"
+    if value is None or isinstance(value, (float, os.PathLike)):
+        return "default" if value is None else str(value)
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def _axis(name: str, column: str, given: Any) -> Axis:
+    if name in UNSWEPT:
+        raise InputError(f"{column} holds for the whole study; move it above [sweep]")
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    if not isinstance(given, (list, tuple, range, Mapping)) or not given:
+        raise InputError(f"[sweep] {column} must be a list of one or more values, not {given!r}")
+    if isinstance(given, Mapping) and set(given) == {"from", "to"}:
+        raise InputError(f"[sweep] {column} must list its values; a line goes inside the list")
+    values = list(given.values() if isinstance(given, Mapping) else given)
+    labels = [label_of(item) for item in given]
+    seen: set[Label] = set()
+    for label in labels:
+        if label in seen:
+            raise InputError(
+                f"[sweep] {column} lists {quoted(label)} twice; if the values differ, name each, "
+                f"as in {column} = {{first = ..., second = ...}}"
+            )
+        seen.add(label)
+    return Axis(name, column, labels, values)
+
+
+def _by_name(table: Mapping[Any, Any]) -> dict[str, str]:
+    """Each key as it was written, under its name with underscores."""
+    written: dict[str, str] = {}
+    for key in table:
+        name = str(key).replace("-", "_")
+        if written.setdefault(name, key) != key:
+            raise InputError(f"{quoted(written[name])} and {quoted(key)} are the same key")
+    return written
+
+
+def _require_known(keys: Mapping[str, str], problem: Any) -> None:
+    valid = ["problem", "sweep", *SEARCH, *UNSWEPT]
+    if problem is None or isinstance(problem, str):
+        owners = LOADERS if problem is None else [problem]
+        valid += ["case", *READING, *(n for owner in owners for n in _options.own_options(owner))]
+    for name, key in keys.items():
+        if name in valid:
+            continue
+        owner = next((other for other in LOADERS if name in _options.own_options(other)), None)
+        if not isinstance(problem, str | None) and (owner or name in ("case", *READING)):
+            raise InputError(f"{key} is for built-in problems; a Problem brings its own data")
+        guess = _options.nearest(name, valid)
+        guess = guess.replace("_", "-") if "-" in str(key) else guess
+        what = f"is an option of {owner}, not of {problem}" if owner else "is not a key of a study"
+        raise InputError(f"{quoted(key)} {what}; did you mean {guess!r}?")
+
+
+def _definition(table: Mapping[str, Any], title: str, base: Path) -> Definition:
+    sweep = table.get("sweep", {})
+    if not isinstance(sweep, Mapping):
+        raise InputError("sweep must be a table, [sweep], with a list for each option to vary")
+    fixed_keys, swept_keys = _by_name(table), _by_name(sweep)
+    fixed = {name: table[key] for name, key in fixed_keys.items() if name != "sweep"}
+    if fixed.get("format", FORMAT) != FORMAT:
+        raise InputError(f"it has format {fixed['format']!r}; this jaxpso reads format {FORMAT}")
+    if "problem" in swept_keys:
+        problems = _axis("problem", "problem", sweep["problem"]).values
+    else:
+        problems = [fixed.get("problem")]
+    for problem in problems:
+        if not (isinstance(problem, str | None) or hasattr(problem, "evaluate")):
+            raise InputError(
+                f"problem must be one of {', '.join(LOADERS)} or a jaxpso.Problem, not {problem!r}"
+            )
+        _require_known(fixed_keys | swept_keys, problem)
+        if problem is None:
+            raise InputError(f'name the problem, as in problem = "pmu": {", ".join(LOADERS)}')
+        if isinstance(problem, str) and fixed.get("case") is None and "case" not in swept_keys:
+            raise InputError("name the case: a file, a folder, or one of `jaxpso cases`")
+    axes = [_axis(name, key, sweep[key]) for name, key in swept_keys.items()]
+    if (count := math.prod(len(axis.values) for axis in axes)) > MOST_SETTINGS:
+        raise InputError(f"the sweep has {count:,} settings; the limit is {MOST_SETTINGS:,}")
+
+    notes = []
+    for axis in axes:
+        if fixed.pop(axis.name, None) is not None:
+            notes.append(f"{axis.column} is swept, so its value above [sweep] is not used")
+    for name, value in fixed.items():
+        if isinstance(value, list) and name in (*SEARCH, "case"):
+            raise InputError(
+                f"{fixed_keys[name]} takes one value; to vary it, put it under [sweep]"
+            )
+    for name, instead in (("json", "summary.csv"), ("plot", "report.html")):
+        if fixed.pop(name, None):
+            notes.append(f"{name} has no effect in a study, which writes {instead}")
+    _options.switch("certify", fixed.get("certify", False))
+    validate.number("certify_limit", fixed.get("certify_limit", 1), 0, strict=True)
+    validate.whole("history (the number of runs that record one)", fixed.get("history", 0), 0)
+    if not isinstance(fixed.get("out", ""), (str, os.PathLike)):
+        raise InputError(f"out must be the path of a folder, not {fixed['out']!r}")
+    return Definition(title, base, fixed, axes, notes)
+
+
+def read_definition(source: Source) -> Definition:
+    if isinstance(source, Mapping):
+        return _definition(source, "study", Path.cwd())
+    if not isinstance(source, (str, os.PathLike)):
+        raise InputError(f"a study is a TOML file or a mapping, not {type(source).__name__}")
+    path, shown = Path(source).expanduser(), printable(source)
+    text, _ = decode(read_bytes(path, _FILE_BYTES), shown, None)
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{shown}: not valid TOML: {error}") from None
+    try:
+        return _definition(table, path.stem, path.absolute().parent)
+    except InputError as error:
+        raise InputError(f"{shown}: {error}") from None

@@ -1,0 +1,57 @@
+"""The tables and positions of a finished study, written a chunk at a time."""
+
+import itertools
+import math
+import zipfile
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpso._storage import atomic_file, csv_text, write_atomically
+from jaxpso.study._results import Results
+
+
+def _write_runs(results: Results) -> None:
+    with atomic_file(results.folder / "runs.csv") as file:
+        file.write(csv_text([*results.record["sweep"], "run", "cost", "feasible"], ()).encode())
+        for setting, labels in enumerate(results.settings):
+            swept = csv_text([*labels.values(), 0], ()).removesuffix("0\n")
+            for first, block, _ in results._blocks(setting, ("cost", "feasible")):
+                rows = zip(
+                    itertools.count(first), block["cost"].tolist(), block["feasible"].tolist()
+                )
+                text = "".join(f"{swept}{run},{cost!r},{ok:d}\n" for run, cost, ok in rows)
+                file.write(text.encode())
+
+
+def _write_positions(results: Results) -> None:
+    """An .npz with one int8 array of (runs, *shape) for each setting, named by its index."""
+    with (
+        atomic_file(results.folder / "positions.npz") as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for index, setting in enumerate(results.record["settings"]):
+            with archive.open(f"setting_{index}.npy", "w", force_zip64=True) as member:
+                for first, block, _ in results._blocks(index, ("position",)):
+                    if first == 0:
+                        shape = (setting["runs"], *block["position"].shape[1:])
+                        header = {"descr": "|i1", "fortran_order": False, "shape": shape}
+                        np.lib.format.write_array_header_1_0(member, header)
+                    member.write(block["position"].tobytes())
+
+
+def _write_table(results: Results, name: str, header: Sequence[str], rows: list[Any]) -> None:
+    def cell(value: Any) -> Any:
+        return "" if isinstance(value, float) and math.isnan(value) else value
+
+    text = csv_text(header, ([cell(row[column]) for column in header] for row in rows))
+    write_atomically(results.folder / name, text.encode())
+
+
+def write_tables(results: Results) -> None:
+    _write_positions(results)
+    _write_table(results, "summary.csv", list(results.summary[0]), results.summary)
+    header = ("first", "second", "first_wins", "p", "p_holm")
+    _write_table(results, "comparisons.csv", header, results.comparisons)
+    _write_runs(results)

@@ -1,0 +1,139 @@
+"""The report's pictures of one case: how its settings converge, and where their runs end."""
+
+import contextlib
+import io
+import textwrap
+import warnings
+from collections.abc import Iterator, Mapping
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter, ScalarFormatter
+
+from jaxpso._engine.result import History
+from jaxpso.study._statistics import Tally, levels
+from jaxpso.study._words import amount
+
+# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_FEW_LEVELS = 10
+_WIDTH = 9.6
+_STYLE = {
+    "text.parse_math": False,  # a "$" in a user's name is a dollar sign
+    "text.usetex": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "jaxpso",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 9),
+    "legend.frameon": False,
+    "font.size": 9,
+}
+
+
+@contextlib.contextmanager
+def style() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def svg(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="svg", metadata={"Date": None})
+    return image.getvalue()
+
+
+def _wrapped(name: str) -> str:
+    return textwrap.fill(name, 56, max_lines=2)
+
+
+def _band(axes: Axes, iteration: np.ndarray, values: np.ndarray, colour: str) -> None:
+    """`values` is (runs, points), infinite where a run has no cost yet."""
+    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0, method="inverted_cdf")
+    finite = values[np.isfinite(values)]
+    high = np.minimum(high, finite.max() if finite.size else np.inf)
+    axes.fill_between(iteration, low, high, color=colour, alpha=0.14, linewidth=0)
+    axes.plot(iteration, middle, color=colour, marker="o" if len(iteration) < 12 else "", ms=3)
+
+
+def convergence(histories: Mapping[str, History]) -> Figure:
+    """The median run and the middle 80 % of runs, beside the share feasible if it is ever low."""
+    feasible = {name: history.violation == 0 for name, history in histories.items()}
+    some, always = any(f.any() for f in feasible.values()), all(f.all() for f in feasible.values())
+    rows = (len(histories) + 1) // 2
+    figure = Figure((_WIDTH, 3.3 + 0.22 * rows), layout="constrained")
+    if some and not always:
+        costs, shares = figure.subplots(1, 2, width_ratios=(2, 1), sharex=True)
+        shares.set(xlabel="iteration", ylabel="runs feasible", ylim=(-0.03, 1.03))
+        shares.yaxis.set_major_formatter(PercentFormatter(1))
+    else:
+        costs, shares = figure.subplots(), None
+    for colour, (name, history) in zip(COLOURS, histories.items(), strict=False):
+        values = np.where(feasible[name], history.cost, np.inf) if some else history.violation
+        _band(costs, history.iteration, values, colour)
+        if shares is not None:
+            shares.plot(history.iteration, feasible[name].mean(axis=0), color=colour)
+    costs.set(xlabel="iteration", ylabel="best feasible cost" if some else "least violation")
+    lengths = [max(history.iteration[-1], 1) for history in histories.values()]
+    if max(lengths) > 8 * min(lengths):
+        costs.set_xscale("symlog", linthresh=1, linscale=0.3)
+        costs.set_xlim(left=0)
+        costs.xaxis.set_major_formatter(ScalarFormatter())
+    else:
+        costs.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    figure.legend(costs.lines, map(_wrapped, histories), loc="outside lower left", ncols=2)
+    return figure
+
+
+def _shares(figure: Figure, axes: Axes, cost: np.ndarray, counts: np.ndarray) -> None:
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    colours = [*matplotlib.colormaps["viridis"](np.linspace(0, 0.95, len(cost))), "#bbbbbb"]
+    names, left = [*map(amount, cost), "infeasible"], shares.cumsum(axis=1) - shares
+    for level in np.flatnonzero(counts.any(axis=0)):
+        rows = np.arange(len(shares))
+        axes.barh(
+            rows, shares[:, level], 0.7, left[:, level], color=colours[level], label=names[level]
+        )
+    axes.set(xlabel="share of runs", xlim=(0, 1))
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(loc="outside lower center", ncols=6, title="final cost")
+
+
+def _boxes(axes: Axes, tallies: list[Tally]) -> None:
+    marks = np.array([tally.quantiles([0, 0.25, 0.5, 0.75, 1]) for tally in tallies])
+    best, low, middle, high, worst = np.where(np.isfinite(marks), marks, np.nan).T
+    rows = np.arange(len(tallies))
+    axes.hlines(rows, best, worst, color="#555555", linewidth=1)
+    axes.hlines(rows, low, high, color=COLOURS[-1], linewidth=10)
+    axes.plot(middle, rows, "|", color="black", markersize=12, markeredgewidth=2)
+    for row, tally in enumerate(tallies):
+        if tally.feasible < tally.runs:
+            text = f" {tally.runs - tally.feasible:,} of {tally.runs:,} infeasible"
+            axes.text(1, row, text, transform=axes.get_yaxis_transform(), va="center", size=8)
+    axes.set(xlabel="final cost of feasible runs: best, quartiles, median and worst")
+
+
+def distributions(tallies: Mapping[str, Tally]) -> Figure:
+    """Shares at each cost if there are few costs; else a box for each setting, or a histogram."""
+    each = list(tallies.values())
+    few = sum(len(tally.cost) > 10 * _FEW_LEVELS for tally in each) == 0
+    few = few and len(levels(each)[0]) <= _FEW_LEVELS
+    if len(each) == 1 and not few and np.isfinite(each[0].cost).all():
+        figure = Figure((_WIDTH, 2.6), layout="constrained")
+        axes = figure.subplots()
+        axes.hist(each[0].cost, min(40, len(each[0].cost)), weights=each[0].count, color=COLOURS[0])
+        axes.set(xlabel="final cost", ylabel="feasible runs")
+        return figure
+    figure = Figure((_WIDTH, 0.75 + 0.6 * few + 0.28 * len(each)), layout="constrained")
+    axes = figure.subplots()
+    if few:
+        _shares(figure, axes, *levels(each))
+    else:
+        _boxes(axes, each)
+    axes.set_yticks(range(len(each)), map(_wrapped, tallies))
+    axes.set_ylim(len(each) - 0.4, -0.6)
+    return figure

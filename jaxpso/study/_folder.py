@@ -1,0 +1,189 @@
+"""A study's folder: whose it is, who is using it, and the chunks of runs that it holds.
+
+study.json says what the folder is for. chunks/S-A-B.npz holds runs A to B - 1 of setting S, and
+appears whole or not at all. Every other file is made from those.
+"""
+
+import contextlib
+import errno
+import json
+import math
+import re
+import sys
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpso._arrays import DamagedError, read_arrays, write_arrays
+from jaxpso._errors import InputError
+from jaxpso._storage import json_text, write_atomically
+
+FORMAT = 1
+RECORD, BOUNDS = "study.json", "bounds.json"
+OUTPUTS = ("runs.csv", "positions.npz", "summary.csv", "comparisons.csv", "report.html")
+_KIND = "study chunk"
+_CHUNK = re.compile(r"([0-9]+)-([0-9]+)-([0-9]+)\.npz")
+_DECISIVE_VERSIONS = ("jaxpso", "jax", "jaxlib", "backend")
+_HASHED = {"schedules": "schedule", "code": "code for the problem"}
+
+Arrays = dict[str, np.ndarray]
+
+
+def _difference(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """The first thing that makes two studies' results differ."""
+    if list(saved["sweep"].items()) != list(wanted["sweep"].items()):
+        return "a different sweep"
+    if saved["cases"] != wanted["cases"]:
+        return "a different problem, case data or options of the case"
+    for was, now in zip(saved["settings"], wanted["settings"], strict=True):
+        for name in was | now:
+            if was.get(name) != now.get(name):
+                if name in _HASHED:
+                    return f"different {_HASHED[name]}"
+                return f"{name} = {was.get(name)}, not {now.get(name)}"
+    return None
+
+
+def _try_lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path, self._chunks = path, path / "chunks"
+
+    def record(self) -> dict[str, Any]:
+        file = self.path / RECORD
+        if not file.is_file():
+            raise InputError(f"{self.path} is not a study's folder: it has no {RECORD}")
+        try:
+            record = json.loads(file.read_bytes())
+            if record["format"] == FORMAT:
+                _difference(record, record)  # reads all that must be there
+                record["versions"]
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise InputError(
+                f"{file} is damaged, or not from jaxpso; name another folder"
+            ) from None
+        if record["format"] != FORMAT:
+            raise InputError(
+                f"{file} has format {record['format']!r}; this jaxpso reads format {FORMAT}"
+            )
+        return record
+
+    def _require_own(self, wanted: dict[str, Any]) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, not a folder")
+        if not (self.path / RECORD).exists():
+            for name in (*OUTPUTS, BOUNDS, self._chunks.name):
+                if (self.path / name).exists():
+                    raise InputError(f"{self.path} holds a {name} from other work; name another")
+            return
+        saved = self.record()
+        if difference := _difference(saved, wanted):
+            raise InputError(
+                f"{self.path} holds another study, with {difference}; name another folder"
+            )
+        was, now = saved["versions"], wanted["versions"]
+        changed = [name for name in _DECISIVE_VERSIONS if was.get(name) != now[name]]
+        if changed and any(self.missing(saved)):
+            raise InputError(
+                f"{self.path} was begun with {changed[0]} {was.get(changed[0])}, and "
+                f"{now[changed[0]]} could give other runs; go back to it, or name another folder"
+            )
+
+    @contextlib.contextmanager
+    def claimed(self, record: dict[str, Any]) -> Iterator[None]:
+        """Hold the folder for this study. The system frees the lock however the process ends."""
+        text = json_text({"format": FORMAT, **record}, indent=1)
+        wanted = json.loads(text)
+        self._require_own(wanted)
+        self.path.mkdir(parents=True, exist_ok=True)
+        with (self.path / ".lock").open("ab") as lock:
+            try:
+                _try_lock(lock.fileno())
+            except (BlockingIOError, PermissionError):
+                raise InputError(f"{self.path} is in use by another process") from None
+            except OSError as error:  # some cluster file systems have no locks
+                if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                    raise
+            self._require_own(wanted)  # another process may have come and gone meanwhile
+            if not (self.path / RECORD).exists():
+                write_atomically(self.path / RECORD, text.encode())
+            self._chunks.mkdir(exist_ok=True)
+            self._tidy()
+            yield
+
+    def _tidy(self) -> None:
+        """Drop what a killed process left half written, and damaged chunks, which are run again."""
+        ours = (self.path.glob(f".{name}.*.partial") for name in (*OUTPUTS, RECORD, BOUNDS))
+        for partials in (*ours, self._chunks.glob(".*.partial")):
+            for partial in partials:
+                partial.unlink()
+        for setting, spans in self.spans().items():
+            for runs in spans:
+                try:
+                    self.read(setting, runs)
+                except DamagedError:
+                    self._file(setting, runs).unlink()
+
+    def _file(self, setting: int, runs: range) -> Path:
+        return self._chunks / f"{setting:05d}-{runs.start:010d}-{runs.stop:010d}.npz"
+
+    def spans(self) -> dict[int, list[range]]:
+        """The runs of each chunk, in order, by setting."""
+        found: dict[int, list[range]] = {}
+        for file in sorted(self._chunks.glob("*.npz")):
+            if name := _CHUNK.fullmatch(file.name):
+                setting, start, stop = map(int, name.groups())
+                found.setdefault(setting, []).append(range(start, stop))
+        return found
+
+    def missing(self, record: dict[str, Any]) -> list[list[range]]:
+        """The runs that each setting still lacks."""
+        spans, missing = self.spans(), []
+        for index, setting in enumerate(record["settings"]):
+            gaps, reached = [], 0
+            for runs in (*spans.get(index, ()), range(setting["runs"], 0)):
+                if runs.start > reached:
+                    gaps.append(range(reached, runs.start))
+                reached = max(reached, runs.stop)
+            missing.append(gaps)
+        return missing
+
+    def write(self, setting: int, runs: range, arrays: Arrays, seconds: float) -> None:
+        position = arrays["position"]
+        packed = arrays | {"position": np.packbits(position.reshape(len(runs), -1), axis=1)}
+        header = {"shape": position.shape[1:], "seconds": seconds}
+        write_arrays(self._file(setting, runs), _KIND, FORMAT, header, packed)
+
+    def read(
+        self, setting: int, runs: range, names: Collection[str] | None = None
+    ) -> tuple[Arrays, float]:
+        """A chunk's arrays, or only those among `names`, and the seconds that it took."""
+        header, arrays = read_arrays(self._file(setting, runs), _KIND, FORMAT, names)
+        if "position" in arrays:
+            bits = np.unpackbits(arrays["position"], axis=1, count=math.prod(header["shape"]))
+            arrays["position"] = bits.view(np.int8).reshape(-1, *header["shape"])
+        return arrays, header["seconds"]
+
+    def bounds(self) -> dict[int, float]:
+        """HiGHS's lower bound for each case that has been certified."""
+        try:
+            saved = json.loads((self.path / BOUNDS).read_bytes())
+            return {int(case): float(bound) for case, bound in saved["bounds"].items()}
+        except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
+            return {}
+
+    def write_bounds(self, bounds: dict[int, float]) -> None:
+        saved = {"format": FORMAT, "bounds": {case: repr(bound) for case, bound in bounds.items()}}
+        write_atomically(self.path / BOUNDS, json_text(saved).encode())

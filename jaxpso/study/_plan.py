@@ -1,0 +1,69 @@
+"""A study made ready: its cases loaded and every setting checked, before anything is written."""
+
+import dataclasses
+import uuid
+from typing import Any
+
+import jax
+
+from jaxpso._engine.identity import digest
+from jaxpso._errors import InputError
+from jaxpso._storage import library_versions
+from jaxpso.study._definition import Definition, Label, label_of
+from jaxpso.study._options import SEARCH, UNSWEPT, load_case
+from jaxpso.study._setting import Setting
+from jaxpso.study._words import spelt
+
+# Where a built-in problem's data came from may change, as when its folder is moved.
+_PROVENANCE = ("name", "notes", "source")
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    definition: Definition
+    problems: list[Any]  # one for each of the record's "cases"
+    settings: list[Setting]
+    record: dict[str, Any]  # what the folder keeps as study.json
+    notes: list[str]
+
+
+def prepare(definition: Definition) -> Study:
+    """Settings that differ only in how they search share a case, and can be compared."""
+    of_case = [axis.column for axis in definition.axes if axis.name not in SEARCH]
+    index: dict[tuple[Label, ...], int] = {}
+    problems, settings, case_records, setting_records = [], [], [], []
+    notes, token = list(definition.notes), uuid.uuid4().hex
+    for labels, options in definition.points():
+        problem, key = options["problem"], tuple(labels[column] for column in of_case)
+        try:
+            if key not in index:
+                index[key], built_in = len(problems), isinstance(problem, str)
+                if built_in:
+                    problem = load_case(problem, options, definition.base)
+                    notes += getattr(problem, "notes", ())
+                problems.append(problem)
+                case_records.append(
+                    {
+                        "swept": dict(zip(of_case, key, strict=True)),
+                        "input_sha256": digest(problem, _PROVENANCE if built_in else ()),
+                    }
+                )
+            settings.append(Setting(problems[index[key]], f"{token}-{index[key]}", options))
+        except InputError as error:
+            raise InputError(f"with {spelt(labels)}: {error}" if labels else error) from None
+        setting_records.append({"swept": labels, "case": index[key], **settings[-1].record})
+    if definition.fixed.get("certify"):
+        for problem in problems:
+            if not (hasattr(problem, "_relaxation") or hasattr(problem, "_bound")):
+                raise InputError(f"{type(problem).__name__} has no exact model to certify with")
+    if any(setting.seconds for setting in settings):
+        notes.append("runs that a time limit ends depend on the clock, and do not repeat exactly")
+    record = {
+        "title": definition.title,
+        "options": {n: label_of(v) for n, v in definition.fixed.items() if n not in UNSWEPT},
+        "sweep": {axis.column: axis.labels for axis in definition.axes},
+        "versions": {**library_versions(), "backend": jax.default_backend()},
+        "cases": case_records,
+        "settings": setting_records,
+    }
+    return Study(definition, problems, settings, record, list(dict.fromkeys(notes)))

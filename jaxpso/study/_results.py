@@ -1,0 +1,187 @@
+"""A study's folder as Python objects."""
+
+import itertools
+import math
+import os
+from collections.abc import Collection, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._engine.result import History, Result
+from jaxpso._errors import InputError
+from jaxpso.study import _statistics
+from jaxpso.study._folder import Arrays, Folder
+from jaxpso.study._statistics import Tally
+from jaxpso.study._worker import PER_RUN
+
+ALL_PAIRS_UP_TO = 40  # settings of one case; past that, each is tested against the leader
+_RANKED_BY = ("violation", "cost", "tiebreak")
+
+
+class _Outcome(NamedTuple):
+    tally: Tally
+    best: tuple[Any, ...] | None  # the best run's violation, cost, tiebreak and index
+    seconds: float
+
+
+class Results:
+    """What a study has found. Runs stay on disk until they are asked for.
+
+    Attributes:
+        record: study.json: the options, each setting with its defaults filled in, a hash of each
+            case's data, and the library versions.
+        settings: the swept options of each setting, in the order of runs.csv.
+        complete: False for a study that was stopped; each setting then has its runs up to the
+            first that is missing.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder).expanduser()
+        self._store = Folder(self.folder)
+        self.record: dict[str, Any] = self._store.record()
+        self.settings: list[dict[str, Any]] = [s["swept"] for s in self.record["settings"]]
+        self._spans = self._store.spans()
+        self.complete = not any(self._store.missing(self.record))
+
+    def __repr__(self) -> str:
+        state = "complete" if self.complete else "incomplete"
+        return f"<{state} study of {len(self.settings)} settings in {self.folder}>"
+
+    def _blocks(self, setting: int, names: Collection[str]) -> Iterator[tuple[int, Arrays, float]]:
+        """The first run, the arrays and the seconds of each chunk in turn."""
+        reached = 0
+        for runs in self._spans.get(setting, ()):
+            if runs.start > reached:
+                return
+            if runs.stop > reached:  # chunks overlap only if two processes shared a folder
+                arrays, seconds = self._store.read(setting, runs, names)
+                for name in set(arrays) - {"history_iteration"}:
+                    arrays[name] = arrays[name][reached - runs.start :]
+                yield reached, arrays, seconds
+                reached = runs.stop
+
+    def _outcome(self, setting: int) -> _Outcome:
+        tallies, bests, seconds = [], [], 0.0
+        for first, block, spent in self._blocks(setting, ("feasible", *_RANKED_BY)):
+            tallies.append(Tally.of(block["cost"], block["feasible"]))
+            ranks = [np.where(np.isnan(block[n]), np.inf, block[n]) for n in _RANKED_BY]
+            run = int(np.lexsort(ranks[::-1])[0])
+            bests.append((*(rank[run] for rank in ranks), first + run))
+            seconds += spent
+        return _Outcome(Tally.pooled(tallies), min(bests, default=None), seconds)
+
+    @cached_property
+    def _outcomes(self) -> list[_Outcome]:
+        return [self._outcome(setting) for setting in range(len(self.settings))]
+
+    @cached_property
+    def _by_case(self) -> list[list[int]]:
+        """The settings of each case that have runs, the most feasible and then cheapest first."""
+
+        def standing(setting: int) -> tuple[float, float]:
+            tally = self._outcomes[setting].tally
+            return -tally.feasible / tally.runs, tally.mean if tally.feasible else math.inf
+
+        cases: list[list[int]] = [[] for _ in self.record["cases"]]
+        for index, setting in enumerate(self.record["settings"]):
+            if self._outcomes[index].best:
+                cases[setting["case"]].append(index)
+        return [sorted(settings, key=standing) for settings in cases]
+
+    @cached_property
+    def summary(self) -> list[dict[str, Any]]:
+        """The rows of summary.csv, one for each setting."""
+        bounds, lowest = self._store.bounds(), []
+        for settings in self._by_case:
+            costs = (cost for s in settings for cost in self._outcomes[s].tally.cost[:1].tolist())
+            lowest.append(min(costs, default=math.nan))
+        rows = []
+        for index, (tally, best, _) in enumerate(self._outcomes):
+            case = self.record["settings"][index]["case"]
+            row = {"setting": index, **self.settings[index]}
+            row |= _statistics.described(tally, lowest[case])
+            row["best_run"] = best and best[-1]
+            rows.append(row | ({"bound": bounds.get(case, math.nan)} if bounds else {}))
+        return rows
+
+    @cached_property
+    def comparisons(self) -> list[dict[str, Any]]:
+        """The rows of comparisons.csv: rank tests between settings that share a case."""
+        rows = []
+        for settings in self._by_case:
+            if len(settings) <= ALL_PAIRS_UP_TO:
+                pairs = list(itertools.combinations(settings, 2))
+            else:
+                pairs = [(settings[0], other) for other in settings[1:]]
+            tests = [_statistics.rank_test(*(self._outcomes[s].tally for s in p)) for p in pairs]
+            adjusted = _statistics.holm([p for _, p in tests])
+            for (first, second), (wins, p), holm in zip(pairs, tests, adjusted, strict=True):
+                rows.append(
+                    {"first": first, "second": second, "first_wins": wins, "p": p, "p_holm": holm}
+                )
+        return rows
+
+    @property
+    def seconds(self) -> list[float]:
+        """The time that each setting's runs took, summed over workers, without compilation."""
+        return [outcome.seconds for outcome in self._outcomes]
+
+    @property
+    def runs(self) -> dict[str, np.ndarray]:
+        """The columns of runs.csv, as `pandas.DataFrame` takes them."""
+        columns: dict[str, Any] = {"run": [np.zeros(0, int)], "cost": [np.zeros(0)]}
+        columns["feasible"] = [np.zeros(0, bool)]
+        for setting in range(len(self.settings)):
+            for first, block, _ in self._blocks(setting, ("cost", "feasible")):
+                for name, values in {"run": first + np.arange(len(block["cost"])), **block}.items():
+                    columns[name].append(values)
+        counts, swept = [outcome.tally.runs for outcome in self._outcomes], {}
+        for column in self.record["sweep"]:
+            labels = [setting[column] for setting in self.settings]
+            text = any(isinstance(label, str) for label in labels)
+            swept[column] = np.array(labels, object if text else None).repeat(counts)
+        return swept | {name: np.concatenate(parts) for name, parts in columns.items()}
+
+    def _history(self, setting: int) -> History | None:
+        recorded = self.record["settings"][setting]["history"]
+        blocks = self._blocks(setting, ("history", "history_iteration"))
+        parts = [block for _, block, _ in itertools.takewhile(lambda b: b[0] < recorded, blocks)]
+        if not parts:
+            return None
+        # Runs without an iteration limit record only as far as they got.
+        marks = max((part["history_iteration"] for part in parts), key=lambda marks: marks[-1])
+        rows = [
+            part["history"][:, np.minimum(np.arange(len(marks)), part["history"].shape[1] - 1)]
+            for part in parts
+        ]
+        return History(marks, *np.moveaxis(np.concatenate(rows), -1, 0))
+
+    def result(self, setting: int | None = None, /, **swept: Any) -> Result:
+        """One setting's runs as `solve` returns them, chosen by index or by swept values.
+
+        Its `history` has only the first runs: 100, unless the study's `history` says otherwise.
+        """
+        indices = [
+            index
+            for index, labels in enumerate(self.settings)
+            if setting in (None, index)
+            and swept.items() <= {n.replace("-", "_"): v for n, v in labels.items()}.items()
+        ]
+        if len(indices) != 1:
+            raise InputError(
+                f"{len(indices)} of the {len(self.settings)} settings match; choose one by its "
+                f"index, or by values from {self.record['sweep']}"
+            )
+        blocks = [block for _, block, _ in self._blocks(indices[0], PER_RUN)]
+        if not blocks:
+            raise InputError(f"setting {indices[0]} has no runs yet")
+        arrays = {name: np.concatenate([block[name] for block in blocks]) for name in PER_RUN}
+        return Result(**arrays, history=self._history(indices[0]))
+
+
+def load(folder: str | os.PathLike[str]) -> Results:
+    """Read the folder of a study, finished or not. See `run` for an example."""
+    return Results(folder)

@@ -1,0 +1,131 @@
+"""One point of a sweep, from its options to a job for the engine."""
+
+import dataclasses
+import functools
+import numbers
+import uuid
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import optax
+
+from jaxpso._engine import hooks, validate
+from jaxpso._engine.identity import digest, program_digest
+from jaxpso._engine.solve import Job, make_job, plan_for
+from jaxpso._engine.swarm import BPSO, SCHEDULED, described
+from jaxpso._errors import InputError
+from jaxpso.study._options import SWARM
+
+HISTORY_RUNS = 100
+_HISTORY_POINTS = 128
+
+
+def _pulls(options: Mapping[str, Any], built_in: str | None) -> dict[str, Any]:
+    """What `phi` or `phi_over_v_max` sets.
+
+    In Pedrasa et al., Eq. (4), phi is both pulls. In Babu and Bhattacharyya, Eq. (10), and for
+    every problem but `il`, it is Clerc's constriction, which sets the inertia too.
+    """
+    if "phi_over_v_max" in options:
+        name = "phi_over_v_max"
+        if "v_max" not in options or "phi" in options:
+            raise InputError("phi_over_v_max needs v_max, and takes the place of phi")
+        validate.number(name, options[name], 0)
+        validate.number("v_max", options["v_max"], 0, strict=True)
+        pulls = dict.fromkeys(("cognitive", "social"), options[name] * options["v_max"])
+    elif "phi" not in options:
+        return {}
+    elif built_in == "il":
+        name, pulls = "phi", dict.fromkeys(("cognitive", "social"), options["phi"])
+        validate.number(name, options[name], 0)
+    else:
+        name, swarm = "phi", BPSO.constricted(options["phi"])
+        pulls = {field: getattr(swarm, field) for field in SCHEDULED}
+    if clash := [field for field in pulls if field in options]:
+        raise InputError(f"{name} sets {clash[0]} itself; give only one of them")
+    return pulls
+
+
+def _schedule(name: str, ends: Mapping[str, Any], iterations: int | None) -> Any:
+    if set(ends) != {"from", "to"}:
+        raise InputError(f"{name} must be a number, or a line such as {{from = 0.9, to = 0.4}}")
+    if iterations is None:
+        raise InputError(f"a changing {name} needs iterations to change over")
+    for end in ends.values():
+        validate.number(name, end, 0)
+    return _line(float(ends["from"]), float(ends["to"]), iterations)
+
+
+_line = functools.lru_cache(maxsize=64)(optax.linear_schedule)
+
+
+class Setting:
+    """A problem and how to search it. It travels to the workers, so it holds nothing compiled.
+
+    Attributes:
+        history: the first this many runs record their convergence.
+        seconds: of one core, for each run, under a time limit.
+        record: every choice, with the defaults filled in, as plain values.
+        token, problem_token: the same in every copy of this object, or of its problem.
+    """
+
+    def __init__(self, problem: Any, problem_token: str, options: Mapping[str, Any]) -> None:
+        options = {name: value for name, value in options.items() if value is not None}
+        built_in = options["problem"] if isinstance(options["problem"], str) else None
+        self.problem, self.problem_token, self.token = problem, problem_token, uuid.uuid4().hex
+        self.x64 = bool(jax.config.jax_enable_x64)
+        method, iterations = options.get("method", "hybrid"), options.get("iterations")
+        changes = {name: options[name] for name in SWARM if name in options}
+        constraints = changes.pop("constraints", None)
+        plan = plan_for(problem, method, constraints, iterations)
+
+        self.runs = validate.whole("runs", options.get("runs", plan.runs), 1)
+        self.seed = options.get("seed", 0)
+        if isinstance(self.seed, bool) or not isinstance(self.seed, numbers.Integral):
+            raise InputError(f"seed must be a whole number, not {self.seed!r}")
+        key = validate.typed_key(self.seed)
+        self.history = min(self.runs, int(options.get("history", HISTORY_RUNS)))
+        self.seconds = None
+        if (limit := options.get("time_limit")) is not None:
+            validate.number("time_limit", limit, 0, strict=True)
+            self.seconds = limit / self.runs
+        endless = limit is not None and iterations is None and method == "hybrid"
+        for name in SCHEDULED:
+            if isinstance(changes.get(name), Mapping):
+                moves = plan.iterations if iterations is None else iterations
+                changes[name] = _schedule(name, changes[name], None if endless else moves)
+        self._arguments = {
+            "method": method,
+            "constraints": constraints,
+            "changes": changes | _pulls(options, built_in),
+            "iterations": iterations,
+            "target": options.get("target"),
+            "patience": options.get("patience"),
+            "timed": endless,
+        }
+
+        job = self.job(self.history > 0)
+        self.tile = job.layout.tile
+        # A history slows a plain swarm by a quarter, so later runs get a program without. Beside a
+        # local search it costs less than a second compilation.
+        self.one_program = self.history > 0 and hooks.has(job.plan.search, "improve")
+        self.record = {
+            "method": method,
+            "runs": self.runs,
+            **dataclasses.asdict(job.stop),
+            "seed": self.seed,
+            "time_limit": limit,
+            **described(job.swarm),
+            "history": self.history,
+            "x64": self.x64,
+        }
+        schedules = [getattr(job.task.swarm, name) for name in SCHEDULED]
+        if any(map(callable, schedules)):
+            self.record["schedules"] = digest(jax.tree.leaves(schedules))
+        if built_in is None:
+            self.record["code"] = program_digest(job.task, job.layout, key)
+
+    def job(self, recording: bool) -> Job:
+        history = _HISTORY_POINTS if recording else False
+        return make_job(self.problem, runs=1, history=history, **self._arguments)

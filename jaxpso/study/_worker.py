@@ -1,0 +1,85 @@
+"""Running one chunk on one thread: the same on this machine and on a Dask worker."""
+
+import itertools
+import math
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpso import __version__
+from jaxpso._engine import validate
+from jaxpso._engine.driver import Control
+from jaxpso._engine.program import program_for
+from jaxpso._errors import InputError
+from jaxpso.study._setting import Setting
+
+PER_RUN = ("cost", "position", "feasible", "violation", "tiebreak", "iterations", "status")
+_REMEMBERED = 32
+
+_thread = threading.local()
+_threads = itertools.count()
+_memory: OrderedDict[Any, Any] = OrderedDict()
+_remembering = threading.RLock()
+
+
+class Chunk(NamedTuple):
+    arrays: dict[str, np.ndarray]
+    seconds: float  # without compilation
+    tile: int  # this worker runs so many at once
+
+
+def versions() -> str:
+    return f"jaxpso {__version__} with jax {jax.__version__}"
+
+
+def _remembered(key: Any, make: Callable[[], Any]) -> Any:
+    with _remembering:
+        if key not in _memory:
+            _memory[key] = make()
+            if len(_memory) > _REMEMBERED:
+                _memory.popitem(last=False)
+        _memory.move_to_end(key)
+        return _memory[key]
+
+
+def _own_device() -> int:
+    """Threads take the local devices in turn, and keep theirs."""
+    if not hasattr(_thread, "device"):
+        _thread.device = next(_threads) % jax.local_device_count()
+    return _thread.device
+
+
+def run_chunk(
+    setting: Setting, runs: range, expected: str, cancel: threading.Event | None = None
+) -> Chunk | None:
+    """The checked results of `runs`, or None if `cancel` cut them short."""
+    if versions() != expected:
+        raise InputError(f"a worker has {versions()}; install {expected} on every machine")
+    recorded = setting.history - runs.start
+    recording = recorded > 0 or setting.one_program
+    with jax.enable_x64(setting.x64):
+        # A copy of a problem may count as another program, so all chunks use the first to arrive.
+        setting.problem = _remembered(setting.problem_token, lambda: setting.problem)
+        job = _remembered((setting.token, recording), lambda: setting.job(recording))
+        index, key = _own_device(), validate.typed_key(setting.seed)
+        device = jax.local_devices()[index]
+        task, key = jax.device_put((job.task, key), device)
+        program_for(task, job.layout, key, device)  # compiled before the clock starts
+
+        began = time.monotonic()
+        deadline = began + setting.seconds * len(runs) if setting.seconds else math.inf
+        control = Control(deadline, every_run=True, workers=1, cancel=cancel, first_device=index)
+        result = job.run(key, control, runs)
+    if cancel is not None and cancel.is_set():
+        return None
+    arrays = {name: getattr(result, name) for name in PER_RUN}
+    if recorded > 0 and result.history is not None:
+        iteration, *curves = result.history
+        rows = np.stack([curve[:recorded] for curve in curves], axis=-1)
+        arrays |= {"history": rows, "history_iteration": np.asarray(iteration)}
+    return Chunk(arrays, time.monotonic() - began, job.layout.tile)
