@@ -3,11 +3,21 @@
 import runpy
 from pathlib import Path
 
+import jax
+import pytest
+
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 
+@pytest.fixture(autouse=True)
+def usual_promotion():
+    """optax's optimisers do not run under the strict rules."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def test_knapsack_reaches_the_dynamic_programmes_optimum(capsys):
-    example = runpy.run_path(SCRIPTS / "example_knapsack.py", run_name="__main__")
+    example = runpy.run_path(str(SCRIPTS / "example_knapsack.py"), run_name="__main__")
     best = [0] * 1001
     for value, weight in zip(example["value"], example["weight"].astype(int), strict=True):
         best = [max(b, best[w - weight] + value) if w >= weight else b for w, b in enumerate(best)]
@@ -15,13 +25,13 @@ def test_knapsack_reaches_the_dynamic_programmes_optimum(capsys):
 
 
 def test_training_inside_the_fitness_finds_the_informative_features(capsys):
-    example = runpy.run_path(SCRIPTS / "example_trained_features.py")
+    example = runpy.run_path(str(SCRIPTS / "example_trained_features.py"))
     example["main"](["--features", "10", "--iterations", "15"])
     assert "features [0, 1, 2, 3]\n" in capsys.readouterr().out
 
 
 def test_pruning_beats_weight_size_and_fine_tuning_helps(capsys):
-    example = runpy.run_path(SCRIPTS / "example_pruning.py")
+    example = runpy.run_path(str(SCRIPTS / "example_pruning.py"))
     example["main"](["--hidden", "16", "--keep", "4", "--steps", "5"])
     lines = capsys.readouterr().out.splitlines()
     whole, by_size, swarm, tuned = (float(line.split(": ")[1]) for line in lines)
