@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
     from jaxpso.cases._answers import read_buses, read_split
     from jaxpso.cases._grids._read import read_grid
+    from jaxpso.cases._pmu import load_pmu
     from jaxpso.cases._schedule import read_schedule
     from jaxpso.cases._template import write_template
 
@@ -23,6 +24,7 @@ __all__ = [
     "built_ins",
     "load_commitment",
     "load_interruptible",
+    "load_pmu",
     "read_buses",
     "read_grid",
     "read_schedule",
@@ -33,6 +35,7 @@ __all__ = [
 _HOMES = {
     "load_commitment": "_commitment",
     "load_interruptible": "_interruptible",
+    "load_pmu": "_pmu",
     "read_buses": "_answers",
     "read_grid": "_grids._read",
     "read_schedule": "_schedule",

@@ -65,7 +65,7 @@ def open_answer(
     def recognised(row: Row) -> int:
         return max((len(recognise(row, schema, {})) for schema in schemas), default=0)
 
-    return replace(from_text(text, source, recognised), notes=notes), source
+    return replace(from_text(text, source, recognised, _limits.LINES), notes=notes), source
 
 
 def _maybe_json(text: str, source: str) -> Any:

@@ -8,6 +8,7 @@ TABLE_BYTES = 64 * 2**20
 """A table or an answer in a text file, and what a workbook unpacks to."""
 CELLS = 20_000_000
 """Cells in one file of tables."""
+ROW_LENGTH = 1_000_000
 BUSES = 1_000_000
 LINES = 2_000_000
 UNITS = 20_000

@@ -16,9 +16,24 @@ from jaxpso.cases._tables._source import Source
 
 _LETTER = r"^(cost|coeff?(icient)?|fuel)?([abc]|alpha|beta|gamma|[ac][0-2])[ig]?(per.*|mbtu.*)?$"
 _ORDER = (
-    "papers use a, b and c in both orders, so map all of cost_fixed, cost_linear and cost_quadratic"
+    "say which cost coefficient is which among {}, since papers use a, b and c in both orders: "
+    "--column cost_fixed=HEADER --column cost_linear=HEADER --column cost_quadratic=HEADER "
+    "(nothing after = for one that is absent)"
 )
-_START = r"^(?!.*(ramp|time|lim|mw$|hours|hrs)).*(start|^suc?$|^cg?up|sigma|delta)"
+_WHICH_START = (
+    "say what start-up cost is in {}: --column start_cost=HEADER for one cost of every start, "
+    "start_hot, start_cold and cold_after_h for two, start_fixed, start_cooling and start_tau_h "
+    "for an exponential one, or --column start_cost= for none"
+)
+_WHICH_COLD = (
+    "say how the hours in {} count: --column cold_after_h=HEADER if from the shutdown, or "
+    "--column cold_extra_h=HEADER if on top of the minimum down time, as in Kazarlis et al."
+)
+_WHICH_RESERVE = (
+    "say what {} is: --column reserve_mw=HEADER, --column reserve_percent=HEADER, or "
+    "--column reserve_mw= for no reserve"
+)
+_START = r"^(?!.*(ramp|time|lim|(?<!per)mw$|hours|hrs)).*(start|^suc?$|^cg?up|sigma|delta)"
 _STARTS = "start_cost start_hot start_fixed"
 _COLD = r"cold.*(h$|hr|hour|time)|^t?cold$|^csh$|^cst$|^tc$"
 
@@ -36,13 +51,13 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
            units.MW, required=True, least=0),
     Column("cost_fixed", "number", "cost of an hour's running, whatever the output",
            "costfixed fixedcost noloadcost noload costnoload constantcost costconstant",
-           units.PER_HOUR, default=0, lookalike=_LETTER + "|noload|const|^fixed", doubt=_ORDER),
+           units.PER_HOUR, default=0, lookalike=_LETTER + "|noload|const|^fixed", advice=_ORDER),
     Column("cost_linear", "number", "cost per MWh",
            "costlinear linearcost linear marginalcost variablecost incrementalcost energycost",
-           units.PER_MWH, required=True, lookalike=_LETTER, doubt=_ORDER),
+           units.PER_MWH, required=True, lookalike=_LETTER, advice=_ORDER),
     Column("cost_quadratic", "number", "cost per MW squared and hour",
            "costquadratic quadraticcost quadratic quadcost marginalcostquadratic",
-           units.PER_MW2H, default=0, lookalike=_LETTER + "|quad", doubt=_ORDER),
+           units.PER_MW2H, default=0, lookalike=_LETTER + "|quad", advice=_ORDER),
     Column("min_up_h", "whole", "minimum up time in hours",
            "minup mut ut minuptime minimumuptime minimumup uptime tup tgup tminup tupmin minon "
            "minontime minruntime timeupminimum",
@@ -61,7 +76,7 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
     Column("start_cost", "number", "cost of every start",
            "startcost startupcost coststartup startup suc",
            units.MONEY, least=0, lookalike=_START, unless=_STARTS,
-           doubt="there are also start_hot, start_cold, start_fixed and start_cooling"),
+           advice=_WHICH_START),
     Column("start_hot", "number", "cost of a hot start",
            "starthot hotstartcost hotstartupcost hotcost hsc hcost startupcosthot startcosthot",
            units.MONEY, least=0, lookalike="^hot(start)?$|^hc$", unless=_STARTS),
@@ -70,8 +85,7 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
            "startcostcold", units.MONEY, least=0),
     Column("cold_after_h", "whole", "hours off up to which a start is hot", "coldafter",
            units.HOURS, least=0, lookalike=_COLD, unless="cold_extra_h start_cost start_fixed",
-           doubt="Kazarlis and his followers count such hours on top of the minimum down time, "
-                 "and then it is --column cold_extra_h=..."),
+           advice=_WHICH_COLD),
     Column("cold_extra_h", "whole", "hours beyond the minimum down time up to which a start is hot",
            "coldextra", units.HOURS, least=0),
     Column("start_fixed", "number", "constant part of an exponential start-up cost",
@@ -95,7 +109,7 @@ HOURS = Schema("hours", "hour hourly demand demands load loads loadprofile profi
     Column("reserve_mw", "number", "spinning reserve in MW",
            "reserve reserves spinningreserve reserverequirement requiredreserve sr", units.MW,
            least=0, lookalike="reserv|spin", unless="reserve_percent",
-           doubt="it could also be reserve_percent"),
+           advice=_WHICH_RESERVE),
     Column("reserve_percent", "number", "spinning reserve as a percentage of demand",
            "reserve reserves spinningreserve reserverequirement requiredreserve sr reservemargin",
            units.PERCENT, least=0),
@@ -188,6 +202,12 @@ def _with_initial_state(table: Table) -> Table:
             index,
             f"{header} is 0, but initial_h counts the hours that the unit has been on (8) or "
             "off (-5) before the first hour; give those, or add --column initial_h= for none",
+        )
+    if (hours == 1).all() and key(header) == "status":
+        table.refuse(
+            0,
+            f"{header} is 1 throughout, which may only mean in service; call it initial_h if "
+            "each unit has been on for an hour, or add --column initial_h= if not",
         )
     if (abs(hours) == 1).all() and "initial_h" not in table.factors and "stat" in key(header):
         return table.noting(f"{header} is read as hours: each unit has been on or off for one")

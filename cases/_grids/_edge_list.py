@@ -21,6 +21,7 @@ from jaxpso.problems.grid._network import BusName, as_name
 
 _CHOOSE = "--column from='#1' --column to='#2'"
 _ENDS = re.compile(r"(bus|node|vertex|substation|station)(name|no|number|id)?")
+_QUANTITY = re.compile("load|demand|gen|hour|time|cost|price|pmu|island|group|unit|[km]w|^p[dg]$")
 
 
 def _table_rows(sheet: Sheet) -> list[int]:
@@ -58,7 +59,10 @@ def edge_header(sheet: Sheet, known: Header | None, mapped: bool) -> Header:
     if len(columns) < 2:
         raise InputError(f"{sheet.where(rows[0])}: a line needs two buses, but this row has one")
     if _is_header(sheet, rows, columns):
-        return _with_ends(header, *columns) if len(columns) == 2 and not mapped else header
+        if mapped or len(columns) > 2 or any(_QUANTITY.search(key(text)) for text in header.texts):
+            return header
+        header.notes.append(f"{' and '.join(map(header.label, columns))} are taken as the ends")
+        return _with_ends(header, *columns)
     body = replace(sheet, rows=sheet.rows[rows[0] :], numbers=sheet.numbers[rows[0] :])
     header = Header(body, -1, [""] * len(first))
     if mapped:
@@ -114,6 +118,11 @@ def _check_ends(sheet: Sheet, rows: list[int], columns: list[int]) -> None:
                     f"no header; add one with from and to, or give {_CHOOSE}"
                 )
     ends = [name for row in names for name in row[:2]]
+    if len(rows) > 3 and ends[:2] == [len(set(ends[2:])), len(rows) - 1]:
+        raise InputError(
+            f"{sheet.where(rows[0])}: this may count the buses and lines; if so delete it, "
+            "and if it is a line put the header from,to above it"
+        )
     if len(rows) > 1 and set(ends) <= {0, 1}:
         raise InputError(
             f"{sheet.source}: this looks like an adjacency matrix, but it has {len(rows)} rows "

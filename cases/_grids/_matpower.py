@@ -58,6 +58,7 @@ _LAYOUTS = {
 _BUS_COLUMNS = {"bus": (0,), "gen": (0,), "branch": (0, 1), "dcline": (0, 1)}
 _STATUS = {"gen": 7, "branch": 10, "dcline": 2}
 _ASSIGNMENT = re.compile(r"([^=]*?)\s*(?<![~<>!])([-+*/]?)=(?!=)\s*(.*)", re.DOTALL)
+_POWER_FACTOR = re.compile(r"mpc\.bus\(:, ?QD\) ?= ?mpc\.bus\(:, ?PD\) ?\* ?[\w.()]+;")
 _CONTROL = ("if", "else", "elseif", "for", "while", "try", "catch", "case", "otherwise")
 _HARMLESS = re.compile(r"define_constants|clc|clear( all)?|close all|format \w+|''")
 _COLUMN_NAMES = (  # powerio knows the conversions only after these, not after define_constants
@@ -87,6 +88,7 @@ class _Case:
         self.changes: list[Statement] = []
         self.doubt: str | None = None
         self.in_text = True
+        self.reactive_only = False  # whether a bus has reactive load and no active load
         self.branched = False  # whether a variable was set in an if or a loop
 
     def where(self, name: str, row: int) -> str:
@@ -119,6 +121,7 @@ class _Case:
                 raise InputError(
                     f"{self.where(name, row)}: bus type {quoted(cells[1])} is not 1 to 4"
                 )
+            self.reactive_only |= name == "bus" and values[2] == 0 != values[3]
             if name in _STATUS:
                 values[_STATUS[name]] = float(values[_STATUS[name]] > 0)
             if name == "dcline" and values[2]:
@@ -282,7 +285,11 @@ def _take_change(
                 f"row {statement.row} changes them in code, which is never run; {_SAVE}"
             )
         case.changes.append(statement)
-        case.code.append(_for_powerio(statement.text, statement.text.partition(name)[0]))
+        code = _for_powerio(statement.text, statement.text.partition(name)[0])
+        # powerio can scale a column, but not set it from another. Reactive load only decides which
+        # buses inject nothing, and making it a multiple of the active load seldom changes that.
+        if case.reactive_only or not _POWER_FACTOR.fullmatch(code):
+            case.code.append(code)
 
 
 def _for_powerio(text: str, prefix: str) -> str:

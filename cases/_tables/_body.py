@@ -21,7 +21,10 @@ from jaxpso.cases._tables._sheet import Row, filled, is_comment
 from jaxpso.cases._tables._workbook import UNSAVED
 from jaxpso.problems.grid._network import as_name
 
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean)\b(\W*| .{1,20})", re.I)
+_TOTAL = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean)( capacity| load| demand)?(\W*| ?\(.*\))",
+    re.IGNORECASE,
+)
 _RULE = re.compile(r"[-=_:+| ]*[-=]{3}[-=_:+| ]*|")
 _GARBLED = re.compile(r"[^\x00-\x7f]{3}|\\x[89]|[\xa1-\xaf\xb1-\xb9\xbb-\xbf\u0192\u2020-\u203a]")
 _LARGEST = 1e15
@@ -99,7 +102,11 @@ class _Body:
             if numbers > 1 and 2 * numbers >= filled(above) >= len(header.matches):
                 raise InputError(f"{header.where}: the header comes after rows of data")
         below = [i for i in range(header.index + 1, len(rows)) if filled(rows[i])]
-        hashes_are_names = all(is_comment(rows[index]) for index in below)
+        hashes_are_names = all(is_comment(rows[index]) for index in below) or any(
+            str(cell).startswith("#") and str(cell)[1:].isdigit()
+            for index in below[:1000]
+            for cell in rows[index][1:2]
+        )
         kept: list[int] = []
         skipped: list[int] = []
         for index in below:
@@ -109,7 +116,7 @@ class _Body:
                 kept.append(index)
             elif self._is_decoration(row, first):
                 continue
-            elif (is_comment(row) and not hashes_are_names) or _TOTAL.fullmatch(first):
+            elif (is_comment(row) and not hashes_are_names) or self._is_total(row, first):
                 skipped.append(index)
             elif kept and self._starts_table(index):
                 if self._is_title(kept[-1]):
@@ -131,6 +138,12 @@ class _Body:
             return True
         return self.header.index >= 0 and row == self.sheet.rows[self.header.index]
 
+    def _is_total(self, row: Row, first: str) -> bool:
+        if not _TOTAL.fullmatch(first):
+            return False
+        places = [self.header.matches[c.name].position for c in self.found if c.kind == "name"]
+        return sum(place < len(row) and not is_missing(row[place]) for place in places) < 2
+
     def _is_title(self, index: int) -> bool:
         row = self.sheet.rows[index]
         return len(self.found) > 1 and filled(row) == 1 and not any(map(is_number, row))
@@ -141,7 +154,10 @@ class _Body:
         if filled(rows[index - 1]) > 1 or filled(rows[index]) < 2 or index + 1 == len(rows):
             return False
         words_only = not any(spell(cell) for cell in rows[index] if cell != "")
-        return words_only and any(map(is_number, rows[index + 1]))
+        if not (words_only and any(map(is_number, rows[index + 1]))):
+            return False
+        names = set(rows[index][:2]) - {""}  # the buses of a line come again
+        return all(names.isdisjoint(row) for row in rows if row is not rows[index])
 
     def _is_footnote(self, index: int) -> bool:
         row = self.sheet.rows[index]

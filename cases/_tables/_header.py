@@ -160,16 +160,20 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
         if found:
             header.matches[column.name] = Match(found[0], column.spellings[keys[found[0]]])
     _match_index(header, schema.columns[0], mapping)
-    _refuse_lookalikes(header, automatic, keys, {*mapping, *header.matches})
-    missing = [column for column in schema.required if column.name not in header.matches]
+    doubts = _doubts(header, automatic, keys, {*mapping, *header.matches})
+    missing = [c for c in schema.required if c.name not in {*header.matches, *doubts}]
+    faults = list(dict.fromkeys(doubts.values()))
     if missing:
         wanted = " or ".join(f"{column.name} ({column.meaning})" for column in missing)
         options = " ".join(f"--column {column.name}=HEADER" for column in missing)
         others = listing((header.label(i) for i in header.free if header.texts[i]), 12)
-        raise InputError(
-            f"{header.where}: the {schema.name} table has no column for {wanted}; add it, or "
-            f"point to it with {options}" + (f". Not recognised: {others}" if others else "")
+        faults.append(
+            f"the {schema.name} table has no column for {wanted}; add it, or point to it with "
+            + options
+            + (f" (not recognised: {others})" if others else "")
         )
+    if faults:  # all at once, to spare the user a run for each
+        raise InputError(f"{header.where}: {'. Also, '.join(faults)}")
 
 
 def _key_with_percent(header: Header, position: int) -> str:
@@ -219,29 +223,35 @@ def _match_index(header: Header, column: Column, mapping: Mapping[str, str]) -> 
             header.matches[column.name] = Match(0, "")
 
 
-def _refuse_lookalikes(
+def _doubts(
     header: Header, columns: list[Column], keys: list[str], settled: set[str]
-) -> None:
+) -> dict[str, str]:
+    """Return, by column, a question about a header that might mean it."""
+    doubts = {}
     for column in columns:
         match = header.matches.get(column.name)
-        for position in header.free:
-            stem = key(_BRACKETS.sub("", header.texts[position]))
-            alike = column.lookalike and re.search(column.lookalike, keys[position])
-            if not (alike or (column.units and stem in column.spellings)):
-                continue
-            if match is None and not any(name in settled for name in column.unless.split()):
-                way_out = "" if column.required else f", or --column {column.name}= if it is not"
-                doubt = column.doubt if alike else "its unit is not one that can be converted"
-                raise InputError(
-                    f"{header.where}: column {header.label(position)} might be {column.name} "
-                    f"({column.meaning}){f', but {doubt}' if doubt else ''}. Add "
-                    f"{header.option(column, position)} if it is{way_out}"
-                )
+        pattern = column.lookalike or "(?!)"
+        alike = [i for i in header.free if re.search(pattern, keys[i])]
+        stems = {i: key(_BRACKETS.sub("", header.texts[i])) for i in header.free}
+        other_unit = [i for i, stem in stems.items() if column.units and stem in column.spellings]
+        if match:
             # A bare "Demand" beside "Peak demand (MW)" may only number the demands.
-            stated = any(len(unit) > 1 and keys[position].endswith(unit) for unit in column.units)
-            if match and column.required and not match.unit and stated:
-                raise InputError(
-                    f"{header.where}: columns {header.label(match.position)} and "
-                    f"{header.label(position)} could each be {column.name} ({column.meaning}); "
-                    f"choose with {header.option(column, position)}"
+            units = tuple(unit for unit in column.units if len(unit) > 1)
+            rivals = [i for i in alike if keys[i].endswith(units)]
+            if rivals and column.required and not match.unit:
+                doubts[column.name] = (
+                    f"columns {header.label(match.position)} and {header.label(rivals[0])} could "
+                    f"each be {column.name}; choose with {header.option(column, rivals[0])}"
                 )
+        elif not settled.isdisjoint(column.unless.split()):
+            continue
+        elif alike and column.advice and not other_unit:
+            doubts[column.name] = column.advice.format(listing(map(header.label, alike)))
+        elif candidates := other_unit or alike:
+            but = ", but its unit cannot be converted" if other_unit else ""
+            way_out = "" if column.required else f", or --column {column.name}= if it is not"
+            doubts[column.name] = (
+                f"column {header.label(candidates[0])} might be {column.name} ({column.meaning})"
+                f"{but}: add {header.option(column, candidates[0])} if it is{way_out}"
+            )
+    return doubts

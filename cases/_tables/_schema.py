@@ -74,8 +74,8 @@ class Column:
     """The value of an empty cell; None refuses one."""
     lookalike: str = ""
     """A pattern for the keys of headers that might mean this column. They are asked about."""
-    doubt: str = ""
-    """Why a lookalike cannot simply be taken."""
+    advice: str = ""
+    """What to say about lookalikes, named at {}, if they could as well mean another column."""
     unless: str = ""
     """Columns that state the same thing in another way: given one, lookalikes do not matter."""
     least: float = -np.inf

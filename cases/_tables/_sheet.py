@@ -80,17 +80,17 @@ def as_cell(value: object) -> Cell:
     return "" if value is None or str(value) in ("<NA>", "NaT") else str(value)
 
 
-def from_text(text: str, source: str, recognised: Callable[[Row], int] = lambda row: 0) -> Sheet:
+def from_text(text: str, source: str, recognised: Callable[[Row], int], most_rows: int) -> Sheet:
     """Split delimited text. `recognised` counts the known column names in a row."""
+    _check_size(text, source, most_rows)
     first = 1
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         separator, text, first = declared[1], text[declared.end() :], 2
     else:
-        sample = text[: text.find("\n", 100_000) + 1 or None]
+        sample = text[: text.rfind("\n", 0, 100_000) + 1 or 100_000] if text[100_000:] else text
         separator = max(_SEPARATORS, key=lambda mark: _merit(sample, mark, recognised))
-    if separator.strip(" "):
-        _limits.check_count(source, text.count(separator), _limits.CELLS, "cells")
-    _limits.check_count(source, text.count("\n"), 2 * _limits.LINES, "rows")
+    gaps = text.count(separator) if separator.strip(" ") else text.count(" ") - text.count("  ") * 2
+    _limits.check_count(source, gaps, _limits.CELLS, "cells")
     rows, row_numbers, number = [], [], first
     try:
         for row, lines_read in _split(text, separator):
@@ -108,6 +108,16 @@ def from_text(text: str, source: str, recognised: Callable[[Row], int] = lambda 
             f"{source}, row {number}: a quotation mark is never closed, or a cell is too long"
         ) from None
     return Sheet(source, rows, row_numbers, separator=separator)
+
+
+def _check_size(text: str, source: str, most_rows: int) -> None:
+    """Refuse an oversized table before the slow work on its cells."""
+    _limits.check_count(source, text.count("\n"), 2 * _limits.LINES, "rows")
+    lines = text.split("\n")
+    _limits.check_count(source, max(map(len, lines)), _limits.ROW_LENGTH, "characters in a row")
+    if len(lines) > 1.1 * most_rows:  # titles and comments may come on top
+        used = sum(1 for line in lines if line.strip(",; \t"))
+        _limits.check_count(source, int(used / 1.1), most_rows, "rows")
 
 
 def _check_quotes(row: list[str], separator: str) -> None:

@@ -114,7 +114,8 @@ class Source:
         def recognised(row: Row) -> int:
             return max(len(recognise(row, s, self.wishes(s))) for s in self.schemas)
 
-        return [replace(from_text(text, source, recognised), notes=notes)]
+        most_rows = max(schema.most_rows for schema in self.schemas)
+        return [replace(from_text(text, source, recognised, most_rows), notes=notes)]
 
     def wishes(self, schema: Schema) -> dict[str, str]:
         """Return the `--column` options that may concern a table."""

@@ -57,12 +57,16 @@ def test_the_usual_conversion_from_kilowatts_is_applied(write):
     check_five(read_grid(write("five.m", FIVE + KILOWATTS)), scale=1e-3)
     check_five(read_grid(write("five.m", FIVE + KILOWATTS * 2)), scale=1e-6)
     check_five(read_grid(write("five.m", FIVE + KILOWATTS.replace("1e3", "8"))), scale=1 / 8)
+    split = (
+        "mpc.bus(:, QD) = mpc.bus(:, PD) * sin(acos(pf));\nmpc.bus(:, PD) = mpc.bus(:, PD) * pf;"
+    )
+    check_five(read_grid(write("five.m", f"{FIVE}pf = 0.85;\n{split}")), scale=0.85)
 
 
 @pytest.mark.parametrize(
     "code",
     [
-        KILOWATTS + "pf = 0.85;\nmpc.bus(:, PD) = mpc.bus(:, PD) * pf;",
+        KILOWATTS + "mpc.bus(:, PD) = mpc.bus(:, PD) + mpc.bus(:, GS);",
         "k = 1;\nif nargin, k = 1e3; end\n" + KILOWATTS.replace("1e3", "k"),
         "if nargin, return; end\n" + KILOWATTS,
         f"if nargin\n{KILOWATTS}end",

@@ -91,6 +91,8 @@ def test_names_as_text(write, content):
     ("content", "message"),
     [
         ("1,1,2\n2,2,3\n3,2,4\n4,3,4", "first column may number the lines"),
+        ("5 4\n1 2\n2 3\n3 4\n4 5", "row 1: this may count the buses and lines"),
+        ("bus,load\n1,2\n2,3", "no column for from"),
         ("a,b\nc,d", "may be a header or a line"),
         ("from,to\nNorth,East\nnorth,West", "row 3: bus 'north' and bus 'North' may be the same"),
         (text([("from", "to"), *((i, i + 1) for i in range(9)), (3, "l0")]), "row 11: .*a slip"),
@@ -106,6 +108,11 @@ def test_names_as_text(write, content):
 def test_doubtful_lines_are_refused(write, content, message):
     with pytest.raises(InputError, match=message):
         read_grid(write("lines.csv", content))
+
+
+@pytest.mark.parametrize("rows", ["Sum,Mean\nMean,Total", "#1,#2\nA,#2", "1,2\n\nA,B\n2,A"])
+def test_odd_names_are_not_taken_for_totals_comments_or_headers(write, rows):
+    assert read_grid(write("lines.csv", f"from,to\n{rows}")).n_lines == len(rows.split())
 
 
 def test_ends_by_position(write):

@@ -109,6 +109,7 @@ REFUSED = {
     "'Pmin', 'Pg_min' could each be min_mw": UNITS.replace(
         "min_mw,max_mw,cost_fixed", "Pmin,max_mw,Pg_min"
     ),
+    "may only mean in service": "pmax,linear,status\n9,1,1",
     "has no header": ROWS,
     "the header comes after rows of data": ROWS + UNITS,
     "no rows under its header": HEADER,
@@ -271,6 +272,8 @@ def test_limits(write, tmp_path, monkeypatch):
         units(tmp_path / "bomb.xlsx")
     with pytest.raises(InputError, match="has 2 MB; the limit is 1 MB"):
         units(write("big.csv", bytes(2**21)))
+    with pytest.raises(InputError, match="more than 20,000 rows"):
+        hours(write("long.csv", "load\n" + "1\n" * 30_000))
     with pytest.raises(InputError, match="more than 20,000 hours"):
         hours({"load": np.ones(20_001)})
 
