@@ -1,0 +1,138 @@
+"""A placement as text, JSON and tables."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpso._engine.problem import Check
+from jaxpso._engine.result import Result
+from jaxpso.cases import Reading, read_buses
+from jaxpso.cli._report import Report, Table
+from jaxpso.cli._text import counted, listed, plain
+from jaxpso.problems.grid import BusName
+from jaxpso.problems.pmu import PmuPlacement
+
+if TYPE_CHECKING:
+    from matplotlib.figure import SubFigure
+
+_SURVIVES = {"pmu-loss": "any one PMU lost", "line-outage": "any one line out"}
+
+
+class PmuReport(Report):
+    problem: PmuPlacement
+
+    def __init__(self, problem: PmuPlacement, alternatives: int) -> None:
+        super().__init__(problem, problem.grid.notes)
+        self.grid, self.wanted = problem.grid, alternatives
+        self.others: np.ndarray | None = None  # (count, N), after a search
+        self.priced = bool((problem.costs[~problem.existing] != 1).any())
+        counting = "new PMUs" if problem.existing.any() else "PMUs"
+        self.cost_label = "cost" if self.priced else counting
+        self.figure_size = (8.0, 5.5) if self.grid.n_buses <= 60 else (12.0, 8.0)
+
+    def _names(self, chosen: np.ndarray) -> list[BusName]:
+        return self.grid.names_of(np.flatnonzero(chosen))
+
+    def _new(self, position: np.ndarray) -> np.ndarray:
+        return (position > 0) & ~self.problem.existing
+
+    def title(self) -> str:
+        grid, problem = self.grid, self.problem
+        parts = [counted(grid.n_buses, "bus", "buses"), counted(grid.n_lines, "line")]
+        if passive := int(problem.zero_injection.sum()):
+            parts.append(counted(passive, "zero-injection bus", "zero-injection buses"))
+        if barred := int(problem.forbidden.sum()):
+            parts.append(counted(barred, "forbidden bus", "forbidden buses"))
+        condition = f"; with {_SURVIVES[problem.survive]}" if problem.survive else ""
+        return f"{grid.name}: {', '.join(parts)}{condition}"
+
+    def amount(self, cost: float) -> str:
+        return f"{cost:,.12g}"
+
+    def search(self, solve: Callable[..., Result]) -> Result:
+        result = solve(self.problem)
+        self.others = self.problem.alternatives(result, self.wanted)
+        return result
+
+    def text(self, position: np.ndarray) -> str:
+        problem, new = self.problem, self._new(position)
+        noun = "new PMU" if problem.existing.any() else "PMU"
+        lines = [listed(counted(int(new.sum()), noun), self._names(new))]
+        if problem.existing.any():
+            existing = self._names(problem.existing)
+            lines.append(listed(counted(len(existing), "existing PMU"), existing))
+        observed = problem.observed(position)
+        seen = f"{int(observed.sum()):,} of {self.grid.n_buses:,} buses observed"
+        if deduced := int((observed & (problem.sightings(position) == 0)).sum()):
+            seen += f", {deduced:,} of them through zero injection"
+        lines.append(f"{seen}; redundancy (SORI) {problem.sori(position):,}")
+        if self.others is not None and len(self.others):
+            lines.append("\nequally cheap alternatives:")
+            lines += [self._difference(position, other) for other in self.others]
+        return "\n".join(lines)
+
+    def _difference(self, position: np.ndarray, other: np.ndarray) -> str:
+        def few(chosen: np.ndarray) -> str:
+            names = [plain(name) for name in self._names(chosen)]
+            rest = f" and {len(names) - 6:,} more" if len(names) > 6 else ""
+            return (", ".join(names[:6]) or "none") + rest
+
+        own, new = self._new(position), self._new(other)
+        return (
+            f"  SORI {self.problem.sori(other):,}: {few(new & ~own)} instead of {few(own & ~new)}"
+        )
+
+    def fields(self, position: np.ndarray) -> dict[str, Any]:
+        problem = self.problem
+        return {
+            "buses": problem.buses(position),
+            "new": self._names(self._new(position)),
+            "existing": self._names(problem.existing),
+            "sori": problem.sori(position),
+            "unobserved": self._names(~problem.observed(position)),
+        }
+
+    def extras(self) -> dict[str, Any]:
+        problem = self.problem
+        extras: dict[str, Any] = {"zero_injection_buses": self._names(problem.zero_injection)}
+        if self.others is not None:
+            extras["alternatives"] = [
+                {"buses": problem.buses(other), "sori": problem.sori(other)}
+                for other in self.others
+            ]
+        return extras
+
+    def tables(self, position: np.ndarray) -> dict[str, Table]:
+        problem, new = self.problem, self._new(position)
+        columns = {
+            "bus": self.grid.buses,
+            "pmu": new | problem.existing,
+            "new": new,
+            "cost": problem.costs * new,
+            "measured_by": problem.sightings(position),
+            "observed": problem.observed(position),
+        }
+        tables: dict[str, Table] = {
+            "placement": (tuple(columns), list(zip(*columns.values(), strict=True)))
+        }
+        if self.others is not None:
+            rows = [
+                (number, sori, bus)
+                for number, other in enumerate(self.others, 1)
+                for sori in [problem.sori(other)]
+                for bus in problem.buses(other)
+            ]
+            tables["alternatives"] = ("alternative", "sori", "bus"), rows
+        return tables
+
+    def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
+        from jaxpso.cli._pmu_plot import draw_placement
+
+        draw_placement(figure, self.problem, position)
+
+    def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
+        found = read_buses(answer, self.grid, reading)
+        self.notes += found.notes
+        position = self.problem.position(self.grid.names_of(found.indices))
+        return position, self.problem.check(position)

@@ -1,0 +1,112 @@
+"""Placement as an integer programme, for HiGHS to bound a finished answer."""
+
+import math
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from jaxpso.problems._certify import Model
+from jaxpso.problems.pmu._check import Contingency, Judge
+from jaxpso.problems.pmu._reduction import covering_rows
+from jaxpso.problems.pmu._rows import Matrix, owners, rows_of, where
+from jaxpso.problems.pmu._sites import Sites
+
+_FORTS_PER_FAILURE = 4
+
+
+def _add_rows(model: Model, rows: Matrix) -> None:
+    """The PMUs are the model's first variables."""
+    paired = np.bincount(owners(rows)[rows.data == 1], minlength=rows.shape[0]) > 0
+    added = model.rows(rows.shape[0], lower=1 + paired)
+    model.add(added[owners(rows)], rows.indices, np.where(paired[owners(rows)], rows.data, 1))
+
+
+def _covering_model(sites: Sites) -> Model:
+    steps = (
+        step
+        for step in (1.0, 0.1, 0.01)
+        if (np.round(sites.cost / step) * step == sites.cost).all()
+    )
+    model, size = Model(step=next(steps, 0.0)), len(sites.cost)
+    model.variables(size, sites.cost, sites.existing, ~sites.forbidden, integer=True)
+    model.answer = lambda solution: np.round(solution[:size]).astype(np.int8)
+    _add_rows(model, covering_rows(sites))
+    return model
+
+
+def whole_model(sites: Sites) -> Model:
+    """One model, exact unless zero injection is joined with contingencies.
+
+    Each current law may deduce one of its buses, at a later stage than all its other buses.
+    """
+    model, size = _covering_model(sites), len(sites.cost)
+    bus, law = sites.laws.owners, sites.laws.items
+    if not len(law):
+        return model
+    deduces = model.variables(len(law), integer=True)
+    observed = model.rows(size, lower=1)
+    model.add(observed[sites.reach.owners], sites.reach.items)
+    model.add(observed[bus], deduces)
+    model.add(model.rows(size, upper=1)[law], deduces)
+
+    stages = int(sites.zero_injection.sum())
+    stage = model.variables(size, upper=stages)
+    members = Matrix((np.ones(len(law)), (law, bus)), (size, size))[law]
+    use, other = owners(members), members.indices
+    use, other = use[other != bus[use]], other[other != bus[use]]
+    model.require([(1, stage[bus[use]]), (-1, stage[other]), (-stages - 1, deduces[use])], -stages)
+    return model
+
+
+def _minimal_forts(
+    judge: Judge, contingency: Contingency, lost: set[int], random: np.random.Generator
+) -> Iterator[frozenset[int]]:
+    """Small forts within the buses that a contingency leaves unobserved."""
+    while lost:
+        part = judge.linked([min(lost)], lost)
+        lost = lost - part
+        for _ in range(_FORTS_PER_FAILURE):
+            fort = part
+            for bus in random.permutation(sorted(part)).tolist():
+                if bus in fort:
+                    fort = judge.undeduced(fort - {bus}, contingency) or fort
+            yield frozenset(fort)
+
+
+def _violated_rows(judge: Judge, placed: np.ndarray, random: np.random.Generator) -> list[Matrix]:
+    def as_row(buses: set[int] | frozenset[int]) -> Matrix:
+        ones = np.ones(len(buses), np.int32)
+        return Matrix((ones, sorted(buses), [0, len(buses)]), (1, len(placed)))
+
+    rows = []
+    for contingency, lost in judge.failures(placed):
+        # A contingency's losses are listed less the buses that were unobserved before it.
+        if judge.undeduced(lost, contingency) != lost:
+            continue
+        for fort in set(_minimal_forts(judge, contingency, lost, random)):
+            if len(contingency) == 2:
+                near = as_row(set().union(*(judge.around(bus, contingency) for bus in fort)))
+                rows.append(where(near, 2 * near.data))
+            else:
+                rows.append(rows_of(judge.sites, as_row(fort)))
+    return rows
+
+
+def lower_bound(judge: Judge, enough: float, time_limit: float) -> float:
+    """Solve the covering model, adding the forts that its optimum misses, until it misses none.
+
+    Stops early at a bound of `enough`, or when the time is up.
+    """
+    deadline, random = time.monotonic() + time_limit, np.random.default_rng(0)
+    model, bound = _covering_model(judge.sites), -math.inf
+    while (left := deadline - time.monotonic()) > 0:
+        outcome = model.solve(left)
+        bound = max(bound, outcome.bound)
+        if outcome.x is None or bound >= enough:
+            break
+        if not (rows := _violated_rows(judge, model.answer(outcome.x) > 0, random)):
+            break
+        _add_rows(model, sparse.vstack(rows, format="csr"))
+    return bound

@@ -1,0 +1,244 @@
+"""The zero-injection rule in a compiled loop, at a cost that follows the size of a change.
+
+The state is a proof of observability: which bus each current law is used for. When buses lose
+their direct measurement, the deductions that rest on them are withdrawn and the rule is run again
+on those buses alone. A contingency is tried in the same way, and then undone.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpso.problems.pmu._memory import Cells, Memory, Stack, pick, whole
+from jaxpso.problems.pmu._sites import Lists, Sites, Survive, capacity, padded
+
+NONE = np.int32(-1)
+
+
+class Network(NamedTuple):
+    """`Sites.reach` and `Sites.laws`, padded."""
+
+    reach: Lists
+    laws: Lists
+
+    @classmethod
+    def of(cls, sites: Sites) -> "Network":
+        size = capacity(len(sites.reach.items))
+        return cls(
+            *(Lists(start, padded(items, size)) for start, items in (sites.reach, sites.laws))
+        )
+
+
+class Observer:
+    """Keeps the proof for the PMUs in `placed`. Report changes with `sight`, then call `prove`."""
+
+    def __init__(
+        self, memory: Memory, network: Network, survive: Survive | None, placed: Cells
+    ) -> None:
+        self.memory, self.survive, self.placed = memory, survive, placed
+        self.reach, self.laws = network
+        self.size = size = placed.size
+        self.sightings = memory.allocate(size)  # A x
+        self.failed = memory.allocate(size)  # 2 if unobserved, 1 if only in a contingency
+        self.culprit = memory.allocate(1)  # the last bus that failed
+        self.work = memory.allocate(1)  # buses examined so far
+        self._deduces = memory.allocate(size)  # by law: 1 + the bus that it is used for, or 0
+        self._unknowns = memory.allocate(size)  # by law: how many of its buses are in doubt
+        self._sum = memory.allocate(size)  # by law: their indices, xor-ed
+        self._in_doubt, self._doubts = memory.allocate(size), Stack(memory, size)
+        self._ready = Stack(memory, 2 * size)
+        self._journal = Stack(memory, 4 * size)  # pairs of a law and its earlier use
+        self._is_exposed, self._exposed = memory.allocate(size), Stack(memory, size)
+
+    def sight(self, pmu: Array, change: Any, when: Any = None) -> None:
+        """Count a PMU in (+1) or out (-1)."""
+
+        def count(bus: Array) -> None:
+            self.sightings[bus] += change
+
+        self.memory.each(self.reach, pmu, count, when=when)
+
+    def question(self, bus: Array) -> None:
+        """Have `prove` look at a bus that may have lost a measurement."""
+        sightings = self.sightings[bus]
+        self._doubt(bus, sightings == 0)
+        if self.survive:
+            self._expose(bus, sightings <= 1)
+
+    def start(self) -> None:
+        """Count all PMUs in, and question every bus."""
+        self.memory.count(0, self.size, lambda bus: self.sight(bus, 1, self.placed[bus] > 0))
+        self.memory.count(0, self.size, self.question)
+
+    def _doubt(self, bus: Array, when: Array) -> None:
+        already = self._in_doubt[bus]
+        self._in_doubt[bus] = already | whole(when)
+        self._doubts.push(bus, when & (already == 0))
+
+    def _expose(self, bus: Array, when: Array) -> None:
+        already = self._is_exposed[bus]
+        self._is_exposed[bus] = already | whole(when)
+        self._exposed.push(bus, when & (already == 0))
+
+    def _settle(self, cut: tuple[Array, Array] | None, mark: Any) -> Array:
+        """Deduce the buses in doubt anew, with the line `cut` out. Whether all of them follow."""
+        memory = self.memory
+
+        def laws_of(bus: Array, body: Any, when: Any = None) -> None:
+            def visit(law: Array) -> None:
+                if cut is None:
+                    body(law)
+                    return
+                a, b = cut
+                severed = ((bus == a) & (law == b)) | ((bus == b) & (law == a))
+                memory.when(~severed, lambda: body(law))
+
+            memory.each(self.laws, bus, visit, when=when)
+
+        def withdraw(bus: Array) -> None:
+            def reopen(law: Array) -> None:
+                used = self._deduces[law]
+                self._deduces[law] = 0
+                self._journal.push(law)
+                self._journal.push(used)
+                self._ready.push(law)
+                dependent = pick(used > 0, used - 1, bus)
+                self._doubt(dependent, self.sightings[dependent] == 0)
+
+            def enter(law: Array) -> None:
+                unknowns = self._unknowns[law]
+                self._unknowns[law] = unknowns + 1
+                self._sum[law] = pick(unknowns == 0, 0, self._sum[law]) ^ bus
+                memory.when(unknowns == 0, lambda: reopen(law))
+
+            laws_of(bus, enter)
+
+        def deduce(law: Array) -> None:
+            bus = self._sum[law]
+
+            def leave(other: Array) -> None:
+                unknowns = self._unknowns[other] - 1
+                self._unknowns[other] = unknowns
+                self._sum[other] ^= bus
+                self._ready.push(other, unknowns == 1)
+
+            def observe() -> None:
+                self._deduces[law] = bus + 1
+                self._in_doubt[bus] = 0
+                laws_of(bus, leave)
+
+            memory.when(self._unknowns[law] == 1, observe)
+
+        def conclude(bus: Array, proven: Array) -> Array:
+            def clear(law: Array) -> None:
+                self._unknowns[law] = 0
+
+            def fail() -> Any:
+                self._in_doubt[bus] = 0
+                self.failed[bus] = mark
+                self.culprit[0] = bus
+                memory.each(self.laws, bus, clear)
+                return np.False_
+
+            return memory.when(self._in_doubt[bus] > 0, fail, proven)
+
+        self._doubts.drain(withdraw)
+        self._ready.drain(deduce)
+        proven = self._doubts.scan(conclude, np.True_)
+        self.work[0] += self._doubts.size()
+        self._doubts.cut()
+        self._ready.cut()
+        return proven
+
+    def _undo(self, size: Any) -> None:
+        """Restore the proof to where the journal had this size."""
+        journal = self._journal
+
+        def restore(end: Array) -> tuple[Array, Array]:
+            self._deduces[journal.items[end - 2]] = journal.items[end - 1]
+            return end - 2 > size, end - 2
+
+        end = journal.size()
+        journal.cut(self.memory.repeat(end > size, restore, end))
+
+    def _spread_exposure(self) -> None:
+        """Expose every bus whose contingency could now break what was questioned.
+
+        Buses that fail together are tied by current laws, and none has two measurements. So
+        following unmeasured buses from a questioned one meets a bus that the contingency hits.
+        """
+        memory = self.memory
+
+        def members(law: Array) -> None:
+            memory.each(self.reach, law, lambda bus: self._expose(bus, self.sightings[bus] <= 1))
+
+        self._exposed.drain(
+            lambda bus: memory.each(self.laws, bus, members, when=self.sightings[bus] == 0)
+        )
+
+    def _strike(self, bus: Array) -> tuple[Array, Array] | None:
+        """Take away the one PMU or line that `bus` depends on. Returns that line."""
+        measured = self.sightings[bus] > 0
+
+        def search(other: Array, found: Array) -> Array:
+            gives = (measured & (self.placed[other] > 0)) | (
+                ~measured & (self._deduces[other] == bus + 1)
+            )
+            return pick(gives, other, found)
+
+        source = self.memory.each(self.reach, bus, search, NONE)
+        if self.survive == "line-outage":
+            depends = (source != NONE) & (source != bus)
+            self._doubt(bus, depends)
+            return bus, source
+        self.memory.each(
+            self.reach,
+            pick(measured, source, 0),
+            lambda other: self._doubt(other, self.sightings[other] == 1),
+            when=measured,
+        )
+        return None
+
+    def prove(self, *, thorough: bool = False) -> Array:
+        """Whether the questioned buses are observed, in every contingency too.
+
+        If not, the proof stays as it was. `thorough` goes on after a failure, to mark them all.
+        """
+        memory = self.memory
+        if not self.survive:
+            proven = self._settle(None, 1)
+        else:
+            self._spread_exposure()
+
+            def attempt(carry: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+                index, proven = carry  # at NONE, the intact grid
+                kept = self._journal.size()
+                cut = (NONE, NONE) if self.survive == "line-outage" else None
+                cut = memory.when(
+                    index != NONE, lambda: self._strike(self._exposed.items[index]), cut
+                )
+                proven &= self._settle(cut, pick(index == NONE, 2, 1))
+                self._undo(pick(index == NONE, self._journal.size(), kept))
+                return (proven | thorough) & (index + 1 < self._exposed.size()), (index + 1, proven)
+
+            def cover(bus: Array) -> None:
+                self._is_exposed[bus] = 0
+
+            _, proven = memory.repeat(True, attempt, (NONE, np.True_))
+            self._exposed.scan(cover)
+            self.work[0] += self._exposed.size()
+            self._exposed.cut()
+        if not thorough:
+            self._undo(pick(proven, self._journal.size(), 0))
+        self._journal.cut()
+        return proven
+
+
+def failures(network: Network, survive: Survive | None, placed: Array) -> Array:
+    """(N,) for each bus 0 if it is observed as required, and otherwise its share of the violation."""
+    memory = Memory()
+    observer = Observer(memory, network, survive, memory.allocate(placed))
+    observer.start()
+    observer.prove(thorough=True)
+    return observer.failed.values()

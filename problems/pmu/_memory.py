@@ -1,0 +1,166 @@
+"""Mutable integer arrays for scalar loops, which XLA updates in place.
+
+XLA copies a whole array whenever it cannot prove that a read comes before a write, and one such
+copy makes a constant-time move linear in the grid. So all arrays lie in one buffer, and each read
+hands the buffer on through a fence, which puts every access in program order.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._engine.kernels import kernel
+from jaxpso.problems.pmu._sites import Lists
+
+
+def whole(value: Any) -> Any:
+    return np.int32(value) if isinstance(value, int) else lax.convert_element_type(value, "int32")
+
+
+def at(table: Any, index: Any) -> Array:
+    """One element of a read-only table."""
+    return lax.dynamic_index_in_dim(table, whole(index), 0, False, allow_negative_indices=False)
+
+
+def pick(condition: Array, chosen: Any, otherwise: Any) -> Array:
+    """One of two whole numbers."""
+    return lax.select(condition, whole(chosen), whole(otherwise))
+
+
+@kernel
+def _read(buffer: Array, index: Array) -> tuple[Array, Array]:
+    return at(buffer, index), buffer
+
+
+class Memory:
+    """The buffer, and the loops that carry it. Allocate every array before the first loop."""
+
+    def __init__(self) -> None:
+        self._parts: list[Array] = []
+        self._size = 0
+        self._buffer: Array | None = None
+
+    def allocate(self, content: int | Array) -> "Cells":
+        """An array of that many zeros, or with those values."""
+        values = jnp.zeros(content, jnp.int32) if isinstance(content, int) else whole(content)
+        self._parts.append(values)
+        self._size += len(values)
+        return Cells(self, self._size - len(values), len(values))
+
+    @property
+    def buffer(self) -> Array:
+        if self._buffer is None:
+            self._buffer = jnp.concatenate(self._parts)
+        return self._buffer
+
+    @buffer.setter
+    def buffer(self, buffer: Array) -> None:
+        self._buffer = buffer
+
+    def _loop(self, test: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+        def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            self.buffer = state[0]
+            carry = body(state[1])
+            return self.buffer, carry
+
+        self.buffer, carry = lax.while_loop(lambda s: test(s[1]), step, (self.buffer, carry))
+        return carry
+
+    def repeat(self, again: Any, body: Callable[[Any], tuple[Any, Any]], carry: Any = None) -> Any:
+        """`while again: again, carry = body(carry)`."""
+        return self._loop(lambda s: s[0], lambda s: body(s[1]), (jnp.asarray(again), carry))[1]
+
+    def count(self, start: Any, stop: Any, body: Callable[..., Any], carry: Any = None) -> Any:
+        """`for i in range(start, stop): body(i)`, or `carry = body(i, carry)` if there is one."""
+
+        def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            return state[0] + 1, body(state[0]) if carry is None else body(*state)
+
+        return self._loop(lambda s: s[0] < stop, step, (whole(start), carry))[1]
+
+    def when(self, condition: Array, body: Callable[[], Any], otherwise: Any = None) -> Any:
+        """`body() if condition else otherwise`."""
+        return self.repeat(condition, lambda _: (np.False_, body()), otherwise)
+
+    def entries(
+        self,
+        lists: Lists,
+        owner: Any,
+        body: Callable[..., Any],
+        carry: Any = None,
+        when: Any = None,
+    ) -> Any:
+        """`count` over the places in `lists.items` of one list."""
+        start, stop = at(lists.start, owner), at(lists.start, owner + 1)
+        return self.count(start, stop if when is None else pick(when, stop, 0), body, carry)
+
+    def each(
+        self,
+        lists: Lists,
+        owner: Any,
+        body: Callable[..., Any],
+        carry: Any = None,
+        when: Any = None,
+    ) -> Any:
+        """`count` over the items of one list."""
+        return self.entries(
+            lists, owner, lambda entry, *rest: body(at(lists.items, entry), *rest), carry, when
+        )
+
+
+class Cells:
+    """One array of a `Memory`."""
+
+    def __init__(self, memory: Memory, offset: int, size: int) -> None:
+        self.memory, self.offset, self.size = memory, offset, size
+
+    def __getitem__(self, index: Any) -> Array:
+        value, self.memory.buffer = _read(self.memory.buffer, whole(index + self.offset))
+        return value
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self.memory.buffer = lax.dynamic_update_index_in_dim(
+            self.memory.buffer,
+            whole(value),
+            whole(index + self.offset),
+            0,
+            allow_negative_indices=False,
+        )
+
+    def values(self) -> Array:
+        return lax.slice_in_dim(self.memory.buffer, self.offset, self.offset + self.size)
+
+
+class Stack:
+    """A list in a `Memory`. What is pushed beyond its capacity is dropped."""
+
+    def __init__(self, memory: Memory, capacity: int) -> None:
+        self.memory, self.capacity = memory, capacity
+        self.items, self._size = memory.allocate(capacity + 1), memory.allocate(1)
+
+    def size(self) -> Array:
+        return self._size[0]
+
+    def cut(self, size: Any = 0) -> None:
+        self._size[0] = size
+
+    def push(self, value: Any, when: Any = 1) -> None:
+        size = self.size()
+        self.items[size] = value
+        self.cut(lax.min(size + whole(when), whole(self.capacity)))
+
+    def scan(self, body: Callable[..., Any], carry: Any = None) -> Any:
+        """`Memory.count` over the items, which `body` must not add to."""
+        return self.memory.count(0, self.size(), lambda i, *rest: body(self.items[i], *rest), carry)
+
+    def drain(self, body: Callable[[Array], None]) -> None:
+        """Call `body` on each item in order, those that it pushes too."""
+
+        def step(index: Array) -> tuple[Array, Array]:
+            body(self.items[index])
+            return index + 1 < self.size(), index + 1
+
+        self.memory.repeat(self.size() > 0, step, np.int32(0))

@@ -1,0 +1,319 @@
+"""Repair, local search and merge for one placement, as scalar loops over sparse lists.
+
+The covering rows guide every move. With zero injection they are necessary but not sufficient, so a
+move that is about to be kept must also pass the `Observer`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._engine import random
+from jaxpso.problems.pmu._kirchhoff import NONE, Network, Observer
+from jaxpso.problems.pmu._memory import Memory, Stack, at, pick, whole
+from jaxpso.problems.pmu._reduction import Reduced
+from jaxpso.problems.pmu._sites import Lists, Sites, Survive, capacity, padded
+
+_RETRIES = 2  # PMUs that a move may add for buses that the rows did not foresee
+_CANDIDATES = 64
+_SAME_COST = 2e-7  # of the costs moved: float32 rounding
+
+
+class Cover(NamedTuple):
+    """A `Reduced` problem as padded arrays."""
+
+    buses_of: Lists  # by row
+    rows_of: Lists  # by bus
+    weight: np.ndarray  # by entry of `rows_of`
+    row_count: np.int32
+    open_buses: np.ndarray  # the indices of the free buses
+    open_count: np.int32
+    fixed: np.ndarray
+    free: np.ndarray
+    cost: np.ndarray
+    redundancy: np.ndarray  # what a PMU adds to the SORI
+
+    @classmethod
+    def of(cls, sites: Sites, reduced: Reduced) -> "Cover":
+        rows, columns, size = reduced.rows, reduced.rows.T.tocsr(), len(sites.cost)
+        height = capacity(max(rows.shape[0], size))
+        entries = capacity(max(rows.nnz, len(sites.reach.items)))
+        return cls(
+            Lists(padded(rows.indptr, height + 1, rows.nnz), padded(rows.indices, entries)),
+            Lists(columns.indptr.astype(np.int32), padded(columns.indices, entries)),
+            padded(columns.data, entries),
+            np.int32(rows.shape[0]),
+            padded(np.flatnonzero(reduced.free), size),
+            np.int32(reduced.free.sum()),
+            reduced.fixed,
+            reduced.free,
+            sites.cost.astype(np.float32),
+            sites.reach.sizes.astype(np.int32),
+        )
+
+
+class Effort(NamedTuple):
+    """How long and how hot one local search is."""
+
+    sweeps: np.float32  # over the free buses
+    most_work: np.float32  # in buses visited, which bounds the length of a step
+    cost_heat: np.float32  # the first temperature, as a share of the moved PMU's cost
+    redundancy_heat: np.float32  # the same for the SORI, between equal costs
+    noise: np.float32
+
+
+def _chance(salt: Array, index: Any) -> Array:
+    return random.unit(random.mix(salt + whole(index).astype(np.uint32) * np.uint32(0x9E3779B9)))
+
+
+class Placement:
+    """A placement being changed, with the slack of each row and a log of the current move."""
+
+    def __init__(
+        self, cover: Cover, network: Network | None, survive: Survive | None, x: Array
+    ) -> None:
+        self.cover, self.memory = cover, Memory()
+        memory, size = self.memory, len(x)
+        self.placed = memory.allocate(((x > 0) & cover.free) | cover.fixed)
+        self.slack = memory.allocate(jnp.full(len(cover.buses_of.start), -2, jnp.int32))
+        self.log = Stack(memory, 2 * (size + _RETRIES))  # a bus if added, its complement if removed
+        self.relieved = Stack(memory, _CANDIDATES)  # PMUs that the move may have made redundant
+        self.observer = network and Observer(memory, network, survive, self.placed)
+
+    def _shift(self, bus: Array, change: Any, when: Any = None) -> None:
+        def shift(entry: Array) -> None:
+            self.slack[at(self.cover.rows_of.items, entry)] += change * at(self.cover.weight, entry)
+
+        self.memory.entries(self.cover.rows_of, bus, shift, when=when)
+
+    def _count_in(self, counts: Any) -> None:
+        def count(index: Array) -> None:
+            bus = at(self.cover.open_buses, index)
+            self._shift(bus, 1, counts(bus))
+
+        self.memory.count(0, self.cover.open_count, count)
+
+    def _remove(self, bus: Array) -> None:
+        self.placed[bus] = 0
+        self.log.push(~bus)
+        self._shift(bus, -1)
+
+    def _add(self, bus: Array) -> None:
+        cover = self.cover
+
+        def relieve(entry: Array) -> None:
+            row = at(cover.rows_of.items, entry)
+            before = self.slack[row]
+            after = before + at(cover.weight, entry)
+            self.slack[row] = after
+            self.memory.each(
+                cover.buses_of,
+                row,
+                lambda other: self.relieved.push(other, self.placed[other]),
+                when=(before < 2) & (after > 0),
+            )
+
+        self.memory.entries(cover.rows_of, bus, relieve)
+        self.placed[bus] = 1
+        self.log.push(bus)
+
+    def _choose(self, lists: Lists, owner: Array, barred: Array, salt: Array) -> Array:
+        """The listed free bus without a PMU that meets most short rows for its cost, with noise."""
+        cover = self.cover
+
+        def weigh(bus: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            usable = (self.placed[bus] == 0) & (bus != barred) & at(cover.free, bus)
+            gain = self.memory.each(
+                cover.rows_of, bus, lambda row, n: n + whole(self.slack[row] < 0), whole(0), usable
+            )
+            merit = (
+                (gain.astype(np.float32) + 0.1)
+                * (self.noise + _chance(salt, bus))
+                / (at(cover.cost, bus) + 1e-30)
+            )
+            ahead = usable & (merit > best[0])
+            return lax.select(ahead, merit, best[0]), pick(ahead, bus, best[1])
+
+        return self.memory.each(lists, owner, weigh, (np.float32(-1), NONE))[1]
+
+    noise: Any = np.float32(0.3)
+
+    def _satisfy(self, row: Array, barred: Array, salt: Array) -> None:
+        def add_one(_: None) -> tuple[Array, None]:
+            self._add(self._choose(self.cover.buses_of, row, barred, salt))
+            return self.slack[row] < 0, None
+
+        self.memory.repeat(self.slack[row] < 0, add_one)
+
+    def _prune(self, bus: Array) -> None:
+        """Remove a PMU if no row needs it."""
+        cover = self.cover
+
+        def spare(entry: Array, so_far: Array) -> Array:
+            return so_far & (self.slack[at(cover.rows_of.items, entry)] >= at(cover.weight, entry))
+
+        there = self.placed[bus] > 0
+        redundant = self.memory.entries(cover.rows_of, bus, spare, there, there)
+        self.memory.when(redundant, lambda: self._remove(bus))
+
+    def _replay(self, body: Any, carry: Any = None) -> Any:
+        """Call `body(bus, change)` for each entry of the log."""
+        return self.log.scan(
+            lambda item, *rest: body(pick(item < 0, ~item, item), pick(item < 0, -1, 1), *rest),
+            carry,
+        )
+
+    def _is_within(self, extra_cost: Any, lost_redundancy: Any) -> Array:
+        """Whether the logged move adds at most this cost or, if none, loses at most this SORI."""
+
+        def total(bus: Array, change: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+            cost, gain = at(self.cover.cost, bus), at(self.cover.redundancy, bus)
+            return (
+                sums[0] + change.astype(np.float32) * cost,
+                sums[1] + cost,
+                sums[2] + change * gain,
+            )
+
+        extra, moved, gain = self._replay(total, (np.float32(0), np.float32(0), whole(0)))
+        same = jnp.abs(extra) <= _SAME_COST * moved
+        return lax.select(same, -gain.astype(np.float32) <= lost_redundancy, extra <= extra_cost)
+
+    def _is_observed(self, observer: Observer) -> Array:
+        """Have the logged move proven. If it fails, the observer forgets it."""
+        memory = self.memory
+        self._replay(observer.sight)
+        self._replay(
+            lambda bus, change: memory.each(observer.reach, bus, observer.question, when=change < 0)
+        )
+        proven = observer.prove()
+        memory.when(~proven, lambda: self._replay(lambda bus, change: observer.sight(bus, -change)))
+        return proven
+
+    def _undo(self, bus: Array, change: Array) -> None:
+        self.placed[bus] -= change
+        self._shift(bus, -change)
+
+    def repaired(self, salt: Array) -> Array:
+        """Add PMUs until every row is satisfied."""
+        self._count_in(lambda bus: self.placed[bus] > 0)
+        self.memory.count(0, self.cover.row_count, lambda row: self._satisfy(row, NONE, salt))
+        return self.placed.values()
+
+    def _move(self, bus: Array, salt: Array, allowance: tuple[Array, Array], real: Any) -> None:
+        """Take away one PMU, replace it greedily, drop what that makes redundant; keep or undo."""
+        memory, observer = self.memory, self.observer
+
+        def replace() -> None:
+            self._remove(bus)
+            memory.each(self.cover.rows_of, bus, lambda row: self._satisfy(row, bus, salt))
+
+        def wanted() -> Array:
+            self.relieved.scan(self._prune)
+            self.relieved.cut()
+            return self._is_within(*allowance)
+
+        self.log.cut()
+        if observer is None:
+            replace()
+            kept = wanted()
+        else:
+
+            def attempt(carry: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+                hopeful = wanted()
+                proven = memory.when(hopeful, lambda: self._is_observed(observer), np.False_)
+
+                def help_culprit() -> Array:
+                    extra = self._choose(observer.reach, observer.culprit[0], bus, salt)
+                    memory.when(extra != NONE, lambda: self._add(extra))
+                    return extra != NONE
+
+                again = hopeful & ~proven & (carry[0] < _RETRIES)
+                return memory.when(again, help_culprit, np.False_), (carry[0] + 1, proven)
+
+            memory.when(real, replace)
+            _, kept = memory.repeat(True, attempt, (whole(0), np.False_))
+        memory.when(~kept, lambda: self._replay(self._undo))
+
+    def improved(self, salt: Array, effort: Effort) -> Array:
+        """Anneal a feasible placement: sweeps of `_move` that cool to accepting nothing worse."""
+        cover, observer = self.cover, self.observer
+        self.noise = effort.noise
+        self._count_in(lambda bus: self.placed[bus] > 0)
+        count = jnp.maximum(cover.open_count, 1)
+        offset = whole(salt >> 2)
+
+        def visit(step: Array) -> tuple[Array, Array]:
+            work = step + observer.work[0] if observer else step
+            done = jnp.maximum(
+                step.astype(np.float32) / (effort.sweeps * count.astype(np.float32)),
+                work.astype(np.float32) / effort.most_work,
+            )
+            bus = at(cover.open_buses, lax.rem(offset + step, count))
+
+            def move() -> None:
+                heat = jnp.maximum(1 - 1.25 * done, 0) * -jnp.log1p(-_chance(~salt, step))
+                allowance = (
+                    heat * effort.cost_heat * at(cover.cost, bus),
+                    heat * effort.redundancy_heat,
+                )
+                self._move(bus, random.mix(step.astype(np.uint32), salt), allowance, step > 0)
+
+            # With zero injection the first move is empty: it builds the proof of the start.
+            self.memory.when((self.placed[bus] > 0) | ((step == 0) & bool(observer)), move)
+            return done < 1, step + 1
+
+        if observer:
+            observer.start()
+        self.memory.repeat(cover.open_count > 0, visit, whole(0))
+        return self.placed.values()
+
+    def merged(self, other: Array) -> Array:
+        """Take over `other`'s PMUs in each region where they are no worse. Both must be feasible.
+
+        A region is a set of buses where the two differ, joined by rows that the PMUs common to
+        both leave short. No such row spans two regions, so each can be decided alone.
+        """
+        cover, memory, observer = self.cover, self.memory, self.observer
+
+        def take(bus: Array) -> None:
+            theirs = at(other, bus) > 0
+            new = (settled[bus] == 0) & (theirs != (self.placed[bus] > 0))
+            settled[bus] = 1
+            self.log.push(pick(theirs, bus, ~bus), new)
+
+        def join(row: Array) -> None:
+            short = self.slack[row] < 0
+            self.slack[row] = 0
+            memory.each(cover.buses_of, row, take, when=short)
+
+        def switch(sign: int) -> None:
+            def put(bus: Array, change: Array) -> None:
+                self.placed[bus] += sign * change
+
+            self._replay(put)
+
+        def adopt() -> None:
+            switch(1)
+            if observer:
+                memory.when(~self._is_observed(observer), lambda: switch(-1))
+
+        def decide() -> None:
+            self.log.drain(
+                lambda item: memory.each(cover.rows_of, pick(item < 0, ~item, item), join)
+            )
+            memory.when(self._is_within(np.float32(0), np.float32(0)), adopt)
+            self.log.cut()
+
+        def region(index: Array) -> None:
+            # With zero injection the first region is empty: it builds the proof of the start.
+            memory.when(index != NONE, lambda: take(at(cover.open_buses, index)))
+            memory.when((index == NONE) | (self.log.size() > 0), decide)
+
+        settled = memory.allocate(len(other))
+        self._count_in(lambda bus: (self.placed[bus] > 0) & (at(other, bus) > 0))
+        if observer:
+            observer.start()
+        memory.count(NONE, cover.open_count, region)
+        return self.placed.values()

@@ -1,0 +1,94 @@
+"""Deciding the buses that need no search. Each rule keeps an optimum of cost, then redundancy."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxpso.problems.pmu._rows import Matrix, bus_rows, contained, fort_rows, owners, where
+from jaxpso.problems.pmu._sites import Sites
+
+_ROUNDS = 2
+
+
+class Reduced(NamedTuple):
+    rows: Matrix  # what the free buses must still satisfy; each can spare any one of them
+    fixed: np.ndarray  # (N,) bool: has a PMU
+    free: np.ndarray  # (N,) bool
+    heir: np.ndarray  # (N,) the bus that does at least as well as this one; often itself
+
+
+def _remaining(rows: Matrix, fixed: np.ndarray, free: np.ndarray) -> Matrix:
+    """What the rows ask of the free buses. A satisfied row is empty."""
+    met = (rows @ fixed.astype(np.int32))[owners(rows)]
+    return where(rows, np.where(met == 1, 2, rows.data) * (met < 2) * free[rows.indices])
+
+
+def _forced(rows: Matrix) -> np.ndarray:
+    return rows.indices[rows.sum(axis=1)[owners(rows)] - rows.data < 2]
+
+
+def _unimplied(rows: Matrix, by: Matrix | None = None) -> Matrix:
+    """`rows` less the empty ones and those that another, or one in `by`, implies."""
+
+    def levels(matrix: Matrix) -> Matrix:
+        return sparse.hstack([matrix, where(matrix, matrix.data == 2)], format="csr")
+
+    strong, weak = contained(levels(rows if by is None else by), levels(rows))
+    if by is None:
+        total = rows.sum(axis=1)
+        weak = weak[(total[strong] < total[weak]) | (strong < weak)]
+    kept = np.diff(rows.indptr) > 0
+    kept[weak] = False
+    return rows[np.flatnonzero(kept)]
+
+
+def _reduce(sites: Sites, rows: Matrix, rounds: int) -> Reduced:
+    size = len(sites.cost)
+    fixed = sites.existing | (~sites.forbidden & (sites.cost == 0) & (rounds > 0))
+    free, heir = ~fixed & ~sites.forbidden, np.arange(size)
+    # Some forts have no row, so a bus's heir must also measure what it does within any law.
+    guards = bus_rows(sites)[np.flatnonzero(sites.laws.sizes)]
+    for left in range(rounds, -1, -1):
+        rows = _remaining(rows, fixed, free)
+        fixed[_forced(rows)] = True
+        free &= ~fixed
+        rows = _unimplied(_remaining(rows, fixed, free))
+        if not left:
+            break
+        guards = _unimplied(_remaining(guards, fixed, free), by=rows)
+        serves = sparse.vstack([rows, guards]).T.tocsr()
+        count = np.diff(serves.indptr)
+        order = np.lexsort((-count, -sites.reach.sizes, sites.cost))
+        rank = np.argsort(order)
+        worse, better = contained(serves, where(serves, serves.data == 2))
+        best = rank.copy()
+        np.minimum.at(best, worse, rank[better])
+        free &= (best == rank) & (count > 0)
+        heir = order[best][heir]
+    return Reduced(rows, fixed, free, heir)
+
+
+def covering_rows(sites: Sites) -> Matrix:
+    """Rows that every feasible placement satisfies; without zero injection, all of them."""
+    direct = bus_rows(sites)
+    if not sites.zero_injection.any():
+        return direct
+    return fort_rows(sites, direct @ sites.existing.astype(np.int32) < 2)
+
+
+def reduced(sites: Sites, *, keep_every_answer: bool = False) -> Reduced:
+    """Fix the PMUs that some row cannot do without, and drop rows that others imply.
+
+    Unless every answer is to be kept, also fix PMUs that cost nothing, and rule out a bus if
+    another that is cheaper, or as cheap with as many lines, satisfies all of its rows alone.
+    """
+    rounds = 0 if keep_every_answer else _ROUNDS
+    direct = bus_rows(sites)
+    if not sites.zero_injection.any():
+        return _reduce(sites, direct, rounds)
+    # The smallest forts fix PMUs, near which larger ones need not be sought.
+    smallest = fort_rows(sites, np.ones(len(sites.cost), bool), 2)
+    fixed = _reduce(sites, smallest, rounds).fixed
+    larger = fort_rows(sites, direct @ fixed.astype(np.int32) < 2)
+    return _reduce(sites, sparse.vstack([smallest, larger], format="csr"), rounds)

@@ -1,0 +1,135 @@
+"""The two methods: the paper's swarm, and the same swarm with repair, local search and merge."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._engine import random
+from jaxpso._engine.kernels import kernel
+from jaxpso._engine.problem import Plan, Problem, WithHooks, classic, whole_swarm
+from jaxpso._engine.state import State
+from jaxpso._engine.swarm import BPSO, Constraints
+from jaxpso.problems.pmu._fitness import DeducingFitness, Fitness
+from jaxpso.problems.pmu._kirchhoff import failures
+from jaxpso.problems.pmu._moves import Cover, Effort, Placement
+from jaxpso.problems.pmu._reduction import Reduced
+from jaxpso.problems.pmu._sites import Sites, padded
+
+_EFFORT = Effort(*np.float32([8, 100_000, 0.25, 2.0, 0.3]))
+_CLASSIC_ITERATIONS = 200
+
+
+def _each_particle(function: Callable[..., Array], *arrays: Array) -> Array:
+    return kernel(lambda rows: lax.map(lambda row: function(*row), rows))(arrays)
+
+
+def _salts(key: Array, count: int) -> Array:
+    return random.words(jax.random.key_data(key), (count,))
+
+
+class Search(Problem):
+    """The fitness with all four hooks."""
+
+    def __init__(self, sites: Sites, fitness: Fitness, reduced: Reduced) -> None:
+        self.shape, self.fitness = fitness.shape, fitness  # type: ignore[misc]
+        self.cover, self.effort = Cover.of(sites, reduced), _EFFORT
+        self.network, self.survive, self.owners = None, None, None
+        if isinstance(fitness, DeducingFitness):
+            self.network, self.survive = fitness.network, fitness.survive
+            # Padding pairs bus 0 with itself, as A does.
+            self.owners = padded(sites.reach.owners, len(fitness.network.reach.items))
+
+    @property
+    def evaluate(self) -> Any:  # type: ignore[override]
+        return self.fitness.evaluate
+
+    def _placement(self, x: Array) -> Placement:
+        return Placement(self.cover, self.network, self.survive, x)
+
+    def _observed(self, x: Array) -> Array:
+        """`x` with a PMU at every free bus next to one that fails, until none does."""
+        network = self.network
+        assert network is not None
+
+        def surround(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            failed = _each_particle(partial(failures, network, self.survive), carry[0])
+            near = jnp.zeros_like(failed).at[:, self.owners].max(failed[:, network.reach.items])
+            more = jnp.where((near > 0) & self.cover.free[None], 1, carry[0])
+            return more, (more != carry[0]).any()
+
+        return lax.while_loop(lambda carry: carry[1], surround, (x, jnp.bool_(True)))[0]
+
+    @whole_swarm
+    def init(self, key: Array, particles: int) -> Array:
+        """Random feasible placements."""
+        bits = random.words(jax.random.key_data(key)[::-1], (particles, *self.shape)) >> 31
+        return self.repair(key, bits, None)
+
+    @whole_swarm
+    def repair(self, key: Array, x: Array, state: State | None) -> Array:
+        def one(x: Array, salt: Array) -> Array:
+            return Placement(self.cover, None, None, x).repaired(salt)
+
+        x = _each_particle(one, x, _salts(key, len(x)))
+        return x if self.network is None else self._observed(x)
+
+    @whole_swarm
+    def improve(self, key: Array, x: Array, state: State | None) -> Array:
+        def one(x: Array, salt: Array) -> Array:
+            return self._placement(x).improved(salt, self.effort)
+
+        return _each_particle(one, x, _salts(key, len(x)))
+
+    @whole_swarm
+    def merge(self, key: Array, a: Array, b: Array) -> Array:
+        return _each_particle(lambda a, b: self._placement(b).merged(a), a, b)
+
+
+def classic_plan(
+    sites: Sites, fitness: Fitness, constraints: Constraints | None, iterations: int | None
+) -> Plan:
+    """Babu and Bhattacharyya's Table 1 and ten trials. They give no v_max or iteration count."""
+    import optax
+
+    from jaxpso.problems.pmu._reduction import reduced
+
+    moves = _CLASSIC_ITERATIONS if iterations is None else iterations
+    swarm = BPSO(
+        particles=20,
+        inertia=optax.linear_schedule(0.99, 0.95, max(moves - 1, 1)),
+        cognitive=2.04,
+        social=2.04,
+        v_max=4.0,
+        constraints=constraints or "rank",
+    )
+    search: Problem = fitness
+    if constraints in ("feasible", "repair"):
+        every = reduced(sites, keep_every_answer=True)
+        search = classic(Search(sites, fitness, every), constraints)
+    return Plan(search, swarm, runs=10, iterations=moves)
+
+
+def hybrid_plan(
+    sites: Sites, fitness: Fitness, reduced: Reduced, constraints: Constraints | None
+) -> Plan:
+    def inherit(starts: np.ndarray) -> np.ndarray:
+        """Starting positions, with each PMU at a ruled-out bus moved to its heir."""
+        moved, (start, bus) = np.zeros_like(starts), np.nonzero(starts)
+        moved[start, reduced.heir[bus]] = 1
+        return moved
+
+    return Plan(
+        WithHooks(Search(sites, fitness, reduced), ("repair", "improve", "merge")),
+        BPSO(particles=8, v_max=3.0, constraints=constraints or "rank"),
+        runs=8 if len(sites.cost) <= 1000 else 2,
+        iterations=200,
+        patience=20,
+        timed_patience=200,
+        encode=inherit,
+        keep=4,
+    )
