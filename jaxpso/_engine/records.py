@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._engine import random, score
+from jaxpso._engine.problem import takes_whole_swarm
 from jaxpso._engine.state import State
 from jaxpso._engine.validate import MAX_COUNT
 
@@ -58,7 +59,8 @@ def blank_archive(count: int, shape: tuple[int, ...]) -> Archive:
 
 def _fingerprints(problem: Any, position: Array) -> Array:
     if hasattr(problem, "fingerprint"):
-        return jax.vmap(problem.fingerprint)(position.astype(jnp.float32))
+        hook = problem.fingerprint
+        return (hook if takes_whole_swarm(hook) else jax.vmap(hook))(position.astype(jnp.float32))
     bits = position.reshape(len(position), -1).astype(jnp.uint32)
     weights = random.words(jnp.ones(2, jnp.uint32), (1, bits.shape[1]))
     return (bits * weights).sum(axis=1, dtype=jnp.uint32)
