@@ -15,11 +15,12 @@ from jaxpso._engine import validate
 from jaxpso._errors import InputError
 from jaxpso.cases._files import decode, printable, quoted, read_bytes
 from jaxpso.study import _options
-from jaxpso.study._options import LOADERS, READING, SEARCH, UNSWEPT
+from jaxpso.study._options import PROBLEMS, READING, SEARCH, UNSWEPT
 
 FORMAT = 1
 MOST_SETTINGS = 100_000
 _FILE_BYTES = 2**24
+_UNSET = ("default", "none")  # TOML has no null
 
 Label = str | int | float | bool
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -78,6 +79,7 @@ def _axis(name: str, column: str, given: Any) -> Axis:
     if isinstance(given, Mapping) and set(given) == {"from", "to"}:
         raise InputError(f"[sweep] {column} must list its values; a line goes inside the list")
     values = list(given.values() if isinstance(given, Mapping) else given)
+    values = [None if isinstance(item, str) and item in _UNSET else item for item in values]
     labels = [label_of(item) for item in given]
     seen: set[Label] = set()
     for label in labels:
@@ -103,12 +105,12 @@ def _by_name(table: Mapping[Any, Any]) -> dict[str, str]:
 def _require_known(keys: Mapping[str, str], problem: Any) -> None:
     valid = ["problem", "sweep", *SEARCH, *UNSWEPT]
     if problem is None or isinstance(problem, str):
-        owners = LOADERS if problem is None else [problem]
+        owners = PROBLEMS if problem is None else [problem]
         valid += ["case", *READING, *(n for owner in owners for n in _options.own_options(owner))]
     for name, key in keys.items():
         if name in valid:
             continue
-        owner = next((other for other in LOADERS if name in _options.own_options(other)), None)
+        owner = next((other for other in PROBLEMS if name in _options.own_options(other)), None)
         if not isinstance(problem, str | None) and (owner or name in ("case", *READING)):
             raise InputError(f"{key} is for built-in problems; a Problem brings its own data")
         guess = _options.nearest(name, valid)
@@ -132,11 +134,11 @@ def _definition(table: Mapping[str, Any], title: str, base: Path) -> Definition:
     for problem in problems:
         if not (isinstance(problem, str | None) or hasattr(problem, "evaluate")):
             raise InputError(
-                f"problem must be one of {', '.join(LOADERS)} or a jaxpso.Problem, not {problem!r}"
+                f"problem must be one of {', '.join(PROBLEMS)} or a jaxpso.Problem, not {problem!r}"
             )
         _require_known(fixed_keys | swept_keys, problem)
         if problem is None:
-            raise InputError(f'name the problem, as in problem = "pmu": {", ".join(LOADERS)}')
+            raise InputError(f'name the problem, as in problem = "pmu": {", ".join(PROBLEMS)}')
         if isinstance(problem, str) and fixed.get("case") is None and "case" not in swept_keys:
             raise InputError("name the case: a file, a folder, or one of `jaxpso cases`")
     axes = [_axis(name, key, sweep[key]) for name, key in swept_keys.items()]

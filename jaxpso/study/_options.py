@@ -2,23 +2,37 @@
 
 import dataclasses
 import difflib
+import functools
 import inspect
 import os
+import types
+import typing
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxpso import cases
 from jaxpso._engine.swarm import BPSO
 from jaxpso._errors import InputError
+from jaxpso.cases._answer_file import _FILE_NAME
 from jaxpso.cases._catalog import find_built_in
 from jaxpso.cases._files import quoted
 
-LOADERS = {
-    "pmu": "load_pmu",
-    "uc": "load_commitment",
-    "il": "load_interruptible",
-    "island": "load_islanding",
+
+class BuiltIn(NamedTuple):
+    loader: str  # in jaxpso.cases
+    names: Callable[[Any], dict[str, Any]]  # of the places along each axis of a position
+
+
+def _lines(problem: Any) -> dict[str, Any]:
+    return {"line": [problem.grid.names_of(pair) for pair in problem.grid.edges.pairs]}
+
+
+PROBLEMS = {
+    "pmu": BuiltIn("load_pmu", lambda problem: {"bus": problem.grid.buses}),
+    "uc": BuiltIn("load_commitment", lambda p: {"unit": p.units, "hour": p.hours}),
+    "il": BuiltIn("load_interruptible", lambda p: {"load": p.loads, "hour": p.hours}),
+    "island": BuiltIn("load_islanding", _lines),
 }
 SWARM = tuple(field.name for field in dataclasses.fields(BPSO))
 PHI = ("phi", "phi_over_v_max")
@@ -33,28 +47,37 @@ def nearest(word: str, choices: Collection[str]) -> str:
 
 
 def loader_of(problem: str) -> Callable[..., Any]:
-    if problem not in LOADERS:
+    if problem not in PROBLEMS:
         raise InputError(
-            f"problem {quoted(problem)} is unknown; did you mean {nearest(problem, LOADERS)!r}? "
-            f"The problems are {', '.join(LOADERS)}"
+            f"problem {quoted(problem)} is unknown; did you mean {nearest(problem, PROBLEMS)!r}? "
+            f"The problems are {', '.join(PROBLEMS)}"
         )
-    return getattr(cases, LOADERS[problem])
+    return getattr(cases, PROBLEMS[problem].loader)
 
 
-def own_options(problem: str) -> dict[str, inspect.Parameter]:
+class OwnOption(NamedTuple):
+    keyword: str  # the loader's
+    types: tuple[Any, ...]
+
+    @property
+    def is_switch(self) -> bool:
+        return set(self.types) - {type(None)} == {bool}
+
+
+@functools.cache
+def own_options(problem: str) -> dict[str, OwnOption]:
     """The options of one problem's command. A switch is listed with and without "no_"."""
-    parameters = inspect.signature(loader_of(problem)).parameters.values()
-    own = {p.name: p for p in parameters if p.kind is p.KEYWORD_ONLY}
-    negated = {
-        name.removeprefix("no_") if name.startswith("no_") else f"no_{name}": parameter
-        for name, parameter in own.items()
-        if _is_switch(parameter)
-    }
-    return negated | own
-
-
-def _is_switch(parameter: inspect.Parameter) -> bool:
-    return parameter.annotation in (bool, bool | None, "bool", "bool | None")
+    loader, own = loader_of(problem), {}
+    hints = typing.get_type_hints(loader)
+    for name, parameter in inspect.signature(loader).parameters.items():
+        if parameter.kind is parameter.KEYWORD_ONLY:
+            hint = hints[name]
+            union = typing.get_origin(hint) in (typing.Union, types.UnionType)
+            parts = typing.get_args(hint) if union else (hint,)
+            own[name] = OwnOption(name, tuple(typing.get_origin(part) or part for part in parts))
+            if own[name].is_switch:
+                own[name[3:] if name.startswith("no_") else f"no_{name}"] = own[name]
+    return own
 
 
 def switch(name: str, value: Any) -> bool:
@@ -92,21 +115,32 @@ def _reading(options: Mapping[str, Any], base: Path) -> cases.Reading:
     )
 
 
+def _as_the_loader_takes(name: str, option: OwnOption, value: Any, base: Path) -> Any:
+    if option.is_switch:
+        return switch(name, value) == (name == option.keyword)
+    if isinstance(value, int) and not isinstance(value, bool) and str in option.types:
+        return value if {int, float} & set(option.types) else str(value)  # one bus
+    if isinstance(value, (str, os.PathLike)) and os.PathLike in option.types:
+        text = str(value)
+        if _FILE_NAME.search(text) or os.path.isfile(text) or os.path.isfile(base / text):
+            return _beside(base, text)
+    return value
+
+
 def load_case(problem: str, options: Mapping[str, Any], base: Path) -> Any:
     """The built-in problem for a setting's `case`, reading options and own options."""
     case, keywords = options["case"], {}
-    if isinstance(case, (bool, int, float)) or (isinstance(case, str) and not case.strip()):
+    if isinstance(case, (int, float, type(None))) or (isinstance(case, str) and not case.strip()):
         raise InputError(f"case must be a built-in name or a path, not {case!r}")
-    for name, parameter in own_options(problem).items():
-        if name not in options:
-            continue
-        value = options[name]
-        if parameter.name in keywords:
-            raise InputError(f"give only one of {name} and its opposite")
-        if _is_switch(parameter):
-            value = switch(name, value) == (name == parameter.name)
-        elif isinstance(value, str) and os.path.isfile(_beside(base, value)):
-            value = str(_beside(base, value)) if "Path" in str(parameter.annotation) else value
-        keywords[parameter.name] = value
+    for name, option in own_options(problem).items():
+        if (value := options.get(name)) is not None:
+            if option.keyword in keywords:
+                raise InputError(f"give only one of {name} and its opposite")
+            keywords[option.keyword] = _as_the_loader_takes(name, option, value, base)
     source = case if find_built_in(case) else _beside(base, case)
     return loader_of(problem)(source, _reading(options, base), **keywords)
+
+
+def notes_of(problem: Any) -> tuple[str, ...]:
+    """What the reader of a built-in problem's case skipped or assumed."""
+    return (*getattr(getattr(problem, "grid", None), "notes", ()), *getattr(problem, "notes", ()))

@@ -116,9 +116,8 @@ def _provenance(record: dict[str, Any]) -> Iterator[str]:
 def _parts(results: Results) -> Iterator[str]:
     record = results.record
     runs = counted(sum(setting["runs"] for setting in record["settings"]), "run")
-    yield tag(
-        "p", f"{runs} in {counted(len(results.settings), 'setting')}: {spelt(record['options'])}"
-    )
+    yield tag("p", f"{runs} in {counted(len(results.settings), 'setting')}")
+    yield tag("p", spelt(record["options"]))
     yield from _summary(results)
     yield from heat_maps(results)
     for case in range(min(len(record["cases"]), _MOST_CASES)):

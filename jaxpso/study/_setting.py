@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 
 from jaxpso._engine import hooks, validate
@@ -128,4 +129,9 @@ class Setting:
 
     def job(self, recording: bool) -> Job:
         history = _HISTORY_POINTS if recording else False
-        return make_job(self.problem, runs=1, history=history, **self._arguments)
+        job = make_job(self.problem, runs=1, history=history, **self._arguments)
+        if not recording:
+            return job
+        # Short runs repeat their last mark, so that one program serves every length.
+        marks = np.pad(job.task.marks, (0, max(0, _HISTORY_POINTS - len(job.task.marks))), "edge")
+        return dataclasses.replace(job, task=job.task._replace(marks=marks))

@@ -79,7 +79,7 @@ def run_chunk(
         return None
     arrays = {name: getattr(result, name) for name in PER_RUN}
     if recorded > 0 and result.history is not None:
-        iteration, *curves = result.history
-        rows = np.stack([curve[:recorded] for curve in curves], axis=-1)
-        arrays |= {"history": rows, "history_iteration": np.asarray(iteration)}
+        marks = np.unique(result.history.iteration)
+        rows = np.stack([curve[:recorded, : len(marks)] for curve in result.history[1:]], axis=-1)
+        arrays |= {"history": rows, "history_iteration": marks}
     return Chunk(arrays, time.monotonic() - began, job.layout.tile)
