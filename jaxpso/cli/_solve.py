@@ -67,6 +67,11 @@ def solve_case(
     for text in report.notes:
         note(text)
     report.notes.clear()
+    if search.method == "hybrid" and search.constraints not in (None, "rank"):
+        note(
+            f"this is the hybrid swarm with --constraints {search.constraints}; "
+            "add --method classic for the paper's algorithm"
+        )
     changes = {name: v for name in _SWARM_OPTIONS if (v := getattr(search, name)) is not None}
     jobs: list[Job] = []
 
