@@ -1,0 +1,132 @@
+"""A curtailment schedule as text, JSON and tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpso._engine.problem import Check
+from jaxpso.cases import Reading, read_schedule
+from jaxpso.cli._report import Report, Table
+from jaxpso.cli._text import counted, table
+from jaxpso.problems.interruptible import InterruptibleLoads
+from jaxpso.problems.interruptible._check import falls_short, figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import SubFigure
+
+_ROWS_SHOWN = 200
+_HOURS_SHOWN = 168  # in a load's line of marks
+
+
+def _table(columns: Mapping[str, Any]) -> Table:
+    return tuple(columns), list(zip(*columns.values(), strict=True))
+
+
+def _shown(columns: Mapping[str, Sequence[Any]], noun: str, left: Sequence[int]) -> str:
+    header, rows = _table(columns)
+    text = table(header, rows[:_ROWS_SHOWN], left)
+    if len(rows) > _ROWS_SHOWN:
+        text += f"\nand {counted(len(rows) - _ROWS_SHOWN, 'more ' + noun)} (see --json or --out)"
+    return text
+
+
+def _marks(row: np.ndarray) -> str:
+    """# for an hour off, in groups of four hours."""
+    marks = "".join(".#"[bit] for bit in row[:_HOURS_SHOWN])
+    groups = " ".join(marks[first : first + 4] for first in range(0, len(marks), 4))
+    return groups + (" and on" if len(row) > _HOURS_SHOWN else "")
+
+
+class InterruptibleReport(Report):
+    problem: InterruptibleLoads
+
+    def __init__(self, problem: InterruptibleLoads) -> None:
+        super().__init__(problem, problem.notes)
+        loads, hours = problem.shape
+        self.figure_size = (8.5 if hours <= 48 else 13.0, min(4.0 + 0.16 * loads, 11.0))
+
+    def title(self) -> str:
+        problem = self.problem
+        loads, hours = problem.shape
+        return (
+            f"{problem.name}: {counted(loads, 'interruptible load')} of "
+            f"{figure(problem.capacity_kw.sum())} kW in all, {counted(hours, 'hour')}"
+        )
+
+    def _surplus_kw(self, position: np.ndarray) -> np.ndarray:
+        return (self.problem.curtailed_kw(position) - self.problem.required_kw).round(9) + 0.0
+
+    def text(self, position: np.ndarray) -> str:
+        problem = self.problem
+        payments, penalties = problem.payments(position), problem.penalties(position)
+        interruptions, curtailed_kw = (
+            problem.interruptions(position),
+            problem.curtailed_kw(position),
+        )
+        by_load = {
+            "load": problem.loads,
+            "kW": list(map(figure, problem.capacity_kw)),
+            "hours (# curtailed)": list(map(_marks, position)),
+            "interruptions": interruptions.tolist(),
+            "payment": list(map(self.amount, payments)),
+            "penalty": list(map(self.amount, penalties)),
+        }
+        by_hour = {
+            "hour": problem.hours,
+            "required kW": list(map(figure, problem.required_kw)),
+            "curtailed kW": list(map(figure, curtailed_kw)),
+            "surplus kW": list(map(figure, self._surplus_kw(position))),
+            "": np.where(falls_short(curtailed_kw, problem.required_kw), "short", "").tolist(),
+        }
+        total = (
+            f"payment {self.amount(payments.sum())} + penalty {self.amount(penalties.sum())} for "
+            f"{counted(int(interruptions.sum()), 'interruption')} = "
+            f"cost {self.amount(payments.sum() + penalties.sum())}"
+        )
+        return "\n\n".join([_shown(by_load, "load", (0, 2)), _shown(by_hour, "hour", (0,)), total])
+
+    def fields(self, position: np.ndarray) -> dict[str, Any]:
+        problem = self.problem
+        return {
+            "schedule": position,
+            "loads": problem.loads,
+            "hours": problem.hours,
+            "payment": problem.payments(position).sum(),
+            "penalty": problem.penalties(position).sum(),
+            "interruptions": problem.interruptions(position),
+            "curtailed_kw": problem.curtailed_kw(position),
+            "required_kw": problem.required_kw,
+        }
+
+    def tables(self, position: np.ndarray) -> dict[str, Table]:
+        problem = self.problem
+        rows = [(load, *row) for load, row in zip(problem.loads, position.tolist(), strict=True)]
+        by_load = {
+            "load": problem.loads,
+            "hours_off": position.sum(axis=1),
+            "interruptions": problem.interruptions(position),
+            "payment": problem.payments(position).round(9),
+            "penalty": problem.penalties(position),
+        }
+        by_hour = {
+            "hour": problem.hours,
+            "required_kw": problem.required_kw,
+            "curtailed_kw": problem.curtailed_kw(position).round(9),
+            "surplus_kw": self._surplus_kw(position),
+        }
+        return {
+            "schedule": (("load", *problem.hours), rows),
+            "by_load": _table(by_load),
+            "by_hour": _table(by_hour),
+        }
+
+    def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
+        from jaxpso.cli._interruptible_plot import draw_curtailments
+
+        draw_curtailments(figure, self.problem, position)
+
+    def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
+        position, notes = read_schedule(answer, self.problem.loads, self.problem.shape[1], reading)
+        self.notes += notes
+        return position, self.problem.check(position)

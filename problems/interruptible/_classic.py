@@ -1,0 +1,94 @@
+"""The search of Pedrasa, Spooner and MacGill: their parameters, repair and feasible starts."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._engine import random
+from jaxpso._engine.kernels import kernel
+from jaxpso._engine.problem import Plan, classic, whole_swarm
+from jaxpso._engine.state import State
+from jaxpso._engine.swarm import BPSO, Constraints
+from jaxpso.problems.interruptible._fitness import FAR, Fitness, aged, ages, by_hour, by_particle
+
+if TYPE_CHECKING:
+    from jaxpso.problems.interruptible._model import InterruptibleLoads
+
+_START_ATTEMPTS = 200
+
+
+class Repairable(Fitness):
+    """The fitness with the repair of the paper's section III-C-4, and starts made by it."""
+
+    @whole_swarm
+    def repair(self, key: Array, x: Array, state: State | None = None) -> Array:
+        return by_particle(kernel(self._repaired)(jax.random.key_data(key), by_hour(x)))
+
+    @whole_swarm
+    def init(self, key: Array, particles: int) -> Array:
+        """Repaired coin flips, drawn again for each particle until it is feasible."""
+        size = (*self.shape[::-1], particles)
+        seed = jax.random.key_data(key)
+
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, kept, done = carry
+            coins = random.words(random.stream(seed, count, random.START), size) >> 31 != 0
+            off = self._repaired(random.stream(seed, count, random.REPAIR), coins)
+            met = (self.curtailed(off) >= self.required[:, None]).all(axis=0)
+            return count + 1, jnp.where(done[None, None], kept, off), done | met
+
+        @kernel
+        def attempts() -> Array:
+            start = jnp.int32(0), jnp.zeros(size, bool), jnp.zeros(particles, bool)
+            return lax.while_loop(lambda c: (c[0] < _START_ATTEMPTS) & ~c[2].all(), attempt, start)[
+                1
+            ]
+
+        return by_particle(attempts())
+
+    def _repaired(self, keys: Array, off: Array) -> Array:
+        """Trim what breaks a contract; then, hour by hour, add available loads at random."""
+        max_off_h, min_on_h = self.max_off_h[:, None], self.min_on_h[:, None]
+        off = self.trimmed(off)
+        digits = min(30, 2 * len(self.capacity).bit_length() + 2)  # so that ties are rare
+
+        def hour(before: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
+            now, after, required, salt = given
+            available = jnp.maximum(before, 0) + jnp.maximum(after, 0) < max_off_h
+            for side in (before, after):
+                available &= (side > 0) | (-side >= min_on_h)
+            lot = (random.words(salt, now.shape) >> (32 - digits)).astype(jnp.int32)
+            turn = jnp.where(now, -1, jnp.where(available, lot, np.int32(2**30)))
+
+            # Loads are called in turn. Bisection finds the last one needed without a sort.
+            def narrow(digit: Array, last: Array) -> Array:
+                trial = last + (np.int32(2 ** (digits - 1)) >> digit)
+                return jnp.where(self.curtailed(turn < trial[None]) < required, trial, last)
+
+            none = jnp.zeros(now.shape[1], jnp.int32)
+            last = lax.fori_loop(jnp.int32(0), jnp.int32(digits), narrow, none)
+            now = turn <= jnp.where(self.curtailed(now) < required, last, -1)[None]
+            return aged(before, now), now
+
+        hours = off, ages(off, backwards=True), self.required, random.words(keys, (len(off), 2))
+        return lax.scan(hour, jnp.full(off.shape[1:], -FAR), hours)[1]
+
+
+def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:
+    """The settings of the paper's sections III-B and III-D. The weight is its k2; k1 is 10 k2."""
+    swarm = BPSO(
+        particles=250,
+        inertia=1.0,
+        cognitive=7.5,
+        social=7.5,
+        v_max=5.0,
+        constraints=constraints,
+        penalty=1e6,
+        penalty_relax=1.03,
+        penalty_tighten=1.02,
+        penalty_window=5,
+    )
+    return Plan(classic(Repairable(problem), constraints), swarm, runs=10, iterations=250)

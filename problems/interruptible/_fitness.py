@@ -1,0 +1,139 @@
+"""The model in JAX, for a whole swarm at once.
+
+Schedules are turned to (hours, loads, particles), so that every operation runs along the particles.
+Power is counted in whole steps of a power of ten: good schedules meet the requirement to the last
+watt, where a float32 sum could not tell a tie from a shortfall.
+"""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._engine import validate
+from jaxpso._engine.kernels import kernel
+from jaxpso._engine.problem import Problem, whole_swarm
+from jaxpso.problems.interruptible._check import SHORT_HOUR_WEIGHT
+
+if TYPE_CHECKING:
+    from jaxpso.problems.interruptible._model import InterruptibleLoads
+
+Counting = Literal["spells", "hours", "loads", "depth"]
+"""What g2 counts. "spells": interruptions too long and pauses too short. "hours": the hours by
+which they are. "loads": loads with any such. "depth": as "hours", and g1 counts not short hours but
+the mean-sized loads missing in them."""
+
+FAR = np.int32(2**20)
+"""Hours since an interruption, for a load that has had none."""
+_MOST_DOUBLINGS = 60  # keeps any sum of penalties within float32
+
+
+def by_hour(x: Array) -> Array:
+    """(particles, loads, hours) of 0 and 1 as bool (hours, loads, particles)."""
+    return (x != 0).transpose(2, 1, 0)
+
+
+def by_particle(off: Array) -> Array:
+    return off.transpose(2, 1, 0)
+
+
+def doubled(interruptions: Array) -> Array:
+    """2**(n - 1), and 1 for n = 0, written straight into a float32's exponent."""
+    exponent = lax.clamp(np.int32(1), interruptions, np.int32(_MOST_DOUBLINGS)) + 126
+    return lax.bitcast_convert_type(exponent << 23, jnp.float32)
+
+
+def aged(age: Array, off: Array) -> Array:
+    """A load's state one hour on: +k after k hours off, -k after k hours on."""
+    return jnp.where(off, jnp.maximum(age, 0) + 1, jnp.minimum(age, 0) - 1)
+
+
+def ages(off: Array, *, backwards: bool = False) -> Array:
+    """The state in which each load enters each hour (the leading axis), from either end."""
+    rested = jnp.full(off.shape[1:], -FAR)
+    return lax.scan(lambda age, now: (aged(age, now), age), rested, off, reverse=backwards)[1]
+
+
+def _in_steps(problem: "InterruptibleLoads") -> tuple[Any, Any, Any]:
+    """Capacities rounded down and requirements rounded up to int32 steps, and the kW in a step."""
+    traced = any(map(validate.is_traced, jax.tree.leaves(problem)))
+    xp: Any = jnp if traced else np
+    capacity = xp.where(xp.asarray(problem.max_off_h) > 0, xp.asarray(problem.capacity_kw), 0.0)
+    required = xp.asarray(problem.required_kw)
+    per_kw = 10.0 ** xp.floor(xp.log10(2.0**30 / xp.maximum(capacity.sum(), 1e-9)))
+    slack = 4 * float(np.finfo(capacity.dtype).eps)  # decimal figures stay exact
+    steps = xp.floor(capacity * per_kw * (1 + slack)).astype(np.int32)
+    needed = xp.minimum(xp.ceil(required * per_kw * (1 - slack)), 2.0**30).astype(np.int32)
+    possible = required <= capacity.sum() * (1 + 1e-12 + slack)
+    needed = xp.where(possible, xp.minimum(needed, steps.sum(dtype=np.int32)), needed)
+    return steps, needed, (1 / per_kw).astype(np.float32)
+
+
+class Fitness(Problem):
+    """Eqs. (5) to (9) of Pedrasa et al., with cost f1 + f2 and violation 10 g1 + g2."""
+
+    def __init__(self, problem: "InterruptibleLoads", counting: Counting = "spells") -> None:
+        self.counting = counting
+        self.capacity, self.required, self.step_kw = _in_steps(problem)
+        self.hourly_payment = (problem.capacity_kw * problem.rate_per_kwh).astype(np.float32)
+        self.max_off_h = problem.max_off_h.clip(0, problem.shape[1]).astype(np.int32)
+        self.min_on_h = problem.min_on_h.clip(1, problem.shape[1]).astype(np.int32)
+        self.interruption_penalty = problem.interruption_penalty.astype(np.float32)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.capacity), len(self.required)
+
+    def curtailed(self, off: Array) -> Array:
+        """capacity @ off, in steps, for (..., loads, particles)."""
+        capacity = jnp.broadcast_to(self.capacity[:, None], off.shape)
+        return jnp.where(off, capacity, 0).sum(axis=-2, dtype=jnp.int32)
+
+    @whole_swarm
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        off = by_hour(x)
+        hours_off, interruptions, broken = kernel(self._tally)(off)
+        payment = (self.hourly_payment[:, None] * hours_off.astype(jnp.float32)).sum(axis=0)
+        penalty = self.interruption_penalty * (doubled(interruptions) - 1).sum(axis=0)
+        missing = jnp.maximum(self.required[:, None] - self.curtailed(off), 0).astype(jnp.float32)
+        if self.counting == "depth":
+            g1 = jnp.ceil(missing / jnp.maximum(self.capacity.astype(jnp.float32).mean(), 1))
+        else:
+            g1 = jnp.sign(missing)
+        g2 = (jnp.sign(broken) if self.counting == "loads" else broken).astype(jnp.float32)
+        return payment + penalty, SHORT_HOUR_WEIGHT * g1.sum(axis=0) + g2.sum(axis=0)
+
+    def _tally(self, off: Array) -> tuple[Array, Array, Array]:
+        """Hours off, interruptions and contract violations, each (loads, particles)."""
+        max_off_h, min_on_h = self.max_off_h[:, None], self.min_on_h[:, None]
+
+        def hour(totals: tuple[Array, ...], now: Array) -> tuple[tuple[Array, ...], None]:
+            age, hours_off, interruptions, broken = totals
+            early = jnp.where(age < 0, jnp.maximum(min_on_h + age, 0), 0)
+            if self.counting in ("hours", "depth"):
+                wrong = early + (jnp.maximum(age, 0) >= max_off_h).astype(jnp.int32)
+            else:
+                wrong = jnp.sign(early) + (jnp.maximum(age, 0) == max_off_h).astype(jnp.int32)
+            return (
+                aged(age, now),
+                hours_off + now.astype(jnp.int32),
+                interruptions + (now & (age < 0)).astype(jnp.int32),
+                broken + jnp.where(now, wrong, 0),
+            ), None
+
+        zero = jnp.zeros(off.shape[1:], jnp.int32)
+        totals: tuple[Array, ...] = (zero - FAR, zero, zero, zero)
+        _, hours_off, interruptions, broken = lax.scan(hour, totals, off)[0]
+        return hours_off, interruptions, broken
+
+    def trimmed(self, off: Array) -> Array:
+        """`off` with each load switched back on in the hours where it would break its contract."""
+        max_off_h, min_on_h = self.max_off_h[:, None], self.min_on_h[:, None]
+
+        def hour(age: Array, now: Array) -> tuple[Array, Array]:
+            now &= (jnp.maximum(age, 0) < max_off_h) & ((age > 0) | (-age >= min_on_h))
+            return aged(age, now), now
+
+        return lax.scan(hour, jnp.full(off.shape[1:], -FAR), off)[1]
