@@ -22,6 +22,7 @@ class Report:
     Attributes:
         notes: what the user should hear about the reading of the case.
         cancel: set by Ctrl-C during `search`.
+        deadline: of `search`, on `time.monotonic()`.
         cost_label: what the cost is, as in "best cost" and on the convergence plot.
         figure_size: of the answer's part of the plot, in inches.
     """
@@ -31,7 +32,7 @@ class Report:
 
     def __init__(self, problem: Any, notes: Sequence[str] = ()) -> None:
         self.problem, self.notes = problem, list(notes)
-        self.cancel = threading.Event()
+        self.cancel, self.deadline = threading.Event(), float("inf")
 
     def title(self) -> str:
         """One line on the case, such as "ieee14: 14 buses, 20 lines"."""

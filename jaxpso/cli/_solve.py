@@ -95,7 +95,7 @@ def solve_case(
         return f"{report.cost_label} so far: {report.amount(best)}"
 
     with _session.interruptible() as cancel:
-        report.cancel = cancel
+        report.cancel, report.deadline = cancel, deadline
         with _session.progress_bar(label) as progress, _session.silent_stdout():
             result = report.search(solve)
         seconds, job = time.monotonic() - began, jobs[-1]
