@@ -12,6 +12,7 @@ from jaxpso.cases._reading import Reading
 if TYPE_CHECKING:
     from jaxpso.cases._commitment import load_commitment
     from jaxpso.cases._interruptible import load_interruptible
+    from jaxpso.cases._islanding import load_islanding
 
     from jaxpso.cases._answers import read_buses, read_split
     from jaxpso.cases._grids._read import read_grid
@@ -24,6 +25,7 @@ __all__ = [
     "built_ins",
     "load_commitment",
     "load_interruptible",
+    "load_islanding",
     "load_pmu",
     "read_buses",
     "read_grid",
@@ -35,6 +37,7 @@ __all__ = [
 _HOMES = {
     "load_commitment": "_commitment",
     "load_interruptible": "_interruptible",
+    "load_islanding": "_islanding",
     "load_pmu": "_pmu",
     "read_buses": "_answers",
     "read_grid": "_grids._read",

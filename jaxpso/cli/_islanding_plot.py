@@ -1,0 +1,80 @@
+"""The grid with its islands in colour and the opened lines marked."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba
+from matplotlib.figure import SubFigure
+from matplotlib.lines import Line2D
+
+from jaxpso.cli._network_plot import draw_lines, label_buses, layout, marker_area
+from jaxpso.problems.islanding import Candidate
+from jaxpso.problems.islanding._check import Parts
+from jaxpso.problems.islanding._rules import Rules
+
+# After Okabe and Ito, without the reds, which mark the cuts.
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31", "#7b68c8", "#a6b727")
+_CUT, _DEAD, _INK = "#d62728", "#8a8f98", "#1d232b"
+_MOST_IN_LEGEND = 12
+
+
+def _palette(parts: Parts) -> np.ndarray:
+    """(parts, 4) colours."""
+    live = [to_rgba(colour) for colour in _COLOURS[: parts.live]]
+    if parts.live > len(_COLOURS):
+        live = list(colormaps["turbo"](np.arange(parts.live) * 0.382 % 1 * 0.8))
+    return np.array([*live, *[to_rgba(_DEAD)] * (parts.count - parts.live)])
+
+
+def _key(label: str, marker: str, colour: object, edge: object = "none", line: str = "") -> Line2D:
+    return Line2D(
+        [], [], label=label, marker=marker, ls=line, ms=8, color=_CUT, mfc=colour, mec=edge, mew=1.4
+    )
+
+
+def draw_split(figure: SubFigure, rules: Rules, split: Candidate) -> None:
+    grid, closed = rules.grid, split.position.astype(bool)
+    parts, places, area = Parts(rules, closed), layout(grid), marker_area(grid)
+    palette, axes = _palette(parts), figure.add_subplot()
+    colour, segments = palette[parts.label], places[rules.pairs]
+    width = float(np.clip(20 / grid.n_buses**0.5, 0.4, 1.6))
+    draw_lines(axes, grid, places)
+    axes.collections[0].set_visible(False)  # every line is drawn in a colour of its own instead
+    inside = colour[rules.pairs[closed, 0]]
+    axes.add_collection(LineCollection(list(segments[closed]), colors=inside, lw=width, zorder=1))
+    cuts = LineCollection(
+        list(segments[~closed]), colors=_CUT, lw=max(width, 0.8), ls=":", zorder=2
+    )
+    axes.add_collection(cuts)
+    middles = segments[~closed].mean(axis=1).T
+    axes.scatter(*middles, s=np.clip(area / 3, 18, 70), c=_CUT, marker="x", lw=1.6, zorder=6)
+
+    generator = rules.limit_mw > 0
+    shed = np.isin(np.arange(grid.n_buses), grid.index_of(split.shed))
+    face = np.where(generator[:, None], colour, 0.4 * colour + 0.6)
+    for chosen, marker in ((~generator, "o"), (generator, "s")):
+        style = {"c": face[chosen], "edgecolors": colour[chosen], "lw": width * 0.6}
+        axes.scatter(*places[chosen].T, s=area, marker=marker, zorder=3, **style)  # type: ignore[arg-type]
+    keys = [
+        _key(
+            f"island {n + 1}: {split.generation_mw[n]:,.0f} MW for {split.load_mw[n]:,.0f} MW",
+            "o",
+            palette[n],
+        )
+        for n in range(parts.live if parts.live <= _MOST_IN_LEGEND else 0)
+    ]
+    if parts.count > parts.live:
+        keys.append(_key("no generation or no load", "o", _DEAD))
+    keys += [_key("generator", "s", _DEAD), _key("opened line", "x", _CUT, _CUT, ":")]
+    rings = (shed, "o", _CUT, 1.7, "load shed"), (rules.region, "D", _INK, 1.3, "region to isolate")
+    for chosen, marker, edge, scale, label in rings:
+        if chosen.any():
+            ring = {"facecolors": "none", "edgecolors": edge, "lw": max(width * 0.9, 0.7)}
+            axes.scatter(*places[chosen].T, s=scale * area + 14, marker=marker, zorder=4, **ring)  # type: ignore[arg-type]
+            keys.append(_key(label, marker, "none", edge))
+    label_buses(axes, grid, places, generator)
+    axes.set_title(
+        f"{len(split.opened):,} lines opened, {split.served_mw:,.1f} MW served, "
+        f"{split.shed_mw:,.1f} MW shed"
+    )
+    figure.legend(handles=keys, loc="outside lower center", ncols=min(4, len(keys)))

@@ -1,0 +1,253 @@
+"""A split, and the table of other candidates, as text, JSON and CSV."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpso._engine.problem import Check
+from jaxpso._engine.result import Result
+from jaxpso.cases import Reading, read_split
+from jaxpso.cases._islanding import closed_lines
+from jaxpso.cli._report import Report, Table
+from jaxpso.cli._text import counted, listed, table
+from jaxpso.problems.grid import BusName
+from jaxpso.problems.islanding import Candidate, Islanding, Shortlist
+from jaxpso.problems.islanding._check import Parts, assess
+from jaxpso.problems.islanding._shortlist import shortlisted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import SubFigure
+
+_MOST_LISTED = 60
+_MOST_IN_A_CELL = 10
+
+
+def _runs_of(buses: Sequence[BusName]) -> list[str]:
+    """Names, with three or more numbers in a row as a range."""
+    runs: list[list[BusName]] = []
+    for bus in buses:
+        if runs and isinstance(bus, int) and bus > 0 and runs[-1][-1] == bus - 1:
+            runs[-1].append(bus)
+        else:
+            runs.append([bus])
+    ranges = ([f"{run[0]}-{run[-1]}"] if len(run) > 2 else run for run in runs)
+    return [str(item) for items in ranges for item in items]
+
+
+def _lines(split: Candidate) -> list[str]:
+    return [f"{a}-{b}" for a, b in split.opened]
+
+
+def _cell(items: Sequence[object]) -> str:
+    rest = f" and {len(items) - _MOST_IN_A_CELL:,} more" if len(items) > _MOST_IN_A_CELL else ""
+    return " ".join(map(str, items[:_MOST_IN_A_CELL])) + rest or "-"
+
+
+def _mw(value: float) -> str:
+    return f"{value:,.2f}"
+
+
+def _as_fields(split: Candidate) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(split)]
+    return {name: getattr(split, name) for name in names if name not in ("position", "check")}
+
+
+class IslandingReport(Report):
+    problem: Islanding
+
+    def __init__(self, problem: Islanding, *, any_count: bool) -> None:
+        """With `any_count`, a split to be checked may have any number of islands from 2 on."""
+        super().__init__(problem, (*problem.grid.notes, *problem.notes))
+        self.any_count = any_count
+        self.shortlist: Shortlist | None = None
+        self.given: Candidate | None = None
+        rules = problem._rules
+        self.weighted = bool((rules.priority[rules.load_mw > 0] != 1).any())
+        self.cost_label = "MW shed, times priority" if self.weighted else "MW shed"
+        if rules.objective == "disruption":
+            self.cost_label = "MW on opened lines"
+
+    def search(self, solve: Callable[..., Result]) -> Result:
+        self.shortlist = shortlisted(self.problem, solve, self.deadline, self.cancel)
+        return self.shortlist.result
+
+    def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
+        grid = self.problem.grid
+        given = read_split(answer, grid, reading)
+        self.notes += given.notes
+        closed = closed_lines(grid, given.opened).astype(bool)
+        parts = Parts(self.problem._rules, closed)
+        if self.any_count:
+            self.problem = self.problem._changed(islands=max(parts.live, 2))
+        split = assess(self.problem._rules, closed, given.shed, given.dispatch_mw)
+        if given.island is not None:
+            check = split.check
+            broken = (*_mismatches(given.island, parts.label), *check.broken)
+            split = dataclasses.replace(split, check=Check(check.cost, broken, 0, check.tiebreak))
+        if given.dispatch_mw is None:
+            missing = "shedding and dispatch" if given.shed is None else "dispatch"
+            self.notes.append(f"the answer gives no {missing}; the best that was found is shown")
+        self.given = split
+        return split.position, split.check
+
+    def _split(self, position: np.ndarray) -> Candidate:
+        return self.given or (
+            self.shortlist.best if self.shortlist else self.problem.assess(position)
+        )
+
+    def title(self) -> str:
+        grid = self.problem.grid
+        size = f"{counted(grid.n_buses, 'bus', 'buses')}, {counted(self.problem.shape[0], 'line')}"
+        return f"{grid.name}: {size}, into {self.problem.islands} islands"
+
+    def _island_rows(self, split: Candidate) -> Iterator[tuple[int, int, float, float, float]]:
+        """Number, buses, and MW of generation, load and served load."""
+        grid, shed = self.problem.grid, set(split.shed)
+        for number, buses in enumerate(split.islands):
+            served = self.problem._rules.load_mw[grid.index_of(set(buses) - shed)].sum()
+            powers = split.generation_mw[number], split.load_mw[number], round(served, 6)
+            yield number + 1, len(buses), *powers
+
+    def _figures(self, split: Candidate) -> str:
+        load = split.served_mw + split.shed_mw
+        figures = [f"served: {_mw(split.served_mw)} of {_mw(load)} MW"]
+        if load > 0:  # rounded down, so that 100 % means all
+            figures[0] += f" ({np.floor(1e4 * split.served_mw / load + 1e-9) / 100:g} %)"
+        figures.append(f"spread: {split.spread:.4g} buses")
+        if split.region_load is not None:
+            unit = "MW times priority" if self.weighted else "MW"
+            figures.append(f"isolated with the region: {_mw(split.region_load)} {unit}")
+        if split.disruption_mw is not None:
+            figures.append(f"on the opened lines: {_mw(split.disruption_mw)} MW")
+        return "; ".join(figures)
+
+    def _capacity(self, split: Candidate) -> str:
+        if split.loading is None:
+            return f"capacity check: not run ({self.problem._rules.unchecked})"
+        loading = f"the busiest line is at {100 * split.loading:.1f} % of its rating"
+        text = f"capacity check: passed; {loading}"
+        if not split.check.feasible:
+            text = f"capacity check: ran; {loading}"
+        elif split.congestion > 0:
+            unit = "MW times priority" if self.weighted else "MW"
+            more = f"shedding {_mw(split.congestion)} {unit} more than the islands' balance needs"
+            text = f"capacity check: within ratings only by {more}; {loading}"
+        if (found := self.shortlist) and len(found.rejected):
+            text += (
+                f"\n  {counted(len(found.rejected), 'split')} could not keep within ratings without "
+                f"more shedding ({counted(found.searches, 'search', 'searches')})"
+            )
+        return text
+
+    def _candidates(self, splits: Sequence[Candidate]) -> str:
+        rules = self.problem._rules
+        columns: dict[str, Callable[[Candidate], str]] = {
+            "served MW": lambda split: _mw(split.served_mw)
+        }
+        if rules.objective == "disruption":
+            columns["opened MW"] = lambda split: _mw(split.check.cost)
+        else:
+            if self.weighted:
+                columns["cost"] = lambda split: _mw(split.check.cost)
+            if rules.region.any():
+                columns["isolated"] = lambda split: _mw(split.region_load or 0)
+            else:
+                columns["spread"] = lambda split: f"{split.spread:.4g}"
+        if self.problem.line_limits:
+            columns["for ratings"] = lambda s: f"-{_mw(s.congestion)}" if s.congestion else "pass"
+        first_text = len(columns) + 1
+        columns["buses: generation/load MW"] = lambda split: "  ".join(
+            f"{len(buses)}: {generation:.1f}/{load:.1f}"
+            for buses, generation, load in zip(
+                split.islands[: rules.islands], split.generation_mw, split.load_mw, strict=False
+            )
+        )
+        if any(split.shed for split in splits):
+            columns["shed"] = lambda split: _cell(split.shed)
+        columns["open"] = lambda split: _cell(_lines(split))
+        rows = [(n, *(cell(s) for cell in columns.values())) for n, s in enumerate(splits, 1)]
+        return table(("#", *columns), rows, left=range(first_text, len(columns) + 1))
+
+    def text(self, position: np.ndarray) -> str:
+        split, rules = self._split(position), self.problem._rules
+        header = "island", "buses", f"{rules.generation} MW", "load MW", "served MW"
+        rows = [(*row[:2], *map(_mw, row[2:])) for row in self._island_rows(split)]
+        dispatch = [f"{bus}={mw:.2f}" for bus, mw in split.dispatch.items()]
+        lines = [table(header, rows[:_MOST_LISTED]), ""]
+        for number, buses in enumerate(split.islands[:_MOST_LISTED]):
+            dead = " (dead)" * (not rules.limit_mw[rules.grid.index_of(buses)].any())
+            lines.append(listed(f"island {number + 1}{dead}", _runs_of(buses), _MOST_LISTED))
+        lines += [
+            listed(f"open {counted(len(split.opened), 'line')}", _lines(split)),
+            listed(f"shed {_mw(split.shed_mw)} MW at buses" if split.shed else "shed", split.shed),
+            listed("dispatch, MW by bus", dispatch, _MOST_LISTED),
+            self._figures(split),
+            self._capacity(split),
+        ]
+        if self.shortlist and len(splits := self.shortlist.candidates) > 1:
+            lines += ["", f"the best {len(splits)} splits:", self._candidates(splits)]
+        return "\n".join(lines)
+
+    def fields(self, position: np.ndarray) -> dict[str, Any]:
+        return _as_fields(self._split(position))
+
+    def extras(self) -> dict[str, Any]:
+        rules = self.problem._rules
+        extras: dict[str, Any] = {
+            "generation": rules.generation,
+            "capacity_check": {"ran": self.problem.line_limits, "why_not": rules.unchecked or None},
+        }
+        if found := self.shortlist:
+            extras["searches"] = found.searches
+            extras["candidates"] = [
+                {"cost": split.check.cost, "feasible": split.check.feasible, **_as_fields(split)}
+                for split in found.candidates
+            ]
+            extras["rejected"] = [
+                [rules.grid.names_of(pair) for pair in rules.pairs[position == 0]]
+                for position in found.rejected
+            ]
+        return extras
+
+    def tables(self, position: np.ndarray) -> dict[str, Table]:
+        split = self._split(position)
+        island = {bus: number for number, buses in enumerate(split.islands, 1) for bus in buses}
+        shed = set(split.shed)
+        buses = [
+            (bus, island[bus], bus in shed, split.dispatch.get(bus, 0.0))
+            for bus in self.problem.grid.buses
+        ]
+        figures = "served_mw", "shed_mw", "spread", "region_load", "disruption_mw", "congestion"
+        candidates = [
+            (
+                rank,
+                one.check.cost,
+                *(getattr(one, name) for name in figures),
+                ",".join(_lines(one)),
+                ",".join(map(str, one.shed)),
+            )
+            for rank, one in enumerate(self.shortlist.candidates if self.shortlist else [split], 1)
+        ]
+        return {
+            "islands": (("bus", "island", "shed", "dispatch_mw"), buses),
+            "opened": (("from", "to"), split.opened),
+            "candidates": (("rank", "cost", *figures, "opened", "shed"), candidates),
+        }
+
+    def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
+        from jaxpso.cli._islanding_plot import draw_split
+
+        draw_split(figure, self.problem._rules, self._split(position))
+
+
+def _mismatches(claimed: np.ndarray, actual: np.ndarray) -> Iterator[str]:
+    """Where the islands that an answer lists are not those that its opened lines leave."""
+    pairs = np.unique(np.column_stack([claimed, actual]), axis=0)
+    for island, pieces in enumerate(np.bincount(pairs[:, 0])):
+        if pieces > 1:
+            yield f"the answer's island {island + 1} is not connected: it is in {pieces} pieces"
+    for part in np.flatnonzero(np.bincount(pairs[:, 1]) > 1):
+        joined = " and ".join(str(island + 1) for island in pairs[pairs[:, 1] == part, 0])
+        yield f"the answer's islands {joined} are still joined by closed lines"

@@ -1,0 +1,8 @@
+"""Defensive islanding: which lines to open, which loads to shed and how to run what is left."""
+
+from jaxpso.problems.islanding._check import Candidate
+from jaxpso.problems.islanding._laplacian import label_islands
+from jaxpso.problems.islanding._model import Islanding
+from jaxpso.problems.islanding._shortlist import Shortlist, find_splits
+
+__all__ = ["Candidate", "Islanding", "Shortlist", "find_splits", "label_islands"]

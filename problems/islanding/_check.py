@@ -1,0 +1,236 @@
+"""A split written out for an operator, and checked in float64 apart from the search."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxpso._engine.problem import Check
+from jaxpso.problems.grid import BusName
+from jaxpso.problems.grid._dcflow import DcFlow, connected_parts
+from jaxpso.problems.islanding import _dispatch
+from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules, named, powered
+
+TOLERANCE_MW = 0.01  # so that a dispatch may be written down with a few decimals
+_PER_LINE = 1e-10  # of tiebreak: among otherwise equal splits, fewer lines to open
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Candidate:
+    """One split with its load shedding and dispatch, in the user's bus names.
+
+    Attributes:
+        position: (E,) 1 for each closed line of `grid.edges.pairs`.
+        check: the cost, and a sentence for each broken rule.
+        islands: the buses of each island. Parts without generation or load come last.
+        generation_mw, load_mw: what each island could generate, and its load before shedding.
+        opened: the lines to open, with all of their parallel circuits.
+        shed: the buses whose load is disconnected.
+        dispatch: MW at each generator bus. It covers the served load and the allowance for losses.
+        served_mw: the sum of the loads that are not shed, negative ones included.
+        shed_mw: the sum of the positive loads that are.
+        spread: the paper's Eq. (5), how far the islands' bus counts are from their mean.
+        region_load: its Eq. (6), load times priority in the isolated region's island, or None.
+        disruption_mw: the power on the opened lines before the split, if that is known.
+        loading: the highest flow as a share of its rating; None if the capacity check did not run.
+        congestion: load times priority that is shed because of ratings, over what balance needs.
+    """
+
+    position: np.ndarray = dataclasses.field(repr=False)
+    check: Check
+    islands: list[list[BusName]] = dataclasses.field(repr=False)
+    generation_mw: list[float]
+    load_mw: list[float]
+    opened: list[tuple[BusName, BusName]]
+    shed: list[BusName]
+    dispatch: dict[BusName, float] = dataclasses.field(repr=False)
+    served_mw: float
+    shed_mw: float
+    spread: float
+    region_load: float | None
+    disruption_mw: float | None
+    loading: float | None
+    congestion: float
+
+
+class Parts:
+    """The connected parts that a position leaves, those with generation and load first."""
+
+    def __init__(self, rules: Rules, closed: Flags) -> None:
+        self.rules, self.closed = rules, closed
+        part = connected_parts(rules.grid.n_buses, rules.pairs[closed])
+        live = powered(rules, part)
+        self.label = np.argsort(np.argsort(~live, kind="stable"))[part]
+        self.count, self.live = len(live), int(live.sum())
+        self.dark = self.label >= self.live
+
+    def members(self) -> list[Flags]:
+        """(N,) for each island."""
+        return [self.label == island for island in range(self.live)]
+
+    def keys(self) -> list[bytes]:
+        return [_dispatch.key_of(members) for members in self.members()]
+
+    @property
+    def spread(self) -> float:
+        sizes = np.bincount(self.label)[: self.live]
+        return float(np.abs(self.live * sizes - sizes.sum()).sum() / max(self.live, 1))
+
+    @property
+    def region_load(self) -> float | None:
+        rules = self.rules
+        with_region = np.isin(self.label, self.label[rules.region])
+        return _tidy(rules.worth[with_region].sum()) if rules.region.any() else None
+
+    @property
+    def disruption_mw(self) -> float | None:
+        flow = self.rules.flow_mw
+        return None if flow is None else _tidy(flow[~self.closed].sum())
+
+    def rank(self, shed_worth: float) -> tuple[float, float]:
+        """The cost and the tiebreak, if the islands shed this much."""
+        shed = _tidy(shed_worth + self.rules.worth[self.dark].sum())
+        if self.rules.objective == "disruption":
+            cost, tiebreak = self.disruption_mw or 0.0, shed
+        else:
+            cost, tiebreak = shed, self.spread if self.region_load is None else self.region_load
+        return cost, tiebreak + _PER_LINE * int((~self.closed).sum())
+
+    def balance_worth(self) -> float:
+        """What the islands must shed whatever the ratings."""
+        worth = self.rules.worth
+        pairs = zip(self.members(), self.keys(), strict=True)
+        return sum(worth[own][_dispatch.balanced(self.rules, key)].sum() for own, key in pairs)
+
+
+def _tidy(value: float) -> float:
+    """To the watt, so that sums of the same figures in another order are equal."""
+    return round(float(value), 6) + 0.0
+
+
+def _line(rules: Rules, ends: Indices) -> str:
+    return "line {}-{}".format(*rules.grid.names_of(ends))
+
+
+def topology_faults(parts: Parts) -> Iterator[str]:
+    rules, label, grid = parts.rules, parts.label, parts.rules.grid
+    if parts.live != rules.islands:
+        formed = f"{parts.live} island{'s' * (parts.live != 1)}"
+        yield f"the split leaves {formed} with generation and load, not {rules.islands}"
+    for part in np.unique(label[parts.dark & ~rules.dead]):
+        members = np.flatnonzero(label == part)
+        lack = "load" if rules.limit_mw[members].any() else "generation"
+        yield f"{named(grid, members)} {'is' if len(members) == 1 else 'are'} cut off without {lack}"
+    for line in np.flatnonzero(~parts.closed):
+        ends = rules.pairs[line]
+        if rules.locked[line]:
+            yield f"{_line(rules, ends)} may not be opened"
+        elif rules.dead[ends[0]]:
+            yield f"{_line(rules, ends)} is opened in a piece of the grid that is already dead"
+        elif label[ends[0]] == label[ends[1]]:
+            yield f"{_line(rules, ends)} is opened, but both of its ends stay in one island"
+    owner: dict[int, BusName] = {}
+    for group in np.unique(rules.group[rules.group >= 0]):
+        name, homes = grid.group_names[group], np.unique(label[rules.group == group])
+        if len(homes) > 1:
+            yield f"group {name} is spread over {len(homes)} islands"
+        for home in homes:
+            if owner.setdefault(home, name) != name:
+                yield f"groups {owner[home]} and {name} share island {home + 1}"
+    if len(homes := np.unique(label[rules.region])) > 1:
+        yield f"the region to isolate is spread over {len(homes)} islands"
+    if (rules.rejected == parts.closed).all(axis=1).any():
+        yield "this split is among those to avoid"
+
+
+def _power_faults(parts: Parts, shed: Flags, output: Floats) -> Iterator[str]:
+    rules, grid = parts.rules, parts.rules.grid
+    for bus in np.flatnonzero((output < -TOLERANCE_MW) | (output > rules.limit_mw + TOLERANCE_MW)):
+        yield (
+            f"{named(grid, [bus])} generates {output[bus]:,.2f} MW, outside its range of 0 to "
+            f"{rules.limit_mw[bus]:,.2f} MW"
+        )
+    if (unfed := np.flatnonzero(parts.dark & ~shed & (rules.load_mw > 0))).size:
+        yield f"the load at {named(grid, unfed)} has no supply, but is not shed"
+    made = np.bincount(parts.label, output)
+    drawn = np.bincount(parts.label, np.where(shed | parts.dark, 0, rules.demand_mw))
+    for island in np.flatnonzero(np.abs(made - drawn) > TOLERANCE_MW):
+        yield (
+            f"island {island + 1} generates {made[island]:,.2f} MW for {drawn[island]:,.2f} MW of "
+            f"served load{' and losses' if rules.loss_percent else ''}"
+        )
+
+
+def _loading(parts: Parts, shed: Flags, output: Floats) -> tuple[float | None, list[str]]:
+    """The highest flow as a share of its rating, and a sentence for each overloaded circuit."""
+    rules, grid = parts.rules, parts.rules.grid
+    if rules.rating_mw is None or grid.reactance_pu is None:
+        return None, []
+    injection = np.where(parts.dark, 0, output - np.where(shed, 0, rules.demand_mw))
+    # An island out of balance has no flow to speak of, and is reported already.
+    injection *= (np.abs(np.bincount(parts.label, injection)) <= TOLERANCE_MW)[parts.label]
+    closed = parts.closed[grid.edges.of_line]
+    if not closed.any():
+        return 0.0, []
+    lines, rating = grid.lines[closed], rules.rating_mw[closed]
+    flow = np.abs(DcFlow(grid.n_buses, lines, grid.reactance_pu[closed]).flows_mw(injection))
+    return _tidy((flow / rating).max()), [
+        f"{_line(rules, lines[i])} carries {flow[i]:,.2f} MW, over its rating of {rating[i]:,.2f} MW"
+        for i in np.flatnonzero(~(flow <= rating + TOLERANCE_MW))
+    ]
+
+
+def _operation(parts: Parts, shed: Flags | None) -> tuple[Flags, Floats]:
+    """The best shedding unless it is given, and a dispatch for it.
+
+    Where the given shedding leaves no valid dispatch, the one in proportion shows what breaks.
+    """
+    rules, output = parts.rules, np.zeros(len(parts.label))
+    chosen = parts.dark & (rules.load_mw != 0) if shed is None else shed
+    for members, key in zip(parts.members(), parts.keys(), strict=True):
+        if shed is None:
+            chosen[members], output[members] = _dispatch.operated(rules, key)
+        elif found := _dispatch.dispatch_for(rules, members, shed):
+            output[members] = found.output_mw
+        else:
+            limit = rules.limit_mw[members]
+            output[members] = limit * np.clip(
+                rules.demand_mw[members & ~shed].sum() / limit.sum(), 0, 1
+            )
+    return chosen, output
+
+
+def assess(
+    rules: Rules, closed: Flags, shed: Flags | None = None, output: Floats | None = None
+) -> Candidate:
+    """Check a split. What is not given of its shedding and dispatch is worked out first."""
+    parts, grid = Parts(rules, closed), rules.grid
+    if output is None:
+        shed, output = _operation(parts, shed)
+    elif shed is None:
+        shed = parts.dark & (rules.load_mw != 0)
+    loading, overloads = _loading(parts, shed, output)
+    broken = (*topology_faults(parts), *_power_faults(parts, shed, output), *overloads)
+    shed_worth = rules.worth[shed & ~parts.dark].sum()
+    cost, tiebreak = parts.rank(shed_worth)
+    by_part = np.split(
+        np.argsort(parts.label, kind="stable"), np.bincount(parts.label).cumsum()[:-1]
+    )
+    generators = np.flatnonzero((rules.limit_mw > 0) | (output != 0))
+    return Candidate(
+        position=closed.astype(np.int8),
+        check=Check(cost, broken, tiebreak=tiebreak),
+        islands=[grid.names_of(members) for members in by_part],
+        generation_mw=[_tidy(mw) for mw in np.bincount(parts.label, rules.limit_mw)],
+        load_mw=[_tidy(mw) for mw in np.bincount(parts.label, rules.load_mw)],
+        opened=[(grid.buses[a], grid.buses[b]) for a, b in rules.pairs[~closed]],
+        shed=grid.names_of(np.flatnonzero(shed)),
+        dispatch={grid.buses[bus]: round(float(output[bus]), 9) + 0.0 for bus in generators},
+        served_mw=_tidy(rules.load_mw[~shed & ~parts.dark].sum()),
+        shed_mw=_tidy(rules.load_mw[(shed | parts.dark) & (rules.load_mw > 0)].sum()),
+        spread=parts.spread,
+        region_load=parts.region_load,
+        disruption_mw=parts.disruption_mw,
+        loading=loading,
+        congestion=0.0 if loading is None else max(_tidy(shed_worth - parts.balance_worth()), 0.0),
+    )

@@ -1,0 +1,124 @@
+"""Islanding as a mixed-integer programme, for bounds and comparisons."""
+
+import time
+
+import numpy as np
+
+from jaxpso._engine.problem import Check
+from jaxpso.problems._certify import Model
+from jaxpso.problems.grid._dcflow import connected_parts, usable_reactance
+from jaxpso.problems.islanding._rules import Indices, Rules
+
+
+def _step(costs: np.ndarray) -> float:
+    """A figure that all of these are whole multiples of, or 0."""
+    watts = costs * 1e6
+    exact = np.abs(watts - watts.round()).max() < 1e-3 and watts.max() < 2**53
+    return np.gcd.reduce(watts.round().astype(np.int64)) / 1e6 if exact else 0.0
+
+
+def _add_islands(model: Model, rules: Rules, opened: Indices) -> None:
+    """Each live bus is in one connected island, with generation and load, and bonds are kept."""
+    buses, islands, live = rules.grid.n_buses, rules.islands, ~rules.dead
+    a, b = rules.pairs.T
+    member = model.variables((buses, islands), upper=live[:, None], integer=True)
+    model.add(model.rows(buses, live, live)[:, None], member)
+    cut = opened[:, None]
+    model.require([(1, cut), (-1, member[a]), (1, member[b])], lower=0)
+    model.require([(1, cut), (1, member[a]), (-1, member[b])], lower=0)
+    model.require([(1, cut), (1, member[a]), (1, member[b])], upper=2)
+    model.add(model.rows(islands, lower=1)[None], member[rules.load_mw > 0])
+
+    # One generator in each island sends a unit of a made-up commodity to each of its buses.
+    generators = np.flatnonzero(live & (rules.limit_mw > 0))
+    root = model.variables((len(generators), islands), integer=True)
+    model.add(model.rows(islands, 1, 1)[None], root)
+    model.require([(1, root), (-1, member[generators])], upper=0)
+    sent = model.variables(len(generators), upper=buses)
+    model.add(model.require([(1, sent)], upper=0)[:, None], root, -buses)
+    carried = model.variables(len(a), lower=-buses, upper=buses)
+    for sign in (1, -1):
+        model.require([(sign, carried), (buses, opened)], upper=buses)
+    received = model.rows(buses, live, live)
+    model.add(received[generators], sent)
+    model.add(received[b], carried)
+    model.add(received[a], carried, -1)
+
+    # Islands are interchangeable, so each group may be given its own; else they go by their roots.
+    for island, group in enumerate(np.unique(rules.group[rules.group >= 0])):
+        model.require([(1, member[rules.group == group, island])], lower=1)
+    ordered = model.rows(max(islands - rules.groups - 1, 0), upper=-1)[None]
+    place = np.arange(len(generators))[:, None]
+    model.add(ordered, root[:, rules.groups : -1], place)
+    model.add(ordered, root[:, rules.groups + 1 :], -place)
+    region = member[rules.region]
+    model.require([(1, region[1:]), (-1, region[:-1])], 0, 0)
+    for closed in rules.rejected:
+        model.add(model.rows(1, upper=(~closed).sum() - 1), opened, np.where(closed, -1, 1))
+
+
+def _add_power(model: Model, rules: Rules, opened: Indices) -> None:
+    """Whole loads are shed, and power flows on closed lines only, by the DC laws if rated."""
+    grid, demand = rules.grid, np.where(rules.dead, 0, rules.demand_mw)
+    shed = model.variables(grid.n_buses, rules.worth * ~rules.dead, upper=demand != 0, integer=True)
+    output = model.variables(grid.n_buses, upper=rules.limit_mw)
+    balance = model.require([(1, output), (demand, shed)], demand, demand)
+    reactance = grid.reactance_pu if rules.rating_mw is not None else None
+    # Only a negative reactance can drive more power round a loop than the loads draw.
+    looping = reactance is not None and (usable_reactance(reactance) < 0).any()
+    most = np.full(grid.n_lines, demand[demand > 0].sum())
+    if rules.rating_mw is not None:
+        most = np.minimum(most, rules.rating_mw)
+        if looping:
+            most = np.where(np.isfinite(rules.rating_mw), rules.rating_mw, np.abs(demand).sum())
+    cut, (a, b) = opened[grid.edges.of_line], grid.lines.T
+    flow = model.variables(grid.n_lines, lower=-most, upper=most)
+    model.add(balance[a], flow, -1)
+    model.add(balance[b], flow)
+    for sign in (1, -1):
+        model.require([(sign, flow), (most, cut)], upper=most)
+    if reactance is not None and not looping:
+        reactance = usable_reactance(reactance)
+        widest = np.sort(reactance * most)[-grid.n_buses :].sum()
+        angle = model.variables(grid.n_buses, upper=widest)
+        for sign in (1, -1):
+            law = [(sign, angle[a]), (-sign, angle[b]), (-sign * reactance, flow), (-widest, cut)]
+            model.require(law, upper=0)
+
+
+def exact_model(rules: Rules) -> Model:
+    """The cost only: tiebreaks are left out, and so is Kirchhoff's voltage law if any x < 0."""
+    if rules.objective == "disruption" and rules.flow_mw is not None:
+        model, price = Model(step=_step(rules.flow_mw)), rules.flow_mw
+    else:
+        model = Model(rules.worth[rules.dead].sum(), _step(rules.worth))
+        price = np.zeros(len(rules.pairs))
+    fixed = rules.locked | rules.dead[rules.pairs[:, 0]]
+    opened = model.variables(len(price), price, upper=~fixed)
+    _add_islands(model, rules, opened)
+    if rules.objective == "load":
+        _add_power(model, rules, opened)
+    model.answer = lambda x: (x[opened] < 0.5).astype(np.int8)
+    return model
+
+
+def _unsplit_model(rules: Rules) -> Model:
+    """The shedding that each piece of the grid needs even if it is left whole."""
+    model = Model(rules.worth[rules.dead].sum(), _step(rules.worth))
+    piece = connected_parts(rules.grid.n_buses, rules.pairs)
+    demand = np.maximum(rules.demand_mw, 0) * ~rules.dead
+    supply = rules.limit_mw - np.minimum(rules.demand_mw, 0)
+    shed = model.variables(len(piece), rules.worth * ~rules.dead, integer=True)
+    model.add(model.rows(piece.max() + 1, np.bincount(piece, demand - supply))[piece], shed, demand)
+    return model
+
+
+def lower_bound(rules: Rules, reached: Check, time_limit: float) -> float:
+    """The bound of the unsplit grid, and if that leaves a gap, the full model's."""
+    began, bound = time.monotonic(), 0.0
+    if rules.objective == "load":
+        bound = max(bound, _unsplit_model(rules).solve(time_limit / 4).bound)
+    if reached.feasible and reached.cost <= bound + 1e-6:
+        return bound
+    left = max(time_limit - (time.monotonic() - began), time_limit / 2)
+    return max(bound, exact_model(rules).solve(left).bound)

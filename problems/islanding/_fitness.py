@@ -1,0 +1,157 @@
+"""Islands from line bits, and their score.
+
+Gaussian elimination of a graph's Laplacian meets one zero pivot in each connected part, at the root
+of that part's elimination tree. Only the pattern decides which pivots vanish, so union-find gives
+the nullity and the labels exactly, in time linear in the lines; `_laplacian` has the dense form.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso.problems.islanding import _graph as g
+from jaxpso.problems.islanding._graph import Graph, Prices
+from jaxpso.problems.islanding._memory import Memory, Table, at, total
+from jaxpso.problems.islanding._shedding import Knapsack, shed_worth
+
+
+class Score(NamedTuple):
+    cost: Array
+    tiebreak: Array
+    islands: Array  # those with both generation and load
+    faults: Array  # broken rules, apart from the number of islands
+
+
+def real(value: Array) -> Array:
+    return jnp.asarray(value).astype(jnp.float32)
+
+
+def parts(memory: Memory, ends: Array, nodes: int, closed: Array) -> Table:
+    """Each node's connected part, named by its first node."""
+    parent = memory.table(jnp.arange(nodes, dtype=jnp.int32))
+
+    def join(line: Array) -> None:
+        a, b = at(ends, line)
+        a, b = memory.root(parent, a), memory.root(parent, jnp.where(at(closed, line), b, a))
+        parent[jnp.maximum(a, b)] = jnp.minimum(a, b)
+
+    def flatten(node: Array) -> None:
+        parent[node] = parent[parent[node]]  # a parent comes before its children
+
+    memory.each(0, len(ends), join)
+    memory.each(0, nodes, flatten)
+    return parent
+
+
+def stock_of(memory: Memory, graph: Graph, label: Table, rows: int) -> Table:
+    """The columns of `Graph.stock`, added up by label."""
+    stock = memory.zeros(rows, graph.stock.shape[1])
+
+    def add(node: Array) -> None:
+        island = label[node]
+        stock[island] = stock[island] + at(graph.stock, node)
+
+    memory.each(0, len(graph.stock), add)
+    return stock
+
+
+def is_island(stock: Array) -> Array:
+    return (stock[..., g.GENERATORS] > 0) & (stock[..., g.LOADS] > 0)
+
+
+def closed_lines(graph: Graph, label: Array) -> Array:
+    """(E,) true for the lines inside a part."""
+    ends = jnp.asarray(label).at[graph.ends].get(mode="promise_in_bounds")
+    return ends[:, 0] == ends[:, 1]
+
+
+def toll_of(graph: Graph, closed: Array) -> Array:
+    return total(jnp.where(closed[:, None], 0, graph.toll), axis=0)
+
+
+def is_rejected(graph: Graph, fingerprint: Array) -> Array:
+    return (graph.rejected_count > 0) & (graph.rejected == fingerprint).any()
+
+
+def scored(graph: Graph, stock: Array, toll: Array, shed: Array) -> tuple[Array, Array]:
+    """The cost and the tiebreak of islands with this `stock`."""
+    live = is_island(stock)
+    islands = jnp.maximum(total(live), 1)
+    buses = jnp.where(live, stock[:, g.BUSES], 0)
+    apart = total(jnp.where(live, jnp.abs(islands * buses - total(buses)), 0))
+    region = total(jnp.where(stock[:, g.REGION] > 0, stock[:, g.WORTH], 0))
+    figures = Prices(
+        shed=real(shed),
+        flow=real(toll[g.FLOW]),
+        spread=real(apart) / real(islands),  # Eq. (5)
+        region=real(region - graph.region_worth),  # Eq. (6), less what no split can change
+        weight=real(toll[g.WEIGHT]),
+    )
+    cost, tiebreak = (
+        sum(price * figure for price, figure in zip(prices, figures, strict=True))
+        for prices in (graph.cost, graph.tiebreak)
+    )
+    return cost + graph.lost, tiebreak
+
+
+def bond_faults(graph: Graph, label: Array) -> Array:
+    """Nodes that are parted from their group or region, and groups that share an island."""
+    if not len(graph.bonded):
+        return jnp.int32(0)
+    home = jnp.where(graph.bonded, label[None], -1).max(axis=1)
+    parted = total(graph.bonded & (label[None] != home[:, None]))
+    is_group = (graph.bonded & (graph.group >= 0)[None]).any(axis=1)
+    shared = (home[:, None] == home[None]) & is_group[:, None] & is_group[None]
+    return parted + lax.div(total(shared) - total(is_group), jnp.int32(2))
+
+
+def score(graph: Graph, closed: Array, knapsack: Knapsack) -> Score:
+    """The score of exactly these closed lines."""
+    memory, nodes = Memory(), len(graph.stock)
+    label = parts(memory, graph.ends, nodes, closed)
+    stock = stock_of(memory, graph, label, nodes).values
+    shed, _ = shed_worth(memory, graph, label, stock, knapsack)
+    toll, live = toll_of(graph, closed), is_island(stock)
+    faults = (
+        total(~live & (stock[:, g.BUSES] > 0))
+        + total(~closed & closed_lines(graph, label.values))
+        + bond_faults(graph, label.values)
+        + total(is_rejected(graph, toll[g.PRINT]))
+    )
+    return Score(*scored(graph, stock, toll, shed), total(live), faults)
+
+
+def reassigned(graph: Graph, closed: Array) -> Array:
+    """The lines closed once stray buses have joined neighbouring islands (Liu et al., 3.2).
+
+    Loads, largest first, go where most generation is spare; generators, largest first, where least
+    is; transit buses to the island with the fewest buses. A stray with no island beside it waits.
+    """
+    memory, nodes = Memory(), len(graph.stock)
+    label = parts(memory, graph.ends, nodes, closed)
+    stock = stock_of(memory, graph, label, nodes)
+    label.fill(jnp.where(is_island(stock.values)[label.values], label.values, -1))
+
+    def place(turn: Array, placed: Array) -> tuple[Array]:
+        node = at(graph.stray_order, turn)
+        own = at(graph.stock, node)
+
+        def compare(arc: Array, best: Array, merit: Array) -> tuple[Array, Array]:
+            island = label[at(graph.arcs, arc)[1]]
+            row = stock[jnp.maximum(island, 0)]
+            spare = row[g.SUPPLY] - row[g.DEMAND]
+            offer = jnp.where(own[g.GENERATORS] > 0, -spare, -row[g.BUSES])
+            offer = jnp.where(own[g.LOADS] > 0, spare, offer)
+            taken = (island >= 0) & ((best < 0) | (offer > merit))
+            return jnp.where(taken, island, best), jnp.where(taken, offer, merit)
+
+        start = at(graph.first, node)
+        stop = jnp.where(label[node] < 0, at(graph.first, node + 1), start)
+        best, _ = memory.each(start, stop, compare, -1, 0)
+        stock.put(best, stock[jnp.maximum(best, 0)] + own, when=best >= 0)
+        label.put(node, best, when=best >= 0)
+        return (placed + total(best >= 0),)
+
+    memory.loop(lambda placed: placed > 0, lambda _: memory.each(0, nodes, place, 0), 1)
+    return closed_lines(graph, label.values)

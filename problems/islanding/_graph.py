@@ -1,0 +1,180 @@
+"""The arrays that the search runs on: buses that cannot be parted as one node, powers as integers.
+
+Whole units make equal served MW exactly equal in float32 too, so that ties reach Eq. (5) and (6).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules
+
+# Columns of `Graph.stock`, which add up over an island. The last ones hold its demand of at least
+# each of four levels of priority; the first of those is all of it.
+BUSES, SUPPLY, GENERATORS, LOADS, PINNED, REGION, WORTH, DEMAND = range(8)
+LEVELS = 4
+# Columns of `Graph.toll`, which add up over the opened lines.
+FLOW, WEIGHT, PRINT = range(3)
+
+_REJECTED_ROWS = 1024
+# When no split passes the capacity check, a MW on an opened line is taken to risk this much load.
+_GENTLE_PRICE = 0.1
+
+
+class Prices(NamedTuple):
+    """What one unit of each figure of a split adds to a cost, a tiebreak or an energy."""
+
+    shed: Any = 0.0
+    flow: Any = 0.0
+    spread: Any = 0.0
+    region: Any = 0.0
+    weight: Any = 0.0
+
+
+class Graph(NamedTuple):
+    """n nodes, E lines and N buses. All of it is traced."""
+
+    ends: Any  # (E, 2) nodes; the same one twice for a line that stays closed
+    toll: Any  # (E, 3)
+    first: Any  # (n + 1,) each node's first arc
+    arcs: Any  # (2E, 3) from, to and line; by node, then padding
+    stock: Any  # (n, DEMAND + LEVELS)
+    steps: Any  # (LEVELS,) worth of a unit of demand, over that of the level below
+    loads: Any  # (N, 3) node, demand in grains and worth; by falling priority and size
+    load_count: Any
+    grain: Any  # every demand is a multiple of it
+    stray_order: Any  # (n,) loads, then generators, each by falling size, then transit nodes
+    bonded: Any  # (bonds, n) the nodes of each group, and then of a scattered region
+    group: Any  # (n,) or -1
+    territory: Any  # (n,) the nearest group
+    islands: Any
+    lost: Any  # the cost of the load in dead pieces
+    region_worth: Any  # of the region's own load
+    cost: Prices
+    tiebreak: Prices
+    rejected: Any  # fingerprints, padded with the first
+    rejected_count: Any
+
+
+def line_prints(lines: int) -> np.ndarray:
+    """(E,) int32 words; those of a split's opened lines add up to its fingerprint."""
+    return np.random.default_rng(0).integers(-(2**31), 2**31, lines).astype(np.int32)
+
+
+def _per_mw(total_mw: float) -> float:
+    """The finest power of ten at which the total fits an int32, with room to add two."""
+    return 10.0 ** min(6, math.floor(math.log10(2**29 / max(total_mw, 1e-9))))
+
+
+def _levels(priority: Floats) -> Floats:
+    """At most LEVELS of the priorities, with the lowest and highest; the last one repeats."""
+    distinct = np.unique(priority)
+    return distinct[np.linspace(0, len(distinct) - 1, LEVELS).round().astype(int)]
+
+
+def _arcs(ends: Indices, nodes: int) -> tuple[Indices, Indices]:
+    line = np.flatnonzero(ends[:, 0] != ends[:, 1])
+    arcs = np.column_stack([np.concatenate([ends[line], ends[line, ::-1]]), np.tile(line, 2)])
+    arcs = arcs[np.argsort(arcs[:, 0], kind="stable")]
+    first = np.searchsorted(arcs[:, 0], np.arange(nodes + 1))
+    return first, np.pad(arcs, ((0, 2 * len(ends) - len(arcs)), (0, 0)))
+
+
+def _territory(ends: Indices, group: Indices) -> Indices:
+    if group.max() < 0:
+        return group
+    graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (len(group), len(group)))
+    members = np.flatnonzero(group >= 0)
+    nearest = csgraph.dijkstra(
+        graph, False, members, return_predecessors=True, unweighted=True, min_only=True
+    )[2]
+    return np.where(nearest >= 0, group[np.maximum(nearest, 0)], -1)
+
+
+def _prices(
+    rules: Rules, per_worth: float, per_flow: float, weights: float, gentle: bool
+) -> tuple[Prices, Prices]:
+    """Of the cost and the tiebreak. The opened lines' weight only parts what is equal in both."""
+    if rules.objective == "disruption":
+        return Prices(flow=1 / per_flow), Prices(shed=1 / per_worth, weight=0.01 / weights)
+    cost = Prices(shed=1 / per_worth, flow=gentle * _GENTLE_PRICE / per_flow)
+    if rules.region.any():
+        return cost, Prices(region=1 / per_worth, weight=0.01 / weights)
+    return cost, Prices(spread=1.0, weight=1 / (rules.islands * weights))
+
+
+def _fingerprints(closed: Flags, prints: np.ndarray) -> np.ndarray:
+    found = (~closed * prints[None]).sum(axis=1, dtype=np.int32)
+    return np.resize(found, (len(found) // _REJECTED_ROWS + 1) * _REJECTED_ROWS)
+
+
+def build_graph(rules: Rules, *, wary: bool = False, gentle: bool = False) -> Graph:
+    """`wary` weighs opened lines by their flow; `gentle` also puts that flow into the cost."""
+    node, live = rules.node, ~rules.dead
+    nodes, ends = int(node.max()) + 1, node[rules.pairs]
+    demand_mw = np.maximum(rules.demand_mw, 0) * live
+    supply_mw = np.minimum(rules.limit_mw - np.minimum(rules.load_mw, 0), demand_mw.sum()) * live
+    per_mw, per_worth = _per_mw(max(supply_mw.sum(), demand_mw.sum())), _per_mw(rules.worth.sum())
+    demand = np.ceil(demand_mw * per_mw - 1e-4).astype(np.int64)
+    worth = np.round(rules.worth * live * per_worth)
+    is_load = demand_mw > 0
+    levels, grain = _levels(rules.priority[is_load]), max(1, np.gcd.reduce(demand))
+
+    bonds = rules.bonds()
+    bonded = np.zeros((len(bonds), nodes), bool)
+    group = np.full(nodes, -1)
+    for index, bond in enumerate(bonds):
+        bonded[index, bond] = True
+        group[bond] = index if index < rules.groups else -1
+    columns = [
+        live,
+        np.floor(supply_mw * per_mw + 1e-4),
+        live & (rules.limit_mw > 0),
+        is_load,
+        bonded.any(axis=0)[node],
+        rules.region,
+        worth,
+        *(demand * (rules.priority >= level) for level in levels),
+    ]
+    stock = np.stack([np.bincount(node, column, nodes) for column in columns], axis=1)
+    kind = np.select([stock[:, LOADS] > 0, stock[:, GENERATORS] > 0], [0, 1], 2)
+
+    flow_mw = np.zeros(len(ends)) if rules.flow_mw is None else rules.flow_mw
+    per_flow = _per_mw(flow_mw.sum())
+    weight = np.full(len(ends), 8.0)
+    if wary and flow_mw.any():
+        weight = np.round(2 + 6 * flow_mw / flow_mw.mean())
+    cost, tiebreak = _prices(rules, per_worth, per_flow, weight.sum() + 1, gentle)
+    prints = line_prints(len(ends))
+    order = np.lexsort((-demand, -rules.priority, ~is_load))
+    first, arcs = _arcs(ends, nodes)
+
+    def whole(values: Any) -> Any:
+        return np.asarray(values).astype(np.int32)
+
+    per_demand = per_worth / (per_mw * (1 + rules.loss_percent / 100))
+    return Graph(
+        ends=whole(ends),
+        toll=whole(np.column_stack([np.round(flow_mw * per_flow), weight, prints])),
+        first=whole(first),
+        arcs=whole(arcs),
+        stock=whole(stock),
+        steps=(np.diff(levels, prepend=0) * per_demand).astype(np.float32),
+        loads=whole(np.column_stack([node, demand // grain, worth])[order]),
+        load_count=whole(is_load.sum()),
+        grain=whole(grain),
+        stray_order=whole(np.lexsort((-stock[:, SUPPLY], -stock[:, DEMAND], kind))),
+        bonded=bonded,
+        group=whole(group),
+        territory=whole(_territory(ends, group)),
+        islands=whole(rules.islands),
+        lost=np.float32(rules.worth[rules.dead].sum() * (rules.objective == "load")),
+        region_worth=whole(worth[rules.region].sum()),
+        cost=Prices(*map(np.float32, cost)),
+        tiebreak=Prices(*map(np.float32, tiebreak)),
+        rejected=_fingerprints(rules.rejected, prints),
+        rejected_count=whole(len(rules.rejected)),
+    )

@@ -1,0 +1,129 @@
+"""Tables that scalar loops read and write in place.
+
+XLA copies a whole array on each write unless it can prove that every earlier read is finished, and
+it likes to move reads later. Here each read is fenced, and each write is made to wait for the reads
+before it, which takes an access from a microsecond to about a nanosecond inside a `kernel`. The
+objects are mutable only while tracing; the traced program is pure.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso._engine.kernels import kernel
+
+
+def at(array: Any, index: Any) -> Array:
+    """`array[index]` for an array that is never written, and an index that is not negative."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def count(flag: Array) -> Array:
+    return flag.astype(jnp.int32)
+
+
+def total(values: Array, axis: int | None = None) -> Array:
+    """A sum that stays int32 when x64 is on."""
+    return values.astype(jnp.int32).sum(axis, dtype=jnp.int32)
+
+
+def _typed(value: Any) -> Array:
+    plain = {bool: jnp.bool_, int: jnp.int32, float: jnp.float32}
+    return jnp.asarray(value, plain.get(type(value)) or value.dtype)
+
+
+class Table:
+    """An array indexed along its first axis. A spare last row takes the writes that are off."""
+
+    def __init__(self, memory: "Memory", values: Array) -> None:
+        self._memory = memory
+        self.fill(values)
+
+    def fill(self, values: Array) -> None:
+        self.array = jnp.concatenate([values, jnp.zeros_like(values[:1])])
+
+    @property
+    def values(self) -> Array:
+        return self.array[:-1]
+
+    def __getitem__(self, index: Any) -> Array:
+        value = kernel(at)(self.array, _typed(index))
+        self._memory.reads.append(value)
+        return value
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        row = jnp.asarray(value, self.array.dtype)
+        index = self._memory.after_reads(_typed(index))
+        self.array = lax.dynamic_update_index_in_dim(
+            self.array, row, index, 0, allow_negative_indices=False
+        )
+
+    def put(self, index: Array, value: Any, *, when: Array) -> None:
+        self[jnp.where(when, index, len(self.array) - 1)] = value
+
+
+class Memory:
+    """A set of tables, and loops that carry them along with their own scalars."""
+
+    def __init__(self) -> None:
+        self.reads: list[Array] = []
+        self._tables: list[Table] = []
+
+    def table(self, values: Any) -> Table:
+        self._tables.append(Table(self, jnp.asarray(values)))
+        return self._tables[-1]
+
+    def zeros(self, *shape: int) -> Table:
+        return self.table(jnp.zeros(shape, jnp.int32))
+
+    def after_reads(self, value: Array) -> Array:
+        """`value`, available only once the reads so far are done."""
+        reads, self.reads = self.reads, []
+        return kernel(lambda value, *_: value + 1 - 1)(value, *reads) if reads else value
+
+    def loop(self, condition: Callable[..., Any], body: Callable[..., Any], *state: Any) -> Any:
+        """`while condition(*state): state = body(*state)`. The condition reads no table."""
+        first, *rest = map(_typed, state)
+        start, tables = (self.after_reads(first), *rest), list(self._tables)
+
+        def enter(arrays: list[Array]) -> None:
+            self._tables, self.reads = list(tables), []
+            for table, array in zip(tables, arrays, strict=True):
+                table.array = array
+
+        def step(carry: Any) -> Any:
+            enter(carry[1])
+            after = zip(body(*carry[0]), start, strict=True)
+            return tuple(jnp.asarray(new, old.dtype) for new, old in after), [
+                table.array for table in tables
+            ]
+
+        carry = start, [table.array for table in tables]
+        end, arrays = lax.while_loop(lambda carry: condition(*carry[0]), step, carry)
+        enter(arrays)
+        self.reads.append(end[0])
+        return end
+
+    def each(self, start: Any, stop: Any, body: Callable[..., Any], *state: Any) -> Any:
+        """`for i in range(start, stop): state = body(i, *state)`."""
+
+        def step(index: Array, *state: Array) -> Any:
+            return index + 1, *(body(index, *state) or ())
+
+        return self.loop(lambda index, *_: index < stop, step, start, *state)[1:]
+
+    def when(self, flag: Array, body: Callable[..., Any], *state: Any) -> Any:
+        """`if flag: state = body(*state)`, without the copies that `lax.cond` makes."""
+        return self.each(0, count(flag), lambda _, *state: body(*state), *state)
+
+    def root(self, parent: Table, node: Array) -> Array:
+        """The root of `node` in a union-find forest, halving the path on the way."""
+
+        def climb(node: Array, above: Array) -> tuple[Array, Array]:
+            top = parent[above]
+            parent[node] = top
+            return top, parent[top]
+
+        return self.loop(lambda node, above: node != above, climb, node, parent[node])[0]

@@ -1,0 +1,172 @@
+"""The islanding problem as users hold it."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxpso._engine import validate
+from jaxpso._engine.problem import Check, Method, Plan, Problem
+from jaxpso._engine.swarm import Constraints
+from jaxpso._errors import InputError
+from jaxpso.problems._certify import Model
+from jaxpso.problems.grid import Grid
+from jaxpso.problems.islanding import _exact, _search
+from jaxpso.problems.islanding._check import Candidate, assess
+from jaxpso.problems.islanding._graph import build_graph
+from jaxpso.problems.islanding._rules import Flags, Generation, Objective, lines_between, make_rules
+
+_MOST_CANDIDATES = 1000
+
+
+class Islanding(Problem):
+    """Split a grid into islands that each have generation and load (Liu, Liu, Cartes et al.).
+
+    A position has a bit for each of `grid.edges.pairs`, 1 for closed, with parallel circuits as one
+    line. Loads are shed whole. The cost is the sum of load times priority that is shed, and equal
+    costs are ranked by the paper's Eq. (5), or by Eq. (6) when a region is isolated.
+
+    >>> from jaxpso.cases import read_grid
+    >>> problem = Islanding(read_grid("wscc9-split"), islands=2)
+    >>> split = problem.assess(problem.opening([(4, 6), (8, 9)]))
+    >>> split.islands, split.served_mw
+    ([[1, 2, 4, 5, 7, 8], [3, 6, 9]], 305.0)
+
+    Args:
+        islands: by default 2, or as many as there are coherent groups or live pieces.
+        isolate: buses to keep in one island with as little other load as can be.
+        objective: "disruption" makes the cost the MW that flowed on the opened lines, and ranks
+            equal costs by the load shed.
+        generation: whether a generator may give up to its "scheduled" output (the default where the
+            grid has it) or its "capacity".
+        loss_percent: each load draws this much more, for losses.
+        line_limits: keep DC flows within ratings, if the grid has those and reactances.
+        groups: keep each of the grid's coherent groups together, and apart from the others.
+        keep_closed: pairs of buses whose lines may not be opened, beside `grid.switchable`.
+        candidates: the length of the table of best distinct splits.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        islands: int | None = None,
+        *,
+        isolate: Iterable[object] = (),
+        objective: Objective = "load",
+        generation: Generation | None = None,
+        loss_percent: float = 0.0,
+        line_limits: bool = True,
+        groups: bool = True,
+        keep_closed: Iterable[tuple[object, object]] = (),
+        candidates: int = 20,
+    ) -> None:
+        self.candidates = validate.whole("candidates", candidates, 1)
+        if self.candidates > _MOST_CANDIDATES:
+            raise InputError(f"candidates must be at most {_MOST_CANDIDATES:,}, not {candidates:,}")
+        self._attempt = _search.Attempt()
+        self._rules = make_rules(
+            grid,
+            islands,
+            isolate=isolate,
+            objective=objective,
+            generation=generation,
+            loss_percent=loss_percent,
+            line_limits=line_limits,
+            groups=groups,
+            keep_closed=keep_closed,
+        )
+
+    def __repr__(self) -> str:
+        return f"<Islanding of {self.grid.name!r} into {self.islands} islands>"
+
+    @property
+    def grid(self) -> Grid:
+        return self._rules.grid
+
+    @property
+    def islands(self) -> int:
+        return self._rules.islands
+
+    @property
+    def line_limits(self) -> bool:
+        """Whether the capacity check runs."""
+        return self._rules.rating_mw is not None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should be told about how the case is understood, beside `grid.notes`."""
+        return self._rules.notes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self._rules.pairs),)
+
+    def opening(self, lines: Iterable[tuple[object, object]]) -> np.ndarray:
+        """The position that opens the lines between these pairs of buses."""
+        return (~lines_between(self.grid, lines)).astype(np.int8)
+
+    def avoiding(self, positions: Iterable[ArrayLike]) -> Self:
+        """The same problem with these splits added to its table of rejected ones."""
+        rejected = [*self._rules.rejected, *map(self._closed, positions)]
+        return self._changed(rejected=np.array(rejected, bool).reshape(-1, *self.shape))
+
+    def assess(
+        self,
+        position: ArrayLike,
+        shed: Iterable[object] | None = None,
+        dispatch: Mapping[Any, float] | None = None,
+    ) -> Candidate:
+        """The islands of a position, with the least shedding and a dispatch, all checked.
+
+        Give `shed` (buses), or that and `dispatch` (MW by bus), to have your own checked instead.
+        """
+        grid, flags, output = self.grid, None, None
+        if shed is not None:
+            flags = np.isin(np.arange(grid.n_buses), grid.index_of(shed))
+        if dispatch is not None:
+            for bus, mw in dispatch.items():
+                validate.number(f"the dispatch of bus {bus!r}", mw)
+            output = np.zeros(grid.n_buses)
+            output[grid.index_of(dispatch)] = list(dispatch.values())
+        return assess(self._rules, self._closed(position), flags, output)
+
+    def check(self, x: ArrayLike) -> Check:
+        """Score a position in float64, with the shedding that line ratings need if they apply."""
+        return self.assess(x).check
+
+    def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        """Cost, violation and tiebreak as the search sees them, which is without line ratings."""
+        graph = jax.tree.map(jnp.asarray, build_graph(self._rules))
+        return _search.evaluated(graph, jnp.asarray(x) > 0, _search.knapsack_for(self._rules))
+
+    def _closed(self, position: ArrayLike) -> Flags:
+        bits = np.asarray(position)
+        if bits.shape != self.shape or not np.isin(bits, (0, 1)).all():
+            raise InputError(
+                f"a position must be {self.shape[0]} zeros and ones, one for each line"
+            )
+        return bits.astype(bool)
+
+    def _changed(self, attempt: _search.Attempt | None = None, **rules: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).pop("_pytree_layout", None)
+        changed._rules = dataclasses.replace(self._rules, **rules)
+        changed._attempt = attempt or self._attempt
+        return changed
+
+    def _plan(
+        self, method: Method, constraints: Constraints | None, iterations: int | None
+    ) -> Plan:
+        return _search.plan(self._rules, method, constraints, self.candidates, self._attempt)
+
+    def _relaxation(self, position: np.ndarray | None = None) -> Model:
+        return _exact.exact_model(self._rules)
+
+    def _bound(self, position: np.ndarray, time_limit: float) -> float:
+        return _exact.lower_bound(self._rules, self.check(position), time_limit)

@@ -1,0 +1,140 @@
+"""From sampled line bits to the wanted number of connected islands.
+
+Random bits rarely cut a meshed grid, but they do shatter it. The shards are joined again as in
+Kruskal's algorithm, along closed lines first and then by falling velocity, so the lines left open
+are those that the swarm has learnt to open, whether from a particle's own best or from the run's.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._engine import random
+from jaxpso._engine.kernels import kernel
+from jaxpso.problems.islanding import _graph as g
+from jaxpso.problems.islanding._fitness import closed_lines, real
+from jaxpso.problems.islanding._graph import Graph
+from jaxpso.problems.islanding._memory import Memory, at, count, total
+
+_FAR = np.float32(1e30)
+_ROUTING_ROUNDS = 12
+
+
+def _routes(graph: Graph, length: Array, keys: Array) -> Array:
+    """(E,) lines that connect each bond, with paths that cross as little as can be arranged.
+
+    Each bond in turn takes a tree of shortest paths. Nodes that several want grow dearer until all
+    but one give way, as in McMurchie and Ebeling's negotiated routing.
+    """
+    memory, (bonds, nodes) = Memory(), graph.bonded.shape
+    used = memory.table(graph.bonded)
+    lines = memory.table(jnp.zeros((bonds, len(length)), bool))
+    draw = random.unit(random.words(keys, (nodes + 2,)))
+    first_bond = (draw[-1] * bonds).astype(jnp.int32)
+
+    def route(turn: Array, _: Array, dispute: Array) -> tuple[Array, ...]:
+        bond = lax.rem(turn + first_bond, jnp.int32(bonds))
+        members = at(graph.bonded, bond)
+        others = total(used.values, axis=0) - count(used[bond])
+        abroad = (graph.territory >= 0) & (graph.territory != bond)
+        fare = dispute + real(others) * real(4 + turn) + real(abroad) * 4 * draw[-2]
+        fare += 1e4 * real((graph.group >= 0) & ~members)
+        source = lax.argmax(jnp.where(members, draw[:nodes], -1), 0, jnp.int32)
+        is_source = jnp.arange(nodes, dtype=jnp.int32) == source
+        distance = memory.table(jnp.where(is_source, np.float32(0), _FAR))
+        reached_by, waiting = memory.zeros(nodes), memory.table(is_source)
+        queue = memory.table(jnp.full(nodes, source))
+
+        def visit(head: Array, tail: Array) -> tuple[Array, Array]:
+            node = queue[lax.rem(head, jnp.int32(nodes))]
+            here = distance[node]
+            waiting[node] = False
+
+            def relax(arc: Array, tail: Array) -> tuple[Array]:
+                _, other, line = at(graph.arcs, arc)
+                there = here + at(length, line) + at(fare, other)
+                shorter = there < distance[other]
+                joins = shorter & ~waiting[other]
+                distance.put(other, there, when=shorter)
+                reached_by.put(other, arc, when=shorter)
+                waiting.put(other, True, when=joins)
+                queue.put(lax.rem(tail, jnp.int32(nodes)), other, when=joins)
+                return (tail + count(joins),)
+
+            arcs = at(graph.first, node), at(graph.first, node + 1)
+            return head + 1, *memory.each(*arcs, relax, tail)
+
+        memory.loop(lambda head, tail: head < tail, visit, 0, 1)
+        on_tree, taken = memory.table(is_source), memory.table(jnp.zeros(len(length), bool))
+
+        def step_back(node: Array, _: Array) -> tuple[Array, Array]:
+            before, _, line = at(graph.arcs, reached_by[node])
+            on_tree[node], taken[line] = True, True
+            return before, on_tree[before]
+
+        def connect(node: Array) -> None:
+            done = on_tree[node] | ~at(members, node)
+            memory.loop(lambda _, done: ~done, step_back, node, done)
+
+        memory.each(0, nodes, connect)
+        used[bond], lines[bond] = on_tree.values, taken.values
+        crossed = total(used.values, axis=0) > 1
+        return turn + 1, crossed.any(), dispute + 2 * real(crossed)
+
+    memory.loop(
+        lambda turn, crossed, _: (turn < bonds) | (crossed & (turn < _ROUTING_ROUNDS * bonds)),
+        route,
+        *(0, True, jnp.zeros(nodes, jnp.float32)),
+    )
+    return lines.values.any(axis=0)
+
+
+def _joined(graph: Graph, order: Array, routed: Array) -> Array:
+    """(E,) the closed lines after three passes over the lines in `order`.
+
+    A core is a part with a generator or a group. First every other part joins a core; then, while
+    there are too many, cores without load join others; then any two do. Two groups never join.
+    """
+    memory, nodes = Memory(), len(graph.stock)
+    is_core = (graph.stock[:, g.GENERATORS] > 0) | (graph.group >= 0)
+    parent = memory.table(jnp.arange(nodes, dtype=jnp.int32))
+    traits = memory.table(jnp.stack([count(is_core), graph.stock[:, g.LOADS], graph.group], axis=1))
+
+    def sweep(stage: Array, cores: Array) -> tuple[Array]:
+        def join(turn: Array, cores: Array) -> tuple[Array]:
+            line = at(order, turn)
+            a, b = at(graph.ends, line)
+            a, b = memory.root(parent, a), memory.root(parent, b)
+            ours, theirs = traits[a], traits[b]
+            core, loads, group = jnp.minimum(ours, theirs)
+            due = (stage == 2) | ((stage == 1) & (loads == 0)) | at(routed, line)
+            allowed = (core == 0) | (due & (cores > graph.islands))
+            joins = (a != b) & jnp.where(group >= 0, (ours[2] == theirs[2]) & due, allowed)
+            parent.put(a, b, when=joins)
+            traits.put(b, jnp.maximum(ours, theirs), when=joins)
+            return (cores - count(joins) * core,)
+
+        return memory.each(0, len(order), join, cores)
+
+    def flatten(node: Array) -> None:
+        parent[node] = memory.root(parent, node)
+
+    memory.each(0, 3, sweep, total(is_core))
+    memory.each(0, nodes, flatten)
+    return closed_lines(graph, parent.values)
+
+
+def repaired(graph: Graph, keys: Array, closed: Array, velocity: Array) -> Array:
+    """(particles, E) splits near these bits. A valid split comes back as it is."""
+    noise = random.unit(random.words(keys, closed.shape))
+    rank = jnp.tanh(velocity / 8) + noise / 8 + 4 * real(closed)
+    routed = jnp.zeros(closed.shape, bool)
+    if len(graph.bonded):
+        length = 1 + noise + jnp.where(closed, 0, 1 + 20 * jnp.clip(-velocity, 0, 8))
+        own_keys = random.words(keys[::-1], (len(closed), 2))
+        routed = kernel(lambda *rows: lax.map(lambda row: _routes(graph, *row), rows))(
+            length, own_keys
+        )
+        rank += 8 * real(routed)
+    order = lax.sort((-rank, lax.broadcasted_iota(jnp.int32, rank.shape, 1)), num_keys=1)[1]
+    return kernel(lambda *rows: lax.map(lambda row: _joined(graph, *row), rows))(order, routed)

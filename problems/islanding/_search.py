@@ -1,0 +1,205 @@
+"""The two searches that get compiled, and their settings."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._engine import random
+from jaxpso._engine.kernels import kernel, tuned_jit
+from jaxpso._engine.problem import Method, Plan, Problem, classic, whole_swarm
+from jaxpso._engine.state import State
+from jaxpso._engine.swarm import BPSO, Constraints
+from jaxpso.problems.islanding import _fitness as fitness
+from jaxpso.problems.islanding import _graph as g
+from jaxpso.problems.islanding._anneal import Heat, improved
+from jaxpso.problems.islanding._fitness import real
+from jaxpso.problems.islanding._graph import Graph, Prices
+from jaxpso.problems.islanding._repair import repaired
+from jaxpso.problems.islanding._rules import Rules
+from jaxpso.problems.islanding._shedding import Knapsack
+
+_EQ4_K = 10.0  # the paper leaves its value open
+_DECODE_BLOCK = 64
+
+
+class Attempt(NamedTuple):
+    """Which search of a case this is. Later ones prefer to open lines that carry little power."""
+
+    number: int = 0
+    gentle: bool = False  # that power counts as cost, ahead of any tiebreak
+
+
+def _each(function: Callable[[Array], Any], x: Array) -> Any:
+    """`function` of each particle's closed lines, as one kernel."""
+    return kernel(lambda closed: lax.map(function, closed))(x > 0)
+
+
+def knapsack_for(rules: Rules) -> Knapsack:
+    return "sums" if len(np.unique(rules.priority[rules.load_mw > 0])) == 1 else "worths"
+
+
+def evaluated(graph: Graph, closed: Array, knapsack: Knapsack) -> tuple[Array, Array, Array]:
+    found = fitness.score(graph, closed, knapsack)
+    return found.cost, real(found.faults + jnp.abs(found.islands - graph.islands)), found.tiebreak
+
+
+def _fingerprint(graph: Graph, closed: Array) -> Array:
+    return fitness.toll_of(graph, closed)[g.PRINT]
+
+
+class Hybrid(Problem):
+    """Repair and annealing inside the swarm. `salt` gives each round its own random numbers."""
+
+    def __init__(self, rules: Rules, graph: Graph, salt: int) -> None:
+        self.graph, self.heat, self.salt = graph, _heat(rules, graph), np.uint32(salt)
+        self.islands, self.knapsack = rules.islands, knapsack_for(rules)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.graph.ends),)
+
+    @whole_swarm
+    def evaluate(self, x: Array) -> tuple[Array, ...]:
+        return _each(lambda closed: evaluated(self.graph, closed, self.knapsack), x)
+
+    def fingerprint(self, x: Array) -> Array:
+        return _fingerprint(self.graph, x > 0).astype(jnp.uint32)
+
+    @whole_swarm
+    def repair(self, key: Array, x: Array, state: State) -> Array:
+        return repaired(self.graph, jax.random.key_data(key) + self.salt, x > 0, state.velocity)
+
+    @whole_swarm
+    def improve(self, key: Array, x: Array, state: State) -> Array:
+        """Each particle's best split that no particle has yet, which fills the table of splits."""
+        particles = len(x)
+        own_keys = random.words(jax.random.key_data(key) + self.salt, (particles, 2))
+        known = jax.vmap(lambda best: _fingerprint(self.graph, best > 0))(state.personal_position)
+
+        def one(known: Array, particle: tuple[Array, Array]) -> tuple[Array, Array]:
+            found = improved(self.graph, self.heat, self.islands, self.knapsack, *particle, known)
+            return jnp.concatenate([known[1:], _fingerprint(self.graph, found)[None]]), found
+
+        # New fingerprints push out the first copy of the personal bests'.
+        return kernel(lambda *inputs: lax.scan(one, *inputs)[1])(
+            jnp.tile(known, 2), (x > 0, own_keys)
+        )
+
+
+class Classic(Problem):
+    """The paper's search: bits are scored after its reassignment of strays, with greedy shedding.
+
+    Eq. (4), F = S (1 + exp(-(wanted - islands)**2 / k)) for a served worth S, is written as
+    cost + violation = total - F / 2. So under a static penalty of 1 the particles follow Eq. (4),
+    while the run returns its best split with the right number of islands.
+    """
+
+    def __init__(self, graph: Graph, salt: int) -> None:
+        self.graph, self.salt = graph, np.uint32(salt)
+        totals = graph.stock[:, g.WORTH].sum(), graph.toll[:, g.FLOW].sum()
+        self.total = np.float32(np.dot(totals, graph.cost[:2]) + graph.lost)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.graph.ends),)
+
+    @whole_swarm
+    def evaluate(self, x: Array) -> tuple[Array, ...]:
+        graph = self.graph
+        found = _each(
+            lambda bits: fitness.score(graph, fitness.reassigned(graph, bits), "greedy"), x
+        )
+        missed = -jnp.expm1(-(real(found.islands - graph.islands) ** 2) / _EQ4_K)
+        served = jnp.maximum(self.total - found.cost, 1e-3)
+        return (
+            found.cost,
+            served * missed / 2 + real(found.faults) * (self.total + 1),
+            found.tiebreak,
+        )
+
+    @whole_swarm
+    def fingerprint(self, x: Array) -> Array:
+        graph = self.graph
+        prints = _each(lambda bits: _fingerprint(graph, fitness.reassigned(graph, bits)), x)
+        return prints.astype(jnp.uint32)
+
+    @whole_swarm
+    def init(self, key: Array, particles: int) -> Array:
+        bits = random.words(jax.random.key_data(key)[::-1], (particles, *self.shape)) >> 31
+        return self.repair(key, bits, None)
+
+    @whole_swarm
+    def repair(self, key: Array, x: Array, state: State | None) -> Array:
+        keys = jax.random.key_data(key) + self.salt
+        return repaired(self.graph, keys, x > 0, jnp.zeros(x.shape, jnp.float32))
+
+
+def _reassign_all(graph: Graph, x: Array) -> Array:
+    return _each(lambda bits: fitness.reassigned(graph, bits), x)
+
+
+@functools.cache
+def _compiled_reassignment() -> Any:
+    return tuned_jit(_reassign_all)
+
+
+def _decoded(graph: Graph, x: np.ndarray) -> np.ndarray:
+    """The splits that the classic search's bits stand for."""
+    blocks = np.resize(x, (-(-len(x) // _DECODE_BLOCK), _DECODE_BLOCK, x.shape[1]))
+    return np.concatenate([_compiled_reassignment()(graph, block) for block in blocks])[: len(x)]
+
+
+def _heat(rules: Rules, graph: Graph) -> Heat:
+    """Prices at which a typical load, line or flow is worth about one degree."""
+    worth, flow = graph.loads[:, 2], graph.toll[:, g.FLOW]
+    load = np.median(worth[worth > 0]) if worth.any() else 1.0
+    flow = np.median(flow[flow > 0]) if flow.any() else 1.0
+    line = graph.toll[:, g.WEIGHT].mean()
+    if rules.objective == "disruption":
+        low, high = Prices(flow=0.5 / flow), Prices(flow=4 / flow)
+    elif graph.cost.flow > 0:
+        low, high = Prices(0.5 / load, 0.5 / flow), Prices(8 / load, 4 / flow)
+    elif rules.region.any():
+        low = Prices(shed=1 / load, region=0.1 / load, weight=0.05 / line)
+        high = Prices(shed=10 / load, region=1 / load, weight=1 / line)
+    else:
+        low = Prices(shed=0.2 / load, spread=0.03, weight=0.1 / line)
+        high = Prices(shed=4 / load, spread=0.5, weight=1.5 / line)
+    return Heat(
+        low=Prices(*map(np.float32, low)),
+        high=Prices(*map(np.float32, high)),
+        first=np.array([0.15, 1.5], np.float32),
+        last=np.float32(0.1),
+        ticks=np.int32(np.clip(600 * len(graph.stock), 10_000, 1_500_000)),
+    )
+
+
+def plan(
+    rules: Rules, method: Method, constraints: Constraints | None, candidates: int, attempt: Attempt
+) -> Plan:
+    graph = g.build_graph(rules, wary=attempt.number > 0, gentle=attempt.gentle)
+    if method == "classic":
+        constraints = constraints or "static"
+        return Plan(
+            classic(Classic(graph, attempt.number), constraints),
+            BPSO(20, 0.8, 2.0, 2.0, 4.0, constraints=constraints, penalty=1.0),
+            runs=10,
+            iterations=200,
+            decode=functools.partial(_decoded, graph),
+            keep=candidates,
+        )
+    large = len(graph.stock) > 500
+    return Plan(
+        Hybrid(rules, graph, attempt.number),
+        BPSO(10, 1.0, 2.0, 2.0, constraints=constraints or "rank"),
+        runs=2 if large else 4,
+        iterations=60 if large else 150,
+        patience=25 if large else 50,
+        timed_patience=100,
+        keep=candidates,
+    )

@@ -1,0 +1,126 @@
+"""Whole-load shedding inside the compiled fitness: a knapsack for each island that is short.
+
+Each figure is the worth of a set of loads that really covers the shortfall, so it is never too low.
+"""
+
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso.problems.islanding._graph import DEMAND, SUPPLY, Graph
+from jaxpso.problems.islanding._memory import Memory, Table, at, count
+
+# "greedy" is the paper's. "sums" needs equal priorities, and "worths" does not.
+Knapsack = Literal["greedy", "sums", "worths"]
+
+_CELLS = 2048
+_BITS = 32 * _CELLS
+_NEVER = np.int32(2**30)
+_TICKS_A_ROW = 24  # an update of all cells, on the annealer's clock
+
+
+def _shifted(cells: Array, by: Array) -> Array:
+    """`cells` moved up by at most their length, with zeros coming in."""
+    padded = jnp.concatenate([jnp.zeros_like(cells), cells])
+    return lax.dynamic_slice_in_dim(padded, _CELLS - jnp.minimum(by, _CELLS), _CELLS)
+
+
+def _by_sums(
+    memory: Memory, graph: Graph, label: Table, island: Array, short: Array
+) -> tuple[Array, Array]:
+    """The least sum of loads that covers `short` grains, from a bit for each sum within reach.
+
+    Exact up to half of the bits; above that the largest loads go first, to get into that range.
+    """
+
+    def consider(i: Array, left: Array, _: Array, rows: Array, sums: Array) -> tuple[Array, ...]:
+        node, size, _ = at(graph.loads, i)
+        here = label[node] == island
+        outright = here & (left > _BITS // 2) & (size <= left - _BITS // 4)
+        left = left - jnp.where(outright, size, 0)
+
+        def add(rows: Array, sums: Array) -> tuple[Array, Array]:
+            words, bits = size >> 5, (size & 31).astype(jnp.uint32)
+            carried = (_shifted(sums, words + 1) >> 1) >> (31 - bits)
+            return rows + 1, sums | (_shifted(sums, words) << bits) | carried
+
+        rows, sums = memory.when(here & ~outright & (size < _BITS), add, rows, sums)
+        met = (left < _BITS) & ((at(sums, left >> 5) >> (left & 31).astype(jnp.uint32)) & 1 == 1)
+        return i + 1, left, met, rows, sums
+
+    cell = jnp.arange(_CELLS, dtype=jnp.int32)
+    _, left, _, rows, sums = memory.loop(
+        lambda i, _, met, *__: (i < graph.load_count) & ~met,
+        consider,
+        *(0, short, False, 0, (cell == 0).astype(jnp.uint32)),
+    )
+    below = jnp.clip(left - 32 * cell, 0, 32).astype(jnp.uint32)
+    enough = (sums >> below) << below
+    lowest = lax.population_count(~enough & (enough - 1)).astype(jnp.int32)
+    least = jnp.where(enough > 0, 32 * cell + lowest, _NEVER).min()
+    return short - left + least, rows
+
+
+def _by_worths(
+    memory: Memory, graph: Graph, label: Table, island: Array, short: Array
+) -> tuple[Array, Array]:
+    """The least worth that covers `short` grains: exact if there is a cell for each grain."""
+    unit = lax.div(short + _CELLS - 2, jnp.int32(_CELLS - 1))
+
+    def consider(i: Array, rows: Array, least: Array) -> tuple[Array, Array]:
+        node, size, worth = at(graph.loads, i)
+
+        def add(rows: Array, least: Array) -> tuple[Array, Array]:
+            return rows + 1, jnp.minimum(least, _shifted(least, lax.div(size, unit)) + worth)
+
+        return memory.when(label[node] == island, add, rows, least)
+
+    start = jnp.where(jnp.arange(_CELLS) == 0, np.int32(0), _NEVER)
+    rows, least = memory.each(0, graph.load_count, consider, 0, start)
+    return at(least, lax.div(short + unit - 1, unit)), rows
+
+
+def shed_worth(
+    memory: Memory, graph: Graph, label: Table, stock: Array, knapsack: Knapsack
+) -> tuple[Array, Array]:
+    """The worth of the load shed by islands with this `stock`, and the work that it took."""
+    supply = lax.div(stock[:, SUPPLY], graph.grain)
+    short = lax.div(stock[:, DEMAND], graph.grain) - supply
+    any_short = count((short > 0).any())
+    # By island: grains still free, and the grains and worth shed.
+    books = memory.table(jnp.stack([supply, 0 * supply, 0 * supply], axis=1))
+
+    def serve(i: Array) -> None:
+        node, size, worth = at(graph.loads, i)
+        island = label[node]
+        row = books[island]
+        served, shed = jnp.stack([-size, 0 * size, 0 * size]), jnp.stack([0 * size, size, worth])
+        books[island] = row + jnp.where(size <= row[0], served, shed)
+
+    memory.each(0, any_short * graph.load_count, serve)
+
+    def settle(island: Array, shed: Array, work: Array) -> tuple[Array, Array]:
+        _, grains, worth = books[island]
+        needed = at(short, island)
+
+        def better(worth: Array, work: Array) -> tuple[Array, Array]:
+            if knapsack == "worths":
+                least, rows = _by_worths(memory, graph, label, island, needed)
+            else:
+                least, rows = _by_sums(memory, graph, label, island, needed)
+                # With equal priorities a grain has one worth, a whole number unless units are rounded.
+                each = lax.div(worth, grains)
+                rest = (worth - each * grains).astype(jnp.float32) / grains.astype(jnp.float32)
+                least = jnp.minimum(least, grains)
+                least = least * each + jnp.round(least.astype(jnp.float32) * rest).astype(jnp.int32)
+            return jnp.minimum(worth, least), work + _TICKS_A_ROW * rows + graph.load_count // 2
+
+        if knapsack != "greedy":
+            worth, work = memory.when(
+                (needed > 0) & ((grains > needed) | (knapsack == "worths")), better, worth, work
+            )
+        return shed + worth, work
+
+    return memory.each(0, any_short * len(stock), settle, 0, any_short * graph.load_count // 2)
