@@ -154,7 +154,7 @@ def _definition(table: Mapping[str, Any], title: str, base: Path) -> Definition:
             raise InputError(
                 f"{fixed_keys[name]} takes one value; to vary it, put it under [sweep]"
             )
-    for name, instead in (("json", "summary.csv"), ("plot", "report.html")):
+    for name, instead in _options.WITHOUT_EFFECT.items():
         if fixed.pop(name, None):
             notes.append(f"{name} has no effect in a study, which writes {instead}")
     _options.switch("certify", fixed.get("certify", False))

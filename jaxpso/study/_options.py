@@ -5,6 +5,7 @@ import difflib
 import functools
 import inspect
 import os
+import re
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping
@@ -20,7 +21,7 @@ from jaxpso.cases._files import quoted
 
 
 class BuiltIn(NamedTuple):
-    loader: str  # in jaxpso.cases
+    package: str  # in jaxpso.problems; its loader is jaxpso.cases.load_<package>
     names: Callable[[Any], dict[str, Any]]  # of the places along each axis of a position
 
 
@@ -29,21 +30,31 @@ def _lines(problem: Any) -> dict[str, Any]:
 
 
 PROBLEMS = {
-    "pmu": BuiltIn("load_pmu", lambda problem: {"bus": problem.grid.buses}),
-    "uc": BuiltIn("load_commitment", lambda p: {"unit": p.units, "hour": p.hours}),
-    "il": BuiltIn("load_interruptible", lambda p: {"load": p.loads, "hour": p.hours}),
-    "island": BuiltIn("load_islanding", _lines),
+    "pmu": BuiltIn("pmu", lambda problem: {"bus": problem.grid.buses}),
+    "uc": BuiltIn("commitment", lambda p: {"unit": p.units, "hour": p.hours}),
+    "il": BuiltIn("interruptible", lambda p: {"load": p.loads, "hour": p.hours}),
+    "island": BuiltIn("islanding", _lines),
 }
+_WORD = re.compile(r"[\w-]+")
 SWARM = tuple(field.name for field in dataclasses.fields(BPSO))
 PHI = ("phi", "phi_over_v_max")
 SEARCH = ("method", "runs", "iterations", "seed", "time_limit", "target", "patience", *SWARM, *PHI)
 READING = ("table", "column", "encoding", "decimal")
-UNSWEPT = ("format", "history", "certify", "certify_limit", "out", "json", "plot")
+# Options that shape what a command prints, and the file of a study that takes their place.
+WITHOUT_EFFECT = {"json": "summary.csv", "plot": "report.html", "alternatives": "positions.npz"}
+UNSWEPT = ("format", "history", "certify", "certify_limit", "out", *WITHOUT_EFFECT)
 
 
 def nearest(word: str, choices: Collection[str]) -> str:
     plain = word.casefold().replace("-", "_")
     return difflib.get_close_matches(plain, list(choices), 1, 0)[0]
+
+
+def kind_of(problem: Any) -> str | None:
+    """The command that a built-in problem belongs to; None for a user's own class."""
+    module = type(problem).__module__
+    kinds = (k for k, v in PROBLEMS.items() if module.startswith(f"jaxpso.problems.{v.package}."))
+    return next(kinds, None)
 
 
 def loader_of(problem: str) -> Callable[..., Any]:
@@ -52,7 +63,7 @@ def loader_of(problem: str) -> Callable[..., Any]:
             f"problem {quoted(problem)} is unknown; did you mean {nearest(problem, PROBLEMS)!r}? "
             f"The problems are {', '.join(PROBLEMS)}"
         )
-    return getattr(cases, PROBLEMS[problem].loader)
+    return getattr(cases, f"load_{PROBLEMS[problem].package}")
 
 
 class OwnOption(NamedTuple):
@@ -124,6 +135,10 @@ def _as_the_loader_takes(name: str, option: OwnOption, value: Any, base: Path) -
         text = str(value)
         if _FILE_NAME.search(text) or os.path.isfile(text) or os.path.isfile(base / text):
             return _beside(base, text)
+    if isinstance(value, list) and os.PathLike in option.types:  # several files
+        return [
+            _beside(base, v) if isinstance(v, str) and _FILE_NAME.search(v) else v for v in value
+        ]
     return value
 
 
@@ -137,7 +152,10 @@ def load_case(problem: str, options: Mapping[str, Any], base: Path) -> Any:
             if option.keyword in keywords:
                 raise InputError(f"give only one of {name} and its opposite")
             keywords[option.keyword] = _as_the_loader_takes(name, option, value, base)
-    source = case if find_built_in(case) else _beside(base, case)
+    source = _beside(base, case)
+    if isinstance(case, str) and _WORD.fullmatch(case):  # if misspelt, the reader suggests a name
+        nowhere = not (os.path.exists(source) or os.path.exists(case))
+        source = case if nowhere or find_built_in(case) else source
     return loader_of(problem)(source, _reading(options, base), **keywords)
 
 

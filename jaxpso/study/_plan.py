@@ -10,7 +10,7 @@ from jaxpso._engine.identity import digest
 from jaxpso._errors import InputError
 from jaxpso._storage import library_versions
 from jaxpso.study._definition import Definition, Label, label_of
-from jaxpso.study._options import PROBLEMS, SEARCH, UNSWEPT, load_case, notes_of
+from jaxpso.study._options import PROBLEMS, SEARCH, UNSWEPT, kind_of, load_case, notes_of
 from jaxpso.study._setting import Setting
 from jaxpso.study._words import spelt
 
@@ -37,16 +37,16 @@ def prepare(definition: Definition) -> Study:
         problem, key = options["problem"], tuple(labels[column] for column in of_case)
         try:
             if key not in index:
-                index[key], built_in = len(problems), isinstance(problem, str)
-                if built_in:
+                if isinstance(problem, str):
                     problem = load_case(problem, options, definition.base)
                     notes += notes_of(problem)
+                index[key], built_in = len(problems), kind_of(problem)
                 problems.append(problem)
                 case_records.append(
                     {
                         "swept": dict(zip(of_case, key, strict=True)),
                         "input_sha256": digest(problem, _PROVENANCE if built_in else ()),
-                        "names": PROBLEMS[options["problem"]].names(problem) if built_in else {},
+                        "names": PROBLEMS[built_in].names(problem) if built_in else {},
                     }
                 )
             settings.append(Setting(problems[index[key]], f"{token}-{index[key]}", options))

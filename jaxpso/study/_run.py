@@ -1,6 +1,7 @@
 """A study from start to finish."""
 
 import contextlib
+import importlib
 import os
 import threading
 from collections.abc import Callable
@@ -61,6 +62,10 @@ def carry_out(
         source = _pools.local_pool(workers) if scheduler is None else _pools.cluster_pool(scheduler)
         pool = stack.enter_context(source)
         stack.enter_context(folder.claimed(study.record))
+        # Matplotlib takes a second to load, and a core is free while the first program compiles.
+        loading = threading.Thread(target=importlib.import_module, args=[f"{__package__}._report"])
+        loading.start()
+        stack.callback(loading.join)
         fill(folder, study.settings, folder.missing(study.record), pool, progress, cancel)
         results = Results(out)
         if results.complete:

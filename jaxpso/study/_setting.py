@@ -16,7 +16,7 @@ from jaxpso._engine.identity import digest, program_digest
 from jaxpso._engine.solve import Job, make_job, plan_for
 from jaxpso._engine.swarm import BPSO, SCHEDULED, described
 from jaxpso._errors import InputError
-from jaxpso.study._options import SWARM
+from jaxpso.study._options import SWARM, kind_of
 
 HISTORY_RUNS = 100
 _HISTORY_POINTS = 128
@@ -73,7 +73,7 @@ class Setting:
 
     def __init__(self, problem: Any, problem_token: str, options: Mapping[str, Any]) -> None:
         options = {name: value for name, value in options.items() if value is not None}
-        built_in = options["problem"] if isinstance(options["problem"], str) else None
+        built_in = kind_of(problem)
         self.problem, self.problem_token, self.token = problem, problem_token, uuid.uuid4().hex
         self.x64 = bool(jax.config.jax_enable_x64)
         method, iterations = options.get("method", "hybrid"), options.get("iterations")
@@ -108,6 +108,7 @@ class Setting:
 
         job = self.job(self.history > 0)
         self.tile = job.layout.tile
+        self.searches_again = built_in == "island" and problem.line_limits
         # A history slows a plain swarm by a quarter, so later runs get a program without. Beside a
         # local search it costs less than a second compilation.
         self.one_program = self.history > 0 and hooks.has(job.plan.search, "improve")
@@ -127,9 +128,10 @@ class Setting:
         if built_in is None:
             self.record["code"] = program_digest(job.task, job.layout, key)
 
-    def job(self, recording: bool) -> Job:
+    def job(self, recording: bool, problem: Any = None) -> Job:
+        problem = self.problem if problem is None else problem
         history = _HISTORY_POINTS if recording else False
-        job = make_job(self.problem, runs=1, history=history, **self._arguments)
+        job = make_job(problem, runs=1, history=history, **self._arguments)
         if not recording:
             return job
         # Short runs repeat their last mark, so that one program serves every length.

@@ -74,7 +74,13 @@ def run_chunk(
         began = time.monotonic()
         deadline = began + setting.seconds * len(runs) if setting.seconds else math.inf
         control = Control(deadline, every_run=True, workers=1, cancel=cancel, first_device=index)
-        result = job.run(key, control, runs)
+        if setting.searches_again:
+            from jaxpso.study._search_again import one_run
+
+            (run,) = runs
+            result = one_run(setting, recording, key, control, run)
+        else:
+            result = job.run(key, control, runs)
     if cancel is not None and cancel.is_set():
         return None
     arrays = {name: getattr(result, name) for name in PER_RUN}

@@ -18,6 +18,13 @@ from jaxpso.study._folder import Folder
 pytestmark = pytest.mark.usefixtures("no_report")
 
 
+@pytest.fixture(autouse=True)
+def shared_compilations(tmp_path_factory, monkeypatch):
+    """For the processes that these tests start."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "xla"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
 def contents(folder):
     return {f: (f.read_bytes(), f.stat().st_mtime_ns) for f in folder.rglob("*") if f.is_file()}
 
@@ -175,16 +182,19 @@ def test_versions_are_not_mixed(sweep_file, tmp_path, small_chunks):
         study.run(sweep_file, tmp_path)
 
 
-def test_four_devices_give_the_results_of_one(python, sweep_file, tmp_path, assert_as_unbroken):
+def test_four_devices_give_the_results_of_one(python, sweep_file, tmp_path, unbroken):
+    file = tmp_path / "study.toml"
+    file.write_text("history = 0" + sweep_file.read_text())  # one program a device to compile
     script = f"""
 import jaxpso.study
 from jaxpso._engine import program
 jaxpso.study._schedule.MOST_RUNS = 128
-jaxpso.study.run({str(sweep_file)!r}, {str(tmp_path)!r}, workers=4)
+jaxpso.study.run({str(file)!r}, {str(tmp_path)!r})
 print(len({{identity[3] for identity in program._programs}}))
 """
     assert python(script, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu").strip() == "4"
-    assert_as_unbroken(tmp_path)
+    for name in ("runs.csv", "positions.npz", "summary.csv"):
+        assert (tmp_path / name).read_bytes() == (unbroken.folder / name).read_bytes()
 
 
 @pytest.fixture

@@ -1,0 +1,32 @@
+"""Islanding within line ratings: each run checks its own table of splits, and may search again.
+
+`jaxpso island` pools the tables of all its runs. A study keeps them apart, so that a run depends
+only on the seed and its number.
+"""
+
+import copy
+import dataclasses
+import math
+import threading
+import time
+from typing import Any
+
+from jax import Array
+
+from jaxpso._engine.driver import Control
+from jaxpso._engine.result import Result
+from jaxpso.problems.islanding._shortlist import shortlisted
+from jaxpso.study._setting import Setting
+
+
+def one_run(setting: Setting, recording: bool, key: Array, control: Control, run: int) -> Result:
+    deadline = time.monotonic() + (setting.seconds or math.inf)
+
+    def search(unrated: Any, share: float) -> Result:
+        now = time.monotonic()
+        limited = dataclasses.replace(control, deadline=now + share * (deadline - now))
+        return setting.job(recording, unrated).run(key, limited, range(run, run + 1))
+
+    problem = copy.copy(setting.problem)
+    problem.candidates = 1  # only a run's best is kept, so only that needs the full check
+    return shortlisted(problem, search, deadline, control.cancel or threading.Event()).result
