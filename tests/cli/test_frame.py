@@ -1,0 +1,109 @@
+"""What all commands share, tried through `jaxpso pmu`."""
+
+import json
+import os
+import pty
+import select
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from jaxpso._storage import csv_text, json_text
+
+QUICK = ("pmu", "ieee14", "--method", "classic", "--runs", 5, "--iterations", 30)
+
+
+def test_help_and_cases_import_nothing_heavy(python):
+    script = """
+import sys
+from jaxpso.cli import main
+for arguments in (["--help"], ["cases"], ["island", "--help"], ["check", "uc", "--help"]):
+    try:
+        main(arguments)
+    except SystemExit as end:
+        assert not end.code
+print({"jax", "numpy", "scipy", "matplotlib", "pydantic"} & set(sys.modules))
+"""
+    assert python(script).endswith("set()\n")
+
+
+def test_json_and_saved_files_agree(cli, tmp_path):
+    code, out, _ = cli(*QUICK, "--json", "--seed", 3, "--v-max", 3, "--out", tmp_path / "new")
+    document = json.loads(out)
+    assert (code, document["format"], document["problem"]) == (0, 1, "pmu")
+    assert {"seed": 3, "v_max": 3, "runs": 5}.items() <= document["settings"].items()
+    assert document["best"]["cost"] == min(document["runs"]["cost"])
+    assert json.loads((tmp_path / "new/result.json").read_text()) == document
+    rows = (tmp_path / "new/runs.csv").read_text().splitlines()
+    assert rows[1:] == [f"{i},{cost},1" for i, cost in enumerate(document["runs"]["cost"])]
+    assert (
+        json.loads(cli(*QUICK, "--json", "--seed", 3, "--v-max", 3).out)["runs"] == document["runs"]
+    )
+
+
+@pytest.mark.parametrize("stored", sorted(Path(__file__).with_name("results").glob("*.json")))
+def test_stored_results_of_every_format_still_check(cli, stored):
+    document = json.loads(stored.read_text())
+    options = (
+        ["--islands", len(document["best"]["islands"])] if "islands" in document["best"] else []
+    )
+    code, out, _ = cli("check", document["problem"], document["case"], stored, "--json", *options)
+    assert code == 0
+    assert json.loads(out)["best"]["cost"] == pytest.approx(document["best"]["cost"], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--runs", 0], "runs must be"),
+        (["--runs", 10**9], "past the limit"),
+        (["--particles", 10**8], "past the limit"),
+        (["--seed", -1], "seed"),
+        (["--time-limit", "nan"], "time_limit"),
+        (["--certify-limit", 0], "--certify-limit"),
+        (["--plot", "answer.doc"], ".png"),
+        (["--out", __file__], "is a file"),
+        (["--column", "bus"], "OURS=THEIRS"),
+    ],
+)
+def test_bad_options_get_one_line(cli, options, message):
+    code, out, err = cli(*QUICK, *options)
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+def test_out_leaves_other_work_alone(cli, tmp_path):
+    (tmp_path / "runs.csv").write_text("mine")
+    assert cli(*QUICK, "--out", tmp_path).code == 2
+    assert (tmp_path / "runs.csv").read_text() == "mine"
+
+
+def test_ctrl_c_after_the_progress_bar_prints_the_best_so_far(tmp_path):
+    reader, terminal = pty.openpty()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "jaxpso", *map(str, QUICK[:-1]), "1000000000", "--json"],
+        stdout=subprocess.PIPE,
+        stderr=terminal,
+        env={**os.environ, "TERM": "xterm", "XDG_CACHE_HOME": str(tmp_path)},
+    )
+    try:
+        shown = b""
+        while b"so far" not in shown:
+            assert select.select([reader], [], [], 300)[0], shown
+            shown += os.read(reader, 4096)
+        process.send_signal(signal.SIGINT)
+        document = json.loads(process.communicate(timeout=300)[0])
+    finally:
+        process.kill()
+        os.close(reader)
+        os.close(terminal)
+    assert process.returncode == 0 and document["interrupted"] and document["best"]["feasible"]
+    assert any((tmp_path / "jaxpso").iterdir()), "the compilation is cached"
+
+
+def test_text_stays_text_and_json_is_strict():
+    assert csv_text(["bus"], [["=1+1"], [-1], [True]]) == "bus\n'=1+1\n-1\n1\n"
+    assert json_text({1: [float("inf"), float("nan")]}) == '{"1": [null, null]}'
