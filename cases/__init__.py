@@ -11,11 +11,11 @@ from jaxpso.cases._reading import Reading
 
 if TYPE_CHECKING:
     from jaxpso.cases._commitment import load_commitment
-    from jaxpso.cases._interruptible import load_interruptible
-    from jaxpso.cases._islanding import load_islanding
 
     from jaxpso.cases._answers import read_buses, read_split
     from jaxpso.cases._grids._read import read_grid
+    from jaxpso.cases._interruptible import load_interruptible
+    from jaxpso.cases._islanding import load_islanding
     from jaxpso.cases._pmu import load_pmu
     from jaxpso.cases._schedule import read_schedule
     from jaxpso.cases._template import write_template

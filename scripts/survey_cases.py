@@ -42,13 +42,13 @@ def expected(path: Path) -> tuple[int, int, float, float]:
 
 
 def survey(path: Path) -> tuple[str, str, float]:
-    """Return the outcome, its details, and the seconds that reading took."""
-    start = time.perf_counter()
+    """Return the outcome, its details, and the processor seconds that reading took."""
+    start = time.process_time()
     try:
         grid = read_grid(path)
     except InputError as error:
-        return "refused", str(error), time.perf_counter() - start
-    seconds = time.perf_counter() - start
+        return "refused", str(error), time.process_time() - start
+    seconds = time.process_time() - start
     wanted = expected(path)
     found: tuple[float, ...] = (grid.n_buses, grid.n_lines)
     if grid.load_mw is not None and grid.generation_mw is not None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -60,12 +59,10 @@ def located(message: str) -> str:
 
 
 def _branch(record: dict[str, Any]) -> Branch:
-    sent, received = record["pf"], record["pt"]
     return Branch(
         record["from_id"],
         record["to_id"],
         record["x"] * (record["tap"] or 1.0),
         record["rate_a"],
         record["in_service"],
-        math.nan if sent is None or received is None else (sent - received) / 2,
     )

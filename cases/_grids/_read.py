@@ -18,7 +18,8 @@ from jaxpso.cases._grids._edge_list import from_matrix
 from jaxpso.cases._grids._equipment import Equipment
 from jaxpso.cases._grids._from_tables import from_tables, with_given_tables
 from jaxpso.cases._grids._mat_file import load_mat
-from jaxpso.cases._grids._matpower import from_matpower, from_matrices, looks_like_matpower
+from jaxpso.cases._grids._matpower import from_matpower, looks_like_matpower
+from jaxpso.cases._grids._matrices import from_matrices
 from jaxpso.cases._grids._pandapower import from_pandapower, is_pandapower
 from jaxpso.cases._grids._psse import from_psse, looks_like_psse
 from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES

@@ -48,6 +48,12 @@ def test_matpower(write, content):
     check_five(read_grid(write("five.m", content)))
 
 
+@pytest.mark.parametrize("code", ["", KILOWATTS])
+def test_a_solved_case_has_flows(write, code):
+    solved = FIVE.replace("\t360;", "\t360\t10.5\t0\t-9.5\t0;")
+    assert read_grid(write("five.m", solved + code)).flow_mw.tolist() == [10] * 4
+
+
 def test_the_format_is_told_from_the_content(write):
     check_five(read_grid(write("five.txt", FIVE)))
     assert read_grid(write("four.txt", FOUR)).n_buses == 5

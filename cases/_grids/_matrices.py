@@ -1,0 +1,219 @@
+"""The matrices of a MATPOWER case, whether from a .m file, a .mat file or a PYPOWER dict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._errors import InputError
+from jaxpso.cases import _limits
+from jaxpso.cases._files import quoted
+from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load
+from jaxpso.cases._grids._matlab import Statement, constant
+from jaxpso.cases._grids._powerio import parse
+
+
+class _Layout(NamedTuple):
+    names: list[str]
+    least: int
+    """Columns that a row must have."""
+    topology: set[str]
+    powers: set[str]
+
+
+def _layout(names: str, least: int, topology: str, powers: str) -> _Layout:
+    return _Layout(names.split(), least, set(topology.split()), set(powers.split()))
+
+
+LAYOUTS = {
+    "bus": _layout(
+        "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
+        13,
+        "BUS_I BUS_TYPE",
+        "PD QD",
+    ),
+    "gen": _layout(
+        "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
+        10,
+        "",
+        "GEN_BUS PG GEN_STATUS PMAX",
+    ),
+    "branch": _layout(
+        "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX "
+        "PF QF PT QT",
+        11,
+        "F_BUS T_BUS BR_STATUS",
+        "BR_X RATE_A TAP PF PT",
+    ),
+    "dcline": _layout("F_BUS T_BUS BR_STATUS", 3, "", "F_BUS T_BUS BR_STATUS"),
+}
+_BUS_COLUMNS = {"bus": (0,), "gen": (0,), "branch": (0, 1), "dcline": (0, 1)}
+_STATUS = {"gen": 7, "branch": 10, "dcline": 2}
+_COLUMN_NAMES = (  # powerio knows the conversions only after these, not after define_constants
+    "[PQ, PV, REF, NONE, BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV, ZONE, VMAX, "
+    "VMIN, LAM_P, LAM_Q, MU_VMAX, MU_VMIN] = idx_bus;",
+    "[F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS, PF, QF, PT, "
+    "QT, MU_SF, MU_ST, ANGMIN, ANGMAX, MU_ANGMIN, MU_ANGMAX] = idx_brch;",
+)
+SAVE = "save the finished case from MATLAB with savecase, and give that file"
+
+
+class Case:
+    """The matrices of a case, checked row by row, and the code that powerio is to see."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.base_mva = 100.0
+        self.matrices: dict[str, list[list[float]]] = {}
+        self.references: list[tuple[str, int, int]] = []  # (matrix, row, bus)
+        self.terminals: list[Any] = []
+        self.scalars: dict[str, float] = {}
+        self.code: list[str] = []
+        self.changes: list[Statement] = []
+        self.doubt: str | None = None
+        self.in_text = True
+        self.reactive_only = False  # whether a bus has reactive load and no active load
+        self.branched = False  # whether a variable was set in an if or a loop
+
+    def where(self, name: str, row: int) -> str:
+        return f"{self.source}, {'row' if self.in_text else f'{name} row'} {row}"
+
+    def add_matrix(self, name: str, rows: Iterable[tuple[int, list[str]]]) -> None:
+        layout, lines, width = LAYOUTS[name], [], 0
+        for row, cells in rows:
+            width = width or len(cells)
+            if len(cells) != width or width < layout.least:
+                wanted = (
+                    f"the first has {width}" if len(cells) != width else f"it needs {layout.least}"
+                )
+                raise InputError(
+                    f"{self.where(name, row)}: a {name} row with {len(cells)} numbers; {wanted}"
+                )
+            try:
+                values = list(map(float, cells[: len(layout.names)]))
+            except ValueError:
+                values = [math.nan]
+            if math.isnan(sum(values)):
+                values = self._fold(name, row, cells)
+            for column in _BUS_COLUMNS[name]:
+                if not (values[column].is_integer() and 0 <= values[column] < 1e15):
+                    raise InputError(
+                        f"{self.where(name, row)}: {quoted(cells[column])} is no bus number"
+                    )
+                self.references.append((name, row, int(values[column])))
+            if name == "bus" and values[1] not in (1, 2, 3, 4):
+                raise InputError(
+                    f"{self.where(name, row)}: bus type {quoted(cells[1])} is not 1 to 4"
+                )
+            self.reactive_only |= name == "bus" and values[2] == 0 != values[3]
+            if name in _STATUS:
+                values[_STATUS[name]] = float(values[_STATUS[name]] > 0)
+            if name == "dcline" and values[2]:
+                self.terminals += [int(values[0]), int(values[1])]
+            if name == "branch" and len(values) < 17:
+                values[11:] = (-360, 360)
+            lines.append(values)
+        _limits.check_count(self.source, len(lines), _limits.LINES, f"{name} rows")
+        self.matrices[name] = lines
+
+    def _fold(self, name: str, row: int, cells: list[str]) -> list[float]:
+        """Work out cells like 50/3. One that cannot be costs only what depends on its column."""
+        layout, values = LAYOUTS[name], []
+        for column, cell in zip(layout.names, cells, strict=False):
+            try:
+                value: float | None = float(cell)
+            except ValueError:
+                value = constant(cell, self.scalars)
+            if value is None or math.isnan(value):
+                if column in layout.topology or column == "GEN_BUS":
+                    raise InputError(
+                        f"{self.where(name, row)}: {column} is {quoted(cell)}, not a number"
+                    )
+                if column in layout.powers:
+                    place = self.where(name, row).removeprefix(f"{self.source}, ")
+                    self.doubt = (
+                        self.doubt or f"{column} in {place} is {quoted(cell)}, not a number"
+                    )
+                value = 0.0
+            values.append(value)
+        return values
+
+    def _check_references(self) -> None:
+        known = set()
+        for name, row, bus in self.references:
+            if name == "bus":
+                if bus in known:
+                    raise InputError(f"{self.where(name, row)}: bus {bus} is listed twice")
+                known.add(bus)
+        for name, row, bus in self.references:
+            if bus not in known:
+                raise InputError(f"{self.where(name, row)}: bus {bus} is not in the bus matrix")
+
+    def equipment(self) -> Equipment:
+        for name in ("bus", "branch"):
+            if not self.matrices.get(name):
+                raise InputError(
+                    f"{self.source}: a MATPOWER case needs a {name} matrix; none is here"
+                )
+        self._check_references()
+        if "gen" not in self.matrices:
+            self.doubt = self.doubt or "there is no gen matrix"
+        found = self._converted() if self.changes else self._as_written()
+        found.power_doubt = self.doubt
+        found.add_dc_terminals(self.terminals)
+        return found
+
+    def _as_written(self) -> Equipment:
+        """With nothing to convert, a pass through powerio would only cost time and memory."""
+        bus, gen, branch = (self.matrices.get(name, []) for name in ("bus", "gen", "branch"))
+        found = Equipment(
+            self.source,
+            buses=[int(r[0]) for r in bus],
+            dead={int(r[0]) for r in bus if r[1] == 4},
+            loads=[Load(int(r[0]), r[2], r[3]) for r in bus if r[2] or r[3]],
+            generators=[Generator(int(r[0]), r[1], r[8], bool(r[7])) for r in gen],
+        )
+        for r in branch:
+            flow = (r[13] - r[15]) / 2 if len(r) > 13 else math.nan
+            x = r[3] * (r[8] or 1.0)
+            found.branches.append(Branch(int(r[0]), int(r[1]), x, r[5], bool(r[10]), flow))
+        found.note_phase_shifts(sum(bool(r[10] and r[9] % 30) for r in branch))
+        return found
+
+    def _converted(self) -> Equipment:
+        """Let powerio apply the closing conversions, which it does for all or for none."""
+        parts = ["function mpc = case", "mpc.version = '2';", f"mpc.baseMVA = {self.base_mva!r};"]
+        for name in ("bus", "gen", "branch"):
+            lines = (" ".join(map(repr, row)) + ";" for row in self.matrices.get(name, ()))
+            parts += [f"mpc.{name} = [", *lines, "];"]
+        text = "\n".join([*parts, *_COLUMN_NAMES, *self.code, ""])
+        found, findings = parse(text, "matpower", self.source)
+        pairs = zip(found.branches, self._as_written().branches, strict=True)
+        found.branches = [new._replace(flow_mw=old.flow_mw) for new, old in pairs]  # it drops them
+        if findings:
+            rows = sorted({change.row for change in self.changes})
+            span = f"rows {rows[0]} to {rows[-1]} change" if rows[1:] else f"row {rows[0]} changes"
+            self.doubt = self.doubt or f"{span} them in code, which is never run; {SAVE}"
+        elif not self.doubt:
+            found.notes.append("the conversions at the end of the file were applied")
+        return found
+
+
+def from_matrices(data: Mapping[str, Any], source: str) -> Equipment:
+    """Read a PYPOWER dict, or the struct of a .mat file."""
+    case = Case(source)
+    case.in_text = False
+    for name in LAYOUTS:
+        if data.get(name) is not None:
+            try:
+                matrix = np.atleast_2d(np.asarray(data[name], dtype=np.float64))
+            except (TypeError, ValueError, OverflowError):
+                matrix = np.empty((0, 0, 0))
+            if matrix.ndim != 2:
+                raise InputError(f"{source}: {name} is not a matrix of numbers")
+            rows = matrix.tolist() if matrix.size else []
+            case.add_matrix(name, ((i, list(map(repr, row))) for i, row in enumerate(rows, 1)))
+    return case.equipment()
