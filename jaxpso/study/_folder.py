@@ -176,14 +176,17 @@ class Folder:
             arrays["position"] = bits.view(np.int8).reshape(-1, *header["shape"])
         return arrays, header["seconds"]
 
-    def bounds(self) -> dict[int, float]:
-        """HiGHS's lower bound for each case that has been certified."""
+    def bounds(self, limit: float = 0.0) -> dict[int, float]:
+        """HiGHS's lower bound for each certified case, if it was given at least `limit` seconds."""
         try:
             saved = json.loads((self.path / BOUNDS).read_bytes())
+            if saved["limit"] < limit:
+                return {}
             return {int(case): float(bound) for case, bound in saved["bounds"].items()}
         except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
             return {}
 
-    def write_bounds(self, bounds: dict[int, float]) -> None:
-        saved = {"format": FORMAT, "bounds": {case: repr(bound) for case, bound in bounds.items()}}
+    def write_bounds(self, bounds: dict[int, float], limit: float) -> None:
+        texts = {case: repr(bound) for case, bound in bounds.items()}  # JSON has no infinity
+        saved = {"format": FORMAT, "limit": limit, "bounds": texts}
         write_atomically(self.path / BOUNDS, json_text(saved).encode())

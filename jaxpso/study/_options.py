@@ -8,7 +8,7 @@ import os
 import re
 import types
 import typing
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -131,6 +131,8 @@ def _as_the_loader_takes(name: str, option: OwnOption, value: Any, base: Path) -
         return switch(name, value) == (name == option.keyword)
     if isinstance(value, int) and not isinstance(value, bool) and str in option.types:
         return value if {int, float} & set(option.types) else str(value)  # one bus
+    if os.PathLike in option.types and not isinstance(value, (os.PathLike, Iterable)):
+        raise InputError(f"{name} must be text, a list or a file, not {value!r}")
     if isinstance(value, (str, os.PathLike)) and os.PathLike in option.types:
         text = str(value)
         if _FILE_NAME.search(text) or os.path.isfile(text) or os.path.isfile(base / text):

@@ -31,7 +31,8 @@ def prepare(definition: Definition) -> Study:
     """Settings that differ only in how they search share a case, and can be compared."""
     of_case = [axis.column for axis in definition.axes if axis.name not in SEARCH]
     index: dict[tuple[Label, ...], int] = {}
-    problems, settings, case_records, setting_records = [], [], [], []
+    problems: list[Any] = []
+    settings, case_records, setting_records = [], [], []
     notes, token = list(definition.notes), uuid.uuid4().hex
     for labels, options in definition.points():
         problem, key = options["problem"], tuple(labels[column] for column in of_case)

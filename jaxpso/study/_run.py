@@ -23,8 +23,8 @@ def _certify(study: Study, folder: Folder, cancel: threading.Event) -> None:
     """Bound each case that has no bound yet, next to the best answer of all its settings."""
     from jaxpso.problems._certify import TIME_LIMIT, certify
 
-    results, bounds = Results(folder.path), folder.bounds()
     limit = study.definition.fixed.get("certify_limit", TIME_LIMIT)
+    results, bounds = Results(folder.path), folder.bounds(limit)
     for case, settings in enumerate(results._by_case):
         if case in bounds or cancel.is_set():
             continue
@@ -33,7 +33,7 @@ def _certify(study: Study, folder: Folder, cancel: threading.Event) -> None:
             if 0 <= run - first < len(block["position"]):
                 position = block["position"][run - first]
                 bounds[case] = certify(study.problems[case], position, limit).bound
-        folder.write_bounds(bounds)
+        folder.write_bounds(bounds, limit)
 
 
 def destination(study: Study, out: str | os.PathLike[str] | None) -> Path:

@@ -16,7 +16,7 @@ from jax import Array
 from jaxpso._engine.driver import Control
 from jaxpso._engine.result import Result
 from jaxpso.problems.islanding._shortlist import shortlisted
-from jaxpso.study._setting import Setting
+from jaxpso.study._setting import Setting, unrecorded
 
 
 def one_run(setting: Setting, recording: bool, key: Array, control: Control, run: int) -> Result:
@@ -25,7 +25,8 @@ def one_run(setting: Setting, recording: bool, key: Array, control: Control, run
     def search(unrated: Any, share: float) -> Result:
         now = time.monotonic()
         limited = dataclasses.replace(control, deadline=now + share * (deadline - now))
-        return setting.job(recording, unrated).run(key, limited, range(run, run + 1))
+        job = setting.job(unrated)
+        return (job if recording else unrecorded(job)).run(key, limited, range(run, run + 1))
 
     problem = copy.copy(setting.problem)
     problem.candidates = 1  # only a run's best is kept, so only that needs the full check

@@ -61,6 +61,10 @@ def _schedule(name: str, ends: Mapping[str, Any], iterations: int | None) -> Any
 _line = functools.lru_cache(maxsize=64)(optax.linear_schedule)
 
 
+def unrecorded(job: Job) -> Job:
+    return dataclasses.replace(job, task=job.task._replace(marks=None))
+
+
 class Setting:
     """A problem and how to search it. It travels to the workers, so it holds nothing compiled.
 
@@ -75,7 +79,7 @@ class Setting:
         options = {name: value for name, value in options.items() if value is not None}
         built_in = kind_of(problem)
         self.problem, self.problem_token, self.token = problem, problem_token, uuid.uuid4().hex
-        self.x64 = bool(jax.config.jax_enable_x64)
+        self.x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         method, iterations = options.get("method", "hybrid"), options.get("iterations")
         changes = {name: options[name] for name in SWARM if name in options}
         constraints = changes.pop("constraints", None)
@@ -106,7 +110,7 @@ class Setting:
             "timed": endless,
         }
 
-        job = self.job(self.history > 0)
+        job = self.job()
         self.tile = job.layout.tile
         self.searches_again = built_in == "island" and problem.line_limits
         # A history slows a plain swarm by a quarter, so later runs get a program without. Beside a
@@ -128,12 +132,10 @@ class Setting:
         if built_in is None:
             self.record["code"] = program_digest(job.task, job.layout, key)
 
-    def job(self, recording: bool, problem: Any = None) -> Job:
+    def job(self, problem: Any = None) -> Job:
+        """The search of this or another problem, with a history; see `unrecorded`."""
         problem = self.problem if problem is None else problem
-        history = _HISTORY_POINTS if recording else False
-        job = make_job(problem, runs=1, history=history, **self._arguments)
-        if not recording:
-            return job
+        job = make_job(problem, runs=1, history=_HISTORY_POINTS, **self._arguments)
         # Short runs repeat their last mark, so that one program serves every length.
         marks = np.pad(job.task.marks, (0, max(0, _HISTORY_POINTS - len(job.task.marks))), "edge")
         return dataclasses.replace(job, task=job.task._replace(marks=marks))

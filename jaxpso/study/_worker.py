@@ -16,7 +16,7 @@ from jaxpso._engine import validate
 from jaxpso._engine.driver import Control
 from jaxpso._engine.program import program_for
 from jaxpso._errors import InputError
-from jaxpso.study._setting import Setting
+from jaxpso.study._setting import Setting, unrecorded
 
 PER_RUN = ("cost", "position", "feasible", "violation", "tiebreak", "iterations", "status")
 _REMEMBERED = 32
@@ -65,7 +65,8 @@ def run_chunk(
     with jax.enable_x64(setting.x64):
         # A copy of a problem may count as another program, so all chunks use the first to arrive.
         setting.problem = _remembered(setting.problem_token, lambda: setting.problem)
-        job = _remembered((setting.token, recording), lambda: setting.job(recording))
+        job = _remembered(setting.token, setting.job)
+        job = job if recording else unrecorded(job)
         index, key = _own_device(), validate.typed_key(setting.seed)
         device = jax.local_devices()[index]
         task, key = jax.device_put((job.task, key), device)

@@ -209,3 +209,12 @@ def test_an_islanding_run_checks_its_own_table_against_the_ratings(tmp_path, no_
     assert result.cost.sum() < unlisted.cost.sum()
     fewer = study.run({**table, "runs": 2}, tmp_path / "two", workers=1).result()
     assert (fewer.position == result.position[:2]).all()
+
+
+def test_the_code_in_the_docs_runs(tmp_path, monkeypatch, no_report):
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).parents[2] / "docs" / "studies.md").read_text(encoding="utf-8")
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert names["results"].complete
+    assert names["result"].iterations == 3000
