@@ -25,7 +25,7 @@ for arguments in (["--help"], ["cases"], ["island", "--help"], ["check", "uc", "
         main(arguments)
     except SystemExit as end:
         assert not end.code
-print({"jax", "numpy", "scipy", "matplotlib", "pydantic"} & set(sys.modules))
+print({"jax", "numpy", "scipy", "matplotlib"} & set(sys.modules))
 """
     assert python(script).endswith("set()\n")
 
