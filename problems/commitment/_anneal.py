@@ -1,0 +1,191 @@
+"""The hybrid's local search: a short annealing of each particle, as one native kernel.
+
+A round draws a batch of moves around one hour, and dispatches the most promising exactly until one
+passes the Metropolis test. Minimum times always hold. Reserve and least output are soft: each hour
+has its own price for missing them, which rises while it does and falls while it does not.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._engine import random
+from jaxpso._engine.kernels import kernel
+from jaxpso.problems.commitment import _fitness, _flips, _moves
+from jaxpso.problems.commitment._fitness import Hours
+from jaxpso.problems.commitment._indexing import at, below, put
+from jaxpso.problems.commitment._moves import Moves, Offers
+from jaxpso.problems.commitment._tables import Tables
+
+_TRIES = 3  # moves dispatched exactly in a round, at most
+_QUENCH = 0.1  # the last share of the rounds, in which the heat goes and the limits harden
+_WEIGHT_RANGE = 1e-2, 1e4
+Trial = tuple[Array, Array]  # each hour's `point` and `beyond`, were the move made
+
+
+class Cooling(NamedTuple):
+    """Temperatures are in `typical_cost`, and weights in `typical_cost` per `typical_mw`."""
+
+    rounds: Any
+    window_h: Any  # the rounds' hours lie in a window of this length
+    hottest: Any = 0.4  # each particle starts between these two, so no one scale has to be right
+    mildest: Any = 0.04
+    cold: Any = 0.004
+    weight: Any = 2.0
+    tighten: Any = 1.1
+    relax: Any = 0.95
+    harden: Any = 3.0
+
+
+class _Walk(NamedTuple):
+    spells: Array
+    now: Hours
+    weight: Array  # (hours,)
+
+
+def _redispatched(tables: Tables, now: Hours, move: Moves, hour: Array) -> tuple[Array, ...]:
+    """Walk to an hour's price after `move`: its breakpoint, the cost above the bound, `beyond`.
+
+    That cost is the integral of the unmatched demand over the price.
+    """
+
+    def lacking(point: Array) -> Array:
+        moved = move.net([at(tables.output_mw, unit, point) for unit in move.units], hour)
+        return at(tables.demand_mw, hour) - at(now.supply_mw, hour, point) - moved
+
+    point = at(now.point, hour)
+    left = lacking(point)
+    way = jnp.where(left > 0, jnp.int32(1), jnp.int32(-1))
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        point, left, area, _, _ = state
+        ahead = jnp.clip(point + way, 0, tables.last)
+        then = lacking(ahead) * way.astype(left.dtype)
+        passed = (then > 0) & (ahead != point)
+        height = jnp.where(then > 0, left + then, left * left / jnp.maximum(left - then, 1e-20))
+        part = height * jnp.abs(at(tables.price, ahead) - at(tables.price, point)) / 2
+        return jnp.where(passed, ahead, point), then, area + part, part, passed
+
+    zero = jnp.zeros_like(left)
+    start = point, jnp.abs(left), zero, zero, jnp.bool_(True)
+    point, _, area, beyond, _ = lax.while_loop(lambda state: state[-1], step, start)
+    return point, area, beyond
+
+
+def _accepted(tables: Tables, now: Hours, moves: Moves, bound: Array) -> tuple[Moves, Trial]:
+    """The first move, by `bound`, whose exact change is below 0; or an empty move."""
+    # As unsigned words the most negative floats are the largest; the low byte names the move.
+    lane = jnp.arange(bound.size, dtype=jnp.uint32).reshape(bound.shape)
+    rank = lax.bitcast_convert_type(bound.astype(jnp.float32), jnp.uint32) & ~np.uint32(255) | lane
+
+    def one(lanes: Any, best: Array) -> Any:
+        return jax.tree.map(lambda array: at(array.ravel(), best & 255), lanes)
+
+    def attempt(state: tuple[Array, Array, Array, Trial]) -> tuple[Array, Array, Array, Trial]:
+        best, tries, _, trial = state
+        move, change = one((moves, bound), best)
+        first, end = move.hours()
+
+        def add_hour(state: tuple[Array, Array, Trial]) -> tuple[Array, Array, Trial]:
+            hour, change, (points, beyonds) = state
+            point, area, beyond = _redispatched(tables, now, move, hour)
+            return hour + 1, change + area, (put(points, point, hour), put(beyonds, beyond, hour))
+
+        _, change, trial = lax.while_loop(
+            lambda state: (state[0] < end) & (state[1] < 0), add_hour, (first, change, trial)
+        )
+        following = jnp.where(rank < best, rank, 0).max()
+        return jnp.where(change < 0, best, following), tries + 1, change < 0, trial
+
+    best, _, taken, trial = lax.while_loop(
+        lambda state: ((state[0] >> 31) > 0) & (state[1] < _TRIES) & ~state[2],
+        attempt,
+        (rank.max(), jnp.int32(0), jnp.bool_(False), jax.tree.map(jnp.zeros_like, now[1:3])),
+    )
+    move = one(moves, best)
+    return Moves(move.units, [jnp.where(taken, span, 0) for span in move.spans]), trial
+
+
+def _made(tables: Tables, walk: _Walk, offers: Offers, move: Moves, trial: Trial) -> _Walk:
+    """`walk` after `move`. Loops of no turns stand in for conditionals, which would copy."""
+    flips = _moves.fenced(jnp.stack([part.astype(jnp.int32) for part in offers.flip]))
+
+    def flip_one(state: tuple[Array, Array, Hours]) -> tuple[Array, Array, Hours]:
+        slots, spells, now = state
+        slot = 31 - lax.clz(slots)
+        unit = lax.select_n(slot, *move.units)
+        on, *hours = (at(flips, field, unit - offers.offset) for field in range(len(flips)))
+        flip, sign = _flips.Flip(on > 0, *hours), 1 - 2 * on
+
+        def shift(hour: Array, now: Hours) -> Hours:
+            output = sign.astype(tables.fuel.dtype) * at(tables.output_mw, unit)
+            return now._replace(
+                supply_mw=put(now.supply_mw, at(now.supply_mw, hour) + output, hour),
+                point=put(now.point, at(trial[0], hour), hour),
+                beyond=put(now.beyond, at(trial[1], hour), hour),
+                spare=put(now.spare, at(now.spare, hour) + sign * at(fleet.capacity, unit), hour),
+                room=put(now.room, at(now.room, hour) - sign * at(fleet.least, unit), hour),
+            )
+
+        now = lax.fori_loop(flip.a, flip.b, shift, now)
+        return slots ^ (1 << slot), _flips.flipped(spells, unit, flip), now
+
+    fleet = tables.fleet
+    slots: Any = sum((span > 0).astype(jnp.int32) << slot for slot, span in enumerate(move.spans))
+    _, spells, now = lax.while_loop(lambda s: s[0] > 0, flip_one, (slots, walk.spells, walk.now))
+    return _Walk(spells, now, walk.weight)
+
+
+def _anneal_one(
+    tables: Tables, cooling: Cooling, margin: Array, item: tuple[_Walk, Array]
+) -> Array:
+    (walk, seed), hours, real = item, tables.shape[1], tables.fuel.dtype
+    hot = cooling.hottest * (cooling.mildest / cooling.hottest) ** random.unit(seed[0]).astype(real)
+    window = cooling.window_h
+    opening = jnp.clip(below(seed[1], hours) - window // 2, 0, hours - window)
+    unit_weight = tables.typical_cost / tables.typical_mw * tables.step_mw
+
+    def one_round(index: Array, walk: _Walk) -> _Walk:
+        keys = random.stream(seed, index, 0)
+        hour = opening + below(keys[0] >> 8, window)
+        done = (index + 1).astype(real) / cooling.rounds.astype(real)
+        late = jnp.clip((done - 1) / _QUENCH + 1, 0, 1)
+        heat = tables.typical_cost * hot * (cooling.cold / hot) ** done * (1 - late)
+        hardness = unit_weight * cooling.harden ** (done * done + 3 * late)
+
+        offers = _moves.offers_around(tables, margin, walk.spells, walk.now.point, hour, keys)
+        moves = _moves.random_moves(offers, keys)
+        bound = _moves.lower_bounds(tables, walk.now, hardness, walk.weight, offers, moves)
+        luck = random.unit(random.words(keys + np.uint32(4), bound.shape)).astype(real)
+        moves = Moves([offers.offset + unit for unit in moves.units], moves.spans)
+        move, trial = _accepted(tables, walk.now, moves, bound + heat * jnp.log(luck + 1e-7))
+        walk = _made(tables, walk, offers, move, trial)
+
+        met = (at(walk.now.spare, hour) >= 0) & (at(walk.now.room, hour) >= 0)
+        weight = at(walk.weight, hour) * jnp.where(met, cooling.relax, cooling.tighten)
+        return walk._replace(weight=put(walk.weight, jnp.clip(weight, *_WEIGHT_RANGE), hour))
+
+    return lax.fori_loop(jnp.int32(0), cooling.rounds, one_round, walk).spells[1:-1, 0] > 0
+
+
+def annealed(tables: Tables, cooling: Cooling, keys: Array, on: Array) -> Array:
+    """Anneal schedules that obey the minimum times. An end may be worse than its start.
+
+    The merge then keeps the hours that have become better.
+    """
+    units = tables.shape[0]
+    if shuffled := units > _moves.ROUND_UNITS:  # so that any slice of the fleet is a fair sample
+        order = jnp.argsort(random.words(keys[::-1], (units,)))
+        rows = jax.tree.map(lambda a: a[order], (tables.fleet, tables.output_mw, tables.fuel))
+        tables, on = tables._replace(fleet=rows[0], output_mw=rows[1], fuel=rows[2]), on[..., order]
+    now = _fitness.dispatched(tables, on)
+    weight = jnp.full_like(now.beyond, cooling.weight)
+    walks = _Walk(_flips.spells_of(tables.fleet, on), now._replace(fuel=None), weight)
+    margin = (tables.fuel - tables.price[None] * tables.output_mw).T
+    each = partial(lax.map, partial(_anneal_one, tables, cooling, margin))
+    on = kernel(each)((walks, random.words(keys, (len(on), 2))))
+    return on[..., jnp.argsort(order)] if shuffled else on

@@ -1,0 +1,148 @@
+"""A mixed-integer model for HiGHS whose optimum is a lower bound, and can be made to meet it.
+
+Identical units are one integer variable an hour, which removes their symmetry. Minimum times are
+the turn-on and turn-off inequalities. Each start may be matched with an earlier stop, and then
+saves what it costs less than a cold one. Fuel cost is bounded below by tangents.
+"""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxpso.problems._certify import Model
+from jaxpso.problems.commitment._check import TOLERANCE_MW
+from jaxpso.problems.commitment._tables import kinds
+from jaxpso.problems.commitment._validate import forced
+
+if TYPE_CHECKING:
+    from jaxpso.problems.commitment._model import UnitCommitment
+
+_TANGENTS = 6  # evenly spaced, beside those at each given schedule's prices
+_MATCHES = 500_000  # variables at most; a start after a longer stop is then priced too low
+_CLOSE = 1e-3
+
+
+class _Group(NamedTuple):
+    """Identical units, and the indices of their variables."""
+
+    members: np.ndarray
+    on: np.ndarray  # (hours,)
+    matches: list[tuple[int, np.ndarray, np.ndarray]]  # hours off, hours of the starts, variables
+
+
+def _start_cost(case: "UnitCommitment", unit: int, off_h: np.ndarray) -> np.ndarray:
+    """Never falling with the time off: a hot start dearer than a cold one counts as cold."""
+    hot, cold = min(case.start_hot[unit], case.start_cold[unit]), case.start_cold[unit]
+    cooling = case.start_cooling[unit] * -np.expm1(-off_h / case.start_tau_h[unit])
+    return case.start_fixed[unit] + cooling + np.where(off_h <= case.cold_after_h[unit], hot, cold)
+
+
+def _add_switching(
+    model: Model, case: "UnitCommitment", members: np.ndarray, on: np.ndarray, longest: int
+) -> _Group:
+    unit, count, hours = members[0], len(members), len(on)
+    hour, initial = np.arange(hours), int(case.initial_h[unit])
+    up, down = (max(int(least[unit]), 1) for least in (case.min_up_h, case.min_down_h))
+    idle = hour + max(-initial, 0)  # the longest that a unit starting now can have been off
+    coldest = _start_cost(case, unit, np.where(hour <= longest, idle, longest + 1))
+    start = model.variables(hours, coldest, upper=count, integer=count > 1)
+    stop = model.variables(hours, case.shutdown_cost[unit], upper=count)
+
+    before = np.where(hour == 0, count * (initial > 0), 0)
+    logic = model.require([(1, on), (-1, start), (1, stop)], before, before)
+    model.add(logic[1:], on[:-1], -1)
+    stays_on, stays_off = model.require([(-1, on)], upper=0), model.require([(1, on)], upper=count)
+    for rows, switch, least in ((stays_on, start, up), (stays_off, stop, down)):
+        for lag in range(min(least, hours)):
+            model.add(rows[lag:], switch[: hours - lag])
+
+    starts, stops = model.require([(-1, start)], upper=0), model.require([(-1, stop)], upper=0)
+    matches = []
+    for lag in range(down, min(longest + 1, hours)):
+        saving = coldest - _start_cost(case, unit, np.array(lag))
+        when = np.flatnonzero((saving > 0) & (hour >= lag))
+        matched = model.variables(len(when), -saving[when], upper=count)
+        model.add(starts[when], matched)
+        model.add(stops[when - lag], matched)
+        matches.append((lag, when, matched))
+    return _Group(members, on, matches)
+
+
+def _schedule(case: "UnitCommitment", groups: list[_Group], solution: np.ndarray) -> np.ndarray:
+    """Share each group's counts among its units."""
+    schedule = np.zeros(case.shape, np.int8)
+    for members, on, matches in groups:
+        held = case.initial_h[members].astype(np.int64)
+        wanted: dict[int, list[int]] = {}  # for each hour, how long its starters have been off
+        for lag, when, matched in matches:
+            for hour in np.repeat(when, solution[matched].round().astype(int)):
+                wanted.setdefault(hour, []).append(lag)
+        for hour, count in enumerate(solution[on].round().astype(int)):
+            running, lags = held > 0, wanted.get(hour, [])
+            for _ in range(count - running.sum()):
+                match = np.flatnonzero(~running & (held == -lags.pop())) if lags else ()
+                running[match[0] if len(match) else np.where(running, 1, held).argmin()] = True
+            running[np.argsort(-held, kind="stable")[: running.sum() - count]] = False
+            schedule[members, hour] = running
+            held = np.where(running, np.maximum(held, 0) + 1, np.minimum(held, 0) - 1)
+    return schedule
+
+
+def relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> Model:
+    """A model that is exact at each of `schedules`."""
+    model, hours = Model(), case.shape[1]
+    kind, (held_on, held_off) = kinds(np, list(case._unit_columns().values())), forced(case)
+    prices = np.array([case.dispatch(x).price for x in schedules]).reshape(-1, hours)
+    balance = model.rows(hours, case.demand_mw, case.demand_mw)
+    reserve = model.rows(hours, case.demand_mw + case.reserve_mw - TOLERANCE_MW)
+    leaders, groups = np.unique(kind), []
+    for unit in leaders:
+        members = np.flatnonzero(kind == unit)
+        count, low, high = len(members), case.min_mw[unit], case.max_mw[unit]
+        linear, square = case.cost_linear[unit], case.cost_quadratic[unit]
+        least, most = count * held_on[unit], count * ~held_off[unit]
+        on = model.variables(hours, case.cost_fixed[unit], least, most, integer=True)
+        output = model.variables(hours, linear, upper=count * high)
+        model.require([(1, output), (-low, on)], lower=0)
+        model.require([(1, output), (-high, on)], upper=0)
+        model.add(balance, output)
+        model.add(reserve, on, high)
+        if square > 0:
+            even = np.linspace(np.full(hours, low), high, _TANGENTS)
+            touching = np.clip((prices - linear) / (2 * square), low, high)
+            hour = np.broadcast_to(np.arange(hours), (len(even) + len(touching), hours))
+            pairs = np.stack([hour.ravel(), np.concatenate([even, touching]).ravel().round(6)])
+            distinct, mw = np.unique(pairs, axis=1)
+            when, curved = distinct.astype(int), model.variables(hours, 1.0, upper=np.inf)
+            terms = (1, curved[when]), (-2 * square * mw, output[when]), (square * mw**2, on[when])
+            model.require(terms, lower=0)
+        longest = max(_MATCHES // (len(leaders) * hours), 1)
+        groups.append(_add_switching(model, case, members, on, longest))
+    model.answer = lambda solution: _schedule(case, groups, solution)
+    return model
+
+
+def refined(
+    case: "UnitCommitment", position: np.ndarray | None, time_limit: float
+) -> tuple[float, np.ndarray | None]:
+    """A lower bound and the best schedule seen. Each run adds tangents where the last one ended."""
+    deadline, lower, upper, best = time.monotonic() + time_limit, -math.inf, math.inf, None
+    schedules: list[np.ndarray] = []
+    while True:
+        if position is not None:
+            if any(np.array_equal(position, seen) for seen in schedules):
+                return lower, best
+            schedules.append(position)
+            if (check := case.check(position)).feasible and check.cost < upper:
+                upper, best = check.cost, position
+        if upper - lower <= _CLOSE or time.monotonic() >= deadline:
+            return lower, best
+        model = relaxation(case, schedules)
+        outcome = model.solve(max(deadline - time.monotonic(), 1e-3))
+        lower = max(lower, outcome.bound)
+        if outcome.x is None:
+            return lower, best
+        position = model.answer(outcome.x)

@@ -1,0 +1,189 @@
+"""The unit commitment problem as the user states it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxpso._engine.problem import Check, Method, Plan, Problem
+from jaxpso._engine.swarm import Constraints
+from jaxpso._engine.validate import is_traced
+from jaxpso._errors import InputError
+from jaxpso.problems._certify import Model
+from jaxpso.problems.commitment import _check, _exact, _fitness, _search, _validate
+from jaxpso.problems.commitment._check import Dispatch
+from jaxpso.problems.commitment._tables import tables_of
+from jaxpso.problems.commitment._validate import LONGEST_H, Rows
+
+
+class UnitCommitment(Problem):
+    """Thermal units to schedule (Liu, Hou and Jiang, Eqs. 1-6). A position is (units, hours).
+
+        minimise    fuel + start-up + shutdown costs, over all units and hours
+        fuel        cost_fixed + cost_linear * P + cost_quadratic * P**2, for a running unit
+        subject to  sum of P = demand_mw,   min_mw <= P <= max_mw,
+                    running capacity >= demand_mw + reserve_mw,   minimum up and down times
+
+    A start after h hours off costs the sum of two forms, of which a case normally gives one:
+    `start_hot` if h <= `cold_after_h`, else `start_cold`; and
+    `start_fixed + start_cooling * (1 - exp(-h / start_tau_h))`.
+
+    `max_mw` has a value for each unit and `demand_mw` one for each hour; any other column may also
+    be one number for all. Columns may be traced, and are then not validated.
+
+    Args:
+        initial_h: hours on (+) or off (-) before the first hour. By default off, and cold.
+        start_cold: by default `start_hot`.
+        units, hours: names for messages and output; by default numbers from 1.
+        name, notes: what the case is called, and what its reader had to say about it.
+
+    >>> case = UnitCommitment(
+    ...     max_mw=[100, 50], cost_linear=[10, 30], start_hot=[0, 25], demand_mw=[80, 120]
+    ... )
+    >>> round(case.check([[1, 1], [0, 1]]).cost, 2)
+    2425.0
+    >>> case.check([[1, 1], [0, 0]]).broken
+    ('hour 2: the running units can give 100 MW, less than the demand of 120 MW',)
+    """
+
+    def __init__(
+        self,
+        *,
+        max_mw: ArrayLike,
+        cost_linear: ArrayLike,
+        demand_mw: ArrayLike,
+        reserve_mw: ArrayLike = 0.0,
+        min_mw: ArrayLike = 0.0,
+        cost_fixed: ArrayLike = 0.0,
+        cost_quadratic: ArrayLike = 0.0,
+        min_up_h: ArrayLike = 1,
+        min_down_h: ArrayLike = 1,
+        initial_h: ArrayLike = -LONGEST_H,
+        start_hot: ArrayLike = 0.0,
+        start_cold: ArrayLike | None = None,
+        cold_after_h: ArrayLike = 0,
+        start_fixed: ArrayLike = 0.0,
+        start_cooling: ArrayLike = 0.0,
+        start_tau_h: ArrayLike = 1.0,
+        shutdown_cost: ArrayLike = 0.0,
+        must_run: ArrayLike = False,
+        units: Sequence[Any] | None = None,
+        hours: Sequence[Any] | None = None,
+        name: str = "",
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.name, self.notes = str(name), tuple(notes)
+        fleet, day = (
+            Rows("unit", units, "max_mw", max_mw),
+            Rows("hour", hours, "demand_mw", demand_mw),
+        )
+        self.units, self.hours = fleet.names, day.names
+        self.demand_mw = day.numbers("demand_mw", demand_mw, 0)
+        self.reserve_mw = day.numbers("reserve_mw", reserve_mw, 0)
+        self.min_mw = fleet.numbers("min_mw", min_mw, 0)
+        self.max_mw = fleet.numbers("max_mw", max_mw, 0)
+        self.cost_fixed = fleet.numbers("cost_fixed", cost_fixed)
+        self.cost_linear = fleet.numbers("cost_linear", cost_linear)
+        self.cost_quadratic = fleet.numbers("cost_quadratic", cost_quadratic)
+        self.min_up_h = fleet.durations("min_up_h", min_up_h)
+        self.min_down_h = fleet.durations("min_down_h", min_down_h)
+        self.initial_h = fleet.durations("initial_h", initial_h, -np.inf)
+        self.start_hot = fleet.numbers("start_hot", start_hot, 0)
+        start_cold = start_hot if start_cold is None else start_cold
+        self.start_cold = fleet.numbers("start_cold", start_cold, 0)
+        self.cold_after_h = fleet.durations("cold_after_h", cold_after_h)
+        self.start_fixed = fleet.numbers("start_fixed", start_fixed, 0)
+        self.start_cooling = fleet.numbers("start_cooling", start_cooling, 0)
+        self.start_tau_h = fleet.numbers("start_tau_h", start_tau_h)
+        self.shutdown_cost = fleet.numbers("shutdown_cost", shutdown_cost, 0)
+        self.must_run = fleet.numbers("must_run", must_run, 0) != 0
+        if not any(map(is_traced, self._unit_columns().values())):
+            _validate.check_units(self, fleet)
+            if not (is_traced(self.demand_mw) or is_traced(self.reserve_mw)):
+                _validate.check_hours(self, day)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.units), len(self.hours)
+
+    def with_demand(
+        self, demand_mw: ArrayLike, reserve_mw: ArrayLike | None = None
+    ) -> "UnitCommitment":
+        """The same units under another demand, which may be traced.
+
+        By default the reserve keeps its share of each hour's demand. A horizon of another length
+        needs `reserve_mw`.
+
+        >>> case = UnitCommitment(max_mw=[200], cost_linear=9, demand_mw=[80, 120], reserve_mw=12)
+        >>> case.with_demand([40, 150]).reserve_mw.tolist()
+        [6.0, 15.0]
+        """
+        day = Rows("hour", None, "demand_mw", demand_mw)
+        demand, same = day.numbers("demand_mw", demand_mw, 0), len(day.names) == len(self.hours)
+        if reserve_mw is None:
+            if not same:
+                raise InputError(
+                    f"the case has {len(self.hours)} hours and the new demand {len(day.names)}; "
+                    "give reserve_mw too"
+                )
+            idle = (self.demand_mw == 0).astype(self.demand_mw.dtype)  # these keep their MW
+            reserve_mw = self.reserve_mw * (demand * (1 - idle) + idle) / (self.demand_mw + idle)
+        return UnitCommitment(
+            **self._unit_columns(),
+            demand_mw=demand,
+            reserve_mw=reserve_mw,
+            units=self.units,
+            hours=self.hours if same else None,
+            name=self.name,
+        )
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The cost and violation of one schedule, in JAX."""
+        tables = jax.tree.map(jnp.asarray, tables_of(self))
+        cost, violation, _ = _fitness.scores(tables, jnp.asarray(x)[None])
+        return cost[0], violation[0]
+
+    def check(self, x: ArrayLike) -> Check:
+        """Score a schedule in float64, with a sentence for each rule that it breaks."""
+        return _check.check(*self._with_schedule(x))
+
+    def dispatch(self, x: ArrayLike) -> Dispatch:
+        """Each unit's output, and each hour's costs, reserve and price, in float64.
+
+        >>> case = UnitCommitment(max_mw=[100, 50], cost_linear=[10, 30], demand_mw=[120])
+        >>> case.dispatch([[1], [1]]).output_mw.round(6).tolist()
+        [[100.0], [20.0]]
+        """
+        return _check.dispatch(*self._with_schedule(x))
+
+    def _with_schedule(self, x: ArrayLike) -> tuple["UnitCommitment", np.ndarray]:
+        try:
+            schedule = np.asarray(x)
+        except ValueError:
+            raise InputError("the schedule's rows differ in length") from None
+        if schedule.shape != self.shape:
+            raise InputError(
+                f"the schedule must have shape {self.shape} (units, hours), not {schedule.shape}"
+            )
+        if not np.isin(schedule, (0, 1)).all():
+            raise InputError("the schedule must hold only 0 and 1")
+        return jax.tree.map(np.asarray, self), schedule == 1
+
+    def _unit_columns(self) -> dict[str, Any]:
+        others = ("name", "notes", "units", "hours", "demand_mw", "reserve_mw")
+        return {k: v for k, v in vars(self).items() if k not in others and k[0] != "_"}
+
+    def _plan(
+        self, method: Method, constraints: Constraints | None, iterations: int | None
+    ) -> Plan:
+        return _search.plan(tables_of(self), method, constraints, iterations)
+
+    def _relaxation(self, position: np.ndarray | None) -> Model:
+        return _exact.relaxation(self, [] if position is None else [position])
+
+    def _bound(self, position: np.ndarray, time_limit: float) -> float:
+        return _exact.refined(self, position, time_limit)[0]

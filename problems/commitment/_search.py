@@ -1,0 +1,148 @@
+"""What each method compiles, and its default settings."""
+
+import copy
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._engine import random
+from jaxpso._engine.problem import Method, Plan, Problem, whole_swarm
+from jaxpso._engine.state import State
+from jaxpso._engine.swarm import BPSO, Constraints
+from jaxpso._errors import InputError
+from jaxpso.problems.commitment import _anneal, _fitness, _merge, _repair
+from jaxpso.problems.commitment._fitness import by_hour, by_unit
+from jaxpso.problems.commitment._moves import ROUND_UNITS
+from jaxpso.problems.commitment._tables import Tables
+
+MAX_UNIT_HOURS = 4_000_000  # the hybrid then needs about 2 GB a core
+_STEP_WORK = 1_200_000  # rounds x (units in a round + 16) for a particle: 0.2 s for the swarm
+
+
+class _Search(Problem):
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._tables.shape
+
+    @property
+    def tables(self) -> Tables:
+        return jax.tree.map(jnp.asarray, self._tables)
+
+    def with_tables(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        other._tables = self._tables._replace(**changes)
+        return other
+
+    @whole_swarm
+    def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        return _fitness.scores(self.tables, x)
+
+
+class Paper(_Search):
+    """The paper's search: Eq. (9) overrides the sampled bits, and penalties do the rest."""
+
+    @whole_swarm
+    def repair(self, key: Array, x: Array, state: State) -> Array:
+        return by_unit(_repair.within_minimum_times(self.tables.fleet, by_hour(x)))
+
+
+class FeasibleStart(Paper):
+    """The same from repaired random positions, for a swarm that follows only feasible ones."""
+
+    @whole_swarm
+    def init(self, key: Array, particles: int) -> Array:
+        bits = random.words(jax.random.key_data(key), (particles, *self.shape)) >> 31
+        return by_unit(_repair.repaired(self.tables, by_hour(bits)))
+
+
+class Repaired(_Search):
+    @whole_swarm
+    def repair(self, key: Array, x: Array, state: State) -> Array:
+        return by_unit(_repair.repaired(self.tables, by_hour(x)))
+
+
+class Hybrid(Repaired):
+    moves_from_sample = True
+
+    def __init__(self, tables: Tables, cooling: _anneal.Cooling) -> None:
+        super().__init__(tables)
+        self.cooling = cooling
+
+    @whole_swarm
+    def init(self, key: Array, particles: int) -> Array:
+        """All off, which the repair turns into the priority list's schedule."""
+        return jnp.zeros((particles, *self.shape), bool)
+
+    @whole_swarm
+    def improve(self, key: Array, x: Array, state: State) -> Array:
+        tables, cooling = self.tables, jax.tree.map(jnp.asarray, self.cooling)
+        on = _anneal.annealed(tables, cooling, jax.random.key_data(key), by_hour(x))
+        return by_unit(_merge.in_standard_order(tables.fleet, on))
+
+    @whole_swarm
+    def merge(self, key: Array, a: Array, b: Array) -> Array:
+        return by_unit(_merge.merged(self.tables, by_hour(a), by_hour(b)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _FallingInertia:
+    """0.9 to 0.4 over `moves`. Equal ones are one program, which closures would not be."""
+
+    moves: int
+
+    def __call__(self, count: Any) -> Array:
+        return 0.9 - 0.5 * jnp.minimum(count / self.moves, 1)
+
+
+def _classic(tables: Tables, constraints: Constraints, iterations: int | None) -> Plan:
+    """Liu et al., sections 4 and 5. They give no v_max and no penalty; those are the usual ones."""
+    search = {"feasible": FeasibleStart, "repair": Repaired}.get(constraints, Paper)(tables)
+    inertia = _FallingInertia(iterations or 100)
+    swarm = BPSO(20, inertia, 2.0, 2.0, 4.0, constraints=constraints, penalty=1e6)
+    return Plan(search, swarm, runs=50, iterations=100)
+
+
+TUNE: dict = {}
+
+
+def _hybrid(tables: Tables, constraints: Constraints) -> Plan:
+    units, hours = tables.shape
+    most = _STEP_WORK // (min(units, ROUND_UNITS) + 16)
+    tune = dict(TUNE)
+    per_hour = int(max(units, 24) * tune.pop("effort", 1))
+    window = min(hours, max(most // per_hour, 4))
+    cooling = _anneal.Cooling(min(window * per_hour, most), window, **tune)
+    real = jnp.result_type(float)
+    cooling = jax.tree.map(lambda v: np.array(v, np.int32 if type(v) is int else real), cooling)
+    # Strong pulls, so that one wrong sample settles a bit.
+    swarm = BPSO(6, 1.0, 8.0, 8.0, max(8.0, np.log(units * hours)), constraints=constraints)
+    sweeps = -(-hours // window)
+    return Plan(
+        Hybrid(tables, cooling),
+        swarm,
+        runs=8 if units * hours <= 2400 else 2,
+        iterations=100 * sweeps,
+        patience=30,
+        timed_patience=max(30, units * hours // 80),
+    )
+
+
+def plan(
+    tables: Tables, method: Method, constraints: Constraints | None, iterations: int | None
+) -> Plan:
+    units, hours = tables.shape
+    if units * hours > MAX_UNIT_HOURS:
+        raise InputError(
+            f"{units:,} units x {hours:,} hours is past the limit of {MAX_UNIT_HOURS:,} for a "
+            "search; split the horizon"
+        )
+    if method == "classic":
+        return _classic(tables, constraints or "static", iterations)
+    return _hybrid(tables, constraints or "rank")
