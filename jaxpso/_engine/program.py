@@ -5,6 +5,7 @@ import math
 import threading
 from collections import OrderedDict
 from typing import Any
+from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,8 @@ _BATCH_BYTES = 2**16  # of results a call; small, since a single run pays for al
 _BATCH_TILES = 256
 
 _programs: OrderedDict[Any, "Program"] = OrderedDict()
-_compiling = threading.RLock()
+_turns: WeakValueDictionary[Any, Any] = WeakValueDictionary()
+_caching = threading.Lock()
 
 
 @dataclasses.dataclass
@@ -75,10 +77,13 @@ def program_for(task: Task, layout: Layout, key: Array, device: Any) -> Program:
     leaves, structure = jax.tree.flatten((task, key))
     types = tuple(jax.typeof(leaf) for leaf in leaves)
     identity = (structure, types, layout, device, jnp.result_type(float))
-    with _compiling:
-        if identity not in _programs:
-            _programs[identity] = _build(task, layout, key, device)
+    with _caching:
+        turn = _turns.setdefault(identity, threading.RLock())
+    with turn:  # threads wait for the program that they need, and for no other
+        program = _programs.get(identity) or _build(task, layout, key, device)
+        with _caching:
+            _programs[identity] = program
+            _programs.move_to_end(identity)
             if len(_programs) > _CACHED_PROGRAMS:
                 _programs.popitem(last=False)
-        _programs.move_to_end(identity)
-        return _programs[identity]
+        return program
