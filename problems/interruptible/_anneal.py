@@ -20,24 +20,12 @@ from jaxpso.problems.interruptible._fitness import Fitness, doubled
 from jaxpso.problems.interruptible._moves import LANES, Climate, Stretch, walk
 from jaxpso.problems.interruptible._rows import LOW, PART, WORD, Contracts
 
+_STAGES = 100, 1200  # prices and temperature change between them
+_CLOSING_STAGES = 30
 _STIFF_FROM = 0.85  # of the way from hot to cold
 _SHORT_SHARES = 0.45, 0.04  # of stages in which an hour is short, when hot and when cold
 _PRICE_GAIN = 0.04  # a stage, at stiffness 1
 _PRICE_RANGE = 0.3, 1e9  # in mean rates
-
-
-class Effort(NamedTuple):
-    """The length of one anneal. Prices and temperature change between stages."""
-
-    stages: Any
-    rounds: Any  # in each stage
-
-
-def effort(rounds: int, loads: int, hours: int) -> Effort:
-    """About `rounds` in all, in stages long enough to outweigh their bookkeeping."""
-    parts = _rows.layout(hours)[0]
-    stages = int(np.clip(rounds // max(20, parts**2 * loads // 16), 100, 1200))
-    return Effort(np.int32(stages), np.int32(math.ceil(rounds / stages)))
 
 
 class _Search(NamedTuple):
@@ -94,17 +82,19 @@ def _sweep(
 def anneal(
     fitness: Fitness,
     order: Array,
-    length: Effort,
     keys: Array,
     off: Array,
+    surplus: Array,
     free: Array,
     heat: Array,
+    rounds: Array,
 ) -> Array:
     """The best schedule met on the way from `off`: the least short, and then the cheapest.
 
     Args:
         order: the loads by capacity.
-        off: bool (hours, loads), keeping every contract.
+        off: bool (hours, loads in that order), keeping every contract.
+        surplus: (hours,) its steps of power above the requirement.
         free: bool (hours,): those that may change.
         heat: 1 runs the whole cooling, which forgets `off`; 0.3 only its last 30 %.
     """
@@ -114,6 +104,9 @@ def anneal(
     contracts = Contracts(*(jnp.pad(jnp.asarray(column)[order], spare) for column in columns))
     penalty, free_parts = fitness.interruption_penalty, _rows.packed(free[:, None])[:, 0]
     hot, cold, soft, rate = _scales(fitness, random.unit(random.mix(keys[0], keys[1])))
+
+    bookkeeping = max(20, len(free_parts) ** 2 * loads // 16)  # about a stage's, in rounds
+    stages = jnp.clip(rounds // bookkeeping, *_STAGES)
 
     def kept(search: _Search) -> _Search:
         hours_off = _rows.ones(search.rows).sum(axis=0, dtype=jnp.int32).astype(jnp.float32)
@@ -130,26 +123,27 @@ def anneal(
 
     def stage(index: Array, search: _Search) -> _Search:
         search, done = kept(search), index.astype(jnp.float32)
-        progress = 1 - heat * (1 - done / length.stages.astype(jnp.float32))
+        progress = 1 - heat * (1 - done / stages.astype(jnp.float32))
         stiffness = _between(soft, 1, jnp.minimum(progress / _STIFF_FROM, 1))
         climate = Climate(
             search.price, stiffness, _between(hot, cold, progress), penalty, free_parts
         )
         salt = random.stream(keys, index, 0)
-        search = _sweep(search, contracts, loads, climate, salt, length.rounds)
-        # Prices start far from right, the more so the hotter the start: they move fast at first.
+        search = _sweep(search, contracts, loads, climate, salt, rounds // stages + 1)
+        # Prices move fast at first, when they are far from right, and last, to end any shortfall.
         gain = _PRICE_GAIN * stiffness + 0.2 * heat * heat * jnp.exp(done / -20)
-        short = (search.surplus < 0).astype(jnp.float32) - _between(*_SHORT_SHARES, progress)
-        price = jnp.clip(search.price * (1 + gain * short), *(rate * end for end in _PRICE_RANGE))
+        short = (search.surplus < 0).astype(jnp.float32)
+        change = gain * (short - _between(*_SHORT_SHARES, progress))
+        change = jnp.where(index < stages - _CLOSING_STAGES, change, 0.3 * short)
+        price = jnp.clip(search.price * (1 + change), *(rate * end for end in _PRICE_RANGE))
         return search._replace(price=price)
 
-    rows = _rows.packed(jnp.pad(off[:, order], ((0, 0), spare)))
-    surplus = fitness.curtailed(off[..., None])[:, 0] - fitness.required
+    rows = _rows.packed(jnp.pad(off, ((0, 0), spare)))
     surplus = jnp.pad(surplus, (0, math.prod(_rows.layout(hours)) - hours))
     unknown = jnp.float32(np.inf)
     search = _Search(rows, surplus, jnp.full(surplus.shape, rate), rows, unknown, unknown)
-    best = kept(lax.fori_loop(jnp.int32(0), length.stages, stage, search)).best
-    return _rows.unpacked(best, hours)[:, fitness.rank]
+    best = kept(lax.fori_loop(jnp.int32(0), stages, stage, search)).best
+    return _rows.unpacked(best, hours)[:, :loads]
 
 
 def _scales(fitness: Fitness, blend: Array) -> tuple[Array, Array, np.float32, Array]:
@@ -158,11 +152,21 @@ def _scales(fitness: Fitness, blend: Array) -> tuple[Array, Array, np.float32, A
     More loads fit an hour more finely, which calls for a colder and softer search. Where the
     interruption penalty dwarfs the payments either may matter, so `blend` picks a scale between.
     """
-    loads = float(np.clip(fitness.shape[0], 4, 200))
-    payment = jnp.asarray(fitness.hourly_payment)
-    mean = jnp.maximum(payment.mean(), 1e-4 * fitness.interruption_penalty + 1e-12)
+    payment, capacity, max_off_h, required = (
+        jnp.asarray(column, jnp.float32)
+        for column in (
+            fitness.hourly_payment,
+            fitness.capacity,
+            fitness.max_off_h,
+            fitness.required,
+        )
+    )
+    interruptions = required.sum() / jnp.maximum((capacity * max_off_h).sum(), 1)  # at the least
+    one_more = fitness.interruption_penalty * jnp.exp2(jnp.clip(interruptions - 1, 0, 40))
+    mean = jnp.maximum(payment.mean(), 1e-3 * one_more + 1e-12)
     typical = jnp.exp(jnp.log(jnp.maximum(payment, 1e-2 * mean)).mean())
-    boost = jnp.maximum(2 * fitness.interruption_penalty / mean, 1) ** blend
-    capacity = jnp.maximum(jnp.asarray(fitness.capacity).astype(jnp.float32).mean(), 1)
+    boost = jnp.maximum(2 * one_more / mean, 1) ** jnp.sqrt(blend)
+    loads = float(np.clip(len(capacity), 4, 200))
     hot, cold, soft = 1.5 / loads, 1.8 / loads**1.35, min(90 / loads**2, 0.6)
-    return hot * mean * boost, cold * typical * boost, np.float32(soft), mean * boost / capacity
+    price = mean * boost / jnp.maximum(capacity.mean(), 1)
+    return hot * mean * boost, cold * typical * boost, np.float32(soft), price

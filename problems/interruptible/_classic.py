@@ -12,7 +12,16 @@ from jaxpso._engine.kernels import kernel
 from jaxpso._engine.problem import Plan, classic, whole_swarm
 from jaxpso._engine.state import State
 from jaxpso._engine.swarm import BPSO, Constraints
-from jaxpso.problems.interruptible._fitness import FAR, Fitness, aged, ages, by_hour, by_particle
+from jaxpso.problems.interruptible._fitness import (
+    COUNTING,
+    FAR,
+    Counting,
+    Fitness,
+    aged,
+    ages,
+    by_hour,
+    by_particle,
+)
 
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
@@ -40,14 +49,11 @@ class Repairable(Fitness):
             met = (self.curtailed(off) >= self.required[:, None]).all(axis=0)
             return count + 1, jnp.where(done[None, None], kept, off), done | met
 
-        @kernel
-        def attempts() -> Array:
-            start = jnp.int32(0), jnp.zeros(size, bool), jnp.zeros(particles, bool)
-            return lax.while_loop(lambda c: (c[0] < _START_ATTEMPTS) & ~c[2].all(), attempt, start)[
-                1
-            ]
+        def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+            return (carry[0] < _START_ATTEMPTS) & ~carry[2].all()
 
-        return by_particle(attempts())
+        start = jnp.int32(0), jnp.zeros(size, bool), jnp.zeros(particles, bool)
+        return by_particle(kernel(lambda: lax.while_loop(unfinished, attempt, start))()[1])
 
     def _repaired(self, keys: Array, off: Array) -> Array:
         """Trim what breaks a contract; then, hour by hour, add available loads at random."""
@@ -77,7 +83,9 @@ class Repairable(Fitness):
         return lax.scan(hour, jnp.full(off.shape[1:], -FAR), hours)[1]
 
 
-def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:
+def plan(
+    problem: "InterruptibleLoads", constraints: Constraints, counting: Counting = COUNTING
+) -> Plan:
     """The settings of the paper's sections III-B and III-D. The weight is its k2; k1 is 10 k2."""
     swarm = BPSO(
         particles=250,
@@ -91,4 +99,4 @@ def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:
         penalty_tighten=1.02,
         penalty_window=5,
     )
-    return Plan(classic(Repairable(problem), constraints), swarm, runs=10, iterations=250)
+    return Plan(classic(Repairable(problem, counting), constraints), swarm, runs=10, iterations=250)

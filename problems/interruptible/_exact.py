@@ -10,10 +10,23 @@ from jaxpso.problems._certify import Model
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
 
-_MOST_DOUBLINGS = 30  # beyond them the penalty is taken as linear, which is still a lower bound
+_MOST_DOUBLINGS = 30
+_DEAREST_STEP = 1e15
 
 
-def model(problem: "InterruptibleLoads") -> Model:
+def _penalty_steps(problem: "InterruptibleLoads", position: np.ndarray | None) -> np.ndarray:
+    """What a load's second, third, ... interruption adds. The last step repeats.
+
+    That never overstates the penalty, and spares HiGHS figures far above a known schedule's cost.
+    """
+    doublings = min(math.ceil(problem.shape[1] / 2), _MOST_DOUBLINGS)
+    steps = np.minimum(problem.interruption_penalty * 2.0 ** np.arange(doublings), _DEAREST_STEP)
+    if position is not None and (known := problem.check(position)).feasible:
+        return steps[: np.searchsorted(steps, known.cost, side="right") + 1]
+    return steps
+
+
+def model(problem: "InterruptibleLoads", position: np.ndarray | None) -> Model:
     """Bits for being off and for starting an interruption.
 
     The penalty is convex in the count of interruptions, so it is a sum of ever dearer steps.
@@ -40,8 +53,8 @@ def model(problem: "InterruptibleLoads") -> Model:
     for load, lag in enumerate(min_on_h):
         milp.add(rested[load, lag:], off[load, : hours - lag])
 
-    doublings = min(math.ceil(hours / 2), _MOST_DOUBLINGS)
-    steps = problem.interruption_penalty * 2.0 ** np.arange(doublings)
+    steps = _penalty_steps(problem, position)
+    doublings = len(steps)
     room = np.append(np.ones(doublings - 1), hours)
     counted = milp.rows(loads, upper=1)[:, None]
     milp.add(counted, start)

@@ -24,6 +24,7 @@ Counting = Literal["spells", "hours", "loads", "depth"]
 """What g2 counts. "spells": interruptions too long and pauses too short. "hours": the hours by
 which they are. "loads": loads with any such. "depth": as "hours", and g1 counts not short hours but
 the mean-sized loads missing in them."""
+COUNTING: Counting = "spells"
 
 FAR = np.int32(2**20)
 """Hours since an interruption, for a load that has had none."""
@@ -74,7 +75,7 @@ def _in_steps(problem: "InterruptibleLoads") -> tuple[Any, Any, Any]:
 class Fitness(Problem):
     """Eqs. (5) to (9) of Pedrasa et al., with cost f1 + f2 and violation 10 g1 + g2."""
 
-    def __init__(self, problem: "InterruptibleLoads", counting: Counting = "spells") -> None:
+    def __init__(self, problem: "InterruptibleLoads", counting: Counting = COUNTING) -> None:
         self.counting = counting
         self.capacity, self.required, self.step_kw = _in_steps(problem)
         self.hourly_payment = (problem.capacity_kw * problem.rate_per_kwh).astype(np.float32)

@@ -1,4 +1,4 @@
-"""The hybrid swarm: sampled schedules are trimmed and annealed, and bests exchange parts."""
+"""The hybrid swarm: each sampled schedule is trimmed to the contracts, and partly annealed."""
 
 from typing import TYPE_CHECKING
 
@@ -12,85 +12,75 @@ from jaxpso._engine.kernels import kernel
 from jaxpso._engine.problem import Plan, whole_swarm
 from jaxpso._engine.state import State
 from jaxpso._engine.swarm import BPSO, Constraints
-from jaxpso.problems.interruptible._anneal import Effort, anneal, effort
+from jaxpso.problems.interruptible._anneal import anneal
 from jaxpso.problems.interruptible._fitness import Fitness, by_hour, by_particle
 
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
 
+_AFRESH_FROM = 0.4  # share of hours that misfit
+_LEAST_HEAT = 0.2
+_WINDOW_H = 4, 48
+# Rounds of an anneal for each load and free hour. The range keeps a step near 0.3 s at most,
+# unless the case is so large that it would then get less than the least.
+_ROUNDS_AFRESH, _ROUNDS_WINDOW, _ROUNDS_LEAST = 200, 50, 8
+_ROUNDS_RANGE = 4_000, 400_000
+
 
 class Annealed(Fitness):
+    """The fitness with the hybrid's hooks."""
+
     moves_from_sample = True
 
-    def __init__(self, problem: "InterruptibleLoads", long=200, short=50, **k) -> None:
+    def __init__(self, problem: "InterruptibleLoads") -> None:
         super().__init__(problem)
-        loads, hours = self.shape
         self.order = self.capacity.argsort().astype(np.int32)
         self.rank = self.order.argsort().astype(np.int32)
-        self.long = effort(loads * hours * long, loads, hours)
-        self.short = effort(loads * hours * short, loads, hours)
-        self.k = {
-            n: np.float32(v)
-            for n, v in (
-                dict(
-                    drop=0,
-                    ilo=0.5,
-                    ihi=1,
-                    mlo=0.2,
-                    mhi=0.7,
-                    splice=0.5,
-                    group=0,
-                    wlo=0.2,
-                    whi=0.7,
-                    margin=24,
-                )
-                | k
-            ).items()
-        }
 
     @whole_swarm
-    def repair(self, key: Array, x: Array, state: State) -> Array:
-        x = jnp.where((state.velocity == 0) & (state.iteration > 0) & (self.k["drop"] > 0), 0, x)
+    def repair(self, key: Array, x: Array, state: State | None = None) -> Array:
+        """Make every row keep its contract. Meeting the requirement is left to `improve`."""
         return by_particle(kernel(self.trimmed)(by_hour(x)))
 
     @whole_swarm
-    def improve(self, key: Array, x: Array, state: State) -> Array:
-        keys = random.words(jax.random.key_data(key), (len(x), 3))
+    def improve(self, key: Array, x: Array, state: State | None = None) -> Array:
+        """Anneal the hours that misfit and a random window; if many misfit, everything afresh."""
+        keys = random.words(jax.random.key_data(key), (len(x), 6))
         off = by_hour(x)
-        misfit = (
-            jnp.abs(self.curtailed(off) - self.required[:, None]).astype(jnp.float32).sum(axis=0)
-            / self.required.astype(jnp.float32).sum()
-        )
-        k = self.k
-        heat = jnp.where(
-            misfit > 0.4, 1, k["ilo"] + (k["ihi"] - k["ilo"]) * random.unit(keys[:, 2])
-        )
-        return self._annealed(self.long, keys, off, jnp.ones((len(x), len(off)), bool), heat)
+        surplus = (self.curtailed(off) - self.required[:, None]).T
+        free, heat, rounds = jax.vmap(self._scope)(surplus, random.unit(keys[:, 2:]))
 
-    @whole_swarm
-    def merge(self, key: Array, a: Array, b: Array) -> Array:
+        def one(particle: tuple[Array, ...]) -> Array:
+            return anneal(self, self.order, *particle)
+
+        particles = keys[:, :2], off[:, self.order].transpose(2, 0, 1), surplus, free, heat, rounds
+        return kernel(lambda: lax.map(one, particles))().transpose(0, 2, 1)[:, self.rank]
+
+    def _scope(self, surplus: Array, draws: Array) -> tuple[Array, Array, Array]:
+        """One anneal's free hours, heat and rounds. Windows favour the hours that waste most."""
         loads, hours = self.shape
-        k = self.k
-        keys = random.words(jax.random.key_data(key), (len(a), 8 + loads))
-        u = random.unit(keys)
-        width = hours * (k["wlo"] + (k["whi"] - k["wlo"]) * u[:, 2])
-        distance = (
-            jnp.abs(jnp.arange(hours, dtype=jnp.float32)[None] + 0.5 - hours * u[:, 3:4])
-            - width[:, None] / 2
-        )
-        take = ((distance < 0) & (u[:, 5:6] < k["splice"]))[:, None, :] | (u[:, 8:] < k["group"])[
-            :, :, None
-        ]
-        off = kernel(self.trimmed)(by_hour(jnp.where(take, a, b)))
-        heat = k["mlo"] + (k["mhi"] - k["mlo"]) * u[:, 4]
-        return self._annealed(self.short, keys, off, distance < k["margin"], heat)
+        waste = jnp.maximum(surplus, 0).astype(jnp.float32)
+        misfit = (surplus < 0) | (waste > jnp.asarray(self.capacity, jnp.float32).mean())
+        afresh = misfit.mean(dtype=jnp.float32) > _AFRESH_FROM
 
-    def _annealed(self, length: Effort, keys: Array, off: Array, free: Array, heat: Array) -> Array:
-        each = keys[:, :2], off.transpose(2, 0, 1), free, heat
-        done = kernel(lambda: lax.map(lambda one: anneal(self, self.order, length, *one), each))()
-        return done.transpose(0, 2, 1)
+        odds = jnp.cumsum(2 * waste + waste.mean() + 1)
+        centre = (odds < draws[0] * odds[-1]).sum(dtype=jnp.float32) + 4 * (draws[1] - 0.5)
+        narrow, wide = _WINDOW_H[0], float(np.clip(1.5 * hours, *_WINDOW_H))
+        width = narrow * (wide / narrow) ** draws[2]
+        window = jnp.abs(jnp.arange(hours, dtype=jnp.float32) - centre) <= width / 2
+
+        free = window | misfit | afresh
+        cells = loads * free.sum(dtype=jnp.float32)
+        rounds = jnp.clip(cells * jnp.where(afresh, _ROUNDS_AFRESH, _ROUNDS_WINDOW), *_ROUNDS_RANGE)
+        heat = jnp.where(afresh, 1, _LEAST_HEAT + (1 - _LEAST_HEAT) * draws[3])
+        return free, heat, jnp.maximum(rounds, _ROUNDS_LEAST * cells).astype(jnp.int32)
 
 
 def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:
-    swarm = BPSO(particles=4, cognitive=4.0, social=4.0, v_max=8.0, constraints=constraints)
-    return Plan(Annealed(problem), swarm, runs=2, iterations=30, timed_patience=40)
+    """A few particles, pulled hard to the swarm's best.
+
+    Good schedules share few bits, so an even mix of two is no better a start than coin flips. These
+    pulls sample the best schedule with a bit or two flipped, and a trace of the particle's own.
+    """
+    swarm = BPSO(particles=4, cognitive=0.5, social=200.0, constraints=constraints)
+    return Plan(Annealed(problem), swarm, runs=4, iterations=200, patience=100, timed_patience=150)

@@ -131,7 +131,7 @@ class InterruptibleLoads(Problem):
         return _hybrid.plan(self, constraints or "rank")
 
     def _relaxation(self, position: np.ndarray | None) -> Model:
-        return _exact.model(self)
+        return _exact.model(self, position)
 
 
 def beyond_capacity(
