@@ -117,7 +117,14 @@ def _evaluate(problem: Any, state: State, position: Array) -> tuple[Array, ...]:
 
 def propose(task: Task, carry: Carry) -> tuple[State, Array]:
     """The tile's states after any merges, and the positions to evaluate."""
-    return _each_run(lambda s: hooks.propose(task.swarm, task.problem, s), carry.state)
+
+    def one(state: State, kept: records.Archive | None) -> tuple[State, Array]:
+        problem = task.problem
+        if kept is not None and hooks.has(problem, "knowing"):
+            problem = problem.knowing(kept)
+        return hooks.propose(task.swarm, problem, state)
+
+    return _each_run(one, carry.state, carry.archive)
 
 
 def conclude(

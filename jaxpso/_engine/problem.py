@@ -153,6 +153,7 @@ class Plan:
             back, if they differ.
         keep: each run also returns its best `keep` distinct positions, as `Result.archive`. Two
             are the same if their bits are, or their uint32 `search.fingerprint(x)` if defined.
+            If `search.knowing(archive)` is, the hooks are called on the problem that it returns.
     """
 
     search: Any
