@@ -31,6 +31,7 @@ class Heat(NamedTuple):
     high: Prices
     first: Array  # (2,)
     last: Array
+    leniency: Array  # the price of shedding starts from as little as this share, and rises
     ticks: Array  # the length of a call; a tick is roughly the visit of one line
 
 
@@ -50,20 +51,20 @@ def _lacks(stock: Array) -> Array:
 class _Walk:
     """The tables of one particle's search, and its moves."""
 
-    def __init__(self, graph: Graph, closed: Array, islands: int) -> None:
+    def __init__(self, graph: Graph, closed: Array, rows: int) -> None:
         self.graph, self.memory = graph, Memory()
         memory, nodes = self.memory, len(graph.stock)
         self.label = fitness.parts(memory, graph.ends, nodes, closed)
 
         def renumber(node: Array, found: Array) -> tuple[Array]:
             root, live = self.label[node], at(graph.stock, node)[g.BUSES] > 0
-            own = jnp.where(live, jnp.minimum(found, islands), islands)
+            own = jnp.where(live, jnp.minimum(found, rows), rows)
             self.label[node] = jnp.where(root == node, own, self.label[root])
             return (found + count((root == node) & live),)
 
         (found,) = memory.each(0, nodes, renumber, 0)
-        self.valid = (found == islands) & (fitness.bond_faults(graph, self.label.values) == 0)
-        self.stock = fitness.stock_of(memory, graph, self.label, islands + 1)
+        self.valid = (found == graph.islands) & (fitness.bond_faults(graph, self.label.values) == 0)
+        self.stock = fitness.stock_of(memory, graph, self.label, rows + 1)
         self.seen, self.parent, self.frontier, self.queue = (memory.zeros(nodes) for _ in range(4))
 
     def _arcs(self, node: Array) -> tuple[Array, Array]:
@@ -154,38 +155,43 @@ def _between(low: Array, high: Array, share: Array) -> Array:
 def improved(
     graph: Graph,
     heat: Heat,
-    islands: int,
+    most_islands: int,
     knapsack: Knapsack,
     closed: Array,
     keys: Array,
     known: Array,
 ) -> Array:
     """The best split met on a walk from `closed`, leaving out rejected and `known` fingerprints."""
-    walk = _Walk(graph, closed, islands)
+    walk = _Walk(graph, closed, most_islands)
     memory, label, stock = walk.memory, walk.label, walk.stock
     best: Table = memory.table(label.values)
-    draws = random.unit(random.words(keys[::-1], (len(heat.low) + 1,)))
+    draws = random.unit(random.words(keys[::-1], (len(heat.low) + 2,)))
     price = Prices(*map(_between, heat.low, heat.high, draws))
     first = _between(heat.first[0], heat.first[1], draws[-1])
+    lenient = jnp.log(heat.leniency) * draws[-2]
     ticks = count(walk.valid) * heat.ticks
     cooling = jnp.log(jnp.minimum(heat.last / first, 1)) / real(heat.ticks)
-    even, arc_count = real(total(graph.stock[:, g.BUSES])) / islands, real(graph.first[-1])
+    even, arc_count = (
+        real(total(graph.stock[:, g.BUSES])) / real(graph.islands),
+        real(graph.first[-1]),
+    )
 
     def chance(clock: Array) -> Array:
         return random.unit(random.mix(clock.astype(jnp.uint32) * _GOLDEN + keys[0], keys[1]))
 
-    def energy(row: Array) -> Array:
+    def energy(row: Array, strictness: Array) -> Array:
         return (
-            price.shed * _bound(graph, row)
+            strictness * price.shed * _bound(graph, row)
             + price.spread * jnp.abs(real(row[g.BUSES]) - even)
             + price.region * real(jnp.where(row[g.REGION] > 0, row[g.WORTH], 0))
         )
 
     def hopeful(toll: Array, record: Array) -> Array:
-        rows = stock.values[:islands]
+        rows = stock.values[:most_islands]
         cost, tiebreak = fitness.scored(graph, rows, toll, _bound(graph, rows).sum())
         level = (cost <= record[0] * (1 + 1e-6)) & (tiebreak < record[1])
-        return fitness.is_island(rows).all() & ((cost < record[0] * (1 - 1e-6)) | level)
+        whole = total(fitness.is_island(rows)) == graph.islands
+        return whole & ((cost < record[0] * (1 - 1e-6)) | level)
 
     def pick(clock: Array, *_: Array) -> tuple[Array, ...]:
         bus, other, _ = at(graph.arcs, (chance(clock) * arc_count).astype(jnp.int32))
@@ -198,8 +204,10 @@ def improved(
         size, work = walk.gather(bus, home, clock)
         moved, change = walk.weigh(bus, home, away, size)
         giver, taker = stock[home], stock[away]
-        rise = energy(giver - moved) - energy(giver) + energy(taker + moved) - energy(taker)
-        rise += price.flow * real(change[g.FLOW]) + price.weight * real(change[g.WEIGHT])
+        strictness = jnp.exp(lenient * (1 - real(clock) / real(heat.ticks)))
+        rise = energy(giver - moved, strictness) - energy(giver, strictness)
+        rise += energy(taker + moved, strictness) - energy(taker, strictness)
+        rise += price.flow * real(change[g.FLOW]) + price.lines * real(change[g.LINES])
         lacking = _lacks(giver - moved) - _lacks(giver) + _lacks(taker + moved) - _lacks(taker)
         lucky = rise <= -first * jnp.exp(cooling * real(clock)) * jnp.log(chance(clock) + 1e-9)
         possible = (home != away) & (size > 0) & (moved[g.PINNED] == 0)
@@ -229,7 +237,7 @@ def improved(
             best.fill(label.values)
 
         def rate(_: Array, record: Array) -> tuple[Array, Array]:
-            rows = stock.values[:islands]
+            rows = stock.values[:most_islands]
             shed, work = shed_worth(memory, graph, label, rows, knapsack)
             cost, tiebreak = fitness.scored(graph, rows, toll, shed)
             better = (cost < record[0]) | ((cost == record[0]) & (tiebreak < record[1]))

@@ -86,7 +86,7 @@ def scored(graph: Graph, stock: Array, toll: Array, shed: Array) -> tuple[Array,
         flow=real(toll[g.FLOW]),
         spread=real(apart) / real(islands),  # Eq. (5)
         region=real(region - graph.region_worth),  # Eq. (6), less what no split can change
-        weight=real(toll[g.WEIGHT]),
+        lines=real(toll[g.LINES]),
     )
     cost, tiebreak = (
         sum(price * figure for price, figure in zip(prices, figures, strict=True))

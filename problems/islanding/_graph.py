@@ -17,9 +17,9 @@ from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules
 BUSES, SUPPLY, GENERATORS, LOADS, PINNED, REGION, WORTH, DEMAND = range(8)
 LEVELS = 4
 # Columns of `Graph.toll`, which add up over the opened lines.
-FLOW, WEIGHT, PRINT = range(3)
+FLOW, LINES, PRINT = range(3)
 
-_REJECTED_ROWS = 1024
+_REJECTED_ROWS = 4096
 # When no split passes the capacity check, a MW on an opened line is taken to risk this much load.
 _GENTLE_PRICE = 0.1
 
@@ -31,7 +31,7 @@ class Prices(NamedTuple):
     flow: Any = 0.0
     spread: Any = 0.0
     region: Any = 0.0
-    weight: Any = 0.0
+    lines: Any = 0.0
 
 
 class Graph(NamedTuple):
@@ -95,15 +95,20 @@ def _territory(ends: Indices, group: Indices) -> Indices:
 
 
 def _prices(
-    rules: Rules, per_worth: float, per_flow: float, weights: float, gentle: bool
+    rules: Rules, per_worth: float, per_flow: float, caution: float
 ) -> tuple[Prices, Prices]:
-    """Of the cost and the tiebreak. The opened lines' weight only parts what is equal in both."""
+    """Of the cost and the tiebreak. The count of opened lines only parts what is equal in both."""
+    line = 1 / (len(rules.pairs) + 1)
     if rules.objective == "disruption":
-        return Prices(flow=1 / per_flow), Prices(shed=1 / per_worth, weight=0.01 / weights)
-    cost = Prices(shed=1 / per_worth, flow=gentle * _GENTLE_PRICE / per_flow)
+        return Prices(flow=1 / per_flow), Prices(shed=1 / per_worth, lines=0.01 * line)
+    cost = Prices(shed=1 / per_worth, flow=(caution == math.inf) * _GENTLE_PRICE / per_flow)
+    flow = 0.0
+    if caution < math.inf and rules.flow_mw is not None and rules.flow_mw.any():
+        flow = caution / (rules.flow_mw.mean() * per_flow)
     if rules.region.any():
-        return cost, Prices(region=1 / per_worth, weight=0.01 / weights)
-    return cost, Prices(spread=1.0, weight=1 / (rules.islands * weights))
+        flow *= rules.worth.mean()
+        return cost, Prices(flow=flow, region=1 / per_worth, lines=0.01 * line)
+    return cost, Prices(flow=flow, spread=1.0, lines=line / rules.islands)
 
 
 def _fingerprints(closed: Flags, prints: np.ndarray) -> np.ndarray:
@@ -111,8 +116,11 @@ def _fingerprints(closed: Flags, prints: np.ndarray) -> np.ndarray:
     return np.resize(found, (len(found) // _REJECTED_ROWS + 1) * _REJECTED_ROWS)
 
 
-def build_graph(rules: Rules, *, wary: bool = False, gentle: bool = False) -> Graph:
-    """`wary` weighs opened lines by their flow; `gentle` also puts that flow into the cost."""
+def build_graph(rules: Rules, caution: float = 0.0) -> Graph:
+    """With `caution`, opening a line of average flow counts like so many buses in the tiebreak.
+
+    Infinite caution puts that flow into the cost, ahead of any tiebreak.
+    """
     node, live = rules.node, ~rules.dead
     nodes, ends = int(node.max()) + 1, node[rules.pairs]
     demand_mw = np.maximum(rules.demand_mw, 0) * live
@@ -144,10 +152,7 @@ def build_graph(rules: Rules, *, wary: bool = False, gentle: bool = False) -> Gr
 
     flow_mw = np.zeros(len(ends)) if rules.flow_mw is None else rules.flow_mw
     per_flow = _per_mw(flow_mw.sum())
-    weight = np.full(len(ends), 8.0)
-    if wary and flow_mw.any():
-        weight = np.round(2 + 6 * flow_mw / flow_mw.mean())
-    cost, tiebreak = _prices(rules, per_worth, per_flow, weight.sum() + 1, gentle)
+    cost, tiebreak = _prices(rules, per_worth, per_flow, caution)
     prints = line_prints(len(ends))
     order = np.lexsort((-demand, -rules.priority, ~is_load))
     first, arcs = _arcs(ends, nodes)
@@ -158,7 +163,7 @@ def build_graph(rules: Rules, *, wary: bool = False, gentle: bool = False) -> Gr
     per_demand = per_worth / (per_mw * (1 + rules.loss_percent / 100))
     return Graph(
         ends=whole(ends),
-        toll=whole(np.column_stack([np.round(flow_mw * per_flow), weight, prints])),
+        toll=whole(np.column_stack([np.round(flow_mw * per_flow), np.ones(len(ends)), prints])),
         first=whole(first),
         arcs=whole(arcs),
         stock=whole(stock),

@@ -18,6 +18,11 @@ from jaxpso.problems.islanding._memory import Memory, at, count, total
 
 _FAR = np.float32(1e30)
 _ROUTING_ROUNDS = 12
+# Kinds of line: open with a velocity to match, just open, closed, and on a bond's path.
+_SHUNNED, _OPEN, _CLOSED, _ROUTED = np.arange(4, dtype=np.int32)
+# By pass of `_joined`: the least kind of line that joins any cores, and what counts as a small one.
+_ANY_FROM = np.array([_ROUTED, _ROUTED, _CLOSED, _CLOSED, _CLOSED, _SHUNNED])
+_SMALL_SHARES = np.array([0, 0, 0.1, 0.3, 0.7, 0], np.float32)
 
 
 def _routes(graph: Graph, length: Array, keys: Array) -> Array:
@@ -89,29 +94,36 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
     return lines.values.any(axis=0)
 
 
-def _joined(graph: Graph, order: Array, routed: Array) -> Array:
-    """(E,) the closed lines after three passes over the lines in `order`.
+def _joined(graph: Graph, order: Array, kind: Array, even: Array) -> Array:
+    """(E,) the closed lines after a few passes over the lines in `order`.
 
-    A core is a part with a generator or a group. First every other part joins a core; then, while
-    there are too many, cores without load join others; then any two do. Two groups never join.
+    A core is a part with a generator or a group. First every other part joins a core. Then, while
+    there are too many, cores join: those without load; those with a closed line between them; those
+    far below the `even` size, unless the swarm wants the line open; and at last any. Two groups
+    never join.
     """
     memory, nodes = Memory(), len(graph.stock)
     is_core = (graph.stock[:, g.GENERATORS] > 0) | (graph.group >= 0)
     parent = memory.table(jnp.arange(nodes, dtype=jnp.int32))
-    traits = memory.table(jnp.stack([count(is_core), graph.stock[:, g.LOADS], graph.group], axis=1))
+    columns = count(is_core), graph.stock[:, g.LOADS], graph.group, graph.stock[:, g.BUSES]
+    traits = memory.table(jnp.stack(columns, axis=1))
+    is_size = np.arange(len(columns)) == 3
 
     def sweep(stage: Array, cores: Array) -> tuple[Array]:
+        small, any_from = at(_SMALL_SHARES, stage) * even, at(_ANY_FROM, stage)
+
         def join(turn: Array, cores: Array) -> tuple[Array]:
             line = at(order, turn)
             a, b = at(graph.ends, line)
             a, b = memory.root(parent, a), memory.root(parent, b)
             ours, theirs = traits[a], traits[b]
-            core, loads, group = jnp.minimum(ours, theirs)
-            due = (stage == 2) | ((stage == 1) & (loads == 0)) | at(routed, line)
+            core, loads, group, buses = jnp.minimum(ours, theirs)
+            due = (at(kind, line) >= any_from) | ((stage > 0) & (loads == 0))
+            due |= (at(kind, line) > _SHUNNED) & (real(buses) < small)
             allowed = (core == 0) | (due & (cores > graph.islands))
             joins = (a != b) & jnp.where(group >= 0, (ours[2] == theirs[2]) & due, allowed)
             parent.put(a, b, when=joins)
-            traits.put(b, jnp.maximum(ours, theirs), when=joins)
+            traits.put(b, jnp.where(is_size, ours + theirs, jnp.maximum(ours, theirs)), when=joins)
             return (cores - count(joins) * core,)
 
         return memory.each(0, len(order), join, cores)
@@ -119,22 +131,24 @@ def _joined(graph: Graph, order: Array, routed: Array) -> Array:
     def flatten(node: Array) -> None:
         parent[node] = memory.root(parent, node)
 
-    memory.each(0, 3, sweep, total(is_core))
+    memory.each(0, len(_ANY_FROM), sweep, total(is_core))
     memory.each(0, nodes, flatten)
     return closed_lines(graph, parent.values)
 
 
 def repaired(graph: Graph, keys: Array, closed: Array, velocity: Array) -> Array:
-    """(particles, E) splits near these bits. A valid split comes back as it is."""
+    """(particles, E) splits near these bits."""
     noise = random.unit(random.words(keys, closed.shape))
-    rank = jnp.tanh(velocity / 8) + noise / 8 + 4 * real(closed)
-    routed = jnp.zeros(closed.shape, bool)
+    own_keys = random.words(keys[::-1], (len(closed), 2))
+    kind = jnp.where(closed, _CLOSED, jnp.where(velocity < -1, _SHUNNED, _OPEN))
     if len(graph.bonded):
         length = 1 + noise + jnp.where(closed, 0, 1 + 20 * jnp.clip(-velocity, 0, 8))
-        own_keys = random.words(keys[::-1], (len(closed), 2))
-        routed = kernel(lambda *rows: lax.map(lambda row: _routes(graph, *row), rows))(
-            length, own_keys
-        )
-        rank += 8 * real(routed)
+        route = kernel(lambda *rows: lax.map(lambda row: _routes(graph, *row), rows))
+        kind = jnp.where(route(length, own_keys), _ROUTED, kind)
+    rank = 4 * real(kind) + jnp.tanh(velocity / 8) + noise / 8
     order = lax.sort((-rank, lax.broadcasted_iota(jnp.int32, rank.shape, 1)), num_keys=1)[1]
-    return kernel(lambda *rows: lax.map(lambda row: _joined(graph, *row), rows))(order, routed)
+    # Where even sizes are no aim, the particles try islands of all sizes.
+    evenness = jnp.where(graph.tiebreak.spread > 0, 1, random.unit(own_keys[:, 0]) ** 2)
+    even = evenness * real(total(graph.stock[:, g.BUSES])) / real(graph.islands)
+    join = kernel(lambda *rows: lax.map(lambda row: _joined(graph, *row), rows))
+    return join(order, kind, even)

@@ -1,5 +1,6 @@
 """The two searches that get compiled, and their settings."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jaxpso._engine import random
 from jaxpso._engine.kernels import kernel, tuned_jit
 from jaxpso._engine.problem import Method, Plan, Problem, classic, whole_swarm
+from jaxpso._engine.records import Archive
 from jaxpso._engine.state import State
 from jaxpso._engine.swarm import BPSO, Constraints
 from jaxpso.problems.islanding import _fitness as fitness
@@ -28,10 +30,10 @@ _DECODE_BLOCK = 64
 
 
 class Attempt(NamedTuple):
-    """Which search of a case this is. Later ones prefer to open lines that carry little power."""
+    """Which search of a case this is, and how it minds the flow on opened lines (`build_graph`)."""
 
     number: int = 0
-    gentle: bool = False  # that power counts as cost, ahead of any tiebreak
+    caution: float = 0.0
 
 
 def _each(function: Callable[[Array], Any], x: Array) -> Any:
@@ -57,7 +59,9 @@ class Hybrid(Problem):
 
     def __init__(self, rules: Rules, graph: Graph, salt: int) -> None:
         self.graph, self.heat, self.salt = graph, _heat(rules, graph), np.uint32(salt)
-        self.islands, self.knapsack = rules.islands, knapsack_for(rules)
+        self.most_islands = max(8, 1 << (rules.islands - 1).bit_length())  # one program for many
+        self.knapsack = knapsack_for(rules)
+        self.tabled: Any = np.zeros(0, np.int32)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,25 +74,27 @@ class Hybrid(Problem):
     def fingerprint(self, x: Array) -> Array:
         return _fingerprint(self.graph, x > 0).astype(jnp.uint32)
 
+    def knowing(self, archive: Archive) -> "Hybrid":
+        told = copy.copy(self)
+        told.tabled = archive.fingerprint.astype(jnp.int32)
+        return told
+
     @whole_swarm
     def repair(self, key: Array, x: Array, state: State) -> Array:
         return repaired(self.graph, jax.random.key_data(key) + self.salt, x > 0, state.velocity)
 
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State) -> Array:
-        """Each particle's best split that no particle has yet, which fills the table of splits."""
-        particles = len(x)
-        own_keys = random.words(jax.random.key_data(key) + self.salt, (particles, 2))
-        known = jax.vmap(lambda best: _fingerprint(self.graph, best > 0))(state.personal_position)
+        """For each particle, the best split nearby that is not yet in the run's table."""
+        own_keys = random.words(jax.random.key_data(key) + self.salt, (len(x), 2))
+        settings = self.graph, self.heat, self.most_islands, self.knapsack
 
-        def one(known: Array, particle: tuple[Array, Array]) -> tuple[Array, Array]:
-            found = improved(self.graph, self.heat, self.islands, self.knapsack, *particle, known)
-            return jnp.concatenate([known[1:], _fingerprint(self.graph, found)[None]]), found
+        def one(new: Array, particle: tuple[Array, Array]) -> tuple[Array, Array]:
+            found = improved(*settings, *particle, jnp.concatenate([self.tabled, new]))
+            return jnp.concatenate([new[1:], _fingerprint(self.graph, found)[None]]), found
 
-        # New fingerprints push out the first copy of the personal bests'.
-        return kernel(lambda *inputs: lax.scan(one, *inputs)[1])(
-            jnp.tile(known, 2), (x > 0, own_keys)
-        )
+        walk = kernel(lambda *inputs: lax.scan(one, *inputs)[1])
+        return walk(jnp.zeros(len(x), jnp.int32), (x > 0, own_keys))
 
 
 class Classic(Problem):
@@ -159,30 +165,32 @@ def _heat(rules: Rules, graph: Graph) -> Heat:
     worth, flow = graph.loads[:, 2], graph.toll[:, g.FLOW]
     load = np.median(worth[worth > 0]) if worth.any() else 1.0
     flow = np.median(flow[flow > 0]) if flow.any() else 1.0
-    line = graph.toll[:, g.WEIGHT].mean()
     if rules.objective == "disruption":
         low, high = Prices(flow=0.5 / flow), Prices(flow=4 / flow)
     elif graph.cost.flow > 0:
         low, high = Prices(0.5 / load, 0.5 / flow), Prices(8 / load, 4 / flow)
     elif rules.region.any():
-        low = Prices(shed=1 / load, region=0.1 / load, weight=0.05 / line)
-        high = Prices(shed=10 / load, region=1 / load, weight=1 / line)
+        wary = graph.tiebreak.flow / graph.tiebreak.region / load
+        low = Prices(shed=1 / load, flow=0.1 * wary, region=0.1 / load, lines=0.02)
+        high = Prices(shed=10 / load, flow=wary, region=1 / load, lines=1.0)
     else:
-        low = Prices(shed=0.2 / load, spread=0.03, weight=0.1 / line)
-        high = Prices(shed=4 / load, spread=0.5, weight=1.5 / line)
+        wary = graph.tiebreak.flow
+        low = Prices(shed=0.4 / load, flow=0.06 * wary, spread=0.06, lines=0.01)
+        high = Prices(shed=8 / load, flow=wary, spread=1.0, lines=0.4)
     return Heat(
         low=Prices(*map(np.float32, low)),
         high=Prices(*map(np.float32, high)),
         first=np.array([0.15, 1.5], np.float32),
         last=np.float32(0.1),
-        ticks=np.int32(np.clip(600 * len(graph.stock), 10_000, 1_500_000)),
+        leniency=np.float32(0.02),
+        ticks=np.int32(np.clip(400 * len(graph.stock), 10_000, 1_000_000)),
     )
 
 
 def plan(
     rules: Rules, method: Method, constraints: Constraints | None, candidates: int, attempt: Attempt
 ) -> Plan:
-    graph = g.build_graph(rules, wary=attempt.number > 0, gentle=attempt.gentle)
+    graph = g.build_graph(rules, attempt.caution)
     if method == "classic":
         constraints = constraints or "static"
         return Plan(
@@ -194,12 +202,13 @@ def plan(
             keep=candidates,
         )
     large = len(graph.stock) > 500
+    iterations, patience = (40, 15) if large else (150, 50) if attempt.number == 0 else (80, 25)
     return Plan(
         Hybrid(rules, graph, attempt.number),
-        BPSO(10, 1.0, 2.0, 2.0, constraints=constraints or "rank"),
+        BPSO(10, topology="global" if large else "ring", constraints=constraints or "rank"),
         runs=2 if large else 4,
-        iterations=60 if large else 150,
-        patience=25 if large else 50,
+        iterations=iterations,
+        patience=patience,
         timed_patience=100,
         keep=candidates,
     )

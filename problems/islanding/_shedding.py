@@ -3,12 +3,14 @@
 Each figure is the worth of a set of loads that really covers the shortfall, so it is never too low.
 """
 
+from collections.abc import Callable
 from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpso._engine.kernels import kernel
 from jaxpso.problems.islanding._graph import DEMAND, SUPPLY, Graph
 from jaxpso.problems.islanding._memory import Memory, Table, at, count
 
@@ -18,13 +20,32 @@ Knapsack = Literal["greedy", "sums", "worths"]
 _CELLS = 2048
 _BITS = 32 * _CELLS
 _NEVER = np.int32(2**30)
-_TICKS_A_ROW = 24  # an update of all cells, on the annealer's clock
+_TICKS_A_ROW = 12  # an update of all cells, on the annealer's clock
 
 
-def _shifted(cells: Array, by: Array) -> Array:
-    """`cells` moved up by at most their length, with zeros coming in."""
-    padded = jnp.concatenate([jnp.zeros_like(cells), cells])
-    return lax.dynamic_slice_in_dim(padded, _CELLS - jnp.minimum(by, _CELLS), _CELLS)
+def _padded(cells: Array) -> Array:
+    return jnp.concatenate([jnp.zeros_like(cells), cells])
+
+
+def _shifted(padded: Array, by: Array) -> Array:
+    """The cells moved up by at most their length, with zeros coming in."""
+    start = _CELLS - jnp.minimum(by, _CELLS)
+    return lax.dynamic_slice_in_dim(padded, start, _CELLS, allow_negative_indices=False)
+
+
+def _updated(padded: Array, update: Callable[..., Array], *inputs: Array) -> Array:
+    """Fenced, the update is one vector loop, and its result goes back in place."""
+    return lax.dynamic_update_slice_in_dim(padded, kernel(update)(padded, *inputs), _CELLS, 0)
+
+
+def _with_sum(sums: Array, size: Array) -> Array:
+    words, bits = size >> 5, (size & 31).astype(jnp.uint32)
+    carried = (_shifted(sums, words + 1) >> 1) >> (31 - bits)
+    return sums[_CELLS:] | (_shifted(sums, words) << bits) | carried
+
+
+def _with_worth(least: Array, size: Array, worth: Array) -> Array:
+    return jnp.minimum(least[_CELLS:], _shifted(least, size) + worth)
 
 
 def _by_sums(
@@ -42,22 +63,21 @@ def _by_sums(
         left = left - jnp.where(outright, size, 0)
 
         def add(rows: Array, sums: Array) -> tuple[Array, Array]:
-            words, bits = size >> 5, (size & 31).astype(jnp.uint32)
-            carried = (_shifted(sums, words + 1) >> 1) >> (31 - bits)
-            return rows + 1, sums | (_shifted(sums, words) << bits) | carried
+            return rows + 1, _updated(sums, _with_sum, size)
 
         rows, sums = memory.when(here & ~outright & (size < _BITS), add, rows, sums)
-        met = (left < _BITS) & ((at(sums, left >> 5) >> (left & 31).astype(jnp.uint32)) & 1 == 1)
+        word = at(sums, _CELLS + (left >> 5))
+        met = (left < _BITS) & ((word >> (left & 31).astype(jnp.uint32)) & 1 == 1)
         return i + 1, left, met, rows, sums
 
     cell = jnp.arange(_CELLS, dtype=jnp.int32)
     _, left, _, rows, sums = memory.loop(
         lambda i, _, met, *__: (i < graph.load_count) & ~met,
         consider,
-        *(0, short, False, 0, (cell == 0).astype(jnp.uint32)),
+        *(0, short, False, 0, _padded((cell == 0).astype(jnp.uint32))),
     )
     below = jnp.clip(left - 32 * cell, 0, 32).astype(jnp.uint32)
-    enough = (sums >> below) << below
+    enough = (sums[_CELLS:] >> below) << below
     lowest = lax.population_count(~enough & (enough - 1)).astype(jnp.int32)
     least = jnp.where(enough > 0, 32 * cell + lowest, _NEVER).min()
     return short - left + least, rows
@@ -73,13 +93,13 @@ def _by_worths(
         node, size, worth = at(graph.loads, i)
 
         def add(rows: Array, least: Array) -> tuple[Array, Array]:
-            return rows + 1, jnp.minimum(least, _shifted(least, lax.div(size, unit)) + worth)
+            return rows + 1, _updated(least, _with_worth, lax.div(size, unit), worth)
 
         return memory.when(label[node] == island, add, rows, least)
 
     start = jnp.where(jnp.arange(_CELLS) == 0, np.int32(0), _NEVER)
-    rows, least = memory.each(0, graph.load_count, consider, 0, start)
-    return at(least, lax.div(short + unit - 1, unit)), rows
+    rows, least = memory.each(0, graph.load_count, consider, 0, _padded(start))
+    return at(least, _CELLS + lax.div(short + unit - 1, unit)), rows
 
 
 def shed_worth(

@@ -10,7 +10,7 @@ import heapq
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,12 @@ from jaxpso.problems.islanding._rules import Flags, Rules
 from jaxpso.problems.islanding._search import Attempt
 
 _POOLED_RUNS = 8  # the best runs bring their whole tables, the others their best split
-_LEAST_DEPTH = 20  # of the table that decides whether to search again
+_SMALL_BUSES = 500
+# For a large and for a small grid: each run's splits that are open to the capacity check, and the
+# further searches. These mind the flow on opened lines ever more, since splits that disturb the
+# base case little tend to pass; the last gives up even islands to serve more load.
+_DEPTH = (20, 100)
+_CAUTIONS = ((math.inf,), (0.3, 1.0, 4.0, math.inf))
 _BALANCED, _SCREENED, _CHECKED = range(3)
 
 
@@ -130,13 +135,6 @@ class _Pool:
         return np.array(failed, np.int8).reshape(-1, len(self.rules.pairs))
 
 
-def _attempts(rules: Rules) -> Iterator[Attempt]:
-    """The searches after the first. The last one gives up on even islands to serve more."""
-    again = 3 if rules.grid.n_buses <= 500 else 0
-    yield from (Attempt(number) for number in range(1, again + 1))
-    yield Attempt(again + 1, gentle=True)
-
-
 def _credited(first: Result, pool: _Pool, problem: Islanding) -> Result:
     """The first search's runs, each with its best checked split; without those not checked."""
     answers: dict[int, Candidate] = {}
@@ -169,30 +167,35 @@ def shortlisted(
     cancel: threading.Event,
 ) -> Shortlist:
     """`search(problem, share)` makes one search, in at most that share of the time left."""
-    rules, depth = problem._rules, max(problem.candidates, _LEAST_DEPTH)
+    rules = problem._rules
+    small = rules.grid.n_buses <= _SMALL_BUSES
+    depth = max(problem.candidates, _DEPTH[small] if problem.line_limits else 1)
     pool = _Pool(rules, lambda: cancel.is_set() or time.monotonic() >= deadline)
     results: list[Result] = []
 
-    def attempt(which: Attempt, share: float) -> list[_Entry]:
-        unrated = problem._changed(which, rating_mw=None).avoiding(pool.rejected())
+    def attempt(caution: float, share: float) -> list[_Entry]:
+        unrated = problem._changed(Attempt(len(results), caution), rating_mw=None)
         unrated.candidates = depth
-        results.append(search(unrated, share))
+        results.append(search(unrated.avoiding(pool.rejected()), share))
         return pool.add(results[-1], len(results[0].cost))
 
-    began, share = time.monotonic(), 0.4 if problem.line_limits else 0.95
-    found = attempt(Attempt(), share)
+    began, share = time.monotonic(), 0.35 if problem.line_limits else 0.95
+    found = attempt(0, share)
     out_of_time = time.monotonic() - began >= 0.8 * share * (deadline - began)
     if problem.line_limits:
-        for which in _attempts(rules):
+        # Splits that were not met rank behind the table's last, even before their check.
+        unmet = found[:depth][-1].hope if found else None
+        for caution in _CAUTIONS[small]:
             best = pool.best_of(pool.valid(), 1)
-            # Splits that were not met rank behind the table's last, even before their check.
-            settled = len(found) < depth or (best and _ahead(best[0].rank, found[depth - 1].hope))
-            if settled or pool.hurried() or (which.gentle and not best[0].failed):
+            if pool.hurried() or not (best and unmet) or _ahead(best[0].rank, unmet):
                 break
-            found = attempt(which, 0.6 if which.gentle else 0.3)
+            if caution == math.inf and not best[0].failed:
+                break
+            if not attempt(caution, 0.3 if caution < math.inf else 0.6):
+                break  # every split there is has been rejected
         pool.best_of(pool.valid(), problem.candidates)
         if out_of_time and not pool.hurried():  # the user asked to search until the deadline
-            attempt(Attempt(len(results)), 0.75)
+            attempt(0, 0.75)
     table = pool.best_of(pool.valid(), problem.candidates, must=True)
     result = _credited(results[0], pool, problem)
     candidates = [entry.candidate for entry in table if entry.candidate]

@@ -1,0 +1,141 @@
+import dataclasses
+import threading
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpso
+from jaxpso._engine import program
+from jaxpso.cases import load_islanding
+from jaxpso.problems import certify
+from jaxpso.problems.islanding import Islanding, find_splits
+
+QUICK = {"runs": 2, "iterations": 12}
+TABLE = 100  # as deep as with ratings, so that both share a compiled search
+
+
+def ranks(shortlist):
+    return [(round(c.check.cost, 5), round(c.check.tiebreak, 5)) for c in shortlist.candidates]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"loss_percent": 3.0}, {"isolate": [3]}, {"objective": "disruption"}],
+    ids=["spread", "losses", "isolate", "disruption"],
+)
+def test_the_table_is_that_of_exhaustive_search(random_grid, all_splits, seed, options):
+    grid = random_grid(seed, scarce=(0.8, 1.0, 1.3)[seed])
+    found = find_splits(Islanding(grid, 3, candidates=TABLE, **options), seed, **QUICK)
+    assert ranks(found)[:15] == [split[:2] for split in all_splits(grid, 3, **options)[:15]]
+    assert len({c.position.tobytes() for c in found.candidates}) == len(found.candidates)
+    assert all(c.check.feasible for c in found.candidates)
+    assert (found.result.best_position == found.best.position).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_priorities_groups_and_a_scattered_region(random_grid, all_splits, seed):
+    priority = np.random.default_rng(seed).choice([1, 1.5, 2, 4, 10], 9)
+    grid = random_grid(seed + 10, priority=priority, group=[0, -1, 1, -1, -1, 0, -1, -1, -1])
+    linked = set(map(tuple, grid.lines.tolist()))
+    region = next([a, b] for a in (1, 3, 4) for b in (6, 8) if (a, b) not in linked)
+    every = all_splits(grid, 2, isolate=region)
+    problem = Islanding(grid, isolate=region)
+    found = find_splits(problem, seed, **QUICK)
+    assert ranks(found)[:5] == [split[:2] for split in every[:5]]
+    assert certify(problem, found.best.position).optimal
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_best_split_within_ratings(random_grid, all_splits, seed):
+    grid = random_grid(seed + 20, scarce=1.4, rating_mw=np.full(13, 18.0))
+    problem, every = Islanding(grid, 3), all_splits(grid, 3)
+    found = find_splits(problem, seed, **QUICK)
+    assert ranks(found)[:10] == [split[:2] for split in every[:10]]
+    assert found.best.loading <= 1 + 1e-6
+    assert len(found.rejected) and all(problem.assess(x).congestion > 0 for x in found.rejected)
+    assert certify(problem, found.best.position).optimal
+    worse = next(x for cost, _, x in every if cost > every[0][0])
+    assert certify(problem, worse).bound == pytest.approx(every[0][0], abs=1e-4)
+
+
+def test_when_every_split_fails_it_searches_again_and_sheds_more(random_grid, all_splits):
+    grid = random_grid(5, scarce=3, rating_mw=np.full(13, 4.0))
+    Islanding(grid, 3), find_splits(Islanding(grid, 3), 0, runs=2, iterations=0)
+    compiled = len(program._programs)
+    found = find_splits(Islanding(grid, 3), 0, **QUICK)
+    assert found.searches > 1 and len(program._programs) == compiled
+    assert found.best.check.feasible and found.best.congestion > 0
+    assert ranks(found)[0] == all_splits(grid, 3)[0][:2]
+
+
+def test_rejected_splits_are_avoided(random_grid, all_splits):
+    grid = random_grid(1)
+    every = all_splits(grid, 3)
+    problem = Islanding(grid, 3, candidates=TABLE).avoiding(x for *_, x in every[:4])
+    result = jaxpso.solve(problem, 0, **QUICK)
+    assert result.feasible.all() and result.cost == pytest.approx([every[4][0]] * 2)
+    assert not any((x == bad).all() for x in result.archive[0, :10] for *_, bad in every[:4])
+    assert problem.check(every[0][2]).broken == ("this split is among those to avoid",)
+
+
+def test_with_every_split_rejected_the_answer_is_flagged(random_grid, all_splits):
+    grid = random_grid(1)
+    problem = Islanding(grid, 3, candidates=TABLE).avoiding(x for *_, x in all_splits(grid, 3))
+    found = find_splits(problem, 0, **QUICK)
+    assert not found.result.feasible.any() and not found.best.check.feasible
+    assert certify(problem, found.best.position).bound == np.inf
+
+
+def test_negative_loads_are_kept_or_tripped_whole(random_grid, all_splits):
+    grid = random_grid(2, scarce=0.7)
+    grid = dataclasses.replace(grid, load_mw=grid.load_mw - 12.5 * (np.arange(9) == 4))
+    found = find_splits(Islanding(grid, 3, candidates=TABLE), 0, **QUICK)
+    assert ranks(found)[:5] == [split[:2] for split in all_splits(grid, 3)[:5]]
+    assert sum(found.best.dispatch.values()) == pytest.approx(found.best.served_mw)
+
+
+def test_a_cancelled_or_late_search_still_gives_a_checked_answer(random_grid):
+    problem = Islanding(random_grid(20, scarce=1.4, rating_mw=np.full(13, 18.0)), 3)
+    cancel = threading.Event()
+    cancel.set()
+    for found in (find_splits(problem, 0, cancel=cancel), find_splits(problem, 0, time_limit=1e-3)):
+        assert found.best.check == problem.check(found.result.best_position)
+        assert found.best.check.feasible
+
+
+def test_classic_finds_the_papers_unique_split():
+    problem = load_islanding("wscc9-split", islands=2)
+    swarm = jaxpso.default_swarm(problem, "classic")
+    assert (swarm.particles, swarm.inertia, swarm.cognitive, swarm.social) == (20, 0.8, 2, 2)
+    result = jaxpso.solve(problem, 0, method="classic", runs=4)
+    assert (result.position == problem.opening([(4, 6), (8, 9)])).all()
+
+
+@pytest.mark.parametrize("constraints", ["rank", "adaptive", "feasible"])
+def test_classic_traces_with_every_way_of_handling_constraints(constraints):
+    plan = load_islanding("wscc9-split")._plan("classic", constraints, None)
+    assert not hasattr(plan.search, "improve") and not hasattr(plan.search, "repair")
+
+    def first_step(search):
+        return jaxpso.step(plan.swarm, search, jaxpso.init(plan.swarm, search, 0))
+
+    assert jax.eval_shape(first_step, plan.search).position.shape == (20, 9)
+
+
+def test_classic_repair_makes_valid_splits_at_once():
+    problem = load_islanding("ieee30-split", islands=2, no_line_limits=True)
+    options = {"runs": 6, "iterations": 0, "particles": 2}
+    assert jaxpso.solve(
+        problem, 0, method="classic", constraints="repair", **options
+    ).feasible.all()
+
+
+def test_solve_runs_under_jit_with_x64_and_lowers_for_cuda():
+    problem = load_islanding("ieee39-flows", objective="disruption")
+    search = jax.jit(lambda key: jaxpso.solve(problem, key, runs=1, iterations=3).position[0])
+    text = jax.export.export(search, platforms=["cuda"])(jax.random.key(0)).mlir_module()
+    assert "callback" not in text
+    with jax.enable_x64(True):
+        assert problem.check(search(jax.random.key(0))).feasible
