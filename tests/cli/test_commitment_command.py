@@ -1,0 +1,98 @@
+import json
+
+import numpy as np
+import pytest
+
+UNITS = """unit,min_mw,max_mw,cost_linear,min_up_h,initial_h,start_cost,shutdown_cost
+=coal,40,100,10,2,4,500,0
+gas $1,10,50,30,1,-2,25,7
+"""
+HOURS = "hour,demand_mw,reserve_mw\n1,80,10\n2,120,10\n3,60,10\n"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "units.csv").write_text(UNITS)
+    (tmp_path / "hours.csv").write_text(HOURS)
+    return tmp_path
+
+
+@pytest.fixture
+def answer(tmp_path):
+    def write(*rows):
+        path = tmp_path / "answer.txt"
+        path.write_text("\n".join(rows))
+        return path
+
+    return write
+
+
+def test_the_answer_is_certified_saved_and_checks_again(cli, tmp_path):
+    code, out, _ = cli("uc", "uc10", "--runs", 2, "--certify", "--json", "--out", tmp_path)
+    document = json.loads(out)
+    best = document["best"]
+    assert code == 0
+    assert best["cost"] == pytest.approx(557_150.25, abs=0.005)
+    assert document["certificate"]["optimal"]
+    assert np.shape(best["schedule"]) == (10, 24)
+    assert np.sum(best["output_mw"], axis=0)[11] == pytest.approx(1500)
+    assert sum(best["fuel_cost"] + best["start_cost"]) == pytest.approx(best["cost"])
+    for saved in ("result.json", "schedule.csv"):
+        code, out, _ = cli("check", "uc", "uc10", tmp_path / saved)
+        assert (code, out.splitlines()[-1]) == (0, "feasible; cost: 557,150.25")
+
+
+def test_the_text_has_the_papers_table_and_the_statistics(cli):
+    code, out, _ = cli("uc", "uc10", "--runs", 2)
+    hour_12 = "12 1,500 33,205.25 60.00 107 1111111110 455 455 130 130 162 80 25 53 10 -"
+    assert code == 0
+    assert hour_12.split() in [line.split() for line in out.splitlines()]
+    assert "best 557,150.25, mean 557,150.25, worst 557,150.25, deviation 0.00" in out
+
+
+def test_a_users_case_keeps_its_names_in_text_files_and_plot(cli, folder, answer):
+    plot, saved = folder / "plot.svg", folder / "out"
+    code, out, _ = cli("check", "uc", folder, answer("111", "010"), "--plot", plot, "--out", saved)
+    assert code == 0
+    assert "fuel 3,000.00 + start-up 25.00 + shutdown 7.00 = 3,032.00" in out
+    assert "gas $1" in out
+    assert "unit gas $1" in plot.read_text()
+    assert "'=coal,80.0,100.0,60.0" in (saved / "output_mw.csv").read_text()
+
+
+def test_check_lists_each_broken_rule(cli, folder, answer):
+    code, out, _ = cli("check", "uc", folder, answer("010", "111"))
+    assert code == 1
+    assert "broken: hour 1: the running units can give 50 MW, less than the demand of 80 MW" in out
+    assert "broken: unit =coal stops in hour 3 after 1 h on; its minimum up time is 2 h" in out
+
+
+def test_a_large_fleet_gets_a_table_of_its_own(cli, answer, tmp_path):
+    all_on = answer(*["1" * 24] * 40)
+    code, out, _ = cli("check", "uc", "kazarlis40", all_on, "--plot", tmp_path / "plot.png")
+    assert code == 0
+    assert "status by hour" in out
+    assert max(map(len, out.splitlines())) <= 100
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_reserve_can_be_replaced(cli, folder, answer):
+    code, _, _ = cli("check", "uc", folder, answer("111", "010"), "--reserve-percent", 25)
+    assert code == 0
+    code, _, err = cli("uc", folder, "--reserve-percent", 26)
+    assert code == 2
+    assert "hour 2: demand plus reserve is 151.2 MW" in err
+
+
+@pytest.mark.parametrize(
+    ("file", "text", "message"),
+    [
+        ("units.csv", UNITS.replace("10,50", "60,50"), "row 3: unit gas $1: min_mw (60) is above"),
+        ("hours.csv", HOURS.replace("120,10", "120,31"), "row 3: hour 2: demand plus reserve"),
+    ],
+)
+def test_a_case_that_cannot_be_met_names_file_row_and_cause(cli, folder, file, text, message):
+    (folder / file).write_text(text)
+    code, out, err = cli("uc", folder)
+    assert (code, out) == (2, "")
+    assert f"{file}, {message}" in err
