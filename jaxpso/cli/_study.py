@@ -35,7 +35,7 @@ def run_study(
     _session.keep_compilations()
     study = prepare(read_definition(file))
     folder, runs = destination(study, out), sum(setting.runs for setting in study.settings)
-    for text in study.notes:
+    for text in study.record["notes"]:
         note(text)
     saved: list[int] = []
 

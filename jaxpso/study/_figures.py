@@ -5,6 +5,7 @@ import io
 import textwrap
 import warnings
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -18,6 +19,7 @@ from jaxpso.study._words import amount
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_DASHES = ("-", "--", "-.", ":", "--", ":")  # settings often share a path
 _FEW_LEVELS = 10
 _WIDTH = 9.6
 _STYLE = {
@@ -51,17 +53,18 @@ def _wrapped(name: str) -> str:
     return textwrap.fill(name, 56, max_lines=2)
 
 
-def _band(axes: Axes, iteration: np.ndarray, values: np.ndarray, colour: str) -> None:
-    """`values` is (runs, points), infinite where a run has no cost yet."""
-    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0, method="inverted_cdf")
-    finite = values[np.isfinite(values)]
-    high = np.minimum(high, finite.max() if finite.size else np.inf)
-    axes.fill_between(iteration, low, high, color=colour, alpha=0.14, linewidth=0)
-    axes.plot(iteration, middle, color=colour, marker="o" if len(iteration) < 12 else "", ms=3)
+def _band(axes: Axes, iteration: np.ndarray, values: np.ndarray, line: dict[str, Any]) -> None:
+    """`values` is (runs, points), and not finite where a run has no cost yet."""
+    known = np.isfinite(values)
+    low, middle, high = bands = np.full((3, len(iteration)), np.nan)
+    for point in np.flatnonzero(known.any(axis=0)):
+        bands[:, point] = np.quantile(values[known[:, point], point], [0.1, 0.5, 0.9])
+    axes.fill_between(iteration, low, high, color=line["color"], alpha=0.14, linewidth=0)
+    axes.plot(iteration, middle, marker="o" if len(iteration) < 12 else "", markersize=3, **line)
 
 
 def convergence(histories: Mapping[str, History]) -> Figure:
-    """The median run and the middle 80 % of runs, beside the share feasible if it is ever low."""
+    """The median and middle 80 % of the feasible runs, beside their share if it is ever low."""
     feasible = {name: history.violation == 0 for name, history in histories.items()}
     some, always = any(f.any() for f in feasible.values()), all(f.all() for f in feasible.values())
     rows = (len(histories) + 1) // 2
@@ -72,11 +75,12 @@ def convergence(histories: Mapping[str, History]) -> Figure:
         shares.yaxis.set_major_formatter(PercentFormatter(1))
     else:
         costs, shares = figure.subplots(), None
-    for colour, (name, history) in zip(COLOURS, histories.items(), strict=False):
+    for colour, dashes, (name, history) in zip(COLOURS, _DASHES, histories.items(), strict=False):
+        line: dict[str, Any] = {"color": colour, "linestyle": dashes}
         values = np.where(feasible[name], history.cost, np.inf) if some else history.violation
-        _band(costs, history.iteration, values, colour)
+        _band(costs, history.iteration, values, line)
         if shares is not None:
-            shares.plot(history.iteration, feasible[name].mean(axis=0), color=colour)
+            shares.plot(history.iteration, feasible[name].mean(axis=0), **line)
     costs.set(xlabel="iteration", ylabel="best feasible cost" if some else "least violation")
     lengths = [max(history.iteration[-1], 1) for history in histories.values()]
     if max(lengths) > 8 * min(lengths):
@@ -120,7 +124,7 @@ def _boxes(axes: Axes, tallies: list[Tally]) -> None:
 def distributions(tallies: Mapping[str, Tally]) -> Figure:
     """Shares at each cost if there are few costs; else a box for each setting, or a histogram."""
     each = list(tallies.values())
-    few = sum(len(tally.cost) > 10 * _FEW_LEVELS for tally in each) == 0
+    few = all(len(tally.cost) <= 10 * _FEW_LEVELS for tally in each)  # before ties are joined
     few = few and len(levels(each)[0]) <= _FEW_LEVELS
     if len(each) == 1 and not few and np.isfinite(each[0].cost).all():
         figure = Figure((_WIDTH, 2.6), layout="constrained")

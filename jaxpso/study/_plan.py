@@ -24,7 +24,6 @@ class Study:
     problems: list[Any]  # one for each of the record's "cases"
     settings: list[Setting]
     record: dict[str, Any]  # what the folder keeps as study.json
-    notes: list[str]
 
 
 def prepare(definition: Definition) -> Study:
@@ -64,8 +63,9 @@ def prepare(definition: Definition) -> Study:
         "title": definition.title,
         "options": {n: label_of(v) for n, v in definition.fixed.items() if n not in UNSWEPT},
         "sweep": {axis.column: axis.labels for axis in definition.axes},
+        "notes": list(dict.fromkeys(notes)),
         "versions": {**library_versions(), "backend": jax.default_backend()},
         "cases": case_records,
         "settings": setting_records,
     }
-    return Study(definition, problems, settings, record, list(dict.fromkeys(notes)))
+    return Study(definition, problems, settings, record)

@@ -84,8 +84,9 @@ def _case(results: Results, case: int) -> Iterator[str]:
         yield tag("h3", "Convergence")
         yield tag(
             "p",
-            f"The median run, in a band from the 10th to the 90th percentile, over the first "
-            f"{counted(runs, 'run')}, as the search scored them.{_of(some, ranked)}",
+            f"The first {counted(runs, 'run')}, as the search scored them: the median of those "
+            "that are feasible so far, in a band from the 10th to the 90th percentile."
+            f"{_of(some, ranked)}",
         )
         yield _html.image(_figures.svg(_figures.convergence(histories)), "Convergence bands")
     some = _spread(ranked, _MOST_BOXES)
@@ -118,6 +119,7 @@ def _parts(results: Results) -> Iterator[str]:
     runs = counted(sum(setting["runs"] for setting in record["settings"]), "run")
     yield tag("p", f"{runs} in {counted(len(results.settings), 'setting')}")
     yield tag("p", spelt(record["options"]))
+    yield from (tag("p", f"Note: {printable(note)}") for note in record.get("notes", ())[:20])
     yield from _summary(results)
     yield from heat_maps(results)
     for case in range(min(len(record["cases"]), _MOST_CASES)):

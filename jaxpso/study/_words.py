@@ -26,7 +26,7 @@ def amount(value: float) -> str:
     """
     if not math.isfinite(value):
         return "-" if math.isnan(value) else str(value)
-    if value == round(value) and abs(value) < 1e15:
+    if value == round(value) and abs(value) < 1e5:
         return f"{value + 0.0:,.0f}"
     return f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:.5g}"
 

@@ -136,7 +136,7 @@ def test_lines_names_and_defaults_in_a_sweep(prepared):
     ]
     line = ready.settings[0].job().swarm.inertia
     assert [line(0), line(5), line(10)] == pytest.approx([0.9, 0.65, 0.4])
-    assert ready.notes == [
+    assert ready.record["notes"] == [
         "inertia is swept, so its value above [sweep] is not used",
         "plot has no effect in a study, which writes report.html",
     ]
@@ -167,6 +167,6 @@ def test_paths_are_beside_the_file_and_only_the_data_is_hashed(tmp_path, monkeyp
     first = prepare(read_definition("here/s.toml"))
     assert first.problems[0].costs[1] == 7
     shutil.move(here, moved)
-    assert prepare(read_definition(moved / "s.toml")).record == first.record
+    assert prepare(read_definition(moved / "s.toml")).record["cases"] == first.record["cases"]
     (moved / "costs.csv").write_text("bus,cost\n2,8\n")
     assert prepare(read_definition(moved / "s.toml")).record["cases"] != first.record["cases"]
