@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
 
 SHORT_HOUR_WEIGHT = 10
-"""A short hour counts as this many broken contracts: the paper's k1 / k2."""
+"""A short hour counts as this many hours against a contract: the paper's k1 / k2."""
 _ROUNDING = 1e-12  # so that 0.1 + 0.7 kW meets 0.8 kW
 
 
@@ -43,22 +43,24 @@ def check(problem: "InterruptibleLoads", x: np.ndarray) -> Check:
         f"{figure(problem.required_kw[t])} kW required"
         for t in np.flatnonzero(falls_short(curtailed_kw, problem.required_kw))
     ]
-    contracts = []
+    contracts, wrong_hours = [], 0.0
     for load, row, max_off_h, min_on_h in zip(
         problem.loads, x, problem.max_off_h, problem.min_on_h, strict=True
     ):
         off = spells(row)
-        contracts += [
-            f"load {load} is off for {end - start} h from hour {hours[start]}; "
-            f"its Max OFF is {max_off_h:.0f} h"
-            for start, end in off
-            if end - start > max_off_h
-        ]
-        contracts += [
-            f"load {load} is on for only {start - end} h before hour {hours[start]}; "
-            f"its Min ON is {min_on_h:.0f} h"
-            for (_, end), (start, _) in pairwise(off)
-            if start - end < min_on_h
-        ]
+        for start, end in off:
+            if end - start > max_off_h:
+                wrong_hours += end - start - max_off_h
+                contracts.append(
+                    f"load {load} is off for {end - start} h from hour {hours[start]}; "
+                    f"its Max OFF is {max_off_h:.0f} h"
+                )
+        for (_, end), (start, _) in pairwise(off):
+            if start - end < min_on_h:
+                wrong_hours += min(min_on_h, len(hours)) - (start - end)
+                contracts.append(
+                    f"load {load} is on for only {start - end} h before hour {hours[start]}; "
+                    f"its Min ON is {min_on_h:.0f} h"
+                )
     cost = float(problem.payments(x).sum() + problem.penalties(x).sum())
-    return Check(cost, (*short, *contracts), float(SHORT_HOUR_WEIGHT * len(short) + len(contracts)))
+    return Check(cost, (*short, *contracts), float(SHORT_HOUR_WEIGHT * len(short) + wrong_hours))

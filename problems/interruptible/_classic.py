@@ -38,14 +38,13 @@ class Repairable(Fitness):
 
     @whole_swarm
     def init(self, key: Array, particles: int) -> Array:
-        """Repaired coin flips, drawn again for each particle until it is feasible."""
+        """An empty schedule repaired, and again for each particle until it is feasible."""
         size = (*self.shape[::-1], particles)
         seed = jax.random.key_data(key)
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, kept, done = carry
-            coins = random.words(random.stream(seed, count, random.START), size) >> 31 != 0
-            off = self._repaired(random.stream(seed, count, random.REPAIR), coins)
+            off = self._repaired(random.stream(seed, count, random.INIT), jnp.zeros(size, bool))
             met = (self.curtailed(off) >= self.required[:, None]).all(axis=0)
             return count + 1, jnp.where(done[None, None], kept, off), done | met
 

@@ -24,7 +24,7 @@ Counting = Literal["spells", "hours", "loads", "depth"]
 """What g2 counts. "spells": interruptions too long and pauses too short. "hours": the hours by
 which they are. "loads": loads with any such. "depth": as "hours", and g1 counts not short hours but
 the mean-sized loads missing in them."""
-COUNTING: Counting = "spells"
+COUNTING: Counting = "hours"  # the plainest that gives the paper's share of feasible runs
 
 FAR = np.int32(2**20)
 """Hours since an interruption, for a load that has had none."""
@@ -33,7 +33,7 @@ _MOST_DOUBLINGS = 60  # keeps any sum of penalties within float32
 
 def by_hour(x: Array) -> Array:
     """(particles, loads, hours) of 0 and 1 as bool (hours, loads, particles)."""
-    return (x != 0).transpose(2, 1, 0)
+    return x.astype(bool).transpose(2, 1, 0)
 
 
 def by_particle(off: Array) -> Array:

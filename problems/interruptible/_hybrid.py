@@ -79,7 +79,7 @@ class Annealed(Fitness):
 def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:
     """A few particles, pulled hard to the swarm's best.
 
-    Good schedules share few bits, so an even mix of two is no better a start than coin flips. These
+    An even mix of two good schedules misfits in most hours, and has to be annealed afresh. These
     pulls sample the best schedule with a bit or two flipped, and a trace of the particle's own.
     """
     swarm = BPSO(particles=4, cognitive=0.5, social=200.0, constraints=constraints)

@@ -86,7 +86,7 @@ class InterruptibleLoads(Problem):
         return len(self.loads), len(self.hours)
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """The cost, and the violation 10 g1 + g2: hours that fall short, and broken contracts."""
+        """The cost, and the violation 10 g1 + g2: short hours, and hours against a contract."""
         cost, violation = Fitness(self).evaluate(x[None])
         return cost[0], violation[0]
 
