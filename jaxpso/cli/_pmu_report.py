@@ -16,6 +16,7 @@ from jaxpso.problems.pmu import PmuPlacement
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
+_MOVES_SHOWN = 10
 _SURVIVES = {"pmu-loss": "any one PMU lost", "line-outage": "any one line out"}
 
 
@@ -75,8 +76,8 @@ class PmuReport(Report):
     def _difference(self, position: np.ndarray, other: np.ndarray) -> str:
         def few(chosen: np.ndarray) -> str:
             names = [plain(name) for name in self._names(chosen)]
-            rest = f" and {len(names) - 6:,} more" if len(names) > 6 else ""
-            return (", ".join(names[:6]) or "none") + rest
+            rest = f" and {len(names) - _MOVES_SHOWN:,} more" if names[_MOVES_SHOWN:] else ""
+            return (", ".join(names[:_MOVES_SHOWN]) or "none") + rest
 
         own, new = self._new(position), self._new(other)
         return (

@@ -73,7 +73,7 @@ class _Exchanges:
 def equally_cheap(judge: Judge, placements: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` feasible placements that cost as much as the first of `placements`."""
     best, redundancy = judge.check(placements[0]), judge.sites.reach.sizes
-    found: list[tuple[float, np.ndarray]] = []
+    found: list[tuple[float, int, np.ndarray]] = []
     if not (count and best.feasible):
         return placements[:0].astype(np.int8)
     # Best first by SORI. An entry is a placement and an exchange, so as not to store each in full.
@@ -93,9 +93,9 @@ def equally_cheap(judge: Judge, placements: np.ndarray, count: int) -> np.ndarra
         verdict = judge.check(placed)
         if not verdict.feasible or not math.isclose(verdict.cost, best.cost, rel_tol=1e-12):
             continue
-        found.append((verdict.tiebreak, placed))
+        found.append((verdict.tiebreak, int((placed != placements[0]).sum()), placed))
         for out, new in exchanges.of(placed, pairs=placed.sum() <= 100):
             gain = int(redundancy[list(new)].sum() - redundancy[list(out)].sum())
             heapq.heappush(queue, (int(verdict.tiebreak) - gain, next(order), placed, (out, new)))
-    others = [placed for _, placed in sorted(found[1:], key=lambda item: item[0])]
+    others = [placed for *_, placed in sorted(found[1:], key=lambda item: item[:2])]
     return np.array(others, np.int8).reshape(-1, placements.shape[1])

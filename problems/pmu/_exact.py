@@ -24,11 +24,8 @@ def _add_rows(model: Model, rows: Matrix) -> None:
 
 
 def _covering_model(sites: Sites) -> Model:
-    steps = (
-        step
-        for step in (1.0, 0.1, 0.01)
-        if (np.round(sites.cost / step) * step == sites.cost).all()
-    )
+    cost = sites.cost
+    steps = (s for s in (1.0, 0.1, 0.01) if np.allclose(np.round(cost / s) * s, cost, 1e-14, 0))
     model, size = Model(step=next(steps, 0.0)), len(sites.cost)
     model.variables(size, sites.cost, sites.existing, ~sites.forbidden, integer=True)
     model.answer = lambda solution: np.round(solution[:size]).astype(np.int8)

@@ -236,7 +236,7 @@ class Observer:
 
 
 def failures(network: Network, survive: Survive | None, placed: Array) -> Array:
-    """(N,) for each bus 0 if it is observed as required, and otherwise its share of the violation."""
+    """(N,) each bus's share of the violation: 0 if it is observed as required."""
     memory = Memory()
     observer = Observer(memory, network, survive, memory.allocate(placed))
     observer.start()

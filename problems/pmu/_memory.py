@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxpso._engine.kernels import kernel
 from jaxpso.problems.pmu._sites import Lists
@@ -30,9 +31,8 @@ def pick(condition: Array, chosen: Any, otherwise: Any) -> Array:
     return lax.select(condition, whole(chosen), whole(otherwise))
 
 
-@kernel
-def _read(buffer: Array, index: Array) -> tuple[Array, Array]:
-    return at(buffer, index), buffer
+def _read(buffer: Array, offset: int, index: Any) -> tuple[Array, Array]:
+    return kernel(lambda buffer: (at(buffer, index + offset), buffer))(buffer)
 
 
 class Memory:
@@ -66,7 +66,9 @@ class Memory:
             carry = body(state[1])
             return self.buffer, carry
 
-        self.buffer, carry = lax.while_loop(lambda s: test(s[1]), step, (self.buffer, carry))
+        # These loops make a few turns each; XLA's search for what to hoist only slows compiling.
+        with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
+            self.buffer, carry = lax.while_loop(lambda s: test(s[1]), step, (self.buffer, carry))
         return carry
 
     def repeat(self, again: Any, body: Callable[[Any], tuple[Any, Any]], carry: Any = None) -> Any:
@@ -118,7 +120,7 @@ class Cells:
         self.memory, self.offset, self.size = memory, offset, size
 
     def __getitem__(self, index: Any) -> Array:
-        value, self.memory.buffer = _read(self.memory.buffer, whole(index + self.offset))
+        value, self.memory.buffer = _read(self.memory.buffer, self.offset, index)
         return value
 
     def __setitem__(self, index: Any, value: Any) -> None:

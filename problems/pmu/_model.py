@@ -84,7 +84,7 @@ class _Tables:
 
     @cached_property
     def reduced(self) -> _reduction.Reduced:
-        return _reduction.reduced(self.sites)
+        return _reduction.presolve(self.sites)
 
 
 class PmuPlacement(Problem):

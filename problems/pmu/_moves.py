@@ -13,11 +13,17 @@ from jax import Array, lax
 from jaxpso._engine import random
 from jaxpso.problems.pmu._kirchhoff import NONE, Network, Observer
 from jaxpso.problems.pmu._memory import Memory, Stack, at, pick, whole
-from jaxpso.problems.pmu._reduction import Reduced
-from jaxpso.problems.pmu._sites import Lists, Sites, Survive, capacity, padded
+from jaxpso.problems.pmu._reduction import Reduced, most_entries
+from jaxpso.problems.pmu._sites import Lists, Sites, Survive, padded
 
 _RETRIES = 2  # PMUs that a move may add for buses that the rows did not foresee
 _CANDIDATES = 64
+_SWEEPS = 16  # over the free buses, in one local search
+_MOST_WORK = 80_000  # buses that it may visit, which bounds the length of a step
+_QUENCHED = 0.25  # the share of searches that only descend, to keep what annealing would undo
+_COST_HEAT = 0.25  # the first temperature, as a share of the moved PMU's cost
+_REDUNDANCY_HEAT = 10.0  # the same for the SORI, between equal costs
+_GREED = 0.3  # a candidate's merit is scaled by this plus a uniform number
 _SAME_COST = 2e-7  # of the costs moved: float32 rounding
 
 
@@ -38,8 +44,8 @@ class Cover(NamedTuple):
     @classmethod
     def of(cls, sites: Sites, reduced: Reduced) -> "Cover":
         rows, columns, size = reduced.rows, reduced.rows.T.tocsr(), len(sites.cost)
-        height = capacity(max(rows.shape[0], size))
-        entries = capacity(max(rows.nnz, len(sites.reach.items)))
+        entries = most_entries(sites)
+        height = entries // 2 if sites.zero_injection.any() else size  # a row has two buses or more
         return cls(
             Lists(padded(rows.indptr, height + 1, rows.nnz), padded(rows.indices, entries)),
             Lists(columns.indptr.astype(np.int32), padded(columns.indices, entries)),
@@ -52,16 +58,6 @@ class Cover(NamedTuple):
             sites.cost.astype(np.float32),
             sites.reach.sizes.astype(np.int32),
         )
-
-
-class Effort(NamedTuple):
-    """How long and how hot one local search is."""
-
-    sweeps: np.float32  # over the free buses
-    most_work: np.float32  # in buses visited, which bounds the length of a step
-    cost_heat: np.float32  # the first temperature, as a share of the moved PMU's cost
-    redundancy_heat: np.float32  # the same for the SORI, between equal costs
-    noise: np.float32
 
 
 def _chance(salt: Array, index: Any) -> Array:
@@ -130,15 +126,13 @@ class Placement:
             )
             merit = (
                 (gain.astype(np.float32) + 0.1)
-                * (self.noise + _chance(salt, bus))
+                * (_GREED + _chance(salt, bus))
                 / (at(cover.cost, bus) + 1e-30)
             )
             ahead = usable & (merit > best[0])
             return lax.select(ahead, merit, best[0]), pick(ahead, bus, best[1])
 
         return self.memory.each(lists, owner, weigh, (np.float32(-1), NONE))[1]
-
-    noise: Any = np.float32(0.3)
 
     def _satisfy(self, row: Array, barred: Array, salt: Array) -> None:
         def add_one(_: None) -> tuple[Array, None]:
@@ -236,28 +230,27 @@ class Placement:
             _, kept = memory.repeat(True, attempt, (whole(0), np.False_))
         memory.when(~kept, lambda: self._replay(self._undo))
 
-    def improved(self, salt: Array, effort: Effort) -> Array:
+    def improved(self, salt: Array) -> Array:
         """Anneal a feasible placement: sweeps of `_move` that cool to accepting nothing worse."""
         cover, observer = self.cover, self.observer
-        self.noise = effort.noise
         self._count_in(lambda bus: self.placed[bus] > 0)
-        count = jnp.maximum(cover.open_count, 1)
-        offset = whole(salt >> 2)
+        count, offset = jnp.maximum(cover.open_count, 1), whole(salt >> 2)
+        annealed = random.unit(random.mix(salt)) >= _QUENCHED
+        steps = (count * pick(annealed, _SWEEPS, 1)).astype(np.float32)
+        most_work = jnp.maximum(_MOST_WORK, 4 * count).astype(np.float32)
 
         def visit(step: Array) -> tuple[Array, Array]:
-            work = step + observer.work[0] if observer else step
-            done = jnp.maximum(
-                step.astype(np.float32) / (effort.sweeps * count.astype(np.float32)),
-                work.astype(np.float32) / effort.most_work,
-            )
+            work = step
+            if observer:  # the proof of the start is not charged for
+                observer.work[0] = pick(step > 1, observer.work[0], 0)
+                work += observer.work[0]
+            done = jnp.maximum(step.astype(np.float32) / steps, work.astype(np.float32) / most_work)
             bus = at(cover.open_buses, lax.rem(offset + step, count))
 
             def move() -> None:
-                heat = jnp.maximum(1 - 1.25 * done, 0) * -jnp.log1p(-_chance(~salt, step))
-                allowance = (
-                    heat * effort.cost_heat * at(cover.cost, bus),
-                    heat * effort.redundancy_heat,
-                )
+                warmth = annealed.astype(np.float32) * jnp.maximum(1 - 1.25 * done, 0)
+                heat = warmth * -jnp.log1p(-_chance(~salt, step))
+                allowance = heat * _COST_HEAT * at(cover.cost, bus), heat * _REDUNDANCY_HEAT
                 self._move(bus, random.mix(step.astype(np.uint32), salt), allowance, step > 0)
 
             # With zero injection the first move is empty: it builds the proof of the start.

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from jaxpso.problems.pmu._rows import Matrix, bus_rows, contained, fort_rows, owners, where
-from jaxpso.problems.pmu._sites import Sites
+from jaxpso.problems.pmu._sites import Sites, capacity
 
 _ROUNDS = 2
+_FORT_ENTRIES = 2048
 
 
 class Reduced(NamedTuple):
@@ -69,6 +70,18 @@ def _reduce(sites: Sites, rows: Matrix, rounds: int) -> Reduced:
     return Reduced(rows, fixed, free, heir)
 
 
+def most_entries(sites: Sites) -> int:
+    """A bound on the entries of `Reduced.rows` that depends on the grid's size alone."""
+    entries = len(sites.reach.items)
+    return capacity(max(entries, _FORT_ENTRIES) if sites.zero_injection.any() else entries)
+
+
+def _shortest(rows: Matrix, entries: int) -> Matrix:
+    """Long rows slow every move and are seldom broken; the search finds out without them."""
+    order = np.argsort(np.diff(rows.indptr), kind="stable")
+    return rows[np.sort(order[np.cumsum(np.diff(rows.indptr)[order]) <= entries])]
+
+
 def covering_rows(sites: Sites) -> Matrix:
     """Rows that every feasible placement satisfies; without zero injection, all of them."""
     direct = bus_rows(sites)
@@ -77,7 +90,7 @@ def covering_rows(sites: Sites) -> Matrix:
     return fort_rows(sites, direct @ sites.existing.astype(np.int32) < 2)
 
 
-def reduced(sites: Sites, *, keep_every_answer: bool = False) -> Reduced:
+def presolve(sites: Sites, *, keep_every_answer: bool = False) -> Reduced:
     """Fix the PMUs that some row cannot do without, and drop rows that others imply.
 
     Unless every answer is to be kept, also fix PMUs that cost nothing, and rule out a bus if
@@ -91,4 +104,5 @@ def reduced(sites: Sites, *, keep_every_answer: bool = False) -> Reduced:
     smallest = fort_rows(sites, np.ones(len(sites.cost), bool), 2)
     fixed = _reduce(sites, smallest, rounds).fixed
     larger = fort_rows(sites, direct @ fixed.astype(np.int32) < 2)
-    return _reduce(sites, sparse.vstack([smallest, larger], format="csr"), rounds)
+    result = _reduce(sites, sparse.vstack([smallest, larger], format="csr"), rounds)
+    return result._replace(rows=_shortest(result.rows, most_entries(sites)))

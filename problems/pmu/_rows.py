@@ -14,7 +14,7 @@ from jaxpso.problems.pmu._sites import Lists, Sites
 
 Matrix = sparse.csr_array
 _LARGEST_FORT = 12
-_BEAM = 20_000  # part-built forts kept at each size
+_BEAM = 10_000  # part-built forts kept at each size, besides three for each bus
 _MOST_PAIRS = 2_000_000
 
 
@@ -63,7 +63,7 @@ def _signatures(matrix: Matrix) -> np.ndarray:
 def contained(small: Matrix, large: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Pairs (i, j) where row j of `large` has every column of the non-empty row i of `small`.
 
-    Only rows with the rarest of those columns are tried. Past a limit on the work, pairs are missed.
+    Only rows with the rarest of those columns are tried, and only up to a limit on the work.
     """
     columns = large.T.tocsr()
     crowd = np.diff(columns.indptr)
@@ -122,7 +122,7 @@ def fort_rows(sites: Sites, usable: np.ndarray, largest: int = _LARGEST_FORT) ->
         growing, law = _least(lone, sites.reach.sizes)
         promise = np.where(needed, np.diff(near.indptr) + 2 * count, -1)[growing]
         order = np.argsort(promise, kind="stable")[np.count_nonzero(promise < 0) :]
-        order = order[np.cumsum(sites.reach.sizes[law[order]]) <= 3 * _BEAM]
+        order = order[np.cumsum(sites.reach.sizes[law[order]]) <= _BEAM + 3 * size]
         place, bus = _spread(reach, law[order])
         parent = growing[order][place]
         kept = np.flatnonzero(usable[bus] & (bus > first[parent]))

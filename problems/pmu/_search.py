@@ -1,5 +1,6 @@
 """The two methods: the paper's swarm, and the same swarm with repair, local search and merge."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,11 +17,10 @@ from jaxpso._engine.state import State
 from jaxpso._engine.swarm import BPSO, Constraints
 from jaxpso.problems.pmu._fitness import DeducingFitness, Fitness
 from jaxpso.problems.pmu._kirchhoff import failures
-from jaxpso.problems.pmu._moves import Cover, Effort, Placement
-from jaxpso.problems.pmu._reduction import Reduced
+from jaxpso.problems.pmu._moves import Cover, Placement
+from jaxpso.problems.pmu._reduction import Reduced, presolve
 from jaxpso.problems.pmu._sites import Sites, padded
 
-_EFFORT = Effort(*np.float32([8, 100_000, 0.25, 2.0, 0.3]))
 _CLASSIC_ITERATIONS = 200
 
 
@@ -37,7 +37,7 @@ class Search(Problem):
 
     def __init__(self, sites: Sites, fitness: Fitness, reduced: Reduced) -> None:
         self.shape, self.fitness = fitness.shape, fitness  # type: ignore[misc]
-        self.cover, self.effort = Cover.of(sites, reduced), _EFFORT
+        self.cover = Cover.of(sites, reduced)
         self.network, self.survive, self.owners = None, None, None
         if isinstance(fitness, DeducingFitness):
             self.network, self.survive = fitness.network, fitness.survive
@@ -81,7 +81,7 @@ class Search(Problem):
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State | None) -> Array:
         def one(x: Array, salt: Array) -> Array:
-            return self._placement(x).improved(salt, self.effort)
+            return self._placement(x).improved(salt)
 
         return _each_particle(one, x, _salts(key, len(x)))
 
@@ -96,8 +96,6 @@ def classic_plan(
     """Babu and Bhattacharyya's Table 1 and ten trials. They give no v_max or iteration count."""
     import optax
 
-    from jaxpso.problems.pmu._reduction import reduced
-
     moves = _CLASSIC_ITERATIONS if iterations is None else iterations
     swarm = BPSO(
         particles=20,
@@ -109,7 +107,7 @@ def classic_plan(
     )
     search: Problem = fitness
     if constraints in ("feasible", "repair"):
-        every = reduced(sites, keep_every_answer=True)
+        every = presolve(sites, keep_every_answer=True)
         search = classic(Search(sites, fitness, every), constraints)
     return Plan(search, swarm, runs=10, iterations=moves)
 
@@ -123,12 +121,15 @@ def hybrid_plan(
         moved[start, reduced.heir[bus]] = 1
         return moved
 
+    # A settled particle still flips about the square root of the free bits, for `improve` to use.
+    v_max = max(0.5, 0.5 * math.log(1 + reduced.free.sum()))
+    small = len(sites.cost) <= 1000
     return Plan(
         WithHooks(Search(sites, fitness, reduced), ("repair", "improve", "merge")),
-        BPSO(particles=8, v_max=3.0, constraints=constraints or "rank"),
-        runs=8 if len(sites.cost) <= 1000 else 2,
+        BPSO(particles=8, v_max=round(v_max, 2), constraints=constraints or "rank"),
+        runs=8 if small else 2,
         iterations=200,
-        patience=20,
+        patience=20 if small else 40,
         timed_patience=200,
         encode=inherit,
         keep=4,
