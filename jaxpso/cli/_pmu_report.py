@@ -52,8 +52,10 @@ class PmuReport(Report):
         return f"{cost:,.12g}"
 
     def search(self, solve: Callable[..., Result]) -> Result:
-        result = solve(self.problem)
-        self.others = self.problem.alternatives(result, self.wanted)
+        slow_to_list = self.wanted and self.grid.n_buses > 1000
+        result = solve(self.problem, share=0.97 if slow_to_list else 1.0)
+        hurried = slow_to_list and self.cancel.is_set()
+        self.others = self.problem.alternatives(result, 0 if hurried else self.wanted)
         return result
 
     def text(self, position: np.ndarray) -> str:

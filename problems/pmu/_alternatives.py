@@ -9,93 +9,103 @@ import numpy as np
 
 from jaxpso.problems.pmu._check import Judge
 from jaxpso.problems.pmu._reduction import covering_rows
+from jaxpso.problems.pmu._rows import Matrix
 
-_CHECKS_PER_ANSWER = 10
-_MOST_STEPS = 100_000  # of trying exchanges, in all
+_THOROUGH_BUSES = 400  # beyond this, single moves give plenty, and a check takes long
+_MOST_STEPS = 300_000  # rows looked at, in all
 
-Exchange = tuple[tuple[int, ...], tuple[int, ...]]  # the buses that lose a PMU, and that gain one
+Buses = tuple[int, ...]
+Exchange = tuple[Buses, Buses]  # the buses that lose a PMU, and those that gain one
+
+
+def _as_dicts(matrix: Matrix) -> list[dict[int, int]]:
+    entries = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True))
+    return [dict(entries[start:end]) for start, end in itertools.pairwise(matrix.indptr.tolist())]
 
 
 class _Exchanges:
-    """Finds the moves of one PMU, or two that are near, which keep the cost and the rows."""
+    """Finds the moves of one PMU, or of two that are near, which keep the cost and the rows."""
 
-    def __init__(self, judge: Judge) -> None:
-        self.sites, self.steps = judge.sites, 0
-        self.matrix = covering_rows(self.sites)
-        self.buses_of, self.rows_of = (
-            [dict(zip(m.indices[a:b].tolist(), m.data[a:b].tolist(), strict=True))
-             for a, b in itertools.pairwise(m.indptr)]
-            for m in (self.matrix, self.matrix.T.tocsr())
-        )  # fmt: skip
+    def __init__(self, judge: Judge, thorough: bool) -> None:
+        self.sites, self.thorough, self.steps = judge.sites, thorough, 0
+        self.matrix = covering_rows(self.sites) if thorough else covering_rows(self.sites, 4)
+        self.buses_of, self.rows_of = _as_dicts(self.matrix), _as_dicts(self.matrix.T.tocsr())
 
-    def of(self, placed: np.ndarray, pairs: bool) -> Iterator[Exchange]:
+    def of(self, placed: np.ndarray) -> Iterator[Exchange]:
         slack = (self.matrix @ placed.astype(np.int32) - 2).tolist()
         vacant, movable = ~placed & ~self.sites.forbidden, placed & ~self.sites.existing
-
-        def refill(
-            out: tuple[int, ...], new: tuple[int, ...], short: dict[int, int]
-        ) -> Iterator[Exchange]:
-            self.steps += 1
-            if not short:
+        singles = [(bus,) for bus in np.flatnonzero(movable).tolist()]
+        pairs = (
+            (bus, other)
+            for (bus,) in singles * self.thorough
+            for other in self._near(self._near({bus}))
+            if other > bus and movable[other]
+        )
+        for out in itertools.chain(singles, pairs):
+            if self.steps >= _MOST_STEPS:
+                return
+            lost: dict[int, int] = {}
+            for row, weight in (item for pmu in out for item in self.rows_of[pmu].items()):
+                lost[row] = lost.get(row, 0) + weight
+            short = {row: n - slack[row] for row, n in lost.items() if n > slack[row]}
+            for new in self._refills(short, vacant, len(out)):
                 spent, saved = (math.fsum(self.sites.cost[list(buses)]) for buses in (new, out))
                 if math.isclose(spent, saved, rel_tol=1e-12):
-                    yield out, new
-            elif len(new) < len(out) and self.steps < _MOST_STEPS:
-                for bus in self.buses_of[next(iter(short))]:
-                    if vacant[bus] and bus not in new:
-                        gives = self.rows_of[bus]
-                        left = {
-                            r: n - gives.get(r, 0) for r, n in short.items() if n > gives.get(r, 0)
-                        }
-                        yield from refill(out, (*new, bus), left)
+                    yield out, tuple(sorted(new))
 
-        for bus in np.flatnonzero(movable).tolist():
-            near = self._near(self._near({bus})) if pairs else set()
-            for out in [
-                (bus,),
-                *((bus, other) for other in near if other > bus and movable[other]),
-            ]:
-                if self.steps >= _MOST_STEPS:
-                    return
-                lost: dict[int, int] = {}
-                for row, weight in (item for pmu in out for item in self.rows_of[pmu].items()):
-                    lost[row] = lost.get(row, 0) + weight
-                yield from refill(
-                    out, (), {r: n - slack[r] for r, n in lost.items() if n > slack[r]}
-                )
+    def _refills(self, short: dict[int, int], vacant: np.ndarray, most: int) -> Iterator[Buses]:
+        """Sets of at most `most` vacant buses that make up what each row is short of."""
+        if not short:
+            yield ()
+        for bus in self.buses_of[next(iter(short))] if short and most else ():
+            if vacant[bus] and self.steps < _MOST_STEPS:
+                self.steps += len(short)
+                gives = self.rows_of[bus]
+                left = {r: n - gives.get(r, 0) for r, n in short.items() if n > gives.get(r, 0)}
+                rests = self._refills(left, vacant, most - 1)
+                yield from ((bus, *rest) for rest in rests if bus not in rest)
 
     def _near(self, buses: set[int]) -> set[int]:
         rows = {row for bus in buses for row in self.rows_of[bus]}
-        self.steps += len(rows) // 8
         return {bus for row in rows for bus in self.buses_of[row]}
 
 
 def equally_cheap(judge: Judge, placements: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` feasible placements that cost as much as the first of `placements`."""
-    best, redundancy = judge.check(placements[0]), judge.sites.reach.sizes
-    found: list[tuple[float, int, np.ndarray]] = []
-    if not (count and best.feasible):
+    best, sites = placements[0], judge.sites
+    if not (count and (verdict := judge.check(best)).feasible):
         return placements[:0].astype(np.int8)
-    # Best first by SORI. An entry is a placement and an exchange, so as not to store each in full.
-    queue = [(-int(redundancy @ x), i, x, ((), ())) for i, x in enumerate(placements)]
-    queue[0] = (-(2**62), *queue[0][1:])
-    heapq.heapify(queue)
-    exchanges, order, seen = _Exchanges(judge), itertools.count(len(queue)), set[bytes]()
-    while (
-        queue and len(found) <= count and len(seen) <= _CHECKS_PER_ANSWER * count + len(placements)
-    ):
-        _, _, start, (out, new) = heapq.heappop(queue)
+    redundancy, thorough = sites.reach.sizes, len(best) <= _THOROUGH_BUSES
+    exchanges, order = _Exchanges(judge, thorough), itertools.count()
+    # Highest SORI first, then the nearest. An exchange is stored with its placement, not applied.
+    queue: list[tuple[int, int, int, np.ndarray, Exchange]] = []
+
+    def offer(start: np.ndarray, moves: Iterator[Exchange]) -> None:
+        sori, distance = int(redundancy[start].sum()), int((start != best).sum())
+        for out, new in moves:
+            after = sori + int(redundancy[list(new)].sum() - redundancy[list(out)].sum())
+            if after <= -verdict.tiebreak:  # with zero injection, the rest nearly all fail
+                heapq.heappush(
+                    queue, (-after, distance + 2 * len(out), next(order), start, (out, new))
+                )
+
+    offer(best, exchanges.of(best))
+    for placed in placements[1:]:
+        if math.isclose(math.fsum(sites.cost[placed]), verdict.cost, rel_tol=1e-12):
+            offer(placed, iter([((), ())]))
+    found: list[np.ndarray] = []
+    seen, failed = {best.tobytes()}, set[Exchange]()
+    while queue and len(found) < count and len(failed) < count * (40 if thorough else 2):
+        *_, start, (out, new) = heapq.heappop(queue)
         placed = start.copy()
         placed[list(out)], placed[list(new)] = False, True
-        if (key := np.packbits(placed).tobytes()) in seen:
+        if (out and (out, new) in failed) or placed.tobytes() in seen:
             continue
-        seen.add(key)
-        verdict = judge.check(placed)
-        if not verdict.feasible or not math.isclose(verdict.cost, best.cost, rel_tol=1e-12):
-            continue
-        found.append((verdict.tiebreak, int((placed != placements[0]).sum()), placed))
-        for out, new in exchanges.of(placed, pairs=placed.sum() <= 100):
-            gain = int(redundancy[list(new)].sum() - redundancy[list(out)].sum())
-            heapq.heappush(queue, (int(verdict.tiebreak) - gain, next(order), placed, (out, new)))
-    others = [placed for *_, placed in sorted(found[1:], key=lambda item: item[:2])]
-    return np.array(others, np.int8).reshape(-1, placements.shape[1])
+        seen.add(placed.tobytes())
+        if (placed & sites.forbidden).any() or next(judge.failures(placed), None):
+            failed.add((out, new))
+        else:
+            found.append(placed)
+            offer(placed, exchanges.of(placed))
+    found.sort(key=lambda placed: (-redundancy[placed].sum(), (placed != best).sum()))
+    return np.array(found, np.int8).reshape(-1, len(best))

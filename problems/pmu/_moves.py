@@ -115,7 +115,7 @@ class Placement:
         self.placed[bus] = 1
         self.log.push(bus)
 
-    def _choose(self, lists: Lists, owner: Array, barred: Array, salt: Array) -> Array:
+    def _choose(self, lists: Lists, owner: Array, barred: Any, salt: Array) -> Array:
         """The listed free bus without a PMU that meets most short rows for its cost, with noise."""
         cover = self.cover
 
@@ -134,7 +134,7 @@ class Placement:
 
         return self.memory.each(lists, owner, weigh, (np.float32(-1), NONE))[1]
 
-    def _satisfy(self, row: Array, barred: Array, salt: Array) -> None:
+    def _satisfy(self, row: Array, barred: Any, salt: Array) -> None:
         def add_one(_: None) -> tuple[Array, None]:
             self._add(self._choose(self.cover.buses_of, row, barred, salt))
             return self.slack[row] < 0, None

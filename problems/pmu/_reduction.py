@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxpso.problems.pmu._rows import Matrix, bus_rows, contained, fort_rows, owners, where
+from jaxpso.problems.pmu._rows import (
+    LARGEST_FORT,
+    Matrix,
+    bus_rows,
+    contained,
+    fort_rows,
+    owners,
+    where,
+)
 from jaxpso.problems.pmu._sites import Sites, capacity
 
 _ROUNDS = 2
@@ -82,12 +90,12 @@ def _shortest(rows: Matrix, entries: int) -> Matrix:
     return rows[np.sort(order[np.cumsum(np.diff(rows.indptr)[order]) <= entries])]
 
 
-def covering_rows(sites: Sites) -> Matrix:
+def covering_rows(sites: Sites, largest_fort: int = LARGEST_FORT) -> Matrix:
     """Rows that every feasible placement satisfies; without zero injection, all of them."""
     direct = bus_rows(sites)
     if not sites.zero_injection.any():
         return direct
-    return fort_rows(sites, direct @ sites.existing.astype(np.int32) < 2)
+    return fort_rows(sites, direct @ sites.existing.astype(np.int32) < 2, largest_fort)
 
 
 def presolve(sites: Sites, *, keep_every_answer: bool = False) -> Reduced:

@@ -7,13 +7,15 @@ no current law contains exactly one of. Nothing in a fort can be deduced from ou
 must reach it. A bus in no law is a fort by itself. There are too many forts to list them all.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 from scipy import sparse
 
 from jaxpso.problems.pmu._sites import Lists, Sites
 
-Matrix = sparse.csr_array
-_LARGEST_FORT = 12
+Matrix: TypeAlias = sparse.csr_array
+LARGEST_FORT = 12
 _BEAM = 10_000  # part-built forts kept at each size, besides three for each bus
 _MOST_PAIRS = 2_000_000
 
@@ -97,7 +99,7 @@ def bus_rows(sites: Sites) -> Matrix:
     return rows_of(sites, sparse.eye_array(len(sites.cost), dtype=np.int32, format="csr"))
 
 
-def fort_rows(sites: Sites, usable: np.ndarray, largest: int = _LARGEST_FORT) -> Matrix:
+def fort_rows(sites: Sites, usable: np.ndarray, largest: int = LARGEST_FORT) -> Matrix:
     """Rows of small forts of `usable` buses, grown a bus at a time to close a law with one in."""
     size = len(usable)
     reach, laws = as_matrix(sites.reach, size), as_matrix(sites.laws, size)

@@ -45,7 +45,7 @@ class Search(Problem):
             self.owners = padded(sites.reach.owners, len(fitness.network.reach.items))
 
     @property
-    def evaluate(self) -> Any:  # type: ignore[override]
+    def evaluate(self) -> Any:
         return self.fitness.evaluate
 
     def _placement(self, x: Array) -> Placement:
