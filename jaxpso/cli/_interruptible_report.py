@@ -67,10 +67,10 @@ class InterruptibleReport(Report):
         by_load = {
             "load": problem.loads,
             "kW": list(map(figure, problem.capacity_kw)),
-            "hours (# curtailed)": list(map(_marks, position)),
             "interruptions": interruptions.tolist(),
             "payment": list(map(self.amount, payments)),
             "penalty": list(map(self.amount, penalties)),
+            "hours (# curtailed)": list(map(_marks, position)),
         }
         by_hour = {
             "hour": problem.hours,
@@ -84,7 +84,7 @@ class InterruptibleReport(Report):
             f"{counted(int(interruptions.sum()), 'interruption')} = "
             f"cost {self.amount(payments.sum() + penalties.sum())}"
         )
-        return "\n\n".join([_shown(by_load, "load", (0, 2)), _shown(by_hour, "hour", (0,)), total])
+        return "\n\n".join([_shown(by_load, "load", (0, 5)), _shown(by_hour, "hour", (0,)), total])
 
     def fields(self, position: np.ndarray) -> dict[str, Any]:
         problem = self.problem

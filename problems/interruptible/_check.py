@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 SHORT_HOUR_WEIGHT = 10
 """A short hour counts as this many hours against a contract: the paper's k1 / k2."""
-_ROUNDING = 1e-12  # so that 0.1 + 0.7 kW meets 0.8 kW
+ROUNDING = 1e-12  # so that 0.1 + 0.7 kW meets 0.8 kW
 
 
 def figure(value: float) -> str:
@@ -21,7 +21,7 @@ def figure(value: float) -> str:
 
 
 def falls_short(curtailed_kw: Any, required_kw: np.ndarray) -> np.ndarray:
-    return curtailed_kw < required_kw * (1 - _ROUNDING)
+    return curtailed_kw < required_kw * (1 - ROUNDING)
 
 
 def spells(row: np.ndarray) -> list[tuple[int, int]]:

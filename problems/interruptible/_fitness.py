@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxpso._engine import validate
 from jaxpso._engine.kernels import kernel
 from jaxpso._engine.problem import Problem, whole_swarm
-from jaxpso.problems.interruptible._check import SHORT_HOUR_WEIGHT
+from jaxpso.problems.interruptible._check import ROUNDING, SHORT_HOUR_WEIGHT
 
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
@@ -61,14 +61,16 @@ def _in_steps(problem: "InterruptibleLoads") -> tuple[Any, Any, Any]:
     """Capacities rounded down and requirements rounded up to int32 steps, and the kW in a step."""
     traced = any(map(validate.is_traced, jax.tree.leaves(problem)))
     xp: Any = jnp if traced else np
-    capacity = xp.where(xp.asarray(problem.max_off_h) > 0, xp.asarray(problem.capacity_kw), 0.0)
-    required = xp.asarray(problem.required_kw)
+    capacity, required = xp.asarray(problem.capacity_kw), xp.asarray(problem.required_kw)
     per_kw = 10.0 ** xp.floor(xp.log10(2.0**30 / xp.maximum(capacity.sum(), 1e-9)))
     slack = 4 * float(np.finfo(capacity.dtype).eps)  # decimal figures stay exact
     steps = xp.floor(capacity * per_kw * (1 + slack)).astype(np.int32)
     needed = xp.minimum(xp.ceil(required * per_kw * (1 - slack)), 2.0**30).astype(np.int32)
-    possible = required <= capacity.sum() * (1 + 1e-12 + slack)
-    needed = xp.where(possible, xp.minimum(needed, steps.sum(dtype=np.int32)), needed)
+    # Rounding must not put an hour that takes every load out of reach.
+    usable = xp.asarray(problem.max_off_h) > 0
+    possible = required <= xp.where(usable, capacity, 0).sum() * (1 + ROUNDING + slack)
+    most = xp.where(usable, steps, 0).sum(dtype=np.int32)
+    needed = xp.where(possible, xp.minimum(needed, most), needed)
     return steps, needed, (1 / per_kw).astype(np.float32)
 
 

@@ -81,6 +81,17 @@ def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:
 
     An even mix of two good schedules misfits in most hours, and has to be annealed afresh. These
     pulls sample the best schedule with a bit or two flipped, and a trace of the particle's own.
+    A run soon settles on a small case, so there many short runs do better than a long one.
     """
-    swarm = BPSO(particles=4, cognitive=0.5, social=200.0, constraints=constraints)
-    return Plan(Annealed(problem), swarm, runs=4, iterations=200, patience=100, timed_patience=150)
+    loads, hours = problem.shape
+    cognitive = min(0.5, 150 / (loads * hours))  # flips about one more bit, at any size
+    swarm = BPSO(particles=4, cognitive=cognitive, social=200.0, constraints=constraints)
+    patience = int(np.clip(loads * hours // 40, 30, 150))
+    return Plan(
+        Annealed(problem),
+        swarm,
+        runs=16 if loads * hours <= 1000 else 2,
+        iterations=200,
+        patience=patience,
+        timed_patience=patience,
+    )

@@ -31,7 +31,7 @@ def test_text_plot_and_certificate(cli, case, tmp_path):
     code, out, _ = cli("il", case, "--iterations", 5, "--certify", "--plot", tmp_path / "a.svg")
     assert code == 0
     words = [line.split() for line in out.splitlines()]
-    assert ["kiln", "100", ".##.", ".", "1", "400.00", "0.00"] in words
+    assert ["kiln", "100", "1", "400.00", "0.00", ".##.", "."] in words
     assert ["15", "150", "160", "10"] in words
     assert "payment 730.00 + penalty 0.00 for 4 interruptions = cost 730.00" in out
     assert "certificate: optimal" in out

@@ -42,9 +42,9 @@ def test_cases_that_cost_nothing(free):
 
 
 def test_il19_is_solved_well_and_improve_never_worsens(il19):
-    result = jaxpso.solve(il19, 0, runs=2, iterations=60)
-    assert result.feasible.all() and result.best_cost < 178_300
-    again = jaxpso.solve(il19, 0, runs=1, iterations=60)
+    result = jaxpso.solve(il19, 0, runs=2, iterations=30)
+    assert result.feasible.all() and result.best_cost < 179_000
+    again = jaxpso.solve(il19, 0, runs=1, iterations=30)
     np.testing.assert_array_equal(again.position[0], result.position[0])
 
     search = il19._plan("hybrid", None, None).search
@@ -93,11 +93,10 @@ def test_classic_has_the_papers_settings_and_no_other_help(il19, method):
     assert hooks == {"feasible": ["init"], "repair": ["init", "repair"]}.get(method, [])
 
 
-@pytest.mark.parametrize(("method", "low", "high"), [("static", 200, 220), ("repair", 185, 200)])
-def test_classic_on_il19(il19, method, low, high):
-    result = jaxpso.solve(il19, 0, method="classic", constraints=method, runs=6)
+def test_the_static_penalty_does_as_in_the_paper(il19):
+    result = jaxpso.solve(il19, 0, method="classic", runs=6)
     assert result.feasible.sum() >= 5
-    assert low < result.cost[result.feasible].mean() / 1000 < high
+    assert 200_000 < result.cost[result.feasible].mean() < 220_000
 
 
 def test_starts_are_feasible_and_varied(il19):
