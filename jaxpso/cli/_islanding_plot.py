@@ -1,5 +1,7 @@
 """The grid with its islands in colour and the opened lines marked."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.collections import LineCollection
@@ -46,15 +48,15 @@ def draw_split(figure: SubFigure, rules: Rules, split: Candidate) -> None:
         list(segments[~closed]), colors=_CUT, lw=max(width, 0.8), ls=":", zorder=2
     )
     axes.add_collection(cuts)
-    middles = segments[~closed].mean(axis=1).T
-    axes.scatter(*middles, s=np.clip(area / 3, 18, 70), c=_CUT, marker="x", lw=1.6, zorder=6)
+    x, y = segments[~closed].mean(axis=1).T
+    axes.scatter(x, y, s=np.clip(area / 3, 18, 70), c=_CUT, marker="x", lw=1.6, zorder=6)
 
     generator = rules.limit_mw > 0
     shed = np.isin(np.arange(grid.n_buses), grid.index_of(split.shed))
     face = np.where(generator[:, None], colour, 0.4 * colour + 0.6)
     for chosen, marker in ((~generator, "o"), (generator, "s")):
-        style = {"c": face[chosen], "edgecolors": colour[chosen], "lw": width * 0.6}
-        axes.scatter(*places[chosen].T, s=area, marker=marker, zorder=3, **style)  # type: ignore[arg-type]
+        style: dict[str, Any] = {"c": face[chosen], "edgecolors": colour[chosen], "lw": width * 0.6}
+        axes.scatter(places[chosen, 0], places[chosen, 1], s=area, marker=marker, zorder=3, **style)
     keys = [
         _key(
             f"island {n + 1}: {split.generation_mw[n]:,.0f} MW for {split.load_mw[n]:,.0f} MW",
@@ -69,8 +71,19 @@ def draw_split(figure: SubFigure, rules: Rules, split: Candidate) -> None:
     rings = (shed, "o", _CUT, 1.7, "load shed"), (rules.region, "D", _INK, 1.3, "region to isolate")
     for chosen, marker, edge, scale, label in rings:
         if chosen.any():
-            ring = {"facecolors": "none", "edgecolors": edge, "lw": max(width * 0.9, 0.7)}
-            axes.scatter(*places[chosen].T, s=scale * area + 14, marker=marker, zorder=4, **ring)  # type: ignore[arg-type]
+            ring: dict[str, Any] = {
+                "facecolors": "none",
+                "edgecolors": edge,
+                "lw": max(width * 0.9, 0.7),
+            }
+            axes.scatter(
+                places[chosen, 0],
+                places[chosen, 1],
+                s=scale * area + 14,
+                marker=marker,
+                zorder=4,
+                **ring,
+            )
             keys.append(_key(label, marker, "none", edge))
     label_buses(axes, grid, places, generator)
     axes.set_title(

@@ -136,8 +136,8 @@ class IslandingReport(Report):
             text = f"capacity check: within ratings only by {more}; {loading}"
         if (found := self.shortlist) and len(found.rejected):
             text += (
-                f"\n  {counted(len(found.rejected), 'split')} could not keep within ratings without "
-                f"more shedding ({counted(found.searches, 'search', 'searches')})"
+                f"\n  {counted(len(found.rejected), 'split')} could not keep within ratings "
+                f"without more shedding ({counted(found.searches, 'search', 'searches')})"
             )
         return text
 
@@ -177,7 +177,8 @@ class IslandingReport(Report):
         dispatch = [f"{bus}={mw:.2f}" for bus, mw in split.dispatch.items()]
         lines = [table(header, rows[:_MOST_LISTED]), ""]
         for number, buses in enumerate(split.islands[:_MOST_LISTED]):
-            dead = " (dead)" * (not rules.limit_mw[rules.grid.index_of(buses)].any())
+            own = rules.grid.index_of(buses)
+            dead = " (dead)" * bool(min(rules.limit_mw[own].max(), rules.load_mw[own].max()) <= 0)
             lines.append(listed(f"island {number + 1}{dead}", _runs_of(buses), _MOST_LISTED))
         lines += [
             listed(f"open {counted(len(split.opened), 'line')}", _lines(split)),

@@ -1,11 +1,11 @@
 """The hybrid's local search: annealing that moves boundary buses and keeps islands connected.
 
-A move takes a bus across an opened line, with whatever would be cut off without it. Moves are judged
-by a smooth energy. Whenever a bound says that the split at hand could be the best so far, its loads
-are shed whole and it is scored as the fitness would.
+A move takes a bus across an opened line, with whatever would be cut off without it. Moves are
+judged by a smooth energy. Whenever a bound says that the split at hand could be the best so far,
+its loads are shed whole and it is scored as the fitness would.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,10 +29,10 @@ class Heat(NamedTuple):
 
     low: Prices
     high: Prices
-    first: Array  # (2,)
-    last: Array
-    leniency: Array  # the price of shedding starts from as little as this share, and rises
-    ticks: Array  # the length of a call; a tick is roughly the visit of one line
+    first: Any  # (2,)
+    last: Any
+    leniency: Any  # the price of shedding starts from as little as this share, and rises
+    ticks: Any  # the length of a call; a tick is roughly the visit of one line
 
 
 def _bound(graph: Graph, stock: Array) -> Array:
@@ -41,7 +41,7 @@ def _bound(graph: Graph, stock: Array) -> Array:
     supply = supply - lax.rem(supply, graph.grain)
     levels = range(g.LEVELS)
     short = (jnp.maximum(stock[..., g.DEMAND + level] - supply, 0) for level in levels)
-    return sum(graph.steps[level] * real(mw) for level, mw in zip(levels, short, strict=True))
+    return jnp.asarray(sum(graph.steps[level] * real(mw) for level, mw in enumerate(short)))
 
 
 def _lacks(stock: Array) -> Array:
@@ -131,7 +131,7 @@ class _Walk:
         """The stock of the queued nodes, and the change of toll if they went to island `away`."""
         graph, memory = self.graph, self.memory
 
-        def add(index: Array, stock: Array, toll: Array) -> tuple[Array, Array]:
+        def add(index: Array, stock: Array, toll: Array) -> tuple[Array, ...]:
             node = self.queue[index]
 
             def cross(arc: Array, toll: Array) -> tuple[Array]:

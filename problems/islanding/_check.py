@@ -68,7 +68,8 @@ class Parts:
         """(N,) for each island."""
         return [self.label == island for island in range(self.live)]
 
-    def keys(self) -> list[bytes]:
+    def names(self) -> list[bytes]:
+        """Of the islands, for the caches of `_dispatch`."""
         return [_dispatch.key_of(members) for members in self.members()]
 
     @property
@@ -99,7 +100,7 @@ class Parts:
     def balance_worth(self) -> float:
         """What the islands must shed whatever the ratings."""
         worth = self.rules.worth
-        pairs = zip(self.members(), self.keys(), strict=True)
+        pairs = zip(self.members(), self.names(), strict=True)
         return sum(worth[own][_dispatch.balanced(self.rules, key)].sum() for own, key in pairs)
 
 
@@ -120,7 +121,8 @@ def topology_faults(parts: Parts) -> Iterator[str]:
     for part in np.unique(label[parts.dark & ~rules.dead]):
         members = np.flatnonzero(label == part)
         lack = "load" if rules.limit_mw[members].any() else "generation"
-        yield f"{named(grid, members)} {'is' if len(members) == 1 else 'are'} cut off without {lack}"
+        verb = "is" if len(members) == 1 else "are"
+        yield f"{named(grid, members)} {verb} cut off without {lack}"
     for line in np.flatnonzero(~parts.closed):
         ends = rules.pairs[line]
         if rules.locked[line]:
@@ -147,7 +149,7 @@ def _power_faults(parts: Parts, shed: Flags, output: Floats) -> Iterator[str]:
     rules, grid = parts.rules, parts.rules.grid
     for bus in np.flatnonzero((output < -TOLERANCE_MW) | (output > rules.limit_mw + TOLERANCE_MW)):
         yield (
-            f"{named(grid, [bus])} generates {output[bus]:,.2f} MW, outside its range of 0 to "
+            f"{named(grid, [int(bus)])} generates {output[bus]:,.2f} MW, outside its range of 0 to "
             f"{rules.limit_mw[bus]:,.2f} MW"
         )
     if (unfed := np.flatnonzero(parts.dark & ~shed & (rules.load_mw > 0))).size:
@@ -175,7 +177,8 @@ def _loading(parts: Parts, shed: Flags, output: Floats) -> tuple[float | None, l
     lines, rating = grid.lines[closed], rules.rating_mw[closed]
     flow = np.abs(DcFlow(grid.n_buses, lines, grid.reactance_pu[closed]).flows_mw(injection))
     return _tidy((flow / rating).max()), [
-        f"{_line(rules, lines[i])} carries {flow[i]:,.2f} MW, over its rating of {rating[i]:,.2f} MW"
+        f"{_line(rules, lines[i])} carries {flow[i]:,.2f} MW, "
+        f"over its rating of {rating[i]:,.2f} MW"
         for i in np.flatnonzero(~(flow <= rating + TOLERANCE_MW))
     ]
 
@@ -187,7 +190,7 @@ def _operation(parts: Parts, shed: Flags | None) -> tuple[Flags, Floats]:
     """
     rules, output = parts.rules, np.zeros(len(parts.label))
     chosen = parts.dark & (rules.load_mw != 0) if shed is None else shed
-    for members, key in zip(parts.members(), parts.keys(), strict=True):
+    for members, key in zip(parts.members(), parts.names(), strict=True):
         if shed is None:
             chosen[members], output[members] = _dispatch.operated(rules, key)
         elif found := _dispatch.dispatch_for(rules, members, shed):

@@ -169,7 +169,7 @@ def screened(rules: Rules, members: bytes) -> Screening:
     if operation := island.dispatch(shed):
         return Screening(least, operation)
     shares = island.relaxed(np.zeros_like(shed))
-    return Screening(max(least, island.worth @ shares - 1e-4), None)
+    return Screening(max(least, float(island.worth @ shares) - 1e-4), None)
 
 
 @lru_cache(_REMEMBERED)

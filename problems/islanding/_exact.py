@@ -1,6 +1,7 @@
 """Islanding as a mixed-integer programme, for bounds and comparisons."""
 
 import time
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,8 @@ def _step(costs: np.ndarray) -> float:
     return np.gcd.reduce(watts.round().astype(np.int64)) / 1e6 if exact else 0.0
 
 
-def _add_islands(model: Model, rules: Rules, opened: Indices) -> None:
-    """Each live bus is in one connected island, with generation and load, and bonds are kept."""
+def _add_islands(model: Model, rules: Rules, opened: Indices, connected: bool) -> None:
+    """Each live bus is in one island, with generation and load, and bonds are kept."""
     buses, islands, live = rules.grid.n_buses, rules.islands, ~rules.dead
     a, b = rules.pairs.T
     member = model.variables((buses, islands), upper=live[:, None], integer=True)
@@ -29,20 +30,20 @@ def _add_islands(model: Model, rules: Rules, opened: Indices) -> None:
     model.require([(1, cut), (1, member[a]), (1, member[b])], upper=2)
     model.add(model.rows(islands, lower=1)[None], member[rules.load_mw > 0])
 
-    # One generator in each island sends a unit of a made-up commodity to each of its buses.
     generators = np.flatnonzero(live & (rules.limit_mw > 0))
     root = model.variables((len(generators), islands), integer=True)
     model.add(model.rows(islands, 1, 1)[None], root)
     model.require([(1, root), (-1, member[generators])], upper=0)
-    sent = model.variables(len(generators), upper=buses)
-    model.add(model.require([(1, sent)], upper=0)[:, None], root, -buses)
-    carried = model.variables(len(a), lower=-buses, upper=buses)
-    for sign in (1, -1):
-        model.require([(sign, carried), (buses, opened)], upper=buses)
-    received = model.rows(buses, live, live)
-    model.add(received[generators], sent)
-    model.add(received[b], carried)
-    model.add(received[a], carried, -1)
+    if connected:  # each root sends a unit of a made-up commodity to each bus of its island
+        sent = model.variables(len(generators), upper=buses)
+        model.add(model.require([(1, sent)], upper=0)[:, None], root, -buses)
+        carried = model.variables(len(a), lower=-buses, upper=buses)
+        for sign in (1, -1):
+            model.require([(sign, carried), (buses, opened)], upper=buses)
+        received = model.rows(buses, live, live)
+        model.add(received[generators], sent)
+        model.add(received[b], carried)
+        model.add(received[a], carried, -1)
 
     # Islands are interchangeable, so each group may be given its own; else they go by their roots.
     for island, group in enumerate(np.unique(rules.group[rules.group >= 0])):
@@ -82,11 +83,16 @@ def _add_power(model: Model, rules: Rules, opened: Indices) -> None:
         widest = np.sort(reactance * most)[-grid.n_buses :].sum()
         angle = model.variables(grid.n_buses, upper=widest)
         for sign in (1, -1):
-            law = [(sign, angle[a]), (-sign, angle[b]), (-sign * reactance, flow), (-widest, cut)]
+            law: list[Any] = [
+                (sign, angle[a]),
+                (-sign, angle[b]),
+                (-sign * reactance, flow),
+                (-widest, cut),
+            ]
             model.require(law, upper=0)
 
 
-def exact_model(rules: Rules) -> Model:
+def exact_model(rules: Rules, *, connected: bool = True) -> Model:
     """The cost only: tiebreaks are left out, and so is Kirchhoff's voltage law if any x < 0."""
     if rules.objective == "disruption" and rules.flow_mw is not None:
         model, price = Model(step=_step(rules.flow_mw)), rules.flow_mw
@@ -95,7 +101,7 @@ def exact_model(rules: Rules) -> Model:
         price = np.zeros(len(rules.pairs))
     fixed = rules.locked | rules.dead[rules.pairs[:, 0]]
     opened = model.variables(len(price), price, upper=~fixed)
-    _add_islands(model, rules, opened)
+    _add_islands(model, rules, opened, connected)
     if rules.objective == "load":
         _add_power(model, rules, opened)
     model.answer = lambda x: (x[opened] < 0.5).astype(np.int8)
@@ -114,11 +120,13 @@ def _unsplit_model(rules: Rules) -> Model:
 
 
 def lower_bound(rules: Rules, reached: Check, time_limit: float) -> float:
-    """The bound of the unsplit grid, and if that leaves a gap, the full model's."""
-    began, bound = time.monotonic(), 0.0
-    if rules.objective == "load":
-        bound = max(bound, _unsplit_model(rules).solve(time_limit / 4).bound)
+    """The bound of a quick, looser model, and if that leaves a gap, the full model's."""
+    began = time.monotonic()
+    quick = (
+        _unsplit_model(rules) if rules.objective == "load" else exact_model(rules, connected=False)
+    )
+    bound = max(0.0, quick.solve(time_limit / 2).bound)
     if reached.feasible and reached.cost <= bound + 1e-6:
         return bound
-    left = max(time_limit - (time.monotonic() - began), time_limit / 2)
+    left = max(time_limit - (time.monotonic() - began), time_limit / 4)
     return max(bound, exact_model(rules).solve(left).bound)

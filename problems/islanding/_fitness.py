@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._graph import Graph, Prices
@@ -23,7 +24,7 @@ class Score(NamedTuple):
     faults: Array  # broken rules, apart from the number of islands
 
 
-def real(value: Array) -> Array:
+def real(value: ArrayLike) -> Array:
     return jnp.asarray(value).astype(jnp.float32)
 
 
@@ -92,7 +93,7 @@ def scored(graph: Graph, stock: Array, toll: Array, shed: Array) -> tuple[Array,
         sum(price * figure for price, figure in zip(prices, figures, strict=True))
         for prices in (graph.cost, graph.tiebreak)
     )
-    return cost + graph.lost, tiebreak
+    return real(cost + graph.lost), real(tiebreak)
 
 
 def bond_faults(graph: Graph, label: Array) -> Array:

@@ -142,7 +142,7 @@ def build_graph(rules: Rules, caution: float = 0.0) -> Graph:
         np.floor(supply_mw * per_mw + 1e-4),
         live & (rules.limit_mw > 0),
         is_load,
-        bonded.any(axis=0)[node],
+        bonded[:, node].any(axis=0),
         rules.region,
         worth,
         *(demand * (rules.priority >= level) for level in levels),

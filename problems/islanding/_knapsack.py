@@ -35,7 +35,7 @@ def _cheapest(size: Indices, worth: Floats, short: int) -> Flags:
         sums, costs = np.append(sums, sums + size[index]), np.append(costs, costs + worth[index])
         covering = np.where(sums >= short, costs, np.inf)
         if covering.min() < cost * (1 - 1e-12):
-            cost, end = covering.min(), (index, covering.argmin() - before)
+            cost, end = covering.min(), (index, int(covering.argmin()) - before)
         reach = sizes[index + 1] + short - sums
         bound = costs + np.interp(reach, sizes, worths, right=np.inf) - worths[index + 1]
         kept = np.flatnonzero((sums < short) & (bound < cost * (1 - 1e-12)))

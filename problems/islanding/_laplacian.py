@@ -22,9 +22,9 @@ def laplacian(pairs: Array, buses: int, closed: Array) -> Array:
 def _eliminated(matrix: Array) -> tuple[Array, Array]:
     """The nullity of a Laplacian and each bus's part, by Kron reduction from the last bus down.
 
-    Each pivot is taken as the sum of its row's other entries (Grassmann, Taksar and Heyman). Nothing
-    is then subtracted, so a pivot is exactly zero or at least 1 / N, where float32 eigenvalues would
-    lose a long chain's smallest, about 10 / N**2, in rounding.
+    Each pivot is taken as the sum of its row's other entries (Grassmann, Taksar and Heyman).
+    Nothing is then subtracted, so a pivot is exactly zero or at least 1 / N, whereas float32
+    eigenvalues would lose a long chain's smallest, about 10 / N**2, in rounding.
     """
     bus = jnp.arange(len(matrix), dtype=jnp.int32)
 

@@ -50,7 +50,7 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
         reached_by, waiting = memory.zeros(nodes), memory.table(is_source)
         queue = memory.table(jnp.full(nodes, source))
 
-        def visit(head: Array, tail: Array) -> tuple[Array, Array]:
+        def visit(head: Array, tail: Array) -> tuple[Array, ...]:
             node = queue[lax.rem(head, jnp.int32(nodes))]
             here = distance[node]
             waiting[node] = False

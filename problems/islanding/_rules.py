@@ -114,7 +114,7 @@ def _base_flow(grid: Grid, load_mw: Floats, limit_mw: Floats, piece: Indices) ->
         flow = DcFlow(grid.n_buses, grid.lines, grid.reactance_pu).flows_mw(injection)
     if flow is None:
         return None
-    return np.bincount(grid.edges.of_line, np.abs(flow), len(grid.edges.pairs)).round(6)
+    return np.bincount(grid.edges.of_line, np.abs(flow)).astype(float).round(6)
 
 
 def _ratings(grid: Grid, wanted: bool) -> tuple[Floats | None, str]:
@@ -130,7 +130,7 @@ def lines_between(grid: Grid, pairs: Iterable[tuple[object, object]]) -> Flags:
     """(E,) true for the lines that join these pairs of buses."""
     chosen = np.zeros(len(grid.edges.pairs), bool)
     for pair in pairs:
-        if np.shape(pair) != (2,):
+        if np.asarray(pair).shape != (2,):
             raise InputError(f"a line must be given as a pair of buses, not {pair!r}")
         line = (grid.edges.pairs == np.sort(grid.index_of(pair))).all(axis=1)
         if not line.any():
@@ -181,7 +181,7 @@ def _require_whole(rules: Rules, piece: Indices) -> None:
 
 def _require_reachable(rules: Rules, pieces: int) -> None:
     """Refuse a number of islands that counting alone rules out."""
-    grid, wanted = rules.grid, f"{rules.grid.name} cannot be split into {rules.islands} islands"
+    wanted = f"{rules.grid.name} cannot be split into {rules.islands} islands"
     if rules.islands < pieces:
         raise InputError(f"{wanted}: it is already in {pieces} pieces with generation and load")
     if rules.islands < rules.groups:
@@ -208,13 +208,13 @@ def _remarks(rules: Rules, piece: Indices) -> Iterable[str]:
             f"the grid is already in {piece.max() + 1} pieces; {live} with generation and load "
             f"count{'s' * (live == 1)} towards the {rules.islands} islands"
         )
-    if rules.dead.any():
-        yield (
-            f"cut off from generation or load, so left dead with {rules.load_mw[rules.dead].sum():g} "
-            f"MW of load: {named(grid, np.flatnonzero(rules.dead))}"
-        )
+    if (dead := np.flatnonzero(rules.dead)).size:
+        lost = f"{rules.load_mw[dead].sum():g} MW of load"
+        yield f"cut off from generation or load, so left dead with {lost}: {named(grid, dead)}"
     if (negative := np.flatnonzero(rules.load_mw < 0)).size:
-        yield f"a negative load is a fixed injection, kept or tripped whole: {named(grid, negative)}"
+        yield f"negative loads are fixed injections, kept or tripped whole: {named(grid, negative)}"
+    if rules.objective == "disruption" and rules.region.any():
+        yield "the region is kept whole, but the least disruption may leave it in a large island"
     if rules.generation == "scheduled" and grid.generation_mw is not None:
         if (pumps := np.flatnonzero(grid.generation_mw < 0)).size:
             yield f"negative generation is taken to be switched off: {named(grid, pumps)}"

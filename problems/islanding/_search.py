@@ -1,9 +1,10 @@
 """The two searches that get compiled, and their settings."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,8 @@ _EQ4_K = 10.0  # the paper leaves its value open
 _DECODE_BLOCK = 64
 
 
-class Attempt(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Attempt:
     """Which search of a case this is, and how it minds the flow on opened lines (`build_graph`)."""
 
     number: int = 0
@@ -202,12 +204,14 @@ def plan(
             keep=candidates,
         )
     large = len(graph.stock) > 500
-    iterations, patience = (40, 15) if large else (150, 50) if attempt.number == 0 else (80, 25)
+    patience = (15 if large else 50) * (2 if rules.islands > 3 else 1)
+    if attempt.number and not large:
+        patience = 25
     return Plan(
         Hybrid(rules, graph, attempt.number),
         BPSO(10, topology="global" if large else "ring", constraints=constraints or "rank"),
         runs=2 if large else 4,
-        iterations=iterations,
+        iterations=3 * patience,
         patience=patience,
         timed_patience=100,
         keep=candidates,

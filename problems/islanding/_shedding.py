@@ -130,7 +130,7 @@ def shed_worth(
                 least, rows = _by_worths(memory, graph, label, island, needed)
             else:
                 least, rows = _by_sums(memory, graph, label, island, needed)
-                # With equal priorities a grain has one worth, a whole number unless units are rounded.
+                # With equal priorities a grain has one worth: whole, unless units are rounded.
                 each = lax.div(worth, grains)
                 rest = (worth - each * grains).astype(jnp.float32) / grains.astype(jnp.float32)
                 least = jnp.minimum(least, grains)

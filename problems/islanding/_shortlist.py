@@ -13,17 +13,18 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxpso._engine import search as engine
-from jaxpso._engine.result import Result
+from jaxpso._engine.result import History, Result
 from jaxpso._engine.solve import solve
 from jaxpso._errors import InputError
 from jaxpso.problems.islanding import _dispatch
 from jaxpso.problems.islanding._check import Candidate, Parts, assess, topology_faults
 from jaxpso.problems.islanding._model import Islanding
-from jaxpso.problems.islanding._rules import Flags, Rules
+from jaxpso.problems.islanding._rules import Flags
 from jaxpso.problems.islanding._search import Attempt
 
 _POOLED_RUNS = 8  # the best runs bring their whole tables, the others their best split
@@ -46,7 +47,7 @@ class Shortlist:
         rejected: (R, E) the positions that failed the capacity check: within ratings they must shed
             more than the balance of their islands needs. `Islanding.avoiding` takes them.
         searches: how many were made.
-        result: each run's best checked split over all of them; its history is the first one's.
+        result: each run's best checked split over all of them, with one search's history.
     """
 
     candidates: tuple[Candidate, ...]
@@ -74,7 +75,7 @@ class _Entry:
     def advance(self) -> None:
         parts = self.parts
         if self.stage == _BALANCED:
-            found = [_dispatch.screened(parts.rules, key) for key in parts.keys()]
+            found = [_dispatch.screened(parts.rules, key) for key in parts.names()]
             least = sum(island.least_worth for island in found)
             self.rank, self.failed = parts.rank(least), least > self.balance + 1e-6
         else:
@@ -87,77 +88,84 @@ class _Entry:
 class _Pool:
     """The valid splits met so far, and which runs met them."""
 
-    def __init__(self, rules: Rules, hurried: Callable[[], bool]) -> None:
-        self.rules, self.hurried = rules, hurried
+    def __init__(self, problem: Islanding, deadline: float, cancel: threading.Event) -> None:
+        self.problem, self.deadline, self.cancel = problem, deadline, cancel
         self.entries: dict[bytes, _Entry | None] = {}
         self.of_run: dict[int, list[_Entry]] = {}
 
-    def add(self, result: Result, runs: int) -> list[_Entry]:
+    def hurried(self, until: float = math.inf) -> bool:
+        """Whether to stop checking. Without ratings there is too little to check for that."""
+        late = self.cancel.is_set() or time.monotonic() >= min(until, self.deadline)
+        return late and self.problem.line_limits
+
+    def add(self, result: Result) -> list[_Entry]:
         """File a search's splits, and return them best first."""
         met: dict[bytes, _Entry] = {}
-        for place, run in enumerate(np.lexsort((result.tiebreak, result.cost, result.violation))):
-            if met and self.hurried() and place >= _POOLED_RUNS:
+        order = np.lexsort((result.tiebreak, result.cost, result.violation))
+        if not self.problem.line_limits:
+            order = order[: _POOLED_RUNS + self.problem.candidates]
+        for place, run in enumerate(order):
+            if place and self.hurried():
                 break
-            for position in (
-                result.position[run],
-                *result.archive[run][: None if place < _POOLED_RUNS else 0],
-            ):
+            table = result.archive[run] if place < _POOLED_RUNS else ()
+            for position in (result.position[run], *table):
                 closed: Flags = position.astype(bool)
                 if (name := np.packbits(closed).tobytes()) not in self.entries:
-                    parts = Parts(self.rules, closed)
+                    parts = Parts(self.problem._rules, closed)
                     self.entries[name] = None if any(topology_faults(parts)) else _Entry(parts)
                 if entry := self.entries[name]:
                     met[name] = entry
-                    self.of_run.setdefault(run % runs, []).append(entry)
+                    self.of_run.setdefault(run, []).append(entry)
         return sorted(met.values(), key=lambda entry: entry.hope)
 
     def valid(self) -> list[_Entry]:
         return [entry for entry in self.entries.values() if entry]
 
-    def best_of(self, entries: list[_Entry], count: int, *, must: bool = False) -> list[_Entry]:
-        """The best `count`, checked. In a hurry, those already checked; one at least if `must`."""
-        queue, best = sorted(dict.fromkeys(entries)), []
-        while queue and len(best) < count and not self.hurried():
+    def best_of(self, entries: list[_Entry], count: int, share: float = 1.0) -> list[Candidate]:
+        """The best `count`, checked in that share of the time left; or else of those that were."""
+        now = time.monotonic()
+        queue, best = sorted(dict.fromkeys(entries)), list[_Entry]()
+        while queue and len(best) < count and not self.hurried(now + share * (self.deadline - now)):
             if queue[0].stage == _CHECKED:
                 best.append(heapq.heappop(queue))
             else:
                 queue[0].advance()
                 heapq.heapreplace(queue, queue[0])
-        best += sorted(entry for entry in queue if entry.stage == _CHECKED)
-        if must and queue and not best:
-            best.append(max(sorted(queue), key=lambda entry: entry.stage))
-            while best[0].stage < _CHECKED:
-                best[0].advance()
-        return best[:count]
+        return [entry.candidate for entry in best + sorted(queue) if entry.candidate][:count]
+
+    def table(self) -> list[Candidate]:
+        """The best candidates: one at least, however late it is, if any split is valid."""
+        valid = self.valid()
+        if valid and not self.best_of(valid, 1):
+            furthest = max(sorted(valid), key=lambda entry: entry.stage)
+            while furthest.stage < _CHECKED:
+                furthest.advance()
+        return self.best_of(valid, self.problem.candidates)
 
     def rejected(self) -> np.ndarray:
         failed = [entry.parts.closed for entry in self.valid() if entry.failed]
-        return np.array(failed, np.int8).reshape(-1, len(self.rules.pairs))
+        return np.array(failed, np.int8).reshape(-1, *self.problem.shape)
 
-
-def _credited(first: Result, pool: _Pool, problem: Islanding) -> Result:
-    """The first search's runs, each with its best checked split; without those not checked."""
-    answers: dict[int, Candidate] = {}
-    for run, position in enumerate(first.position):
-        for entry in pool.best_of(pool.of_run.get(run, []), 1):
-            answers[run] = entry.candidate  # type: ignore[assignment]
-        if not first.feasible[run] and run not in answers:
-            if not pool.hurried() or (run == first.best_run and not pool.valid()):
-                answers[run] = problem.assess(position)
-    runs, checks = list(answers), [answer.check for answer in answers.values()]
-    history = first.history and first.history._replace(
-        **{name: getattr(first.history, name)[runs] for name in ("cost", "violation", "diversity")}
-    )
-    return Result(
-        cost=np.array([check.cost for check in checks]),
-        position=np.array([answer.position for answer in answers.values()]),
-        feasible=np.array([check.feasible for check in checks]),
-        violation=np.array([check.violation for check in checks]),
-        tiebreak=np.array([check.tiebreak for check in checks]),
-        iterations=first.iterations[runs],
-        status=first.status[runs],
-        history=history,
-    )
+    def credited(self, result: Result) -> Result:
+        """A search's runs, each with its best checked split; those left unchecked are dropped."""
+        figures = "cost", "feasible", "violation", "tiebreak"
+        rows = {name: getattr(result, name).copy() for name in (*figures, "position")}
+        checked = np.full(len(result.cost), not self.problem.line_limits)
+        for run, position in enumerate(result.position):
+            best = self.best_of(self.of_run.get(run, []), 1)
+            if not (best or checked[run] or result.feasible[run]):
+                needed = run == result.best_run and not self.valid()
+                best = [self.problem.assess(position)] if needed or not self.hurried() else []
+            if best:
+                checked[run], rows["position"][run] = True, best[0].position
+                for name in figures:
+                    rows[name][run] = getattr(best[0].check, name)
+        history = result.history
+        result = dataclasses.replace(result, history=None, archive=None, **rows)
+        if history is not None:
+            history = History(history.iteration, *(points[checked] for points in history[1:]))
+        kept = jax.tree.map(lambda values: values[checked], result)
+        return dataclasses.replace(kept, history=history)
 
 
 def shortlisted(
@@ -167,48 +175,47 @@ def shortlisted(
     cancel: threading.Event,
 ) -> Shortlist:
     """`search(problem, share)` makes one search, in at most that share of the time left."""
-    rules = problem._rules
-    small = rules.grid.n_buses <= _SMALL_BUSES
+    small = problem.grid.n_buses <= _SMALL_BUSES
     depth = max(problem.candidates, _DEPTH[small] if problem.line_limits else 1)
-    pool = _Pool(rules, lambda: cancel.is_set() or time.monotonic() >= deadline)
-    results: list[Result] = []
+    pool, results = _Pool(problem, deadline, cancel), list[Result]()
 
     def attempt(caution: float, share: float) -> list[_Entry]:
         unrated = problem._changed(Attempt(len(results), caution), rating_mw=None)
         unrated.candidates = depth
         results.append(search(unrated.avoiding(pool.rejected()), share))
-        return pool.add(results[-1], len(results[0].cost))
+        found = pool.add(results[-1])
+        if caution and found:  # the likeliest to pass comes first, in case the time runs out
+            pool.best_of([min(found, key=lambda entry: entry.parts.disruption_mw or 0)], 1)
+        return found
 
-    began, share = time.monotonic(), 0.35 if problem.line_limits else 0.95
+    began, share = time.monotonic(), 0.35 if problem.line_limits else 0.98
     found = attempt(0, share)
     out_of_time = time.monotonic() - began >= 0.8 * share * (deadline - began)
-    if problem.line_limits:
+    if problem.line_limits and found:
         # Splits that were not met rank behind the table's last, even before their check.
-        unmet = found[:depth][-1].hope if found else None
-        for caution in _CAUTIONS[small]:
-            best = pool.best_of(pool.valid(), 1)
-            if pool.hurried() or not (best and unmet) or _ahead(best[0].rank, unmet):
+        unmet = found[:depth][-1].hope
+        for caution in _CAUTIONS[small] if problem._rules.objective == "load" else ():
+            best = next(iter(pool.best_of(pool.valid(), 1, share=0.25)), None)
+            enough = best and (_ahead(best, unmet) or (caution == math.inf and not best.congestion))
+            if enough or pool.hurried():
                 break
-            if caution == math.inf and not best[0].failed:
-                break
-            if not attempt(caution, 0.3 if caution < math.inf else 0.6):
+            if not attempt(caution, 0.3 if caution < math.inf else 0.5):
                 break  # every split there is has been rejected
+    if problem.line_limits and out_of_time:  # the user asked to search until the deadline
         pool.best_of(pool.valid(), problem.candidates)
-        if out_of_time and not pool.hurried():  # the user asked to search until the deadline
-            attempt(0, 0.75)
-    table = pool.best_of(pool.valid(), problem.candidates, must=True)
-    result = _credited(results[0], pool, problem)
-    candidates = [entry.candidate for entry in table if entry.candidate]
-    # Of equals, the table's first is the answer.
-    if candidates:
-        result.position[result.best_run] = candidates[0].position
-    candidates = candidates or [problem.assess(result.best_position)]
+        if not pool.hurried():
+            attempt(0, 0.8)
+    pool.table()  # before the runs, in case the time runs out
+    # Under a time limit the searches differ in their number of runs.
+    result = pool.credited(max(results, key=lambda result: len(result.cost)))
+    candidates = pool.table() or [problem.assess(result.best_position)]
+    result.position[result.best_run] = candidates[0].position  # of equals, the table's first
     return Shortlist(tuple(candidates), pool.rejected(), len(results), result)
 
 
-def _ahead(rank: tuple[float, float], other: tuple[float, float]) -> bool:
+def _ahead(split: Candidate, other: tuple[float, float]) -> bool:
     """No worse, if the number of opened lines is left aside."""
-    return (rank[0], round(rank[1], 5)) <= (other[0], round(other[1], 5))
+    return (split.check.cost, round(split.check.tiebreak, 5)) <= (other[0], round(other[1], 5))
 
 
 def find_splits(
