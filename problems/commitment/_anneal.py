@@ -21,24 +21,25 @@ from jaxpso.problems.commitment._indexing import at, below, put
 from jaxpso.problems.commitment._moves import Moves, Offers
 from jaxpso.problems.commitment._tables import Tables
 
+# Temperatures are in `typical_cost`, bands in `typical_mw`, and weights in their ratio. Each
+# particle draws its start from these ranges at every step, so no one scale has to suit a case.
+# Temperature and weight are mostly near the low end.
+_HOT, _COLD = (0.05, 0.8), 0.003
+_BAND = 0.01, 0.12  # for each of a round's units
+_FIRST_WEIGHT = 1.8, 100.0
+_WEIGHT_LIMITS = 1e-2, 1e4
+_TIGHTEN, _RELAX = 1.1, 0.95
+# Shares of the rounds: the band has closed by the first; in the last the heat goes.
+_BANDED, _QUENCH = 0.7, 0.1
 _TRIES = 3  # moves dispatched exactly in a round, at most
-_QUENCH = 0.1  # the last share of the rounds, in which the heat goes and the limits harden
-_WEIGHT_RANGE = 1e-2, 1e4
 Trial = tuple[Array, Array]  # each hour's `point` and `beyond`, were the move made
 
 
-class Cooling(NamedTuple):
-    """Temperatures are in `typical_cost`, and weights in `typical_cost` per `typical_mw`."""
+class Effort(NamedTuple):
+    """How much each particle anneals in a step."""
 
     rounds: Any
     window_h: Any  # the rounds' hours lie in a window of this length
-    hottest: Any = 0.4  # each particle starts between these two, so no one scale has to be right
-    mildest: Any = 0.04
-    cold: Any = 0.004
-    weight: Any = 2.0
-    tighten: Any = 1.1
-    relax: Any = 0.95
-    harden: Any = 3.0
 
 
 class _Walk(NamedTuple):
@@ -140,39 +141,47 @@ def _made(tables: Tables, walk: _Walk, offers: Offers, move: Moves, trial: Trial
     return _Walk(spells, now, walk.weight)
 
 
-def _anneal_one(
-    tables: Tables, cooling: Cooling, margin: Array, item: tuple[_Walk, Array]
-) -> Array:
-    (walk, seed), hours, real = item, tables.shape[1], tables.fuel.dtype
-    hot = cooling.hottest * (cooling.mildest / cooling.hottest) ** random.unit(seed[0]).astype(real)
-    window = cooling.window_h
+def _between(ends: tuple[Any, Any], share: Array) -> Array:
+    return ends[0] * (ends[1] / ends[0]) ** share
+
+
+def _anneal_one(tables: Tables, effort: Effort, margin: Array, item: tuple[_Walk, Array]) -> Array:
+    (walk, seed), (units, hours), real = item, tables.shape, tables.fuel.dtype
+    draw, window = random.unit(random.words(seed, (3,))).astype(real), effort.window_h
     opening = jnp.clip(below(seed[1], hours) - window // 2, 0, hours - window)
-    unit_weight = tables.typical_cost / tables.typical_mw * tables.step_mw
+    unit_steps, hot = tables.typical_mw / tables.step_mw, _between(_HOT, draw[0] ** 2)
+    band = unit_steps * min(units, _moves.ROUND_UNITS) * _between(_BAND, draw[1])
+    walk = walk._replace(weight=walk.weight * _between(_FIRST_WEIGHT, draw[2] ** 6))
 
     def one_round(index: Array, walk: _Walk) -> _Walk:
         keys = random.stream(seed, index, 0)
         hour = opening + below(keys[0] >> 8, window)
-        done = (index + 1).astype(real) / cooling.rounds.astype(real)
-        late = jnp.clip((done - 1) / _QUENCH + 1, 0, 1)
-        heat = tables.typical_cost * hot * (cooling.cold / hot) ** done * (1 - late)
-        hardness = unit_weight * cooling.harden ** (done * done + 3 * late)
+        done = (index + 1).astype(real) / effort.rounds.astype(real)
+        early, late = jnp.maximum(1 - done / _BANDED, 0), jnp.clip((done - 1) / _QUENCH + 1, 0, 1)
+        heat = tables.typical_cost * _between((hot, _COLD), done) * (1 - late)
+        penalty = _moves.Penalty(
+            scale=tables.typical_cost / unit_steps * 2 ** (done * done + 6 * late),
+            weight=walk.weight,
+            band=0.5 + band * early * early,
+            sliver=0.02 * unit_steps * (1 - early),
+        )
 
         offers = _moves.offers_around(tables, margin, walk.spells, walk.now.point, hour, keys)
         moves = _moves.random_moves(offers, keys)
-        bound = _moves.lower_bounds(tables, walk.now, hardness, walk.weight, offers, moves)
+        bound = _moves.lower_bounds(tables, walk.now, penalty, offers, moves)
         luck = random.unit(random.words(keys + np.uint32(4), bound.shape)).astype(real)
         moves = Moves([offers.offset + unit for unit in moves.units], moves.spans)
         move, trial = _accepted(tables, walk.now, moves, bound + heat * jnp.log(luck + 1e-7))
         walk = _made(tables, walk, offers, move, trial)
 
         met = (at(walk.now.spare, hour) >= 0) & (at(walk.now.room, hour) >= 0)
-        weight = at(walk.weight, hour) * jnp.where(met, cooling.relax, cooling.tighten)
-        return walk._replace(weight=put(walk.weight, jnp.clip(weight, *_WEIGHT_RANGE), hour))
+        weight = at(walk.weight, hour) * jnp.where(met, _RELAX, _TIGHTEN)
+        return walk._replace(weight=put(walk.weight, jnp.clip(weight, *_WEIGHT_LIMITS), hour))
 
-    return lax.fori_loop(jnp.int32(0), cooling.rounds, one_round, walk).spells[1:-1, 0] > 0
+    return lax.fori_loop(jnp.int32(0), effort.rounds, one_round, walk).spells[1:-1, 0] > 0
 
 
-def annealed(tables: Tables, cooling: Cooling, keys: Array, on: Array) -> Array:
+def annealed(tables: Tables, effort: Effort, keys: Array, on: Array) -> Array:
     """Anneal schedules that obey the minimum times. An end may be worse than its start.
 
     The merge then keeps the hours that have become better.
@@ -183,9 +192,9 @@ def annealed(tables: Tables, cooling: Cooling, keys: Array, on: Array) -> Array:
         rows = jax.tree.map(lambda a: a[order], (tables.fleet, tables.output_mw, tables.fuel))
         tables, on = tables._replace(fleet=rows[0], output_mw=rows[1], fuel=rows[2]), on[..., order]
     now = _fitness.dispatched(tables, on)
-    weight = jnp.full_like(now.beyond, cooling.weight)
+    weight = jnp.ones_like(now.beyond)
     walks = _Walk(_flips.spells_of(tables.fleet, on), now._replace(fuel=None), weight)
     margin = (tables.fuel - tables.price[None] * tables.output_mw).T
-    each = partial(lax.map, partial(_anneal_one, tables, cooling, margin))
+    each = partial(lax.map, partial(_anneal_one, tables, effort, margin))
     on = kernel(each)((walks, random.words(keys, (len(on), 2))))
     return on[..., jnp.argsort(order)] if shuffled else on

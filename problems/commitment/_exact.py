@@ -29,7 +29,8 @@ class _Group(NamedTuple):
     """Identical units, and the indices of their variables."""
 
     members: np.ndarray
-    on: np.ndarray  # (hours,)
+    start: np.ndarray  # (hours,)
+    stop: np.ndarray
     matches: list[tuple[int, np.ndarray, np.ndarray]]  # hours off, hours of the starts, variables
 
 
@@ -68,24 +69,24 @@ def _add_switching(
         model.add(starts[when], matched)
         model.add(stops[when - lag], matched)
         matches.append((lag, when, matched))
-    return _Group(members, on, matches)
+    return _Group(members, start, stop, matches)
 
 
 def _schedule(case: "UnitCommitment", groups: list[_Group], solution: np.ndarray) -> np.ndarray:
     """Share each group's counts among its units."""
     schedule = np.zeros(case.shape, np.int8)
-    for members, on, matches in groups:
+    for members, start, stop, matches in groups:
         held = case.initial_h[members].astype(np.int64)
         wanted: dict[int, list[int]] = {}  # for each hour, how long its starters have been off
         for lag, when, matched in matches:
             for hour in np.repeat(when, solution[matched].round().astype(int)):
                 wanted.setdefault(hour, []).append(lag)
-        for hour, count in enumerate(solution[on].round().astype(int)):
+        for hour, (starts, stops) in enumerate(solution[[start, stop]].T.round().astype(int)):
             running, lags = held > 0, wanted.get(hour, [])
-            for _ in range(count - running.sum()):
+            for _ in range(starts):
                 match = np.flatnonzero(~running & (held == -lags.pop())) if lags else ()
                 running[match[0] if len(match) else np.where(running, 1, held).argmin()] = True
-            running[np.argsort(-held, kind="stable")[: running.sum() - count]] = False
+            running[np.argsort(-held, kind="stable")[:stops]] = False
             schedule[members, hour] = running
             held = np.where(running, np.maximum(held, 0) + 1, np.minimum(held, 0) - 1)
     return schedule

@@ -25,8 +25,22 @@ _LANES = 16
 # A move has four slots: two starts and two stops. Each is filled in these of 16 equally likely
 # shapes, which make a lone start, a lone stop, swaps, two for one, and two for two.
 _FILLED = (0xFFFE, 0xF0F0, 0xFFFD, 0xFF00)
-# Missing a limit at all costs as much as this share of a unit, so that slivers get mended too.
-_SLIVER = 0.02
+
+
+class Penalty(NamedTuple):
+    """What it costs an hour to miss its limits: scale * weight[hour] * missed(spare, room)."""
+
+    scale: Array
+    weight: Array  # (hours,)
+    band: Array  # steps of spare capacity, either side of 0, over which the kink is rounded off
+    sliver: Array  # steps added to any miss, so that the smallest get mended too
+
+    def missed(self, spare: Array, room: Array) -> Array:
+        """Within the band spare capacity has a worth, as in an augmented Lagrangian."""
+        real = self.band.dtype
+        steps = (jnp.maximum(-spare, 0) + jnp.maximum(-room, 0)).astype(real)
+        near = jnp.maximum(self.band - jnp.abs(spare).astype(real), 0)
+        return jnp.where(steps > 0, steps + self.sliver, 0) + near * near * (0.25 / self.band)
 
 
 class Offers(NamedTuple):
@@ -128,28 +142,20 @@ def random_moves(offers: Offers, keys: Array) -> Moves:
 
 
 def lower_bounds(
-    tables: Tables, now: Hours, scale: Array, weight: Array, offers: Offers, moves: Moves
+    tables: Tables, now: Hours, penalty: Penalty, offers: Offers, moves: Moves
 ) -> Array:
-    """By weak duality, no move costs less than it does at the present prices.
-
-    `scale * weight[hour]` is the price of each step by which an hour misses a limit.
-    """
-    real, sliver = tables.fuel.dtype, _SLIVER * tables.typical_mw / tables.step_mw
+    """By weak duality, no move costs less than it does at the present prices."""
     capacity, least = (
         [picked(limit, offers.offset + unit) for unit in moves.units]
         for limit in (tables.fleet.capacity, tables.fleet.least)
     )
 
-    def missed(spare: Array, room: Array) -> Array:
-        steps = (jnp.maximum(-spare, 0) + jnp.maximum(-room, 0)).astype(real)
-        return jnp.where(steps > 0, steps + sliver, 0)
-
     def add_hour(hour: Array, bound: Array) -> Array:
         spare, room = at(now.spare, hour), at(now.room, hour)
-        after = missed(spare + moves.net(capacity, hour), room - moves.net(least, hour))
+        after = penalty.missed(spare + moves.net(capacity, hour), room - moves.net(least, hour))
         touched = reduce(jnp.logical_or, (_within(span, hour) for span in moves.spans))
-        penalty = scale * at(weight, hour) * (after - missed(spare, room))
-        return bound + penalty - jnp.where(touched, at(now.beyond, hour), 0)
+        fine = penalty.scale * at(penalty.weight, hour) * (after - penalty.missed(spare, room))
+        return bound + fine - jnp.where(touched, at(now.beyond, hour), 0)
 
     pairs = zip(moves.spans, moves.units, strict=True)
     cost = sum(jnp.where(span > 0, picked(offers.cost, unit), 0) for span, unit in pairs)

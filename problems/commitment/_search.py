@@ -20,7 +20,7 @@ from jaxpso.problems.commitment._moves import ROUND_UNITS
 from jaxpso.problems.commitment._tables import Tables
 
 MAX_UNIT_HOURS = 4_000_000  # the hybrid then needs about 2 GB a core
-_STEP_WORK = 1_200_000  # rounds x (units in a round + 16) for a particle: 0.2 s for the swarm
+_STEP_WORK = 1_000_000  # rounds x (units in a round + 16) for a particle: 0.2 s for the swarm
 
 
 class _Search(Problem):
@@ -71,9 +71,9 @@ class Repaired(_Search):
 class Hybrid(Repaired):
     moves_from_sample = True
 
-    def __init__(self, tables: Tables, cooling: _anneal.Cooling) -> None:
+    def __init__(self, tables: Tables, effort: _anneal.Effort) -> None:
         super().__init__(tables)
-        self.cooling = cooling
+        self.effort = effort
 
     @whole_swarm
     def init(self, key: Array, particles: int) -> Array:
@@ -82,8 +82,8 @@ class Hybrid(Repaired):
 
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State) -> Array:
-        tables, cooling = self.tables, jax.tree.map(jnp.asarray, self.cooling)
-        on = _anneal.annealed(tables, cooling, jax.random.key_data(key), by_hour(x))
+        tables, effort = self.tables, jax.tree.map(jnp.asarray, self.effort)
+        on = _anneal.annealed(tables, effort, jax.random.key_data(key), by_hour(x))
         return by_unit(_merge.in_standard_order(tables.fleet, on))
 
     @whole_swarm
@@ -109,23 +109,17 @@ def _classic(tables: Tables, constraints: Constraints, iterations: int | None) -
     return Plan(search, swarm, runs=50, iterations=100)
 
 
-TUNE: dict = {}
-
-
 def _hybrid(tables: Tables, constraints: Constraints) -> Plan:
     units, hours = tables.shape
     most = _STEP_WORK // (min(units, ROUND_UNITS) + 16)
-    tune = dict(TUNE)
-    per_hour = int(max(units, 24) * tune.pop("effort", 1))
-    window = min(hours, max(most // per_hour, 4))
-    cooling = _anneal.Cooling(min(window * per_hour, most), window, **tune)
-    real = jnp.result_type(float)
-    cooling = jax.tree.map(lambda v: np.array(v, np.int32 if type(v) is int else real), cooling)
+    per_hour = min(max(units, 32), 250)
+    window = min(hours, most // per_hour)
+    effort = _anneal.Effort(rounds=np.int32(window * per_hour), window_h=np.int32(window))
     # Strong pulls, so that one wrong sample settles a bit.
     swarm = BPSO(6, 1.0, 8.0, 8.0, max(8.0, np.log(units * hours)), constraints=constraints)
     sweeps = -(-hours // window)
     return Plan(
-        Hybrid(tables, cooling),
+        Hybrid(tables, effort),
         swarm,
         runs=8 if units * hours <= 2400 else 2,
         iterations=100 * sweeps,
