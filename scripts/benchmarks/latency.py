@@ -1,0 +1,58 @@
+"""What a user waits for besides the search."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import jax
+
+import jaxpso
+from benchmarks import header, row, timed
+from jaxpso import cases
+from jaxpso._engine import program
+
+_LOADERS = {
+    "pmu": cases.load_pmu,
+    "uc": cases.load_commitment,
+    "il": cases.load_interruptible,
+    "island": cases.load_islanding,
+}
+
+
+def _compile_seconds(command: str, name: str) -> float:
+    """A first call that only evaluates the start, less the same call again."""
+    program._programs.clear()
+    jax.clear_caches()
+    problem = _LOADERS[command](name)  # type: ignore[operator]
+    first, again = (timed(lambda: jaxpso.solve(problem, 0, runs=1, iterations=0))[0] for _ in "12")
+    return first - again
+
+
+def run(quick: bool) -> None:
+    header("problem", "built-in cases", "compile, s: least", "most", "for")
+    for command in _LOADERS:
+        names = [case.name for case in cases.built_ins() if case.problems[0] == command]
+        seconds = {name: _compile_seconds(command, name) for name in names[: 1 if quick else None]}
+        slowest = max(seconds, key=seconds.__getitem__)
+        row(
+            command,
+            len(seconds),
+            f"{min(seconds.values()):.1f}",
+            f"{seconds[slowest]:.1f}",
+            slowest,
+        )
+
+    header("command", "first, s", "again, s")
+    for line in ("--help", "cases", "pmu ieee118"):
+        with tempfile.TemporaryDirectory() as cache:
+
+            def call(line: str = line, cache: str = cache) -> None:
+                subprocess.run(
+                    [sys.executable, "-m", "jaxpso", *line.split()],
+                    env={**os.environ, "XDG_CACHE_HOME": cache},
+                    capture_output=True,
+                    check=True,
+                )
+
+            row(f"`jaxpso {line}`", f"{timed(call)[0]:.2f}", f"{timed(call)[0]:.2f}")
