@@ -1,8 +1,8 @@
 """The hybrid swarm beside HiGHS, on seeded random unit commitment cases or on given ones.
 
 python scripts/compare_commitment.py --cases 40
-python scripts/compare_commitment.py --cases 3 --units 100 --time-limit 20
-python scripts/compare_commitment.py kazarlis100 --time-limit 20 --restarts
+python scripts/compare_commitment.py --cases 2 --units 100 --time-limit 18 --restarts
+python scripts/compare_commitment.py kazarlis100 --time-limit 18 --restarts
 """
 
 import argparse
@@ -10,6 +10,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -60,18 +61,21 @@ def random_case(seed: int, units: int = 10, hours: int = 24) -> UnitCommitment:
             continue
 
 
-def _restarts(case: UnitCommitment, seconds: float | None) -> float:
+class _Restarts(jaxpso.Problem):
     """The same repair and annealing with no memory: random bits at every step, and no merge."""
 
-    class Forgetful(UnitCommitment):
-        def _plan(self, *settings: object) -> object:  # type: ignore[override]
-            plan = case._plan("hybrid", None, None)
-            plan.search.merge = None
-            swarm = dataclasses.replace(plan.swarm, inertia=0.0, cognitive=0.0, social=0.0)
-            return dataclasses.replace(plan, swarm=swarm)
+    def __init__(self, case: UnitCommitment) -> None:
+        self.case, self.check = case, case.check
 
-    twin = Forgetful(**case._unit_columns(), demand_mw=case.demand_mw, reserve_mw=case.reserve_mw)
-    return _best(jaxpso.solve(twin, 0, time_limit=seconds))
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.case.shape
+
+    def _plan(self, *settings: Any) -> Any:
+        plan = self.case._plan(*settings)
+        plan.search.merge = None
+        swarm = dataclasses.replace(plan.swarm, inertia=0.0, cognitive=0.0, social=0.0)
+        return dataclasses.replace(plan, swarm=swarm)
 
 
 def _best(result: jaxpso.Result) -> float:
@@ -97,23 +101,27 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
     options = parser.parse_args(argv)
 
     print(f"{'case':12}{'swarm':>15}{'s':>6}{'HiGHS':>15}{'s':>6}{'bound':>15}{'above, %':>10}")
-    excess = []
+    excess, impossible = [], 0
     for case in _cases(options):
         began = time.monotonic()
         swarm = _best(jaxpso.solve(case, 0, time_limit=options.time_limit))
         between = time.monotonic()
         bound, schedule = _exact.refined(case, None, options.time_limit or 60)
         highs = math.inf if schedule is None else case.check(schedule).cost
+        impossible += bound == math.inf
         excess.append(0.0 if swarm == highs else swarm / highs - 1)
         row = (
             f"{case.name:12}{swarm:15,.2f}{between - began:6.1f}{highs:15,.2f}"
             f"{time.monotonic() - between:6.1f}{bound:15,.2f}{100 * excess[-1]:10.4f}"
         )
         if options.restarts:
-            row += f"   restarts: {_restarts(case, options.time_limit):,.2f}"
+            alone = jaxpso.solve(_Restarts(case), 0, time_limit=options.time_limit)
+            row += f"   restarts: {_best(alone):,.2f}"
         print(row, flush=True)
     equal = sum(share <= 1e-8 for share in excess)
     print(f"no worse than HiGHS on {equal} of {len(excess)}; at worst {100 * max(excess):+.4f} %")
+    if impossible:
+        print(f"HiGHS proves that {impossible} of them cannot be met")
     return excess
 
 

@@ -115,8 +115,8 @@ def _hybrid(tables: Tables, constraints: Constraints) -> Plan:
     per_hour = min(max(units, 32), 250)
     window = min(hours, most // per_hour)
     effort = _anneal.Effort(rounds=np.int32(window * per_hour), window_h=np.int32(window))
-    # Strong pulls, so that one wrong sample settles a bit.
-    swarm = BPSO(6, 1.0, 8.0, 8.0, max(8.0, np.log(units * hours)), constraints=constraints)
+    # Strong pulls, so that a wrong sample or two settle a bit.
+    swarm = BPSO(6, 1.0, 8.0, 4.0, max(8.0, np.log(units * hours)), constraints=constraints)
     sweeps = -(-hours // window)
     return Plan(
         Hybrid(tables, effort),
