@@ -23,6 +23,7 @@ COMMANDS = {
         "wscc9-split --islands 2",
         "ieee30-split --islands 2",
         "ieee30-split --islands 3",
+        "ieee30-tight --islands 2 --no-line-limits",
         "ieee30-tight --islands 2",
         "ieee118-split --islands 2",
         "ieee118-split --islands 3",
