@@ -149,7 +149,7 @@ def uc(bench: Bench) -> Iterator[str]:
     rows = [["paper", *(amount(PUBLISHED["uc"][name]) for name in names), "-", "-", "-"]]
     for trials in settings:
         inertia = f", inertia {trials.options['inertia']}" if "inertia" in trials.options else ""
-        shares = trials.count("feasible_share"), trials.count("at_best_share")
+        shares = trials.count("feasible_share"), "-" if inertia else trials.count("at_best_share")
         rows.append([trials.method + inertia, *trials.figures(*names, "bound"), *shares])
     yield table("Table 4: cost in $", ["", *names, "lower bound", "feasible", "at best"], rows)
     for trials in (trials for trials in settings if "inertia" not in trials.options):
