@@ -101,8 +101,9 @@ def anneal(
     loads, hours = fitness.shape
     spare = (0, max(LANES - loads, 0))
     columns = fitness.capacity, fitness.hourly_payment, fitness.max_off_h, fitness.min_on_h
-    contracts = Contracts(*(jnp.pad(jnp.asarray(column)[order], spare) for column in columns))
-    penalty, free_parts = fitness.interruption_penalty, _rows.packed(free[:, None])[:, 0]
+    contracts = Contracts._make([*(jnp.pad(jnp.asarray(a)[order], spare) for a in columns), None])
+    penalty = jnp.asarray(fitness.interruption_penalty)
+    free_parts = _rows.packed(free[:, None])[:, 0]
     hot, cold, soft, rate = _scales(fitness, random.unit(random.mix(keys[0], keys[1])))
 
     bookkeeping = max(20, len(free_parts) ** 2 * loads // 16)  # about a stage's, in rounds
