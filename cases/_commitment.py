@@ -36,7 +36,7 @@ def load_commitment(
         notes = tuple(note for note in notes if "no reserve is given" not in note)
     columns: dict[str, Any] = {"units": units.pop("unit"), "hours": hours.pop("hour")}
     try:
-        return UnitCommitment(**columns, **units, **hours, name=tables.name, notes=notes)
+        return UnitCommitment(**(columns | units | hours), name=tables.name, notes=notes)
     except Refusal as refusal:
         table = tables.units if refusal.kind == "unit" else tables.hours
         raise InputError(f"{table.where(refusal.index)}: {refusal}") from None

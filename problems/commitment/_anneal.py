@@ -72,7 +72,7 @@ def _redispatched(tables: Tables, now: Hours, move: Moves, hour: Array) -> tuple
         return jnp.where(passed, ahead, point), then, area + part, part, passed
 
     zero = jnp.zeros_like(left)
-    start = point, jnp.abs(left), zero, zero, jnp.bool_(True)
+    start: tuple[Array, ...] = point, jnp.abs(left), zero, zero, jnp.bool_(True)
     point, _, area, beyond, _ = lax.while_loop(lambda state: state[-1], step, start)
     return point, area, beyond
 

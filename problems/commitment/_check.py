@@ -115,7 +115,7 @@ def check(case: "UnitCommitment", on: np.ndarray) -> Check:
             rule = f"{verb} in hour {case.hours[index]} after {held} h {state}"
             limit = f"its minimum {kind} time is {minimum} h"
             broken.append((minimum - held, f"unit {case.units[unit]} {rule}; {limit}"))
-    for unit in np.flatnonzero(case.must_run & ~on.all(axis=1)):
+    for unit in np.flatnonzero(case.must_run & ~on.all(axis=1)).tolist():
         idle = np.flatnonzero(~on[unit])
         rule = f"must run, but is off for {len(idle)} h, first in hour {case.hours[idle[0]]}"
         broken.append((len(idle), f"unit {case.units[unit]} {rule}"))

@@ -84,7 +84,7 @@ def _schedule(case: "UnitCommitment", groups: list[_Group], solution: np.ndarray
         for hour, (starts, stops) in enumerate(solution[[start, stop]].T.round().astype(int)):
             running, lags = held > 0, wanted.get(hour, [])
             for _ in range(starts):
-                match = np.flatnonzero(~running & (held == -lags.pop())) if lags else ()
+                match = np.flatnonzero(~running & (held == (-lags.pop() if lags else 0)))
                 running[match[0] if len(match) else np.where(running, 1, held).argmin()] = True
             running[np.argsort(-held, kind="stable")[:stops]] = False
             schedule[members, hour] = running
