@@ -6,15 +6,14 @@ python scripts/compare_commitment.py kazarlis100 --time-limit 18 --restarts
 """
 
 import argparse
-import dataclasses
 import math
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 import jaxpso
+from benchmarks.restarts import Restarts, best_feasible
 from jaxpso.cases import load_commitment
 from jaxpso.problems.commitment import UnitCommitment, _exact
 
@@ -61,27 +60,6 @@ def random_case(seed: int, units: int = 10, hours: int = 24) -> UnitCommitment:
             continue
 
 
-class _Restarts(jaxpso.Problem):
-    """The same repair and annealing with no memory: random bits at every step, and no merge."""
-
-    def __init__(self, case: UnitCommitment) -> None:
-        self.case, self.check = case, case.check
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.case.shape
-
-    def _plan(self, *settings: Any) -> Any:
-        plan = self.case._plan(*settings)
-        plan.search.merge = None
-        swarm = dataclasses.replace(plan.swarm, inertia=0.0, cognitive=0.0, social=0.0)
-        return dataclasses.replace(plan, swarm=swarm)
-
-
-def _best(result: jaxpso.Result) -> float:
-    return float(np.min(result.cost, where=result.feasible, initial=math.inf))
-
-
 def _cases(options: argparse.Namespace) -> Iterator[UnitCommitment]:
     yield from map(load_commitment, options.names)
     for seed in range(options.seed, options.seed + options.cases * (not options.names)):
@@ -104,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
     excess, impossible = [], 0
     for case in _cases(options):
         began = time.monotonic()
-        swarm = _best(jaxpso.solve(case, 0, time_limit=options.time_limit))
+        swarm = best_feasible(jaxpso.solve(case, 0, time_limit=options.time_limit))
         between = time.monotonic()
         bound, schedule = _exact.refined(case, None, options.time_limit or 60)
         highs = math.inf if schedule is None else case.check(schedule).cost
@@ -115,8 +93,8 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
             f"{time.monotonic() - between:6.1f}{bound:15,.2f}{100 * excess[-1]:10.4f}"
         )
         if options.restarts:
-            alone = jaxpso.solve(_Restarts(case), 0, time_limit=options.time_limit)
-            row += f"   restarts: {_best(alone):,.2f}"
+            alone = jaxpso.solve(Restarts(case), 0, time_limit=options.time_limit)
+            row += f"   restarts: {best_feasible(alone):,.2f}"
         print(row, flush=True)
     equal = sum(share <= 1e-8 for share in excess)
     print(f"no worse than HiGHS on {equal} of {len(excess)}; at worst {100 * max(excess):+.4f} %")

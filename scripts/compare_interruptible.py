@@ -7,12 +7,7 @@ restarts   the hybrid swarm beside its own annealing from random starts
 """
 
 import argparse
-import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -23,6 +18,8 @@ import numpy as np
 from jax import Array
 
 import jaxpso
+from benchmarks import commands
+from benchmarks.restarts import Restarts, best_feasible
 from jaxpso._engine import score
 from jaxpso._engine.kernels import tuned_jit
 from jaxpso.cases import load_interruptible
@@ -60,21 +57,6 @@ def chosen_cases(options: argparse.Namespace) -> Iterator[InterruptibleLoads]:
             yield from (random_case(loads, hours, seed) for seed in options.seeds)
 
 
-def command(*arguments: Any) -> tuple[dict[str, Any], float]:
-    """The output and seconds of `jaxpso il`, with nothing compiled beforehand."""
-    with tempfile.TemporaryDirectory() as cache:
-        began = time.monotonic()
-        done = subprocess.run(
-            [sys.executable, "-m", "jaxpso", "il", *map(str, arguments), "--json"],
-            env={**os.environ, "JAX_COMPILATION_CACHE_DIR": cache},
-            capture_output=True,
-            text=True,
-        )
-        if done.returncode > 1:
-            sys.exit(done.stderr)
-        return json.loads(done.stdout), time.monotonic() - began
-
-
 def write_case(problem: InterruptibleLoads, folder: Path) -> None:
     loads = "capacity_kw", "max_off_h", "min_on_h", "rate_per_kwh"
     for file, names in (("loads.csv", loads), ("hours.csv", ("required_kw",))):
@@ -85,8 +67,8 @@ def write_case(problem: InterruptibleLoads, folder: Path) -> None:
 def paper(options: argparse.Namespace) -> Rows:
     yield ["method", "feasible", "best", "its payment", "its interruptions", "mean", "seconds"]
     for method in ("static", "adaptive", "feasible", "repair"):
-        found, seconds = command(
-            "il19", "--method", "classic", "--constraints", method, "--runs", options.runs
+        found, seconds, _ = commands.answer(
+            "il", "il19", "--method", "classic", "--constraints", method, "--runs", options.runs
         )
         best, figures = found["best"], found["statistics"]
         yield [
@@ -121,7 +103,7 @@ def highs(options: argparse.Namespace) -> Rows:
     for problem in chosen_cases(options):
         with tempfile.TemporaryDirectory() as folder:
             write_case(problem, Path(folder))
-            best = command(folder, "--time-limit", options.seconds)[0]["best"]
+            best = commands.answer("il", folder, "--time-limit", options.seconds)[0]["best"]
         model = problem._relaxation(None)
         outcome = model.solve(options.seconds)
         answers = best["schedule"], None if outcome.x is None else model.answer(outcome.x)
@@ -134,13 +116,10 @@ def highs(options: argparse.Namespace) -> Rows:
 def restarts(options: argparse.Namespace) -> Rows:
     yield ["case", "swarm", "restarts"]
     for problem in chosen_cases(options):
-        swarm = jaxpso.default_swarm(problem)
         jaxpso.solve(problem, 0, runs=1, iterations=0)  # compiles for both
-        results = [
-            jaxpso.solve(problem, 0, swarm=each, time_limit=options.seconds)
-            for each in (swarm, jaxpso.BPSO(swarm.particles, inertia=0, cognitive=0, social=0))
-        ]
-        yield [problem.name, *(r.cost.min(where=r.feasible, initial=np.inf) for r in results)]
+        both = (problem, Restarts(problem))
+        results = [jaxpso.solve(each, 0, time_limit=options.seconds) for each in both]
+        yield [problem.name, *map(best_feasible, results)]
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -12,18 +12,13 @@ and reading the grid. Needs the `bench` extra, and a POSIX system to measure mem
 
 import argparse
 import importlib.util
-import json
-import os
 import re
-import subprocess
-import sys
-import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from benchmarks import commands
 from jaxpso.cases import load_pmu
 from jaxpso.problems import certify
 
@@ -50,26 +45,6 @@ def expand(names: list[str]) -> list[str]:
     ]
     cases = [case for name in names for case in {**GROUPS, "pglib": pglib}.get(name, [name])]
     return [str(packaged.get(case, packaged.get(f"pglib_opf_{case}", case))) for case in cases]
-
-
-def run_command(case: str, flags: list[str]) -> tuple[dict[str, Any], float, float]:
-    """The JSON of one command with an empty compilation cache, its seconds and its peak MB."""
-    command = [sys.executable, "-m", "jaxpso", "pmu", case, "--json", *flags]
-    with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile() as output:
-        began = time.monotonic()
-        child = subprocess.Popen(
-            command, stdout=output, env={**os.environ, "XDG_CACHE_HOME": cache}
-        )
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds, child.returncode = time.monotonic() - began, os.waitstatus_to_exitcode(status)
-        if child.returncode:
-            raise SystemExit(f"{case}: jaxpso ended with code {child.returncode}")
-        output.seek(0)
-        return (
-            json.load(output),
-            seconds,
-            usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3),
-        )
 
 
 def highs(case: str, given: argparse.Namespace) -> tuple[float, float, float]:
@@ -101,7 +76,7 @@ def main() -> None:
     print("| case | PMUs | SORI | runs at best | s | MB | HiGHS | lower bound | s |")
     print("|---" * 9 + "|")
     for case in expand(given.cases):
-        answer, seconds, memory = run_command(case, flags)
+        answer, seconds, memory = commands.answer("pmu", case, *flags)
         found, bound, highs_seconds = highs(case, given)
         best, runs = answer["best"], answer["statistics"]
         print(

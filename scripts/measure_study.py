@@ -3,12 +3,10 @@
 Each figure is of a whole new process, with an empty compilation cache.
 """
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
+
+from benchmarks import commands
 
 MILLION = Path(__file__).parent / "studies" / "million.toml"
 BARE = """
@@ -23,18 +21,7 @@ print(f"{time.monotonic() - began:.1f}")
 
 def measure(name: str, *arguments: str | Path) -> str:
     """Print a process's row, and return its output."""
-    with tempfile.TemporaryDirectory() as folder:
-        began, environment = time.monotonic(), {**os.environ, "XDG_CACHE_HOME": folder}
-        command = [sys.executable, *map(str, arguments)]
-        with subprocess.Popen(
-            command, cwd=folder, env=environment, stdout=subprocess.PIPE
-        ) as child:
-            output = child.stdout.read().decode() if child.stdout else ""
-            _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.monotonic() - began
-    if status:
-        sys.exit(f"{name} failed")
-    megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    output, seconds, megabytes = commands.python(*arguments)
     print(f"| {name} | {seconds:.1f} | {megabytes:.0f} |", flush=True)
     return output
 
@@ -45,7 +32,15 @@ def main() -> None:
         tenth = Path(folder, "tenth.toml")
         tenth.write_text(MILLION.read_text().replace("1_000_000", "100_000"))
         for name, file in (("100,000", tenth), ("1,000,000", MILLION.absolute())):
-            measure(f"study of {name} runs", "-m", "jaxpso", "run", file, "--out", "results")
+            measure(
+                f"study of {name} runs",
+                "-m",
+                "jaxpso",
+                "run",
+                file,
+                "--out",
+                Path(folder, file.stem),
+            )
     searching = measure("`jaxpso.solve`, 1,000,000 runs", "-c", BARE)
     print(f"\n`solve` spent {searching.strip()} s of that searching, once compiled.")
 

@@ -1,14 +1,11 @@
 """What a user waits for besides the search."""
 
-import os
-import subprocess
-import sys
 import tempfile
 
 import jax
 
 import jaxpso
-from benchmarks import header, row, timed
+from benchmarks import commands, header, row, timed
 from jaxpso import cases
 from jaxpso._engine import program
 
@@ -46,13 +43,5 @@ def run(quick: bool) -> None:
     header("command", "first, s", "again, s")
     for line in ("--help", "cases", "pmu ieee118"):
         with tempfile.TemporaryDirectory() as cache:
-
-            def call(line: str = line, cache: str = cache) -> None:
-                subprocess.run(
-                    [sys.executable, "-m", "jaxpso", *line.split()],
-                    env={**os.environ, "XDG_CACHE_HOME": cache},
-                    capture_output=True,
-                    check=True,
-                )
-
-            row(f"`jaxpso {line}`", f"{timed(call)[0]:.2f}", f"{timed(call)[0]:.2f}")
+            runs = [commands.python("-m", "jaxpso", *line.split(), cache=cache) for _ in "12"]
+            row(f"`jaxpso {line}`", *(f"{run.seconds:.2f}" for run in runs))

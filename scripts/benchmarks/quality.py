@@ -1,11 +1,10 @@
 """Gap against time on the four problems. Every figure is from the problem's float64 check.
 
 Each solver is given each budget afresh, after any compiling. "restarts" is hybrid's own repair and
-local search on coin flips, with no pulls and no merge, so its distance from hybrid is what the swarm
-adds. The swarms use all cores; pymoo and HiGHS use one.
+local search on coin flips, with no pulls and no merge, so its distance from hybrid is what the
+swarm adds. The swarms use all cores; pymoo and HiGHS use one.
 """
 
-import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -17,30 +16,13 @@ import numpy as np
 
 import jaxpso
 from benchmarks import header, row
+from benchmarks.restarts import Restarts, best_feasible
 from jaxpso import cases
 from jaxpso._engine import hooks
-from jaxpso._engine.problem import Plan, WithHooks
 from jaxpso.cli._session import silent_stdout
 
 Solver = Callable[[float], float]  # seconds -> the checked cost; inf if not feasible
 _POPULATION = 100
-
-
-class Restarts(jaxpso.Problem):
-    def __init__(self, problem: Any) -> None:
-        self.problem, self.check = problem, problem.check
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.problem.shape
-
-    def _plan(self, *choices: Any) -> Plan:
-        plan = self.problem._plan(*choices)
-        return dataclasses.replace(
-            plan,
-            search=WithHooks(plan.search, ("init", "repair", "improve")),
-            swarm=dataclasses.replace(plan.swarm, inertia=0.0, cognitive=0.0, social=0.0),
-        )
 
 
 def _checked(problem: Any, position: np.ndarray) -> float:
@@ -50,8 +32,7 @@ def _checked(problem: Any, position: np.ndarray) -> float:
 
 def swarm(problem: Any, method: Any) -> Solver:
     def run(seconds: float) -> float:
-        result = jaxpso.solve(problem, key=0, method=method, time_limit=seconds)
-        return float(np.min(result.cost, where=result.feasible, initial=math.inf))
+        return best_feasible(jaxpso.solve(problem, key=0, method=method, time_limit=seconds))
 
     run(1e-3)
     return run
