@@ -35,8 +35,9 @@ def load_commitment(
         hours["reserve_mw"] = hours["demand_mw"] * reserve_percent / 100
         notes = tuple(note for note in notes if "no reserve is given" not in note)
     columns: dict[str, Any] = {"units": units.pop("unit"), "hours": hours.pop("hour")}
+    columns.update(units, **hours)
     try:
-        return UnitCommitment(**(columns | units | hours), name=tables.name, notes=notes)
+        return UnitCommitment(**columns, name=tables.name, notes=notes)
     except Refusal as refusal:
         table = tables.units if refusal.kind == "unit" else tables.hours
         raise InputError(f"{table.where(refusal.index)}: {refusal}") from None
