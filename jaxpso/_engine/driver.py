@@ -165,6 +165,13 @@ def _work(queue: _Queue, own: tuple[Program, Any], alone: tuple[Program, Any]) -
         queue.errors.append(error)
 
 
+def _placed(leaf: Any, device: Any) -> Any:
+    """On the device once, except a narrow scalar, which each call takes faster as it is."""
+    narrow = isinstance(leaf, (np.ndarray, np.generic)) and leaf.nbytes <= 4
+    there = isinstance(leaf, jax.Array) and leaf.devices() == {device}
+    return leaf if narrow or there else jax.device_put(leaf, device)
+
+
 def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control) -> Result:
     """The results of `runs` as NumPy arrays; fewer if the search was cut short."""
     if layout.first_alone and runs == range(1):
@@ -174,7 +181,7 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
     workers = min(control.workers or default_workers(), len(tiles))
 
     def place(layout: Layout, device: Any) -> tuple[Program, Any]:
-        inputs = jax.device_put((task, key), device)
+        inputs = jax.tree.map(lambda leaf: _placed(leaf, device), (task, key))
         program = program_for(inputs[0], layout, inputs[1], device)
         if control.deadline < math.inf:
             program.pace = math.inf  # other data may be slower: measure again before committing

@@ -41,7 +41,8 @@ def _marked(function: Callable[..., Any], outermost: bool) -> Callable[..., Any]
             return jax.core.eval_jaxpr(closed.jaxpr, held, *given), held, given
 
         marked = xla_metadata_call(body, inlineable="false", xla_cpu_small_call="true")
-        return jax.tree.structure(shapes).unflatten(marked(closed.consts, jax.tree.leaves(args))[0])
+        outputs = marked(closed.consts, jax.tree.leaves(args))[0]
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call
 

@@ -19,7 +19,7 @@ from jaxpso._engine.result import Result
 
 _CACHED_PROGRAMS = 64
 _BATCH_BYTES = 2**16  # of results a call; small, since a single run pays for all of it
-_BATCH_TILES = 256
+_BATCH_TILES = 64
 
 _programs: OrderedDict[Any, "Program"] = OrderedDict()
 _turns: WeakValueDictionary[Any, Any] = WeakValueDictionary()

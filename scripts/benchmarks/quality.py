@@ -119,7 +119,7 @@ def _gap(cost: float, best: float) -> str:
 
 
 def run(quick: bool) -> None:
-    budgets = (0.2,) if quick else (1.0, 8.0)
+    budgets = (0.2,) if quick else (1.0, 6.0)
     header("case", "best cost", "s", "hybrid", "restarts", "classic", "pymoo GA", "HiGHS")
     for title, problem in _cases(quick):
         solvers = (
