@@ -206,7 +206,7 @@ def il(bench: Bench) -> Iterator[str]:
 
 def distinct_splits(trials: Trials) -> list[Any]:
     """The best of the splits that the runs ended with."""
-    result, splits = trials.result, {}
+    result, splits = trials.result, dict[Any, Any]()
     for run in np.lexsort((result.tiebreak, result.cost, result.violation)):
         if result.feasible[run]:
             split = trials.problem.assess(result.position[run])
