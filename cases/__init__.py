@@ -10,9 +10,8 @@ from jaxpso.cases._catalog import built_ins
 from jaxpso.cases._reading import Reading
 
 if TYPE_CHECKING:
-    from jaxpso.cases._commitment import load_commitment
-
     from jaxpso.cases._answers import read_buses, read_split
+    from jaxpso.cases._commitment import load_commitment
     from jaxpso.cases._grids._read import read_grid
     from jaxpso.cases._interruptible import load_interruptible
     from jaxpso.cases._islanding import load_islanding

@@ -9,6 +9,7 @@ import argparse
 import math
 import time
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,9 @@ def random_case(seed: int, units: int = 10, hours: int = 24) -> UnitCommitment:
     random = np.random.default_rng(seed)
     base = load_commitment(("kazarlis10", "uc10")[seed % 2])
     while True:
-        fleet = {name: np.resize(column, units) for name, column in base._unit_columns().items()}
+        fleet: dict[str, Any] = {
+            name: np.resize(column, units) for name, column in base._unit_columns().items()
+        }
         for name in _SCALED.split():
             fleet[name] = fleet[name] * random.uniform(0.85, 1.15, units)
         fleet["min_mw"], fleet["max_mw"] = fleet["min_mw"].round(1), fleet["max_mw"].round(1)

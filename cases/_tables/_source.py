@@ -57,6 +57,7 @@ class Source:
         self._unread: set[str] = set()
         self._taken: list[tuple[str, int]] = []
         self._applied: set[str] = set()
+        self._given: set[str] = set()  # the sources of the sheets that `--table` named
         self._check_options()
         path = require_path(case)
         self.name = self.built_in.name if self.built_in else printable(path or name)
@@ -144,7 +145,9 @@ class Source:
         """Return the sheet that `--table` names for a table."""
         for name, item in self.reading.tables.items():
             if schema.is_called(name):
-                return self._one_of(self._sheets(item, schema), schema)
+                sheet = self._one_of(self._sheets(item, schema), schema)
+                self._given.add(sheet.source)
+                return sheet
         return None
 
     def _one_of(self, sheets: list[Sheet], schema: Schema) -> Sheet:
@@ -239,11 +242,15 @@ class Source:
         sheet = sheet or self.sheet(schema)
         header = header or self.header(sheet, schema) or plain_header(sheet)
         ours = self.built_in is not None and sheet.source.startswith(f"{self.name}/")
+        # A `--column` may be meant for a table that `--table` lays over this one.
+        overlaid = (
+            any(map(schema.is_called, self.reading.tables)) and sheet.source not in self._given
+        )
         mapping = {}
         for name, theirs in self.wishes(schema).items():
             option = f"{schema.name}.{name}"
             option = option if option in self.reading.columns else name
-            shared = sum(c.name == option for s in self.schemas for c in s.columns) > 1
+            shared = overlaid or sum(c.name == option for s in self.schemas for c in s.columns) > 1
             if not (theirs and (shared or ours)) or (named(header.texts, theirs) and not ours):
                 mapping[name] = theirs
                 self._applied.add(option)

@@ -1,5 +1,6 @@
 """The ratios that the README quotes."""
 
+from collections.abc import Callable
 from functools import partial
 
 from benchmarks import header, row, swarms
@@ -8,7 +9,7 @@ from benchmarks.throughput import PEERS, measure
 
 def run(quick: bool) -> None:
     many = 64 if quick else 1024
-    one_core = partial(swarms.with_jaxpso, workers=1)
+    one_core: Callable[..., swarms.Runner] = partial(swarms.with_jaxpso, workers=1)
     peers = {name: PEERS[name] for name in ("jaxpso", "pyswarms", "batched NumPy")}
     header("runs", "", "runs/s", "jaxpso is", "mean cost", "compile, s")
     for runs, entrants in ((1, peers), (many, {**peers, "jaxpso, one worker": one_core})):

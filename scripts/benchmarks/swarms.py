@@ -94,7 +94,7 @@ def _vmapped(one: Callable[[Array], Array], runs: int) -> Runner:
 def with_textbook_jax(bits: int, runs: int, iterations: int) -> Runner:
     """`vmap` of `scan`, with `jax.random`."""
 
-    def step(carry: tuple[Array, ...], key: Array) -> tuple[tuple[Array, ...], None]:
+    def step(carry: Any, key: Array) -> tuple[Any, None]:
         x, v, own, own_cost = carry
         r1, r2, r3 = (jax.random.uniform(k, x.shape) for k in jax.random.split(key, 3))
         v += PULL * r1 * (own - x) + PULL * r2 * (own[own_cost.argmin()] - x)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from benchmarks import header, row, swarms, timed
 
-PEERS = {
+PEERS: dict[str, Callable[..., swarms.Runner]] = {
     "jaxpso": swarms.with_jaxpso,
     "pyswarms": swarms.with_pyswarms,
     "batched NumPy": swarms.with_numpy,

@@ -322,3 +322,12 @@ def test_numbers_read_back_in_both_conventions(value, form):
 @pytest.mark.parametrize("text", ["1,2,3", "1 2", "10²", "1.2.3", "1_000", "--1", "1e", "1-2", "."])
 def test_what_is_no_plain_number(text):
     assert spell(text) is None or spell(text).unit
+
+
+def test_a_column_option_may_be_meant_for_an_added_table(tmp_path):
+    from jaxpso.cases import read_grid
+
+    (tmp_path / "lines.csv").write_text("from,to\n1,2\n2,3\n")
+    added = {"lines": {"from": [1], "to": [2], "Summer": [80]}}
+    grid = read_grid(tmp_path, tables=added, columns={"rating_mw": "Summer"})
+    assert grid.rating_mw.tolist() == [80, float("inf")]
