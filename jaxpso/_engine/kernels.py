@@ -27,7 +27,9 @@ _OPTIONS: dict[str, Any] = {
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def _marked(function: Callable[..., Any], outermost: bool) -> Callable[..., Any]:
+def _marked(
+    function: Callable[..., Any], outermost: bool, used: bool = False
+) -> Callable[..., Any]:
     from jax.experimental.scheduling_groups import xla_metadata_call
 
     if not outermost:
@@ -38,7 +40,7 @@ def _marked(function: Callable[..., Any], outermost: bool) -> Callable[..., Any]
 
         def body(held: list[Any], given: list[Any]) -> Any:
             # XLA aborts on a kernel with an input that it finds unused, so all are handed back.
-            return jax.core.eval_jaxpr(closed.jaxpr, held, *given), held, given
+            return jax.core.eval_jaxpr(closed.jaxpr, held, *given), held, [] if used else given
 
         marked = xla_metadata_call(body, inlineable="false", xla_cpu_small_call="true")
         outputs = marked(closed.consts, jax.tree.leaves(args))[0]
@@ -59,13 +61,14 @@ def _traced_at(level: str, function: F) -> F:
     return cast(F, traced)
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, *, used: bool = False) -> F:
     """Run `function` (positional pytree arguments) as one piece of machine code where possible.
 
     Suits loops, conditionals, indexing and element-wise work. Keep matrix products outside (they
     lose their library), and sorts, scatters of more than one element and `jax.random` too.
     A kernel within a kernel is a fence: XLA computes its arguments and results once, where it
     might otherwise recompute them inside each loop that uses them.
+    `used` promises that no simplification can drop an argument, which lets XLA overwrite them.
     """
 
     @wraps(function)
@@ -73,7 +76,7 @@ def kernel(function: F) -> F:
         level = _level.get()
         if level is None:
             return function(*args)
-        return _marked(_traced_at("kernel", function), level == "program")(*args)
+        return _marked(_traced_at("kernel", function), level == "program", used)(*args)
 
     return cast(F, call)
 

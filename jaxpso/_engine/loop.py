@@ -133,11 +133,10 @@ def conclude(
     """The rest of the step. A run that has ended moves on with the others, but keeps its best."""
     swarm, problem, before = task.swarm, task.problem, carry.state
 
-    @kernel
-    def advance() -> tuple[State, Array]:
+    def advance(position: Array, velocity: Array, personal: Array) -> tuple[State, Array]:
         after = _each_run(
             lambda s, x, values: update.advance(swarm, s, x, score.pack(*values), problem),
-            state,
+            state._replace(velocity=velocity, personal_position=personal),
             position,
             found,
         )
@@ -149,7 +148,7 @@ def conclude(
         )
         return after, _live(task, after).any()
 
-    after, running = advance()
+    after, running = kernel(advance, used=True)(position, state.velocity, state.personal_position)
     history, archive, live = carry.history, carry.archive, _live(task, before)
     if history is not None:
         history = _each_run(

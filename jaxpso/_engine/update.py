@@ -128,11 +128,13 @@ def move(swarm: BPSO, state: State, position: Array) -> State:
         return jnp.where(velocity > limit, limit, jnp.where(velocity < -limit, -limit, velocity))
 
     velocity = accelerate()
+    # Flat, so that no particle's last few bits fall outside the vector loop.
+    sampled = kernel(partial(_sample, swarm.transfer))(keys, position.ravel(), velocity.ravel())
     if swarm.constraints == "adaptive":
         state = _adapt_penalty(swarm, state)
     return state._replace(
         iteration=state.iteration + 1,
-        position=kernel(partial(_sample, swarm.transfer))(keys, position, velocity),
+        position=sampled.reshape(position.shape),
         velocity=velocity,
     )
 

@@ -43,6 +43,9 @@ def _draw_convergence(axes: Axes, history: History, used: int, label: str) -> No
         axes.fill_between(steps, low, high, alpha=0.2, linewidth=0, label="best to worst")
         axes.plot(steps, middle, label="median run", marker=dots, markersize=3)
     axes.plot(steps, low, color="black", label="best run", marker=dots, markersize=3)
+    if feasible and high[0] == low[-1]:
+        text = "found in the first step" + " of every run" * (len(values) > 1)
+        axes.text(0.5, 0.44, text, ha="center", color="gray", transform=axes.transAxes)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.set(title="Convergence", xlabel="iteration", ylabel=label)
     axes.legend()

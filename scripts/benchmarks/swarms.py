@@ -25,7 +25,8 @@ SEES[_FROM, _TO] = SEES[_TO, _FROM] = 1
 
 
 def objective(x: Array) -> Array:
-    return x.sum() + 2 * jnp.sum(x.reshape(-1, BUSES) @ SEES < 1)
+    sightings = SEES @ x if len(x) == BUSES else x.reshape(-1, BUSES) @ SEES
+    return x.sum() + 2 * jnp.sum(sightings < 1)
 
 
 def numpy_objective(x: np.ndarray) -> np.ndarray:
