@@ -8,8 +8,8 @@ from jaxpso._engine import validate
 from jaxpso._errors import InputError
 from jaxpso.cases._reading import Reading, ReadingOptions
 from jaxpso.cases._unit_tables import read_unit_tables
+from jaxpso.problems._columns import Refusal
 from jaxpso.problems.commitment import UnitCommitment
-from jaxpso.problems.commitment._validate import Refusal
 
 
 def load_commitment(

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso._engine.kernels import kernel
+from jaxpso.problems._columns import LONGEST_H
 from jaxpso.problems.commitment import _fitness
 from jaxpso.problems.commitment._tables import Fleet, Tables
-from jaxpso.problems.commitment._validate import LONGEST_H
 
 
 class _Past(NamedTuple):

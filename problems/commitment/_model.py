@@ -14,10 +14,10 @@ from jaxpso._engine.swarm import Constraints
 from jaxpso._engine.validate import is_traced
 from jaxpso._errors import InputError
 from jaxpso.problems._certify import Model
+from jaxpso.problems._columns import LONGEST_H, Rows, schedule_of
 from jaxpso.problems.commitment import _check, _exact, _fitness, _search, _validate
 from jaxpso.problems.commitment._check import Dispatch
 from jaxpso.problems.commitment._tables import tables_of
-from jaxpso.problems.commitment._validate import LONGEST_H, Rows
 
 
 class UnitCommitment(Problem):
@@ -161,17 +161,7 @@ class UnitCommitment(Problem):
         return _check.dispatch(*self._with_schedule(x))
 
     def _with_schedule(self, x: ArrayLike) -> tuple["UnitCommitment", np.ndarray]:
-        try:
-            schedule = np.asarray(x)
-        except ValueError:
-            raise InputError("the schedule's rows differ in length") from None
-        if schedule.shape != self.shape:
-            raise InputError(
-                f"the schedule must have shape {self.shape} (units, hours), not {schedule.shape}"
-            )
-        if not np.isin(schedule, (0, 1)).all():
-            raise InputError("the schedule must hold only 0 and 1")
-        return jax.tree.map(np.asarray, self), schedule == 1
+        return jax.tree.map(np.asarray, self), schedule_of(x, self.shape, "unit") == 1
 
     def _unit_columns(self) -> dict[str, Any]:
         others = ("name", "notes", "units", "hours", "demand_mw", "reserve_mw")

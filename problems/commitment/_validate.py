@@ -1,93 +1,18 @@
-"""Turning a user's columns into arrays, and refusing a case that plainly cannot be met."""
+"""Refusing a case that plainly cannot be met."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._engine.validate import is_traced
-from jaxpso._errors import InputError
+from jaxpso.problems._columns import Rows
 from jaxpso.problems.commitment._check import TOLERANCE_MW, megawatts
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
 
-LONGEST_H = 10**8  # sums of a few durations must fit int32
-_MOST_ROWS = 2**15 - 1  # the search packs two hours into a word
-_LARGEST = 1e12  # and products of a few figures float32
-
-
-class Refusal(InputError):
-    """Bad data in row `index` of the units or the hours, which a loader can trace to its file."""
-
-    def __init__(self, message: str, kind: str = "", index: int = 0) -> None:
-        super().__init__(message)
-        self.kind, self.index = kind, index
-
-
-class Rows:
-    """The units or the hours of a case: as many as the column `first` has values."""
-
-    def __init__(self, kind: str, names: Sequence[Any] | None, title: str, first: Any) -> None:
-        shape = self._array(title, first).shape
-        if len(shape) != 1 or not shape[0]:
-            raise InputError(f"{title} must have one value for each {kind}, not shape {shape}")
-        if shape[0] > _MOST_ROWS:
-            raise InputError(f"{shape[0]:,} {kind}s are past the limit of {_MOST_ROWS:,}")
-        given = range(1, shape[0] + 1) if names is None else names
-        self.kind = kind
-        self.names = tuple(n if type(n) is int else _plain_name(n) for n in given)
-        if len(self.names) != shape[0]:
-            raise InputError(f"there are {len(self.names)} names for {shape[0]} {kind}s")
-
-    @staticmethod
-    def _array(title: str, values: Any) -> Any:
-        if is_traced(values):
-            return jnp.asarray(values, float)
-        try:
-            return np.array(values, np.float64)
-        except (TypeError, ValueError):
-            raise InputError(f"{title} must hold only numbers") from None
-
-    def refuse(self, wrong: np.ndarray, cause: Any) -> None:
-        """Raise for the first row that is `wrong`, with the text `cause(index)`."""
-        for index in np.flatnonzero(wrong)[:1]:
-            message = f"{self.kind} {self.names[index]}: {cause(index)}"
-            raise Refusal(message, self.kind, int(index))
-
-    def numbers(self, title: str, values: Any, least: float = -np.inf) -> Any:
-        column, count = self._array(title, values), len(self.names)
-        if column.shape not in ((), (count,)):
-            raise InputError(
-                f"{title} must be one number or one for each of {count} {self.kind}s, "
-                f"not shape {column.shape}"
-            )
-        if is_traced(column):
-            return jnp.broadcast_to(column, count)
-        column = np.full(count, column)
-        self.refuse(
-            ~(np.abs(column) <= _LARGEST),
-            lambda i: f"{title} is {column[i]:g}; it must be a number within ±{_LARGEST:g}",
-        )
-        self.refuse(column < least, lambda i: f"{title} is {column[i]:g}, below {least:g}")
-        return column
-
-    def durations(self, title: str, values: Any, least: float = 0) -> Any:
-        column = self.numbers(title, values, least)
-        if not is_traced(column):
-            self.refuse(column % 1 != 0, lambda i: f"{title} is {column[i]:g}, not whole hours")
-        return column.clip(-LONGEST_H, LONGEST_H).astype(np.int32)
-
-
-def _plain_name(name: Any) -> int | str:
-    return int(name) if isinstance(name, np.integer) else str(name)
-
 
 def check_units(case: "UnitCommitment", units: Rows) -> None:
-    first: dict[Any, int] = {}
-    repeated = [first.setdefault(name, i) != i for i, name in enumerate(case.units)]
-    units.refuse(np.array(repeated), lambda _: "the name is used twice")
+    units.refuse_repeated_names()
     units.refuse(
         case.min_mw > case.max_mw,
         lambda i: f"min_mw ({case.min_mw[i]:g}) is above max_mw ({case.max_mw[i]:g})",

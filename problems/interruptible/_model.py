@@ -1,6 +1,5 @@
 """The interruptible-load problem as a user states it."""
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,10 +12,9 @@ from jaxpso._engine.problem import Check, Method, Plan, Problem
 from jaxpso._engine.swarm import Constraints
 from jaxpso._errors import InputError
 from jaxpso.problems._certify import Model
+from jaxpso.problems._columns import LARGEST, Rows, schedule_of
 from jaxpso.problems.interruptible import _check, _classic, _exact, _hybrid
 from jaxpso.problems.interruptible._fitness import Fitness
-
-_LARGEST = 1e12  # of any figure, which keeps their products within float32
 
 
 class InterruptibleLoads(Problem):
@@ -63,19 +61,24 @@ class InterruptibleLoads(Problem):
         notes: Sequence[str] = (),
     ) -> None:
         self.name, self.notes = str(name), tuple(notes)
-        self.loads = _names("loads", loads, len(_numbers("capacity_kw", capacity_kw)))
-        self.hours = _names("hours", hours, len(_numbers("required_kw", required_kw)))
-        if len(set(self.loads)) < len(self.loads):
-            twice = Counter(self.loads).most_common(1)[0][0]
-            raise InputError(f"two loads are called {twice}")
-        self.capacity_kw = _column("capacity_kw", capacity_kw, "load", self.loads)
-        self.max_off_h = _column("max_off_h", max_off_h, "load", self.loads, whole=True)
-        self.min_on_h = _column("min_on_h", min_on_h, "load", self.loads, whole=True)
-        self.rate_per_kwh = _column("rate_per_kwh", rate_per_kwh, "load", self.loads)
-        self.required_kw = _column("required_kw", required_kw, "hour", self.hours)
+        if any(
+            map(validate.is_traced, (capacity_kw, max_off_h, min_on_h, rate_per_kwh, required_kw))
+        ):
+            raise InputError(
+                "InterruptibleLoads needs its data as it is built; build it outside jit"
+            )
+        each = Rows("load", loads, "capacity_kw", capacity_kw)
+        day = Rows("hour", hours, "required_kw", required_kw)
+        each.refuse_repeated_names()
+        self.loads, self.hours = each.names, day.names
+        self.capacity_kw = each.numbers("capacity_kw", capacity_kw, 0)
+        self.max_off_h = each.durations("max_off_h", max_off_h).astype(np.float64)
+        self.min_on_h = each.durations("min_on_h", min_on_h).astype(np.float64)
+        self.rate_per_kwh = each.numbers("rate_per_kwh", rate_per_kwh, 0)
+        self.required_kw = day.numbers("required_kw", required_kw, 0)
         validate.number("interruption_penalty", interruption_penalty, 0)
-        if interruption_penalty > _LARGEST:
-            raise InputError(f"interruption_penalty must be at most {_LARGEST:g}")
+        if interruption_penalty > LARGEST:
+            raise InputError(f"interruption_penalty must be at most {LARGEST:g}")
         self.interruption_penalty = np.float64(interruption_penalty)
         if beyond := beyond_capacity(self.capacity_kw, self.max_off_h, self.required_kw):
             raise InputError(f"hour {self.hours[beyond[0]]} {beyond[1]}")
@@ -111,17 +114,7 @@ class InterruptibleLoads(Problem):
         return _check.penalties(self.interruption_penalty, self.interruptions(x))
 
     def _schedule(self, x: ArrayLike) -> np.ndarray:
-        try:
-            schedule = np.asarray(x, np.float64)
-        except (TypeError, ValueError):
-            raise InputError("a schedule must be a matrix of 0 and 1") from None
-        if schedule.shape != self.shape:
-            raise InputError(
-                f"a schedule must have shape {self.shape}, loads by hours, not {schedule.shape}"
-            )
-        if not ((schedule == 0) | (schedule == 1)).all():
-            raise InputError("a schedule must hold only 0 and 1")
-        return schedule
+        return schedule_of(x, self.shape, "load")
 
     def _plan(
         self, method: Method, constraints: Constraints | None, iterations: int | None
@@ -147,39 +140,3 @@ def beyond_capacity(
         f"requires {_check.figure(required_kw[first])} kW, but all loads together can give up "
         f"only {_check.figure(total)} kW"
     )
-
-
-def _numbers(name: str, values: ArrayLike, count: int | None = None) -> np.ndarray:
-    try:
-        array = np.array(values, np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a list of numbers") from None
-    if count is not None and array.ndim == 0:
-        return np.full(count, array)
-    if array.ndim != 1 or not len(array):
-        raise InputError(f"{name} must be a list of at least one number")
-    if count is not None and len(array) != count:
-        raise InputError(f"{name} has {len(array)} values for {count} loads")
-    return array
-
-
-def _column(
-    name: str, values: ArrayLike, noun: str, names: tuple[Any, ...], *, whole: bool = False
-) -> np.ndarray:
-    array = _numbers(name, values, len(names))
-    wrong = ~((array >= 0) & (array <= _LARGEST)) | (whole & (array != np.floor(array)))
-    if wrong.any():
-        index, kind = int(wrong.argmax()), "a whole number" if whole else "a number"
-        raise InputError(
-            f"{noun} {names[index]}: {name} must be {kind} from 0 to {_LARGEST:g}, "
-            f"not {array[index]:g}"
-        )
-    return array
-
-
-def _names(what: str, names: Sequence[Any] | None, count: int) -> tuple[Any, ...]:
-    if names is None:
-        return tuple(range(1, count + 1))
-    if isinstance(names, str) or not hasattr(names, "__len__") or len(names) != count:
-        raise InputError(f"{what} must be a list of {count} names")
-    return tuple(int(name) if isinstance(name, int | np.integer) else str(name) for name in names)
