@@ -8,6 +8,7 @@ import math
 import os
 import threading
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ FORMAT = 1
 SAVE_SECONDS = 5.0
 _SAVING_SHARE = 0.05  # of the time, at most: a large file is saved less often
 _MOST_BYTES = 2**32
+_VERSIONS, _CODE = "another version of jaxpso or JAX", "another objective or method"
 
 FilePath = str | os.PathLike[str]
 
@@ -83,7 +85,7 @@ def load_state(path: FilePath, like: State | None = None) -> State:
 def _identity(task: Task, layout: Layout, key: Array, runs: range) -> dict[str, str]:
     """Each thing that shapes a trajectory, by the words that a refusal uses for it."""
     return {
-        "another version of jaxpso or JAX": f"jaxpso {__version__}, jax {jax.__version__}",
+        _VERSIONS: f"jaxpso {__version__}, jax {jax.__version__}",
         "another device or precision": f"{jax.default_backend()}, {jnp.result_type(float)}",
         "another shape": str(layout.shape),
         "another number of runs": str(len(runs)),
@@ -93,7 +95,7 @@ def _identity(task: Task, layout: Layout, key: Array, runs: range) -> dict[str, 
         "another start": digest(task.start),
         "another history, or one over other iterations": digest(task.marks),
         "other data": digest(jax.tree.leaves(task.problem)),
-        "another objective or method": program_digest(task, layout, key),
+        _CODE: program_digest(task, layout, key),
     }
 
 
@@ -126,13 +128,23 @@ class Checkpoint:
 
     def _read(self) -> None:
         header, arrays = read_arrays(self._file, "checkpoint", FORMAT)
+        # Another release traces to other code, so the objective cannot be compared then.
+        upgraded = header["identity"].get(_VERSIONS) != self._identity[_VERSIONS]
         for difference, value in self._identity.items():
+            if upgraded and difference in (_VERSIONS, _CODE):
+                continue
             if (was := header["identity"].get(difference)) != value:
                 shown = "" if len(value) == 64 else f" ({was}; now {value})"
                 raise InputError(
                     f"{self._file} was saved by a search with {difference}{shown}; "
                     "repeat that call to go on, or name another file"
                 )
+        if upgraded:
+            warnings.warn(
+                f"{self._file} was saved by {header['identity'].get(_VERSIONS)}. The search goes "
+                "on from it, but may take another course, and the objective is not compared",
+                stacklevel=2,
+            )
         for group, (tiles, count) in enumerate(header["groups"]):
             leaves = [arrays[f"{group}.{leaf}"] for leaf in range(count)]
             taken = leaves[State._fields.index("iteration")][:, 0]

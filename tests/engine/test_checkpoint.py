@@ -205,11 +205,17 @@ def test_files_of_format_1_are_read(file):
     assert (int(state.iteration), float(state.best_cost)) == (10, int(state.best_position.sum()))
     assert ten_steps(state).best_cost < state.best_cost
 
-    # A checkpoint is tied to the versions that wrote it, so this one gets today's identity.
-    header, arrays = read_arrays(FIXTURES / "checkpoint-1.npz", "checkpoint", 1)
-    minimize(runs=1, iterations=0, checkpoint=file)
-    header["identity"] = read_arrays(file, "checkpoint", 1)[0]["identity"]
-    write_arrays(file, "checkpoint", 1, header, arrays)
-    result = minimize(runs=1, iterations=10, checkpoint=file)
-    np.testing.assert_array_equal(result.position, arrays["0.6"][0])
+
+def test_a_later_release_goes_on_from_a_checkpoint_of_format_1(file, monkeypatch):
+    monkeypatch.setattr("jaxpso._engine.checkpoint.__version__", "later")
+    file.parent.mkdir(exist_ok=True)
+    file.write_bytes((FIXTURES / "checkpoint-1.npz").read_bytes())
+    saved_best = read_arrays(file, "checkpoint", 1)[1]["0.6"][0]
+    with pytest.raises(InputError, match="another key"):
+        minimize(runs=1, iterations=10, key=99, checkpoint=file)
+    with pytest.warns(UserWarning, match="saved by jaxpso 0.1.0"):
+        result = minimize(runs=1, iterations=10, checkpoint=file)
+    np.testing.assert_array_equal(result.position, saved_best)
     assert result.iterations == 10
+    with pytest.warns(UserWarning):
+        assert minimize(runs=1, iterations=60, checkpoint=file).cost < result.cost
