@@ -109,7 +109,7 @@ def test_a_bad_case_is_refused_with_its_cause(change, message):
 
 @pytest.mark.parametrize("schedule", [np.ones((3, 2)), np.full((2, 3), 0.5), [[1], [1, 0]]])
 def test_a_malformed_schedule_is_refused(schedule):
-    with pytest.raises(InputError, match="the schedule"):
+    with pytest.raises(InputError, match="a schedule must"):
         UnitCommitment(**PAIR).check(schedule)
 
 
