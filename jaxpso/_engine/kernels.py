@@ -81,6 +81,11 @@ def kernel(function: F, *, used: bool = False) -> F:
     return cast(F, call)
 
 
+def kernel_map(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function` of each row of `arrays` in turn, all in one kernel."""
+    return kernel(lambda *rows: jax.lax.map(lambda row: function(*row), rows))(*arrays)
+
+
 @cache
 def _supported() -> bool:
     """Whether this JAX still knows the mark and the options; they are not stable interfaces."""

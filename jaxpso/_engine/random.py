@@ -51,6 +51,11 @@ def words(keys: Array, shape: tuple[int, ...]) -> Array:
     return mix(counter * _GOLDEN + keys[0], keys[1])
 
 
+def bits(keys: Array, shape: tuple[int, ...]) -> Array:
+    """Fair zeros and ones, as uint32."""
+    return words(keys, shape) >> 31
+
+
 def unit(word: Array) -> Array:
     """A word's top 24 bits as a float32 in [0, 1)."""
     return (word >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24

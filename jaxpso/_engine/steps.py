@@ -20,7 +20,7 @@ def fresh(swarm: BPSO, problem: Any, shape: tuple[int, ...], key: Array, start: 
     """`init` for arguments that are already checked."""
     seed, zero = random.seed_of(key), jnp.int32(0)
     size = (swarm.particles, *shape)
-    position = (random.words(random.stream(seed, zero, random.START), size) >> 31).astype(jnp.int8)
+    position = random.bits(random.stream(seed, zero, random.START), size).astype(jnp.int8)
     if hooks.has(problem, "init"):
         keys = random.stream(seed, zero, random.INIT)
         position = hooks.call(problem.init, "init", keys, position, extra=swarm.particles)

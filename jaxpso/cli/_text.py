@@ -5,6 +5,7 @@ import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 
+from jaxpso.cases._files import counted
 from jaxpso.cases._files import printable as plain
 
 __all__ = ["complain", "counted", "listed", "note", "plain", "say", "table"]
@@ -26,10 +27,6 @@ def complain(error: BaseException) -> None:
     elif isinstance(error, MemoryError):
         message = "out of memory; use fewer runs or particles"
     print("error: " + "\n".join(map(plain, message.splitlines())), file=sys.stderr)
-
-
-def counted(count: int, noun: str, plural: str | None = None) -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def listed(label: str, items: Iterable[object], most: int = 200) -> str:

@@ -58,7 +58,7 @@ class FeasibleStart(Paper):
 
     @whole_swarm
     def init(self, key: Array, particles: int) -> Array:
-        bits = random.words(jax.random.key_data(key), (particles, *self.shape)) >> 31
+        bits = random.bits(jax.random.key_data(key), (particles, *self.shape))
         return by_unit(_repair.repaired(self.tables, by_hour(bits)))
 
 

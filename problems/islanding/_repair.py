@@ -5,12 +5,14 @@ Kruskal's algorithm, along closed lines first and then by falling velocity, so t
 are those that the swarm has learnt to open, whether from a particle's own best or from the run's.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel
+from jaxpso._engine.kernels import kernel_map
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._fitness import closed_lines, real
 from jaxpso.problems.islanding._graph import Graph
@@ -143,12 +145,12 @@ def repaired(graph: Graph, keys: Array, closed: Array, velocity: Array) -> Array
     kind = jnp.where(closed, _CLOSED, jnp.where(velocity < -1, _SHUNNED, _OPEN))
     if len(graph.bonded):
         length = 1 + noise + jnp.where(closed, 0, 1 + 20 * jnp.clip(-velocity, 0, 8))
-        route = kernel(lambda *rows: lax.map(lambda row: _routes(graph, *row), rows))
+        route = partial(kernel_map, partial(_routes, graph))
         kind = jnp.where(route(length, own_keys), _ROUTED, kind)
     rank = 4 * real(kind) + jnp.tanh(velocity / 8) + noise / 8
     order = lax.sort((-rank, lax.broadcasted_iota(jnp.int32, rank.shape, 1)), num_keys=1)[1]
     # Where even sizes are no aim, the particles try islands of all sizes.
     evenness = jnp.where(graph.tiebreak.spread > 0, 1, random.unit(own_keys[:, 0]) ** 2)
     even = evenness * real(total(graph.stock[:, g.BUSES])) / real(graph.islands)
-    join = kernel(lambda *rows: lax.map(lambda row: _joined(graph, *row), rows))
+    join = partial(kernel_map, partial(_joined, graph))
     return join(order, kind, even)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel, tuned_jit
+from jaxpso._engine.kernels import kernel, kernel_map, tuned_jit
 from jaxpso._engine.problem import Method, Plan, Problem, classic, whole_swarm
 from jaxpso._engine.records import Archive
 from jaxpso._engine.state import State
@@ -40,7 +40,7 @@ class Attempt:
 
 def _each(function: Callable[[Array], Any], x: Array) -> Any:
     """`function` of each particle's closed lines, as one kernel."""
-    return kernel(lambda closed: lax.map(function, closed))(x > 0)
+    return kernel_map(function, x > 0)
 
 
 def knapsack_for(rules: Rules) -> Knapsack:
@@ -138,7 +138,7 @@ class Classic(Problem):
 
     @whole_swarm
     def init(self, key: Array, particles: int) -> Array:
-        bits = random.words(jax.random.key_data(key)[::-1], (particles, *self.shape)) >> 31
+        bits = random.bits(jax.random.key_data(key)[::-1], (particles, *self.shape))
         return self.repair(key, bits, None)
 
     @whole_swarm

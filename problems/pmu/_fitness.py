@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpso._engine.kernels import kernel
+from jaxpso._engine.kernels import kernel_map
 from jaxpso._engine.problem import Problem, whole_swarm
 from jaxpso.problems.pmu._kirchhoff import Network, failures
 from jaxpso.problems.pmu._sites import Sites, capacity, padded
@@ -91,7 +91,7 @@ class DeducingFitness(Fitness):
     @whole_swarm
     def evaluate(self, x: Array) -> Any:
         placed = jax.vmap(self.placed)(x)
-        shortfall = kernel(lambda rows: lax.map(self._shortfall, rows))(placed)
+        shortfall = kernel_map(self._shortfall, placed)
         return jax.vmap(self.scores)(placed, shortfall)
 
 

@@ -1,7 +1,6 @@
 """The two methods: the paper's swarm, and the same swarm with repair, local search and merge."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel
+from jaxpso._engine.kernels import kernel_map
 from jaxpso._engine.problem import Plan, Problem, WithHooks, classic, whole_swarm
 from jaxpso._engine.state import State
 from jaxpso._engine.swarm import BPSO, Constraints
@@ -22,10 +21,6 @@ from jaxpso.problems.pmu._reduction import Reduced, presolve
 from jaxpso.problems.pmu._sites import Sites, padded
 
 _CLASSIC_ITERATIONS = 200
-
-
-def _each_particle(function: Callable[..., Array], *arrays: Array) -> Array:
-    return kernel(lambda rows: lax.map(lambda row: function(*row), rows))(arrays)
 
 
 def _salts(key: Array, count: int) -> Array:
@@ -57,7 +52,7 @@ class Search(Problem):
         assert network is not None
 
         def surround(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            failed = _each_particle(partial(failures, network, self.survive), carry[0])
+            failed = kernel_map(partial(failures, network, self.survive), carry[0])
             near = jnp.zeros_like(failed).at[:, self.owners].max(failed[:, network.reach.items])
             more = jnp.where((near > 0) & self.cover.free[None], 1, carry[0])
             return more, (more != carry[0]).any()
@@ -67,7 +62,7 @@ class Search(Problem):
     @whole_swarm
     def init(self, key: Array, particles: int) -> Array:
         """Random feasible placements."""
-        bits = random.words(jax.random.key_data(key)[::-1], (particles, *self.shape)) >> 31
+        bits = random.bits(jax.random.key_data(key)[::-1], (particles, *self.shape))
         return self.repair(key, bits, None)
 
     @whole_swarm
@@ -75,7 +70,7 @@ class Search(Problem):
         def one(x: Array, salt: Array) -> Array:
             return Placement(self.cover, None, None, x).repaired(salt)
 
-        x = _each_particle(one, x, _salts(key, len(x)))
+        x = kernel_map(one, x, _salts(key, len(x)))
         return x if self.network is None else self._observed(x)
 
     @whole_swarm
@@ -83,11 +78,11 @@ class Search(Problem):
         def one(x: Array, salt: Array) -> Array:
             return self._placement(x).improved(salt)
 
-        return _each_particle(one, x, _salts(key, len(x)))
+        return kernel_map(one, x, _salts(key, len(x)))
 
     @whole_swarm
     def merge(self, key: Array, a: Array, b: Array) -> Array:
-        return _each_particle(lambda a, b: self._placement(b).merged(a), a, b)
+        return kernel_map(lambda a, b: self._placement(b).merged(a), a, b)
 
 
 def classic_plan(
