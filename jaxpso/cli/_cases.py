@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
+from jaxpso._text import printable
 from jaxpso.cases import built_ins
-from jaxpso.cases._files import printable
 
 
 def cases(

@@ -5,8 +5,8 @@ import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from jaxpso.cases._files import counted
-from jaxpso.cases._files import printable as plain
+from jaxpso._text import counted
+from jaxpso._text import printable as plain
 
 __all__ = ["complain", "counted", "listed", "note", "plain", "say", "table"]
 

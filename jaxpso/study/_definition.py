@@ -13,7 +13,8 @@ import numpy as np
 
 from jaxpso._engine import validate
 from jaxpso._errors import InputError
-from jaxpso.cases._files import decode, printable, quoted, read_bytes
+from jaxpso._text import printable, quoted
+from jaxpso.cases._files import decode, read_bytes
 from jaxpso.study import _options
 from jaxpso.study._options import PROBLEMS, READING, SEARCH, UNSWEPT
 

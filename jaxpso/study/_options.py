@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 from jaxpso import cases
 from jaxpso._engine.swarm import BPSO
 from jaxpso._errors import InputError
+from jaxpso._text import quoted
 from jaxpso.cases._answer_file import _FILE_NAME
 from jaxpso.cases._catalog import find_built_in
-from jaxpso.cases._files import quoted
 
 
 class BuiltIn(NamedTuple):

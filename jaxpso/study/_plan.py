@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxpso._engine.identity import digest
-from jaxpso._errors import InputError
+from jaxpso._errors import InputError, options_as_in
 from jaxpso._storage import library_versions
 from jaxpso.study._definition import Definition, Label, label_of
 from jaxpso.study._options import PROBLEMS, SEARCH, UNSWEPT, kind_of, load_case, notes_of
@@ -26,6 +26,7 @@ class Study:
     record: dict[str, Any]  # what the folder keeps as study.json
 
 
+@options_as_in("study")
 def prepare(definition: Definition) -> Study:
     """Settings that differ only in how they search share a case, and can be compared."""
     of_case = [axis.column for axis in definition.axes if axis.name not in SEARCH]

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxpso._engine.driver import default_workers
 from jaxpso._errors import InputError
-from jaxpso.cases._files import quoted
+from jaxpso._text import quoted
 from jaxpso.study import _worker
 from jaxpso.study._setting import Setting
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._storage import write_atomically
-from jaxpso.cases._files import counted, printable
+from jaxpso._text import counted, printable
 from jaxpso.study import _figures, _html
 from jaxpso.study._heat_maps import heat_maps
 from jaxpso.study._html import tag

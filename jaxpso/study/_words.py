@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxpso.cases._files import printable
+from jaxpso._text import printable
 
 
 def shown(label: Any) -> str:
