@@ -1,16 +1,19 @@
 """Files of named arrays: NumPy's .npz with a JSON header that says what it is. Never a pickle."""
 
+import errno
 import json
+import os
 import zipfile
-import zlib
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxpso._errors import InputError
 from jaxpso._storage import atomic_file, json_text
+
+_OF_CONTENT = (None, errno.EINVAL)  # a seek to a damaged offset; other errors are the disk's
 
 
 class DamagedError(InputError):
@@ -25,20 +28,37 @@ def write_arrays(
         np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
+def _members(file: BinaryIO, names: Collection[str] | None) -> dict[str, np.ndarray]:
+    """Read a zip archive of arrays more strictly than `numpy.load`, which misses some damage."""
+    # No checksum covers the directory, so its length is compared with the end record's count.
+    file.seek(-12, os.SEEK_END)
+    count, arrays = int.from_bytes(file.read(2), "little"), {}
+    with zipfile.ZipFile(file) as archive:
+        if min(len(archive.namelist()), 0xFFFF) != count:
+            raise ValueError
+        for entry in archive.infolist():
+            with archive.open(entry) as member:  # compares the two copies of its name
+                name = entry.filename.removesuffix(".npy")
+                if names is None or name in (*names, "header"):
+                    arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
+                    if member.read(1):  # the checksum is tested only at the end
+                        raise ValueError
+    return arrays
+
+
 def read_arrays(
     path: Path, kind: str, version: int, names: Collection[str] | None = None
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays, or only those among `names`."""
-    damaged = DamagedError(f"{path} is not a jaxpso {kind}, or is damaged")
     with path.open("rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
-                header = json.loads(stored["header"].tobytes())
-                found = header["kind"], header["format"]
-                wanted = (n for n in stored if n != "header" and (names is None or n in names))
-                arrays = {name: stored[name] for name in wanted}
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError):
-            raise damaged from None
+            arrays = _members(file, names)
+            header = json.loads(arrays.pop("header").tobytes())
+            found = header["kind"], header["format"]
+        except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
+            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in _OF_CONTENT:
+                raise
+            raise DamagedError(f"{path} is not a jaxpso {kind}, or is damaged") from None
     if found[0] != kind:
         raise DamagedError(f"{path} holds a {found[0]!r}, not a {kind!r}")
     if found[1] != version:

@@ -10,14 +10,16 @@ __all__ = ["main"]
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit: 0 for a feasible answer, 1 for none, 2 for bad input."""
     began = time.monotonic()
-    from jaxpso._errors import InputError, options_as_in
+    from jaxpso._errors import options_as_in
     from jaxpso.cli._app import app
 
     try:
         with options_as_in("command"):
             app(arguments, prog_name="jaxpso", obj=began)
-    except (InputError, OSError, MemoryError) as error:
-        from jaxpso.cli._text import complain
+    except Exception as error:
+        from jaxpso.cli._text import complain, explained
 
-        complain(error)
+        if (message := explained(error)) is None:
+            raise
+        complain(message)
         sys.exit(2)

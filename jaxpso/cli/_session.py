@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import math
 import os
+import re
 import signal
 import sys
 import threading
@@ -14,6 +15,8 @@ from pathlib import Path
 from typing import Any
 
 _QUIET_SECONDS = 1.0  # shorter work shows no bar
+_UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
+_show_warning = warnings.showwarning
 
 
 def cache_folder() -> Path:
@@ -34,8 +37,24 @@ def keep_compilations() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    # A damaged entry or a full disk only costs a compilation.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # A full disk or a damaged entry only costs a compilation.
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.showwarning = _drop_unreadable
+
+
+def _drop_unreadable(message: Any, *where: Any, **more: Any) -> None:
+    """Delete the cache entry that JAX warns of, since JAX never writes over an entry."""
+    if not (module := re.match(_UNREADABLE, str(message))):
+        return _show_warning(message, *where, **more)
+    import jax
+
+    # The warning names only the module; the frame that is handling the error has the entry's key.
+    trace = sys.exc_info()[2]
+    key = (trace and trace.tb_frame.f_locals.get("cache_key")) or f"{module[1]}-*"
+    with contextlib.suppress(OSError):
+        for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{key}-cache"):
+            entry.unlink()
 
 
 @contextlib.contextmanager

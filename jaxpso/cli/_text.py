@@ -1,14 +1,16 @@
 """Text for a terminal. Nothing here reads markup, and users' names pass through `plain`."""
 
+import re
 import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 
+from jaxpso._errors import InputError
 from jaxpso._text import counted
 from jaxpso._text import printable as plain
 
-__all__ = ["complain", "counted", "listed", "note", "plain", "say", "table"]
+__all__ = ["complain", "counted", "explained", "listed", "note", "plain", "say", "table"]
 
 
 def say(text: str = "") -> None:
@@ -20,12 +22,21 @@ def note(text: str) -> None:
     print(f"note: {plain(text)}", file=sys.stderr)
 
 
-def complain(error: BaseException) -> None:
-    message = str(error)
+def explained(error: Exception) -> str | None:
+    """The message for an error that the user can mend; None for a bug, which needs a traceback."""
     if isinstance(error, OSError) and error.strerror:
-        message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    elif isinstance(error, MemoryError):
-        message = "out of memory; use fewer runs or particles"
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, (InputError, OSError)):
+        return str(error)
+    runtime = str(error) if isinstance(error, RuntimeError) else ""  # as XLA's errors are
+    if isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", runtime):
+        return "out of memory; use fewer runs, particles or workers"
+    if "can't start new thread" in runtime:
+        return "the system cannot start another thread; use fewer workers, or allow more memory"
+    return None
+
+
+def complain(message: str) -> None:
     print("error: " + "\n".join(map(plain, message.splitlines())), file=sys.stderr)
 
 

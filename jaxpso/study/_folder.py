@@ -117,11 +117,17 @@ class Folder:
                 if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                     raise
             self._require_own(wanted)  # another process may have come and gone meanwhile
-            if not (self.path / RECORD).exists():
+            if new := not (self.path / RECORD).exists():
                 write_atomically(self.path / RECORD, text.encode())
             self._chunks.mkdir(exist_ok=True)
             self._tidy()
-            yield
+            try:
+                yield
+            except Exception:
+                if new and not any(self._chunks.iterdir()):  # leave it free for a mended study
+                    self._chunks.rmdir()
+                    (self.path / RECORD).unlink()
+                raise
 
     def _tidy(self) -> None:
         """Drop what a killed process left half written, and damaged chunks, which are run again."""

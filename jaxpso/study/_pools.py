@@ -35,6 +35,28 @@ def local_pool(workers: int | None) -> Iterator[Pool]:
         executor.shutdown(cancel_futures=True)
 
 
+class _Unwanted(threading.Event):
+    """Set once nobody waits for this thread's Dask task, which Dask itself would let run on."""
+
+    def __init__(self, worker: Any) -> None:
+        super().__init__()
+        self._task = worker.state.tasks.get(worker.get_current_task())
+
+    def is_set(self) -> bool:
+        if self._task is None or self._task.state in ("cancelled", "released", "forgotten"):
+            self.set()
+        return super().is_set()
+
+
+def _on_dask(setting: Setting, runs: range, expected: str) -> _worker.Chunk:
+    import distributed
+
+    chunk = _worker.run_chunk(setting, runs, expected, _Unwanted(distributed.get_worker()))
+    if chunk is None:
+        raise distributed.Reschedule  # in case it has been asked for again meanwhile
+    return chunk
+
+
 @contextlib.contextmanager
 def cluster_pool(scheduler: Any) -> Iterator[Pool]:
     """`scheduler` is an address, or a `distributed.Client`, which is left open."""
@@ -60,7 +82,7 @@ def cluster_pool(scheduler: Any) -> Iterator[Pool]:
             stack.callback(client.close)
         executor = client.get_executor(pure=False)
         stack.callback(executor.shutdown, wait=False)
-        work = functools.partial(_worker.run_chunk, expected=_worker.versions())
+        work = functools.partial(_on_dask, expected=_worker.versions())
 
         def slots() -> int:
             if client.status != "running" or client.scheduler is None:

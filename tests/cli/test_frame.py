@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 from jaxpso._storage import csv_text, json_text
@@ -102,6 +103,38 @@ def test_ctrl_c_after_the_progress_bar_prints_the_best_so_far(tmp_path):
         os.close(terminal)
     assert process.returncode == 0 and document["interrupted"] and document["best"]["feasible"]
     assert any((tmp_path / "jaxpso").iterdir()), "the compilation is cached"
+
+
+def test_a_damaged_entry_of_the_compilation_cache_is_replaced(python, tmp_path):
+    script = f"""
+import pathlib, jax
+from jaxpso.cli._session import keep_compilations
+keep_compilations()
+def compile_both():
+    jax.clear_caches()
+    return [jax.jit(lambda x: x * factor)(2.0) for factor in (2, 3)]
+compile_both()
+damaged, sound = pathlib.Path({str(tmp_path)!r}).glob("*lambda*-cache")
+written = sound.stat().st_mtime_ns
+damaged.write_bytes(damaged.read_bytes()[:20])
+assert compile_both() == [4, 6] and sound.stat().st_mtime_ns == written
+jax.config.update("jax_raise_persistent_cache_errors", True)
+print(damaged.exists() and compile_both() == [4, 6])
+"""
+    cache = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    assert python(script, JAX_COMPILATION_CACHE_DIR=str(tmp_path), **cache) == "True\n"
+
+
+def test_xla_out_of_memory_is_one_line_and_a_bug_is_not_hidden(cli, monkeypatch):
+    def fail(*_):
+        raise jax.errors.JaxRuntimeError(text)
+
+    monkeypatch.setattr("jaxpso._engine.solve.Job.run", fail)
+    text = "RESOURCE_EXHAUSTED: Out of memory allocating 9000000000 bytes."
+    assert cli(*QUICK) == (2, "", "error: out of memory; use fewer runs, particles or workers\n")
+    text = "INTERNAL: something else"
+    with pytest.raises(RuntimeError, match=text):
+        cli(*QUICK)
 
 
 def test_text_stays_text_and_json_is_strict():

@@ -10,9 +10,11 @@ import sys
 import threading
 import time
 
+import numpy as np
 import pytest
 
 from jaxpso import InputError, study
+from jaxpso._arrays import DamagedError, read_arrays, write_arrays
 from jaxpso.study._folder import Folder
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -106,6 +108,37 @@ def test_lost_damaged_and_overlapping_chunks(sweep_file, unbroken, tmp_path, ass
     assert not study.load(tmp_path).complete
     study.run(sweep_file, tmp_path, workers=1)
     assert_as_unbroken(tmp_path)
+
+
+def test_every_flipped_bit_is_harmless_or_found(tmp_path):
+    file = tmp_path / "chunk.npz"
+    arrays = {"cost": np.arange(1500.0), "feasible": np.ones(3, bool)}  # past zipfile's read-ahead
+    write_arrays(file, "chunk", 1, {}, arrays)
+    whole, found = file.read_bytes(), 0
+    data = whole.index(arrays["cost"].tobytes())
+    with file.open("r+b", buffering=0) as stored:
+        for at in (*range(data + 8), *range(data + 11992, len(whole))):
+            for bit in range(8):
+                os.pwrite(stored.fileno(), bytes([whole[at] ^ 1 << bit]), at)
+                try:
+                    np.testing.assert_equal(read_arrays(file, "chunk", 1)[1], arrays)
+                except DamagedError:
+                    found += 1
+            os.pwrite(stored.fileno(), whole[at : at + 1], at)
+    assert found > 4000
+
+
+def test_a_study_that_fails_before_its_first_chunk_leaves_the_folder_free(
+    cli, sweep_file, tmp_path, monkeypatch
+):
+    def refuse(*_):
+        raise RuntimeError("can't start new thread")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxpso.study._pools.ThreadPoolExecutor.submit", refuse)
+        code, _, err = cli("run", sweep_file, "--out", tmp_path)
+    assert (code, err.count("\n"), "use fewer workers" in err) == (2, 1, True)
+    assert [file.name for file in tmp_path.iterdir()] == [".lock"]
 
 
 def test_an_unfinished_study_loads_as_far_as_it_got(sweep_file, unbroken, tmp_path, small_chunks):
@@ -260,3 +293,23 @@ def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(
     code, _, err = cli("run", sweep_file, "--out", tmp_path / "c", "--scheduler", address)
     assert (code, "no Dask scheduler at" in err) == (2, True)
     assert not (tmp_path / "c").exists()
+
+
+@pytest.mark.slow
+def test_stopping_a_study_frees_the_workers_of_a_cluster(dask, tmp_path):
+    from distributed import Client
+
+    address, *_ = dask(1)
+    endless = {"problem": "pmu", "case": "ieee14", "method": "classic", "iterations": 10**9}
+    cancel = threading.Event()
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(1, timeout=120)
+
+        def interrupt_once_busy():
+            while not any(client.run(lambda dask_worker: len(dask_worker.active_keys)).values()):
+                time.sleep(0.05)
+            cancel.set()
+
+        threading.Thread(target=interrupt_once_busy, daemon=True).start()
+        assert not study.run(endless, tmp_path, scheduler=address, cancel=cancel).complete
+        assert client.submit(abs, -1).result(timeout=300) == 1  # on the worker's only thread
