@@ -6,6 +6,8 @@ It uses whatever device JAX picks, so it runs unchanged on a GPU; the NumPy peer
 import argparse
 import contextlib
 import importlib
+import runpy
+import sys
 import tempfile
 
 SECTIONS = {
@@ -15,12 +17,33 @@ SECTIONS = {
     "scaling": "time and peak memory as runs and size grow",
     "latency": "compile time of each built-in case, and the commands that must be quick",
 }
+# These are run one at a time, and take arguments of their own.
+COMPARISONS = {
+    "pmu": ("compare_pmu", "PMU placement beside HiGHS, grid by grid"),
+    "commitment": ("compare_commitment", "unit commitment beside HiGHS"),
+    "interruptible": ("compare_interruptible", "interruptible loads beside HiGHS and the paper"),
+    "islanding": ("compare_islanding", "islanding's cases and methods"),
+    "selectors": ("compare_selectors", "feature selection beside scikit-learn and pyswarms"),
+    "study": ("measure_study", "time and memory of a study of a million runs"),
+    "readers": ("survey_cases", "reading every MATPOWER and PGLib grid"),
+}
 
 
 def main() -> None:
+    if sys.argv[1:] and sys.argv[1] in COMPARISONS:
+        name = sys.argv.pop(1)
+        sys.argv[0] += f" {name}"  # for its usage line
+        runpy.run_module(f"benchmarks.{COMPARISONS[name][0]}", run_name="__main__")
+        return
+    listing = [
+        "sections:",
+        *(f"  {name:15}{text}" for name, text in SECTIONS.items()),
+        "comparisons, one at a time, as in `benchmark.py pmu --help`:",
+        *(f"  {name:15}{text}" for name, (_, text) in COMPARISONS.items()),
+    ]
     parser = argparse.ArgumentParser(
         description=__doc__,
-        epilog="sections:\n" + "\n".join(f"  {name:12}{text}" for name, text in SECTIONS.items()),
+        epilog="\n".join(listing),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("sections", nargs="*", metavar="SECTION", help="by default, all")

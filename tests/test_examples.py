@@ -1,4 +1,4 @@
-"""The examples in scripts/, at a small size."""
+"""The examples in scripts/examples, at a small size."""
 
 import runpy
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 
-SCRIPTS = Path(__file__).parents[1] / "scripts"
+SCRIPTS = Path(__file__).parents[1] / "scripts" / "examples"
 
 
 @pytest.fixture(autouse=True)
@@ -17,7 +17,7 @@ def usual_promotion():
 
 
 def test_knapsack_reaches_the_dynamic_programmes_optimum(capsys):
-    example = runpy.run_path(str(SCRIPTS / "example_knapsack.py"), run_name="__main__")
+    example = runpy.run_path(str(SCRIPTS / "knapsack.py"), run_name="__main__")
     best = [0] * 1001
     for value, weight in zip(example["value"], example["weight"].astype(int), strict=True):
         best = [max(b, best[w - weight] + value) if w >= weight else b for w, b in enumerate(best)]
@@ -25,13 +25,13 @@ def test_knapsack_reaches_the_dynamic_programmes_optimum(capsys):
 
 
 def test_training_inside_the_fitness_finds_the_informative_features(capsys):
-    example = runpy.run_path(str(SCRIPTS / "example_trained_features.py"))
+    example = runpy.run_path(str(SCRIPTS / "trained_features.py"))
     example["main"](["--features", "10", "--iterations", "15"])
     assert "features [0, 1, 2, 3]\n" in capsys.readouterr().out
 
 
 def test_pruning_beats_weight_size_and_fine_tuning_helps(capsys):
-    example = runpy.run_path(str(SCRIPTS / "example_pruning.py"))
+    example = runpy.run_path(str(SCRIPTS / "pruning.py"))
     example["main"](["--hidden", "16", "--keep", "4", "--steps", "5"])
     lines = capsys.readouterr().out.splitlines()
     whole, by_size, swarm, tuned = (float(line.split(": ")[1]) for line in lines)

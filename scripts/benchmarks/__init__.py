@@ -1,4 +1,4 @@
-"""The sections of benchmark.py. Each module has `run(quick)`, which prints its tables."""
+"""What benchmark.py runs. A section has `run(quick)`; a comparison has its own command line."""
 
 import time
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The figures of docs/interruptible-loads.md, as Markdown tables.
+"""The manual's figures for interruptible loads, as Markdown tables.
 
 paper      Tables II and III of Pedrasa et al., on il19
 counting   ways of counting violations, and how often the last leader is feasible

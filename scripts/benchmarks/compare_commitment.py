@@ -1,8 +1,8 @@
 """The hybrid swarm beside HiGHS, on seeded random unit commitment cases or on given ones.
 
-python scripts/compare_commitment.py --cases 40
-python scripts/compare_commitment.py --cases 2 --units 100 --time-limit 18 --restarts
-python scripts/compare_commitment.py kazarlis100 --time-limit 18 --restarts
+python scripts/benchmark.py commitment --cases 40
+python scripts/benchmark.py commitment --cases 2 --units 100 --time-limit 18 --restarts
+python scripts/benchmark.py commitment kazarlis100 --time-limit 18 --restarts
 """
 
 import argparse

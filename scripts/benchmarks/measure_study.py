@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks import commands
 
-MILLION = Path(__file__).parent / "studies" / "million.toml"
+MILLION = Path(__file__).parents[1] / "studies" / "million.toml"
 BARE = """
 import time, jaxpso
 problem, settings = jaxpso.cases.load_pmu("ieee14"), {"method": "classic", "iterations": 50}
