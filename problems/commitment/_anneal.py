@@ -15,10 +15,10 @@ from jax import Array, lax
 
 from jaxpso._engine import random
 from jaxpso._engine.kernels import kernel
+from jaxpso._engine.scalars import at, geometric, put
 from jaxpso.problems.commitment import _fitness, _flips, _moves
 from jaxpso.problems.commitment._fitness import Hours
-from jaxpso.problems.commitment._indexing import at, below, put
-from jaxpso.problems.commitment._moves import Moves, Offers
+from jaxpso.problems.commitment._moves import Moves, Offers, below
 from jaxpso.problems.commitment._tables import Tables
 
 # Temperatures are in `typical_cost`, bands in `typical_mw`, and weights in their ratio. Each
@@ -141,24 +141,20 @@ def _made(tables: Tables, walk: _Walk, offers: Offers, move: Moves, trial: Trial
     return _Walk(spells, now, walk.weight)
 
 
-def _between(ends: tuple[Any, Any], share: Array) -> Array:
-    return ends[0] * (ends[1] / ends[0]) ** share
-
-
 def _anneal_one(tables: Tables, effort: Effort, margin: Array, item: tuple[_Walk, Array]) -> Array:
     (walk, seed), (units, hours), real = item, tables.shape, tables.fuel.dtype
     draw, window = random.unit(random.words(seed, (3,))).astype(real), effort.window_h
     opening = jnp.clip(below(seed[1], hours) - window // 2, 0, hours - window)
-    unit_steps, hot = tables.typical_mw / tables.step_mw, _between(_HOT, draw[0] ** 2)
-    band = unit_steps * min(units, _moves.ROUND_UNITS) * _between(_BAND, draw[1])
-    walk = walk._replace(weight=walk.weight * _between(_FIRST_WEIGHT, draw[2] ** 6))
+    unit_steps, hot = tables.typical_mw / tables.step_mw, geometric(*_HOT, draw[0] ** 2)
+    band = unit_steps * min(units, _moves.ROUND_UNITS) * geometric(*_BAND, draw[1])
+    walk = walk._replace(weight=walk.weight * geometric(*_FIRST_WEIGHT, draw[2] ** 6))
 
     def one_round(index: Array, walk: _Walk) -> _Walk:
         keys = random.stream(seed, index, 0)
         hour = opening + below(keys[0] >> 8, window)
         done = (index + 1).astype(real) / effort.rounds.astype(real)
         early, late = jnp.maximum(1 - done / _BANDED, 0), jnp.clip((done - 1) / _QUENCH + 1, 0, 1)
-        heat = tables.typical_cost * _between((hot, _COLD), done) * (1 - late)
+        heat = tables.typical_cost * geometric(hot, _COLD, done) * (1 - late)
         penalty = _moves.Penalty(
             scale=tables.typical_cost / unit_steps * 2 ** (done * done + 6 * late),
             weight=walk.weight,

@@ -9,9 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpso._engine.scalars import put
 from jaxpso.problems.commitment._fitness import held_hours, start_cost
-from jaxpso.problems.commitment._indexing import picked, put
 from jaxpso.problems.commitment._tables import Fleet
+
+
+def picked(array: Array, index: Array) -> Array:
+    """Elements of the flattened `array`, for indices that are within range."""
+    return array.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def spells_of(fleet: Fleet, on: Array) -> Array:

@@ -15,9 +15,10 @@ from jax import Array, lax
 
 from jaxpso._engine import random
 from jaxpso._engine.kernels import kernel
+from jaxpso._engine.scalars import at, put
 from jaxpso.problems.commitment import _flips
 from jaxpso.problems.commitment._fitness import Hours
-from jaxpso.problems.commitment._indexing import at, below, picked, put
+from jaxpso.problems.commitment._flips import picked
 from jaxpso.problems.commitment._tables import Tables
 
 ROUND_UNITS = 128  # a round looks at no more; also the most moves in it
@@ -74,6 +75,11 @@ class Moves(NamedTuple):
 def fenced(value: Any) -> Any:
     """`value`, computed once rather than again in each loop that uses it."""
     return kernel(lambda same: same)(value)
+
+
+def below(word: Array, count: Array | int) -> Array:
+    """A uniform index under `count`, at most 2**15, from a random word's low 16 bits."""
+    return ((word & 0xFFFF).astype(jnp.int32) * count) >> 16
 
 
 def _within(span: Array, hour: Array) -> Array:

@@ -7,14 +7,14 @@ An hour's price rises while the hour is short, and falls otherwise.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpso._engine import random
-from jaxpso._engine.update import select
+from jaxpso._engine.scalars import geometric
 from jaxpso.problems.interruptible import _rows
 from jaxpso.problems.interruptible._fitness import Fitness, doubled
 from jaxpso.problems.interruptible._moves import LANES, Climate, Stretch, walk
@@ -35,10 +35,6 @@ class _Search(NamedTuple):
     best: Array
     least_missing: Array
     least_cost: Array
-
-
-def _between(start: Any, end: Any, progress: Array) -> Array:
-    return start * (end / start) ** progress
 
 
 def _sweep(
@@ -117,7 +113,7 @@ def anneal(
         level = missing == search.least_missing
         better = (missing < search.least_missing) | (level & (cost <= search.least_cost))
         return search._replace(
-            best=select(better, search.rows, search.best),
+            best=jnp.where(better, search.rows, search.best),
             least_missing=jnp.where(better, missing, search.least_missing),
             least_cost=jnp.where(better, cost, search.least_cost),
         )
@@ -125,16 +121,16 @@ def anneal(
     def stage(index: Array, search: _Search) -> _Search:
         search, done = kept(search), index.astype(jnp.float32)
         progress = 1 - heat * (1 - done / stages.astype(jnp.float32))
-        stiffness = _between(soft, 1, jnp.minimum(progress / _STIFF_FROM, 1))
+        stiffness = geometric(soft, 1, jnp.minimum(progress / _STIFF_FROM, 1))
         climate = Climate(
-            search.price, stiffness, _between(hot, cold, progress), penalty, free_parts
+            search.price, stiffness, geometric(hot, cold, progress), penalty, free_parts
         )
         salt = random.stream(keys, index, 0)
         search = _sweep(search, contracts, loads, climate, salt, rounds // stages + 1)
         # Prices move fast at first, when they are far from right, and last, to end any shortfall.
         gain = _PRICE_GAIN * stiffness + 0.2 * heat * heat * jnp.exp(done / -20)
         short = (search.surplus < 0).astype(jnp.float32)
-        change = gain * (short - _between(*_SHORT_SHARES, progress))
+        change = gain * (short - geometric(*_SHORT_SHARES, progress))
         change = jnp.where(index < stages - _CLOSING_STAGES, change, 0.3 * short)
         price = jnp.clip(search.price * (1 + change), *(rate * end for end in _PRICE_RANGE))
         return search._replace(price=price)

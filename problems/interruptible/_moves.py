@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxpso._engine import random
 from jaxpso._engine.kernels import kernel
+from jaxpso._engine.scalars import at, put
 from jaxpso.problems.interruptible._fitness import doubled
 from jaxpso.problems.interruptible._rows import ALL, ONE, Contracts, allowed, interruptions, ones
 
@@ -35,14 +36,6 @@ class Climate(NamedTuple):
     temperature: Array
     interruption_penalty: Array
     free: Array  # uint32: the hours that may change
-
-
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _put(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def _field(word: Array, lowest: int, bits: int, count: int | None = None) -> Array:
@@ -106,7 +99,7 @@ def walk(
     def trials(stretch: Stretch, count: Array) -> Array:
         """Each trial's rise in energy less its allowance, as bits that end in the lane's number."""
         load, first, salt = draw(count)
-        own, row = jax.tree.map(lambda a: _at(a, load), (contracts, stretch.rows))
+        own, row = jax.tree.map(lambda a: at(a, load), (contracts, stretch.rows))
         other, other_row = jax.tree.map(
             lambda a: lax.dynamic_slice_in_dim(a, first, LANES, allow_negative_indices=False),
             (contracts, stretch.rows),
@@ -145,17 +138,17 @@ def walk(
             best = verdicts.max()  # the lowest negative float has the highest bits
             load, first, salt = draw(count - 1)
             partner = first + (best & np.uint32(LANES - 1)).astype(jnp.int32)
-            row, other_row = _at(stretch.rows, load), _at(stretch.rows, partner)
+            row, other_row = at(stretch.rows, load), at(stretch.rows, partner)
             change, real = proposal(salt, partner, row, other_row)
             change = jnp.where(best >= _NEGATIVE, change, 0)
             capacity = contracts.capacity
-            size = _at(capacity, load) - jnp.where(real, _at(capacity, partner), 0)
+            size = at(capacity, load) - jnp.where(real, at(capacity, partner), 0)
             return load, partner, row, row ^ change, other_row ^ jnp.where(real, change, 0), size
 
         load, partner, old, new, other_new, size = chosen()
         hour = np.arange(hours, dtype=np.uint32)
         added = size * ((new >> hour & ONE) - (old >> hour & ONE)).astype(jnp.int32)
-        rows = _put(_put(stretch.rows, partner, other_new), load, new)
+        rows = put(put(stretch.rows, other_new, partner), new, load)
         return count, Stretch(rows, stretch.surplus + added)
 
     return lax.while_loop(lambda c: c[0] < rounds, move, (jnp.int32(0), stretch))[1]

@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._engine import random
+from jaxpso._engine.scalars import at, geometric, int32
 from jaxpso.problems.islanding import _fitness as fitness
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._fitness import real
 from jaxpso.problems.islanding._graph import Graph, Prices
-from jaxpso.problems.islanding._memory import Memory, Table, at, count, total
+from jaxpso.problems.islanding._memory import Memory, Table, total
 from jaxpso.problems.islanding._shedding import Knapsack, shed_worth
 
 _MOST_VISITED = 200  # a move whose effect is still unclear after this many nodes is given up
@@ -45,7 +46,7 @@ def _bound(graph: Graph, stock: Array) -> Array:
 
 
 def _lacks(stock: Array) -> Array:
-    return count(stock[g.GENERATORS] == 0) + count(stock[g.LOADS] == 0)
+    return int32(stock[g.GENERATORS] == 0) + int32(stock[g.LOADS] == 0)
 
 
 class _Walk:
@@ -60,7 +61,7 @@ class _Walk:
             root, live = self.label[node], at(graph.stock, node)[g.BUSES] > 0
             own = jnp.where(live, jnp.minimum(found, rows), rows)
             self.label[node] = jnp.where(root == node, own, self.label[root])
-            return (found + count((root == node) & live),)
+            return (found + int32((root == node) & live),)
 
         (found,) = memory.each(0, nodes, renumber, 0)
         self.valid = (found == graph.islands) & (fitness.bond_faults(graph, self.label.values) == 0)
@@ -84,7 +85,7 @@ class _Walk:
             seen.put(node, stamp, when=new)
             parent.put(node, search, when=new)
             queue.put(tail, node, when=new)
-            return tail + count(new)
+            return tail + int32(new)
 
         def seed(arc: Array, tail: Array) -> tuple[Array]:
             node = at(arcs, arc)[1]
@@ -102,21 +103,21 @@ class _Walk:
                 new = inside & (seen[other] != stamp)
                 met = memory.root(parent, jnp.where(inside & ~new, other, search))
                 unite = met != search
-                left += count(new) + count(unite) * frontier[met]
+                left += int32(new) + int32(unite) * frontier[met]
                 parent[met] = search
-                return enter(other, search, tail, new), growing - count(unite), left
+                return enter(other, search, tail, new), growing - int32(unite), left
 
             state = tail, growing, frontier[search] - 1
             tail, growing, left = memory.each(*self._arcs(node), look, *state)
             ends = (left == 0) & (growing > 1)
             frontier[search] = jnp.where(ends, 0, jnp.maximum(left, 1))
-            return head + 1, tail, growing - count(ends), ended | ends
+            return head + 1, tail, growing - int32(ends), ended | ends
 
         def keep(index: Array, size: Array) -> tuple[Array]:
             node = queue[index]
             hangs = frontier[memory.root(parent, node)] == 0
             queue.put(size, node, when=hangs)
-            return (size + count(hangs),)
+            return (size + int32(hangs),)
 
         (tail,) = memory.each(*self._arcs(bus), seed, 1)
         head, tail, growing, ended = memory.loop(
@@ -124,8 +125,8 @@ class _Walk:
             spread,
             *(1, tail, tail - 1, False),
         )
-        (size,) = memory.each(1, count(ended) * tail, keep, 1)
-        return count(growing <= 1) * size, _TICKS_A_NODE * head
+        (size,) = memory.each(1, int32(ended) * tail, keep, 1)
+        return int32(growing <= 1) * size, _TICKS_A_NODE * head
 
     def weigh(self, bus: Array, home: Array, away: Array, size: Array) -> tuple[Array, Array]:
         """The stock of the queued nodes, and the change of toll if they went to island `away`."""
@@ -138,18 +139,14 @@ class _Walk:
                 _, other, line = at(graph.arcs, arc)
                 there = self.label[other]
                 # All of `bus`'s lines at home count as opened; the far ends take back their own.
-                at_home = count(node == bus) - count(other == bus)
-                sign = jnp.where(there == home, at_home, -count(there == away))
+                at_home = int32(node == bus) - int32(other == bus)
+                sign = jnp.where(there == home, at_home, -int32(there == away))
                 return (toll + sign * at(graph.toll, line),)
 
             return stock + at(graph.stock, node), *memory.each(*self._arcs(node), cross, toll)
 
         nothing = jnp.zeros(graph.stock.shape[1], jnp.int32), jnp.zeros(3, jnp.int32)
         return memory.each(0, size, add, *nothing)
-
-
-def _between(low: Array, high: Array, share: Array) -> Array:
-    return low * jnp.where(low > 0, high / low, 1) ** share
 
 
 def improved(
@@ -166,10 +163,10 @@ def improved(
     memory, label, stock = walk.memory, walk.label, walk.stock
     best: Table = memory.table(label.values)
     draws = random.unit(random.words(keys[::-1], (len(heat.low) + 2,)))
-    price = Prices(*map(_between, heat.low, heat.high, draws))
-    first = _between(heat.first[0], heat.first[1], draws[-1])
+    price = Prices(*map(geometric, heat.low, heat.high, draws))
+    first = geometric(heat.first[0], heat.first[1], draws[-1])
     lenient = jnp.log(heat.leniency) * draws[-2]
-    ticks = count(walk.valid) * heat.ticks
+    ticks = int32(walk.valid) * heat.ticks
     cooling = jnp.log(jnp.minimum(heat.last / first, 1)) / real(heat.ticks)
     even, arc_count = (
         real(total(graph.stock[:, g.BUSES])) / real(graph.islands),

@@ -10,18 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxpso._engine.kernels import kernel
-
-
-def at(array: Any, index: Any) -> Array:
-    """`array[index]` for an array that is never written, and an index that is not negative."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def count(flag: Array) -> Array:
-    return flag.astype(jnp.int32)
+from jaxpso._engine.scalars import NestedLoops, at, int32, put
 
 
 def total(values: Array, axis: int | None = None) -> Array:
@@ -56,9 +48,7 @@ class Table:
     def __setitem__(self, index: Any, value: Any) -> None:
         row = jnp.asarray(value, self.array.dtype)
         index = self._memory.after_reads(_typed(index))
-        self.array = lax.dynamic_update_index_in_dim(
-            self.array, row, index, 0, allow_negative_indices=False
-        )
+        self.array = put(self.array, row, index)
 
     def put(self, index: Array, value: Any, *, when: Array) -> None:
         self[jnp.where(when, index, len(self.array) - 1)] = value
@@ -70,6 +60,7 @@ class Memory:
     def __init__(self) -> None:
         self.reads: list[Array] = []
         self._tables: list[Table] = []
+        self._loops = NestedLoops()
 
     def table(self, values: Any) -> Table:
         self._tables.append(Table(self, jnp.asarray(values)))
@@ -101,7 +92,7 @@ class Memory:
             ]
 
         carry = start, [table.array for table in tables]
-        end, arrays = lax.while_loop(lambda carry: condition(*carry[0]), step, carry)
+        end, arrays = self._loops.while_loop(lambda carry: condition(*carry[0]), step, carry)
         enter(arrays)
         self.reads.append(end[0])
         return end
@@ -116,7 +107,7 @@ class Memory:
 
     def when(self, flag: Array, body: Callable[..., Any], *state: Any) -> Any:
         """`if flag: state = body(*state)`, without the copies that `lax.cond` makes."""
-        return self.each(0, count(flag), lambda _, *state: body(*state), *state)
+        return self.each(0, int32(flag), lambda _, *state: body(*state), *state)
 
     def root(self, parent: Table, node: Array) -> Array:
         """The root of `node` in a union-find forest, halving the path on the way."""

@@ -13,10 +13,11 @@ from jax import Array, lax
 
 from jaxpso._engine import random
 from jaxpso._engine.kernels import kernel_map
+from jaxpso._engine.scalars import at, int32
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._fitness import closed_lines, real
 from jaxpso.problems.islanding._graph import Graph
-from jaxpso.problems.islanding._memory import Memory, at, count, total
+from jaxpso.problems.islanding._memory import Memory, total
 
 _FAR = np.float32(1e30)
 _ROUTING_ROUNDS = 12
@@ -42,7 +43,7 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
     def route(turn: Array, _: Array, dispute: Array) -> tuple[Array, ...]:
         bond = lax.rem(turn + first_bond, jnp.int32(bonds))
         members = at(graph.bonded, bond)
-        others = total(used.values, axis=0) - count(used[bond])
+        others = total(used.values, axis=0) - int32(used[bond])
         abroad = (graph.territory >= 0) & (graph.territory != bond)
         fare = dispute + real(others) * real(4 + turn) + real(abroad) * 4 * draw[-2]
         fare += 1e4 * real((graph.group >= 0) & ~members)
@@ -66,7 +67,7 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
                 reached_by.put(other, arc, when=shorter)
                 waiting.put(other, True, when=joins)
                 queue.put(lax.rem(tail, jnp.int32(nodes)), other, when=joins)
-                return (tail + count(joins),)
+                return (tail + int32(joins),)
 
             arcs = at(graph.first, node), at(graph.first, node + 1)
             return head + 1, *memory.each(*arcs, relax, tail)
@@ -107,7 +108,7 @@ def _joined(graph: Graph, order: Array, kind: Array, even: Array) -> Array:
     memory, nodes = Memory(), len(graph.stock)
     is_core = (graph.stock[:, g.GENERATORS] > 0) | (graph.group >= 0)
     parent = memory.table(jnp.arange(nodes, dtype=jnp.int32))
-    columns = count(is_core), graph.stock[:, g.LOADS], graph.group, graph.stock[:, g.BUSES]
+    columns = int32(is_core), graph.stock[:, g.LOADS], graph.group, graph.stock[:, g.BUSES]
     traits = memory.table(jnp.stack(columns, axis=1))
     is_size = np.arange(len(columns)) == 3
 
@@ -126,7 +127,7 @@ def _joined(graph: Graph, order: Array, kind: Array, even: Array) -> Array:
             joins = (a != b) & jnp.where(group >= 0, (ours[2] == theirs[2]) & due, allowed)
             parent.put(a, b, when=joins)
             traits.put(b, jnp.where(is_size, ours + theirs, jnp.maximum(ours, theirs)), when=joins)
-            return (cores - count(joins) * core,)
+            return (cores - int32(joins) * core,)
 
         return memory.each(0, len(order), join, cores)
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._engine.kernels import kernel
+from jaxpso._engine.scalars import at, int32
 from jaxpso.problems.islanding._graph import DEMAND, SUPPLY, Graph
-from jaxpso.problems.islanding._memory import Memory, Table, at, count
+from jaxpso.problems.islanding._memory import Memory, Table
 
 # "greedy" is the paper's. "sums" needs equal priorities, and "worths" does not.
 Knapsack = Literal["greedy", "sums", "worths"]
@@ -108,7 +109,7 @@ def shed_worth(
     """The worth of the load shed by islands with this `stock`, and the work that it took."""
     supply = lax.div(stock[:, SUPPLY], graph.grain)
     short = lax.div(stock[:, DEMAND], graph.grain) - supply
-    any_short = count((short > 0).any())
+    any_short = int32((short > 0).any())
     # By island: grains still free, and the grains and worth shed.
     books = memory.table(jnp.stack([supply, 0 * supply, 0 * supply], axis=1))
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxpso.problems.pmu._memory import Cells, Memory, Stack, pick, whole
+from jaxpso._engine.scalars import int32
+from jaxpso.problems.pmu._memory import Cells, Memory, Stack, pick
 from jaxpso.problems.pmu._sites import Lists, Sites, Survive, capacity, padded
 
 NONE = np.int32(-1)
@@ -73,12 +74,12 @@ class Observer:
 
     def _doubt(self, bus: Array, when: Array) -> None:
         already = self._in_doubt[bus]
-        self._in_doubt[bus] = already | whole(when)
+        self._in_doubt[bus] = already | int32(when)
         self._doubts.push(bus, when & (already == 0))
 
     def _expose(self, bus: Array, when: Array) -> None:
         already = self._is_exposed[bus]
-        self._is_exposed[bus] = already | whole(when)
+        self._is_exposed[bus] = already | int32(when)
         self._exposed.push(bus, when & (already == 0))
 
     def _settle(self, cut: tuple[Array, Array] | None, mark: Any) -> Array:

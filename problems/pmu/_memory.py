@@ -16,21 +16,13 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxpso._engine.kernels import kernel
+from jaxpso._engine.scalars import NestedLoops, at, int32, put
 from jaxpso.problems.pmu._sites import Lists
-
-
-def whole(value: Any) -> Any:
-    return np.int32(value) if isinstance(value, int) else lax.convert_element_type(value, "int32")
-
-
-def at(table: Any, index: Any) -> Array:
-    """One element of a read-only table."""
-    return lax.dynamic_index_in_dim(table, whole(index), 0, False, allow_negative_indices=False)
 
 
 def pick(condition: Array, chosen: Any, otherwise: Any) -> Array:
     """One of two whole numbers."""
-    return lax.select(condition, whole(chosen), whole(otherwise))
+    return lax.select(condition, int32(chosen), int32(otherwise))
 
 
 def _read(buffer: Array, offset: int, index: Any) -> tuple[Array, Array]:
@@ -42,12 +34,12 @@ class Memory:
 
     def __init__(self) -> None:
         self._parts: list[Array] = []
-        self._size = 0
+        self._size, self._loops = 0, NestedLoops()
         self._buffer: Array | None = None
 
     def allocate(self, content: int | Array) -> "Cells":
         """An array of that many zeros, or with those values."""
-        values = jnp.zeros(content, jnp.int32) if isinstance(content, int) else whole(content)
+        values = jnp.zeros(content, jnp.int32) if isinstance(content, int) else int32(content)
         self._parts.append(values)
         self._size += len(values)
         return Cells(self, self._size - len(values), len(values))
@@ -70,7 +62,8 @@ class Memory:
 
         # These loops make a few turns each; XLA's search for what to hoist only slows compiling.
         with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
-            self.buffer, carry = lax.while_loop(lambda s: test(s[1]), step, (self.buffer, carry))
+            start = self.buffer, carry
+            self.buffer, carry = self._loops.while_loop(lambda s: test(s[1]), step, start)
         return carry
 
     def repeat(self, again: Any, body: Callable[[Any], tuple[Any, Any]], carry: Any = None) -> Any:
@@ -83,7 +76,7 @@ class Memory:
         def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
             return state[0] + 1, body(state[0]) if carry is None else body(*state)
 
-        return self._loop(lambda s: s[0] < stop, step, (whole(start), carry))[1]
+        return self._loop(lambda s: s[0] < stop, step, (int32(start), carry))[1]
 
     def when(self, condition: Array, body: Callable[[], Any], otherwise: Any = None) -> Any:
         """`body() if condition else otherwise`."""
@@ -126,13 +119,7 @@ class Cells:
         return value
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        self.memory.buffer = lax.dynamic_update_index_in_dim(
-            self.memory.buffer,
-            whole(value),
-            whole(index + self.offset),
-            0,
-            allow_negative_indices=False,
-        )
+        self.memory.buffer = put(self.memory.buffer, int32(value), index + self.offset)
 
     def values(self) -> Array:
         return lax.slice_in_dim(self.memory.buffer, self.offset, self.offset + self.size)
@@ -154,7 +141,7 @@ class Stack:
     def push(self, value: Any, when: Any = 1) -> None:
         size = self.size()
         self.items[size] = value
-        self.cut(lax.min(size + whole(when), whole(self.capacity)))
+        self.cut(lax.min(size + int32(when), int32(self.capacity)))
 
     def scan(self, body: Callable[..., Any], carry: Any = None) -> Any:
         """`Memory.count` over the items, which `body` must not add to."""

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._engine import random
+from jaxpso._engine.scalars import at, int32
 from jaxpso.problems.pmu._kirchhoff import NONE, Network, Observer
-from jaxpso.problems.pmu._memory import Memory, Stack, at, pick, whole
+from jaxpso.problems.pmu._memory import Memory, Stack, pick
 from jaxpso.problems.pmu._reduction import Reduced, most_entries
 from jaxpso.problems.pmu._sites import Lists, Sites, Survive, padded
 
@@ -61,7 +62,7 @@ class Cover(NamedTuple):
 
 
 def _chance(salt: Array, index: Any) -> Array:
-    return random.unit(random.mix(salt + whole(index).astype(np.uint32) * np.uint32(0x9E3779B9)))
+    return random.unit(random.mix(salt + int32(index).astype(np.uint32) * np.uint32(0x9E3779B9)))
 
 
 class Placement:
@@ -122,7 +123,7 @@ class Placement:
         def weigh(bus: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
             usable = (self.placed[bus] == 0) & (bus != barred) & at(cover.free, bus)
             gain = self.memory.each(
-                cover.rows_of, bus, lambda row, n: n + whole(self.slack[row] < 0), whole(0), usable
+                cover.rows_of, bus, lambda row, n: n + int32(self.slack[row] < 0), int32(0), usable
             )
             merit = (
                 (gain.astype(np.float32) + 0.1)
@@ -170,7 +171,7 @@ class Placement:
                 sums[2] + change * gain,
             )
 
-        extra, moved, gain = self._replay(total, (np.float32(0), np.float32(0), whole(0)))
+        extra, moved, gain = self._replay(total, (np.float32(0), np.float32(0), int32(0)))
         same = jnp.abs(extra) <= _SAME_COST * moved
         return lax.select(same, -gain.astype(np.float32) <= lost_redundancy, extra <= extra_cost)
 
@@ -227,14 +228,14 @@ class Placement:
                 return memory.when(again, help_culprit, np.False_), (carry[0] + 1, proven)
 
             memory.when(real, replace)
-            _, kept = memory.repeat(True, attempt, (whole(0), np.False_))
+            _, kept = memory.repeat(True, attempt, (int32(0), np.False_))
         memory.when(~kept, lambda: self._replay(self._undo))
 
     def improved(self, salt: Array) -> Array:
         """Anneal a feasible placement: sweeps of `_move` that cool to accepting nothing worse."""
         cover, observer = self.cover, self.observer
         self._count_in(lambda bus: self.placed[bus] > 0)
-        count, offset = jnp.maximum(cover.open_count, 1), whole(salt >> 2)
+        count, offset = jnp.maximum(cover.open_count, 1), int32(salt >> 2)
         annealed = random.unit(random.mix(salt)) >= _QUENCHED
         steps = (count * pick(annealed, _SWEEPS, 1)).astype(np.float32)
         most_work = jnp.maximum(_MOST_WORK, 4 * count).astype(np.float32)
@@ -259,7 +260,7 @@ class Placement:
 
         if observer:
             observer.start()
-        self.memory.repeat(cover.open_count > 0, visit, whole(0))
+        self.memory.repeat(cover.open_count > 0, visit, int32(0))
         return self.placed.values()
 
     def merged(self, other: Array) -> Array:
