@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxpso._engine.swarm import BPSO
     from jaxpso._errors import InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BPSO",
@@ -57,7 +57,7 @@ _HOMES = {
     "_engine.swarm": ("BPSO",),
     "_errors": ("InputError",),
 }
-_SUBMODULES = ("cases", "problems", "sklearn", "study")
+_SUBMODULES = ("cases", "extend", "problems", "sklearn", "study")
 
 if not TYPE_CHECKING:
 

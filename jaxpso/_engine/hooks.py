@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso._engine import random, score, update
-from jaxpso._engine.problem import HOOKS, takes_whole_swarm
+from jaxpso._engine.compiled import takes_whole_swarm
+from jaxpso._engine.problem import HOOKS
+from jaxpso._engine.repairs import CountRepair
 from jaxpso._engine.state import State
 from jaxpso._engine.swarm import BPSO
 from jaxpso._errors import InputError
@@ -67,7 +69,7 @@ def values(problem: Any, position: Array, keys: Array | None = None) -> tuple[Ar
 
 
 def noise_keys(problem: Any, state: State, count: int) -> Array | None:
-    if not getattr(problem, "noisy", False):
+    if not problem.noisy:
         return None
     return random.jax_keys(random.stream(state.seed, state.iteration, random.NOISE), count)
 
@@ -101,7 +103,7 @@ def refine(hook: Any, name: str, state: State, position: Array) -> Array:
         return position
     use = random.REPAIR if name == "repair" else random.IMPROVE
     keys = random.stream(state.seed, state.iteration, use)
-    steered = (state.velocity,) if getattr(hook, "takes_velocity", False) else ()
+    steered = (state.velocity,) if isinstance(hook, CountRepair) else ()
     return call(hook, name, keys, position, position, *steered, extra=state)
 
 

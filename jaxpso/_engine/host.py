@@ -14,8 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpso._engine import loop, score, search, validate
+from jaxpso._engine.compiled import Objective
 from jaxpso._engine.minimize import ITERATIONS
-from jaxpso._engine.problem import Objective
 from jaxpso._engine.result import Result
 from jaxpso._engine.swarm import BPSO, checked_swarm
 from jaxpso._errors import InputError

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso._engine import hooks, records, score, steps, update
+from jaxpso._engine.compiled import Archive
 from jaxpso._engine.kernels import kernel
 from jaxpso._engine.result import History, Result, Status
 from jaxpso._engine.state import State
@@ -55,7 +56,7 @@ class Carry(NamedTuple):
 
     state: State
     history: Array | None
-    archive: records.Archive | None
+    archive: Archive | None
     running: Array  # (): some run of the tile has not ended
 
 
@@ -109,7 +110,7 @@ def begin(task: Task, layout: Layout, key: Array, tile: Array) -> Carry:
 
 def _evaluate(problem: Any, state: State, position: Array) -> tuple[Array, ...]:
     """The whole tile as one batch: a second `vmap` would cost matrix products a transpose."""
-    if hooks.is_swarm_wide(problem) or getattr(problem, "noisy", False):
+    if hooks.is_swarm_wide(problem) or problem.noisy:
         return _each_run(lambda s, x: hooks.evaluate(problem, s, x), state, position)
     batch = position.reshape(-1, *position.shape[2:]).astype(jnp.float32)
     return tuple(part.reshape(position.shape[:2]) for part in hooks.values(problem, batch))
@@ -118,10 +119,8 @@ def _evaluate(problem: Any, state: State, position: Array) -> tuple[Array, ...]:
 def propose(task: Task, carry: Carry) -> tuple[State, Array]:
     """The tile's states after any merges, and the positions to evaluate."""
 
-    def one(state: State, kept: records.Archive | None) -> tuple[State, Array]:
-        problem = task.problem
-        if kept is not None and hooks.has(problem, "knowing"):
-            problem = problem.knowing(kept)
+    def one(state: State, kept: Archive | None) -> tuple[State, Array]:
+        problem = task.problem if kept is None else task.problem.with_archive(kept)
         return hooks.propose(task.swarm, problem, state)
 
     return _each_run(one, carry.state, carry.archive)
@@ -132,10 +131,11 @@ def conclude(
 ) -> Carry:
     """The rest of the step. A run that has ended moves on with the others, but keeps its best."""
     swarm, problem, before = task.swarm, task.problem, carry.state
+    from_sample = problem.moves_from_sample
 
     def advance(position: Array, velocity: Array, personal: Array) -> tuple[State, Array]:
         after = _each_run(
-            lambda s, x, values: update.advance(swarm, s, x, score.pack(*values), problem),
+            lambda s, x, values: update.advance(swarm, s, x, score.pack(*values), from_sample),
             state._replace(velocity=velocity, personal_position=personal),
             position,
             found,
@@ -160,7 +160,7 @@ def conclude(
         )
     if archive is not None:
 
-        def file(kept: records.Archive, run: State, x: Array, values: Any, on: Array) -> Any:
+        def file(kept: Archive, run: State, x: Array, values: Any, on: Array) -> Any:
             x = jnp.concatenate([run.best_position[None], x])
             scores = jnp.concatenate([run.best_score[None], score.pack(*values)])
             return records.archived(kept, problem, x, jnp.where(on, scores, jnp.inf))

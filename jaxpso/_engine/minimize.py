@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxpso._engine import search
 from jaxpso._engine.checkpoint import FilePath
+from jaxpso._engine.compiled import Objective
 from jaxpso._engine.driver import Control
-from jaxpso._engine.problem import Objective
 from jaxpso._engine.result import Result
 from jaxpso._engine.swarm import BPSO, checked_swarm
 

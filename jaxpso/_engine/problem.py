@@ -1,18 +1,14 @@
 """What the engine asks of a problem."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.swarm import BPSO, Constraints
 from jaxpso._errors import InputError
 
-F = TypeVar("F", bound=Callable[..., Any])
-Method = Literal["hybrid", "classic"]
 HOOKS = ("init", "repair", "improve", "merge")
 
 
@@ -104,6 +100,8 @@ class Problem:
     `solve` re-evaluates the answers with `evaluate` in float64.
     """
 
+    noisy = False
+
     if TYPE_CHECKING:
 
         @property
@@ -120,99 +118,9 @@ class Problem:
         raise InputError(f"{type(self).__name__} must define evaluate(x) -> (cost, violation)")
 
 
-def whole_swarm(hook: F) -> F:
-    """Mark a method as taking all particles at once, where vmapping it would be slow.
-
-    Positions have a leading axis of particles (of length 1 when the global best is merged), and
-    there is one key: `evaluate(x)`, `init(key, particles)`, `repair(key, x, state)`,
-    `improve(key, x, state)`, `merge(key, a, b)`. On a CPU such a problem is never vmapped over
-    runs, so its loops and conditionals stay real ones, and it may use `kernels.kernel`.
-    """
-    hook.whole_swarm = True  # type: ignore[attr-defined]
-    return hook
-
-
-def takes_whole_swarm(hook: Any) -> bool:
-    return getattr(hook, "whole_swarm", False)
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """How one method searches one problem. A built-in problem returns it from
-
-        _plan(method, constraints, iterations)
-
-    where `constraints` and `iterations` are the user's choices, or None.
-
-    Attributes:
-        search: the problem that is compiled, with exactly the hooks that the method uses. Its
-            costs should be in the user's units, since history, progress and `target` use them.
-        runs, iterations, patience: the defaults. `patience` applies only with default iterations.
-        timed_patience: with only a time limit, a run that stalls this long gives way to a new one.
-        decode, encode: NumPy maps from a batch of the search's positions to the problem's, and
-            back, if they differ.
-        keep: each run also returns its best `keep` distinct positions, as `Result.archive`. Two
-            are the same if their bits are, or their uint32 `search.fingerprint(x)` if defined.
-            If `search.knowing(archive)` is, the hooks are called on the problem that it returns.
-    """
-
-    search: Any
-    swarm: BPSO
-    runs: int = 1
-    iterations: int = 200
-    patience: int | None = None
-    timed_patience: int | None = None
-    decode: Callable[[np.ndarray], np.ndarray] | None = None
-    encode: Callable[[np.ndarray], np.ndarray] | None = None
-    keep: int = 0
-
-
-class WithHooks(Problem):
-    """`problem` with only some of its hooks."""
-
-    def __init__(self, problem: Any, hooks: tuple[str, ...]) -> None:
-        self.problem, self.hooks = problem, hooks
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.problem.shape
-
-    @property
-    def evaluate(self) -> Any:
-        return self.problem.evaluate
-
-    def __getattr__(self, name: str) -> Any:
-        if name in vars(self).get("hooks", ()) or name == "fingerprint":
-            return getattr(self.problem, name)
+def __getattr__(name: str) -> Any:  # BRIDGE
+    if name.startswith("__"):
         raise AttributeError(name)
+    from jaxpso._engine import compiled, plan
 
-
-def classic(problem: Any, constraints: Constraints) -> WithHooks:
-    """`problem` with no more help than the constraint method is defined to have.
-
-    "feasible" and "repair" start from the problem's `init`, and "repair" also repairs.
-    """
-    hooks = {"feasible": ("init",), "repair": ("init", "repair")}
-    return WithHooks(problem, hooks.get(constraints, ()))
-
-
-class Objective(Problem):
-    """A plain function, with its extra arguments and an optional repair, as a problem."""
-
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        args: tuple[Any, ...] = (),
-        noisy: bool = False,
-        repair: Callable[[Array, Array], Array] | None = None,
-    ) -> None:
-        if not callable(function):
-            raise InputError(f"the objective must be a function, not {type(function).__name__}")
-        if repair is not None and not callable(repair):
-            raise InputError(f"repair must be a function of (key, x), not {repair!r}")
-        if not isinstance(args, tuple):
-            raise InputError(f"args must be a tuple, as in args=(data,), not {type(args).__name__}")
-        self.function, self.args, self.noisy, self.repair = function, args, bool(noisy), repair
-
-    def evaluate(self, x: Array, **key: Array) -> Any:
-        return self.function(x, *self.args, **key)
+    return getattr(plan if hasattr(plan, name) else compiled, name)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+__all__ = ["bits", "mix", "stream", "unit", "words"]  # public, as jaxpso.extend.random
+
 _GOLDEN = np.uint32(0x9E3779B9)
 _FIRST = np.uint32(0x21F0AAAD)
 _SECOND = np.uint32(0x735A2D97)

@@ -1,14 +1,12 @@
 """What a run can record beside its best: a history, and an archive of good distinct positions."""
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random, score
-from jaxpso._engine.problem import takes_whole_swarm
+from jaxpso._engine import score
+from jaxpso._engine.compiled import Archive, Search, takes_whole_swarm
 from jaxpso._engine.state import State
 from jaxpso._engine.validate import MAX_COUNT
 
@@ -45,28 +43,18 @@ def filled(history: Array, marks: Array, iterations: Array) -> Array:
     return history[jnp.minimum(jnp.arange(len(marks), dtype=last.dtype), last)]
 
 
-class Archive(NamedTuple):
-    position: Array  # (count, *shape), best first
-    score: Array  # (count, 3)
-    fingerprint: Array  # (count,) uint32
-
-
 def blank_archive(count: int, shape: tuple[int, ...]) -> Archive:
     return Archive(
         jnp.zeros((count, *shape), jnp.int8), score.blank(count), jnp.zeros(count, jnp.uint32)
     )
 
 
-def _fingerprints(problem: Any, position: Array) -> Array:
-    if hasattr(problem, "fingerprint"):
-        hook = problem.fingerprint
-        return (hook if takes_whole_swarm(hook) else jax.vmap(hook))(position.astype(jnp.float32))
-    bits = position.reshape(len(position), -1).astype(jnp.uint32)
-    weights = random.words(jnp.ones(2, jnp.uint32), (1, bits.shape[1]))
-    return (bits * weights).sum(axis=1, dtype=jnp.uint32)
+def _fingerprints(problem: Search, position: Array) -> Array:
+    hook = problem.fingerprint
+    return (hook if takes_whole_swarm(hook) else jax.vmap(hook))(position.astype(jnp.float32))
 
 
-def archived(archive: Archive, problem: Any, position: Array, scores: Array) -> Archive:
+def archived(archive: Archive, problem: Search, position: Array, scores: Array) -> Archive:
     """The best distinct positions among the archive's and these."""
     new = Archive(position, scores, _fingerprints(problem, position))
     pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), archive, new)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +11,7 @@ from jaxpso._errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
-class _Count:
+class CountRepair:
     """Keeps the ones, and then adds the zeros, that the particle's velocity favours.
 
     Choosing blindly would throw the few good bits out along with the many undecided ones.
@@ -20,7 +19,6 @@ class _Count:
 
     ones: int
     exact: bool
-    takes_velocity: ClassVar[bool] = True
 
     def __call__(self, key: Array, x: Array, velocity: Array | None = None) -> Array:
         x = jnp.asarray(x)
@@ -43,7 +41,7 @@ def at_most(k: int) -> Callable[[Array, Array], Array]:
     >>> int(at_most(2)(0, jnp.ones(5)).sum())
     2
     """
-    return _Count(validate.whole("k", k, 0), exact=False)
+    return CountRepair(validate.whole("k", k, 0), exact=False)
 
 
 def exactly(k: int) -> Callable[[Array, Array], Array]:
@@ -52,4 +50,4 @@ def exactly(k: int) -> Callable[[Array, Array], Array]:
     >>> int(exactly(2)(0, jnp.zeros(5)).sum())
     2
     """
-    return _Count(validate.whole("k", k, 0), exact=True)
+    return CountRepair(validate.whole("k", k, 0), exact=True)

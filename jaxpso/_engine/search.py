@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxpso._engine import driver, hooks, loop, records, validate
+from jaxpso._engine.compiled import as_search
 from jaxpso._engine.driver import Control
 from jaxpso._engine.loop import Layout, Task
 from jaxpso._engine.problem import Static
@@ -92,7 +93,7 @@ def prepare(
     keep: int = 0,
 ) -> tuple[Task, Layout]:
     """Check the settings, and put them in the form that the loop takes."""
-    shape = validate.bit_shape(shape)
+    problem, shape = as_search(problem), validate.bit_shape(shape)
     iterations, patience = stop.iterations, stop.patience
     if iterations is not None:
         iterations = validate.whole("iterations", iterations, 0)
@@ -134,7 +135,7 @@ def with_marks(result: Result, task: Task) -> Result:
 def on_host(task: Task, layout: Layout, key: Any, runs: range, control: Control) -> Result:
     """`runs` of the search, on all cores and devices, as NumPy arrays."""
     if control.workers is not None:
-        validate.whole("workers", control.workers, 1)
+        validate.workers(control.workers)
     return with_marks(driver.drive(task, layout, validate.typed_key(key), runs, control), task)
 
 
@@ -155,7 +156,7 @@ def in_trace(task: Task, layout: Layout, key: Any, runs: int) -> Result:
     key = validate.typed_key(key)
     frozen = jax.tree.map(lambda a: lax.stop_gradient(jnp.asarray(a)), task)
     result = loop.run_traced(frozen, layout, key, runs)
-    keys = jax.random.split(key, runs) if getattr(task.problem, "noisy", False) else None
+    keys = jax.random.split(key, runs) if task.problem.noisy else None
     problem = jax.tree.map(jnp.asarray, task.problem)
     live = hooks.values(problem, result.position.astype(jnp.float32), keys)[0]
     cost = _sloped_like(result.cost, live.astype(result.cost.dtype))

@@ -16,7 +16,8 @@ from jaxpso._engine.checking import rescored
 from jaxpso._engine.checkpoint import FilePath
 from jaxpso._engine.driver import Control
 from jaxpso._engine.loop import Layout, Task
-from jaxpso._engine.problem import Method, Plan, Problem, classic
+from jaxpso._engine.plan import Method, Plan, PlannedProblem, default_plan, refuse_ignored_overrides
+from jaxpso._engine.problem import Problem
 from jaxpso._engine.result import Result
 from jaxpso._engine.swarm import BPSO, Constraints, checked_swarm
 from jaxpso._errors import InputError
@@ -30,7 +31,7 @@ def plan_for(
     if not (hasattr(problem, "evaluate") and hasattr(problem, "shape")):
         hint = "; for a plain function use jaxpso.minimize" if callable(problem) else ""
         raise InputError(f"solve needs a problem with `shape` and `evaluate`{hint}")
-    if jax.tree_util.all_leaves([problem]):
+    if not isinstance(problem, Problem) and jax.tree_util.all_leaves([problem]):
         raise InputError(
             f"{type(problem).__name__} must be a pytree: derive it from jaxpso.Problem"
         )
@@ -39,10 +40,13 @@ def plan_for(
         validate.choice("constraints", constraints, get_args(Constraints))
     if iterations is not None:
         validate.whole("iterations", iterations, 0)
-    if hasattr(problem, "_plan"):
+    if hasattr(problem, "_plan"):  # BRIDGE
         return problem._plan(method, constraints, iterations)
-    swarm = BPSO(constraints=constraints or "rank")
-    return Plan(problem if method == "hybrid" else classic(problem, swarm.constraints), swarm)
+    if not isinstance(problem, PlannedProblem):
+        return default_plan(problem, method, constraints)
+    plan = problem.plan(method, constraints, iterations)
+    refuse_ignored_overrides(problem, plan)
+    return plan
 
 
 def default_swarm(
@@ -111,8 +115,10 @@ def make_job(
     open_ended = timed and runs is None and iterations is None
     if open_ended:
         # The papers' runs keep their length; a hybrid run goes on for as long as it improves.
-        iterations = plan.iterations if method == "classic" else None
-        patience = plan.timed_patience if patience is None else patience
+        if method == "classic":
+            iterations = plan.iterations
+        elif patience is None:
+            patience = plan.timed_patience
         row = max(math.prod(validate.bit_shape(problem.shape)), math.prod(plan.search.shape))
         runs = max(64, _OPEN_ENDED_BYTES // (row * (1 + plan.keep) + (6400 if history else 256)))
     elif iterations is None and not timed:

@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpso._engine import hooks, random, score, update, validate
-from jaxpso._engine.problem import Objective, Problem
+from jaxpso._engine.compiled import Objective, as_search
+from jaxpso._engine.problem import Problem
 from jaxpso._engine.state import State
 from jaxpso._engine.swarm import BPSO, checked_swarm
 from jaxpso._errors import InputError
@@ -74,10 +75,10 @@ def step(swarm: BPSO, problem: Problem | Callable[[Array], Any], state: State) -
     >>> float(state.best_cost)
     0.0
     """
-    search = problem if hasattr(problem, "evaluate") else Objective(problem)
+    search = as_search(problem) if hasattr(problem, "evaluate") else Objective(problem)
     state, position = hooks.propose(swarm, search, state)
     found = hooks.evaluate(search, state, position)
-    return update.advance(swarm, state, position, score.pack(*found), search)
+    return update.advance(swarm, state, position, score.pack(*found), search.moves_from_sample)
 
 
 def ask(state: State, repair: Callable[[Array, Array], Array] | None = None) -> Array:

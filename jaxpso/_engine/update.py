@@ -140,12 +140,8 @@ def move(swarm: BPSO, state: State, position: Array) -> State:
 
 
 def advance(
-    swarm: BPSO, state: State, position: Array, scores: Array, problem: object = None
+    swarm: BPSO, state: State, position: Array, scores: Array, from_sample: bool = False
 ) -> State:
-    """Remember the evaluated `position`, and move on from it.
-
-    A problem that sets `moves_from_sample` moves on from the bits as sampled instead. Otherwise a
-    bit that its hooks always put right is never pulled, and stays a coin flip.
-    """
-    here = state.position if getattr(problem, "moves_from_sample", False) else position
+    """Remember the evaluated `position`, and move on from it, or from the bits as sampled."""
+    here = state.position if from_sample else position
     return move(swarm, remember(swarm, state, position, scores), here)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Collection
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxpso._errors import InputError
+
+__all__ = ["choice", "is_traced", "number", "whole"]  # public, as jaxpso.extend.validate
 
 MAX_COUNT = 2**31 - 2  # runs and iterations are counted in int32
 MAX_SWARM_BITS = 2**27  # particles x bits: about 3 GB of working memory a core
@@ -56,6 +59,14 @@ def number(
 def choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def workers(count: Any) -> int:
+    """`count` as a number of threads. Far more than there are cores only use up memory."""
+    count, most = whole("workers", count, 1), max(16, 4 * (os.cpu_count() or 1))
+    if count > most:
+        raise InputError(f"workers is {count:,}; this machine's limit is {most}")
+    return count
 
 
 def bit_shape(shape: Any) -> tuple[int, ...]:

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._engine.kernels import kernel, tuned_jit
-from jaxpso._engine.problem import Plan, whole_swarm
+from jaxpso.extend import Plan, PlannedProblem, kernel, tuned_jit, whole_swarm
 
 EVERY = np.array(list(itertools.product((0, 1), repeat=12)))
 
@@ -99,8 +98,8 @@ def test_a_harmful_merge_is_not_kept():
 
 
 def test_the_archive_holds_the_best_distinct_positions():
-    class Listed(Knapsack):
-        def _plan(self, method, constraints, iterations):
+    class Listed(Knapsack, PlannedProblem):
+        def plan(self, method, constraints, iterations):
             return Plan(self, jaxpso.BPSO(50, v_max=1.0), iterations=1000, keep=5)
 
         @whole_swarm

@@ -1,0 +1,31 @@
+"""All that the built-in problems use of the engine, for problems of your own."""
+
+from jaxpso._engine import random, validate
+from jaxpso._engine.compiled import Archive, Search, classic, whole_swarm, with_hooks
+from jaxpso._engine.kernels import kernel, kernel_map, tuned_jit
+from jaxpso._engine.milp import Model, Outcome
+from jaxpso._engine.plan import Finished, Method, Plan, PlannedProblem, Searcher
+from jaxpso._engine.search import inside_trace
+from jaxpso._engine.swarm import Constraints
+
+__all__ = [
+    "Archive",
+    "Constraints",
+    "Finished",
+    "Method",
+    "Model",
+    "Outcome",
+    "Plan",
+    "PlannedProblem",
+    "Search",
+    "Searcher",
+    "classic",
+    "inside_trace",
+    "kernel",
+    "kernel_map",
+    "random",
+    "tuned_jit",
+    "validate",
+    "whole_swarm",
+    "with_hooks",
+]
