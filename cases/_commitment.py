@@ -8,7 +8,7 @@ from jaxpso._engine import validate
 from jaxpso._errors import InputError
 from jaxpso.cases._reading import Reading, ReadingOptions
 from jaxpso.cases._unit_tables import read_unit_tables
-from jaxpso.problems._columns import Refusal
+from jaxpso.problems import RowError
 from jaxpso.problems.commitment import UnitCommitment
 
 
@@ -38,6 +38,6 @@ def load_commitment(
     columns.update(units, **hours)
     try:
         return UnitCommitment(**columns, name=tables.name, notes=notes)
-    except Refusal as refusal:
+    except RowError as refusal:
         table = tables.units if refusal.kind == "unit" else tables.hours
         raise InputError(f"{table.where(refusal.index)}: {refusal}") from None

@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 from jaxpso.cases._load_tables import read_load_tables
 from jaxpso.cases._reading import Reading, ReadingOptions
+from jaxpso.problems import RowError
 from jaxpso.problems.interruptible import InterruptibleLoads
-from jaxpso.problems.interruptible._model import beyond_capacity
 
 
 def load_interruptible(
@@ -26,18 +26,18 @@ def load_interruptible(
     (19, 16)
     """
     name, loads, hours, notes = read_load_tables(case, reading, **options)
-    if beyond := beyond_capacity(loads["capacity_kw"], loads["max_off_h"], hours["required_kw"]):
-        index, cause = beyond
-        hours.refuse(index, f"hour {hours['hour'][index]} {cause}")
-    return InterruptibleLoads(
-        loads["capacity_kw"],
-        loads["max_off_h"],
-        loads["min_on_h"],
-        loads["rate_per_kwh"],
-        hours["required_kw"],
-        interruption_penalty=interruption_penalty,
-        loads=list(loads["load"]),
-        hours=list(hours["hour"]),
-        name=name,
-        notes=notes,
-    )
+    try:
+        return InterruptibleLoads(
+            loads["capacity_kw"],
+            loads["max_off_h"],
+            loads["min_on_h"],
+            loads["rate_per_kwh"],
+            hours["required_kw"],
+            interruption_penalty=interruption_penalty,
+            loads=list(loads["load"]),
+            hours=list(hours["hour"]),
+            name=name,
+            notes=notes,
+        )
+    except RowError as error:
+        (hours if error.kind == "hour" else loads).refuse(error.index, str(error))

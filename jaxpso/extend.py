@@ -5,8 +5,10 @@ from jaxpso._engine.compiled import Archive, Search, classic, whole_swarm, with_
 from jaxpso._engine.kernels import kernel, kernel_map, tuned_jit
 from jaxpso._engine.milp import Model, Outcome
 from jaxpso._engine.plan import Finished, Method, Plan, PlannedProblem, Searcher
+from jaxpso._engine.scalars import NestedLoops, at, geometric, int32, put
 from jaxpso._engine.search import inside_trace
 from jaxpso._engine.swarm import Constraints
+from jaxpso._errors import as_option
 
 __all__ = [
     "Archive",
@@ -14,15 +16,21 @@ __all__ = [
     "Finished",
     "Method",
     "Model",
+    "NestedLoops",
     "Outcome",
     "Plan",
     "PlannedProblem",
     "Search",
     "Searcher",
+    "as_option",
+    "at",
     "classic",
+    "geometric",
     "inside_trace",
+    "int32",
     "kernel",
     "kernel_map",
+    "put",
     "random",
     "tuned_jit",
     "validate",

@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpso._engine.milp import Model as Model
-from jaxpso._engine.milp import Outcome as Outcome
-from jaxpso._errors import InputError
+from jaxpso import InputError
 
 TIME_LIMIT = 30.0
 # A bound this close proves the optimum: half a cent, or float64 rounding in a larger sum.
@@ -51,17 +49,14 @@ def certify(problem: Any, position: ArrayLike, time_limit: float = TIME_LIMIT) -
 
     A problem with `_bound(position, time_limit)` runs HiGHS itself, as to add rows between runs.
     """
-    if not (hasattr(problem, "_relaxation") or hasattr(problem, "_bound")):
+    if not hasattr(problem, "lower_bound"):
         raise InputError(f"{type(problem).__name__} has no exact model to certify with")
     if not 0 < time_limit < math.inf:
         raise InputError(f"the time limit for certifying must be above 0, not {time_limit}")
     began = time.monotonic()
     position = np.asarray(position)
     check = problem.check(position)
-    if hasattr(problem, "_bound"):
-        bound = float(problem._bound(position, time_limit))
-    else:
-        bound = float(problem._relaxation(position).solve(time_limit).bound)
+    bound = float(problem.lower_bound(position, time_limit))
     cost = float(check.cost) if check.feasible else math.inf
     slack = max(min(_ABSOLUTE, 1e-6 * max(abs(cost), 1.0)), _RELATIVE * abs(cost))
     optimal = check.feasible and cost - bound <= slack

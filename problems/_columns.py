@@ -6,16 +6,25 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._engine.validate import is_traced
-from jaxpso._errors import InputError
+from jaxpso import InputError
+from jaxpso.extend import validate
 
 LONGEST_H = 10**8  # sums of a few durations must fit int32
 LARGEST = 1e12  # and products of a few figures float32
 _MOST_ROWS = 2**15 - 1  # the commitment search packs two hours into a word
 
 
-class Refusal(InputError):
-    """Bad data in row `index` of one kind, which a loader can trace to its file."""
+class RowError(InputError):
+    """Bad data in one row of a case, which a loader can trace to its file.
+
+    Args:
+        message: the row's name, and what is wrong.
+        kind: "unit", "load" or "hour".
+        index: of the row among its kind, from 0.
+
+    >>> RowError("hour 3: demand_mw is -1, below 0", "hour", 2).index
+    2
+    """
 
     def __init__(self, message: str, kind: str = "", index: int = 0) -> None:
         super().__init__(message)
@@ -41,7 +50,7 @@ class Rows:
 
     @staticmethod
     def _array(title: str, values: Any) -> Any:
-        if is_traced(values):
+        if validate.is_traced(values):
             return jnp.asarray(values, float)
         try:
             return np.array(values, np.float64)
@@ -52,7 +61,7 @@ class Rows:
         """Raise for the first row that is `wrong`, with the text `cause(index)`."""
         for index in np.flatnonzero(wrong)[:1]:
             message = f"{self.kind} {self.names[index]}: {cause(index)}"
-            raise Refusal(message, self.kind, int(index))
+            raise RowError(message, self.kind, int(index))
 
     def numbers(self, title: str, values: Any, least: float = -np.inf) -> Any:
         column, count = self._array(title, values), len(self.names)
@@ -61,7 +70,7 @@ class Rows:
                 f"{title} must be one number or one for each of {count} {self.kind}s, "
                 f"not shape {column.shape}"
             )
-        if is_traced(column):
+        if validate.is_traced(column):
             return jnp.broadcast_to(column, count)
         column = np.full(count, column)
         self.refuse(
@@ -73,7 +82,7 @@ class Rows:
 
     def durations(self, title: str, values: Any, least: float = 0) -> Any:
         column = self.numbers(title, values, least)
-        if not is_traced(column):
+        if not validate.is_traced(column):
             self.refuse(column % 1 != 0, lambda i: f"{title} is {column[i]:g}, not whole hours")
         return column.clip(-LONGEST_H, LONGEST_H).astype(np.int32)
 

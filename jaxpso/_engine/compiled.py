@@ -117,7 +117,6 @@ class WithHooks(Search):
         self.problem, self.hooks = problem, hooks
         self.noisy = bool(getattr(problem, "noisy", False))  # a problem may be any pytree
         self.moves_from_sample = isinstance(problem, Search) and problem.moves_from_sample
-        self.moves_from_sample = getattr(problem, "moves_from_sample", False)  # BRIDGE
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -129,13 +128,9 @@ class WithHooks(Search):
 
     @property
     def fingerprint(self) -> Any:
-        if hasattr(self.problem, "fingerprint"):  # BRIDGE
-            return self.problem.fingerprint
         return self.problem.fingerprint if isinstance(self.problem, Search) else super().fingerprint
 
     def with_archive(self, archive: Archive) -> Self:
-        if hasattr(self.problem, "knowing"):  # BRIDGE
-            return type(self)(self.problem.knowing(archive), self.hooks)
         if not isinstance(self.problem, Search):
             return self
         return type(self)(self.problem.with_archive(archive), self.hooks)

@@ -116,11 +116,3 @@ class Problem:
     def evaluate(self, x: Array) -> Any:
         """The cost of `x`, (cost, violation) or (cost, violation, tiebreak). Lower is better."""
         raise InputError(f"{type(self).__name__} must define evaluate(x) -> (cost, violation)")
-
-
-def __getattr__(name: str) -> Any:  # BRIDGE
-    if name.startswith("__"):
-        raise AttributeError(name)
-    from jaxpso._engine import compiled, plan
-
-    return getattr(plan if hasattr(plan, name) else compiled, name)

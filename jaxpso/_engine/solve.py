@@ -40,8 +40,6 @@ def plan_for(
         validate.choice("constraints", constraints, get_args(Constraints))
     if iterations is not None:
         validate.whole("iterations", iterations, 0)
-    if hasattr(problem, "_plan"):  # BRIDGE
-        return problem._plan(method, constraints, iterations)
     if not isinstance(problem, PlannedProblem):
         return default_plan(problem, method, constraints)
     plan = problem.plan(method, constraints, iterations)

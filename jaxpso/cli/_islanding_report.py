@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from jaxpso.cases import Reading, read_split
 from jaxpso.cases._islanding import closed_lines
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import counted, listed, table
+from jaxpso.extend import Searcher
 from jaxpso.problems.grid import BusName
 from jaxpso.problems.islanding import Candidate, Islanding, Shortlist
 from jaxpso.problems.islanding._check import Parts, assess
-from jaxpso.problems.islanding._shortlist import shortlisted
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
@@ -70,8 +70,9 @@ class IslandingReport(Report):
             self.cost_label = "MW on opened lines"
 
     def search(self, solve: Callable[..., Result]) -> Result:
-        self.shortlist = shortlisted(self.problem, solve, self.deadline, self.cancel)
-        return self.shortlist.result
+        vars(solve).update(deadline=self.deadline, cancel=self.cancel, best_only=False)
+        result, self.shortlist = self.problem.finish(cast(Searcher, solve))
+        return result
 
     def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
         grid = self.problem.grid

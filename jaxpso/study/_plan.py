@@ -56,7 +56,7 @@ def prepare(definition: Definition) -> Study:
         setting_records.append({"swept": labels, "case": index[key], **settings[-1].record})
     if definition.fixed.get("certify"):
         for problem in problems:
-            if not (hasattr(problem, "_relaxation") or hasattr(problem, "_bound")):
+            if not hasattr(problem, "lower_bound"):
                 raise InputError(f"{type(problem).__name__} has no exact model to certify with")
     if any(setting.seconds for setting in settings):
         notes.append("runs that a time limit ends depend on the clock, and do not repeat exactly")

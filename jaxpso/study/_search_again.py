@@ -4,7 +4,6 @@
 only on the seed and its number.
 """
 
-import copy
 import dataclasses
 import math
 import threading
@@ -15,19 +14,18 @@ from jax import Array
 
 from jaxpso._engine.driver import Control
 from jaxpso._engine.result import Result
-from jaxpso.problems.islanding._shortlist import shortlisted
 from jaxpso.study._setting import Setting, unrecorded
 
 
 def one_run(setting: Setting, recording: bool, key: Array, control: Control, run: int) -> Result:
     deadline = time.monotonic() + (setting.seconds or math.inf)
 
-    def search(unrated: Any, share: float) -> Result:
+    def search(unrated: Any, share: float = 1.0) -> Result:
         now = time.monotonic()
         limited = dataclasses.replace(control, deadline=now + share * (deadline - now))
         job = setting.job(unrated)
         return (job if recording else unrecorded(job)).run(key, limited, range(run, run + 1))
 
-    problem = copy.copy(setting.problem)
-    problem.candidates = 1  # only a run's best is kept, so only that needs the full check
-    return shortlisted(problem, search, deadline, control.cancel or threading.Event()).result
+    cancel = control.cancel or threading.Event()
+    vars(search).update(deadline=deadline, cancel=cancel, best_only=True)
+    return setting.problem.finish(search).result

@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel
-from jaxpso._engine.scalars import at, geometric, put
+from jaxpso.extend import at, geometric, kernel, put, random
 from jaxpso.problems.commitment import _fitness, _flips, _moves
 from jaxpso.problems.commitment._fitness import Hours
 from jaxpso.problems.commitment._moves import Moves, Offers, below

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxpso._engine.problem import Check
+from jaxpso import Check
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment

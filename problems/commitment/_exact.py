@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxpso.problems._certify import Model
+from jaxpso.extend import Model
 from jaxpso.problems.commitment._check import TOLERANCE_MW
 from jaxpso.problems.commitment._tables import kinds
 from jaxpso.problems.commitment._validate import forced
@@ -98,21 +98,25 @@ def relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> Model
     kind, (held_on, held_off) = kinds(np, list(case._unit_columns().values())), forced(case)
     prices = np.array([case.dispatch(x).price for x in schedules]).reshape(-1, hours)
     balance = model.rows(hours, case.demand_mw, case.demand_mw)
-    reserve = model.rows(hours, case.demand_mw + case.reserve_mw - TOLERANCE_MW)
+    needed_mw = case.demand_mw + case.reserve_mw
+    reserve = model.rows(hours, needed_mw - TOLERANCE_MW)
     leaders, groups = np.unique(kind), []
     for unit in leaders:
         members = np.flatnonzero(kind == unit)
-        count, low, high = len(members), case.min_mw[unit], case.max_mw[unit]
+        # No unit gives more than the demand. That keeps one "without limit" in HiGHS's range.
+        high = np.minimum(case.max_mw[unit], case.demand_mw)
+        count, low = len(members), np.minimum(case.min_mw[unit], high)
+        fits = case.min_mw[unit] <= case.demand_mw + TOLERANCE_MW
         linear, square = case.cost_linear[unit], case.cost_quadratic[unit]
-        least, most = count * held_on[unit], count * ~held_off[unit]
+        least, most = count * held_on[unit], count * (fits & ~held_off[unit])
         on = model.variables(hours, case.cost_fixed[unit], least, most, integer=True)
         output = model.variables(hours, linear, upper=count * high)
         model.require([(1, output), (-low, on)], lower=0)
         model.require([(1, output), (-high, on)], upper=0)
         model.add(balance, output)
-        model.add(reserve, on, high)
+        model.add(reserve, on, np.minimum(case.max_mw[unit], needed_mw))
         if square > 0:
-            even = np.linspace(np.full(hours, low), high, _TANGENTS)
+            even = np.linspace(low, high, _TANGENTS)
             touching = np.clip((prices - linear) / (2 * square), low, high)
             hour = np.broadcast_to(np.arange(hours), (len(even) + len(touching), hours))
             pairs = np.stack([hour.ravel(), np.concatenate([even, touching]).ravel().round(6)])
@@ -142,7 +146,9 @@ def refined(
         if upper - lower <= _CLOSE or time.monotonic() >= deadline:
             return lower, best
         model = relaxation(case, schedules)
-        outcome = model.solve(max(deadline - time.monotonic(), 1e-3))
+        if (left := deadline - time.monotonic()) <= 0:
+            return lower, best
+        outcome = model.solve(left)
         lower = max(lower, outcome.bound)
         if outcome.x is None:
             return lower, best

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._engine.scalars import put
+from jaxpso.extend import put
 from jaxpso.problems.commitment._fitness import held_hours, start_cost
 from jaxpso.problems.commitment._tables import Fleet
 

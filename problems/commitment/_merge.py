@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._engine.kernels import kernel
+from jaxpso.extend import kernel
 from jaxpso.problems._columns import LONGEST_H
 from jaxpso.problems.commitment import _fitness
 from jaxpso.problems.commitment._tables import Fleet, Tables

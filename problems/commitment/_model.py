@@ -1,6 +1,6 @@
 """The unit commitment problem as the user states it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,18 +9,22 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpso._engine.problem import Check, Method, Plan, Problem
-from jaxpso._engine.swarm import Constraints
-from jaxpso._engine.validate import is_traced
-from jaxpso._errors import InputError
-from jaxpso.problems._certify import Model
+from jaxpso import Check, InputError
+from jaxpso.extend import (
+    Constraints,
+    Method,
+    Model,
+    Plan,
+    PlannedProblem,
+    validate,
+)
 from jaxpso.problems._columns import LONGEST_H, Rows, schedule_of
 from jaxpso.problems.commitment import _check, _exact, _fitness, _search, _validate
 from jaxpso.problems.commitment._check import Dispatch
 from jaxpso.problems.commitment._tables import tables_of
 
 
-class UnitCommitment(Problem):
+class UnitCommitment(PlannedProblem):
     """Thermal units to schedule (Liu, Hou and Jiang, Eqs. 1-6). A position is (units, hours).
 
         minimise    fuel + start-up + shutdown costs, over all units and hours
@@ -101,9 +105,9 @@ class UnitCommitment(Problem):
         self.start_tau_h = fleet.numbers("start_tau_h", start_tau_h)
         self.shutdown_cost = fleet.numbers("shutdown_cost", shutdown_cost, 0)
         self.must_run = fleet.numbers("must_run", must_run, 0) != 0
-        if not any(map(is_traced, self._unit_columns().values())):
+        if not any(map(validate.is_traced, self._unit_columns().values())):
             _validate.check_units(self, fleet)
-            if not (is_traced(self.demand_mw) or is_traced(self.reserve_mw)):
+            if not (validate.is_traced(self.demand_mw) or validate.is_traced(self.reserve_mw)):
                 _validate.check_hours(self, day)
 
     @property
@@ -167,13 +171,14 @@ class UnitCommitment(Problem):
         others = ("name", "notes", "units", "hours", "demand_mw", "reserve_mw")
         return {k: v for k, v in vars(self).items() if k not in others and k[0] != "_"}
 
-    def _plan(
-        self, method: Method, constraints: Constraints | None, iterations: int | None
-    ) -> Plan:
+    def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
         return _search.plan(tables_of(self), method, constraints, iterations)
 
-    def _relaxation(self, position: np.ndarray | None) -> Model:
+    def axis_names(self) -> Mapping[str, Sequence[Any]]:
+        return {"unit": self.units, "hour": self.hours}
+
+    def relaxation(self, position: np.ndarray | None) -> Model:
         return _exact.relaxation(self, [] if position is None else [position])
 
-    def _bound(self, position: np.ndarray, time_limit: float) -> float:
+    def lower_bound(self, position: np.ndarray, time_limit: float) -> float:
         return _exact.refined(self, position, time_limit)[0]

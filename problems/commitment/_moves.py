@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel
-from jaxpso._engine.scalars import at, put
+from jaxpso.extend import at, kernel, put, random
 from jaxpso.problems.commitment import _flips
 from jaxpso.problems.commitment._fitness import Hours
 from jaxpso.problems.commitment._flips import picked

@@ -1,35 +1,19 @@
-"""Many demand forecasts for one fleet, in one compiled call."""
+"""Many demand forecasts for one fleet, with one compiled program."""
 
-from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpso._engine import loop, search, validate
-from jaxpso._engine.checking import rescored
-from jaxpso._engine.kernels import tuned_jit
-from jaxpso._engine.problem import Method
-from jaxpso._engine.result import Result
-from jaxpso._engine.solve import make_job
-from jaxpso._errors import InputError
+from jaxpso import InputError, Result, solve
+from jaxpso.extend import (
+    Method,
+    inside_trace,
+)
 from jaxpso.problems.commitment._model import UnitCommitment
-from jaxpso.problems.commitment._tables import HOURLY, tables_of
-
-
-@lru_cache(maxsize=16)
-def _program(layout: loop.Layout, runs: int) -> Any:
-    def batch(task: loop.Task, key: Array, scenarios: dict[str, Array]) -> Result:
-        def one(hourly: dict[str, Array]) -> Result:
-            own = task._replace(problem=task.problem.with_tables(**hourly))
-            return loop.run_traced(own, layout, key, runs)
-
-        # One after another: a CPU's kernels would lose their real loops under vmap.
-        return lax.map(one, scenarios)
-
-    return tuned_jit(batch)
 
 
 def _cases(problem: UnitCommitment, demand_mw: Any, reserve_mw: Any) -> list[UnitCommitment]:
@@ -66,13 +50,20 @@ def solve_scenarios(
     iterations: int | None = None,
     particles: int | None = None,
 ) -> Result:
-    """Schedule the units for each row of `demand_mw` (scenarios, hours), in one compiled call.
-
-    Row s of the result is the best of `runs` runs on `problem.with_demand(demand_mw[s], ...)`,
-    checked in float64. New demands of the same shape do not recompile.
+    """Schedule the units for each of several demands. All share one compiled program.
 
     Args:
+        problem: the units, and the default reserve.
+        demand_mw: (scenarios, hours).
+        key: a JAX key or an integer seed; the same for every scenario.
         reserve_mw: for all scenarios or for each; by default the case's share of demand.
+        method: as for `jaxpso.solve`.
+        runs: for each scenario.
+        iterations: as for `jaxpso.solve`.
+        particles: as for `jaxpso.solve`.
+
+    Returns:
+        A row for each scenario: its best run on `problem.with_demand(...)`, checked in float64.
 
     >>> case = UnitCommitment(max_mw=[100, 50], cost_linear=[10, 30], demand_mw=[80, 120])
     >>> solve_scenarios(case, [[80, 120], [60, 90]], key=0).cost.round(2).tolist()
@@ -80,22 +71,15 @@ def solve_scenarios(
     """
     if not isinstance(problem, UnitCommitment):
         raise InputError(f"solve_scenarios needs a UnitCommitment, not {type(problem).__name__}")
-    if search.inside_trace():
+    if inside_trace():
         raise InputError(
             "solve_scenarios checks its answers in NumPy; under jit or vmap use "
             "jaxpso.solve(problem.with_demand(demand), key)"
         )
-    cases = _cases(problem, demand_mw, reserve_mw)
-    changes = None if particles is None else {"particles": particles}
-    job = make_job(cases[0], method=method, runs=runs, iterations=iterations, changes=changes)
-    validate.size(len(cases) * job.runs, job.swarm.particles, int(np.prod(cases[0].shape)))
-    rows = [{name: getattr(tables, name) for name in HOURLY} for tables in map(tables_of, cases)]
-    scenarios = jax.tree.map(lambda *values: np.stack(values), *rows)
-    program = _program(job.layout, job.runs)
-    found = jax.device_get(program(job.task, validate.typed_key(key), scenarios))
-
-    def best(index: int) -> Result:
-        own = rescored(cases[index], jax.tree.map(lambda values: values[index], found))
-        return jax.tree.map(lambda values: values[own.best_run], own)
-
-    return jax.tree.map(lambda *values: np.stack(values), *map(best, range(len(cases))))
+    rows = []
+    for case in _cases(problem, demand_mw, reserve_mw):
+        found = solve(
+            case, key, method=method, runs=runs, iterations=iterations, particles=particles
+        )
+        rows.append(jax.tree.map(itemgetter(found.best_run), found))
+    return jax.tree.map(lambda *values: np.stack(values), *rows)

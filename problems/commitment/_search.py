@@ -1,19 +1,15 @@
 """What each method compiles, and its default settings."""
 
-import copy
 import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine import random
-from jaxpso._engine.problem import Method, Plan, Problem, whole_swarm
-from jaxpso._engine.state import State
-from jaxpso._engine.swarm import BPSO, Constraints
-from jaxpso._errors import InputError
+from jaxpso import BPSO, InputError, State
+from jaxpso.extend import Constraints, Method, Plan, Search, random, whole_swarm
 from jaxpso.problems.commitment import _anneal, _fitness, _merge, _repair
 from jaxpso.problems.commitment._fitness import by_hour, by_unit
 from jaxpso.problems.commitment._moves import ROUND_UNITS
@@ -23,7 +19,7 @@ MAX_UNIT_HOURS = 4_000_000  # the hybrid then needs about 2 GB a core
 _STEP_WORK = 1_000_000  # rounds x (units in a round + 16) for a particle: 0.2 s for the swarm
 
 
-class _Search(Problem):
+class _Search(Search):
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
 
@@ -34,11 +30,6 @@ class _Search(Problem):
     @property
     def tables(self) -> Tables:
         return jax.tree.map(jnp.asarray, self._tables)
-
-    def with_tables(self, **changes: Any) -> Self:
-        other = copy.copy(self)
-        other._tables = self._tables._replace(**changes)
-        return other
 
     @whole_swarm
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:

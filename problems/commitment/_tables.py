@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._engine.validate import is_traced
+from jaxpso.extend import validate
 from jaxpso.problems.commitment._check import TOLERANCE_MW
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
 
-HOURLY = ("baseline", "demand_mw", "demand", "needed")  # the tables that depend on demand
 MAX_BREAKPOINTS = 1024  # beyond it the table is thinned, so that its size is linear in the units
 
 
@@ -106,8 +105,8 @@ def _steps(xp: Any, mw: Any, step_mw: Any, up: bool, slack_mw: float = 0.0) -> A
 
 def _build(case: "UnitCommitment") -> Tables:
     columns = case._unit_columns()
-    xp: Any = jnp if any(map(is_traced, columns.values())) else np
-    hourly: Any = jnp if any(map(is_traced, jax.tree.leaves(case))) else np
+    xp: Any = jnp if any(map(validate.is_traced, columns.values())) else np
+    hourly: Any = jnp if any(map(validate.is_traced, jax.tree.leaves(case))) else np
     price, last, output = _breakpoints(xp, case)
 
     def fuel(mw: Any) -> Any:
@@ -166,11 +165,11 @@ def tables_of(case: "UnitCommitment") -> Tables:
     """Worked out in float64 NumPy as far as the case is not traced, then cut to JAX's precision."""
 
     def cast(array: Any) -> Any:
-        array = array if is_traced(array) else np.asarray(array)
+        array = array if validate.is_traced(array) else np.asarray(array)
         return array.astype(
             {"f": jnp.result_type(float), "b": bool}.get(array.dtype.kind, np.int32)
         )
 
     with jax.numpy_dtype_promotion("standard"):
-        concrete = jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), case)
+        concrete = jax.tree.map(lambda a: a if validate.is_traced(a) else np.asarray(a), case)
         return jax.tree.map(cast, _build(concrete))

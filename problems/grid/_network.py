@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpso._errors import InputError
+from jaxpso import InputError
 
 BusName = int | str
 

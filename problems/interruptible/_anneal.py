@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.scalars import geometric
+from jaxpso.extend import geometric, random
 from jaxpso.problems.interruptible import _rows
 from jaxpso.problems.interruptible._fitness import Fitness, doubled
 from jaxpso.problems.interruptible._moves import LANES, Climate, Stretch, walk

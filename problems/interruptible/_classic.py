@@ -7,21 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel
-from jaxpso._engine.problem import Plan, classic, whole_swarm
-from jaxpso._engine.state import State
-from jaxpso._engine.swarm import BPSO, Constraints
-from jaxpso.problems.interruptible._fitness import (
-    COUNTING,
-    FAR,
-    Counting,
-    Fitness,
-    aged,
-    ages,
-    by_hour,
-    by_particle,
-)
+from jaxpso import BPSO, State
+from jaxpso.extend import Constraints, Plan, classic, kernel, random, whole_swarm
+from jaxpso.problems.interruptible._fitness import FAR, Fitness, aged, ages, by_hour, by_particle
 
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
@@ -82,9 +70,7 @@ class Repairable(Fitness):
         return lax.scan(hour, jnp.full(off.shape[1:], -FAR), hours)[1]
 
 
-def plan(
-    problem: "InterruptibleLoads", constraints: Constraints, counting: Counting = COUNTING
-) -> Plan:
+def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:
     """The settings of the paper's sections III-B and III-D. The weight is its k2; k1 is 10 k2."""
     swarm = BPSO(
         particles=250,
@@ -98,4 +84,4 @@ def plan(
         penalty_tighten=1.02,
         penalty_window=5,
     )
-    return Plan(classic(Repairable(problem, counting), constraints), swarm, runs=10, iterations=250)
+    return Plan(classic(Repairable(problem), constraints), swarm, runs=10, iterations=250)

@@ -5,26 +5,18 @@ Power is counted in whole steps of a power of ten: good schedules meet the requi
 watt, where a float32 sum could not tell a tie from a shortfall.
 """
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import validate
-from jaxpso._engine.kernels import kernel
-from jaxpso._engine.problem import Problem, whole_swarm
+from jaxpso.extend import Search, kernel, validate, whole_swarm
 from jaxpso.problems.interruptible._check import ROUNDING, SHORT_HOUR_WEIGHT
 
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
-
-Counting = Literal["spells", "hours", "loads", "depth"]
-"""What g2 counts. "spells": interruptions too long and pauses too short. "hours": the hours by
-which they are. "loads": loads with any such. "depth": as "hours", and g1 counts not short hours but
-the mean-sized loads missing in them."""
-COUNTING: Counting = "hours"  # the plainest that gives the paper's share of feasible runs
 
 FAR = np.int32(2**20)
 """Hours since an interruption, for a load that has had none."""
@@ -74,11 +66,14 @@ def _in_steps(problem: "InterruptibleLoads") -> tuple[Any, Any, Any]:
     return steps, needed, (1 / per_kw).astype(np.float32)
 
 
-class Fitness(Problem):
-    """Eqs. (5) to (9) of Pedrasa et al., with cost f1 + f2 and violation 10 g1 + g2."""
+class Fitness(Search):
+    """Eqs. (5) to (9) of Pedrasa et al., with cost f1 + f2 and violation 10 g1 + g2.
 
-    def __init__(self, problem: "InterruptibleLoads", counting: Counting = COUNTING) -> None:
-        self.counting = counting
+    g1 counts the short hours, and g2 the hours by which interruptions are too long or pauses too
+    short. The paper does not say what it counts; this reading gives its share of feasible runs.
+    """
+
+    def __init__(self, problem: "InterruptibleLoads") -> None:
         self.capacity, self.required, self.step_kw = _in_steps(problem)
         self.hourly_payment = (problem.capacity_kw * problem.rate_per_kwh).astype(np.float32)
         self.max_off_h = problem.max_off_h.clip(0, problem.shape[1]).astype(np.int32)
@@ -101,12 +96,8 @@ class Fitness(Problem):
         payment = (self.hourly_payment[:, None] * hours_off.astype(jnp.float32)).sum(axis=0)
         penalty = self.interruption_penalty * (doubled(interruptions) - 1).sum(axis=0)
         missing = jnp.maximum(self.required[:, None] - self.curtailed(off), 0).astype(jnp.float32)
-        if self.counting == "depth":
-            g1 = jnp.ceil(missing / jnp.maximum(self.capacity.astype(jnp.float32).mean(), 1))
-        else:
-            g1 = jnp.sign(missing)
-        g2 = (jnp.sign(broken) if self.counting == "loads" else broken).astype(jnp.float32)
-        return payment + penalty, SHORT_HOUR_WEIGHT * g1.sum(axis=0) + g2.sum(axis=0)
+        g1, g2 = jnp.sign(missing).sum(axis=0), broken.astype(jnp.float32).sum(axis=0)
+        return payment + penalty, SHORT_HOUR_WEIGHT * g1 + g2
 
     def _tally(self, off: Array) -> tuple[Array, Array, Array]:
         """Hours off, interruptions and contract violations, each (loads, particles)."""
@@ -115,10 +106,7 @@ class Fitness(Problem):
         def hour(totals: tuple[Array, ...], now: Array) -> tuple[tuple[Array, ...], None]:
             age, hours_off, interruptions, broken = totals
             early = jnp.where(age < 0, jnp.maximum(min_on_h + age, 0), 0)
-            if self.counting in ("hours", "depth"):
-                wrong = early + (jnp.maximum(age, 0) >= max_off_h).astype(jnp.int32)
-            else:
-                wrong = jnp.sign(early) + (jnp.maximum(age, 0) == max_off_h).astype(jnp.int32)
+            wrong = early + (jnp.maximum(age, 0) >= max_off_h).astype(jnp.int32)
             return (
                 aged(age, now),
                 hours_off + now.astype(jnp.int32),

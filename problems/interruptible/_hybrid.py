@@ -7,11 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel
-from jaxpso._engine.problem import Plan, whole_swarm
-from jaxpso._engine.state import State
-from jaxpso._engine.swarm import BPSO, Constraints
+from jaxpso import BPSO, State
+from jaxpso.extend import Constraints, Plan, kernel, random, whole_swarm
 from jaxpso.problems.interruptible._anneal import anneal
 from jaxpso.problems.interruptible._fitness import Fitness, by_hour, by_particle
 

@@ -1,23 +1,27 @@
 """The interruptible-load problem as a user states it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpso._engine import validate
-from jaxpso._engine.problem import Check, Method, Plan, Problem
-from jaxpso._engine.swarm import Constraints
-from jaxpso._errors import InputError
-from jaxpso.problems._certify import Model
-from jaxpso.problems._columns import LARGEST, Rows, schedule_of
+from jaxpso import Check, InputError
+from jaxpso.extend import (
+    Constraints,
+    Method,
+    Model,
+    Plan,
+    PlannedProblem,
+    validate,
+)
+from jaxpso.problems._columns import LARGEST, RowError, Rows, schedule_of
 from jaxpso.problems.interruptible import _check, _classic, _exact, _hybrid
 from jaxpso.problems.interruptible._fitness import Fitness
 
 
-class InterruptibleLoads(Problem):
+class InterruptibleLoads(PlannedProblem):
     """Curtail enough load in each hour, at the least cost (Pedrasa, Spooner and MacGill).
 
     A schedule x has a row for each load and a column for each hour; 1 means curtailed.
@@ -80,8 +84,14 @@ class InterruptibleLoads(Problem):
         if interruption_penalty > LARGEST:
             raise InputError(f"interruption_penalty must be at most {LARGEST:g}")
         self.interruption_penalty = np.float64(interruption_penalty)
-        if beyond := beyond_capacity(self.capacity_kw, self.max_off_h, self.required_kw):
-            raise InputError(f"hour {self.hours[beyond[0]]} {beyond[1]}")
+        most_kw = self.capacity_kw[self.max_off_h > 0].sum()
+        for hour in np.flatnonzero(_check.falls_short(most_kw, self.required_kw))[:1].tolist():
+            raise RowError(
+                f"hour {self.hours[hour]} requires {_check.figure(self.required_kw[hour])} kW, but "
+                f"all loads together can give up only {_check.figure(most_kw)} kW",
+                "hour",
+                hour,
+            )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -101,6 +111,14 @@ class InterruptibleLoads(Problem):
         """(hours,) the power that a schedule sheds."""
         return self.capacity_kw @ self._schedule(x)
 
+    def short_hours(self, x: ArrayLike) -> np.ndarray:
+        """(hours,) whether a schedule sheds less than is required."""
+        return _check.falls_short(self.curtailed_kw(x), self.required_kw)
+
+    def spells(self, x: ArrayLike) -> list[list[tuple[int, int]]]:
+        """Each load's interruptions: the first hour and the one after the last, from 0."""
+        return [_check.spells(row) for row in self._schedule(x)]
+
     def payments(self, x: ArrayLike) -> np.ndarray:
         """(loads,) what each load is paid."""
         return self.capacity_kw * self.rate_per_kwh * self._schedule(x).sum(axis=1)
@@ -116,27 +134,13 @@ class InterruptibleLoads(Problem):
     def _schedule(self, x: ArrayLike) -> np.ndarray:
         return schedule_of(x, self.shape, "load")
 
-    def _plan(
-        self, method: Method, constraints: Constraints | None, iterations: int | None
-    ) -> Plan:
+    def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
         if method == "classic":
             return _classic.plan(self, constraints or "static")
         return _hybrid.plan(self, constraints or "rank")
 
-    def _relaxation(self, position: np.ndarray | None) -> Model:
+    def axis_names(self) -> Mapping[str, Sequence[Any]]:
+        return {"load": self.loads, "hour": self.hours}
+
+    def relaxation(self, position: np.ndarray | None) -> Model:
         return _exact.model(self, position)
-
-
-def beyond_capacity(
-    capacity_kw: np.ndarray, max_off_h: np.ndarray, required_kw: np.ndarray
-) -> tuple[int, str] | None:
-    """The first hour that asks for more than all loads together can give, and the words for it."""
-    total = float(capacity_kw[max_off_h > 0].sum())
-    hours = np.flatnonzero(_check.falls_short(total, required_kw))
-    if not len(hours):
-        return None
-    first = int(hours[0])
-    return first, (
-        f"requires {_check.figure(required_kw[first])} kW, but all loads together can give up "
-        f"only {_check.figure(total)} kW"
-    )

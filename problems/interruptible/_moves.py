@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel
-from jaxpso._engine.scalars import at, put
+from jaxpso.extend import at, kernel, put, random
 from jaxpso.problems.interruptible._fitness import doubled
 from jaxpso.problems.interruptible._rows import ALL, ONE, Contracts, allowed, interruptions, ones
 

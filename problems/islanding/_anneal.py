@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.scalars import at, geometric, int32
+from jaxpso.extend import at, geometric, int32, random
 from jaxpso.problems.islanding import _fitness as fitness
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._fitness import real

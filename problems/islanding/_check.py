@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxpso._engine.problem import Check
+from jaxpso import Check
 from jaxpso.problems.grid import BusName
 from jaxpso.problems.grid._dcflow import DcFlow, connected_parts
 from jaxpso.problems.islanding import _dispatch

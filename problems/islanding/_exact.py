@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._engine.problem import Check
-from jaxpso.problems._certify import Model
+from jaxpso import Check
+from jaxpso.extend import Model
 from jaxpso.problems.grid._dcflow import connected_parts, usable_reactance
 from jaxpso.problems.islanding._rules import Indices, Rules
 
@@ -119,14 +119,17 @@ def _unsplit_model(rules: Rules) -> Model:
     return model
 
 
-def lower_bound(rules: Rules, reached: Check, time_limit: float) -> float:
+def lower_bound(rules: Rules, reached: Check, deadline: float) -> float:
     """The bound of a quick, looser model, and if that leaves a gap, the full model's."""
-    began = time.monotonic()
+
+    def solved(model: Model, share: float) -> float:
+        left = deadline - time.monotonic()
+        return model.solve(share * left).bound if left > 0 else 0.0
+
     quick = (
         _unsplit_model(rules) if rules.objective == "load" else exact_model(rules, connected=False)
     )
-    bound = max(0.0, quick.solve(time_limit / 2).bound)
+    bound = max(0.0, solved(quick, 0.5))
     if reached.feasible and reached.cost <= bound + 1e-6:
         return bound
-    left = max(time_limit - (time.monotonic() - began), time_limit / 4)
-    return max(bound, exact_model(rules).solve(left).bound)
+    return max(bound, solved(exact_model(rules), 1.0))

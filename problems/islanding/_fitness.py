@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpso._engine.scalars import at
+from jaxpso.extend import at
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._graph import Graph, Prices
 from jaxpso.problems.islanding._memory import Memory, Table, total

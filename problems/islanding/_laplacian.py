@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpso._errors import InputError
+from jaxpso import InputError
 from jaxpso.problems.grid import Grid
 
 _MOST_BUSES = 4096

@@ -12,8 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._engine.kernels import kernel
-from jaxpso._engine.scalars import NestedLoops, at, int32, put
+from jaxpso.extend import NestedLoops, at, int32, kernel, put
 
 
 def total(values: Array, axis: int | None = None) -> Array:

@@ -2,7 +2,8 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -11,21 +12,28 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpso._engine import validate
-from jaxpso._engine.problem import Check, Method, Plan, Problem
-from jaxpso._engine.swarm import Constraints
-from jaxpso._errors import InputError
-from jaxpso.problems._certify import Model
+from jaxpso import Check, InputError
+from jaxpso.extend import (
+    Constraints,
+    Finished,
+    Method,
+    Model,
+    Plan,
+    PlannedProblem,
+    Searcher,
+    validate,
+)
 from jaxpso.problems.grid import Grid
 from jaxpso.problems.islanding import _exact, _search
-from jaxpso.problems.islanding._check import Candidate, assess
+from jaxpso.problems.islanding._check import Candidate, Parts, assess
 from jaxpso.problems.islanding._graph import build_graph
 from jaxpso.problems.islanding._rules import Flags, Generation, Objective, lines_between, make_rules
+from jaxpso.problems.islanding._shortlist import shortlisted
 
 _MOST_CANDIDATES = 1000
 
 
-class Islanding(Problem):
+class Islanding(PlannedProblem):
     """Split a grid into islands that each have generation and load (Liu, Liu, Cartes et al.).
 
     A position has a bit for each of `grid.edges.pairs`, 1 for closed, with parallel circuits as one
@@ -99,6 +107,31 @@ class Islanding(Problem):
         return self._rules.rating_mw is not None
 
     @property
+    def why_unchecked(self) -> str:
+        """Why the capacity check does not run; empty if it does."""
+        return self._rules.unchecked
+
+    @property
+    def objective(self) -> Objective:
+        """What the cost is: "load" that is shed, or the "disruption" of flows."""
+        return self._rules.objective
+
+    @property
+    def generation(self) -> Generation:
+        """Which of the grid's figures limits a generator: "scheduled" or "capacity"."""
+        return self._rules.generation
+
+    @property
+    def limit_mw(self) -> np.ndarray:
+        """(N,) the most that each bus may generate."""
+        return self._rules.limit_mw.copy()
+
+    @property
+    def region(self) -> np.ndarray:
+        """(N,) bool: the buses to isolate."""
+        return self._rules.region.copy()
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What the user should be told about how the case is understood, beside `grid.notes`."""
         return self._rules.notes
@@ -115,6 +148,15 @@ class Islanding(Problem):
         """The same problem with these splits added to its table of rejected ones."""
         rejected = [*self._rules.rejected, *map(self._closed, positions)]
         return self._changed(rejected=np.array(rejected, bool).reshape(-1, *self.shape))
+
+    def with_islands(self, islands: int) -> Self:
+        """The same problem with another number of islands, even one that no split can have."""
+        return self._changed(islands=validate.whole("islands", islands, 2))
+
+    def parts(self, position: ArrayLike) -> tuple[np.ndarray, int]:
+        """Each bus's connected part from 0, and how many have generation and load: the first."""
+        parts = Parts(self._rules, self._closed(position))
+        return parts.label, parts.live
 
     def assess(
         self,
@@ -153,20 +195,41 @@ class Islanding(Problem):
             )
         return bits.astype(bool)
 
-    def _changed(self, attempt: _search.Attempt | None = None, **rules: Any) -> Self:
+    def _changed(
+        self, attempt: _search.Attempt | None = None, candidates: int | None = None, **rules: Any
+    ) -> Self:
         changed = copy.copy(self)
         vars(changed).pop("_pytree_layout", None)
         changed._rules = dataclasses.replace(self._rules, **rules)
         changed._attempt = attempt or self._attempt
+        changed.candidates = candidates or self.candidates
         return changed
 
-    def _plan(
-        self, method: Method, constraints: Constraints | None, iterations: int | None
-    ) -> Plan:
+    def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
         return _search.plan(self._rules, method, constraints, self.candidates, self._attempt)
 
-    def _relaxation(self, position: np.ndarray | None = None) -> Model:
+    def finish(self, search: Searcher) -> Finished:  # type: ignore[override]
+        """Search, check the best splits against the ratings, and search again if that may help.
+
+        Args:
+            search: makes one search with the user's settings.
+
+        Returns:
+            Each run's best checked split, with a `Shortlist` as details unless only that is wanted.
+        """
+        if not search.best_only:
+            found = shortlisted(self, search)
+            return Finished(found.result, found)
+        if not self.line_limits:
+            return Finished(search(self))
+        return Finished(shortlisted(self._changed(candidates=1), search).result)
+
+    def axis_names(self) -> Mapping[str, Sequence[Any]]:
+        return {"line": [self.grid.names_of(pair) for pair in self._rules.pairs]}
+
+    def relaxation(self, position: np.ndarray | None = None) -> Model:
         return _exact.exact_model(self._rules)
 
-    def _bound(self, position: np.ndarray, time_limit: float) -> float:
-        return _exact.lower_bound(self._rules, self.check(position), time_limit)
+    def lower_bound(self, position: np.ndarray, time_limit: float) -> float:
+        deadline = time.monotonic() + time_limit
+        return _exact.lower_bound(self._rules, self.check(position), deadline)

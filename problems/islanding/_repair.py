@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel_map
-from jaxpso._engine.scalars import at, int32
+from jaxpso.extend import at, int32, kernel_map, random
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._fitness import closed_lines, real
 from jaxpso.problems.islanding._graph import Graph

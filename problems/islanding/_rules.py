@@ -7,8 +7,8 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpso._engine import validate
-from jaxpso._errors import InputError
+from jaxpso import InputError
+from jaxpso.extend import as_option, validate
 from jaxpso.problems.grid import Grid
 from jaxpso.problems.grid._dcflow import DcFlow, connected_parts
 
@@ -98,7 +98,7 @@ def _limits(grid: Grid, generation: Generation | None) -> tuple[Generation, Floa
     validate.choice("generation", chosen, get_args(Generation))
     if chosen not in usable:
         column = "generation_mw" if chosen == "scheduled" else "capacity_mw"
-        raise InputError(f"{grid.name} has no {column}; use --generation {usable[0]}")
+        raise InputError(f"{grid.name} has no {column}; use {as_option('generation', usable[0])}")
     return chosen, np.maximum(sources[chosen], 0.0)  # type: ignore[arg-type,return-value]
 
 
@@ -158,6 +158,12 @@ def _require_sane(grid: Grid) -> None:
             )
 
 
+def _without_groups() -> str:
+    """The option, which in Python has one name in the loader and another in the class."""
+    option = as_option("no_groups", True)
+    return f"{option}, or groups=False for Islanding," if option == "no_groups=True" else option
+
+
 def _require_whole(rules: Rules, piece: Indices) -> None:
     """Refuse groups and regions that no split can keep together, or apart."""
     grid, node = rules.grid, rules.node
@@ -175,7 +181,7 @@ def _require_whole(rules: Rules, piece: Indices) -> None:
                 cause = "the region to isolate" if knot < 0 else "lines that may not be opened"
                 raise InputError(
                     f"{grid.name}: {owner[knot]} and {name} must be apart, but are tied together "
-                    f"by {cause} (--no-groups ignores the groups)"
+                    f"by {cause} ({_without_groups()} ignores the groups)"
                 )
 
 
@@ -186,7 +192,8 @@ def _require_reachable(rules: Rules, pieces: int) -> None:
         raise InputError(f"{wanted}: it is already in {pieces} pieces with generation and load")
     if rules.islands < rules.groups:
         raise InputError(
-            f"{wanted}: its {rules.groups} coherent groups must be apart (--no-groups ignores them)"
+            f"{wanted}: its {rules.groups} coherent groups must be apart "
+            f"({_without_groups()} ignores them)"
         )
     knot = rules.node
     for bond in rules.bonds():
@@ -222,7 +229,7 @@ def _remarks(rules: Rules, piece: Indices) -> Iterable[str]:
         if have < need and grid.capacity_mw is not None and grid.capacity_mw.sum() > have:
             yield (
                 f"scheduled generation, {have:,.1f} MW, is below the load of {need:,.1f} MW; "
-                "--generation capacity lets generators rise to their maximum"
+                f"{as_option('generation', 'capacity')} lets generators rise to their maximum"
             )
 
 

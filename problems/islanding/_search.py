@@ -11,12 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel, kernel_map, tuned_jit
-from jaxpso._engine.problem import Method, Plan, Problem, classic, whole_swarm
-from jaxpso._engine.records import Archive
-from jaxpso._engine.state import State
-from jaxpso._engine.swarm import BPSO, Constraints
+from jaxpso import BPSO, State
+from jaxpso.extend import (
+    Archive,
+    Constraints,
+    Method,
+    Plan,
+    Search,
+    classic,
+    kernel,
+    kernel_map,
+    random,
+    tuned_jit,
+    whole_swarm,
+)
 from jaxpso.problems.islanding import _fitness as fitness
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._anneal import Heat, improved
@@ -56,7 +64,7 @@ def _fingerprint(graph: Graph, closed: Array) -> Array:
     return fitness.toll_of(graph, closed)[g.PRINT]
 
 
-class Hybrid(Problem):
+class Hybrid(Search):
     """Repair and annealing inside the swarm. `salt` gives each round its own random numbers."""
 
     def __init__(self, rules: Rules, graph: Graph, salt: int) -> None:
@@ -76,7 +84,7 @@ class Hybrid(Problem):
     def fingerprint(self, x: Array) -> Array:
         return _fingerprint(self.graph, x > 0).astype(jnp.uint32)
 
-    def knowing(self, archive: Archive) -> "Hybrid":
+    def with_archive(self, archive: Archive) -> "Hybrid":
         told = copy.copy(self)
         told.tabled = archive.fingerprint.astype(jnp.int32)
         return told
@@ -99,7 +107,7 @@ class Hybrid(Problem):
         return walk(jnp.zeros(len(x), jnp.int32), (x > 0, own_keys))
 
 
-class Classic(Problem):
+class Classic(Search):
     """The paper's search: bits are scored after its reassignment of strays, with greedy shedding.
 
     Eq. (4), F = S (1 + exp(-(wanted - islands)**2 / k)) for a served worth S, is written as
@@ -202,6 +210,7 @@ def plan(
             iterations=200,
             decode=functools.partial(_decoded, graph),
             keep=candidates,
+            searches_again=rules.rating_mw is not None,
         )
     large = len(graph.stock) > 500
     patience = (15 if large else 50) * (2 if rules.islands > 3 else 1)
@@ -215,4 +224,5 @@ def plan(
         patience=patience,
         timed_patience=100,
         keep=candidates,
+        searches_again=rules.rating_mw is not None,
     )

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine.kernels import kernel
-from jaxpso._engine.scalars import at, int32
+from jaxpso.extend import at, int32, kernel
 from jaxpso.problems.islanding._graph import DEMAND, SUPPLY, Graph
 from jaxpso.problems.islanding._memory import Memory, Table
 

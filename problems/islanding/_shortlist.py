@@ -10,22 +10,20 @@ import heapq
 import math
 import threading
 import time
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxpso._engine import search as engine
-from jaxpso._engine.result import History, Result
-from jaxpso._engine.solve import solve
-from jaxpso._errors import InputError
+from jaxpso import History, Result
+from jaxpso.extend import Searcher
 from jaxpso.problems.islanding import _dispatch
 from jaxpso.problems.islanding._check import Candidate, Parts, assess, topology_faults
-from jaxpso.problems.islanding._model import Islanding
 from jaxpso.problems.islanding._rules import Flags
 from jaxpso.problems.islanding._search import Attempt
+
+if TYPE_CHECKING:
+    from jaxpso.problems.islanding._model import Islanding
 
 _POOLED_RUNS = 8  # the best runs bring their whole tables, the others their best split
 _SMALL_BUSES = 500
@@ -88,7 +86,7 @@ class _Entry:
 class _Pool:
     """The valid splits met so far, and which runs met them."""
 
-    def __init__(self, problem: Islanding, deadline: float, cancel: threading.Event) -> None:
+    def __init__(self, problem: "Islanding", deadline: float, cancel: threading.Event) -> None:
         self.problem, self.deadline, self.cancel = problem, deadline, cancel
         self.entries: dict[bytes, _Entry | None] = {}
         self.of_run: dict[int, list[_Entry]] = {}
@@ -168,20 +166,15 @@ class _Pool:
         return dataclasses.replace(kept, history=history)
 
 
-def shortlisted(
-    problem: Islanding,
-    search: Callable[[Islanding, float], Result],
-    deadline: float,
-    cancel: threading.Event,
-) -> Shortlist:
-    """`search(problem, share)` makes one search, in at most that share of the time left."""
+def shortlisted(problem: "Islanding", search: Searcher) -> Shortlist:
+    """Search without ratings, check the best splits, and repeat while a better one may be left."""
+    deadline, cancel = search.deadline, search.cancel
     small = problem.grid.n_buses <= _SMALL_BUSES
     depth = max(problem.candidates, _DEPTH[small] if problem.line_limits else 1)
     pool, results = _Pool(problem, deadline, cancel), list[Result]()
 
     def attempt(caution: float, share: float) -> list[_Entry]:
-        unrated = problem._changed(Attempt(len(results), caution), rating_mw=None)
-        unrated.candidates = depth
+        unrated = problem._changed(Attempt(len(results), caution), depth, rating_mw=None)
         results.append(search(unrated.avoiding(pool.rejected()), share))
         found = pool.add(results[-1])
         if caution and found:  # the likeliest to pass comes first, in case the time runs out
@@ -216,35 +209,3 @@ def shortlisted(
 def _ahead(split: Candidate, other: tuple[float, float]) -> bool:
     """No worse, if the number of opened lines is left aside."""
     return (split.check.cost, round(split.check.tiebreak, 5)) <= (other[0], round(other[1], 5))
-
-
-def find_splits(
-    problem: Islanding,
-    key: Array | int,
-    *,
-    time_limit: float | None = None,
-    cancel: threading.Event | None = None,
-    **settings: Any,
-) -> Shortlist:
-    """The best distinct splits, as `jaxpso island` finds them. `settings` go to `jaxpso.solve`.
-
-    Candidates that fail the capacity check go into the table of rejected splits, and the search is
-    made again, avoiding them, for as long as a better split that passes may be left. A split that
-    fails still has its place among the candidates, at the shedding that keeps it within ratings.
-
-    >>> from jaxpso.cases import load_islanding
-    >>> find_splits(load_islanding("wscc9-split", islands=2), key=0).best.opened
-    [(4, 6), (8, 9)]
-    """
-    if not isinstance(problem, Islanding):
-        raise InputError(f"find_splits needs an Islanding problem, not {type(problem).__name__}")
-    if engine.inside_trace():
-        raise InputError("find_splits checks its answers in NumPy; under jit use jaxpso.solve")
-    deadline, cancel = engine.deadline_after(time_limit), cancel or threading.Event()
-
-    def search(unrated: Islanding, share: float) -> Result:
-        left = max(share * (deadline - time.monotonic()), 1e-3)
-        limit = left if math.isfinite(left) else None
-        return solve(unrated, key, time_limit=limit, cancel=cancel, **settings)
-
-    return shortlisted(problem, search, deadline, cancel)

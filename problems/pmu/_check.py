@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxpso._engine.problem import Check
+from jaxpso import Check
 from jaxpso.problems.pmu._sites import Sites
 
 Contingency = tuple[int, ...]  # nothing, the bus of a lost PMU, or the two ends of a line

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.kernels import kernel_map
-from jaxpso._engine.problem import Problem, whole_swarm
+from jaxpso.extend import Search, kernel_map, whole_swarm
 from jaxpso.problems.pmu._kirchhoff import Network, failures
 from jaxpso.problems.pmu._sites import Sites, capacity, padded
 
 DENSE_BUSES = 320  # beyond this, a list of the entries of A is faster than the matrix
 
 
-class Fitness(Problem):
+class Fitness(Search):
     """What every form of the fitness has: all but observability."""
 
     def __init__(self, sites: Sites) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.scalars import int32
+from jaxpso.extend import int32
 from jaxpso.problems.pmu._memory import Cells, Memory, Stack, pick
 from jaxpso.problems.pmu._sites import Lists, Sites, Survive, capacity, padded
 

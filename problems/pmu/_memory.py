@@ -15,8 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxpso._engine.kernels import kernel
-from jaxpso._engine.scalars import NestedLoops, at, int32, put
+from jaxpso.extend import NestedLoops, at, int32, kernel, put
 from jaxpso.problems.pmu._sites import Lists
 
 

@@ -1,6 +1,7 @@
 """The placement problem as a user states it."""
 
-from collections.abc import Iterable, Mapping
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, get_args
 
@@ -10,12 +11,18 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpso._engine import validate
-from jaxpso._engine.problem import Check, Method, Plan, Problem
-from jaxpso._engine.result import Result
-from jaxpso._engine.swarm import Constraints
-from jaxpso._errors import InputError
-from jaxpso.problems._certify import Model
+from jaxpso import Check, InputError, Result
+from jaxpso.extend import (
+    Constraints,
+    Finished,
+    Method,
+    Model,
+    Plan,
+    PlannedProblem,
+    Searcher,
+    as_option,
+    validate,
+)
 from jaxpso.problems.grid import BusName, Grid
 from jaxpso.problems.pmu import _alternatives, _exact, _reduction, _search
 from jaxpso.problems.pmu._check import Judge
@@ -23,6 +30,7 @@ from jaxpso.problems.pmu._fitness import Fitness, fitness_of
 from jaxpso.problems.pmu._sites import Sites, Survive
 
 _COST_RANGE = 1e-12, 1e15  # besides 0; well inside float32's
+_LARGE_BUSES = 1000  # on a larger grid, listing alternatives takes a noticeable time
 
 
 def _marked(grid: Grid, what: str, buses: Iterable[object]) -> np.ndarray:
@@ -65,9 +73,12 @@ def _costs(grid: Grid, costs: Mapping[Any, float] | ArrayLike | None) -> np.ndar
 def _zero_injection_of(grid: Grid) -> np.ndarray:
     if grid.zero_injection is None:
         reason = grid.power_doubt or "it has no loads, generators or zero_injection column"
+        option = as_option("zero_injection_buses")
+        if as_option("zero_injection", True) == "zero_injection=True":  # in Python
+            option += ", or with zero_injection for PmuPlacement"
         raise InputError(
             f"{grid.name} does not say which buses have zero injection: {reason}. "
-            "List them with --zero-injection-buses"
+            f"List them with {option}"
         )
     return grid.zero_injection
 
@@ -87,7 +98,7 @@ class _Tables:
         return _reduction.presolve(self.sites)
 
 
-class PmuPlacement(Problem):
+class PmuPlacement(PlannedProblem):
     """The cheapest PMUs that observe every bus (Babu and Bhattacharyya, 2016):
 
         minimise w x  subject to  A x >= 1,
@@ -256,18 +267,37 @@ class PmuPlacement(Problem):
         placements = np.concatenate(found).astype(bool) | self.existing
         return _alternatives.equally_cheap(self._tables.judge, placements, count)
 
-    def _plan(
-        self, method: Method, constraints: Constraints | None, iterations: int | None
-    ) -> Plan:
+    def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
         tables = self._tables
         if method == "classic":
             return _search.classic_plan(tables.sites, tables.fitness, constraints, iterations)
         return _search.hybrid_plan(tables.sites, tables.fitness, tables.reduced, constraints)
 
-    def _relaxation(self, position: np.ndarray | None) -> Model:
+    def finish(self, search: Searcher, *, alternatives: int = 5) -> Finished:  # type: ignore[override]
+        """Search once, and list other placements of the same cost.
+
+        Args:
+            search: makes one search with the user's settings.
+            alternatives: the most to list.
+
+        Returns:
+            The runs, with the array of `alternatives` as details unless only the best is wanted.
+        """
+        count = validate.whole("alternatives", alternatives, 0)
+        if search.best_only:
+            return Finished(search(self))
+        slow = count > 0 and self.grid.n_buses > _LARGE_BUSES
+        result = search(self, 0.97 if slow else 1.0)
+        hurried = slow and search.cancel.is_set()
+        return Finished(result, self.alternatives(result, 0 if hurried else count))
+
+    def axis_names(self) -> Mapping[str, Sequence[Any]]:
+        return {"bus": self.grid.buses}
+
+    def relaxation(self, position: np.ndarray | None) -> Model:
         return _exact.whole_model(self._tables.sites)
 
-    def _bound(self, position: np.ndarray, time_limit: float) -> float:
-        verdict = self.check(position)
+    def lower_bound(self, position: np.ndarray, time_limit: float) -> float:
+        deadline, verdict = time.monotonic() + time_limit, self.check(position)
         enough = verdict.cost if verdict.feasible else np.inf
-        return _exact.lower_bound(self._tables.judge, enough, time_limit)
+        return _exact.lower_bound(self._tables.judge, enough, deadline)

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.scalars import at, int32
+from jaxpso.extend import at, int32, random
 from jaxpso.problems.pmu._kirchhoff import NONE, Network, Observer
 from jaxpso.problems.pmu._memory import Memory, Stack, pick
 from jaxpso.problems.pmu._reduction import Reduced, most_entries

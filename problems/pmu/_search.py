@@ -9,11 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import random
-from jaxpso._engine.kernels import kernel_map
-from jaxpso._engine.problem import Plan, Problem, WithHooks, classic, whole_swarm
-from jaxpso._engine.state import State
-from jaxpso._engine.swarm import BPSO, Constraints
+from jaxpso import BPSO, State
+from jaxpso.extend import (
+    Constraints,
+    Plan,
+    Search,
+    classic,
+    kernel_map,
+    random,
+    whole_swarm,
+    with_hooks,
+)
 from jaxpso.problems.pmu._fitness import DeducingFitness, Fitness
 from jaxpso.problems.pmu._kirchhoff import failures
 from jaxpso.problems.pmu._moves import Cover, Placement
@@ -27,7 +33,7 @@ def _salts(key: Array, count: int) -> Array:
     return random.words(jax.random.key_data(key), (count,))
 
 
-class Search(Problem):
+class Hybrid(Search):
     """The fitness with all four hooks."""
 
     def __init__(self, sites: Sites, fitness: Fitness, reduced: Reduced) -> None:
@@ -100,10 +106,10 @@ def classic_plan(
         v_max=4.0,
         constraints=constraints or "rank",
     )
-    search: Problem = fitness
+    search: Search = fitness
     if constraints in ("feasible", "repair"):
         every = presolve(sites, keep_every_answer=True)
-        search = classic(Search(sites, fitness, every), constraints)
+        search = classic(Hybrid(sites, fitness, every), constraints)
     return Plan(search, swarm, runs=10, iterations=moves)
 
 
@@ -120,7 +126,7 @@ def hybrid_plan(
     v_max = max(0.5, 0.5 * math.log(1 + reduced.free.sum()))
     small = len(sites.cost) <= 1000
     return Plan(
-        WithHooks(Search(sites, fitness, reduced), ("repair", "improve", "merge")),
+        with_hooks(Hybrid(sites, fitness, reduced), ("repair", "improve", "merge")),
         BPSO(particles=8, v_max=round(v_max, 2), constraints=constraints or "rank"),
         runs=8 if small else 2,
         iterations=200,

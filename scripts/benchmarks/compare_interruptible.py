@@ -1,7 +1,6 @@
 """The manual's figures for interruptible loads, as Markdown tables.
 
 paper      Tables II and III of Pedrasa et al., on il19
-counting   ways of counting violations, and how often the last leader is feasible
 highs      the command beside HiGHS at equal time
 restarts   the hybrid swarm beside its own annealing from random starts
 """
@@ -9,22 +8,16 @@ restarts   the hybrid swarm beside its own annealing from random starts
 import argparse
 import tempfile
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 import jaxpso
 from benchmarks import commands
 from benchmarks.restarts import Restarts, best_feasible
-from jaxpso._engine import score
-from jaxpso._engine.kernels import tuned_jit
 from jaxpso.cases import load_interruptible
-from jaxpso.problems.interruptible import InterruptibleLoads, _classic
-from jaxpso.problems.interruptible._fitness import Counting
+from jaxpso.problems.interruptible import InterruptibleLoads
 
 Rows = Iterator[list[Any]]
 
@@ -79,32 +72,13 @@ def paper(options: argparse.Namespace) -> Rows:
         ]
 
 
-def last_leader(search: Any, swarm: jaxpso.BPSO, key: Array) -> Array:
-    """What the paper would report: the best by penalised cost when the run ends."""
-    state = jaxpso.init(swarm, search, key)
-    state = jax.lax.fori_loop(0, 251, lambda _, s: jaxpso.step(swarm, search, s), state)
-    return state.personal_position[score.first(state.personal_score, state.penalty)]
-
-
-def counting(options: argparse.Namespace) -> Rows:
-    yield ["method", "counting", "feasible", "mean"]
-    problem, key = load_interruptible("il19"), jax.random.key(0)
-    methods: list[Any] = [("static", way) for way in get_args(Counting)] + [("adaptive", "hours")]
-    for method, way in methods:
-        plan = _classic.plan(problem, method, way)
-        run = partial(tuned_jit(last_leader), plan.search, plan.swarm)
-        checks = [problem.check(run(jax.random.fold_in(key, i))) for i in range(options.runs)]
-        costs = [check.cost for check in checks if check.feasible]
-        yield [method, way, len(costs), float(np.mean(costs or np.nan))]
-
-
 def highs(options: argparse.Namespace) -> Rows:
     yield ["case", "jaxpso", "HiGHS", "HiGHS's bound", "jaxpso's gap, %", "HiGHS's gap, %"]
     for problem in chosen_cases(options):
         with tempfile.TemporaryDirectory() as folder:
             write_case(problem, Path(folder))
             best = commands.answer("il", folder, "--time-limit", options.seconds)[0]["best"]
-        model = problem._relaxation(None)
+        model = problem.relaxation(None)
         outcome = model.solve(options.seconds)
         answers = best["schedule"], None if outcome.x is None else model.answer(outcome.x)
         checks = [None if x is None else problem.check(x) for x in answers]
@@ -123,7 +97,7 @@ def restarts(options: argparse.Namespace) -> Rows:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    tables = {table.__name__: table for table in (paper, counting, highs, restarts)}
+    tables = {table.__name__: table for table in (paper, highs, restarts)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

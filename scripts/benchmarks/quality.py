@@ -50,7 +50,7 @@ def genetic(problem: Any) -> Solver:
     from pymoo.optimize import minimize
     from pymoo.termination.max_time import TimeBasedTermination
 
-    plan = problem._plan("classic", None, None)
+    plan = problem.plan("classic", None, None)
     batch = (_POPULATION, *plan.search.shape)
     state = jaxpso.init(jaxpso.BPSO(_POPULATION), plan.search.shape, key=0)
 
@@ -87,7 +87,7 @@ def genetic(problem: Any) -> Solver:
 
 
 def highs(problem: Any) -> Solver:
-    model = problem._relaxation(None)
+    model = problem.relaxation(None)
 
     def run(seconds: float) -> float:
         with silent_stdout():

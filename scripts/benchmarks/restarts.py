@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 import jaxpso
-from jaxpso._engine.problem import Plan, WithHooks
+from jaxpso.extend import Plan, PlannedProblem, with_hooks
 
 
-class Restarts(jaxpso.Problem):
+class Restarts(PlannedProblem):
     """A problem's own repair and local search, on coin flips at every step and with no merge."""
 
     def __init__(self, problem: Any) -> None:
@@ -20,12 +20,12 @@ class Restarts(jaxpso.Problem):
     def shape(self) -> tuple[int, ...]:
         return self.problem.shape
 
-    def _plan(self, *choices: Any) -> Plan:
-        plan = self.problem._plan(*choices)
+    def plan(self, *choices: Any) -> Plan:
+        plan = self.problem.plan(*choices)
         swarm = dataclasses.replace(plan.swarm, inertia=0.0, cognitive=0.0, social=0.0)
         if not hasattr(plan.search, "merge"):
             return dataclasses.replace(plan, swarm=swarm)
-        search = WithHooks(plan.search, ("init", "repair", "improve"))
+        search = with_hooks(plan.search, ("init", "repair", "improve"))
         return dataclasses.replace(plan, search=search, swarm=swarm)
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxpso
 from jaxpso._engine import random
-from jaxpso._engine.problem import classic
+from jaxpso.extend import classic
 
 ITEMS, PARTICLES, MOVES = 14, 12, 60
 METHODS = ["static", "adaptive", "feasible", "repair"]

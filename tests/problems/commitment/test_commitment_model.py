@@ -136,7 +136,7 @@ def test_the_certificate_shows_the_papers_schedule_is_not_optimal(table_3):
 def test_counts_of_identical_units_become_a_legal_schedule():
     case = load_commitment("kazarlis20")
     case = case.with_demand(case.demand_mw[2::2], case.reserve_mw[2::2])
-    model = case._relaxation(None)
+    model = case.relaxation(None)
     outcome = model.solve(30)
     check = case.check(model.answer(outcome.x))
     assert check.feasible

@@ -22,7 +22,7 @@ def test_every_run_reaches_the_proven_optimum(name, optimum):
 def test_random_cases_match_highs_with_no_new_program(script):
     jaxpso.solve(load_commitment("uc10"), 0, runs=1)
     compiled = len(program._programs)
-    excess = script("compare_commitment")["main"](["--cases", "3"])
+    excess = script("benchmarks/compare_commitment")["main"](["--cases", "3"])
     assert excess == pytest.approx([0, 0, 0], abs=1e-4)
     assert len(program._programs) == compiled
 
@@ -87,7 +87,7 @@ def test_the_search_lowers_for_cuda_with_the_whole_case_traced(method):
 
 
 def test_the_scenario_example_gives_what_separate_solves_give(script, capsys):
-    example, case = script("example_scenarios"), load_commitment("uc10")
+    example, case = script("examples/scenarios"), load_commitment("uc10")
     result = example["main"](["--scenarios", "3", "--iterations", "10"])
     assert "3 of 3 scenarios feasible" in capsys.readouterr().out
     assert result.position.shape == (3, 10, 24)

@@ -83,19 +83,16 @@ def test_the_fitness_equals_the_check(random_case, seed, shape, density):
     assert violation.tolist() == [check.violation for check in checks]
 
 
-@pytest.mark.parametrize(
-    ("counting", "violation"), [("loads", 11), ("spells", 12), ("hours", 15), ("depth", 25)]
-)
-def test_ways_of_counting_violations(counting, violation):
+def test_the_violation_counts_hours():
     problem = InterruptibleLoads([10, 10], 2, 3, 1, [0, 0, 0, 0, 0, 15, 0])
-    x = bits("1111101", "0000000")  # 3 h too long, back 2 h too soon, and 1.5 loads short
-    assert evaluate(Fitness(problem, counting), x[None])[1][0] == violation
+    x = bits("1111101", "0000000")  # 3 h too long, back 2 h too soon, and one hour short
+    assert evaluate(Fitness(problem), x[None])[1][0] == 3 + 2 + 10
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_the_exact_model_equals_brute_force(random_case, brute_force, seed):
     problem = random_case(seed, 3, 7, share=0.55)
-    least, model = brute_force(problem), problem._relaxation(None)
+    least, model = brute_force(problem), problem.relaxation(None)
     outcome = model.solve(20)
     assert outcome.bound == pytest.approx(least, rel=1e-6)
     if np.isfinite(least):

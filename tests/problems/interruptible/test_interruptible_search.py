@@ -47,7 +47,7 @@ def test_il19_is_solved_well_and_improve_never_worsens(il19):
     again = jaxpso.solve(il19, 0, runs=1, iterations=30)
     np.testing.assert_array_equal(again.position[0], result.position[0])
 
-    search = il19._plan("hybrid", None, None).search
+    search = il19.plan("hybrid", None, None).search
     improved = jax.jit(lambda s, x: s.improve(jax.random.key(1), x))(search, result.position)
     assert all(il19.check(x).feasible for x in improved)
     assert np.all([il19.check(x).cost for x in improved] <= result.cost + 0.05)
@@ -62,7 +62,7 @@ def test_a_horizon_beyond_one_word_equals_highs():
     )  # fmt: skip
     result = jaxpso.solve(problem, 0, runs=1, iterations=30)
     assert result.feasible[0]
-    assert result.cost[0] == pytest.approx(problem._relaxation(None).solve(60).bound)
+    assert result.cost[0] == pytest.approx(problem.relaxation(None).solve(60).bound)
 
 
 def test_scenarios_are_vmapped_with_x64_on(brute_force):
@@ -86,7 +86,7 @@ def test_the_search_lowers_for_cuda(random_case, hours, options, x64):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_classic_has_the_papers_settings_and_no_other_help(il19, method):
-    plan = il19._plan("classic", method, None)
+    plan = il19.plan("classic", method, None)
     assert plan.iterations == 250
     assert plan.swarm == jaxpso.BPSO(250, 1.0, 7.5, 7.5, 5.0, constraints=method, penalty=1e6)
     hooks = [hook for hook in ("init", "repair", "improve", "merge") if hasattr(plan.search, hook)]

@@ -84,7 +84,7 @@ def test_classic_particles_follow_equation_4():
         [(6, 8), (6, 28), (25, 27), (1, 2), (2, 4), (4, 6), (4, 12)],
     ]
     positions = np.stack([problem.opening(cut) for cut in cuts]).astype(np.float32)
-    search = problem._plan("classic", None, None).search
+    search = problem.plan("classic", None, None).search
     cost, violation, _ = jax.jit(lambda search, x: search.evaluate(x))(search, positions)
     for x, penalised in zip(positions, np.asarray(cost + violation), strict=True):
         split = problem.assess(x)

@@ -96,7 +96,7 @@ def test_an_injection_with_nowhere_to_go_is_tripped():
 
 def test_scheduled_output_or_capacity():
     scheduled, capacity = (load_islanding("ieee57", generation=g) for g in (None, "capacity"))
-    assert "--generation capacity" in scheduled.notes[0] and not capacity.notes
+    assert 'generation="capacity"' in scheduled.notes[0] and not capacity.notes
     whole = np.ones(scheduled.shape)
     assert scheduled.assess(whole).served_mw == 928.9 and capacity.assess(whole).shed == []
 

@@ -115,7 +115,7 @@ def test_classic_finds_the_papers_unique_split():
 
 @pytest.mark.parametrize("constraints", ["rank", "adaptive", "feasible"])
 def test_classic_traces_with_every_way_of_handling_constraints(constraints):
-    plan = load_islanding("wscc9-split")._plan("classic", constraints, None)
+    plan = load_islanding("wscc9-split").plan("classic", constraints, None)
     assert not hasattr(plan.search, "improve") and not hasattr(plan.search, "repair")
 
     def first_step(search):

@@ -100,7 +100,7 @@ def test_the_swarm_and_the_certificate_reach_the_optimum(deducing, survive, coun
 
         assert certify(problem, ~problem.forbidden).bound == pytest.approx(least)
         if not (deducing and survive):
-            model = problem._relaxation(None)
+            model = problem.relaxation(None)
             assert cheapest[index_of(model.answer(model.solve(10).x))]
 
 

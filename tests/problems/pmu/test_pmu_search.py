@@ -15,7 +15,7 @@ from jaxpso.problems.pmu import PmuPlacement
 
 
 def search_of(problem, method="hybrid", constraints=None):
-    return problem._plan(method, constraints, None).search
+    return problem.plan(method, constraints, None).search
 
 
 def test_classic_has_the_papers_settings_and_no_hooks():
@@ -59,7 +59,7 @@ def test_a_merge_takes_the_better_side_of_each_region():
 
 def test_a_start_at_a_ruled_out_bus_is_not_lost():
     problem = load_pmu("ieee14")
-    start = problem._plan("hybrid", None, None).encode(problem.position([2, 6, 8, 9])[None])
+    start = problem.plan("hybrid", None, None).encode(problem.position([2, 6, 8, 9])[None])
     assert problem.buses(start[0]) == [2, 6, 7, 9]
 
 
