@@ -59,7 +59,7 @@ class IslandingReport(Report):
 
     def __init__(self, problem: Islanding, *, any_count: bool) -> None:
         """With `any_count`, a split to be checked may have any number of islands from 2 on."""
-        super().__init__(problem, (*problem.grid.notes, *problem.notes))
+        super().__init__(problem, problem.notes)
         self.any_count = any_count
         self.shortlist: Shortlist | None = None
         self.given: Candidate | None = None

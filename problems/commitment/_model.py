@@ -54,6 +54,8 @@ class UnitCommitment(PlannedProblem):
     ('hour 2: the running units can give 100 MW, less than the demand of 120 MW',)
     """
 
+    cost_unit = "currency units"
+
     def __init__(
         self,
         *,

@@ -50,6 +50,8 @@ class InterruptibleLoads(PlannedProblem):
         name, notes: what the case is called, and what its reader had to say about it.
     """
 
+    cost_unit = "currency units"
+
     def __init__(
         self,
         capacity_kw: ArrayLike,

@@ -27,7 +27,15 @@ from jaxpso.problems.grid import Grid
 from jaxpso.problems.islanding import _exact, _search
 from jaxpso.problems.islanding._check import Candidate, Parts, assess
 from jaxpso.problems.islanding._graph import build_graph
-from jaxpso.problems.islanding._rules import Flags, Generation, Objective, lines_between, make_rules
+from jaxpso.problems.islanding._rules import (
+    Flags,
+    Generation,
+    Objective,
+    Rules,
+    lines_between,
+    make_rules,
+    named,
+)
 from jaxpso.problems.islanding._shortlist import shortlisted
 
 _MOST_CANDIDATES = 1000
@@ -107,34 +115,23 @@ class Islanding(PlannedProblem):
         return self._rules.rating_mw is not None
 
     @property
-    def why_unchecked(self) -> str:
-        """Why the capacity check does not run; empty if it does."""
-        return self._rules.unchecked
-
-    @property
-    def objective(self) -> Objective:
-        """What the cost is: "load" that is shed, or the "disruption" of flows."""
-        return self._rules.objective
-
-    @property
-    def generation(self) -> Generation:
-        """Which of the grid's figures limits a generator: "scheduled" or "capacity"."""
-        return self._rules.generation
-
-    @property
-    def limit_mw(self) -> np.ndarray:
-        """(N,) the most that each bus may generate."""
-        return self._rules.limit_mw.copy()
-
-    @property
-    def region(self) -> np.ndarray:
-        """(N,) bool: the buses to isolate."""
-        return self._rules.region.copy()
+    def rules(self) -> Rules:
+        """The request with its defaults resolved, as arrays by bus and line. For reading only."""
+        return self._rules
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the user should be told about how the case is understood, beside `grid.notes`."""
-        return self._rules.notes
+        """What the user should be told about how the case was read and is understood."""
+        return (*self.grid.notes, *self._rules.notes)
+
+    @property
+    def cost_unit(self) -> str:
+        """What a cost counts."""
+        rules = self._rules
+        if rules.objective == "disruption":
+            return "MW on opened lines"
+        weighted = (rules.priority[rules.load_mw > 0] != 1).any()
+        return "MW shed, times priority" if weighted else "MW shed"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -153,10 +150,12 @@ class Islanding(PlannedProblem):
         """The same problem with another number of islands, even one that no split can have."""
         return self._changed(islands=validate.whole("islands", islands, 2))
 
-    def parts(self, position: ArrayLike) -> tuple[np.ndarray, int]:
-        """Each bus's connected part from 0, and how many have generation and load: the first."""
-        parts = Parts(self._rules, self._closed(position))
-        return parts.label, parts.live
+    def parts(self, position: ArrayLike) -> Parts:
+        """The connected parts that a position leaves: their `count`, and each bus's `label`.
+
+        The first `live` of them have both generation and load.
+        """
+        return Parts(self._rules, self._closed(position))
 
     def assess(
         self,
@@ -177,6 +176,16 @@ class Islanding(PlannedProblem):
             output = np.zeros(grid.n_buses)
             output[grid.index_of(dispatch)] = list(dispatch.values())
         return assess(self._rules, self._closed(position), flags, output)
+
+    def describe(self, position: ArrayLike) -> str:
+        """A split in one line, such as "open lines 4-6, 8-9; shed 12.5 MW at buses 5, 7"."""
+        split = self.assess(position)
+        lines = ", ".join(f"{a}-{b}" for a, b in split.opened)
+        opened = f"open line{'s' * (len(split.opened) > 1)} {lines}" if lines else "open no line"
+        if not split.shed:
+            return f"{opened}; shed no load"
+        buses = named(self.grid, self.grid.index_of(split.shed), len(split.shed))
+        return f"{opened}; shed {split.shed_mw:,.10g} MW at {buses}"
 
     def check(self, x: ArrayLike) -> Check:
         """Score a position in float64, with the shedding that line ratings need if they apply."""

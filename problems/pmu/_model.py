@@ -192,6 +192,18 @@ class PmuPlacement(PlannedProblem):
         return (self.grid.n_buses,)
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should be told about how the case was read."""
+        return self.grid.notes
+
+    @property
+    def cost_unit(self) -> str:
+        """What a cost counts."""
+        if (self.costs[~self.existing] != 1).any():
+            return "currency units"
+        return "new PMUs" if self.existing.any() else "PMUs"
+
+    @property
     def costs(self) -> np.ndarray:
         """(N,) the cost of a new PMU; 0 where one exists."""
         return self._tables.sites.cost
@@ -239,6 +251,12 @@ class PmuPlacement(PlannedProblem):
     def buses(self, position: ArrayLike) -> list[BusName]:
         """The names of the buses with a PMU, existing ones included."""
         return self.grid.names_of(np.flatnonzero(self._placed(position)))
+
+    def describe(self, position: ArrayLike) -> str:
+        """A placement in one line, such as "4 PMUs, at buses 2, 6, 7, 9"."""
+        buses = np.flatnonzero(self._placed(position)).tolist()
+        place = f", at {self._tables.judge.named(buses)}" if buses else ""
+        return f"{len(buses):,} PMU{'s' * (len(buses) != 1)}{place}"
 
     def sightings(self, position: ArrayLike) -> np.ndarray:
         """(N,) A x: how many PMUs measure each bus directly."""
