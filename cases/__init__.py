@@ -12,6 +12,7 @@ from jaxpso.cases._reading import Reading
 if TYPE_CHECKING:
     from jaxpso.cases._answers import read_buses, read_split
     from jaxpso.cases._commitment import load_commitment
+    from jaxpso.cases._files import read_text
     from jaxpso.cases._grids._read import read_grid
     from jaxpso.cases._interruptible import load_interruptible
     from jaxpso.cases._islanding import load_islanding
@@ -30,6 +31,7 @@ __all__ = [
     "read_grid",
     "read_schedule",
     "read_split",
+    "read_text",
     "write_template",
 ]
 
@@ -42,6 +44,7 @@ _HOMES = {
     "read_grid": "_grids._read",
     "read_schedule": "_schedule",
     "read_split": "_answers",
+    "read_text": "_files",
     "write_template": "_template",
 }
 

@@ -1,32 +1,41 @@
-"""Loading a unit commitment case."""
+"""Loading a unit commitment case. `--help` reads the signature, so heavy imports are inside."""
 
-from __future__ import annotations
+from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
-from typing import Any, Unpack
-
-from jaxpso._engine import validate
 from jaxpso._errors import InputError
 from jaxpso.cases._reading import Reading, ReadingOptions
-from jaxpso.cases._unit_tables import read_unit_tables
-from jaxpso.problems import RowError
-from jaxpso.problems.commitment import UnitCommitment
+
+if TYPE_CHECKING:
+    from jaxpso.problems.commitment import UnitCommitment
 
 
 def load_commitment(
     case: Any,
     reading: Reading | None = None,
     *,
-    reserve_percent: float | None = None,
+    reserve_percent: Annotated[float | None, "PERCENT"] = None,
     **options: Unpack[ReadingOptions],
-) -> UnitCommitment:
-    """Load a built-in name, a folder, a workbook, a file, or {"units": ..., "hours": ...}.
+) -> "UnitCommitment":
+    """Read tables of units and hours as a commitment problem.
 
     Args:
-        reserve_percent: a spinning reserve as a percentage of demand, in place of the case's.
+        case: a built-in name, a folder, a workbook, a file, or {"units": ..., "hours": ...}.
+        reading: what the files cannot say about themselves.
+        reserve_percent: Spinning reserve, of demand, in place of the case's.
+        **options: fields of `Reading`.
 
-    >>> load_commitment("kazarlis20").shape
-    (20, 24)
+    Returns:
+        The problem. Its `notes` say what was skipped or assumed.
+
+    Examples:
+        >>> load_commitment("kazarlis20").shape
+        (20, 24)
     """
+    from jaxpso.cases._unit_tables import read_unit_tables
+    from jaxpso.extend import validate
+    from jaxpso.problems import RowError
+    from jaxpso.problems.commitment import UnitCommitment
+
     tables = read_unit_tables(case, reading, **options)
     units, hours = dict(tables.units.columns), dict(tables.hours.columns)
     notes = tables.notes

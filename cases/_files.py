@@ -146,3 +146,20 @@ def parse_json(text: str, source: str) -> Any:
         raise InputError(f"{source}, row {error.lineno}: not valid JSON: {error.msg}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{source}: the JSON is nested too deeply, or a number too long") from None
+
+
+def read_text(path: str | os.PathLike[str], limit: int = 2**24) -> str:
+    """Read a text file in any usual encoding, as for a loader of your own.
+
+    Args:
+        path: the file. One that is missing, empty or not text raises `InputError`.
+        limit: the most bytes that it may have.
+
+    Returns:
+        Its text, without a byte-order mark and with plain line ends.
+
+    Examples:
+        >>> "def read_text" in read_text(__file__)
+        True
+    """
+    return decode(read_bytes(Path(path), limit), printable(path), None)[0]

@@ -1,30 +1,40 @@
-"""An interruptible-load problem from a case's tables and the options of `jaxpso il`."""
+"""Loading interruptible loads. `--help` reads the signature, so heavy imports are inside."""
 
-from __future__ import annotations
+from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
-from typing import Any, Unpack
-
-from jaxpso.cases._load_tables import read_load_tables
 from jaxpso.cases._reading import Reading, ReadingOptions
-from jaxpso.problems import RowError
-from jaxpso.problems.interruptible import InterruptibleLoads
+
+if TYPE_CHECKING:
+    from jaxpso.problems.interruptible import InterruptibleLoads
 
 
 def load_interruptible(
     case: Any,
     reading: Reading | None = None,
     *,
-    interruption_penalty: float = 1000.0,
+    interruption_penalty: Annotated[float, "COST"] = 1000.0,
     **options: Unpack[ReadingOptions],
-) -> InterruptibleLoads:
-    """Read a built-in name, a folder, a workbook, or {"loads": ..., "hours": ...}.
+) -> "InterruptibleLoads":
+    """Read tables of loads and hours as a curtailment problem.
 
-    `interruption_penalty` is charged for a load's second interruption, and doubles with each
-    further one. What the reader assumed is in the problem's `notes`.
+    Args:
+        case: a built-in name, a folder, a workbook, or {"loads": ..., "hours": ...}.
+        reading: what the files cannot say about themselves.
+        interruption_penalty: Charged for a load's second interruption; it doubles with each
+            further one.
+        **options: fields of `Reading`.
 
-    >>> load_interruptible("il19").shape
-    (19, 16)
+    Returns:
+        The problem. Its `notes` say what was skipped or assumed.
+
+    Examples:
+        >>> load_interruptible("il19").shape
+        (19, 16)
     """
+    from jaxpso.cases._load_tables import read_load_tables
+    from jaxpso.problems import RowError
+    from jaxpso.problems.interruptible import InterruptibleLoads
+
     name, loads, hours, notes = read_load_tables(case, reading, **options)
     try:
         return InterruptibleLoads(

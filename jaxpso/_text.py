@@ -1,6 +1,10 @@
 """Users' text and counts, made safe and short for a message. Every layer can use it."""
 
+import re
 from collections.abc import Iterable
+
+# Text that ends like this names a file, even a missing one, and is no list of buses or lines.
+FILE_NAME = re.compile(r"\.(csv|tsv|txt|json|xlsx?|dat)$", re.IGNORECASE)
 
 
 def printable(value: object) -> str:

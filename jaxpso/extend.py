@@ -9,6 +9,7 @@ from jaxpso._engine.scalars import NestedLoops, at, geometric, int32, put
 from jaxpso._engine.search import inside_trace
 from jaxpso._engine.swarm import Constraints
 from jaxpso._errors import as_option
+from jaxpso._registry import register
 
 __all__ = [
     "Archive",
@@ -32,6 +33,7 @@ __all__ = [
     "kernel_map",
     "put",
     "random",
+    "register",
     "tuned_jit",
     "validate",
     "whole_swarm",

@@ -9,7 +9,6 @@ the same command goes on.
 
 import argparse
 import dataclasses
-import inspect
 import sys
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,9 +18,10 @@ from typing import Any
 import numpy as np
 
 from jaxpso import InputError, Result, study
+from jaxpso._registry import PROBLEMS
 from jaxpso.cases import Reading
-from jaxpso.cli._app import PROBLEMS
 from jaxpso.cli._plot import save_plot
+from jaxpso.cli._report import load_report
 from jaxpso.cli._session import keep_compilations
 from jaxpso.study._words import amount, percent
 
@@ -90,10 +90,9 @@ class Bench:
             for index, row in enumerate(results.summary):
                 given = results.record["options"] | results.settings[index]
                 options = {k.replace("-", "_"): v for k, v in given.items() if v != "none"}
-                load = next(c.load for c in PROBLEMS if c.name == options["problem"])
-                own = {k: v for k, v in options.items() if k in inspect.signature(load).parameters}
                 seconds = results.seconds[index] / row["runs"]
-                report = load(reading=Reading(), **own)
+                entry = PROBLEMS[options["problem"]]
+                report = load_report(entry, options["case"], Reading(), options)
                 found.append(Trials(options, row, results.result(index), seconds, report))
         return found
 

@@ -88,6 +88,7 @@ def _document(answer: Answer, certificate: Certificate | None) -> str:
         "problem": answer.problem,
         "case": answer.case,
         "versions": library_versions(),
+        "notes": answer.report.notes,
         **answer.record,
         "best": {
             "cost": verdict.cost,
@@ -116,8 +117,6 @@ def _save(answer: Answer, document: str, folder: Path) -> None:
 def deliver(answer: Answer, output: Output, cancel: threading.Event) -> int:
     """Print the answer before anything that may be slow or fail. Returns the exit code."""
     report, certificate, abandoned = answer.report, None, False
-    for text in report.notes:
-        note(text)
     if not output.json:
         _print(answer)
     if output.certify and not cancel.is_set():

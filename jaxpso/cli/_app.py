@@ -5,10 +5,9 @@ from typing import Annotated
 import typer
 
 from jaxpso import __version__
-from jaxpso.cli import _cases, _commitment, _interruptible, _islanding, _pmu, _run
-from jaxpso.cli._options import checking_command, solving_command
-
-PROBLEMS = (_pmu.COMMAND, _commitment.COMMAND, _interruptible.COMMAND, _islanding.COMMAND)
+from jaxpso._registry import PROBLEMS
+from jaxpso.cli import _cases, _run
+from jaxpso.cli._commands import checking_command, solving_command
 
 app = typer.Typer(
     add_completion=False,
@@ -35,9 +34,10 @@ def _jaxpso(
     """Binary particle swarms for power systems, with checked answers. Try: jaxpso pmu ieee118"""
 
 
-for problem in PROBLEMS:
-    app.command(problem.name, help=problem.summary)(solving_command(problem))
-    check.command(problem.name, help=problem.answer_help)(checking_command(problem))
+for name, entry in PROBLEMS.items():
+    if command := entry.command:
+        app.command(name, help=command.summary)(solving_command(entry, command))
+        check.command(name, help=command.answer_help)(checking_command(entry, command))
 app.add_typer(check, name="check")
 app.command("run")(_run.run)
 app.command("cases")(_cases.cases)

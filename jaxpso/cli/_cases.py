@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from jaxpso._registry import PROBLEMS
 from jaxpso._text import printable
 from jaxpso.cases import built_ins
 
@@ -17,7 +18,10 @@ def cases(
     """List the built-in cases."""
     if as_json:
         fields = ("name", "problems", "summary", "credit", "stand_in")
-        typer.echo(json.dumps([{f: getattr(case, f) for f in fields} for case in built_ins()]))
+        listed = [{name: getattr(case, name) for name in fields} for case in built_ins()]
+        for row in listed:
+            row["notes"] = [row["stand_in"]] if row["stand_in"] else []
+        typer.echo(json.dumps(listed))
         return
     typer.echo(f"{'case':15}{'for':13}contents")
     for case in built_ins():
@@ -39,5 +43,7 @@ def template(
         typer.echo(f"note: {note}", err=True)
     for path in paths:
         typer.echo(f"wrote {printable(path)}")
-    command = {"units": "uc", "loads": "il"}.get(paths[0].stem, "pmu")
+    # Any other case is a grid, which the first problem takes.
+    known = (entry.problems for entry in built_ins() if entry.name == case.casefold())
+    command, *_ = next(known, PROBLEMS)
     typer.echo(f"Edit them, then run: jaxpso {command} {printable(shlex.quote(f'{folder}/'))}")

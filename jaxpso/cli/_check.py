@@ -2,14 +2,17 @@
 
 from typing import Any
 
+from jaxpso._registry import Entry
 from jaxpso.cases import Reading
 from jaxpso.cli import _session
 from jaxpso.cli._answer import Answer, check_destinations, deliver
-from jaxpso.cli._options import Command, Output
+from jaxpso.cli._options import Output
+from jaxpso.cli._report import load_report
+from jaxpso.cli._text import note
 
 
 def check_answer(
-    command: Command,
+    entry: Entry,
     case: str,
     given: str,
     reading: Reading,
@@ -18,11 +21,13 @@ def check_answer(
 ) -> int:
     """Score the user's answer, present it, and return the exit code."""
     check_destinations(output)
-    report = command.load(case, reading, **options)
+    report = load_report(entry, case, reading, options)
     with _session.silent_stdout():
         position, verdict = report.read(given, reading)
+    for text in report.notes:
+        note(text)
     word = "feasible" if verdict.feasible else "not feasible"
     summary = f"{word}; {report.cost_label}: {report.amount(verdict.cost)}"
-    answer = Answer(command.name, case, report, position, verdict, {"settings": options}, summary)
+    answer = Answer(entry.name, case, report, position, verdict, {"settings": options}, summary)
     with _session.interruptible() as cancel:
         return deliver(answer, output, cancel)

@@ -11,7 +11,6 @@ from matplotlib.figure import SubFigure
 
 from jaxpso.cli._text import plain
 from jaxpso.problems.interruptible import InterruptibleLoads
-from jaxpso.problems.interruptible._check import falls_short, spells
 
 _MET, _BROKEN = "#9ecae1", "#d62728"
 _ORDINALS = (("first", "#3182bd"), ("second", "#fdae6b"), ("third or later", "#756bb1"))
@@ -31,7 +30,7 @@ def _draw_power(axes: Axes, problem: InterruptibleLoads, position: np.ndarray) -
     curtailed_kw, required_kw = problem.curtailed_kw(position), problem.required_kw
     edges = np.arange(len(required_kw) + 1) - 0.5
     axes.stairs(curtailed_kw, edges, fill=True, color=_MET, label="curtailed")
-    if falls_short(curtailed_kw, required_kw).any():
+    if problem.short_hours(position).any():
         top = np.maximum(required_kw, curtailed_kw)
         axes.stairs(top, edges, baseline=curtailed_kw, fill=True, color=_BROKEN, label="short")
     axes.stairs(required_kw, edges, baseline=None, color="black", label="required")
@@ -42,9 +41,9 @@ def _draw_power(axes: Axes, problem: InterruptibleLoads, position: np.ndarray) -
 def _draw_schedule(axes: Axes, problem: InterruptibleLoads, position: np.ndarray) -> None:
     kinds = (*_ORDINALS, ("breaks its contract", _BROKEN))
     boxes: list[list[Any]] = [[] for _ in kinds]
-    for load, row in enumerate(position):
+    for load, spells in enumerate(problem.spells(position)):
         back_on = -math.inf
-        for count, (start, end) in enumerate(spells(row)):
+        for count, (start, end) in enumerate(spells):
             broken = (
                 end - start > problem.max_off_h[load] or start - back_on < problem.min_on_h[load]
             )

@@ -10,13 +10,16 @@ from jaxpso.cases import Reading, read_schedule
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import counted, table
 from jaxpso.problems.interruptible import InterruptibleLoads
-from jaxpso.problems.interruptible._check import falls_short, figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
 _ROWS_SHOWN = 200
 _HOURS_SHOWN = 168  # in a load's line of marks
+
+
+def _kw(value: float) -> str:
+    return f"{value:,.10g}"
 
 
 def _table(columns: Mapping[str, Any]) -> Table:
@@ -41,8 +44,8 @@ def _marks(row: np.ndarray) -> str:
 class InterruptibleReport(Report):
     problem: InterruptibleLoads
 
-    def __init__(self, problem: InterruptibleLoads) -> None:
-        super().__init__(problem, problem.notes)
+    def __init__(self, problem: InterruptibleLoads, options: Mapping[str, Any]) -> None:
+        super().__init__(problem, options)
         loads, hours = problem.shape
         self.figure_size = (8.5 if hours <= 48 else 13.0, min(4.0 + 0.16 * loads, 11.0))
 
@@ -51,7 +54,7 @@ class InterruptibleReport(Report):
         loads, hours = problem.shape
         return (
             f"{problem.name}: {counted(loads, 'interruptible load')} of "
-            f"{figure(problem.capacity_kw.sum())} kW in all, {counted(hours, 'hour')}"
+            f"{_kw(problem.capacity_kw.sum())} kW in all, {counted(hours, 'hour')}"
         )
 
     def _surplus_kw(self, position: np.ndarray) -> np.ndarray:
@@ -66,7 +69,7 @@ class InterruptibleReport(Report):
         )
         by_load = {
             "load": problem.loads,
-            "kW": list(map(figure, problem.capacity_kw)),
+            "kW": list(map(_kw, problem.capacity_kw)),
             "interruptions": interruptions.tolist(),
             "payment": list(map(self.amount, payments)),
             "penalty": list(map(self.amount, penalties)),
@@ -74,10 +77,10 @@ class InterruptibleReport(Report):
         }
         by_hour = {
             "hour": problem.hours,
-            "required kW": list(map(figure, problem.required_kw)),
-            "curtailed kW": list(map(figure, curtailed_kw)),
-            "surplus kW": list(map(figure, self._surplus_kw(position))),
-            "": np.where(falls_short(curtailed_kw, problem.required_kw), "short", "").tolist(),
+            "required kW": list(map(_kw, problem.required_kw)),
+            "curtailed kW": list(map(_kw, curtailed_kw)),
+            "surplus kW": list(map(_kw, self._surplus_kw(position))),
+            "": np.where(problem.short_hours(position), "short", "").tolist(),
         }
         total = (
             f"payment {self.amount(payments.sum())} + penalty {self.amount(penalties.sum())} for "

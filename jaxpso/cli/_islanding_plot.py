@@ -10,9 +10,7 @@ from matplotlib.figure import SubFigure
 from matplotlib.lines import Line2D
 
 from jaxpso.cli._network_plot import draw_lines, label_buses, layout, marker_area
-from jaxpso.problems.islanding import Candidate
-from jaxpso.problems.islanding._check import Parts
-from jaxpso.problems.islanding._rules import Rules
+from jaxpso.problems.islanding import Candidate, Islanding
 
 # After Okabe and Ito, without the reds, which mark the cuts.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31", "#7b68c8", "#a6b727")
@@ -20,12 +18,12 @@ _CUT, _DEAD, _INK = "#d62728", "#8a8f98", "#1d232b"
 _MOST_IN_LEGEND = 12
 
 
-def _palette(parts: Parts) -> np.ndarray:
-    """(parts, 4) colours."""
-    live = [to_rgba(colour) for colour in _COLOURS[: parts.live]]
-    if parts.live > len(_COLOURS):
-        live = list(colormaps["turbo"](np.arange(parts.live) * 0.382 % 1 * 0.8))
-    return np.array([*live, *[to_rgba(_DEAD)] * (parts.count - parts.live)])
+def _palette(count: int, live: int) -> np.ndarray:
+    """(count, 4) colours; the parts after the first `live` are dead."""
+    colours = [to_rgba(colour) for colour in _COLOURS[:live]]
+    if live > len(_COLOURS):  # steps of the golden angle keep neighbours apart
+        colours = list(colormaps["turbo"](np.arange(live) * 0.382 % 1 * 0.8))
+    return np.array([*colours, *[to_rgba(_DEAD)] * (count - live)])
 
 
 def _key(label: str, marker: str, colour: object, edge: object = "none", line: str = "") -> Line2D:
@@ -34,10 +32,10 @@ def _key(label: str, marker: str, colour: object, edge: object = "none", line: s
     )
 
 
-def draw_split(figure: SubFigure, rules: Rules, split: Candidate) -> None:
-    grid, closed = rules.grid, split.position.astype(bool)
-    parts, places, area = Parts(rules, closed), layout(grid), marker_area(grid)
-    palette, axes = _palette(parts), figure.add_subplot()
+def draw_split(figure: SubFigure, problem: Islanding, split: Candidate) -> None:
+    grid, rules, closed = problem.grid, problem.rules, split.position.astype(bool)
+    parts, places, area = problem.parts(closed), layout(grid), marker_area(grid)
+    palette, axes = _palette(parts.count, parts.live), figure.add_subplot()
     colour, segments = palette[parts.label], places[rules.pairs]
     width = float(np.clip(20 / grid.n_buses**0.5, 0.4, 1.6))
     draw_lines(axes, grid, places)

@@ -1,21 +1,17 @@
 """A split, and the table of other candidates, as text, JSON and CSV."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpso._engine.problem import Check
-from jaxpso._engine.result import Result
 from jaxpso.cases import Reading, read_split
-from jaxpso.cases._islanding import closed_lines
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import counted, listed, table
-from jaxpso.extend import Searcher
 from jaxpso.problems.grid import BusName
 from jaxpso.problems.islanding import Candidate, Islanding, Shortlist
-from jaxpso.problems.islanding._check import Parts, assess
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
@@ -56,33 +52,29 @@ def _as_fields(split: Candidate) -> dict[str, Any]:
 
 class IslandingReport(Report):
     problem: Islanding
+    details: Shortlist | None
 
-    def __init__(self, problem: Islanding, *, any_count: bool) -> None:
-        """With `any_count`, a split to be checked may have any number of islands from 2 on."""
-        super().__init__(problem, problem.notes)
-        self.any_count = any_count
-        self.shortlist: Shortlist | None = None
+    def __init__(self, problem: Islanding, options: Mapping[str, Any]) -> None:
+        super().__init__(problem, options)
         self.given: Candidate | None = None
-        rules = problem._rules
+        rules = problem.rules
         self.weighted = bool((rules.priority[rules.load_mw > 0] != 1).any())
-        self.cost_label = "MW shed, times priority" if self.weighted else "MW shed"
-        if rules.objective == "disruption":
-            self.cost_label = "MW on opened lines"
-
-    def search(self, solve: Callable[..., Result]) -> Result:
-        vars(solve).update(deadline=self.deadline, cancel=self.cancel, best_only=False)
-        result, self.shortlist = self.problem.finish(cast(Searcher, solve))
-        return result
+        self.cost_label = problem.cost_unit
 
     def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
         grid = self.problem.grid
         given = read_split(answer, grid, reading)
         self.notes += given.notes
-        closed = closed_lines(grid, given.opened).astype(bool)
-        parts = Parts(self.problem._rules, closed)
-        if self.any_count:
-            self.problem = self.problem._changed(islands=max(parts.live, 2))
-        split = assess(self.problem._rules, closed, given.shed, given.dispatch_mw)
+        position = self.problem.opening(
+            (a, b) for a, b in map(grid.names_of, grid.lines[given.opened])
+        )
+        parts = self.problem.parts(position)
+        if self.options.get("islands") is None:  # any number from 2 on will do
+            self.problem = self.problem.with_islands(max(parts.live, 2))
+        shed = None if given.shed is None else grid.names_of(np.flatnonzero(given.shed))
+        output = given.dispatch_mw
+        dispatch = None if output is None else dict(zip(grid.buses, output.tolist(), strict=True))
+        split = self.problem.assess(position, shed, dispatch)
         if given.island is not None:
             check = split.check
             broken = (*_mismatches(given.island, parts.label), *check.broken)
@@ -94,9 +86,7 @@ class IslandingReport(Report):
         return split.position, split.check
 
     def _split(self, position: np.ndarray) -> Candidate:
-        return self.given or (
-            self.shortlist.best if self.shortlist else self.problem.assess(position)
-        )
+        return self.given or (self.details.best if self.details else self.problem.assess(position))
 
     def title(self) -> str:
         grid = self.problem.grid
@@ -107,7 +97,7 @@ class IslandingReport(Report):
         """Number, buses, and MW of generation, load and served load."""
         grid, shed = self.problem.grid, set(split.shed)
         for number, buses in enumerate(split.islands):
-            served = self.problem._rules.load_mw[grid.index_of(set(buses) - shed)].sum()
+            served = self.problem.rules.load_mw[grid.index_of(set(buses) - shed)].sum()
             powers = split.generation_mw[number], split.load_mw[number], round(served, 6)
             yield number + 1, len(buses), *powers
 
@@ -126,7 +116,7 @@ class IslandingReport(Report):
 
     def _capacity(self, split: Candidate) -> str:
         if split.loading is None:
-            return f"capacity check: not run ({self.problem._rules.unchecked})"
+            return f"capacity check: not run ({self.problem.rules.unchecked})"
         loading = f"the busiest line is at {100 * split.loading:.1f} % of its rating"
         text = f"capacity check: passed; {loading}"
         if not split.check.feasible:
@@ -135,7 +125,7 @@ class IslandingReport(Report):
             unit = "MW times priority" if self.weighted else "MW"
             more = f"shedding {_mw(split.congestion)} {unit} more than the islands' balance needs"
             text = f"capacity check: within ratings only by {more}; {loading}"
-        if (found := self.shortlist) and len(found.rejected):
+        if (found := self.details) and len(found.rejected):
             text += (
                 f"\n  {counted(len(found.rejected), 'split')} could not keep within ratings "
                 f"without more shedding ({counted(found.searches, 'search', 'searches')})"
@@ -143,7 +133,7 @@ class IslandingReport(Report):
         return text
 
     def _candidates(self, splits: Sequence[Candidate]) -> str:
-        rules = self.problem._rules
+        rules = self.problem.rules
         columns: dict[str, Callable[[Candidate], str]] = {
             "served MW": lambda split: _mw(split.served_mw)
         }
@@ -172,7 +162,7 @@ class IslandingReport(Report):
         return table(("#", *columns), rows, left=range(first_text, len(columns) + 1))
 
     def text(self, position: np.ndarray) -> str:
-        split, rules = self._split(position), self.problem._rules
+        split, rules = self._split(position), self.problem.rules
         header = "island", "buses", f"{rules.generation} MW", "load MW", "served MW"
         rows = [(*row[:2], *map(_mw, row[2:])) for row in self._island_rows(split)]
         dispatch = [f"{bus}={mw:.2f}" for bus, mw in split.dispatch.items()]
@@ -188,7 +178,7 @@ class IslandingReport(Report):
             self._figures(split),
             self._capacity(split),
         ]
-        if self.shortlist and len(splits := self.shortlist.candidates) > 1:
+        if self.details and len(splits := self.details.candidates) > 1:
             lines += ["", f"the best {len(splits)} splits:", self._candidates(splits)]
         return "\n".join(lines)
 
@@ -196,12 +186,12 @@ class IslandingReport(Report):
         return _as_fields(self._split(position))
 
     def extras(self) -> dict[str, Any]:
-        rules = self.problem._rules
+        rules = self.problem.rules
         extras: dict[str, Any] = {
             "generation": rules.generation,
             "capacity_check": {"ran": self.problem.line_limits, "why_not": rules.unchecked or None},
         }
-        if found := self.shortlist:
+        if found := self.details:
             extras["searches"] = found.searches
             extras["candidates"] = [
                 {"cost": split.check.cost, "feasible": split.check.feasible, **_as_fields(split)}
@@ -230,7 +220,7 @@ class IslandingReport(Report):
                 ",".join(_lines(one)),
                 ",".join(map(str, one.shed)),
             )
-            for rank, one in enumerate(self.shortlist.candidates if self.shortlist else [split], 1)
+            for rank, one in enumerate(self.details.candidates if self.details else [split], 1)
         ]
         return {
             "islands": (("bus", "island", "shed", "dispatch_mw"), buses),
@@ -241,7 +231,7 @@ class IslandingReport(Report):
     def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
         from jaxpso.cli._islanding_plot import draw_split
 
-        draw_split(figure, self.problem._rules, self._split(position))
+        draw_split(figure, self.problem, self._split(position))
 
 
 def _mismatches(claimed: np.ndarray, actual: np.ndarray) -> Iterator[str]:

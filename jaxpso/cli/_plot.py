@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxpso._engine.result import History, Result
+from jaxpso._engine.result import Result
 from jaxpso._storage import write_atomically
 from jaxpso.cli._report import Report
 from jaxpso.cli._text import plain
@@ -29,23 +29,34 @@ STYLE = {
 _CONVERGENCE_WIDTH = 3.8
 
 
-def _draw_convergence(axes: Axes, history: History, used: int, label: str) -> None:
-    shown = slice(int(np.searchsorted(history.iteration, max(used, 1))) + 1)
-    feasible = (history.violation[:, shown] == 0).any()
-    if feasible:  # a run counts as infinitely costly until it is feasible
+def _curves(result: Result | None, label: str) -> tuple[np.ndarray, np.ndarray, int, str] | None:
+    """Iterations, the best, median and worst run at each, the run count and the axis label.
+
+    None if there is no history, or if it would be one flat line.
+    """
+    if result is None or (history := result.history) is None:
+        return None
+    shown = slice(int(np.searchsorted(history.iteration, max(result.iterations.max(), 1))) + 1)
+    if (history.violation[:, shown] == 0).any():  # a run is infinitely costly until it is feasible
         values = np.where(history.violation == 0, history.cost, np.inf)
     else:
         values, label = history.violation, "violation"
-    low, middle, high = np.quantile(values[:, shown], [0, 0.5, 1], axis=0, method="lower")
-    steps = history.iteration[shown]
+    curves = np.quantile(values[:, shown], [0, 0.5, 1], axis=0, method="lower")
+    drawn = curves[np.isfinite(curves)]
+    if np.allclose(drawn, drawn[:1], rtol=1e-6, atol=0):  # the search scores in float32
+        return None
+    return history.iteration[shown], curves, len(values), label
+
+
+def _draw_convergence(
+    axes: Axes, steps: np.ndarray, curves: np.ndarray, runs: int, label: str
+) -> None:
+    low, middle, high = curves
     dots = "o" if len(steps) < 12 else None
-    if len(values) > 1:
+    if runs > 1:
         axes.fill_between(steps, low, high, alpha=0.2, linewidth=0, label="best to worst")
         axes.plot(steps, middle, label="median run", marker=dots, markersize=3)
     axes.plot(steps, low, color="black", label="best run", marker=dots, markersize=3)
-    if feasible and high[0] == low[-1]:
-        text = "found in the first step" + " of every run" * (len(values) > 1)
-        axes.text(0.5, 0.44, text, ha="center", color="gray", transform=axes.transAxes)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.set(title="Convergence", xlabel="iteration", ylabel=label)
     axes.legend()
@@ -56,7 +67,7 @@ def save_plot(path: Path, report: Report, position: np.ndarray, result: Result |
     image = io.BytesIO()
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        if result is None or result.history is None:
+        if (curves := _curves(result, report.cost_label)) is None:
             figure = Figure((width, height), layout="constrained")
             report.draw(figure.add_subfigure(figure.add_gridspec()[0]), position)
         else:
@@ -64,8 +75,7 @@ def save_plot(path: Path, report: Report, position: np.ndarray, result: Result |
             parts = figure.add_gridspec(1, 2, width_ratios=(width, _CONVERGENCE_WIDTH))
             answer, runs = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
             report.draw(answer, position)
-            axes = runs.add_subplot(box_aspect=1)
-            _draw_convergence(axes, result.history, result.iterations.max(), report.cost_label)
+            _draw_convergence(runs.add_subplot(box_aspect=1), *curves)
         figure.suptitle(plain(report.title()), fontsize=12)
         figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,12 +1,12 @@
 """A placement as text, JSON and tables."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpso._engine.problem import Check
-from jaxpso._engine.result import Result
+from jaxpso._errors import InputError
 from jaxpso.cases import Reading, read_buses
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import counted, listed, plain
@@ -17,19 +17,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
 _MOVES_SHOWN = 10
+_MOST_ALTERNATIVES = 1000
 _SURVIVES = {"pmu-loss": "any one PMU lost", "line-outage": "any one line out"}
 
 
 class PmuReport(Report):
     problem: PmuPlacement
+    details: np.ndarray | None  # (count, N): the alternatives
 
-    def __init__(self, problem: PmuPlacement, alternatives: int) -> None:
-        super().__init__(problem, problem.grid.notes)
-        self.grid, self.wanted = problem.grid, alternatives
-        self.others: np.ndarray | None = None  # (count, N), after a search
-        self.priced = bool((problem.costs[~problem.existing] != 1).any())
-        counting = "new PMUs" if problem.existing.any() else "PMUs"
-        self.cost_label = "cost" if self.priced else counting
+    def __init__(self, problem: PmuPlacement, options: Mapping[str, Any]) -> None:
+        super().__init__(problem, options)
+        if not 0 <= options.get("alternatives", 0) <= _MOST_ALTERNATIVES:
+            raise InputError(f"--alternatives must be from 0 to {_MOST_ALTERNATIVES:,}")
+        self.grid = problem.grid
+        priced = (problem.costs[~problem.existing] != 1).any()
+        self.cost_label = "cost" if priced else problem.cost_unit
         self.figure_size = (8.0, 5.5) if self.grid.n_buses <= 60 else (12.0, 8.0)
 
     def _names(self, chosen: np.ndarray) -> list[BusName]:
@@ -51,13 +53,6 @@ class PmuReport(Report):
     def amount(self, cost: float) -> str:
         return f"{cost:,.12g}"
 
-    def search(self, solve: Callable[..., Result]) -> Result:
-        slow_to_list = self.wanted and self.grid.n_buses > 1000
-        result = solve(self.problem, share=0.97 if slow_to_list else 1.0)
-        hurried = slow_to_list and self.cancel.is_set()
-        self.others = self.problem.alternatives(result, 0 if hurried else self.wanted)
-        return result
-
     def text(self, position: np.ndarray) -> str:
         problem, new = self.problem, self._new(position)
         noun = "new PMU" if problem.existing.any() else "PMU"
@@ -70,9 +65,9 @@ class PmuReport(Report):
         if deduced := int((observed & (problem.sightings(position) == 0)).sum()):
             seen += f", {deduced:,} of them through zero injection"
         lines.append(f"{seen}; redundancy (SORI) {problem.sori(position):,}")
-        if self.others is not None and len(self.others):
+        if self.details is not None and len(self.details):
             lines.append("\nequally cheap alternatives:")
-            lines += [self._difference(position, other) for other in self.others]
+            lines += [self._difference(position, other) for other in self.details]
         return "\n".join(lines)
 
     def _difference(self, position: np.ndarray, other: np.ndarray) -> str:
@@ -99,10 +94,10 @@ class PmuReport(Report):
     def extras(self) -> dict[str, Any]:
         problem = self.problem
         extras: dict[str, Any] = {"zero_injection_buses": self._names(problem.zero_injection)}
-        if self.others is not None:
+        if self.details is not None:
             extras["alternatives"] = [
                 {"buses": problem.buses(other), "sori": problem.sori(other)}
-                for other in self.others
+                for other in self.details
             ]
         return extras
 
@@ -119,10 +114,10 @@ class PmuReport(Report):
         tables: dict[str, Table] = {
             "placement": (tuple(columns), list(zip(*columns.values(), strict=True)))
         }
-        if self.others is not None:
+        if self.details is not None:
             rows = [
                 (number, sori, bus)
-                for number, other in enumerate(self.others, 1)
+                for number, other in enumerate(self.details, 1)
                 for sori in [problem.sori(other)]
                 for bus in problem.buses(other)
             ]

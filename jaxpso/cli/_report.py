@@ -1,13 +1,13 @@
 """What the command line needs to know about a problem in order to present its answers."""
 
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpso._engine.problem import Check
-from jaxpso._engine.result import Result
+from jaxpso._registry import Entry, load
 from jaxpso.cases import Reading
 
 if TYPE_CHECKING:
@@ -20,9 +20,9 @@ class Report:
     """A loaded case. Each problem's subclass says how an answer is printed, saved and drawn.
 
     Attributes:
-        notes: what the user should hear about the reading of the case.
-        cancel: set by Ctrl-C during `search`.
-        deadline: of `search`, on `time.monotonic()`.
+        options: the problem's own, as the command got them.
+        notes: what the user should hear about the reading of the case, and of an answer.
+        details: what the problem's `finish` gave beside the runs; None without a search.
         cost_label: what the cost is, as in "best cost" and on the convergence plot.
         figure_size: of the answer's part of the plot, in inches.
     """
@@ -30,9 +30,9 @@ class Report:
     cost_label = "cost"
     figure_size = (9.0, 6.0)
 
-    def __init__(self, problem: Any, notes: Sequence[str] = ()) -> None:
-        self.problem, self.notes = problem, list(notes)
-        self.cancel, self.deadline = threading.Event(), float("inf")
+    def __init__(self, problem: Any, options: Mapping[str, Any]) -> None:
+        self.problem, self.options, self.notes = problem, options, list(problem.notes)
+        self.details: Any = None
 
     def title(self) -> str:
         """One line on the case, such as "ieee14: 14 buses, 20 lines"."""
@@ -60,13 +60,13 @@ class Report:
     def amount(self, cost: float) -> str:
         return f"{cost:,.2f}"
 
-    def search(self, solve: Callable[..., Result]) -> Result:
-        """Find the answers. `solve(problem, share=1.0)` may use that share of the time left.
-
-        Override it to keep alternatives from the result, or to search more than once.
-        """
-        return solve(self.problem)
-
     def extras(self) -> dict[str, Any]:
         """Further top-level fields of the JSON, such as alternatives."""
         return {}
+
+
+def load_report(entry: Entry, case: str, reading: Reading, options: Mapping[str, Any]) -> Report:
+    """Read a case of a problem that has a command. Keys that its loader lacks are only kept."""
+    assert entry.command is not None
+    problem = load(entry, case, reading, {n: v for n, v in options.items() if n in entry.options})
+    return resolve_name(entry.command.report)(problem, options)

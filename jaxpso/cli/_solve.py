@@ -1,6 +1,5 @@
-"""What the four solving commands do."""
+"""What the solving commands do."""
 
-import math
 import time
 from typing import Any
 
@@ -12,11 +11,13 @@ from jaxpso._engine.driver import Control
 from jaxpso._engine.result import Result
 from jaxpso._engine.solve import Job, make_job
 from jaxpso._engine.swarm import described
+from jaxpso._registry import Entry
+from jaxpso._searches import Searches
 from jaxpso.cases import Reading
 from jaxpso.cli import _session
 from jaxpso.cli._answer import Answer, check_destinations, deliver
-from jaxpso.cli._options import Command, Output, Search
-from jaxpso.cli._report import Report
+from jaxpso.cli._options import Output, Search
+from jaxpso.cli._report import Report, load_report
 from jaxpso.cli._text import counted, note
 
 _SWARM_OPTIONS = ("particles", "inertia", "cognitive", "social", "v_max")
@@ -49,7 +50,7 @@ def _summary(report: Report, figures: dict[str, Any], method: str, seconds: floa
 
 
 def solve_case(
-    command: Command,
+    entry: Entry,
     case: str,
     reading: Reading,
     options: dict[str, Any],
@@ -63,20 +64,24 @@ def solve_case(
     check_destinations(output)
     _session.keep_compilations()
     key = validate.typed_key(search.seed)
-    report = command.load(case, reading, **options)
+    report = load_report(entry, case, reading, options)
     for text in report.notes:
         note(text)
-    report.notes.clear()
+
+    def remark(text: str) -> None:
+        report.notes.append(text)
+        note(text)
+
     if search.method == "hybrid" and search.constraints not in (None, "rank"):
-        note(
+        remark(
             f"this is the hybrid swarm with --constraints {search.constraints}; "
             "add --method classic for the paper's algorithm"
         )
     changes = {name: v for name in _SWARM_OPTIONS if (v := getattr(search, name)) is not None}
-    jobs: list[Job] = []
+    finishing = {name: value for name, value in options.items() if name not in entry.options}
 
-    def solve(problem: Any, share: float = 1.0) -> Result:
-        job = make_job(
+    def job_for(problem: Any) -> Job:
+        return make_job(
             problem,
             method=search.method,
             constraints=search.constraints,
@@ -86,23 +91,19 @@ def solve_case(
             timed=search.time_limit is not None,
             history=256 if output.plot else False,
         )
-        jobs.append(job)
-        now = time.monotonic()
-        until = now + share * (deadline - now) if math.isfinite(deadline) else deadline
-        return job.run(key, Control(until, progress=progress, cancel=cancel))
 
     def label(best: float) -> str:
         return f"{report.cost_label} so far: {report.amount(best)}"
 
     with _session.interruptible() as cancel:
-        report.cancel, report.deadline = cancel, deadline
         with _session.progress_bar(label) as progress, _session.silent_stdout():
-            result = report.search(solve)
-        seconds, job = time.monotonic() - began, jobs[-1]
+            searches = Searches(job_for, key, Control(deadline, progress=progress, cancel=cancel))
+            result, report.details = searches.finish(report.problem, **finishing)
+        seconds, job = time.monotonic() - began, searches.last_job
         if cancel.is_set():
-            note("interrupted; this is the best so far")
+            remark("interrupted; this is the best so far")
         elif not job.open_ended and len(result.cost) < job.runs:
-            note(f"the time ran out after {len(result.cost):,} of {job.runs:,} runs had begun")
+            remark(f"the time ran out after {len(result.cost):,} of {job.runs:,} runs had begun")
 
         figures = _statistics(result)
         settings = {
@@ -126,5 +127,5 @@ def solve_case(
         summary = _summary(report, figures, search.method, seconds)
         with _session.silent_stdout():
             verdict = report.problem.check(position)
-        answer = Answer(command.name, case, report, position, verdict, record, summary, result)
+        answer = Answer(entry.name, case, report, position, verdict, record, summary, result)
         return deliver(answer, output, cancel)

@@ -56,6 +56,9 @@ def run_study(
             if saved:
                 note(f"{saved[-1]:,} of {runs:,} runs are saved; {_GO_ON}")
             raise
+    for text in results.record["notes"]:
+        if text not in study.record["notes"]:
+            note(text)
     if not results.complete:
         note(f"interrupted with {saved[-1]:,} of {runs:,} runs saved; {_GO_ON}")
         return _INTERRUPTED

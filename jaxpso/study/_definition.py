@@ -13,14 +13,14 @@ import numpy as np
 
 from jaxpso._engine import validate
 from jaxpso._errors import InputError
+from jaxpso._registry import PROBLEMS
 from jaxpso._text import printable, quoted
-from jaxpso.cases._files import decode, read_bytes
+from jaxpso.cases import read_text
 from jaxpso.study import _options
-from jaxpso.study._options import PROBLEMS, READING, SEARCH, UNSWEPT
+from jaxpso.study._options import READING, SEARCH, UNSWEPT
 
 FORMAT = 1
 MOST_SETTINGS = 100_000
-_FILE_BYTES = 2**24
 _UNSET = ("default", "none")  # TOML has no null
 
 Label = str | int | float | bool
@@ -107,13 +107,17 @@ def _require_known(keys: Mapping[str, str], problem: Any) -> None:
     valid = ["problem", "sweep", *SEARCH, *UNSWEPT]
     if problem is None or isinstance(problem, str):
         owners = PROBLEMS if problem is None else [problem]
-        valid += ["case", *READING, *(n for owner in owners for n in _options.own_options(owner))]
+        own = [name for owner in owners for name in _options.own_options(owner)]
+        valid += ["case", *READING * any(PROBLEMS[owner].takes_reading for owner in owners)]
+        if problem and (taken := [name for name in own if name in (*valid, *READING)]):
+            raise InputError(f"{problem}'s option {taken[0]} is a key of every study; rename it")
+        valid += own
     for name, key in keys.items():
         if name in valid:
             continue
         owner = next((other for other in PROBLEMS if name in _options.own_options(other)), None)
         if not isinstance(problem, str | None) and (owner or name in ("case", *READING)):
-            raise InputError(f"{key} is for built-in problems; a Problem brings its own data")
+            raise InputError(f"{key} is for named problems; a Problem brings its own data")
         guess = _options.nearest(name, valid)
         guess = guess.replace("_", "-") if "-" in str(key) else guess
         what = f"is an option of {owner}, not of {problem}" if owner else "is not a key of a study"
@@ -172,7 +176,7 @@ def read_definition(source: Source) -> Definition:
     if not isinstance(source, (str, os.PathLike)):
         raise InputError(f"a study is a TOML file or a mapping, not {type(source).__name__}")
     path, shown = Path(source).expanduser(), printable(source)
-    text, _ = decode(read_bytes(path, _FILE_BYTES), shown, None)
+    text = read_text(path)
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -5,7 +5,6 @@ import io
 import textwrap
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -53,47 +52,64 @@ def _wrapped(name: str) -> str:
     return textwrap.fill(name, 56, max_lines=2)
 
 
-def _band(axes: Axes, iteration: np.ndarray, values: np.ndarray, line: dict[str, Any]) -> None:
-    """`values` is (runs, points), and not finite where a run has no cost yet."""
+def _band(values: np.ndarray) -> np.ndarray:
+    """(3, points) quantiles of (runs, points) values, not finite where a run has no cost yet."""
     known = np.isfinite(values)
-    low, middle, high = bands = np.full((3, len(iteration)), np.nan)
+    bands = np.full((3, values.shape[1]), np.nan)
     for point in np.flatnonzero(known.any(axis=0)):
         bands[:, point] = np.quantile(values[known[:, point], point], [0.1, 0.5, 0.9])
-    axes.fill_between(iteration, low, high, color=line["color"], alpha=0.14, linewidth=0)
-    axes.plot(iteration, middle, marker="o" if len(iteration) < 12 else "", markersize=3, **line)
+    return bands
 
 
-def convergence(histories: Mapping[str, History]) -> Figure:
-    """The median and middle 80 % of the feasible runs, beside their share if it is ever low."""
-    feasible = {name: history.violation == 0 for name, history in histories.items()}
-    some, always = any(f.any() for f in feasible.values()), all(f.all() for f in feasible.values())
-    rows = (len(histories) + 1) // 2
-    figure = Figure((_WIDTH, 3.3 + 0.22 * rows), layout="constrained")
-    if some and not always:
-        costs, shares = figure.subplots(1, 2, width_ratios=(2, 1), sharex=True)
-        shares.set(xlabel="iteration", ylabel="runs feasible", ylim=(-0.03, 1.03))
-        shares.yaxis.set_major_formatter(PercentFormatter(1))
-    else:
-        costs, shares = figure.subplots(), None
-    for colour, dashes, (name, history) in zip(COLOURS, _DASHES, histories.items(), strict=False):
-        line: dict[str, Any] = {"color": colour, "linestyle": dashes}
-        values = np.where(feasible[name], history.cost, np.inf) if some else history.violation
-        _band(costs, history.iteration, values, line)
-        if shares is not None:
-            shares.plot(history.iteration, feasible[name].mean(axis=0), **line)
-    costs.set(xlabel="iteration", ylabel="best feasible cost" if some else "least violation")
+def _level(curves: np.ndarray) -> bool:
+    drawn = [curve[np.isfinite(curve)] for curve in curves]
+    return all(np.allclose(curve, curve[:1], rtol=1e-6, atol=0) for curve in drawn)
+
+
+def convergence(histories: Mapping[str, History], unit: str) -> Figure | None:
+    """The median and middle 80 % of the feasible runs, beside their share if that changes.
+
+    A panel whose lines would all be level is left out; None if neither is left.
+    """
+    feasible = [history.violation == 0 for history in histories.values()]
+    some = any(flags.any() for flags in feasible)
+    bands = [
+        _band(np.where(flags, history.cost, np.inf) if some else history.violation)
+        for flags, history in zip(feasible, histories.values(), strict=True)
+    ]
+    shares = [flags.mean(axis=0)[None] for flags in feasible]
+    label = f"best feasible cost{unit}" if some else "least violation"
+    panels = {label: bands, "runs feasible": shares}
+    panels = {name: curves for name, curves in panels.items() if not all(map(_level, curves))}
+    if not panels:
+        return None
+    figure = Figure((_WIDTH, 3.3 + 0.22 * ((len(histories) + 1) // 2)), layout="constrained")
+    widths = (2, 1)[: len(panels)]
+    (row,) = figure.subplots(1, len(panels), width_ratios=widths, sharex=True, squeeze=False)
+    for axes, (name, curves) in zip(row, panels.items(), strict=True):
+        axes.set(xlabel="iteration", ylabel=name)
+        for colour, dashes, history, band in zip(
+            COLOURS, _DASHES, histories.values(), curves, strict=False
+        ):
+            steps = history.iteration
+            axes.fill_between(steps, band[0], band[-1], color=colour, alpha=0.14, linewidth=0)
+            dots = "o" if len(steps) < 12 else ""
+            axes.plot(steps, band[len(band) // 2], color=colour, ls=dashes, marker=dots, ms=3)
+        if curves is shares:
+            axes.set_ylim(-0.03, 1.03)
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
     lengths = [max(history.iteration[-1], 1) for history in histories.values()]
     if max(lengths) > 8 * min(lengths):
-        costs.set_xscale("symlog", linthresh=1, linscale=0.3)
-        costs.set_xlim(left=0)
-        costs.xaxis.set_major_formatter(ScalarFormatter())
+        axes.set_xscale("symlog", linthresh=1, linscale=0.3)
+        axes.set_xlim(left=0)
+        axes.xaxis.set_major_formatter(ScalarFormatter())
     else:
-        costs.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    figure.legend(costs.lines, map(_wrapped, histories), loc="outside lower left", ncols=2)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    figure.legend(axes.lines, map(_wrapped, histories), loc="outside lower left", ncols=2)
     return figure
 
 
-def _shares(figure: Figure, axes: Axes, cost: np.ndarray, counts: np.ndarray) -> None:
+def _shares(figure: Figure, axes: Axes, cost: np.ndarray, counts: np.ndarray, unit: str) -> None:
     shares = counts / counts.sum(axis=1, keepdims=True)
     colours = [*matplotlib.colormaps["viridis"](np.linspace(0, 0.95, len(cost))), "#bbbbbb"]
     names, left = [*map(amount, cost), "infeasible"], shares.cumsum(axis=1) - shares
@@ -104,10 +120,10 @@ def _shares(figure: Figure, axes: Axes, cost: np.ndarray, counts: np.ndarray) ->
         )
     axes.set(xlabel="share of runs", xlim=(0, 1))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(loc="outside lower center", ncols=6, title="final cost")
+    figure.legend(loc="outside lower center", ncols=6, title=f"final cost{unit}")
 
 
-def _boxes(axes: Axes, tallies: list[Tally]) -> None:
+def _boxes(axes: Axes, tallies: list[Tally], unit: str) -> None:
     marks = np.array([tally.quantiles([0, 0.25, 0.5, 0.75, 1]) for tally in tallies])
     best, low, middle, high, worst = np.where(np.isfinite(marks), marks, np.nan).T
     rows = np.arange(len(tallies))
@@ -118,10 +134,10 @@ def _boxes(axes: Axes, tallies: list[Tally]) -> None:
         if tally.feasible < tally.runs:
             text = f" {tally.runs - tally.feasible:,} of {tally.runs:,} infeasible"
             axes.text(1, row, text, transform=axes.get_yaxis_transform(), va="center", size=8)
-    axes.set(xlabel="final cost of feasible runs: best, quartiles, median and worst")
+    axes.set(xlabel=f"final cost{unit} of feasible runs: best, quartiles, median and worst")
 
 
-def distributions(tallies: Mapping[str, Tally]) -> Figure:
+def distributions(tallies: Mapping[str, Tally], unit: str) -> Figure:
     """Shares at each cost if there are few costs; else a box for each setting, or a histogram."""
     each = list(tallies.values())
     few = all(len(tally.cost) <= 10 * _FEW_LEVELS for tally in each)  # before ties are joined
@@ -130,14 +146,14 @@ def distributions(tallies: Mapping[str, Tally]) -> Figure:
         figure = Figure((_WIDTH, 2.6), layout="constrained")
         axes = figure.subplots()
         axes.hist(each[0].cost, min(40, len(each[0].cost)), weights=each[0].count, color=COLOURS[0])
-        axes.set(xlabel="final cost", ylabel="feasible runs")
+        axes.set(xlabel=f"final cost{unit}", ylabel="feasible runs")
         return figure
     figure = Figure((_WIDTH, 0.75 + 0.6 * few + 0.28 * len(each)), layout="constrained")
     axes = figure.subplots()
     if few:
-        _shares(figure, axes, *levels(each))
+        _shares(figure, axes, *levels(each), unit)
     else:
-        _boxes(axes, each)
+        _boxes(axes, each, unit)
     axes.set_yticks(range(len(each)), map(_wrapped, tallies))
     axes.set_ylim(len(each) - 0.4, -0.6)
     return figure

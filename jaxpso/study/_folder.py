@@ -25,25 +25,18 @@ RECORD, BOUNDS = "study.json", "bounds.json"
 OUTPUTS = ("runs.csv", "positions.npz", "summary.csv", "comparisons.csv", "report.html")
 _KIND = "study chunk"
 _CHUNK = re.compile(r"([0-9]+)-([0-9]+)-([0-9]+)\.npz")
-_DECISIVE_VERSIONS = ("jaxpso", "jax", "jaxlib", "backend")
-_HASHED = {"schedules": "schedule", "code": "code for the problem"}
 
 Arrays = dict[str, np.ndarray]
 
 
-def _difference(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """The first thing that makes two studies' results differ."""
-    if list(saved["sweep"].items()) != list(wanted["sweep"].items()):
-        return "a different sweep"
-    if saved["cases"] != wanted["cases"]:
-        return "a different problem, case data or options of the case"
-    for was, now in zip(saved["settings"], wanted["settings"], strict=True):
-        for name in was | now:
-            if was.get(name) != now.get(name):
-                if name in _HASHED:
-                    return f"different {_HASHED[name]}"
-                return f"{name} = {was.get(name)}, not {now.get(name)}"
-    return None
+def _require_whole(record: dict[str, Any]) -> None:
+    """Fail unless all that a reader relies on is there."""
+    record.setdefault("notes", [])
+    for name in ("sweep", "versions"):
+        record[name].items()
+    for setting in record["settings"]:
+        if not (setting["runs"] > 0 and record["cases"][setting["case"]]["input_sha256"]):
+            raise ValueError
 
 
 def _try_lock(descriptor: int) -> None:
@@ -68,8 +61,7 @@ class Folder:
         try:
             record = json.loads(file.read_bytes())
             if record["format"] == FORMAT:
-                _difference(record, record)  # reads all that must be there
-                record["versions"]
+                _require_whole(record)
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             raise InputError(
                 f"{file} is damaged, or not from jaxpso; name another folder"
@@ -80,33 +72,24 @@ class Folder:
             )
         return record
 
-    def _require_own(self, wanted: dict[str, Any]) -> None:
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file, not a folder")
-        if not (self.path / RECORD).exists():
-            for name in (*OUTPUTS, BOUNDS, self._chunks.name):
-                if (self.path / name).exists():
-                    raise InputError(f"{self.path} holds a {name} from other work; name another")
-            return
-        saved = self.record()
-        if difference := _difference(saved, wanted):
-            raise InputError(
-                f"{self.path} holds another study, with {difference}; name another folder"
-            )
-        was, now = saved["versions"], wanted["versions"]
-        changed = [name for name in _DECISIVE_VERSIONS if was.get(name) != now[name]]
-        if changed and any(self.missing(saved)):
-            raise InputError(
-                f"{self.path} was begun with {changed[0]} {was.get(changed[0])}, and "
-                f"{now[changed[0]]} could give other runs; go back to it, or name another folder"
-            )
+    def write_record(self, record: dict[str, Any]) -> None:
+        text = json_text({"format": FORMAT, **record}, indent=1)
+        write_atomically(self.path / RECORD, text.encode())
 
     @contextlib.contextmanager
     def claimed(self, record: dict[str, Any]) -> Iterator[None]:
-        """Hold the folder for this study. The system frees the lock however the process ends."""
-        text = json_text({"format": FORMAT, **record}, indent=1)
-        wanted = json.loads(text)
-        self._require_own(wanted)
+        """Hold the folder, and begin this study in it if it has none.
+
+        The system frees the lock however the process ends.
+        """
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file, not a folder")
+        if (self.path / RECORD).exists():
+            self.record()
+        else:
+            for name in (*OUTPUTS, BOUNDS, self._chunks.name):
+                if (self.path / name).exists():
+                    raise InputError(f"{self.path} holds a {name} from other work; name another")
         self.path.mkdir(parents=True, exist_ok=True)
         with (self.path / ".lock").open("ab") as lock:
             try:
@@ -116,11 +99,9 @@ class Folder:
             except OSError as error:  # some cluster file systems have no locks
                 if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                     raise
-            self._require_own(wanted)  # another process may have come and gone meanwhile
             if new := not (self.path / RECORD).exists():
-                write_atomically(self.path / RECORD, text.encode())
+                self.write_record(record)
             self._chunks.mkdir(exist_ok=True)
-            self._tidy()
             try:
                 yield
             except Exception:
@@ -129,7 +110,7 @@ class Folder:
                     (self.path / RECORD).unlink()
                 raise
 
-    def _tidy(self) -> None:
+    def tidy(self) -> None:
         """Drop what a killed process left half written, and damaged chunks, which are run again."""
         ours = (self.path.glob(f".{name}.*.partial") for name in (*OUTPUTS, RECORD, BOUNDS))
         for partials in (*ours, self._chunks.glob(".*.partial")):

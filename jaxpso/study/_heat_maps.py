@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpso.study._html import shaded, tag
 from jaxpso.study._results import Results
-from jaxpso.study._words import amount, percent, shown
+from jaxpso.study._words import in_common, percent, shown
 
 _MOST_PAIRS = 15
 _MOST_CELLS = 2500
@@ -24,30 +24,27 @@ def _averaged(rows: list[Row], value: Callable[[Row], float], of_feasible: bool)
     return sum(terms) / sum(weights) if terms else math.nan
 
 
-def _measures(results: Results) -> Iterator[tuple[str, Callable[[Row], float], Any, bool]]:
+def _measures(
+    results: Results, unit: str
+) -> Iterator[tuple[str, Callable[[Row], float], Any, bool]]:
     """Title, value, format, and whether it is a cost: over feasible runs, and better when low."""
+
+    def above(row: Row) -> float:
+        return row["mean"] - row["best_of_case"]
+
     if len(results.record["cases"]) == 1:
-        yield "mean cost", lambda row: row["mean"], amount, True
+        yield f"mean cost{unit}", lambda row: row["mean"], None, True
     elif all(row["best_of_case"] != 0 for row in results.summary):
-        yield (
-            "mean cost above the case's best",
-            lambda row: (row["mean"] - row["best_of_case"]) / abs(row["best_of_case"]),
-            lambda share: f"{100 * share:.3g} %",
-            True,
-        )
+        title = "mean cost above the case's best (%)"
+        yield title, lambda row: 100 * above(row) / abs(row["best_of_case"]), None, True
     else:
-        yield (
-            "mean cost above the case's best",
-            lambda r: r["mean"] - r["best_of_case"],
-            amount,
-            True,
-        )
+        yield f"mean cost above the case's best{unit}", above, None, True
     if any(row["feasible_share"] < 1 for row in results.summary):
         yield "runs feasible", lambda row: row["feasible_share"], percent, False
     yield "runs at the best", lambda row: row["at_best_share"], percent, False
 
 
-def _maps(results: Results, down: str | None, across: str) -> Iterator[str]:
+def _maps(results: Results, down: str | None, across: str, unit: str) -> Iterator[str]:
     sweep, pooled = results.record["sweep"], defaultdict(list)
     for row, labels in zip(results.summary, results.settings, strict=True):
         pooled[labels[down] if down else "", labels[across]].append(row)
@@ -55,7 +52,7 @@ def _maps(results: Results, down: str | None, across: str) -> Iterator[str]:
     corner = f"{down} \N{DOWNWARDS ARROW} " if down else ""
     head = tag("th", f"{corner}{across} \N{RIGHTWARDS ARROW}")
     head += "".join(tag("th", shown(column)) for column in columns)
-    for title, value, text, is_cost in _measures(results):
+    for title, value, text, is_cost in _measures(results, unit):
         grid = np.array([[_averaged(pooled[a, b], value, is_cost) for b in columns] for a in lines])
         finite = np.isfinite(grid)
         low, high = (grid[finite].min(), grid[finite].max()) if finite.any() else (0, 0)
@@ -63,7 +60,7 @@ def _maps(results: Results, down: str | None, across: str) -> Iterator[str]:
             depth = np.full(grid.shape, 0.0 if not is_cost and high == 0 else 1.0)
         else:
             depth = (high - grid if is_cost else grid - low) / (high - low)
-        body = ""
+        body, text = "", text or in_common(grid.ravel().tolist())
         for line, values, depths in zip(lines, grid, np.where(finite, depth, np.nan), strict=True):
             texts = ("-" if math.isnan(figure) else text(figure) for figure in values)
             body += f"<tr>{tag('th', shown(line))}{''.join(map(shaded, texts, depths))}</tr>\n"
@@ -73,7 +70,7 @@ def _maps(results: Results, down: str | None, across: str) -> Iterator[str]:
         )
 
 
-def heat_maps(results: Results) -> Iterator[str]:
+def heat_maps(results: Results, unit: str) -> Iterator[str]:
     sweep = results.record["sweep"]
     varied = [column for column, labels in sweep.items() if len(labels) > 1]
     if not varied:
@@ -87,6 +84,6 @@ def heat_maps(results: Results) -> Iterator[str]:
         if len(sweep[across]) * len(sweep[down] if down else [0]) > _MOST_CELLS:
             yield tag("p", "Too many cells to show; see summary.csv.")
         else:
-            yield f"<div class=maps>{''.join(_maps(results, down, across))}</div>"
+            yield f"<div class=maps>{''.join(_maps(results, down, across, unit))}</div>"
     if len(pairs) > _MOST_PAIRS:
         yield tag("p", f"{len(pairs) - _MOST_PAIRS} more pairs are left out; see summary.csv.")

@@ -12,7 +12,7 @@ h2 { margin-top: 1.8em; border-bottom: 1px solid #ccc; padding-bottom: .2em }
 p, caption { color: #444 } img { max-width: 100% } summary { cursor: pointer }
 .scroll { overflow: auto; max-height: 42em }
 table { border-collapse: collapse; font-size: 13.5px; font-variant-numeric: tabular-nums }
-th, td { padding: .25em .6em; text-align: right; white-space: nowrap }
+th, td { padding: .25em .6em; text-align: right; white-space: nowrap } pre { overflow: auto }
 thead th { border-bottom: 1px solid #888; position: sticky; top: 0; background: #fff }
 tbody tr:nth-child(even) { background: #f5f5f5 } .text { text-align: left }
 .maps { display: flex; flex-wrap: wrap; gap: 1em 2.5em }
@@ -41,6 +41,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], texts: int = 0) 
         return f"<tr>{''.join(parts)}</tr>"
 
     body = "\n".join(row("td", cells) for cells in rows)
+    body = body.replace("  ", " \N{FIGURE SPACE}")  # padding, which a browser would collapse
     head = row("th", header)
     return f"<div class=scroll><table><thead>{head}</thead><tbody>{body}</tbody></table></div>"
 

@@ -7,15 +7,18 @@ from typing import Any
 import jax
 
 from jaxpso._engine.identity import digest
+from jaxpso._engine.plan import PlannedProblem
 from jaxpso._errors import InputError, options_as_in
+from jaxpso._registry import is_built_in
 from jaxpso._storage import library_versions
 from jaxpso.study._definition import Definition, Label, label_of
-from jaxpso.study._options import PROBLEMS, SEARCH, UNSWEPT, kind_of, load_case, notes_of
+from jaxpso.study._options import SEARCH, UNSWEPT, load_case
 from jaxpso.study._setting import Setting
 from jaxpso.study._words import spelt
 
 # Where a built-in problem's data came from may change, as when its folder is moved.
 _PROVENANCE = ("name", "notes", "source")
+_BOUNDING = ("relaxation", "lower_bound")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +27,11 @@ class Study:
     problems: list[Any]  # one for each of the record's "cases"
     settings: list[Setting]
     record: dict[str, Any]  # what the folder keeps as study.json
+
+
+def as_planned(problem: Any) -> PlannedProblem:
+    """`problem`, or for a plain one a stand-in with the default names, notes and unit."""
+    return problem if isinstance(problem, PlannedProblem) else PlannedProblem()
 
 
 @options_as_in("study")
@@ -40,14 +48,15 @@ def prepare(definition: Definition) -> Study:
             if key not in index:
                 if isinstance(problem, str):
                     problem = load_case(problem, options, definition.base)
-                    notes += notes_of(problem)
-                index[key], built_in = len(problems), kind_of(problem)
+                index[key] = len(problems)
                 problems.append(problem)
+                notes += getattr(as_planned(problem), "notes", ())
+                ignored = _PROVENANCE if is_built_in(type(problem)) else ()
                 case_records.append(
                     {
                         "swept": dict(zip(of_case, key, strict=True)),
-                        "input_sha256": digest(problem, _PROVENANCE if built_in else ()),
-                        "names": PROBLEMS[built_in].names(problem) if built_in else {},
+                        "input_sha256": digest(problem, ignored),
+                        "names": as_planned(problem).axis_names(),
                     }
                 )
             settings.append(Setting(problems[index[key]], f"{token}-{index[key]}", options))
@@ -56,7 +65,8 @@ def prepare(definition: Definition) -> Study:
         setting_records.append({"swept": labels, "case": index[key], **settings[-1].record})
     if definition.fixed.get("certify"):
         for problem in problems:
-            if not hasattr(problem, "lower_bound"):
+            cls = type(as_planned(problem))
+            if all(getattr(cls, name) is getattr(PlannedProblem, name) for name in _BOUNDING):
                 raise InputError(f"{type(problem).__name__} has no exact model to certify with")
     if any(setting.seconds for setting in settings):
         notes.append("runs that a time limit ends depend on the clock, and do not repeat exactly")

@@ -1,21 +1,24 @@
 """report.html: one file, which needs no network and no script."""
 
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxpso._storage import write_atomically
-from jaxpso._text import counted, printable
+from jaxpso._text import counted, listing, printable
 from jaxpso.study import _figures, _html
 from jaxpso.study._heat_maps import heat_maps
 from jaxpso.study._html import tag
+from jaxpso.study._plan import as_planned
 from jaxpso.study._results import Results
-from jaxpso.study._words import percent, shown, spelt, summary_table
+from jaxpso.study._words import amount, in_common, percent, shown, spelt, summary_table
 
 _MOST_ROWS = 2000
 _MOST_CASES = 24
 _MOST_BOXES = 30
+_MOST_NAMES = 500  # along each axis of a best answer
 
 
 def _spread(ranked: list[int], most: int) -> list[int]:
@@ -29,20 +32,22 @@ def _of(some: list[int], settings: list[int]) -> str:
     return f" Shown: {len(some)} of the {len(settings)} settings, evenly from best to worst."
 
 
-def _summary(results: Results) -> Iterator[str]:
+def _summary(results: Results, unit: str) -> Iterator[str]:
     swept = list(results.record["sweep"])
     header, cells = summary_table(results.summary[:_MOST_ROWS], swept)
-    for row, summary, seconds in zip(cells, results.summary, results.seconds, strict=False):
-        each = 1000 * seconds / summary["runs"]
-        row.append(f"{each:,.0f}" if each >= 100 else f"{each:.3g}")
+    times = [
+        1000 * s / row["runs"] for s, row in zip(results.seconds, results.summary, strict=True)
+    ]
+    for row, text in zip(cells, map(in_common(times), times), strict=False):
+        row.append(text)
     yield tag("h2", "Summary")
     yield _html.table([*header, "ms a run"], cells, texts=len(swept))
     more = f" The first {_MOST_ROWS:,} rows of summary.csv." * (len(results.summary) > _MOST_ROWS)
     yield tag(
         "p",
-        'Costs are re-scored in float64, and cover the feasible runs. "At best" is the share of '
-        "all runs at the lowest cost that any setting found on that case, with Wilson's interval. "
-        f"Times are for one worker, without compilation.{more}",
+        f'Costs{unit} are re-scored in float64, and cover the feasible runs. "At best" is the '
+        "share of all runs at the lowest cost that any setting found on that case, with Wilson's "
+        f"interval. Times are for one worker, without compilation.{more}",
     )
 
 
@@ -70,16 +75,53 @@ def _rank_tests(tests: list[dict[str, Any]], names: dict[int, str], leader: int)
     yield _html.table(["setting", "verdict", "leader wins", "p"], rows[:_MOST_ROWS], texts=2)
 
 
-def _case(results: Results, case: int) -> Iterator[str]:
+def _unit(*problems: Any) -> str:
+    """The costs' unit in brackets, if these problems have one and the same."""
+    first, *others = {getattr(as_planned(problem), "cost_unit", "") for problem in problems}
+    return f" ({printable(first)})" if first and not others else ""
+
+
+def _bits(position: np.ndarray, names: Mapping[str, Sequence[Any]]) -> str:
+    """Where the ones of a vector are, or else a line of bits for each place on the first axis."""
+    kinds = list(names) or ["row" if position.ndim > 1 else "index"]
+    places = names.get(kinds[0], range(len(position)))
+    if position.ndim == 1:
+        ones = [places[index] for index in np.flatnonzero(position).tolist()]
+        return tag("p", f"Ones, by {kinds[0]}: {listing(ones, _MOST_NAMES) or 'none'}")
+    rows = position.reshape(len(position), -1)[:_MOST_NAMES, :_MOST_NAMES]
+    labels = [printable(place) for place in (kinds[0], *places[:_MOST_NAMES])]
+    texts = [f"a bit for each {' and '.join(kinds[1:]) or 'column'}"]
+    texts += [" ".join(textwrap.wrap("".join(map(str, row)), 4)) for row in rows]
+    width = max(map(len, labels))
+    lines = [f"{label:>{width}}  {text}" for label, text in zip(labels, texts, strict=True)]
+    lines += ["and more: see positions.npz"] * (rows.size < position.size)
+    return tag("pre", "\n".join(lines))
+
+
+def _best_answer(results: Results, case: int, problem: Any, names: dict[int, str]) -> Iterator[str]:
+    setting, run, best = results._best(case)
+    planned, where = as_planned(problem), f" with {names[setting]}" * (len(names) > 1)
+    cost = f"cost {amount(float(best['cost']))}{_unit(problem)}"
+    verdict = "" if best["feasible"] else " No run is feasible; this one breaks the rules least."
+    yield tag("h3", "Best answer")
+    yield tag("p", f"Run {run}{where}: {cost}.{verdict}")
+    if words := getattr(planned, "describe", lambda _: "")(best["position"]):
+        yield tag("p", printable(words))
+    else:
+        yield _bits(best["position"], planned.axis_names())
+
+
+def _case(results: Results, case: int, problem: Any) -> Iterator[str]:
     labels, ranked = results.record["cases"][case]["swept"], results._by_case[case]
     names = {
         s: spelt({n: v for n, v in results.settings[s].items() if n not in labels}) or "all runs"
         for s in ranked
     }
     yield tag("h2", spelt(labels) or "Runs")
+    yield from _best_answer(results, case, problem, names)
     some = _spread(ranked, len(_figures.COLOURS))
     histories = {names[s]: history for s in some if (history := results._history(s))}
-    if histories:
+    if figure := _figures.convergence(histories, _unit(problem)):
         runs = max(len(history.cost) for history in histories.values())
         yield tag("h3", "Convergence")
         yield tag(
@@ -88,9 +130,10 @@ def _case(results: Results, case: int) -> Iterator[str]:
             "that are feasible so far, in a band from the 10th to the 90th percentile."
             f"{_of(some, ranked)}",
         )
-        yield _html.image(_figures.svg(_figures.convergence(histories)), "Convergence bands")
+        yield _html.image(_figures.svg(figure), "Convergence bands")
     some = _spread(ranked, _MOST_BOXES)
-    figure = _figures.distributions({names[s]: results._outcomes[s].tally for s in some})
+    tallies = {names[s]: results._outcomes[s].tally for s in some}
+    figure = _figures.distributions(tallies, _unit(problem))
     yield tag("h3", "Distribution")
     yield tag("p", f"Where all the runs ended.{_of(some, ranked)}")
     yield _html.image(_figures.svg(figure), "Distribution of final costs")
@@ -114,22 +157,22 @@ def _provenance(record: dict[str, Any]) -> Iterator[str]:
     yield from (f"<p>{tag('b', name)}: {tag('span', text)}</p>" for name, text in rows)
 
 
-def _parts(results: Results) -> Iterator[str]:
+def _parts(results: Results, problems: Sequence[Any]) -> Iterator[str]:
     record = results.record
     runs = counted(sum(setting["runs"] for setting in record["settings"]), "run")
     yield tag("p", f"{runs} in {counted(len(results.settings), 'setting')}")
     yield tag("p", spelt(record["options"]))
-    yield from (tag("p", f"Note: {printable(note)}") for note in record.get("notes", ())[:20])
-    yield from _summary(results)
-    yield from heat_maps(results)
+    yield from (tag("p", f"Note: {printable(note)}") for note in record["notes"][:20])
+    yield from _summary(results, _unit(*problems))
+    yield from heat_maps(results, _unit(*problems))
     for case in range(min(len(record["cases"]), _MOST_CASES)):
-        yield from _case(results, case)
+        yield from _case(results, case, problems[case])
     if (more := len(record["cases"]) - _MOST_CASES) > 0:
         yield tag("p", f"{counted(more, 'more case')}: see summary.csv and comparisons.csv.")
     yield from _provenance(record)
 
 
-def write_report(results: Results) -> None:
+def write_report(results: Results, problems: Sequence[Any]) -> None:
     with _figures.style():
-        page = _html.page(printable(results.record["title"]), _parts(results))
+        page = _html.page(printable(results.record["title"]), _parts(results, problems))
     write_atomically(results.folder / "report.html", page.encode())

@@ -91,6 +91,13 @@ class Results:
                 cases[setting["case"]].append(index)
         return [sorted(settings, key=standing) for settings in cases]
 
+    def _best(self, case: int) -> tuple[int, int, dict[str, Any]]:
+        """The setting, the number and the figures of a case's best run."""
+        (*_, run), setting = min((self._outcomes[s].best or (), s) for s in self._by_case[case])
+        runs = next(runs for runs in self._spans[setting] if run in runs)
+        arrays, _ = self._store.read(setting, runs, PER_RUN)
+        return setting, run, {name: rows[run - runs.start] for name, rows in arrays.items()}
+
     @cached_property
     def summary(self) -> list[dict[str, Any]]:
         """The rows of summary.csv, one for each setting."""
@@ -183,5 +190,20 @@ class Results:
 
 
 def load(folder: str | os.PathLike[str]) -> Results:
-    """Read the folder of a study, finished or not. See `run` for an example."""
+    """Read the folder of a study, finished or not.
+
+    Args:
+        folder: the `out` of `run`.
+
+    Returns:
+        The runs that it holds, with their summary and rank tests.
+
+    Examples:
+        >>> import tempfile, jaxpso
+        >>> study = {"problem": "pmu", "case": "ieee14", "method": "classic", "runs": 64}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = jaxpso.study.run(study, folder)
+        ...     load(folder).summary[0]["best"]
+        4.0
+    """
     return Results(folder)

@@ -16,17 +16,18 @@ from jaxpso._engine.identity import digest, program_digest
 from jaxpso._engine.solve import Job, make_job, plan_for
 from jaxpso._engine.swarm import BPSO, SCHEDULED, described
 from jaxpso._errors import InputError
-from jaxpso.study._options import SWARM, kind_of
+from jaxpso._registry import built_in_of, is_built_in
+from jaxpso.study._options import SWARM
 
 HISTORY_RUNS = 100
 _HISTORY_POINTS = 128
 
 
-def _pulls(options: Mapping[str, Any], built_in: str | None) -> dict[str, Any]:
+def _pulls(options: Mapping[str, Any], problem: Any) -> dict[str, Any]:
     """What `phi` or `phi_over_v_max` sets.
 
-    In Pedrasa et al., Eq. (4), phi is both pulls. In Babu and Bhattacharyya, Eq. (10), and for
-    every problem but `il`, it is Clerc's constriction, which sets the inertia too.
+    In Pedrasa et al., Eq. (4), phi is both pulls. In Babu and Bhattacharyya, Eq. (10), and by
+    default, it is Clerc's constriction, which sets the inertia too.
     """
     if "phi_over_v_max" in options:
         name = "phi_over_v_max"
@@ -37,7 +38,7 @@ def _pulls(options: Mapping[str, Any], built_in: str | None) -> dict[str, Any]:
         pulls = dict.fromkeys(("cognitive", "social"), options[name] * options["v_max"])
     elif "phi" not in options:
         return {}
-    elif built_in == "il":
+    elif (entry := built_in_of(type(problem))) and entry.phi_is_pull:
         name, pulls = "phi", dict.fromkeys(("cognitive", "social"), options["phi"])
         validate.number(name, options[name], 0)
     else:
@@ -77,7 +78,6 @@ class Setting:
 
     def __init__(self, problem: Any, problem_token: str, options: Mapping[str, Any]) -> None:
         options = {name: value for name, value in options.items() if value is not None}
-        built_in = kind_of(problem)
         self.problem, self.problem_token, self.token = problem, problem_token, uuid.uuid4().hex
         self.x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         method, iterations = options.get("method", "hybrid"), options.get("iterations")
@@ -103,7 +103,7 @@ class Setting:
         self._arguments = {
             "method": method,
             "constraints": constraints,
-            "changes": changes | _pulls(options, built_in),
+            "changes": changes | _pulls(options, problem),
             "iterations": iterations,
             "target": options.get("target"),
             "patience": options.get("patience"),
@@ -112,7 +112,7 @@ class Setting:
 
         job = self.job()
         self.tile = job.layout.tile
-        self.searches_again = built_in == "island" and problem.line_limits
+        self.searches_again = job.plan.searches_again
         # A history slows a plain swarm by a quarter, so later runs get a program without. Beside a
         # local search it costs less than a second compilation.
         self.one_program = self.history > 0 and hooks.has(job.plan.search, "improve")
@@ -129,7 +129,7 @@ class Setting:
         schedules = [getattr(job.task.swarm, name) for name in SCHEDULED]
         if any(map(callable, schedules)):
             self.record["schedules"] = digest(jax.tree.leaves(schedules))
-        if built_in is None:
+        if not is_built_in(type(problem)):  # whose code goes with jaxpso's version
             self.record["code"] = program_digest(job.task, job.layout, key)
 
     def job(self, problem: Any = None) -> Job:

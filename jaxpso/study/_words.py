@@ -1,7 +1,7 @@
 """Settings and figures as text, for messages, the terminal and the report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxpso._text import printable
@@ -31,6 +31,21 @@ def amount(value: float) -> str:
     return f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:.5g}"
 
 
+def in_common(values: Iterable[float]) -> Callable[[float], str]:
+    """A format with one number of decimals for all of `values`, so that a column of them aligns.
+
+    The largest keeps five digits and the smallest two.
+
+    >>> list(map(in_common([4.0, 32.5]), [4.0, 32.5, math.nan]))
+    ['4.000', '32.500', '-']
+    """
+    sizes = [abs(value) for value in values if math.isfinite(value) and value] or [1.0]
+    largest, smallest = (math.floor(math.log10(size)) for size in (max(sizes), min(sizes)))
+    decimals = max(2, 4 - largest, min(1 - smallest, 6)) if any(size % 1 for size in sizes) else 0
+    form = f"z,.{decimals}f" if decimals <= 8 and largest < 15 else ".4e"
+    return lambda value: "-" if math.isnan(value) else format(value, form)
+
+
 def percent(share: float) -> str:
     """Never rounded to all or to none.
 
@@ -47,15 +62,26 @@ def summary_table(
 ) -> tuple[list[str], list[list[str]]]:
     """The header and cells of the summary, as people read it."""
     costs = ["best", "mean", "deviation", "worst", *(["bound"] if "bound" in rows[0] else [])]
-    cells = [
-        [
-            *(shown(row[column]) for column in swept),
-            f"{row['runs']:,}",
-            percent(row["feasible_share"]),
-            *(amount(row[name]) for name in costs),
-            percent(row["at_best_share"]),
-            f"{100 * row['at_best_low']:.1f}-{100 * row['at_best_high']:.1f}",
-        ]
-        for row in rows
+    shared = in_common(row[name] for row in rows for name in ("best", "mean", "worst"))
+
+    def figures(name: str) -> list[str]:
+        values = [row[name] for row in rows]
+        whole = all(value % 1 == 0 or not math.isfinite(value) for value in values)
+        plain = whole and name in ("best", "worst", "bound")
+        return list(map(in_common(values) if plain else shared, values))
+
+    def shares(name: str) -> list[str]:
+        values = [row[name] for row in rows]
+        whole = set(values) <= {0, 1}
+        return [percent(v) if whole or 0 < v < 1 else f"{100 * v:.1f} %" for v in values]
+
+    columns = [
+        *([shown(row[column]) for row in rows] for column in swept),
+        [f"{row['runs']:,}" for row in rows],
+        shares("feasible_share"),
+        *map(figures, costs),
+        shares("at_best_share"),
+        [f"{100 * row['at_best_low']:.1f} - {100 * row['at_best_high']:5.1f}" for row in rows],
     ]
-    return [*swept, "runs", "feasible", *costs, "at best", "95 % interval"], cells
+    header = [*swept, "runs", "feasible", *costs, "at best", "95 % interval"]
+    return header, [list(cells) for cells in zip(*columns, strict=True)]

@@ -15,7 +15,9 @@ from jaxpso import __version__
 from jaxpso._engine import validate
 from jaxpso._engine.driver import Control
 from jaxpso._engine.program import program_for
+from jaxpso._engine.solve import Job
 from jaxpso._errors import InputError
+from jaxpso._searches import Searches
 from jaxpso.study._setting import Setting, unrecorded
 
 PER_RUN = ("cost", "position", "feasible", "violation", "tiebreak", "iterations", "status")
@@ -75,15 +77,17 @@ def run_chunk(
         began = time.monotonic()
         deadline = began + setting.seconds * len(runs) if setting.seconds else math.inf
         control = Control(deadline, every_run=True, workers=1, cancel=cancel, first_device=index)
-        if setting.searches_again:
-            from jaxpso.study._search_again import one_run
 
-            (run,) = runs
-            result = one_run(setting, recording, key, control, run)
-        else:
-            result = job.run(key, control, runs)
+        def job_for(problem: Any) -> Job:
+            if problem is setting.problem:
+                return job
+            return setting.job(problem) if recording else unrecorded(setting.job(problem))
+
+        result = Searches(job_for, key, control, runs).finish(setting.problem).result
     if cancel is not None and cancel.is_set():
         return None
+    if len(result.cost) != len(runs):
+        raise InputError(f"in a study, {type(setting.problem).__name__}.finish must keep every run")
     arrays = {name: getattr(result, name) for name in PER_RUN}
     if recorded > 0 and result.history is not None:
         marks = np.unique(result.history.iteration)

@@ -12,6 +12,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxpso._registry import PROBLEMS
 from jaxpso._storage import csv_text, json_text
 
 QUICK = ("pmu", "ieee14", "--method", "classic", "--runs", 5, "--iterations", 30)
@@ -65,6 +66,8 @@ def test_stored_results_of_every_format_still_check(cli, stored):
         (["--seed", -1], "seed"),
         (["--time-limit", "nan"], "time_limit"),
         (["--certify-limit", 0], "--certify-limit"),
+        (["--alternatives", 1001], "--alternatives"),
+        (["--existing", 15], "--existing: ieee14 has no bus 15"),
         (["--plot", "answer.doc"], ".png"),
         (["--out", __file__], "is a file"),
         (["--column", "bus"], "OURS=THEIRS"),
@@ -74,6 +77,31 @@ def test_bad_options_get_one_line(cli, options, message):
     code, out, err = cli(*QUICK, *options)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err
+
+
+def test_notes_are_in_every_json_and_name_flags(cli, tmp_path):
+    for command in (QUICK, ("check", "pmu", "ieee14", "2,6,7,9")):
+        _, out, err = cli(*command, "--costs", "2=3", "--json", "--out", tmp_path)
+        (note,) = json.loads(out)["notes"]
+        assert note.startswith("--costs: for the 13 others") and err == f"note: {note}\n"
+        assert json.loads((tmp_path / "result.json").read_text())["notes"] == [note]
+    assert all("notes" in case for case in json.loads(cli("cases", "--json").out))
+
+
+def test_every_keyword_of_a_loader_is_a_flag_with_help(cli):
+    for name in ("pmu", "uc", "il", "island"):
+        shown = " ".join(cli(name, "--help").out.split())
+        for option in PROBLEMS[name].options.values():
+            assert f"--{option.name.replace('_', '-')} " in shown
+            assert option.help.endswith(".") and option.help[:20] in shown
+
+
+def test_a_plot_has_a_convergence_panel_only_if_it_shows_something(cli, tmp_path):
+    file = tmp_path / "answer.svg"
+    cli(*QUICK, "--plot", file)
+    assert "Convergence" in file.read_text()
+    cli(*QUICK, "--plot", file, "--existing", "1-14")
+    assert "Convergence" not in file.read_text()
 
 
 def test_out_leaves_other_work_alone(cli, tmp_path):

@@ -1,12 +1,10 @@
-import inspect
 import json
 
 import numpy as np
 import pytest
 
-from jaxpso.cases import load_pmu, read_grid
+from jaxpso.cases import read_grid
 from jaxpso.cli._network_plot import layout
-from jaxpso.cli._pmu import COMMAND
 from jaxpso.problems.grid import Grid
 
 
@@ -69,14 +67,6 @@ def test_names_stay_text_in_plots_and_tables(cli, tmp_path):
     assert (code, "bus west is not observed" in out) == (1, True)
     assert "not observed (1)" in plot.read_text()
     assert "'=north" in (tmp_path / "out" / "placement.csv").read_text()
-
-
-def test_the_loader_takes_the_commands_options():
-    def defaults(function):
-        parameters = inspect.signature(function).parameters.values()
-        return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
-
-    assert defaults(COMMAND.load) == {**defaults(load_pmu), "alternatives": 5}
 
 
 @pytest.mark.parametrize(

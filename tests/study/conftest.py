@@ -52,4 +52,4 @@ def small_chunks(monkeypatch):
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing takes longer than these studies do."""
-    monkeypatch.setattr("jaxpso.study._report.write_report", lambda results: None)
+    monkeypatch.setattr("jaxpso.study._report.write_report", lambda *_: None)

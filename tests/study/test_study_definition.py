@@ -6,8 +6,9 @@ import shutil
 import pytest
 
 from jaxpso import BPSO, InputError, cases, study
-from jaxpso.cli import _options as command_options
-from jaxpso.cli._app import PROBLEMS
+from jaxpso._registry import PROBLEMS
+from jaxpso.cli._commands import solving_command
+from jaxpso.problems.interruptible import InterruptibleLoads
 from jaxpso.study._definition import read_definition
 from jaxpso.study._plan import prepare
 
@@ -93,13 +94,14 @@ def test_the_command_refuses_with_one_message(cli, tmp_path):
     assert list(tmp_path.iterdir()) == [file]
 
 
-@pytest.mark.parametrize("command", PROBLEMS, ids=lambda command: command.name)
-def test_every_option_of_a_command_is_a_key(command):
-    parameters = inspect.signature(command_options.solving_command(command)).parameters
+@pytest.mark.parametrize("problem", ["pmu", "uc", "il", "island"])
+def test_every_option_of_a_command_is_a_key(problem):
+    entry = PROBLEMS[problem]
+    parameters = inspect.signature(solving_command(entry, entry.command)).parameters
     for name in (*parameters, *inspect.signature(BPSO).parameters):
         value = {"certify": True, "out": "folder"}.get(name, 1)
         if name not in ("context", "case"):
-            table = {"problem": command.name, "case": "x", name.replace("_", "-"): value}
+            table = {"problem": problem, "case": "x", name.replace("_", "-"): value}
             definition = read_definition(table)
             assert name in definition.fixed or name in definition.notes[0]
 
@@ -111,6 +113,23 @@ def test_each_papers_phi(prepared):
     for text in ("phi = 6", "v_max = 4\nphi-over-v-max = 1.5"):
         swarm = prepared(loads + text).settings[0].job().swarm
         assert (swarm.inertia, swarm.cognitive, swarm.social) == (1, 6, 6)
+
+
+def test_a_subclass_keeps_the_meaning_of_phi_and_its_names():
+    class Mine(InterruptibleLoads):
+        pass
+
+    problem = Mine([10.0, 20.0], [2, 2], [1, 1], [0.1, 0.2], [10.0, 5.0, 20.0])
+    ready = prepare(read_definition({"problem": problem, "method": "classic", "phi": 6}))
+    assert {"inertia": 1, "cognitive": 6, "social": 6}.items() <= ready.record["settings"][
+        0
+    ].items()
+    assert list(ready.record["cases"][0]["names"]) == ["load", "hour"]
+
+
+def test_a_message_names_the_studys_key(prepared):
+    with pytest.raises(InputError, match=r"^existing: ieee14 has no bus 15"):
+        prepared(PMU + "existing = 15")
 
 
 def test_lines_names_and_defaults_in_a_sweep(prepared):

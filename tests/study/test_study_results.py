@@ -16,6 +16,8 @@ from scipy import stats
 import jaxpso
 from jaxpso import InputError, cases, study
 from jaxpso._engine import program
+from jaxpso.study._figures import convergence
+from jaxpso.study._words import summary_table
 
 FIXTURES = Path(__file__).parent / "fixtures"
 IEEE14 = {"problem": "pmu", "case": "ieee14", "method": "classic"}
@@ -147,12 +149,34 @@ def test_a_users_own_problem(tmp_path):
 def test_the_report_is_whole_in_itself(unbroken):
     page = Page(unbroken.folder)
     assert {"Summary", "Sweep heat maps", "Convergence", "Rank tests"} <= set(page.texts)
-    assert page.texts.count(f"{unbroken.summary[3]['mean']:.5g}") == 2  # summary and heat map
+    assert page.texts.count(f"{unbroken.summary[3]['mean']:.4f}") == 2  # summary and heat map
+    assert {"mean cost (PMUs)", "4 PMUs, at buses 2, 6, 7, 9"} <= set(page.texts)
     assert not page.tags & {"script", "link", "iframe"}
     assert len(page.sources) == 2
     for source in page.sources:
         picture = base64.b64decode(source.removeprefix("data:image/svg+xml;base64,")).decode()
         assert "inertia = 0.95, v-max = 2" in picture
+
+
+def test_a_column_has_one_number_of_decimals(unbroken):
+    rows = [unbroken.summary[0] | {"best": best, "mean": best + 1} for best in (99.5, 557150.0)]
+    header, cells = summary_table(rows, [])
+    assert [row[header.index("best")] for row in cells] == ["99.50", "557,150.00"]
+    assert [row[header.index("mean")] for row in cells] == ["100.50", "557,151.00"]
+
+
+def test_a_level_convergence_panel_is_left_out():
+    def panels(cost, violation):
+        history = jaxpso.History(
+            np.arange(2), np.array(cost), np.array(violation), np.zeros((2, 2))
+        )
+        figure = convergence({"all runs": history}, " (MW)")
+        return figure and [axes.get_ylabel() for axes in figure.axes]
+
+    level, falling, feasible = [[4, 4], [4, 4]], [[5, 4], [4, 4]], [[0, 0], [0, 0]]
+    assert panels(level, feasible) is None
+    assert panels(falling, feasible) == ["best feasible cost (MW)"]
+    assert panels(level, [[1, 0], [0, 0]]) == ["runs feasible"]
 
 
 def test_the_command_over_methods_with_a_certificate(cli, tmp_path):

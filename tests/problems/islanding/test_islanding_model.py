@@ -136,9 +136,9 @@ def test_each_broken_rule_has_its_sentence(case, options, cut, complaint):
     [
         ("wscc9-split", {"islands": 4}, "each needs generation, and only 3 buses have any"),
         ("wscc9-split", {"islands": 1}, "islands must be a whole number of at least 2"),
-        ("wscc9-split", {"isolate": "1,77"}, "--isolate: .* has no bus 77"),
+        ("wscc9-split", {"isolate": "1,77"}, "^isolate: .* has no bus 77"),
         ("wscc9-split", {"isolate": "1-9"}, "leave it in only 1 place"),
-        ("wscc9-split", {"keep_closed": "1-2"}, "--keep-closed: .* no line between 1 and 2"),
+        ("wscc9-split", {"keep_closed": "1-2"}, "^keep_closed: .* no line between 1 and 2"),
         ("wscc9-split", {"objective": "disruption"}, "needs the lines' flow_mw"),
         ("wscc9-split", {"generation": "capacity"}, "has no capacity_mw"),
         ("wscc9-split", {"loss_percent": -1.0}, "loss_percent must be at least 0"),

@@ -66,7 +66,7 @@ def test_costs_from_a_table(tmp_path):
         ({"forbid": "8", "survive": "pmu-loss"}, "bus 8 is not observed if the PMU at bus 7"),
         ({"forbid": "8", "survive": "line-outage"}, "bus 8 is not observed if line 7-8 is out"),
         ({"forbid": "2", "existing": "2"}, "bus 2 has an existing PMU but is forbidden"),
-        ({"existing": "15"}, "--existing: ieee14 has no bus 15"),
+        ({"existing": "15"}, "^existing: ieee14 has no bus 15"),
         ({"survive": "storms"}, "survive must be one of"),
         ({"costs": "2=-1"}, "bus 2 costs -1"),
         ({"costs": "2=nan"}, "bus 2 costs nan"),

@@ -1,0 +1,37 @@
+"""What a command or a study hands to a problem's `finish`."""
+
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxpso._engine.driver import Control
+from jaxpso._engine.plan import Finished, PlannedProblem
+from jaxpso._engine.result import Result
+from jaxpso._engine.solve import Job
+
+
+class Searches:
+    """A `Searcher` that makes `job_for(problem)` into runs; with `runs`, only those of a study."""
+
+    def __init__(
+        self, job_for: Callable[[Any], Job], key: Array, control: Control, runs: range | None = None
+    ) -> None:
+        self._job_for, self._key, self._control, self._runs = job_for, key, control, runs
+        self.deadline, self.cancel = control.deadline, control.cancel or threading.Event()
+        self.best_only = runs is not None
+
+    def __call__(self, problem: Any, share: float = 1.0) -> Result:
+        self.last_job, now = self._job_for(problem), time.monotonic()
+        until = now + share * (self.deadline - now) if math.isfinite(self.deadline) else math.inf
+        control = dataclasses.replace(self._control, deadline=until)
+        return self.last_job.run(self._key, control, self._runs)
+
+    def finish(self, problem: Any, **options: Any) -> Finished:
+        if isinstance(problem, PlannedProblem):
+            return problem.finish(self, **options)
+        return Finished(self(problem))

@@ -1,0 +1,136 @@
+"""Whether a folder holds the study at hand, also if another version began it.
+
+Within one version the two records must be equal. Between versions a hash may change although the
+study has not, so the saved runs are the evidence: they must score the same, and before more are
+added to them, some are run again and must come out the same.
+"""
+
+import json
+import threading
+from typing import Any
+
+import numpy as np
+
+from jaxpso._engine.checking import rescored
+from jaxpso._engine.result import Result
+from jaxpso._errors import InputError
+from jaxpso._registry import built_in_of
+from jaxpso._storage import json_text
+from jaxpso.study import _worker
+from jaxpso.study._folder import Arrays, Folder
+from jaxpso.study._plan import Study
+
+Record = dict[str, Any]
+
+_VERSIONS = ("jaxpso", "jax", "jaxlib", "backend")
+_HASHED = {"schedules": "schedule", "code": "code for the problem"}
+_OTHER_CASE = "a different problem, case data or options of the case"
+_RESCORED = 32  # answers of each case
+_REPEATED = 4  # runs of each case and method
+
+
+def _holds_built_in(problem: Any) -> bool:
+    parts = problem, *getattr(problem, "__dict__", {}).values()
+    return any(built_in_of(type(part)) for part in parts)
+
+
+def _difference(saved: Record, wanted: Record, study: Study, upgraded: bool) -> str | None:
+    """The first thing in the records that makes two studies' results differ."""
+    if list(saved["sweep"].items()) != list(wanted["sweep"].items()):
+        return "a different sweep"
+    as_written = upgraded and saved.get("options") == wanted["options"]
+    for was, now, problem in zip(saved["cases"], wanted["cases"], study.problems, strict=False):
+        if was["input_sha256"] != now["input_sha256"]:
+            # A built-in problem is hashed by its attributes, which a version may rearrange.
+            same_names = not was.get("names") or was["names"] == now["names"]
+            if not (as_written and same_names and _holds_built_in(problem)):
+                return _OTHER_CASE
+    written = {name.replace("-", "_") for name in (*wanted["options"], *wanted["sweep"])}
+    for was, now in zip(saved["settings"], wanted["settings"], strict=True):
+        for name in was | now:
+            left_open = name in _HASHED or name not in written
+            if was.get(name) == now.get(name) or (as_written and left_open):
+                continue
+            if name not in _HASHED:
+                return f"{name} = {was.get(name)}, not {now.get(name)}"
+            if not upgraded:
+                return f"different {_HASHED[name]}"
+    return None
+
+
+def _first_runs(folder: Folder, setting: int, spans: list[range], count: int) -> Arrays:
+    arrays, _ = folder.read(setting, spans[0])
+    return {name: rows[:count] for name, rows in arrays.items() if name != "history_iteration"}
+
+
+def _agree(saved: Arrays, found: Arrays, names: tuple[str, ...]) -> bool:
+    return all(
+        saved[name].shape == found[name].shape
+        and np.allclose(saved[name], found[name], rtol=1e-6, atol=1e-9, equal_nan=True)
+        for name in names
+        if name in saved
+    )
+
+
+def _scores_the_same(study: Study, folder: Folder, saved: Record) -> bool:
+    left = [_RESCORED] * len(study.problems)
+    for index, spans in folder.spans().items():
+        case = saved["settings"][index]["case"]
+        if left[case] > 0:
+            runs, problem = _first_runs(folder, index, spans, left[case]), study.problems[case]
+            left[case] -= len(runs["cost"])
+            if runs["position"].shape[1:] != tuple(problem.shape):
+                return False
+            scored = rescored(problem, Result(**{name: runs[name] for name in _worker.PER_RUN}))  # type: ignore[arg-type]
+            if not _agree(runs, vars(scored), ("cost", "violation", "tiebreak")):
+                return False
+    return True
+
+
+def _runs_the_same(study: Study, folder: Folder, saved: Record, cancel: threading.Event) -> bool:
+    for was, setting in zip(saved["settings"], study.settings, strict=True):
+        now = json.loads(json_text(setting.record))
+        if setting.seconds or any(was.get(name) != now[name] for name in now.keys() - _HASHED):
+            return False
+    spans = folder.spans()
+    kinds = {(saved["settings"][i]["case"], saved["settings"][i]["method"]): i for i in spans}
+    for index in kinds.values():
+        setting, first = study.settings[index], spans[index][0]
+        runs = first[: 1 if setting.searches_again else _REPEATED]
+        chunk = _worker.run_chunk(setting, runs, _worker.versions(), cancel)
+        before = _first_runs(folder, index, spans[index], len(runs))
+        if chunk and not _agree(before, chunk.arrays, (*_worker.PER_RUN, "history")):
+            return False
+    return True
+
+
+def require_same(study: Study, folder: Folder, cancel: threading.Event) -> list[str]:
+    """Refuse the folder of another study, and clear this one's of damage. Returns notes."""
+    saved, wanted = folder.record(), json.loads(json_text(study.record))
+    was, now = saved["versions"], wanted["versions"]
+    changed = [name for name in _VERSIONS if was.get(name) != now[name]]
+    if not (difference := _difference(saved, wanted, study, bool(changed))):
+        folder.tidy()
+        if changed and not _scores_the_same(study, folder, saved):
+            difference = "answers that score differently on this problem and data"
+    if difference:
+        raise InputError(
+            f"{folder.path} holds another study, with {difference}; name another folder"
+        )
+    if not changed:
+        return []
+    begun = f"was begun with {changed[-1]} {was.get(changed[-1])}"
+    if any(folder.missing(saved)):
+        if changed != ["jaxpso"] or not _runs_the_same(study, folder, saved, cancel):
+            raise InputError(
+                f"{folder.path} {begun}, and {now[changed[-1]]} could give other runs; "
+                "go back to it, or name another folder"
+            )
+        note = f"this study {begun} and went on with {now['jaxpso']}, which repeated saved runs"
+        if not cancel.is_set():
+            notes = dict.fromkeys((*saved["notes"], note))
+            folder.write_record(saved | {"notes": list(notes)})
+        return []
+    if _difference(saved, wanted, study, upgraded=False):
+        return [f"this study {begun}, so it was recognised by its options and its answers' scores"]
+    return []

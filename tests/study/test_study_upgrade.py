@@ -1,0 +1,98 @@
+"""Folders that an earlier release wrote. The fixtures are its own files."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpso
+from jaxpso import InputError, study
+from jaxpso.study._folder import Folder
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+
+class Knapsack(jaxpso.Problem):
+    shape = (30,)
+
+    def __init__(self, capacity):
+        self.value, self.weight = np.random.default_rng(0).uniform(1, 9, (2, 30))
+        self.capacity = capacity
+
+    def evaluate(self, x):
+        return -x @ self.value, jnp.maximum(x @ self.weight - self.capacity, 0)
+
+    def check(self, x):
+        return jaxpso.Check(-x @ self.value, violation=max(x @ self.weight - self.capacity, 0))
+
+
+CLASSIC = {"method": "classic", "runs": 3, "iterations": 5}
+PMU = {"problem": "pmu", "case": "ieee14", **CLASSIC, "sweep": {"inertia": [0.95, 1.0]}}
+ISLAND = {"problem": "island", "case": "ieee30-split", "islands": 2, **CLASSIC}
+STUDIES = {
+    "format-1": PMU,
+    "0.1.0-island": {**ISLAND, "runs": 2, "iterations": 20},
+    "0.1.0-own": {"problem": Knapsack(30.0), "runs": 3, "iterations": 5},
+}
+
+
+@pytest.fixture
+def released(tmp_path):
+    def copy(name, other_hash=False):
+        folder = shutil.copytree(Path(__file__).parent / "fixtures" / name, tmp_path / name)
+        if other_hash:  # as if the problem's attributes had been rearranged since
+            record = json.loads((folder / "study.json").read_text())
+            record["cases"][0]["input_sha256"] = "0" * 64
+            (folder / "study.json").write_text(json.dumps(record))
+        return folder
+
+    return copy
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_finished_study_is_recognised_and_not_run_again(released, name, monkeypatch):
+    folder = released(name)
+    before = study.load(folder).runs["cost"]
+    monkeypatch.setattr("jaxpso.study._worker.run_chunk", pytest.fail)
+    assert (study.run(STUDIES[name], folder).runs["cost"] == before).all()
+    assert (folder / "runs.csv").exists()
+
+
+def test_a_bound_can_be_added_although_the_hash_has_changed(released):
+    folder = released("format-1", other_hash=True)
+    (folder / "bounds.json").unlink()
+    results = study.run({**PMU, "certify": True}, folder)
+    assert results.summary[0]["bound"] == 4
+    assert "recognised by its options and its answers' scores" in results.record["notes"][-1]
+
+
+def test_another_study_is_still_refused(released, tmp_path, monkeypatch):
+    folder = released("format-1", other_hash=True)
+    for change in ({"zero-injection": True}, {"seed": 1}):
+        with pytest.raises(InputError, match="holds another study"):
+            study.run(PMU | change, folder)
+    with pytest.raises(InputError, match="a different problem, case data"):
+        study.run(STUDIES["0.1.0-own"] | {"problem": Knapsack(40.0)}, released("0.1.0-own"))
+    dearer = jaxpso.cases.load_pmu("ieee14", costs=[2.0] * 14)
+    monkeypatch.setattr("jaxpso.study._plan.load_case", lambda *_: dearer)
+    with pytest.raises(InputError, match="answers that score differently"):
+        study.run(PMU, folder)
+
+
+def test_an_unfinished_study_goes_on_only_if_its_saved_runs_repeat(released):
+    folder = released("format-1")
+    whole, lost = study.load(folder).result(1), max((folder / "chunks").iterdir())
+    lost.write_bytes(b"damaged")
+    results = study.run(PMU, folder)
+    assert (results.result(1).position == whole.position).all()
+    assert "begun with jaxpso 0.1.0 and went on" in study.load(folder).record["notes"][-1]
+
+    lost.unlink()
+    arrays, _ = Folder(folder).read(0, range(3))
+    arrays["history"][:, 0] += 1  # the same answers, by another course
+    Folder(folder).write(0, range(3), arrays, 0.0)
+    with pytest.raises(InputError, match=r"begun with jaxpso 0\.1\.0, and .* could give other"):
+        study.run(PMU, folder)
