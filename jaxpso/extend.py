@@ -3,7 +3,7 @@
 from jaxpso._engine import random, validate
 from jaxpso._engine.compiled import Archive, Search, classic, whole_swarm, with_hooks
 from jaxpso._engine.kernels import kernel, kernel_map, tuned_jit
-from jaxpso._engine.milp import Model, Outcome
+from jaxpso._engine.milp import Model, Outcome, model_limits
 from jaxpso._engine.plan import Finished, Method, Plan, PlannedProblem, Searcher
 from jaxpso._engine.scalars import NestedLoops, at, geometric, int32, put
 from jaxpso._engine.search import inside_trace
@@ -31,6 +31,7 @@ __all__ = [
     "int32",
     "kernel",
     "kernel_map",
+    "model_limits",
     "put",
     "random",
     "register",

@@ -1,22 +1,16 @@
-"""Lower bounds from HiGHS, for all problems. They judge a finished answer and never feed a search.
-
-A problem offers `_relaxation(position) -> Model`: a mixed-integer linear model whose optimum is at
-most the problem's. It may use the finished `position` to choose where it is tight, as for tangents.
-"""
+"""Lower bounds from HiGHS. They judge a finished answer and never feed a search."""
 
 import dataclasses
 import math
 import time
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpso import InputError
+from jaxpso import InputError, Problem
+from jaxpso.extend import PlannedProblem, model_limits
 
 TIME_LIMIT = 30.0
-# A bound this close proves the optimum: half a cent, or float64 rounding in a larger sum.
-_ABSOLUTE, _RELATIVE = 5e-3, 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,8 +19,10 @@ class Certificate:
 
     Attributes:
         cost: the answer's checked cost; inf if it is infeasible.
-        bound: no feasible answer costs less. -inf if the time ran out first; inf if none exists.
-        optimal: the bound meets the cost.
+        bound: no feasible answer costs less. -inf if no bound was found; inf if none is feasible.
+        optimal: the bound meets the cost, to within half a cent or a millionth of the cost,
+            whichever is less; above five million, to within 1e-9 of it.
+        seconds: the time that certifying took.
     """
 
     cost: float
@@ -44,22 +40,44 @@ class Certificate:
         return (self.cost - self.bound) / max(abs(self.cost), abs(self.bound), 1e-12)
 
 
-def certify(problem: Any, position: ArrayLike, time_limit: float = TIME_LIMIT) -> Certificate:
-    """Bound a built-in problem's optimum from below with HiGHS, and compare `position` with it.
+def certify(problem: Problem, position: ArrayLike, time_limit: float = TIME_LIMIT) -> Certificate:
+    """Bound a problem's optimum from below with HiGHS, and compare an answer with that.
 
-    A problem with `_bound(position, time_limit)` runs HiGHS itself, as to add rows between runs.
+    Args:
+        problem: a built-in problem, or a `jaxpso.extend.PlannedProblem` of your own that has a
+            `check`, and a `relaxation` or a `lower_bound`.
+        position: the answer, which need not be feasible.
+        time_limit: seconds. When they are up, the best bound so far is returned.
+
+    Returns:
+        The answer's checked cost, the bound, and whether they meet.
+
+    Examples:
+        >>> from jaxpso.cases import load_pmu
+        >>> problem = load_pmu("ieee14")
+        >>> certify(problem, problem.position([2, 6, 7, 9])).optimal
+        True
+        >>> certify(problem, problem.position([1, 2, 6, 7, 9])).gap
+        0.2
     """
-    if not hasattr(problem, "lower_bound"):
+    if not isinstance(problem, PlannedProblem):
         raise InputError(f"{type(problem).__name__} has no exact model to certify with")
+    if not hasattr(problem, "check"):
+        raise InputError(f"{type(problem).__name__} needs a `check` method to be certified")
     if not 0 < time_limit < math.inf:
         raise InputError(f"the time limit for certifying must be above 0, not {time_limit}")
     began = time.monotonic()
     position = np.asarray(position)
     check = problem.check(position)
-    bound = float(problem.lower_bound(position, time_limit))
     cost = float(check.cost) if check.feasible else math.inf
-    slack = max(min(_ABSOLUTE, 1e-6 * max(abs(cost), 1.0)), _RELATIVE * abs(cost))
-    optimal = check.feasible and cost - bound <= slack
-    if check.feasible and bound > cost + max(1e-4, 1e-6 * abs(cost)):
-        raise RuntimeError(f"the exact model's bound {bound} is above a feasible cost of {cost}")
+    ceiling = cost + max(1e-6 * abs(cost), 1e-12)  # HiGHS's tolerance explains no higher bound
+    try:
+        with model_limits(began + time_limit, ceiling):
+            bound = float(problem.lower_bound(position, time_limit))
+    except (TimeoutError, MemoryError):
+        bound = -math.inf
+    if not bound <= ceiling:  # the answer itself refutes it
+        bound = -math.inf
+    slack = max(min(5e-3, 1e-6 * abs(cost)), 1e-9 * abs(cost), 1e-12)
+    optimal = math.isfinite(cost) and cost - bound <= slack
     return Certificate(cost, cost if optimal else bound, optimal, time.monotonic() - began)

@@ -79,7 +79,7 @@ def highs(options: argparse.Namespace) -> Rows:
             write_case(problem, Path(folder))
             best = commands.answer("il", folder, "--time-limit", options.seconds)[0]["best"]
         model = problem.relaxation(None)
-        outcome = model.solve(options.seconds)
+        outcome = model.solve(options.seconds, plain=True)
         answers = best["schedule"], None if outcome.x is None else model.answer(outcome.x)
         checks = [None if x is None else problem.check(x) for x in answers]
         costs = [check.cost if check and check.feasible else np.nan for check in checks]

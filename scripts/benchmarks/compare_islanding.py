@@ -74,7 +74,7 @@ def method_row(islands: int) -> str:
         valid = result.feasible
         shed, spread = (np.mean(figure[valid]) for figure in (result.cost, result.tiebreak))
         cells.append(f"{shed:.1f} / {spread:.1f}" + f" ({valid.sum()} valid)" * (not valid.all()))
-    found = problem.relaxation().solve(HIGHS_SECONDS)
+    found = problem.relaxation().solve(HIGHS_SECONDS, plain=True)
     cells.append("no split" if found.x is None else f"{found.value:.1f}")
     return "| " + " | ".join(cells) + " |"
 

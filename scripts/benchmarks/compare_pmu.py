@@ -54,7 +54,7 @@ def highs(case: str, given: argparse.Namespace) -> tuple[float, float, float]:
     if problem.zero_injection.any():
         best, bound = np.nan, certify(problem, ~problem.forbidden, given.highs_limit).bound
     else:
-        outcome = problem.relaxation(None).solve(given.highs_limit)
+        outcome = problem.relaxation(None).solve(given.highs_limit, plain=True)
         best, bound = outcome.value, outcome.bound
     return best, bound, time.monotonic() - began
 

@@ -91,7 +91,7 @@ def highs(problem: Any) -> Solver:
 
     def run(seconds: float) -> float:
         with silent_stdout():
-            solution = model.solve(seconds).x
+            solution = model.solve(seconds, plain=True).x
         return math.inf if solution is None else _checked(problem, model.answer(solution))
 
     return run

@@ -1,0 +1,174 @@
+"""Bounds are true whatever the scale of the data, and whatever goes wrong inside HiGHS."""
+
+import itertools
+import math
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+from jaxpso import Check, InputError, Problem
+from jaxpso._engine import highs, milp
+from jaxpso.extend import Model, PlannedProblem, model_limits
+from jaxpso.problems import certify
+from jaxpso.problems.commitment import UnitCommitment
+
+BITS = np.array(list(itertools.product([0, 1], repeat=8)))
+
+
+class Triangle(PlannedProblem):
+    """Cover a triangle's sides with its corners: it takes 2, or 1.5 with halves."""
+
+    shape = (3,)
+
+    def __init__(self, price=1.0):
+        self.price = price
+
+    def evaluate(self, x):
+        return self.price * x.sum(), 2 - x.sum()
+
+    def check(self, x):
+        return Check(self.price * x.sum(), ["a side is bare"] * int(x.sum() < 2))
+
+    def relaxation(self, position=None):
+        model = Model()
+        x = model.variables(3, self.price, integer=True)
+        model.require([(1, x), (1, np.roll(x, 1))], lower=1)
+        return model
+
+
+def failing(monkeypatch, when, **outcome):
+    """Make HiGHS end with `outcome` whenever `when(whole numbers, presolve)`."""
+    real = optimize.milp
+
+    def solver(cost, **given):
+        if when(given["integrality"].any(), given["options"]["presolve"]):
+            return optimize.OptimizeResult({"x": None, "fun": None, "message": ""} | outcome)
+        return real(cost, **given)
+
+    monkeypatch.setattr(optimize, "milp", solver)
+
+
+def test_badly_scaled_models_against_brute_force():
+    tight = 0
+    for seed in [*range(98), 1343, 1833]:  # on the last two, presolve cuts off the optimum
+        random = np.random.default_rng(seed)
+
+        def figures(signs, random=random):
+            widest, digits = random.choice([0, 2, 5, 12]), random.uniform(1, 10, 8)
+            powers = random.integers(-widest, widest + 1, 8) * (random.random(8) < 0.4)
+            powers += random.choice([0, 0, -12, -6, 7, 16])
+            return digits * 10.0**powers * random.choice(signs, 8)
+
+        cost, matrix = figures([-1, 1]), np.array([figures([-1, 0, 1]) for _ in range(4)])
+        known = BITS[random.integers(256)]
+        sums, sizes = matrix @ known, np.abs(matrix) @ known
+        most = sums + sizes * random.choice([1e-14, 1e-3, 0.2], 4)
+        least = np.where(random.random(4) < 0.3, sums - sizes * 1e-14, -np.inf)
+        every = BITS @ matrix.T
+        optimum = (BITS @ cost)[((least <= every) & (every <= most)).all(axis=1)].min()
+
+        model = Model()
+        x = model.variables(8, cost, integer=True)
+        model.add(model.rows(4, least, most)[:, None], x, matrix)
+        bound = model.solve(60).bound
+        assert -math.inf < bound <= optimum + 1e-6 * abs(optimum), seed
+        tight += bound >= optimum - 1e-6 * abs(optimum)
+    assert tight >= 75
+
+
+@pytest.mark.parametrize("max_mw", [1e9, 1e12])
+def test_an_import_without_limit(max_mw):
+    case = UnitCommitment(
+        max_mw=[100, max_mw], cost_linear=[10, 90], cost_quadratic=0.01, demand_mw=[80, 120]
+    )
+    assert 2000 <= certify(case, [[1, 1], [0, 0]]).bound <= 3768 + 1e-6
+    assert 2000 <= certify(case, [[1, 1], [0, 1]]).bound <= 3768 + 1e-6
+
+
+@pytest.mark.parametrize("price", [1e-10, 1.0, 1e25])
+def test_the_unit_of_cost_does_not_matter(price):
+    assert certify(Triangle(price), [1, 1, 0]).optimal
+    wasteful = certify(Triangle(price), [1, 1, 1])
+    assert not wasteful.optimal
+    assert wasteful.bound == pytest.approx(2 * price, abs=0)
+
+
+@pytest.mark.parametrize("factor", [math.inf, math.nan, 1e300])
+def test_a_row_that_overflowed_is_left_out(factor):
+    model = Triangle().relaxation()
+    model.add(model.rows(1, lower=1), [0, 1], [factor, 1])
+    assert model.solve(60).bound == 2
+
+
+def test_true_infeasibility_is_proved():
+    model = Triangle().relaxation()
+    model.add(model.rows(1, upper=1.6), np.arange(3))
+    assert model.solve(60).bound == math.inf
+
+
+def test_a_refused_model_is_no_proof(monkeypatch):
+    failing(monkeypatch, lambda *_: True, status=2, message="(HiGHS Status 2: Model error)")
+    assert certify(Triangle(), [0, 0, 0]).bound == 0
+
+
+def test_presolve_alone_does_not_prove_infeasibility(monkeypatch):
+    failing(monkeypatch, lambda _, on: on, status=2, message="The problem is infeasible.")
+    assert certify(Triangle(), [0, 0, 0]).bound == 2
+
+
+def test_without_a_solution_the_linear_relaxation_gives_the_bound(monkeypatch):
+    failing(monkeypatch, lambda whole, _: whole, status=1)
+    certificate = certify(Triangle(), [1, 1, 0])
+    assert (certificate.bound, certificate.optimal, certificate.gap) == (1.5, False, 0.25)
+
+
+@pytest.mark.parametrize(("always", "bound"), [(False, 2), (True, 1.5)])
+def test_a_bound_above_the_answer_gives_way_to_a_true_one(monkeypatch, always, bound):
+    wrong = {"status": 0, "x": np.ones(3), "fun": 3.0, "mip_dual_bound": 3.0}
+    failing(monkeypatch, lambda whole, presolve: whole and (presolve or always), **wrong)
+    assert certify(Triangle(), [1, 1, 0]).bound == bound
+
+
+@pytest.mark.parametrize("claim", [2.5, math.inf, math.nan])
+def test_a_problems_own_false_bound_proves_nothing(monkeypatch, claim):
+    monkeypatch.setattr(Triangle, "lower_bound", lambda *_: claim)
+    certificate = certify(Triangle(), [1, 1, 0])
+    assert (certificate.bound, certificate.optimal) == (-math.inf, False)
+
+
+def test_building_stops_at_the_deadline(monkeypatch):
+    monkeypatch.setattr(milp, "_BUILDING_SECONDS", -1)
+    with model_limits(time.monotonic() - 1), pytest.raises(TimeoutError):
+        Triangle().relaxation()
+    assert certify(Triangle(), [1, 1, 0], time_limit=1e-9).bound == -math.inf
+    assert Triangle().relaxation().solve(60).bound == 2
+
+
+def test_a_child_process_solves_and_what_it_reported_outlives_it(monkeypatch):
+    monkeypatch.setattr(highs, "_SMALL", 0)
+    real, reports = subprocess.run, []
+
+    def whole(*arguments, **given):
+        reports.append((done := real(*arguments, **given)).stdout)
+        return done
+
+    def killed(command, timeout, **_):
+        assert timeout <= 60
+        raise subprocess.TimeoutExpired(command, timeout, reports[0][:-9])
+
+    monkeypatch.setattr(subprocess, "run", whole)
+    outcome = Triangle().relaxation().solve(60)
+    assert (outcome.bound, outcome.value, outcome.x.sum()) == (2, 2, 2)
+    monkeypatch.setattr(subprocess, "run", killed)
+    outcome = Triangle().relaxation().solve(60)
+    assert (outcome.bound, outcome.x) == (1.5, None)
+
+
+def test_a_problem_without_a_model_is_refused():
+    with pytest.raises(InputError, match="no exact model"):
+        certify(Problem(), [0])
+    with pytest.raises(InputError, match="needs a `check`"):
+        certify(PlannedProblem(), [0])
