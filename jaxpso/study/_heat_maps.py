@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpso.study._html import shaded, tag
 from jaxpso.study._results import Results
-from jaxpso.study._words import in_common, percent, shown
+from jaxpso.study._words import aligned_percent, in_common, shown
 
 _MOST_PAIRS = 15
 _MOST_CELLS = 2500
@@ -40,8 +40,8 @@ def _measures(
     else:
         yield f"mean cost above the case's best{unit}", above, None, True
     if any(row["feasible_share"] < 1 for row in results.summary):
-        yield "runs feasible", lambda row: row["feasible_share"], percent, False
-    yield "runs at the best", lambda row: row["at_best_share"], percent, False
+        yield "runs feasible", lambda row: row["feasible_share"], aligned_percent, False
+    yield "runs at the best", lambda row: row["at_best_share"], aligned_percent, False
 
 
 def _maps(results: Results, down: str | None, across: str, unit: str) -> Iterator[str]:

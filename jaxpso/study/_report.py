@@ -13,7 +13,7 @@ from jaxpso.study._heat_maps import heat_maps
 from jaxpso.study._html import tag
 from jaxpso.study._plan import as_planned
 from jaxpso.study._results import Results
-from jaxpso.study._words import amount, in_common, percent, shown, spelt, summary_table
+from jaxpso.study._words import aligned_percent, amount, in_common, shown, spelt, summary_table
 
 _MOST_ROWS = 2000
 _MOST_CASES = 24
@@ -38,7 +38,7 @@ def _summary(results: Results, unit: str) -> Iterator[str]:
     times = [
         1000 * s / row["runs"] for s, row in zip(results.seconds, results.summary, strict=True)
     ]
-    for row, text in zip(cells, map(in_common(times), times), strict=False):
+    for row, text in zip(cells, map(in_common(times, 3), times), strict=False):
         row.append(text)
     yield tag("h2", "Summary")
     yield _html.table([*header, "ms a run"], cells, texts=len(swept))
@@ -61,7 +61,12 @@ def _rank_tests(tests: list[dict[str, Any]], names: dict[int, str], leader: int)
         return "worse" if test["first_wins"] > 0.5 else "better"
 
     rows = [
-        [names[test["second"]], verdict(test), percent(test["first_wins"]), p(test["p_holm"])]
+        [
+            names[test["second"]],
+            verdict(test),
+            aligned_percent(test["first_wins"]),
+            p(test["p_holm"]),
+        ]
         for test in tests
         if test["first"] == leader
     ]

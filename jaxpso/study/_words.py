@@ -31,17 +31,19 @@ def amount(value: float) -> str:
     return f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:.5g}"
 
 
-def in_common(values: Iterable[float]) -> Callable[[float], str]:
+def in_common(values: Iterable[float], digits: int = 5) -> Callable[[float], str]:
     """A format with one number of decimals for all of `values`, so that a column of them aligns.
 
-    The largest keeps five digits and the smallest two.
+    The largest keeps that many digits, and the smallest two.
 
     >>> list(map(in_common([4.0, 32.5]), [4.0, 32.5, math.nan]))
     ['4.000', '32.500', '-']
     """
     sizes = [abs(value) for value in values if math.isfinite(value) and value] or [1.0]
     largest, smallest = (math.floor(math.log10(size)) for size in (max(sizes), min(sizes)))
-    decimals = max(2, 4 - largest, min(1 - smallest, 6)) if any(size % 1 for size in sizes) else 0
+    decimals = (
+        max(2, digits - 1 - largest, min(1 - smallest, 6)) if any(size % 1 for size in sizes) else 0
+    )
     form = f"z,.{decimals}f" if decimals <= 8 and largest < 15 else ".4e"
     return lambda value: "-" if math.isnan(value) else format(value, form)
 
@@ -55,6 +57,10 @@ def percent(share: float) -> str:
     if share in (0, 1):
         return f"{100 * share:.0f} %"
     return "<0.1 %" if share < 0.001 else ">99.9 %" if share > 0.999 else f"{100 * share:.1f} %"
+
+
+def aligned_percent(share: float) -> str:
+    return percent(share) if 0 < share < 1 else f"{100 * share:.1f} %"
 
 
 def summary_table(
@@ -71,17 +77,19 @@ def summary_table(
         return list(map(in_common(values) if plain else shared, values))
 
     def shares(name: str) -> list[str]:
-        values = [row[name] for row in rows]
-        whole = set(values) <= {0, 1}
-        return [percent(v) if whole or 0 < v < 1 else f"{100 * v:.1f} %" for v in values]
+        return [aligned_percent(row[name]) for row in rows]
 
+    width = max(len(f"{100 * row['at_best_high']:.1f}") for row in rows)
     columns = [
         *([shown(row[column]) for row in rows] for column in swept),
         [f"{row['runs']:,}" for row in rows],
         shares("feasible_share"),
         *map(figures, costs),
         shares("at_best_share"),
-        [f"{100 * row['at_best_low']:.1f} - {100 * row['at_best_high']:5.1f}" for row in rows],
+        [
+            f"{100 * row['at_best_low']:.1f} - {100 * row['at_best_high']:{width}.1f}"
+            for row in rows
+        ],
     ]
     header = [*swept, "runs", "feasible", *costs, "at best", "95 % interval"]
     return header, [list(cells) for cells in zip(*columns, strict=True)]

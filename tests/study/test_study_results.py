@@ -198,7 +198,7 @@ def test_no_feasible_run_is_exit_code_1(cli, tmp_path, no_report):
     file.write_text('problem = "pmu"\ncase = "ieee300"\nmethod = "classic"\niterations = 0')
     code, out, _ = cli("run", file, "--out", tmp_path)
     assert code == 1
-    assert re.search(r"10 +0 % +- +-", out)
+    assert re.search(r"10 +0\.0 % +- +-", out)
 
 
 def test_a_time_limit_ends_runs_that_have_no_other_end(tmp_path, no_report):
