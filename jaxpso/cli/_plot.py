@@ -1,31 +1,19 @@
 """The figure of --plot: the problem's picture of the answer, beside the runs' convergence."""
 
 import io
-import warnings
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxpso._drawing import style
 from jaxpso._engine.result import Result
 from jaxpso._storage import write_atomically
 from jaxpso.cli._report import Report
 from jaxpso.cli._text import plain
 
-STYLE = {
-    "text.parse_math": False,  # a "$" in a user's name is a dollar sign
-    "text.usetex": False,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-5, 9),
-    "axes.titlesize": 11,
-    "legend.frameon": False,
-    "font.size": 9,
-}
 _CONVERGENCE_WIDTH = 3.8
 
 
@@ -65,8 +53,7 @@ def _draw_convergence(
 def save_plot(path: Path, report: Report, position: np.ndarray, result: Result | None) -> None:
     width, height = report.figure_size
     image = io.BytesIO()
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+    with style():
         if (curves := _curves(result, report.cost_label)) is None:
             figure = Figure((width, height), layout="constrained")
             report.draw(figure.add_subfigure(figure.add_gridspec()[0]), position)

@@ -1,10 +1,8 @@
 """The report's pictures of one case: how its settings converge, and where their runs end."""
 
-import contextlib
 import io
 import textwrap
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import matplotlib
 import numpy as np
@@ -21,30 +19,12 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _DASHES = ("-", "--", "-.", ":", "--", ":")  # settings often share a path
 _FEW_LEVELS = 10
 _WIDTH = 9.6
-_STYLE = {
-    "text.parse_math": False,  # a "$" in a user's name is a dollar sign
-    "text.usetex": False,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "jaxpso",
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-5, 9),
-    "legend.frameon": False,
-    "font.size": 9,
-}
-
-
-@contextlib.contextmanager
-def style() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        yield
 
 
 def svg(figure: Figure) -> bytes:
     image = io.BytesIO()
-    figure.savefig(image, format="svg", metadata={"Date": None})
+    with matplotlib.rc_context({"svg.fonttype": "none"}):  # text stays text
+        figure.savefig(image, format="svg", metadata={"Date": None})
     return image.getvalue()
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso._drawing import style
 from jaxpso._storage import write_atomically
 from jaxpso._text import counted, listing, printable
 from jaxpso.study import _figures, _html
@@ -178,6 +179,6 @@ def _parts(results: Results, problems: Sequence[Any]) -> Iterator[str]:
 
 
 def write_report(results: Results, problems: Sequence[Any]) -> None:
-    with _figures.style():
+    with style():
         page = _html.page(printable(results.record["title"]), _parts(results, problems))
     write_atomically(results.folder / "report.html", page.encode())
