@@ -8,24 +8,15 @@ from dataclasses import replace
 from typing import Any
 
 from jaxpso._errors import InputError
+from jaxpso._text import FILE_NAME, listing, printable, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._files import (
-    as_path,
-    decode,
-    exists,
-    listing,
-    parse_json,
-    printable,
-    quoted,
-    read_bytes,
-)
+from jaxpso.cases._files import as_path, decode, exists, parse_json, read_bytes
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._header import recognise
 from jaxpso.cases._tables._schema import Schema, key
 from jaxpso.cases._tables._sheet import Row, from_python, from_text, is_frame
 from jaxpso.cases._tables._workbook import from_workbook, is_workbook
 
-_FILE_NAME = re.compile(r"\.(csv|tsv|txt|json|xlsx?|dat)$", re.IGNORECASE)
 _SHEETS = ("answer", "schedule", "commitment", "status", "placement", "islands", "opened")
 
 
@@ -45,7 +36,7 @@ def open_answer(
     path = as_path(answer)
     if path is None or (isinstance(answer, str) and is_value(answer)):
         return answer, what
-    if isinstance(answer, str) and not exists(path) and not _FILE_NAME.search(answer):
+    if isinstance(answer, str) and not exists(path) and not FILE_NAME.search(answer):
         return _maybe_json(answer, what) or answer, what
     source = printable(path)
     data = read_bytes(path, _limits.TABLE_BYTES)

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
+from jaxpso._text import listing, printable, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._answer_file import open_answer, pick
-from jaxpso.cases._files import listing, printable, quoted
 from jaxpso.cases._grids._schemas import BUS, LINES
 from jaxpso.cases._hours import with_names
 from jaxpso.cases._reading import Reading
@@ -22,7 +22,7 @@ from jaxpso.cases._tables._header import find_header, recognise
 from jaxpso.cases._tables._numbers import as_flag, is_number
 from jaxpso.cases._tables._schema import MW, Column, Schema, Table, key
 from jaxpso.cases._tables._sheet import Row, Sheet, as_cell, filled, is_comment, is_sequence
-from jaxpso.problems.grid._network import Grid
+from jaxpso.problems.grid import Grid
 
 # fmt: off
 _PLACEMENT = Schema("placement", "", (
@@ -70,9 +70,22 @@ class Split:
 def read_buses(
     answer: Any, grid: Grid, reading: Reading | None = None, *, what: str = "the answer"
 ) -> BusList:
-    """Read buses from text ("2,6,7,9" or "1-14,117"), a file, `--json` output or a sequence.
+    """Read a list of buses, such as a PMU placement.
 
-    It serves options that list buses too: `what` names inline text in messages ("--isolate").
+    Args:
+        answer: text ("2,6,7,9" or "1-14,117"), a file, the output of `--json` or a sequence.
+        grid: the grid whose buses are meant.
+        reading: what a file cannot say about itself.
+        what: how messages call `answer` if it is no file.
+
+    Returns:
+        The sorted `indices` into `grid.buses`, and the `notes` on the reading.
+
+    Examples:
+        >>> from jaxpso.cases import read_grid
+        >>> grid = read_grid("ieee14")
+        >>> grid.names_of(read_buses("2,6-8", grid).indices)
+        [2, 6, 7, 8]
     """
     content, source = open_answer(answer, what, reading, (_PLACEMENT,), grid.__contains__)
     notes: tuple[str, ...] = ()
@@ -171,7 +184,23 @@ def _find(grid: Grid, names: Any, where: str) -> NDArray[np.int64]:
 
 
 def read_split(answer: Any, grid: Grid, reading: Reading | None = None) -> Split:
-    """Read `--json` output, a bus,island table, or the opened lines (from,to or "4-6,8-9")."""
+    """Read a split of a grid into islands.
+
+    Args:
+        answer: the output of `--json`, a table bus,island, or the opened lines as a table
+            from,to or as text such as "4-6,8-9".
+        grid: the grid that is split.
+        reading: what a file cannot say about itself.
+
+    Returns:
+        `opened` for each line, the `notes`, and for each bus `island`, `shed` and `dispatch_mw`
+        if the answer gives them.
+
+    Examples:
+        >>> from jaxpso.cases import read_grid
+        >>> int(read_split("4-7,4-9,5-6", read_grid("ieee14")).opened.sum())
+        3
+    """
     content, source = open_answer(answer, "the answer", reading, (_ISLANDS, _OPENED))
     if isinstance(content, Sheet):
         return _split_in_sheet(content, grid, reading)

@@ -90,7 +90,16 @@ _CASES = (
 
 
 def built_ins() -> tuple[BuiltIn, ...]:
-    """Return the built-in cases, in the order `jaxpso cases` lists them."""
+    """List the built-in cases.
+
+    Returns:
+        One entry for each, in the order of `jaxpso cases`, with its `name`, `problems`,
+        `summary` and `credit`.
+
+    Examples:
+        >>> [case.name for case in built_ins() if "il" in case.problems]
+        ['il19']
+    """
     return _CASES
 
 

@@ -1,4 +1,4 @@
-"""From a path to bytes, text or JSON, and from the user's text to a safe message."""
+"""From a path to bytes, text or JSON."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ import json
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxpso._errors import InputError
+from jaxpso._errors import InputError, as_option
+from jaxpso._text import printable, quoted
 from jaxpso.cases._limits import check_bytes
 
-GUESSED_ENCODING = "not UTF-8, so read as cp1252; if names look wrong, give --encoding"
+GUESSED_ENCODING = "not UTF-8, so read as cp1252"
 
 _STRAY = re.compile("[\udc80-\udcff]")
 _MARKS = (
@@ -32,26 +32,6 @@ _FOREIGN = {
     b"\x80\x04": "a Python pickle, which is never loaded; save the data as CSV or JSON",
     b"\x80\x05": "a Python pickle, which is never loaded; save the data as CSV or JSON",
 }
-
-
-def printable(value: object) -> str:
-    """Return text with its control characters spelt out, so that a terminal only shows them."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
-
-
-def quoted(value: object) -> str:
-    text = str(value)
-    return repr(text if len(text) <= 50 else text[:47] + "...")
-
-
-def listing(items: Iterable[object], most: int = 8) -> str:
-    texts = [printable(item) for item in items]
-    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + more
-
-
-def counted(count: int, one: str, many: str = "") -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 def as_path(value: object) -> Path | None:
@@ -95,8 +75,8 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, tuple[s
         except UnicodeError as error:
             row = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(
-                f"{source}, row {row}: not valid {certain}; give the right --encoding, "
-                "or save the file as UTF-8"
+                f"{source}, row {row}: not valid {certain}; give the right "
+                f"{as_option('encoding')}, or save the file as UTF-8"
             ) from None
     else:
         text = data.decode("cp1252", errors="backslashreplace")
@@ -106,7 +86,9 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, tuple[s
             text = _STRAY.sub(
                 lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), mixed
             )
-        notes = (f"{source}: {GUESSED_ENCODING}",)
+        notes = (
+            f"{source}: {GUESSED_ENCODING}; if names look wrong, give {as_option('encoding')}",
+        )
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{source}: this is not a text file")

@@ -9,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from jaxpso._errors import InputError
-from jaxpso.cases._files import quoted
+from jaxpso._text import quoted
+from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._schema import Column, Table
 
 HOUR = Column(
@@ -56,7 +57,7 @@ def in_hour_order(table: Table) -> Table:
     table.refuse(
         index,
         f"hour {labels[index]} follows hour {labels[index - 1]}; there must be one row for each "
-        "hour (if the column is no count of hours, add --column hour=)",
+        f"hour (if the column is no count of hours, add {column_option(hour='')})",
     )
 
 

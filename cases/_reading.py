@@ -7,7 +7,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
-from jaxpso._errors import InputError
+from jaxpso._errors import InputError, as_option
+from jaxpso._text import printable
 
 
 class ReadingOptions(TypedDict, total=False):
@@ -21,16 +22,26 @@ class ReadingOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Reading:
-    """What a file cannot say about itself. Most files need none of it."""
+    """What a file cannot say about itself. Most files need none of it.
+
+    Args:
+        tables: our name of a table -> a file, "book.xlsx:Sheet", a DataFrame or a mapping of
+            columns.
+        columns: our name of a column -> your header, "#3" for the third column, or "" for none.
+        encoding: of text files that have no byte-order mark and are not UTF-8.
+        decimal: the decimal mark, "." or ",", for tables whose numbers do not show it.
+
+    Examples:
+        >>> from jaxpso.cases import read_grid
+        >>> reading = Reading(columns={"from": "Head", "to": "Tail"})
+        >>> read_grid({"Head": [1, 2], "Tail": [2, 3], "km": [8, 5]}, reading).n_lines
+        2
+    """
 
     tables: Mapping[str, Any] = field(default_factory=dict)
-    """Table name -> a file, "book.xlsx:Sheet", a DataFrame or a mapping of columns."""
     columns: Mapping[str, str] = field(default_factory=dict)
-    """Our column name -> the user's header, "#3" for the third column, or "" for none."""
     encoding: str | None = None
-    """The encoding of text files that have no byte-order mark and are not UTF-8."""
     decimal: str | None = None
-    """The decimal mark, "." or ",", for tables whose numbers do not show it."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tables", dict(self.tables or {}))
@@ -39,14 +50,14 @@ class Reading:
         words = {"point": ".", "dot": ".", "comma": ","}
         object.__setattr__(self, "decimal", words.get(self.decimal or "", self.decimal))
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+            raise InputError(f"{as_option('decimal')} must be '.' or ',', not {self.decimal!r}")
         if self.encoding is not None:
             try:
                 "a".encode(codecs.lookup(self.encoding).name)
             except (LookupError, ValueError):
                 raise InputError(
-                    f"--encoding {self.encoding!r} is unknown; usual ones are utf-8, cp1252, "
-                    "cp1251, gbk and shift_jis"
+                    f"{as_option('encoding')} {self.encoding!r} is unknown; usual ones are utf-8, "
+                    "cp1252, cp1251, gbk and shift_jis"
                 ) from None
 
     @classmethod
@@ -57,7 +68,20 @@ class Reading:
         encoding: str | None = None,
         decimal: str | None = None,
     ) -> Reading:
-        """Build one from the command line's `--table NAME=FILE` and `--column OURS=THEIRS`."""
+        """Build one from the words of a command line.
+
+        Args:
+            table: each value of `--table`, as NAME=FILE.
+            column: each value of `--column`, as OURS=THEIRS.
+            encoding, decimal: as in `Reading`.
+
+        Returns:
+            The same instructions as a `Reading`.
+
+        Examples:
+            >>> Reading.from_options(column=["max_mw=Size"]).columns
+            {'max_mw': 'Size'}
+        """
         tables = _pairs(table, "--table", "NAME=FILE, such as hours=demand.csv")
         columns = _pairs(column, "--column", "OURS=THEIRS, such as max_mw=Pmax")
         return cls(tables, columns, encoding, decimal)
@@ -67,6 +91,15 @@ def combine(reading: Reading | None, options: ReadingOptions) -> Reading:
     """Return `reading` with a loader's keyword arguments laid over it."""
     given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
     return replace(reading or Reading(), **given)
+
+
+def column_option(**headers: str) -> str:
+    """Write the option that maps our columns to these headers, for a message."""
+    return printable(as_option("columns", headers))
+
+
+def table_option(name: str, file: str = "FILE") -> str:
+    return printable(as_option("tables", {name: file}))
 
 
 def _pairs(items: Iterable[str] | None, option: str, form: str) -> dict[str, str]:

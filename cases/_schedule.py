@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
+from jaxpso._text import counted, listing, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._answer_file import open_answer, pick
-from jaxpso.cases._files import counted, listing, quoted
 from jaxpso.cases._hours import HOUR, place_in_time
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._body import read_table
@@ -29,7 +29,7 @@ from jaxpso.cases._tables._sheet import (
     is_comment,
     is_sequence,
 )
-from jaxpso.problems.grid._network import BusName, as_name
+from jaxpso.problems.grid import BusName, as_name
 
 _UNIT = Column("unit", "name", "the unit or load", "load generator gen name g", required=True)
 _ON = Column("on", "flag", "1 or 0", "status state u committed curtailed value", required=True)
@@ -46,10 +46,21 @@ class Schedule(NamedTuple):
 def read_schedule(
     answer: Any, names: Sequence[Any], hours: int, reading: Reading | None = None
 ) -> Schedule:
-    """Read a schedule for the units or loads called `names` over `hours` hours.
+    """Read a 0/1 schedule of units or loads.
 
-    It may be a matrix either way round, with or without labels; strings of 0 and 1; a table
-    unit,hour,on; `--json` output; or the same as Python data. Labelled rows are matched by name.
+    Args:
+        answer: a file, text or Python data that holds a matrix either way round, with or without
+            labels; strings of 0 and 1; a table unit,hour,on; or the output of `--json`.
+        names: the case's units or loads. Labelled rows are matched to them.
+        hours: how many hours the case has.
+        reading: what the file cannot say about itself.
+
+    Returns:
+        `on`, of shape (names, hours), and the `notes` on its reading.
+
+    Examples:
+        >>> read_schedule({"gas": "011", "coal": "111"}, ["coal", "gas"], 3).on.tolist()
+        [[1, 1, 1], [0, 1, 1]]
     """
     content, source = open_answer(answer, "the schedule", reading, (_LONG,))
     known = [as_name(name) for name in names]

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxpso._errors import InputError
+from jaxpso._text import printable
 from jaxpso.cases._catalog import find_built_in
-from jaxpso.cases._files import printable
 from jaxpso.cases._grids._read import read_grid
 from jaxpso.cases._grids._schemas import BUSES, LINES
 from jaxpso.cases._load_tables import LOADS, read_load_tables
@@ -18,7 +18,7 @@ from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._numbers import spell
 from jaxpso.cases._tables._schema import Schema, Table
 from jaxpso.cases._unit_tables import UNITS, read_unit_tables
-from jaxpso.problems.grid._network import Grid
+from jaxpso.problems.grid import Grid
 
 Columns = Mapping[str, Any]
 
@@ -26,9 +26,22 @@ Columns = Mapping[str, Any]
 def write_template(
     case: Any, folder: str | os.PathLike[str], reading: Reading | None = None
 ) -> tuple[list[Path], tuple[str, ...]]:
-    """Write a built-in case, or any grid that `read_grid` takes, into `folder`.
+    """Write a case as CSV tables to edit. No existing file is overwritten.
 
-    Returns the files written and the notes on the case. No existing file is overwritten.
+    Args:
+        case: a built-in name, or any grid that `read_grid` takes.
+        folder: where the tables go; it is made if need be.
+        reading: what the case's files cannot say about themselves.
+
+    Returns:
+        The files written, and the notes on the case.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     files, notes = write_template("uc10", folder)
+        >>> [file.name for file in files]
+        ['units.csv', 'hours.csv']
     """
     entry = find_built_in(case)
     if entry and "uc" in entry.problems:

@@ -9,33 +9,50 @@ import numpy as np
 from jaxpso._errors import InputError
 from jaxpso.cases import _limits
 from jaxpso.cases._hours import HOUR, check_same_unit, in_hour_order, with_names
-from jaxpso.cases._reading import Reading, ReadingOptions, combine
+from jaxpso.cases._reading import Reading, ReadingOptions, column_option, combine
 from jaxpso.cases._tables import _schema as units
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._source import Source
 
 _LETTER = r"^(cost|coeff?(icient)?|fuel)?([abc]|alpha|beta|gamma|[ac][0-2])[ig]?(per.*|mbtu.*)?$"
-_ORDER = (
-    "say which cost coefficient is which among {}, since papers use a, b and c in both orders: "
-    "--column cost_fixed=HEADER --column cost_linear=HEADER --column cost_quadratic=HEADER "
-    "(nothing after = for one that is absent)"
-)
-_WHICH_START = (
-    "say what start-up cost is in {}: --column start_cost=HEADER for one cost of every start, "
-    "start_hot, start_cold and cold_after_h for two, start_fixed, start_cooling and start_tau_h "
-    "for an exponential one, or --column start_cost= for none"
-)
-_WHICH_COLD = (
-    "say how the hours in {} count: --column cold_after_h=HEADER if from the shutdown, or "
-    "--column cold_extra_h=HEADER if on top of the minimum down time, as in Kazarlis et al."
-)
-_WHICH_RESERVE = (
-    "say what {} is: --column reserve_mw=HEADER, --column reserve_percent=HEADER, or "
-    "--column reserve_mw= for no reserve"
-)
 _START = r"^(?!.*(ramp|time|lim|(?<!per)mw$|hours|hrs)).*(start|^suc?$|^cg?up|sigma|delta)"
 _STARTS = "start_cost start_hot start_fixed"
 _COLD = r"cold.*(h$|hr|hour|time)|^t?cold$|^csh$|^cst$|^tc$"
+
+
+def _pointing(*names: str) -> str:
+    return column_option(**dict.fromkeys(names, "HEADER"))
+
+
+def _which_order(headers: str) -> str:
+    return (
+        f"say which cost coefficient is which among {headers}, since papers use a, b and c in both "
+        f"orders: {_pointing('cost_fixed', 'cost_linear', 'cost_quadratic')} (leave HEADER empty "
+        "for one that is absent)"
+    )
+
+
+def _which_start(headers: str) -> str:
+    return (
+        f"say what start-up cost is in {headers}: {_pointing('start_cost')} for one cost of every "
+        "start, start_hot, start_cold and cold_after_h for two, start_fixed, start_cooling and "
+        f"start_tau_h for an exponential one, or {column_option(start_cost='')} for none"
+    )
+
+
+def _which_cold(headers: str) -> str:
+    return (
+        f"say how the hours in {headers} count: {_pointing('cold_after_h')} if from the shutdown, "
+        f"or {_pointing('cold_extra_h')} if on top of the minimum down time, as in Kazarlis et al."
+    )
+
+
+def _which_reserve(headers: str) -> str:
+    return (
+        f"say what {headers} is: {_pointing('reserve_mw')}, {_pointing('reserve_percent')}, or "
+        f"{column_option(reserve_mw='')} for no reserve"
+    )
+
 
 # fmt: off
 UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
@@ -51,13 +68,14 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
            units.MW, required=True, least=0),
     Column("cost_fixed", "number", "cost of an hour's running, whatever the output",
            "costfixed fixedcost noloadcost noload costnoload constantcost costconstant",
-           units.PER_HOUR, default=0, lookalike=_LETTER + "|noload|const|^fixed", advice=_ORDER),
+           units.PER_HOUR, default=0, lookalike=_LETTER + "|noload|const|^fixed",
+           advice=_which_order),
     Column("cost_linear", "number", "cost per MWh",
            "costlinear linearcost linear marginalcost variablecost incrementalcost energycost",
-           units.PER_MWH, required=True, lookalike=_LETTER, advice=_ORDER),
+           units.PER_MWH, required=True, lookalike=_LETTER, advice=_which_order),
     Column("cost_quadratic", "number", "cost per MW squared and hour",
            "costquadratic quadraticcost quadratic quadcost marginalcostquadratic",
-           units.PER_MW2H, default=0, lookalike=_LETTER + "|quad", advice=_ORDER),
+           units.PER_MW2H, default=0, lookalike=_LETTER + "|quad", advice=_which_order),
     Column("min_up_h", "whole", "minimum up time in hours",
            "minup mut ut minuptime minimumuptime minimumup uptime tup tgup tminup tupmin minon "
            "minontime minruntime timeupminimum",
@@ -76,7 +94,7 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
     Column("start_cost", "number", "cost of every start",
            "startcost startupcost coststartup startup suc",
            units.MONEY, least=0, lookalike=_START, unless=_STARTS,
-           advice=_WHICH_START),
+           advice=_which_start),
     Column("start_hot", "number", "cost of a hot start",
            "starthot hotstartcost hotstartupcost hotcost hsc hcost startupcosthot startcosthot",
            units.MONEY, least=0, lookalike="^hot(start)?$|^hc$", unless=_STARTS),
@@ -85,7 +103,7 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
            "startcostcold", units.MONEY, least=0),
     Column("cold_after_h", "whole", "hours off up to which a start is hot", "coldafter",
            units.HOURS, least=0, lookalike=_COLD, unless="cold_extra_h start_cost start_fixed",
-           advice=_WHICH_COLD),
+           advice=_which_cold),
     Column("cold_extra_h", "whole", "hours beyond the minimum down time up to which a start is hot",
            "coldextra", units.HOURS, least=0),
     Column("start_fixed", "number", "constant part of an exponential start-up cost",
@@ -109,7 +127,7 @@ HOURS = Schema("hours", "hour hourly demand demands load loads loadprofile profi
     Column("reserve_mw", "number", "spinning reserve in MW",
            "reserve reserves spinningreserve reserverequirement requiredreserve sr", units.MW,
            least=0, lookalike="reserv|spin", unless="reserve_percent",
-           advice=_WHICH_RESERVE),
+           advice=_which_reserve),
     Column("reserve_percent", "number", "spinning reserve as a percentage of demand",
            "reserve reserves spinningreserve reserverequirement requiredreserve sr reservemargin",
            units.PERCENT, least=0),
@@ -167,12 +185,12 @@ def _with_start_cost(table: Table) -> Table:
         first, second = (next(name for name in form if name in table) for form in used[:2])
         raise InputError(
             f"{table.source}: {first} and {second} belong to different forms of start-up cost; "
-            f"drop one form, as with --column {first}="
+            f"drop one form, as with {column_option(**{first: ''})}"
         )
     if used and (missing := [name for name in used[0] if name not in table]):
         raise InputError(
             f"{table.source}: this form of start-up cost needs {', '.join(used[0])}; add "
-            f"{missing[0]}, or point to it with --column {missing[0]}=HEADER. One cost for "
+            f"{missing[0]}, or point to it with {_pointing(missing[0])}. One cost for "
             "every start is called start_cost"
         )
     if used == [_EXPONENTIAL]:
@@ -201,13 +219,13 @@ def _with_initial_state(table: Table) -> Table:
         table.refuse(
             index,
             f"{header} is 0, but initial_h counts the hours that the unit has been on (8) or "
-            "off (-5) before the first hour; give those, or add --column initial_h= for none",
+            f"off (-5) before the first hour; give those, or add {column_option(initial_h='')}",
         )
     if (hours == 1).all() and key(header) == "status":
         table.refuse(
             0,
             f"{header} is 1 throughout, which may only mean in service; call it initial_h if "
-            "each unit has been on for an hour, or add --column initial_h= if not",
+            f"each unit has been on for an hour, or add {column_option(initial_h='')} if not",
         )
     if (abs(hours) == 1).all() and "initial_h" not in table.factors and "stat" in key(header):
         return table.noting(f"{header} is read as hours: each unit has been on or off for one")
@@ -220,7 +238,7 @@ def _with_reserve(table: Table) -> Table:
         if "reserve_mw" in table:
             raise InputError(
                 f"{table.source}: the reserve is given in MW and as a percentage; drop one with "
-                "--column reserve_mw= or --column reserve_percent="
+                f"{column_option(reserve_mw='')} or {column_option(reserve_percent='')}"
             )
         share = table["reserve_percent"]
         if 0 < share.max() < 1:

@@ -9,19 +9,23 @@ from typing import Any
 import numpy as np
 
 from jaxpso._errors import InputError
+from jaxpso._text import quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._files import quoted
 from jaxpso.cases._grids._equipment import Branch, Equipment
+from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._body import is_clean
 from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_number, spell
 from jaxpso.cases._tables._schema import key
 from jaxpso.cases._tables._sheet import Sheet, filled, is_comment
-from jaxpso.problems.grid._network import BusName, as_name
+from jaxpso.problems.grid import BusName, as_name
 
-_CHOOSE = "--column from='#1' --column to='#2'"
 _ENDS = re.compile(r"(bus|node|vertex|substation|station)(name|no|number|id)?")
 _QUANTITY = re.compile("load|demand|gen|hour|time|cost|price|pmu|island|group|unit|[km]w|^p[dg]$")
+
+
+def _choose(start: int = 1) -> str:
+    return column_option(**{"from": f"#{start}", "to": f"#{start + 1}"})
 
 
 def _table_rows(sheet: Sheet) -> list[int]:
@@ -108,14 +112,14 @@ def _check_ends(sheet: Sheet, rows: list[int], columns: list[int]) -> None:
         if len(first) == len(rows) and (len(third & second) > len(third) / 3 or not first & second):
             raise InputError(
                 f"{sheet.source}: there is no header, and the first column may number the lines; "
-                f"add a header with from and to, or say which they are, as in {_CHOOSE}"
+                f"add a header with from and to, or say which they are, as in {_choose(2)}"
             )
     for index, row in zip(rows, names, strict=True):
         for name in row[:2]:
             if isinstance(name, str) and is_number(name) and not name.isdigit():
                 raise InputError(
                     f"{sheet.where(index)}: {quoted(name)} does not look like a bus, and there is "
-                    f"no header; add one with from and to, or give {_CHOOSE}"
+                    f"no header; add one with from and to, or give {_choose()}"
                 )
     ends = [name for row in names for name in row[:2]]
     if len(rows) > 3 and ends[:2] == [len(set(ends[2:])), len(rows) - 1]:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpso._errors import InputError
+from jaxpso._text import counted, listing
 from jaxpso.cases import _limits
-from jaxpso.cases._files import counted, listing
-from jaxpso.problems.grid._network import BusName, Grid
+from jaxpso.problems.grid import BusName, Grid
 
 
 class Load(NamedTuple):

@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
+from jaxpso._text import counted, listing
 from jaxpso.cases import _limits
-from jaxpso.cases._files import counted, listing
 from jaxpso.cases._grids._edge_list import edge_header, read_adjacency
 from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES
 from jaxpso.cases._hours import check_same_unit, with_names
+from jaxpso.cases._reading import column_option, table_option
 from jaxpso.cases._tables._header import recognise
 from jaxpso.cases._tables._schema import Table
 from jaxpso.cases._tables._sheet import Sheet
 from jaxpso.cases._tables._source import Source
-from jaxpso.problems.grid._network import BusName, Grid
+from jaxpso.problems.grid import BusName, Grid
 
 _POWERS = ("load_mw", "generation_mw", "capacity_mw")
 _LINE_FIELDS = ("reactance_pu", "rating_mw", "flow_mw", "switchable")
@@ -174,7 +175,7 @@ def _check_spellings(lines: Table, names: list[BusName]) -> None:
             cause = f"and bus {other!r} may be the same" if other != name else "looks like a slip"
             lines.refuse(
                 index,
-                f"bus {name!r} {cause}; correct it, or list all buses in --table buses=FILE",
+                f"bus {name!r} {cause}; correct it, or list all buses in {table_option('buses')}",
             )
 
 
@@ -238,13 +239,15 @@ def _with_generators(grid: Grid, table: Table, tables: list[Table]) -> Grid:
     if not names:
         raise InputError(
             f"{table.source}: the generators table needs generation_mw or capacity_mw; add one, "
-            "or point to it with --column generation_mw=HEADER"
+            f"or point to it with {column_option(generation_mw='HEADER')}"
         )
     for other in tables:
         if other is not table and (twice := [name for name in names if name in other]):
             raise InputError(
                 f"{other.source} and {table.source} both give {twice[0]}; drop one with "
-                f"--column buses.{twice[0]}= or --column generators.{twice[0]}="
+                + " or ".join(
+                    column_option(**{f"{t}.{twice[0]}": ""}) for t in ("buses", "generators")
+                )
             )
     table = table.take(np.flatnonzero(table["in_service"]))
     places = _places(grid, table, "bus")

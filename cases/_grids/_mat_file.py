@@ -10,8 +10,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxpso._errors import InputError
+from jaxpso._text import listing, printable
 from jaxpso.cases import _limits
-from jaxpso.cases._files import listing, printable
 
 _COMPRESSED = 15
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from jaxpso._errors import InputError
-from jaxpso.cases._files import quoted
+from jaxpso._text import quoted
 from jaxpso.cases._grids._equipment import Equipment
 from jaxpso.cases._grids._matlab import Statement, constant, matrix_rows, statements
 from jaxpso.cases._grids._matrices import LAYOUTS, SAVE, Case

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._errors import InputError
+from jaxpso._text import quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._files import quoted
 from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load
 from jaxpso.cases._grids._matlab import Statement, constant
 from jaxpso.cases._grids._powerio import parse

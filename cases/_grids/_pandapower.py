@@ -10,11 +10,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxpso._errors import InputError
-from jaxpso.cases._files import counted, parse_json, printable, quoted
+from jaxpso._text import counted, printable, quoted
+from jaxpso.cases._files import parse_json
 from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load, star_of
+from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._body import is_clean
 from jaxpso.cases._tables._sheet import as_cell, is_frame
-from jaxpso.problems.grid._network import BusName, as_name
+from jaxpso.problems.grid import BusName, as_name
 
 
 def is_pandapower(value: object) -> bool:
@@ -59,7 +61,8 @@ class _Network:
         self.found = Equipment(source, buses=list(self.names.values()))
         self.found.dead = {self.names[bus.index] for bus in self.buses.values() if not bus.on}
         if by_name and labels != list(self.buses):
-            self.found.notes.append("buses go by their names; --column bus=index for their indices")
+            option = column_option(bus="index")
+            self.found.notes.append(f"buses go by their names; {option} for their indices")
         elif not usable:
             self.found.notes.append("buses go by their indices, as not each has a name of its own")
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxpso._errors import InputError
-from jaxpso.cases._files import printable
+from jaxpso._text import printable
 from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load, star_of
 
 

@@ -12,10 +12,10 @@ import re
 from collections.abc import Iterator
 
 from jaxpso._errors import InputError
-from jaxpso.cases._files import quoted
+from jaxpso._text import quoted
 from jaxpso.cases._grids._equipment import Equipment
 from jaxpso.cases._grids._powerio import parse
-from jaxpso.problems.grid._network import BusName
+from jaxpso.problems.grid import BusName
 
 _FIELD = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|(/.*)|([^\s,/'"]+)|(?=,))\s*,?""")
 _HEADER = re.compile(r"(\s*@!.*\n)*\s*[01][\s,]+[\d.]+\s*(,[\s\d.,]*|[\s\d.]*)(/.*)?\n")

@@ -11,8 +11,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxpso._errors import InputError
+from jaxpso._text import counted, listing, printable
 from jaxpso.cases import _limits
-from jaxpso.cases._files import counted, decode, listing, parse_json, printable, read_bytes
+from jaxpso.cases._files import decode, parse_json, read_bytes
 from jaxpso.cases._grids._cdf import from_cdf, looks_like_cdf
 from jaxpso.cases._grids._edge_list import from_matrix
 from jaxpso.cases._grids._equipment import Equipment
@@ -27,7 +28,7 @@ from jaxpso.cases._reading import Reading, ReadingOptions, combine
 from jaxpso.cases._tables._sheet import is_frame
 from jaxpso.cases._tables._source import Source, require_path
 from jaxpso.cases._tables._workbook import is_workbook
-from jaxpso.problems.grid._network import Grid, as_name
+from jaxpso.problems.grid import Grid, as_name
 
 _SCHEMAS = (LINES, BUSES, GENERATORS)
 _OTHER_FORMATS = {
@@ -41,17 +42,25 @@ _OTHER_FORMATS = {
 
 
 def read_grid(case: Any, reading: Reading | None = None, **options: Unpack[ReadingOptions]) -> Grid:
-    """Read a grid. Show its `notes` to the user: they say what was skipped or assumed.
+    """Read a grid from a file, from tables or from another library's object.
 
-    `case` is a built-in name; a MATPOWER (.m, .mat), PSS/E (.raw), IEEE CDF or pandapower JSON
-    file; a table of lines, an edge list or an adjacency matrix; a folder or workbook of tables;
-    or from Python a pandapower network, a PYPOWER dict, a networkx graph, an array, a DataFrame,
-    {"buses": ..., "lines": ...} or a `Grid`. The keywords are the fields of `Reading`.
+    Args:
+        case: a built-in name; a MATPOWER (.m, .mat), PSS/E (.raw), IEEE CDF, pandapower, PyPSA
+            or ANDES file or folder; a MATLAB script; a table of lines, an edge list, a neighbour
+            list or an adjacency matrix; a folder or workbook of tables; or from Python a
+            pandapower network, a PYPOWER dict, a networkx graph, an array, a DataFrame,
+            {"buses": ..., "lines": ...} or a `Grid`.
+        reading: what the files cannot say about themselves.
+        **options: fields of `Reading`.
 
-    >>> read_grid("ieee14")
-    <Grid 'ieee14': 14 buses, 20 lines>
-    >>> read_grid([("north", "east"), ("east", "south")]).buses
-    ('north', 'east', 'south')
+    Returns:
+        The grid. Show its `notes` to the user: they say what was skipped or assumed.
+
+    Examples:
+        >>> read_grid("ieee14")
+        <Grid 'ieee14': 14 buses, 20 lines>
+        >>> read_grid([("north", "east"), ("east", "south")]).buses
+        ('north', 'east', 'south')
     """
     reading = combine(reading, options)
     if isinstance(case, Grid):

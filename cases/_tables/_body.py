@@ -11,15 +11,16 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpso._errors import InputError
-from jaxpso.cases._files import GUESSED_ENCODING, counted, listing, quoted
+from jaxpso._errors import InputError, as_option
+from jaxpso._text import counted, listing, quoted
+from jaxpso.cases._files import GUESSED_ENCODING
 from jaxpso.cases._limits import check_count
 from jaxpso.cases._tables._header import Header, match_columns
 from jaxpso.cases._tables._numbers import Cell, Spelling, as_flag, is_missing, is_number, spell
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._sheet import Row, filled, is_comment
 from jaxpso.cases._tables._workbook import UNSAVED
-from jaxpso.problems.grid._network import as_name
+from jaxpso.problems.grid import as_name
 
 _TOTAL = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean)( capacity| load| demand)?(\W*| ?\(.*\))",
@@ -243,8 +244,9 @@ class _Body:
                 self._refuse(
                     place,
                     column,
-                    f"is {quoted(cell)}, which is {spelling.point:.12g} with --decimal . and "
-                    f"{spelling.comma:.12g} with --decimal , so give one of the two",
+                    f"is {quoted(cell)}, which is {spelling.point:.12g} with "
+                    f"{as_option('decimal', '.')} and {spelling.comma:.12g} with "
+                    f"{as_option('decimal', ',')} so give one of the two",
                 )
         return "."
 
@@ -289,7 +291,7 @@ class _Body:
 
     def _names(self, column: Column, cells: list[Cell]) -> NDArray[Any]:
         names = np.empty(len(cells), dtype=object)
-        guessed = any(note.endswith(GUESSED_ENCODING) for note in self.sheet.notes)
+        guessed = any(GUESSED_ENCODING in note for note in self.sheet.notes)
         for place, cell in enumerate(cells):
             empty = cell == "" or (column.kind == "label" and is_missing(cell))
             if empty and column.kind == "name":
@@ -298,7 +300,7 @@ class _Body:
             if isinstance(name, str) and (cell == UNSAVED or re.fullmatch(r"#(N/A|\S+[!?])", name)):
                 self._refuse(place, column, f"is {quoted(cell)}, a spreadsheet error")
             if guessed and _GARBLED.search(str(name)):
-                cause = "which is not in UTF-8 and hardly in cp1252; name the file's --encoding"
+                cause = f"which is not in UTF-8 and hardly in cp1252; give {as_option('encoding')}"
                 self._refuse(place, column, f"is {quoted(cell)}, {cause}")
             if not is_clean(name):
                 self._refuse(place, column, f"is {quoted(cell)}, which has a control character")

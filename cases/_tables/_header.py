@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-import shlex
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from jaxpso._errors import InputError
-from jaxpso.cases._files import listing, printable, quoted
+from jaxpso._text import listing, quoted
+from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._numbers import is_missing, is_number, spell
 from jaxpso.cases._tables._schema import Column, Schema, key, words
 from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
@@ -47,7 +47,7 @@ class Header:
     def option(self, column: Column, position: int) -> str:
         text = self.texts[position]
         plain = text and text.isprintable() and self.texts.count(text) == 1
-        return f"--column {column.name}={shlex.quote(text if plain else f'#{position + 1}')}"
+        return column_option(**{column.name: text if plain else f"#{position + 1}"})
 
     @property
     def free(self) -> list[int]:
@@ -165,7 +165,7 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
     faults = list(dict.fromkeys(doubts.values()))
     if missing:
         wanted = " or ".join(f"{column.name} ({column.meaning})" for column in missing)
-        options = " ".join(f"--column {column.name}=HEADER" for column in missing)
+        options = column_option(**{column.name: "HEADER" for column in missing})
         others = listing((header.label(i) for i in header.free if header.texts[i]), 12)
         faults.append(
             f"the {schema.name} table has no column for {wanted}; add it, or point to it with "
@@ -188,14 +188,14 @@ def _key_with_percent(header: Header, position: int) -> str:
 
 def _match_mapped(header: Header, column: Column, theirs: str) -> None:
     found = named(header.texts, theirs)
-    given = f"--column {column.name}={printable(theirs)}"
+    given = column_option(**{column.name: theirs})
     if not found:
         have = listing(map(header.label, range(len(header.texts))), 20)
         raise InputError(f"{header.where}: {given} names no column here; there are {have}")
     if len(found) > 1:
         raise InputError(
             f"{header.where}: {given} fits {len(found)} columns; give the position, as in "
-            f"--column {column.name}='#{found[0] + 1}'"
+            + column_option(**{column.name: f"#{found[0] + 1}"})
         )
     if found[0] not in header.free:
         raise InputError(f"{header.where}: column {header.label(found[0])} is given two meanings")
@@ -246,10 +246,11 @@ def _doubts(
         elif not settled.isdisjoint(column.unless.split()):
             continue
         elif alike and column.advice and not other_unit:
-            doubts[column.name] = column.advice.format(listing(map(header.label, alike)))
+            doubts[column.name] = column.advice(listing(map(header.label, alike)))
         elif candidates := other_unit or alike:
             but = ", but its unit cannot be converted" if other_unit else ""
-            way_out = "" if column.required else f", or --column {column.name}= if it is not"
+            none = column_option(**{column.name: ""})
+            way_out = "" if column.required else f", or {none} if it is not"
             doubts[column.name] = (
                 f"column {header.label(candidates[0])} might be {column.name} ({column.meaning})"
                 f"{but}: add {header.option(column, candidates[0])} if it is{way_out}"

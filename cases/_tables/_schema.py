@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, Literal, NoReturn
@@ -74,8 +74,8 @@ class Column:
     """The value of an empty cell; None refuses one."""
     lookalike: str = ""
     """A pattern for the keys of headers that might mean this column. They are asked about."""
-    advice: str = ""
-    """What to say about lookalikes, named at {}, if they could as well mean another column."""
+    advice: Callable[[str], str] | None = None
+    """What to say about lookalikes, given their list, if they could as well mean another column."""
     unless: str = ""
     """Columns that state the same thing in another way: given one, lookalikes do not matter."""
     least: float = -np.inf

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from jaxpso._errors import InputError
+from jaxpso._text import quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._files import quoted
 from jaxpso.cases._tables._numbers import Cell, is_number
 
 Row = list[Cell]

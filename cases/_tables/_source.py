@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxpso._errors import InputError
+from jaxpso._text import listing, printable, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._catalog import built_ins, find_built_in
-from jaxpso.cases._files import as_path, decode, exists, listing, printable, quoted, read_bytes
-from jaxpso.cases._reading import Reading
+from jaxpso.cases._files import as_path, decode, exists, read_bytes
+from jaxpso.cases._reading import Reading, column_option, table_option
 from jaxpso.cases._tables._body import read_table
 from jaxpso.cases._tables._header import Header, find_header, named, recognise
 from jaxpso.cases._tables._numbers import is_number
@@ -81,16 +82,16 @@ class Source:
         for name in self.reading.tables:
             if not any(schema.is_called(name) for schema in self.schemas):
                 known = ", ".join(schema.name for schema in self.schemas)
-                raise InputError(f"--table {printable(name)}: the tables here are {known}")
+                raise InputError(f"{table_option(name)}: the tables here are {known}")
         plain = [column.name for schema in self.schemas for column in schema.columns]
         qualified = [f"{s.name}.{column.name}" for s in self.schemas for column in s.columns]
         for ours, theirs in self.reading.columns.items():
             if ours not in plain and ours not in qualified:
                 hint = suggest(ours, plain) or f"; ours are {', '.join(dict.fromkeys(plain))}"
                 if theirs in plain:
-                    hint = f"; our name comes first: --column {theirs}={printable(ours)}"
+                    hint = f"; our name comes first: {column_option(**{theirs: ours})}"
                 raise InputError(
-                    f"--column {printable(ours)}: no column of ours has this name{hint}"
+                    f"{column_option(**{ours: theirs})}: no column of ours has this name{hint}"
                 )
 
     def _list_folder(self, folder: Path) -> None:
@@ -160,7 +161,7 @@ class Source:
     def _choice(self, titles: list[str], schema: Schema) -> InputError:
         return InputError(
             f"{self.name}: {listing(titles)} could each be the {schema.name} table; choose with "
-            f"--table {schema.name}=FILE or --table {schema.name}=BOOK.xlsx:SHEET"
+            f"{table_option(schema.name)} or {table_option(schema.name, 'BOOK.xlsx:SHEET')}"
         )
 
     def own(self, schema: Schema, by_content: bool = True) -> Sheet | None:
@@ -230,9 +231,9 @@ class Source:
             raise InputError(f"{self.name} has no {schema.name} table: it is a case for {problems}")
         needs = " and ".join(column.name for column in schema.required)
         raise InputError(
-            f"{self.name}: there is no {schema.name} table (with {needs}); add --table "
-            f"{schema.name}=FILE, or keep {schema.name}.csv in the case's folder, or a sheet "
-            f"{schema.name!r} in its workbook"
+            f"{self.name}: there is no {schema.name} table (with {needs}); add "
+            f"{table_option(schema.name)}, or keep {schema.name}.csv in the case's folder, or a "
+            f"sheet {schema.name!r} in its workbook"
         )
 
     def read(
@@ -258,7 +259,8 @@ class Source:
             needs = ", ".join(column.name for column in schema.required)
             raise InputError(
                 f"{sheet.source}: the {schema.name} table has no header; add a first row that "
-                f"names the columns ({needs}, ...), or give --column {schema.required[0].name}='#1'"
+                f"names the columns ({needs}, ...), or give "
+                + column_option(**{schema.required[0].name: "#1"})
             )
         self._taken.append((sheet.source, header.index))
         return read_table(header, schema, mapping, "." if ours else self.reading.decimal)
@@ -268,7 +270,7 @@ class Source:
         for ours, theirs in self.reading.columns.items():
             if theirs and ours not in self._applied:
                 raise InputError(
-                    f"{self.name}: --column {ours}={printable(theirs)} fits no table that was read"
+                    f"{self.name}: {column_option(**{ours: theirs})} fits no table that was read"
                 )
         if self._unread:
             unread = listing(sorted(title or "its content" for title in self._unread))

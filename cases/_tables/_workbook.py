@@ -9,8 +9,8 @@ import zipfile
 from typing import Any
 
 from jaxpso._errors import InputError
+from jaxpso._text import printable, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._files import printable, quoted
 from jaxpso.cases._tables._numbers import Cell
 from jaxpso.cases._tables._sheet import Row, Sheet, as_cell, filled
 

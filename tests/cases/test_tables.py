@@ -102,8 +102,8 @@ REFUSED = {
     "row 3: 'initial_h' is 0": UNITS.replace("-5", "0"),
     "row 2: a quotation mark is never closed": UNITS.replace("Süd", '"Süd'),
     "row 3: .*control character": UNITS.replace("Nord", "\x1b[2J"),
-    "row 3: .*--encoding": UNITS.replace("Süd", "S").replace("Nord", "Север").encode("cp1251"),
-    "no column for max_mw .*--column max_mw=HEADER": UNITS.replace("max_mw", "size"),
+    "row 3: .*give encoding": UNITS.replace("Süd", "S").replace("Nord", "Север").encode("cp1251"),
+    "no column for max_mw .*columns=..max_mw.: .HEADER": UNITS.replace("max_mw", "size"),
     "'Pmax .pu.' might be max_mw": UNITS.replace("max_mw", "Pmax (pu)"),
     "'Up time .min.' might be min_up_h": UNITS.replace("min_up_h", "Up time (min)"),
     "'Pmin', 'Pg_min' could each be min_mw": UNITS.replace(
@@ -132,7 +132,7 @@ def test_an_encoding_can_be_named(write):
 @pytest.mark.parametrize("text", ["hour;demand\n1;1.200", 'demand\n"1,200"', "demand\n900\n1.200"])
 def test_a_number_with_two_readings_needs_the_decimal_mark(write, text):
     file = write("hours.csv", text)
-    with pytest.raises(InputError, match="--decimal"):
+    with pytest.raises(InputError, match='decimal=","'):
         hours(file)
     read = {hours(file, decimal=mark).hours["demand_mw"][-1] for mark in ".,"}
     assert read == {1.2, 1200}
@@ -288,7 +288,7 @@ def test_limits(write, tmp_path, monkeypatch):
         ({"table": ["hours=none.csv"]}, "cannot be read"),
         ({"table": ["lines=x.csv"]}, "the tables here are units, hours"),
         ({"encoding": "rot13"}, "unknown"),
-        ({"decimal": ";"}, "--decimal must be"),
+        ({"decimal": ";"}, "decimal must be"),
     ],
 )
 def test_wrong_options(options, message):
@@ -297,7 +297,7 @@ def test_wrong_options(options, message):
 
 
 def test_a_lone_units_file_says_how_to_add_the_hours(write):
-    with pytest.raises(InputError, match="add --table hours=FILE"):
+    with pytest.raises(InputError, match='add tables={"hours": "FILE"}'):
         read_unit_tables(write("fleet.csv", UNITS))
 
 
