@@ -1,4 +1,4 @@
-"""The examples in docstrings and in the engine's pages run, and links lead somewhere."""
+"""The examples in docstrings and on the manual's pages run, and links lead somewhere."""
 
 import doctest
 import importlib
@@ -9,7 +9,8 @@ import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK = ("README.md", "certificates.md", "engine.md", "input.md", "own-problems.md")
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for folder in ("jaxpso", "problems", "cases")
@@ -35,17 +36,13 @@ def test_docstring_examples(name):
 @pytest.mark.parametrize(
     "page",
     [
-        "README.md",
-        "docs/engine.md",
-        "docs/own-problems.md",
-        "docs/ml.md",
-        "docs/constraints.md",
-        "docs/input.md",
+        pytest.param(page, id=page.name, marks=[] if page.name in QUICK else pytest.mark.slow)
+        for page in PAGES
+        if "```python" in page.read_text()
     ],
 )
 def test_the_code_on_a_page_runs(page):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert blocks
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     exec("\n".join(blocks), {"__name__": "__main__"})
 
 

@@ -1,4 +1,4 @@
-"""Unit commitment over a batch of forecast scenarios, in one compiled call.
+"""Unit commitment over a batch of forecast scenarios, with one compiled program.
 
 Each scenario is the case's demand with a forecast error that persists from hour to hour. The
 script prints the spread of the day's cost, and how sure it is that each unit will be needed.
