@@ -31,7 +31,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, toc.integrate]
 
 markdown_extensions:
   - admonition
@@ -48,7 +48,7 @@ plugins:
             extensions: ["scripts/build_docs.py:PlainDocstrings"]
             docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: public
             heading_level: 1
             merge_init_into_class: true
             separate_signature: true

@@ -1,5 +1,6 @@
 """MkDocs hooks for `make docs`: the pages of the site that are not files in docs/."""
 
+import importlib
 import re
 from pathlib import Path
 from typing import Any
@@ -24,13 +25,19 @@ def public_modules(folder: Path = PACKAGE, name: str = "jaxpso") -> list[str]:
     return found
 
 
+def reference(name: str) -> str:
+    """Naming the members brings in exported modules and type aliases too."""
+    members = ", ".join(importlib.import_module(name).__all__)
+    return f"::: {name}\n    options: {{show_submodules: true, members: [{members}]}}"
+
+
 def on_config(config: Any) -> None:
     pages = [{name: f"reference/{name}.md"} for name in public_modules()]
     config.nav.insert(-1, {"API reference": pages})
 
 
 def on_files(files: Any, config: Any) -> None:
-    pages = {f"reference/{name}.md": f"::: {name}" for name in public_modules()}
+    pages = {f"reference/{name}.md": reference(name) for name in public_modules()}
     for source, page in (("README.md", "index.md"), ("CONTRIBUTING.md", "CONTRIBUTING.md")):
         pages[page] = re.sub(r'(\]\(|src=")docs/', r"\1", (ROOT / source).read_text("utf-8"))
     texts = [*pages.values(), *(file.content_string for file in files.documentation_pages())]
