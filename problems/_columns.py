@@ -22,8 +22,9 @@ class RowError(InputError):
         kind: "unit", "load" or "hour".
         index: of the row among its kind, from 0.
 
-    >>> RowError("hour 3: demand_mw is -1, below 0", "hour", 2).index
-    2
+    Examples:
+        >>> RowError("hour 3: demand_mw is -1, below 0", "hour", 2).index
+        2
     """
 
     def __init__(self, message: str, kind: str = "", index: int = 0) -> None:

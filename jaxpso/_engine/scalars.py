@@ -17,8 +17,15 @@ from jaxpso._engine import kernels
 def int32(value: Any) -> Any:
     """A number, truth value or array as int32, also when x64 is on.
 
-    >>> int(int32(jnp.bool_(True)))
-    1
+    Args:
+        value: a Python int or an array.
+
+    Returns:
+        The same in int32.
+
+    Examples:
+        >>> int(int32(jnp.bool_(True)))
+        1
     """
     return np.int32(value) if isinstance(value, int) else lax.convert_element_type(value, "int32")
 
@@ -30,8 +37,16 @@ def _corner(index: tuple[Any, ...], rank: int) -> list[Any]:
 def at(array: Any, *index: Any) -> Array:
     """`array[index]`, for scalar indices along the leading axes.
 
-    >>> at(jnp.arange(6).reshape(2, 3), 1).tolist()
-    [3, 4, 5]
+    Args:
+        array: what is read.
+        *index: one integer for each leading axis.
+
+    Returns:
+        The element, or the block that the other axes span.
+
+    Examples:
+        >>> at(jnp.arange(6).reshape(2, 3), 1).tolist()
+        [3, 4, 5]
     """
     sizes = (1,) * len(index) + array.shape[len(index) :]
     block = lax.dynamic_slice(
@@ -41,22 +56,38 @@ def at(array: Any, *index: Any) -> Array:
 
 
 def put(array: Array, value: Any, *index: Any) -> Array:
-    """`array` with `value` at the index. A `value` of full rank is a block that starts there.
+    """`array.at[index].set(value)`, for scalar indices along the leading axes.
 
-    >>> put(jnp.zeros(3, "int32"), int32(7), 1).tolist()
-    [0, 7, 0]
+    Args:
+        array: what is written to.
+        value: of the array's dtype. One of full rank is a block that starts at the index.
+        *index: one integer for each leading axis.
+
+    Returns:
+        The changed array.
+
+    Examples:
+        >>> put(jnp.zeros(3, "int32"), int32(7), 1).tolist()
+        [0, 7, 0]
     """
     block, corner = lax.broadcast_to_rank(value, array.ndim), _corner(index, array.ndim)
     return lax.dynamic_update_slice(array, block, corner, allow_negative_indices=False)
 
 
 def geometric(start: Any, end: Any, progress: Any) -> Array:
-    """Geometric cooling: `start` at a `progress` of 0, and `end` at 1. A start of 0 stays 0.
+    """Cool geometrically or, with a random `progress`, draw a number evenly in its logarithm.
 
-    With a uniform random `progress` it draws a number evenly in its logarithm.
+    Args:
+        start: the value at a progress of 0. If that is 0, it stays 0.
+        end: the value at 1.
+        progress: from 0 to 1.
 
-    >>> float(geometric(16.0, 1.0, 0.5))
-    4.0
+    Returns:
+        `start * (end / start) ** progress`.
+
+    Examples:
+        >>> float(geometric(16.0, 1.0, 0.5))
+        4.0
     """
     return start * jnp.where(start > 0, end / start, 1) ** progress
 
@@ -69,9 +100,10 @@ class NestedLoops:
     made through one of these objects stop at once in the lanes where an enclosing one has ended.
     Make one inside the traced function.
 
-    >>> loops = NestedLoops()
-    >>> int(loops.while_loop(lambda n: n < 100, lambda n: 2 * n, 1))
-    128
+    Examples:
+        >>> loops = NestedLoops()
+        >>> int(loops.while_loop(lambda n: n < 100, lambda n: 2 * n, 1))
+        128
     """
 
     def __init__(self) -> None:

@@ -2,7 +2,7 @@
 
 A round draws a batch of moves around one hour, and dispatches the most promising exactly until one
 passes the Metropolis test. Minimum times always hold. Reserve and least output are soft: each hour
-has its own price for missing them, which rises while it does and falls while it does not.
+has its own penalty weight, which rises while it does and falls while it does not.
 """
 
 from functools import partial
@@ -16,21 +16,21 @@ from jax import Array, lax
 from jaxpso.extend import at, geometric, kernel, put, random
 from jaxpso.problems.commitment import _fitness, _flips, _moves
 from jaxpso.problems.commitment._fitness import Hours
-from jaxpso.problems.commitment._moves import Moves, Offers, below
+from jaxpso.problems.commitment._moves import Moves, Neighbourhood, below
 from jaxpso.problems.commitment._tables import Tables
 
-# Temperatures are in `typical_cost`, bands in `typical_mw`, and weights in their ratio. Each
-# particle draws its start from these ranges at every step, so no one scale has to suit a case.
-# Temperature and weight are mostly near the low end.
-_HOT, _COLD = (0.05, 0.8), 0.003
-_BAND = 0.01, 0.12  # for each of a round's units
+# These were found by trial. Temperatures are in `typical_cost`, bands in `typical_mw`, and penalty
+# weights in their ratio. Each particle draws its start from the ranges at every step, so no one
+# scale has to suit a case. Temperature and weight are mostly drawn near the low end.
+_HOT, _COLD = (0.05, 0.8), 0.003  # the first and the last temperature
+_BAND = 0.01, 0.12  # `Penalty.band` at the start, for each of a round's units
 _FIRST_WEIGHT = 1.8, 100.0
 _WEIGHT_LIMITS = 1e-2, 1e4
-_TIGHTEN, _RELAX = 1.1, 0.95
-# Shares of the rounds: the band has closed by the first; in the last the heat goes.
-_BANDED, _QUENCH = 0.7, 0.1
+_TIGHTEN, _RELAX = 1.1, 0.95  # an hour's weight, after a round in which it misses or meets limits
+_BAND_CLOSES = 0.7  # after this share of the rounds
+_QUENCH = 0.1  # in this last share the temperature falls to 0, and penalties rise 64-fold
 _TRIES = 3  # moves dispatched exactly in a round, at most
-Trial = tuple[Array, Array]  # each hour's `point` and `beyond`, were the move made
+Trial = tuple[Array, Array]  # each hour's `point` and `above_tangent`, were the move made
 
 
 class Effort(NamedTuple):
@@ -40,16 +40,17 @@ class Effort(NamedTuple):
     window_h: Any  # the rounds' hours lie in a window of this length
 
 
-class _Walk(NamedTuple):
+class _Chain(NamedTuple):
     spells: Array
     now: Hours
     weight: Array  # (hours,)
 
 
 def _redispatched(tables: Tables, now: Hours, move: Moves, hour: Array) -> tuple[Array, ...]:
-    """Walk to an hour's price after `move`: its breakpoint, the cost above the bound, `beyond`.
+    """Walk to an hour's price after `move`.
 
-    That cost is the integral of the unmatched demand over the price.
+    Returns its breakpoint, the cost above the move's lower bound, and `Hours.above_tangent`. That
+    cost is the integral of the unmatched demand over the price.
     """
 
     def lacking(point: Array) -> Array:
@@ -71,8 +72,8 @@ def _redispatched(tables: Tables, now: Hours, move: Moves, hour: Array) -> tuple
 
     zero = jnp.zeros_like(left)
     start: tuple[Array, ...] = point, jnp.abs(left), zero, zero, jnp.bool_(True)
-    point, _, area, beyond, _ = lax.while_loop(lambda state: state[-1], step, start)
-    return point, area, beyond
+    point, _, area, above_tangent, _ = lax.while_loop(lambda state: state[-1], step, start)
+    return point, area, above_tangent
 
 
 def _accepted(tables: Tables, now: Hours, moves: Moves, bound: Array) -> tuple[Moves, Trial]:
@@ -90,9 +91,13 @@ def _accepted(tables: Tables, now: Hours, moves: Moves, bound: Array) -> tuple[M
         first, end = move.hours()
 
         def add_hour(state: tuple[Array, Array, Trial]) -> tuple[Array, Array, Trial]:
-            hour, change, (points, beyonds) = state
-            point, area, beyond = _redispatched(tables, now, move, hour)
-            return hour + 1, change + area, (put(points, point, hour), put(beyonds, beyond, hour))
+            hour, change, (points, excesses) = state
+            point, area, above_tangent = _redispatched(tables, now, move, hour)
+            return (
+                hour + 1,
+                change + area,
+                (put(points, point, hour), put(excesses, above_tangent, hour)),
+            )
 
         _, change, trial = lax.while_loop(
             lambda state: (state[0] < end) & (state[1] < 0), add_hour, (first, change, trial)
@@ -109,15 +114,17 @@ def _accepted(tables: Tables, now: Hours, moves: Moves, bound: Array) -> tuple[M
     return Moves(move.units, [jnp.where(taken, span, 0) for span in move.spans]), trial
 
 
-def _made(tables: Tables, walk: _Walk, offers: Offers, move: Moves, trial: Trial) -> _Walk:
-    """`walk` after `move`. Loops of no turns stand in for conditionals, which would copy."""
-    flips = _moves.fenced(jnp.stack([part.astype(jnp.int32) for part in offers.flip]))
+def _made(
+    tables: Tables, chain: _Chain, around: Neighbourhood, move: Moves, trial: Trial
+) -> _Chain:
+    """`chain` after `move`. Loops of no turns stand in for conditionals, which would copy."""
+    flips = _moves.fenced(jnp.stack([part.astype(jnp.int32) for part in around.flip]))
 
     def flip_one(state: tuple[Array, Array, Hours]) -> tuple[Array, Array, Hours]:
         slots, spells, now = state
         slot = 31 - lax.clz(slots)
         unit = lax.select_n(slot, *move.units)
-        on, *hours = (at(flips, field, unit - offers.offset) for field in range(len(flips)))
+        on, *hours = (at(flips, field, unit - around.offset) for field in range(len(flips)))
         flip, sign = _flips.Flip(on > 0, *hours), 1 - 2 * on
 
         def shift(hour: Array, now: Hours) -> Hours:
@@ -125,9 +132,11 @@ def _made(tables: Tables, walk: _Walk, offers: Offers, move: Moves, trial: Trial
             return now._replace(
                 supply_mw=put(now.supply_mw, at(now.supply_mw, hour) + output, hour),
                 point=put(now.point, at(trial[0], hour), hour),
-                beyond=put(now.beyond, at(trial[1], hour), hour),
+                above_tangent=put(now.above_tangent, at(trial[1], hour), hour),
                 spare=put(now.spare, at(now.spare, hour) + sign * at(fleet.capacity, unit), hour),
-                room=put(now.room, at(now.room, hour) - sign * at(fleet.least, unit), hour),
+                footroom=put(
+                    now.footroom, at(now.footroom, hour) - sign * at(fleet.least, unit), hour
+                ),
             )
 
         now = lax.fori_loop(flip.a, flip.b, shift, now)
@@ -135,44 +144,49 @@ def _made(tables: Tables, walk: _Walk, offers: Offers, move: Moves, trial: Trial
 
     fleet = tables.fleet
     slots: Any = sum((span > 0).astype(jnp.int32) << slot for slot, span in enumerate(move.spans))
-    _, spells, now = lax.while_loop(lambda s: s[0] > 0, flip_one, (slots, walk.spells, walk.now))
-    return _Walk(spells, now, walk.weight)
+    _, spells, now = lax.while_loop(lambda s: s[0] > 0, flip_one, (slots, chain.spells, chain.now))
+    return _Chain(spells, now, chain.weight)
 
 
-def _anneal_one(tables: Tables, effort: Effort, margin: Array, item: tuple[_Walk, Array]) -> Array:
-    (walk, seed), (units, hours), real = item, tables.shape, tables.fuel.dtype
+def _anneal_one(tables: Tables, effort: Effort, margin: Array, item: tuple[_Chain, Array]) -> Array:
+    (chain, seed), (units, hours), real = item, tables.shape, tables.fuel.dtype
     draw, window = random.unit(random.words(seed, (3,))).astype(real), effort.window_h
     opening = jnp.clip(below(seed[1], hours) - window // 2, 0, hours - window)
     unit_steps, hot = tables.typical_mw / tables.step_mw, geometric(*_HOT, draw[0] ** 2)
     band = unit_steps * min(units, _moves.ROUND_UNITS) * geometric(*_BAND, draw[1])
-    walk = walk._replace(weight=walk.weight * geometric(*_FIRST_WEIGHT, draw[2] ** 6))
+    chain = chain._replace(weight=chain.weight * geometric(*_FIRST_WEIGHT, draw[2] ** 6))
 
-    def one_round(index: Array, walk: _Walk) -> _Walk:
+    def one_round(index: Array, chain: _Chain) -> _Chain:
         keys = random.stream(seed, index, 0)
         hour = opening + below(keys[0] >> 8, window)
         done = (index + 1).astype(real) / effort.rounds.astype(real)
-        early, late = jnp.maximum(1 - done / _BANDED, 0), jnp.clip((done - 1) / _QUENCH + 1, 0, 1)
-        heat = tables.typical_cost * geometric(hot, _COLD, done) * (1 - late)
+        early, late = (
+            jnp.maximum(1 - done / _BAND_CLOSES, 0),
+            jnp.clip((done - 1) / _QUENCH + 1, 0, 1),
+        )
+        temperature = tables.typical_cost * geometric(hot, _COLD, done) * (1 - late)
         penalty = _moves.Penalty(
             scale=tables.typical_cost / unit_steps * 2 ** (done * done + 6 * late),
-            weight=walk.weight,
+            weight=chain.weight,
             band=0.5 + band * early * early,
-            sliver=0.02 * unit_steps * (1 - early),
+            surcharge=0.02 * unit_steps * (1 - early),
         )
 
-        offers = _moves.offers_around(tables, margin, walk.spells, walk.now.point, hour, keys)
-        moves = _moves.random_moves(offers, keys)
-        bound = _moves.lower_bounds(tables, walk.now, penalty, offers, moves)
-        luck = random.unit(random.words(keys + np.uint32(4), bound.shape)).astype(real)
-        moves = Moves([offers.offset + unit for unit in moves.units], moves.spans)
-        move, trial = _accepted(tables, walk.now, moves, bound + heat * jnp.log(luck + 1e-7))
-        walk = _made(tables, walk, offers, move, trial)
+        around = _moves.neighbourhood(tables, margin, chain.spells, chain.now.point, hour, keys)
+        moves = _moves.random_moves(around, keys)
+        bound = _moves.lower_bounds(tables, chain.now, penalty, around, moves)
+        uniform = random.unit(random.words(keys + np.uint32(4), bound.shape)).astype(real)
+        moves = Moves([around.offset + unit for unit in moves.units], moves.spans)
+        move, trial = _accepted(
+            tables, chain.now, moves, bound + temperature * jnp.log(uniform + 1e-7)
+        )
+        chain = _made(tables, chain, around, move, trial)
 
-        met = (at(walk.now.spare, hour) >= 0) & (at(walk.now.room, hour) >= 0)
-        weight = at(walk.weight, hour) * jnp.where(met, _RELAX, _TIGHTEN)
-        return walk._replace(weight=put(walk.weight, jnp.clip(weight, *_WEIGHT_LIMITS), hour))
+        met = (at(chain.now.spare, hour) >= 0) & (at(chain.now.footroom, hour) >= 0)
+        weight = at(chain.weight, hour) * jnp.where(met, _RELAX, _TIGHTEN)
+        return chain._replace(weight=put(chain.weight, jnp.clip(weight, *_WEIGHT_LIMITS), hour))
 
-    return lax.fori_loop(jnp.int32(0), effort.rounds, one_round, walk).spells[1:-1, 0] > 0
+    return lax.fori_loop(jnp.int32(0), effort.rounds, one_round, chain).spells[1:-1, 0] > 0
 
 
 def annealed(tables: Tables, effort: Effort, keys: Array, on: Array) -> Array:
@@ -186,8 +200,8 @@ def annealed(tables: Tables, effort: Effort, keys: Array, on: Array) -> Array:
         rows = jax.tree.map(lambda a: a[order], (tables.fleet, tables.output_mw, tables.fuel))
         tables, on = tables._replace(fleet=rows[0], output_mw=rows[1], fuel=rows[2]), on[..., order]
     now = _fitness.dispatched(tables, on)
-    weight = jnp.ones_like(now.beyond)
-    walks = _Walk(_flips.spells_of(tables.fleet, on), now._replace(fuel=None), weight)
+    weight = jnp.ones_like(now.above_tangent)
+    walks = _Chain(_flips.spells_of(tables.fleet, on), now._replace(fuel=None), weight)
     margin = (tables.fuel - tables.price[None] * tables.output_mw).T
     each = partial(lax.map, partial(_anneal_one, tables, effort, margin))
     on = kernel(each)((walks, random.words(keys, (len(on), 2))))

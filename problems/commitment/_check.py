@@ -18,17 +18,32 @@ class Dispatch(NamedTuple):
     """A schedule's cheapest outputs and its costs. All but `output_mw` have shape (hours,).
 
     In an hour whose demand the running units cannot match, they stay at their nearer limit.
+
+    Attributes:
+        output_mw: (units, hours).
+        fuel_cost: of all running units.
+        start_cost: of the units that start in the hour.
+        shutdown_cost: of those that stop.
+        reserve_mw: running capacity less demand.
+        price: the marginal cost per MWh.
+
+    Examples:
+        >>> from jaxpso.problems.commitment import UnitCommitment
+        >>> case = UnitCommitment(max_mw=[100], cost_linear=10, demand_mw=[80, 60])
+        >>> case.dispatch([[1, 1]]).fuel_cost.round(2).tolist()
+        [800.0, 600.0]
     """
 
-    output_mw: np.ndarray  # (units, hours)
+    output_mw: np.ndarray
     fuel_cost: np.ndarray
     start_cost: np.ndarray
     shutdown_cost: np.ndarray
-    reserve_mw: np.ndarray  # running capacity less demand
-    price: np.ndarray  # marginal cost per MWh
+    reserve_mw: np.ndarray
+    price: np.ndarray
 
     @property
     def cost(self) -> float:
+        """Of the whole schedule."""
         return float(self.fuel_cost.sum() + self.start_cost.sum() + self.shutdown_cost.sum())
 
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _TANGENTS = 6  # evenly spaced, beside those at each given schedule's prices
 _MATCHES = 500_000  # variables at most; a start after a longer stop is then priced too low
-_CLOSE = 1e-3
+_CLOSE = 1e-3  # a gap in cost that needs no further run
 
 
 class _Group(NamedTuple):
@@ -92,10 +92,41 @@ def _schedule(case: "UnitCommitment", groups: list[_Group], solution: np.ndarray
     return schedule
 
 
+def _limits(case: "UnitCommitment") -> tuple[np.ndarray, ...]:
+    """By unit and hour: whether it must run, whether it may, and its least and most output.
+
+    No unit gives more than the demand. That keeps one of unlimited size within HiGHS's range.
+    """
+    held_on, held_off = forced(case)
+    high = np.minimum(case.max_mw[:, None], case.demand_mw)
+    fits = case.min_mw[:, None] <= high + TOLERANCE_MW
+    return held_on, fits & ~held_off, np.minimum(case.min_mw[:, None], high), high
+
+
+def _hourly_bound(case: "UnitCommitment") -> float:
+    """The Lagrangian bound of each hour alone, with its demand priced: weak, but quick."""
+    must, may, low, high = _limits(case)
+    fixed, linear, square = np.array([case.cost_fixed, case.cost_linear, case.cost_quadratic])[
+        ..., None
+    ]
+    dearest = (np.abs(linear + 2 * square * high) + np.abs(fixed) / np.maximum(high, 1e-6)).max(0)
+    below, above, bound = -dearest, dearest, np.full(len(dearest), -np.inf)
+    for _ in range(24):  # any price gives a bound; bisection finds a good one
+        price = (below + above) / 2
+        mw = np.clip((price - linear) / np.maximum(2 * square, 1e-30), low, high)
+        loss = fixed + (linear - price + square * mw) * mw
+        on = must | (may & (loss < 0))
+        bound = np.maximum(bound, price * case.demand_mw + (loss * on).sum(axis=0))
+        short = (mw * on).sum(axis=0) < case.demand_mw
+        below, above = np.where(short, price, below), np.where(short, above, price)
+    return float(bound.sum())
+
+
 def relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> Model:
     """A model that is exact at each of `schedules`."""
     model, hours = Model(), case.shape[1]
-    kind, (held_on, held_off) = kinds(np, list(case._unit_columns().values())), forced(case)
+    kind = kinds(np, list(case._unit_columns().values()))
+    must, may, lows, highs = _limits(case)
     prices = np.array([case.dispatch(x).price for x in schedules]).reshape(-1, hours)
     balance = model.rows(hours, case.demand_mw, case.demand_mw)
     needed_mw = case.demand_mw + case.reserve_mw
@@ -103,12 +134,9 @@ def relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> Model
     leaders, groups = np.unique(kind), []
     for unit in leaders:
         members = np.flatnonzero(kind == unit)
-        # No unit gives more than the demand. That keeps one "without limit" in HiGHS's range.
-        high = np.minimum(case.max_mw[unit], case.demand_mw)
-        count, low = len(members), np.minimum(case.min_mw[unit], high)
-        fits = case.min_mw[unit] <= case.demand_mw + TOLERANCE_MW
+        count, low, high = len(members), lows[unit], highs[unit]
         linear, square = case.cost_linear[unit], case.cost_quadratic[unit]
-        least, most = count * held_on[unit], count * (fits & ~held_off[unit])
+        least, most = count * must[unit], count * may[unit]
         on = model.variables(hours, case.cost_fixed[unit], least, most, integer=True)
         output = model.variables(hours, linear, upper=count * high)
         model.require([(1, output), (-low, on)], lower=0)
@@ -134,7 +162,8 @@ def refined(
     case: "UnitCommitment", position: np.ndarray | None, time_limit: float
 ) -> tuple[float, np.ndarray | None]:
     """A lower bound and the best schedule seen. Each run adds tangents where the last one ended."""
-    deadline, lower, upper, best = time.monotonic() + time_limit, -math.inf, math.inf, None
+    deadline = time.monotonic() + time_limit
+    lower, upper, best = _hourly_bound(case), math.inf, None
     schedules: list[np.ndarray] = []
     while True:
         if position is not None:
@@ -145,7 +174,10 @@ def refined(
                 upper, best = check.cost, position
         if upper - lower <= _CLOSE or time.monotonic() >= deadline:
             return lower, best
-        model = relaxation(case, schedules)
+        try:
+            model = relaxation(case, schedules)
+        except (TimeoutError, MemoryError):
+            return lower, best
         if (left := deadline - time.monotonic()) <= 0:
             return lower, best
         outcome = model.solve(left)

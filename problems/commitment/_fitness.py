@@ -63,14 +63,14 @@ class Hours(NamedTuple):
 
     supply_mw: Array  # (..., breakpoints): what the running units give at each price
     point: Array  # the breakpoint at or below the hour's price
-    beyond: Array  # fuel cost above the tangent at that breakpoint
+    above_tangent: Array  # fuel cost above the tangent at that breakpoint
     fuel: Any  # less the baseline
     spare: Array  # steps of capacity above demand plus reserve
-    room: Array  # steps of demand above the least output
+    footroom: Array  # steps of demand above the least output
 
     @property
     def missed(self) -> Array:
-        return jnp.maximum(-self.spare, 0) + jnp.maximum(-self.room, 0)
+        return jnp.maximum(-self.spare, 0) + jnp.maximum(-self.footroom, 0)
 
 
 def dispatched(tables: Tables, on: Array) -> Hours:
@@ -86,11 +86,13 @@ def dispatched(tables: Tables, on: Array) -> Hours:
 
     left, width = demand - supply_at(point), supply_at(after) - supply_at(point)
     share = jnp.where(width > 0, left / jnp.where(width > 0, width, 1), 0)
-    beyond = left * share * (tables.price[after] - tables.price[point]) / 2
-    fuel = (running * tables.fuel.T[point]).sum(axis=-1) + left * tables.price[point] + beyond
+    above_tangent = left * share * (tables.price[after] - tables.price[point]) / 2
+    fuel = (
+        (running * tables.fuel.T[point]).sum(axis=-1) + left * tables.price[point] + above_tangent
+    )
     spare = total(on, tables.fleet.capacity) - tables.needed[None]
-    room = tables.demand[None] - total(on, tables.fleet.least)
-    return Hours(supply, point, beyond, fuel, spare, room)
+    footroom = tables.demand[None] - total(on, tables.fleet.least)
+    return Hours(supply, point, above_tangent, fuel, spare, footroom)
 
 
 def scores(tables: Tables, x: Array) -> tuple[Any, Any, Any]:

@@ -36,11 +36,11 @@ def spells_of(fleet: Fleet, on: Array) -> Array:
 
 
 def hours_to_flip(
-    fleet: Fleet, spell: Array, hours: int, hour: Array, wish: tuple[Array, Array], word: Array
+    fleet: Fleet, spell: Array, hours: int, hour: Array, preferred: tuple[Array, Array], word: Array
 ) -> tuple[Array, Array, Array]:
     """For each unit, legal hours [a, b) around `hour` to flip, and whether there are any.
 
-    They are the hour alone or the `wish`, by chance, stretched as far as the minimum times need.
+    At random they are the hour alone or the `preferred` span, stretched to keep the minimum times.
     """
 
     def bits(shift: int, count: int) -> Array:
@@ -50,8 +50,8 @@ def hours_to_flip(
     keep_h = jnp.where(on, fleet.min_up_h, fleet.min_down_h)
     need_h = jnp.where(on, fleet.min_down_h, fleet.min_up_h)
     wide = bits(0, 2) > 0
-    a = jnp.maximum(jnp.where(wide, wish[0], hour), first)
-    b = jnp.minimum(jnp.where(wide, wish[1], hour + 1), end)
+    a = jnp.maximum(jnp.where(wide, preferred[0], hour), first)
+    b = jnp.minimum(jnp.where(wide, preferred[1], hour + 1), end)
 
     # Too short for a spell of its own: reach a neighbouring spell, or grow.
     lacking = jnp.where((a > first) & (b < end), jnp.clip(need_h - (b - a), 0, hours), 0)

@@ -40,18 +40,37 @@ class UnitCommitment(PlannedProblem):
     be one number for all. Columns may be traced, and are then not validated.
 
     Args:
+        max_mw: each unit's greatest output.
+        cost_linear: per MWh.
+        demand_mw: of each hour.
+        reserve_mw: spinning reserve of each hour.
+        min_mw: a running unit's least output.
+        cost_fixed: per hour of running.
+        cost_quadratic: per MW squared and hour.
+        min_up_h: a unit runs at least this long once started.
+        min_down_h: and stays off at least this long once stopped.
         initial_h: hours on (+) or off (-) before the first hour. By default off, and cold.
-        start_cold: by default `start_hot`.
-        units, hours: names for messages and output; by default numbers from 1.
-        name, notes: what the case is called, and what its reader had to say about it.
+        start_hot: the cost of a hot start.
+        start_cold: the cost of a cold start; by default `start_hot`.
+        cold_after_h: a start after more hours off than this is cold.
+        start_fixed: the cost of any start, in the exponential form.
+        start_cooling: what a fully cooled unit adds to that.
+        start_tau_h: the time constant of cooling.
+        shutdown_cost: the cost of a stop.
+        must_run: whether a unit has to run in every hour.
+        units: names for messages and output; by default numbers from 1.
+        hours: the same for the hours.
+        name: what the case is called.
+        notes: what its reader had to say about it.
 
-    >>> case = UnitCommitment(
-    ...     max_mw=[100, 50], cost_linear=[10, 30], start_hot=[0, 25], demand_mw=[80, 120]
-    ... )
-    >>> round(case.check([[1, 1], [0, 1]]).cost, 2)
-    2425.0
-    >>> case.check([[1, 1], [0, 0]]).broken
-    ('hour 2: the running units can give 100 MW, less than the demand of 120 MW',)
+    Examples:
+        >>> case = UnitCommitment(
+        ...     max_mw=[100, 50], cost_linear=[10, 30], start_hot=[0, 25], demand_mw=[80, 120]
+        ... )
+        >>> round(case.check([[1, 1], [0, 1]]).cost, 2)
+        2425.0
+        >>> case.check([[1, 1], [0, 0]]).broken
+        ('hour 2: the running units can give 100 MW, less than the demand of 120 MW',)
     """
 
     cost_unit = "currency units"
@@ -121,12 +140,18 @@ class UnitCommitment(PlannedProblem):
     ) -> "UnitCommitment":
         """The same units under another demand, which may be traced.
 
-        By default the reserve keeps its share of each hour's demand. A horizon of another length
-        needs `reserve_mw`.
+        Args:
+            demand_mw: (hours,).
+            reserve_mw: by default the reserve keeps its share of each hour's demand. A horizon of
+                another length needs it.
 
-        >>> case = UnitCommitment(max_mw=[200], cost_linear=9, demand_mw=[80, 120], reserve_mw=12)
-        >>> case.with_demand([40, 150]).reserve_mw.tolist()
-        [6.0, 15.0]
+        Returns:
+            A new problem.
+
+        Examples:
+            >>> case = UnitCommitment(max_mw=[200], cost_linear=9, demand_mw=[80, 40], reserve_mw=8)
+            >>> case.with_demand([40, 60]).reserve_mw.tolist()
+            [4.0, 12.0]
         """
         day = Rows("hour", None, "demand_mw", demand_mw)
         demand, same = day.numbers("demand_mw", demand_mw, 0), len(day.names) == len(self.hours)
@@ -158,11 +183,18 @@ class UnitCommitment(PlannedProblem):
         return _check.check(*self._with_schedule(x))
 
     def dispatch(self, x: ArrayLike) -> Dispatch:
-        """Each unit's output, and each hour's costs, reserve and price, in float64.
+        """Share each hour's demand among the running units, at the least cost.
 
-        >>> case = UnitCommitment(max_mw=[100, 50], cost_linear=[10, 30], demand_mw=[120])
-        >>> case.dispatch([[1], [1]]).output_mw.round(6).tolist()
-        [[100.0], [20.0]]
+        Args:
+            x: a schedule, (units, hours) of 0 and 1.
+
+        Returns:
+            Each unit's output, and each hour's costs, reserve and price, in float64.
+
+        Examples:
+            >>> case = UnitCommitment(max_mw=[100, 50], cost_linear=[10, 30], demand_mw=[120])
+            >>> case.dispatch([[1], [1]]).output_mw.round(6).tolist()
+            [[100.0], [20.0]]
         """
         return _check.dispatch(*self._with_schedule(x))
 

@@ -1,6 +1,6 @@
 """One round's candidate moves, and a lower bound on the cost of each, in vector lanes.
 
-Each unit is offered one legal flip around the round's hour. A move starts up to two units and
+Each unit is given one legal flip around the round's hour. A move starts up to two units and
 stops up to two, since the reserve makes every hour a knapsack.
 """
 
@@ -20,34 +20,34 @@ from jaxpso.problems.commitment._flips import picked
 from jaxpso.problems.commitment._tables import Tables
 
 ROUND_UNITS = 128  # a round looks at no more; also the most moves in it
-_LANES = 16
+_LANES = 16  # float32 numbers in a 512-bit vector
 # A move has four slots: two starts and two stops. Each is filled in these of 16 equally likely
 # shapes, which make a lone start, a lone stop, swaps, two for one, and two for two.
 _FILLED = (0xFFFE, 0xF0F0, 0xFFFD, 0xFF00)
 
 
 class Penalty(NamedTuple):
-    """What it costs an hour to miss its limits: scale * weight[hour] * missed(spare, room)."""
+    """What it costs an hour to miss its limits: scale * weight[hour] * missed(spare, footroom)."""
 
     scale: Array
     weight: Array  # (hours,)
     band: Array  # steps of spare capacity, either side of 0, over which the kink is rounded off
-    sliver: Array  # steps added to any miss, so that the smallest get mended too
+    surcharge: Array  # steps added to any miss, so that the smallest get repaired too
 
-    def missed(self, spare: Array, room: Array) -> Array:
-        """Within the band spare capacity has a worth, as in an augmented Lagrangian."""
+    def missed(self, spare: Array, footroom: Array) -> Array:
+        """The steps missed, with a quadratic near the limit as in an augmented Lagrangian."""
         real = self.band.dtype
-        steps = (jnp.maximum(-spare, 0) + jnp.maximum(-room, 0)).astype(real)
+        steps = (jnp.maximum(-spare, 0) + jnp.maximum(-footroom, 0)).astype(real)
         near = jnp.maximum(self.band - jnp.abs(spare).astype(real), 0)
-        return jnp.where(steps > 0, steps + self.sliver, 0) + near * near * (0.25 / self.band)
+        return jnp.where(steps > 0, steps + self.surcharge, 0) + near * near * (0.25 / self.band)
 
 
-class Offers(NamedTuple):
+class Neighbourhood(NamedTuple):
     """A flip for each of the round's units, which start at index `offset`."""
 
     offset: Array
     flip: _flips.Flip
-    span: Array  # a << 16 | b, or 0 for a unit with no offer
+    span: Array  # a << 16 | b, or 0 for a unit with no legal flip
     cost: Array  # switching, and fuel at the present prices
     first: Array  # (): all flips lie within hours [first, end)
     end: Array
@@ -89,9 +89,9 @@ def _long_tailed(word: Array) -> Array:
     return lax.div(jnp.int32(512), (word & 511).astype(jnp.int32) + 1) - 1
 
 
-def offers_around(
+def neighbourhood(
     tables: Tables, margin: Array, spells: Array, point: Array, hour: Array, keys: Array
-) -> Offers:
+) -> Neighbourhood:
     """`margin` (breakpoints, units) is fuel cost less the output's worth at each price."""
     units, hours = tables.shape
     count, word = min(units, ROUND_UNITS), random.mix(keys[0], keys[1])
@@ -100,13 +100,13 @@ def offers_around(
     def own(array: Array) -> Array:
         return array if count == units else lax.dynamic_slice_in_dim(array, offset, count, -1)
 
-    # Mostly single hours; now and then spans of any length.
+    # Mostly single hours; in 6 rounds of 16, spans of any length.
     back, ahead = (jnp.where((word & 15) < 6, _long_tailed(word >> n), 0) for n in (4, 13))
     longest = 1 + back + ahead + _long_tailed(word >> 22)
-    wish = jnp.maximum(hour - back, 0), hour + 1 + ahead
+    preferred = jnp.maximum(hour - back, 0), hour + 1 + ahead
     fleet, spell = jax.tree.map(own, tables.fleet), own(at(spells, hour + 1))
     words = random.words(keys, (count,))
-    a, b, legal = _flips.hours_to_flip(fleet, spell, hours, hour, wish, words)
+    a, b, legal = _flips.hours_to_flip(fleet, spell, hours, hour, preferred, words)
     span = fenced(jnp.where(legal & (b - a <= longest), (a << 16) | b, 0))
     unit = offset + jnp.arange(count, dtype=jnp.int32)
     flip = _flips.flips_of(spells, unit, spell, span >> 16, span & 0xFFFF)
@@ -117,21 +117,21 @@ def offers_around(
 
     first, end = jnp.maximum(hour + 1 - longest, 0), jnp.minimum(hour + longest, hours)
     cost = lax.fori_loop(first, end, add_fuel, _flips.switching_change(fleet, flip, hours))
-    return Offers(offset, flip, span, cost, first, end)
+    return Neighbourhood(offset, flip, span, cost, first, end)
 
 
-def random_moves(offers: Offers, keys: Array) -> Moves:
-    """About as many moves as the round has units. Units are counted from `offers.offset`."""
-    count = len(offers.span)
-    side = jnp.where(offers.span > 0, offers.flip.on.astype(jnp.int32), 2)
+def random_moves(around: Neighbourhood, keys: Array) -> Moves:
+    """About as many moves as the round has units. Units are counted from `around.offset`."""
+    count = len(around.span)
+    side = jnp.where(around.span > 0, around.flip.on.astype(jnp.int32), 2)
 
-    def file(unit: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def sort_in(unit: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         (listed, starts, stops), own = state, at(side, unit)
         listed = put(listed, unit, own, jnp.where(own == 0, starts, stops))
         return listed, starts + (own == 0).astype(jnp.int32), stops + (own & 1)
 
     zero, empty = jnp.int32(0), jnp.zeros((3, count), jnp.int32)
-    listed, *counts = lax.fori_loop(zero, jnp.int32(count), file, (empty, zero, zero))
+    listed, *counts = lax.fori_loop(zero, jnp.int32(count), sort_in, (empty, zero, zero))
     size = -(-count // _LANES), _LANES
     words = [random.words(keys + np.uint32(stream), size) for stream in (1, 2, 3)]
     places = [s * count + below(words[s] >> n, counts[s]) for s in (0, 1) for n in (0, 16)]
@@ -141,27 +141,29 @@ def random_moves(offers: Offers, keys: Array) -> Moves:
         filled = (((np.uint32(shapes) >> (words[2] & 15)) & 1) > 0) & (counts[slot // 2] > 0)
         if slot % 2:
             filled &= units[slot] != units[slot - 1]
-        spans.append(jnp.where(filled, picked(offers.span, units[slot]), 0))
+        spans.append(jnp.where(filled, picked(around.span, units[slot]), 0))
     return Moves(units, spans)
 
 
 def lower_bounds(
-    tables: Tables, now: Hours, penalty: Penalty, offers: Offers, moves: Moves
+    tables: Tables, now: Hours, penalty: Penalty, around: Neighbourhood, moves: Moves
 ) -> Array:
     """By weak duality, no move costs less than it does at the present prices."""
     capacity, least = (
-        [picked(limit, offers.offset + unit) for unit in moves.units]
+        [picked(limit, around.offset + unit) for unit in moves.units]
         for limit in (tables.fleet.capacity, tables.fleet.least)
     )
 
     def add_hour(hour: Array, bound: Array) -> Array:
-        spare, room = at(now.spare, hour), at(now.room, hour)
-        after = penalty.missed(spare + moves.net(capacity, hour), room - moves.net(least, hour))
+        spare, footroom = at(now.spare, hour), at(now.footroom, hour)
+        after = penalty.missed(spare + moves.net(capacity, hour), footroom - moves.net(least, hour))
         touched = reduce(jnp.logical_or, (_within(span, hour) for span in moves.spans))
-        fine = penalty.scale * at(penalty.weight, hour) * (after - penalty.missed(spare, room))
-        return bound + fine - jnp.where(touched, at(now.beyond, hour), 0)
+        charge = (
+            penalty.scale * at(penalty.weight, hour) * (after - penalty.missed(spare, footroom))
+        )
+        return bound + charge - jnp.where(touched, at(now.above_tangent, hour), 0)
 
     pairs = zip(moves.spans, moves.units, strict=True)
-    cost = sum(jnp.where(span > 0, picked(offers.cost, unit), 0) for span, unit in pairs)
+    cost = sum(jnp.where(span > 0, picked(around.cost, unit), 0) for span, unit in pairs)
     cost = jnp.where(reduce(jnp.bitwise_or, moves.spans) > 0, cost, jnp.inf)
-    return lax.fori_loop(offers.first, offers.end, add_hour, cost)
+    return lax.fori_loop(around.first, around.end, add_hour, cost)

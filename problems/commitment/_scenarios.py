@@ -65,9 +65,10 @@ def solve_scenarios(
     Returns:
         A row for each scenario: its best run on `problem.with_demand(...)`, checked in float64.
 
-    >>> case = UnitCommitment(max_mw=[100, 50], cost_linear=[10, 30], demand_mw=[80, 120])
-    >>> solve_scenarios(case, [[80, 120], [60, 90]], key=0).cost.round(2).tolist()
-    [2400.0, 1500.0]
+    Examples:
+        >>> case = UnitCommitment(max_mw=[100, 50], cost_linear=[10, 30], demand_mw=[80, 120])
+        >>> solve_scenarios(case, [[80, 120], [60, 90]], key=0).cost.round(2).tolist()
+        [2400.0, 1500.0]
     """
     if not isinstance(problem, UnitCommitment):
         raise InputError(f"solve_scenarios needs a UnitCommitment, not {type(problem).__name__}")

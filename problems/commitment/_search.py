@@ -16,6 +16,7 @@ from jaxpso.problems.commitment._moves import ROUND_UNITS
 from jaxpso.problems.commitment._tables import Tables
 
 MAX_UNIT_HOURS = 4_000_000  # the hybrid then needs about 2 GB a core
+# This and the hybrid's other figures were found by trial.
 _STEP_WORK = 1_000_000  # rounds x (units in a round + 16) for a particle: 0.2 s for the swarm
 
 
@@ -106,7 +107,8 @@ def _hybrid(tables: Tables, constraints: Constraints) -> Plan:
     per_hour = min(max(units, 32), 250)
     window = min(hours, most // per_hour)
     effort = _anneal.Effort(rounds=np.int32(window * per_hour), window_h=np.int32(window))
-    # Strong pulls, so that a wrong sample or two settle a bit.
+    # Pulls this strong settle a bit after one or two wrong samples. At v_max = log(bits), a
+    # settled particle still flips about one bit.
     swarm = BPSO(6, 1.0, 8.0, 4.0, max(8.0, np.log(units * hours)), constraints=constraints)
     sweeps = -(-hours // window)
     return Plan(

@@ -116,9 +116,9 @@ def _build(case: "UnitCommitment") -> Tables:
     total_mw = xp.maximum(case.max_mw.sum(), 1e-6)
     full_load = fuel(case.max_mw[:, None])[:, 0]
     mean_price = full_load.sum() / total_mw
-    step_mw = 10.0 ** xp.ceil(xp.log10(total_mw / 2**29))
+    step_mw = 10.0 ** xp.ceil(xp.log10(total_mw / 2**29))  # two totals then fit an int32
     start = case.start_fixed + case.start_hot
-    idling = (
+    idling = (  # only a scale for the temperature; the shares were found by trial
         xp.abs(case.cost_fixed)
         + 0.1 * (start + case.start_cooling + case.shutdown_cost)
         + 0.02 * xp.abs(full_load)
@@ -172,4 +172,8 @@ def tables_of(case: "UnitCommitment") -> Tables:
 
     with jax.numpy_dtype_promotion("standard"):
         concrete = jax.tree.map(lambda a: a if validate.is_traced(a) else np.asarray(a), case)
+        if not any(map(validate.is_traced, jax.tree.leaves(case))):
+            # Capacity that no hour can use would only coarsen the steps and the float32 costs.
+            ample_mw = 10 * (concrete.demand_mw + concrete.reserve_mw).max() or np.inf
+            concrete.max_mw = np.minimum(concrete.max_mw, np.maximum(concrete.min_mw, ample_mw))
         return jax.tree.map(cast, _build(concrete))

@@ -45,6 +45,16 @@ def as_name(value: object) -> BusName:
     """Return a label as an int if it is a whole number (7, 7.0, "7"), else as trimmed text.
 
     "007" stays text, as the user wrote it, and so does "7.000", which may mean seven thousand.
+
+    Args:
+        value: a bus, unit or hour as a file or a user gives it.
+
+    Returns:
+        The name under which a `Grid` knows it.
+
+    Examples:
+        >>> as_name("7.0"), as_name(" north  gate")
+        (7, 'north gate')
     """
     if type(value) is int or isinstance(value, numbers.Integral):
         return int(value)
@@ -74,9 +84,10 @@ class Grid:
 
     Sequences are copied into read-only arrays; `dataclasses.replace` makes a changed grid.
 
-    >>> grid = Grid(buses=("north", "south", 7), lines=[(0, 1), (1, 0), (1, 2)])
-    >>> grid.edges.pairs.tolist(), grid.index_of(["7", "north"]).tolist()
-    ([[0, 1], [1, 2]], [2, 0])
+    Examples:
+        >>> grid = Grid(buses=("north", "south", 7), lines=[(0, 1), (1, 0), (1, 2)])
+        >>> grid.edges.pairs.tolist(), grid.index_of(["7", "north"]).tolist()
+        ([[0, 1], [1, 2]], [2, 0])
     """
 
     buses: tuple[BusName, ...]
@@ -97,8 +108,11 @@ class Grid:
     priority: NDArray[np.float64] | None = None
     """(N,) weight of each MW of the bus's load."""
     pmu_cost: NDArray[np.float64] | None = None
+    """(N,) the cost of a PMU at the bus."""
     existing_pmu: NDArray[np.bool_] | None = None
+    """(N,) the bus has a PMU."""
     forbidden_pmu: NDArray[np.bool_] | None = None
+    """(N,) the bus may not get one."""
     star_point: NDArray[np.bool_] | None = None
     """(N,) the internal node of a three-winding transformer: not a place for equipment."""
 
@@ -112,6 +126,7 @@ class Grid:
     """(L,) whether the line may be opened."""
 
     group_names: tuple[BusName, ...] = ()
+    """The names of the coherent groups."""
     name: str = "grid"
     """The built-in name or the path, for titles and messages."""
     notes: tuple[str, ...] = ()

@@ -1,9 +1,11 @@
 """Annealing over schedules that keep every contract, with the hourly requirement priced.
 
-The energy is the cost plus price * (stiffness * |surplus| - surplus) for each hour. At a low
-stiffness that is nearly the Lagrangian: loads settle into the hours that suit their rates, and need
-not fit the requirement closely. At stiffness 1 it is the true cost plus a charge for shortfalls.
-An hour's price rises while the hour is short, and falls otherwise.
+The energy is the cost plus price * (weight * |surplus| - surplus) for each hour: a Lagrangian with
+a penalty. While the weight is low, loads settle into the hours that suit their rates, and need not
+fit the requirement closely. At weight 1 it is the true cost plus a charge for shortfalls. An hour's
+price rises while the hour is short, and falls otherwise.
+
+The constants here and in `_scales` were found by trial.
 """
 
 import math
@@ -16,18 +18,18 @@ from jax import Array, lax
 from jaxpso.extend import geometric, random
 from jaxpso.problems.interruptible import _rows
 from jaxpso.problems.interruptible._fitness import Fitness, doubled
-from jaxpso.problems.interruptible._moves import LANES, Climate, Stretch, walk
+from jaxpso.problems.interruptible._moves import LANES, Energy, Stretch, metropolis
 from jaxpso.problems.interruptible._rows import LOW, PART, WORD, Contracts
 
 _STAGES = 100, 1200  # prices and temperature change between them
-_CLOSING_STAGES = 30
-_STIFF_FROM = 0.85  # of the way from hot to cold
-_SHORT_SHARES = 0.45, 0.04  # of stages in which an hour is short, when hot and when cold
-_PRICE_GAIN = 0.04  # a stage, at stiffness 1
+_CLOSING_STAGES = 30  # in these last ones, prices only rise
+_FULL_WEIGHT_FROM = 0.85  # of the way from hot to cold
+_SHORT_SHARES = 0.45, 0.04  # of stages in which an hour should be short, first and last
+_PRICE_GAIN = 0.04  # a price's relative change in a stage, at weight 1
 _PRICE_RANGE = 0.3, 1e9  # in mean rates
 
 
-class _Search(NamedTuple):
+class _Chain(NamedTuple):
     rows: Array  # (parts, loads)
     surplus: Array  # (hours, padded to whole parts)
     price: Array
@@ -37,41 +39,43 @@ class _Search(NamedTuple):
 
 
 def _sweep(
-    search: _Search, contracts: Contracts, loads: int, climate: Climate, keys: Array, rounds: Array
-) -> _Search:
+    chain: _Chain, contracts: Contracts, loads: int, energy: Energy, keys: Array, rounds: Array
+) -> _Chain:
     """One stage's rounds, shared among the stretches by their free hours."""
-    if len(search.rows) == 1:
-        whole = Stretch(search.rows[0], search.surplus)
-        whole = walk(whole, contracts, loads, climate._replace(free=climate.free[0]), keys, rounds)
-        return search._replace(rows=whole.rows[None], surplus=whole.surplus)
+    if len(chain.rows) == 1:
+        whole = Stretch(chain.rows[0], chain.surplus)
+        whole = metropolis(
+            whole, contracts, loads, energy._replace(free=energy.free[0]), keys, rounds
+        )
+        return chain._replace(rows=whole.rows[None], surplus=whole.surplus)
 
-    frees = climate.free[:-1] | climate.free[1:] << PART
+    frees = energy.free[:-1] | energy.free[1:] << PART
     sizes = _rows.ones(frees).astype(jnp.float32)
     shares = jnp.ceil(rounds.astype(jnp.float32) * sizes / jnp.maximum(sizes.sum(), 1))
 
-    def visit(first: Array, search: _Search) -> _Search:
-        pair = lax.dynamic_slice_in_dim(search.rows, first, 2)
+    def visit(first: Array, chain: _Chain) -> _Chain:
+        pair = lax.dynamic_slice_in_dim(chain.rows, first, 2)
         surplus, price = (
             lax.dynamic_slice_in_dim(hourly, first * PART, WORD)
-            for hourly in (search.surplus, search.price)
+            for hourly in (chain.surplus, chain.price)
         )
-        rows, surplus = walk(
+        rows, surplus = metropolis(
             Stretch(pair[0] | pair[1] << PART, surplus),
-            contracts._replace(edges=_rows.edges_of(search.rows, first)),
+            contracts._replace(edges=_rows.edges_of(chain.rows, first)),
             loads,
-            climate._replace(price=price, free=frees[first]),
+            energy._replace(price=price, free=frees[first]),
             random.stream(keys, first, 0),
             shares[first].astype(jnp.int32),
         )
         pair = jnp.stack([rows & LOW, rows >> PART])
-        return search._replace(
-            rows=lax.dynamic_update_slice_in_dim(search.rows, pair, first, 0),
-            surplus=lax.dynamic_update_slice_in_dim(search.surplus, surplus, first * PART, 0),
+        return chain._replace(
+            rows=lax.dynamic_update_slice_in_dim(chain.rows, pair, first, 0),
+            surplus=lax.dynamic_update_slice_in_dim(chain.surplus, surplus, first * PART, 0),
         )
 
     used = sizes > 0
     first = lax.argmax(used, 0, jnp.int32)
-    return lax.fori_loop(first, len(used) - lax.argmax(used[::-1], 0, jnp.int32), visit, search)
+    return lax.fori_loop(first, len(used) - lax.argmax(used[::-1], 0, jnp.int32), visit, chain)
 
 
 def anneal(
@@ -81,7 +85,7 @@ def anneal(
     off: Array,
     surplus: Array,
     free: Array,
-    heat: Array,
+    reheat: Array,
     rounds: Array,
 ) -> Array:
     """The best schedule met on the way from `off`: the least short, and then the cheapest.
@@ -91,7 +95,7 @@ def anneal(
         off: bool (hours, loads in that order), keeping every contract.
         surplus: (hours,) its steps of power above the requirement.
         free: bool (hours,): those that may change.
-        heat: 1 runs the whole cooling, which forgets `off`; 0.3 only its last 30 %.
+        reheat: 1 runs the whole cooling, which forgets `off`; 0.3 only its last 30 %.
     """
     loads, hours = fitness.shape
     spare = (0, max(LANES - loads, 0))
@@ -99,53 +103,51 @@ def anneal(
     contracts = Contracts._make([*(jnp.pad(jnp.asarray(a)[order], spare) for a in columns), None])
     penalty = jnp.asarray(fitness.interruption_penalty)
     free_parts = _rows.packed(free[:, None])[:, 0]
-    hot, cold, soft, rate = _scales(fitness, random.unit(random.mix(keys[0], keys[1])))
+    hot, cold, first_weight, rate = _scales(fitness, random.unit(random.mix(keys[0], keys[1])))
 
-    bookkeeping = max(20, len(free_parts) ** 2 * loads // 16)  # about a stage's, in rounds
+    bookkeeping = max(20, len(free_parts) ** 2 * loads // 16)  # a stage's overhead, in rounds
     stages = jnp.clip(rounds // bookkeeping, *_STAGES)
 
-    def kept(search: _Search) -> _Search:
-        hours_off = _rows.ones(search.rows).sum(axis=0, dtype=jnp.int32).astype(jnp.float32)
-        repeats = doubled(_rows.all_interruptions(search.rows)) - 1
+    def kept(chain: _Chain) -> _Chain:
+        hours_off = _rows.ones(chain.rows).sum(axis=0, dtype=jnp.int32).astype(jnp.float32)
+        repeats = doubled(_rows.all_interruptions(chain.rows)) - 1
         cost = (contracts.hourly_payment * hours_off + penalty * repeats).sum()
-        missing = jnp.maximum(-search.surplus, 0).astype(jnp.float32).sum()
-        level = missing == search.least_missing
-        better = (missing < search.least_missing) | (level & (cost <= search.least_cost))
-        return search._replace(
-            best=jnp.where(better, search.rows, search.best),
-            least_missing=jnp.where(better, missing, search.least_missing),
-            least_cost=jnp.where(better, cost, search.least_cost),
+        missing = jnp.maximum(-chain.surplus, 0).astype(jnp.float32).sum()
+        level = missing == chain.least_missing
+        better = (missing < chain.least_missing) | (level & (cost <= chain.least_cost))
+        return chain._replace(
+            best=jnp.where(better, chain.rows, chain.best),
+            least_missing=jnp.where(better, missing, chain.least_missing),
+            least_cost=jnp.where(better, cost, chain.least_cost),
         )
 
-    def stage(index: Array, search: _Search) -> _Search:
-        search, done = kept(search), index.astype(jnp.float32)
-        progress = 1 - heat * (1 - done / stages.astype(jnp.float32))
-        stiffness = geometric(soft, 1, jnp.minimum(progress / _STIFF_FROM, 1))
-        climate = Climate(
-            search.price, stiffness, geometric(hot, cold, progress), penalty, free_parts
-        )
+    def stage(index: Array, chain: _Chain) -> _Chain:
+        chain, done = kept(chain), index.astype(jnp.float32)
+        progress = 1 - reheat * (1 - done / stages.astype(jnp.float32))
+        weight = geometric(first_weight, 1, jnp.minimum(progress / _FULL_WEIGHT_FROM, 1))
+        energy = Energy(chain.price, weight, geometric(hot, cold, progress), penalty, free_parts)
         salt = random.stream(keys, index, 0)
-        search = _sweep(search, contracts, loads, climate, salt, rounds // stages + 1)
+        chain = _sweep(chain, contracts, loads, energy, salt, rounds // stages + 1)
         # Prices move fast at first, when they are far from right, and last, to end any shortfall.
-        gain = _PRICE_GAIN * stiffness + 0.2 * heat * heat * jnp.exp(done / -20)
-        short = (search.surplus < 0).astype(jnp.float32)
+        gain = _PRICE_GAIN * weight + 0.2 * reheat * reheat * jnp.exp(done / -20)
+        short = (chain.surplus < 0).astype(jnp.float32)
         change = gain * (short - geometric(*_SHORT_SHARES, progress))
         change = jnp.where(index < stages - _CLOSING_STAGES, change, 0.3 * short)
-        price = jnp.clip(search.price * (1 + change), *(rate * end for end in _PRICE_RANGE))
-        return search._replace(price=price)
+        price = jnp.clip(chain.price * (1 + change), *(rate * end for end in _PRICE_RANGE))
+        return chain._replace(price=price)
 
     rows = _rows.packed(jnp.pad(off, ((0, 0), spare)))
     surplus = jnp.pad(surplus, (0, math.prod(_rows.layout(hours)) - hours))
     unknown = jnp.float32(np.inf)
-    search = _Search(rows, surplus, jnp.full(surplus.shape, rate), rows, unknown, unknown)
-    best = kept(lax.fori_loop(jnp.int32(0), stages, stage, search)).best
+    chain = _Chain(rows, surplus, jnp.full(surplus.shape, rate), rows, unknown, unknown)
+    best = kept(lax.fori_loop(jnp.int32(0), stages, stage, chain)).best
     return _rows.unpacked(best, hours)[:, :loads]
 
 
 def _scales(fitness: Fitness, blend: Array) -> tuple[Array, Array, np.float32, Array]:
-    """The first and last temperature, the first stiffness, and the first price.
+    """The first and last temperature, the first weight, and the first price.
 
-    More loads fit an hour more finely, which calls for a colder and softer search. Where the
+    More loads fit an hour more finely, which calls for a lower temperature and weight. Where the
     interruption penalty dwarfs the payments either may matter, so `blend` picks a scale between.
     """
     payment, capacity, max_off_h, required = (
@@ -163,6 +165,6 @@ def _scales(fitness: Fitness, blend: Array) -> tuple[Array, Array, np.float32, A
     typical = jnp.exp(jnp.log(jnp.maximum(payment, 1e-2 * mean)).mean())
     boost = jnp.maximum(2 * one_more / mean, 1) ** jnp.sqrt(blend)
     loads = float(np.clip(len(capacity), 4, 200))
-    hot, cold, soft = 1.5 / loads, 1.8 / loads**1.35, min(90 / loads**2, 0.6)
+    hot, cold, first_weight = 1.5 / loads, 1.8 / loads**1.35, min(90 / loads**2, 0.6)
     price = mean * boost / jnp.maximum(capacity.mean(), 1)
-    return hot * mean * boost, cold * typical * boost, np.float32(soft), price
+    return hot * mean * boost, cold * typical * boost, np.float32(first_weight), price

@@ -14,7 +14,7 @@ from jaxpso.problems.interruptible._fitness import FAR, Fitness, aged, ages, by_
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
 
-_START_ATTEMPTS = 200
+_START_ATTEMPTS = 200  # a case may have no feasible schedule
 
 
 class Repairable(Fitness):
@@ -53,8 +53,8 @@ class Repairable(Fitness):
             available = jnp.maximum(before, 0) + jnp.maximum(after, 0) < max_off_h
             for side in (before, after):
                 available &= (side > 0) | (-side >= min_on_h)
-            lot = (random.words(salt, now.shape) >> (32 - digits)).astype(jnp.int32)
-            turn = jnp.where(now, -1, jnp.where(available, lot, np.int32(2**30)))
+            drawn = (random.words(salt, now.shape) >> (32 - digits)).astype(jnp.int32)
+            turn = jnp.where(now, -1, jnp.where(available, drawn, np.int32(2**30)))
 
             # Loads are called in turn. Bisection finds the last one needed without a sort.
             def narrow(digit: Array, last: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxpso.extend import Model
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
 
+# Past these, the penalty's steps would leave the range that HiGHS can work in.
 _MOST_DOUBLINGS = 30
 _DEAREST_STEP = 1e15
 

@@ -74,6 +74,7 @@ class Fitness(Search):
     """
 
     def __init__(self, problem: "InterruptibleLoads") -> None:
+        # The search needs no `step_kw`, but a stored checkpoint's hash of the data includes it.
         self.capacity, self.required, self.step_kw = _in_steps(problem)
         self.hourly_payment = (problem.capacity_kw * problem.rate_per_kwh).astype(np.float32)
         self.max_off_h = problem.max_off_h.clip(0, problem.shape[1]).astype(np.int32)

@@ -32,22 +32,27 @@ class InterruptibleLoads(PlannedProblem):
     where n_i counts load i's interruptions, its runs of ones. None may last longer than
     `max_off_h`, and two must be at least `min_on_h` apart.
 
-    >>> problem = InterruptibleLoads(
-    ...     capacity_kw=[100, 60], max_off_h=2, min_on_h=1, rate_per_kwh=[2.0, 1.0],
-    ...     required_kw=[50, 150, 90],
-    ... )
-    >>> problem.check([[0, 1, 1], [1, 1, 0]]).cost
-    520.0
-    >>> problem.check([[1, 1, 1], [0, 1, 0]]).broken
-    ('load 1 is off for 3 h from hour 1; its Max OFF is 2 h',)
-
     Args:
         capacity_kw: (loads,) the power that each load gives up.
-        max_off_h, min_on_h, rate_per_kwh: (loads,), or one value for all.
-        required_kw: (hours,).
+        max_off_h: the longest interruption; like the next two, (loads,) or one value for all.
+        min_on_h: the least time between two interruptions.
+        rate_per_kwh: what a load is paid while it is off.
+        required_kw: (hours,) the power to curtail.
         interruption_penalty: for a load's second interruption; it doubles with each further one.
-        loads, hours: their names; by default 1, 2, ...
-        name, notes: what the case is called, and what its reader had to say about it.
+        loads: their names; by default 1, 2, ...
+        hours: the same for the hours.
+        name: what the case is called.
+        notes: what its reader had to say about it.
+
+    Examples:
+        >>> problem = InterruptibleLoads(
+        ...     capacity_kw=[100, 60], max_off_h=2, min_on_h=1, rate_per_kwh=[2.0, 1.0],
+        ...     required_kw=[50, 150, 90],
+        ... )
+        >>> problem.check([[0, 1, 1], [1, 1, 0]]).cost
+        520.0
+        >>> problem.check([[1, 1, 1], [0, 1, 0]]).broken
+        ('load 1 is off for 3 h from hour 1; its Max OFF is 2 h',)
     """
 
     cost_unit = "currency units"

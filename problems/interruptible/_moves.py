@@ -1,6 +1,6 @@
 """The local search's one move: two loads exchange their schedules in some hours.
 
-One load is tried against 32 partners at once, as vector operations. A partner may be a phantom of
+One load is tried against 32 partners at once, as vector operations. A partner may be a dummy of
 no capacity, whose made-up schedule lets the load add, drop, stretch or shift an interruption.
 """
 
@@ -26,11 +26,11 @@ class Stretch(NamedTuple):
     surplus: Array  # (hours,) int32 steps of power above the requirement
 
 
-class Climate(NamedTuple):
-    """What a move is judged by. An hour with surplus s adds price * (stiffness * |s| - s)."""
+class Energy(NamedTuple):
+    """The terms of the Metropolis test. An hour with surplus s adds price * (weight * |s| - s)."""
 
     price: Array  # (hours,) for a step of power
-    stiffness: Array
+    weight: Array
     temperature: Array
     interruption_penalty: Array
     free: Array  # uint32: the hours that may change
@@ -54,7 +54,7 @@ def _chosen_hours(differ: Array, word: Array, hours: int) -> Array:
     return differ & jnp.where(kind == 0, first, jnp.where(kind == 1, span, runs))
 
 
-def _phantom(row: Array, word: Array) -> Array:
+def _dummy_row(row: Array, word: Array) -> Array:
     shifted = jnp.where(_field(word, 20, 1) == 0, row << 1, row >> 1)
     kind = _field(word, 21, 2)
     other = jnp.where(kind == 2, shifted, ~row)
@@ -73,8 +73,8 @@ def _penalty_rise(old: Array, new: Array, contract: Contracts) -> Array:
     return doubled(interruptions(new, edges)) - doubled(interruptions(old, edges))
 
 
-def walk(
-    stretch: Stretch, contracts: Contracts, loads: int, climate: Climate, keys: Array, rounds: Array
+def metropolis(
+    stretch: Stretch, contracts: Contracts, loads: int, energy: Energy, keys: Array, rounds: Array
 ) -> Stretch:
     """Rounds of 32 Metropolis trials; each makes the best of its accepted moves, if any."""
     hours = len(stretch.surplus)
@@ -91,7 +91,7 @@ def walk(
         """The hours to change in `row`, and whether the partner is a real load."""
         word = random.mix(partner.astype(jnp.uint32) * np.uint32(0x9E3779B9) + salt)
         real = (partner < loads) & (other_row != row) & (_field(word, 29, 3) != 0)
-        differ = (row ^ jnp.where(real, other_row, _phantom(row, word))) & climate.free
+        differ = (row ^ jnp.where(real, other_row, _dummy_row(row, word))) & energy.free
         return _chosen_hours(differ, word, hours), real
 
     def trials(stretch: Stretch, count: Array) -> Array:
@@ -108,16 +108,16 @@ def walk(
 
         gained = (ones(new) - ones(row)).astype(jnp.float32)
         rise = gained * (own.hourly_payment - jnp.where(real, other.hourly_payment, 0))
-        rise += climate.interruption_penalty * (
+        rise += energy.interruption_penalty * (
             _penalty_rise(row, new, own) + _penalty_rise(other_row, other_new, other)
         )
         size = (own.capacity - jnp.where(real, other.capacity, 0)).astype(jnp.float32)
         for hour in range(hours):  # unrolled, so that the whole round is one loop over the lanes
             bit, surplus = np.uint32(1 << hour), stretch.surplus[hour].astype(jnp.float32)
             added = jnp.where(new & bit != 0, size, -size)
-            term = climate.stiffness * (jnp.abs(surplus + added) - jnp.abs(surplus)) - added
-            rise = jnp.where(change & bit != 0, rise + climate.price[hour] * term, rise)
-        rise -= climate.temperature * _exponential(random.mix(lane + ~salt))
+            term = energy.weight * (jnp.abs(surplus + added) - jnp.abs(surplus)) - added
+            rise = jnp.where(change & bit != 0, rise + energy.price[hour] * term, rise)
+        rise -= energy.temperature * _exponential(random.mix(lane + ~salt))
 
         valid = allowed(new, own) & allowed(other_new, other) & (change != 0)
         bits = lax.bitcast_convert_type(rise, jnp.uint32) & ~np.uint32(LANES - 1)
@@ -125,15 +125,15 @@ def walk(
 
     def move(carry: tuple[Array, Stretch]) -> tuple[Array, Stretch]:
         count, stretch = carry
-        count, verdicts = lax.while_loop(
+        count, outcomes = lax.while_loop(
             lambda c: (c[0] < rounds) & (lax.reduce_or(c[1], (0,)) < _NEGATIVE),
             lambda c: (c[0] + 1, trials(stretch, c[0])),
             (count, jnp.zeros(LANES, jnp.uint32)),
         )
 
-        @kernel  # Fenced off, the reads are over before the rows are updated in place.
+        @kernel  # so that the reads are over before the rows are updated in place
         def chosen() -> tuple[Array, ...]:
-            best = verdicts.max()  # the lowest negative float has the highest bits
+            best = outcomes.max()  # the lowest negative float has the highest bits
             load, first, salt = draw(count - 1)
             partner = first + (best & np.uint32(LANES - 1)).astype(jnp.int32)
             row, other_row = at(stretch.rows, load), at(stretch.rows, partner)

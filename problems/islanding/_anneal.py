@@ -20,51 +20,54 @@ from jaxpso.problems.islanding._memory import Memory, Table, total
 from jaxpso.problems.islanding._shedding import Knapsack, shed_worth
 
 _MOST_VISITED = 200  # a move whose effect is still unclear after this many nodes is given up
-_TICKS_A_MOVE, _TICKS_A_NODE = 8, 3
+_TICKS_A_MOVE, _TICKS_A_NODE = 8, 3  # rough costs, in the units of `Annealing.ticks`
 _GOLDEN = np.uint32(0x9E3779B9)
 
 
-class Heat(NamedTuple):
+class Annealing(NamedTuple):
     """Each call draws its prices and first temperature from ranges, evenly in their logarithms."""
 
     low: Prices
     high: Prices
-    first: Any  # (2,)
-    last: Any
-    leniency: Any  # the price of shedding starts from as little as this share, and rises
-    ticks: Any  # the length of a call; a tick is roughly the visit of one line
+    first: Any  # (2,) the range of the first temperature
+    last: Any  # the last temperature
+    least_shed_weight: Any  # the price of shedding starts at no less than this share, and rises
+    ticks: Any  # the length of a call; a tick is about the work of visiting one line
 
 
-def _bound(graph: Graph, stock: Array) -> Array:
-    """The worth shed if loads could be shed in part, for each row of `stock`."""
-    supply = stock[..., g.SUPPLY]
+def _bound(graph: Graph, totals: Array) -> Array:
+    """The worth shed if loads could be shed in part, for each row of `totals`."""
+    supply = totals[..., g.SUPPLY]
     supply = supply - lax.rem(supply, graph.grain)
     levels = range(g.LEVELS)
-    short = (jnp.maximum(stock[..., g.DEMAND + level] - supply, 0) for level in levels)
+    short = (jnp.maximum(totals[..., g.DEMAND + level] - supply, 0) for level in levels)
     return jnp.asarray(sum(graph.steps[level] * real(mw) for level, mw in enumerate(short)))
 
 
-def _lacks(stock: Array) -> Array:
-    return int32(stock[g.GENERATORS] == 0) + int32(stock[g.LOADS] == 0)
+def _lacks(totals: Array) -> Array:
+    """How many of the two, generation and load, an island is without."""
+    return int32(totals[g.GENERATORS] == 0) + int32(totals[g.LOADS] == 0)
 
 
-class _Walk:
+class _Chain:
     """The tables of one particle's search, and its moves."""
 
     def __init__(self, graph: Graph, closed: Array, rows: int) -> None:
         self.graph, self.memory = graph, Memory()
-        memory, nodes = self.memory, len(graph.stock)
+        memory, nodes = self.memory, len(graph.node_data)
         self.label = fitness.parts(memory, graph.ends, nodes, closed)
 
         def renumber(node: Array, found: Array) -> tuple[Array]:
-            root, live = self.label[node], at(graph.stock, node)[g.BUSES] > 0
+            root, live = self.label[node], at(graph.node_data, node)[g.BUSES] > 0
             own = jnp.where(live, jnp.minimum(found, rows), rows)
             self.label[node] = jnp.where(root == node, own, self.label[root])
             return (found + int32((root == node) & live),)
 
         (found,) = memory.each(0, nodes, renumber, 0)
-        self.valid = (found == graph.islands) & (fitness.bond_faults(graph, self.label.values) == 0)
-        self.stock = fitness.stock_of(memory, graph, self.label, rows + 1)
+        self.valid = (found == graph.islands) & (
+            fitness.terminal_faults(graph, self.label.values) == 0
+        )
+        self.totals = fitness.totals_of(memory, graph, self.label, rows + 1)
         self.seen, self.parent, self.frontier, self.queue = (memory.zeros(nodes) for _ in range(4))
 
     def _arcs(self, node: Array) -> tuple[Array, Array]:
@@ -127,126 +130,129 @@ class _Walk:
         (size,) = memory.each(1, int32(ended) * tail, keep, 1)
         return int32(growing <= 1) * size, _TICKS_A_NODE * head
 
-    def weigh(self, bus: Array, home: Array, away: Array, size: Array) -> tuple[Array, Array]:
-        """The stock of the queued nodes, and the change of toll if they went to island `away`."""
+    def effect(self, bus: Array, home: Array, away: Array, size: Array) -> tuple[Array, Array]:
+        """The totals of the queued nodes, and the change of the cut if they went to `away`."""
         graph, memory = self.graph, self.memory
 
-        def add(index: Array, stock: Array, toll: Array) -> tuple[Array, ...]:
+        def add(index: Array, totals: Array, cut: Array) -> tuple[Array, ...]:
             node = self.queue[index]
 
-            def cross(arc: Array, toll: Array) -> tuple[Array]:
+            def cross(arc: Array, cut: Array) -> tuple[Array]:
                 _, other, line = at(graph.arcs, arc)
                 there = self.label[other]
                 # All of `bus`'s lines at home count as opened; the far ends take back their own.
                 at_home = int32(node == bus) - int32(other == bus)
                 sign = jnp.where(there == home, at_home, -int32(there == away))
-                return (toll + sign * at(graph.toll, line),)
+                return (cut + sign * at(graph.line_data, line),)
 
-            return stock + at(graph.stock, node), *memory.each(*self._arcs(node), cross, toll)
+            return totals + at(graph.node_data, node), *memory.each(*self._arcs(node), cross, cut)
 
-        nothing = jnp.zeros(graph.stock.shape[1], jnp.int32), jnp.zeros(3, jnp.int32)
+        nothing = jnp.zeros(graph.node_data.shape[1], jnp.int32), jnp.zeros(3, jnp.int32)
         return memory.each(0, size, add, *nothing)
 
 
 def improved(
     graph: Graph,
-    heat: Heat,
+    annealing: Annealing,
     most_islands: int,
     knapsack: Knapsack,
     closed: Array,
     keys: Array,
     known: Array,
 ) -> Array:
-    """The best split met on a walk from `closed`, leaving out rejected and `known` fingerprints."""
-    walk = _Walk(graph, closed, most_islands)
-    memory, label, stock = walk.memory, walk.label, walk.stock
+    """The best split met on the way from `closed`, but for rejected and `known` fingerprints."""
+    chain = _Chain(graph, closed, most_islands)
+    memory, label, totals = chain.memory, chain.label, chain.totals
     best: Table = memory.table(label.values)
-    draws = random.unit(random.words(keys[::-1], (len(heat.low) + 2,)))
-    price = Prices(*map(geometric, heat.low, heat.high, draws))
-    first = geometric(heat.first[0], heat.first[1], draws[-1])
-    lenient = jnp.log(heat.leniency) * draws[-2]
-    ticks = int32(walk.valid) * heat.ticks
-    cooling = jnp.log(jnp.minimum(heat.last / first, 1)) / real(heat.ticks)
+    draws = random.unit(random.words(keys[::-1], (len(annealing.low) + 2,)))
+    price = Prices(*map(geometric, annealing.low, annealing.high, draws))
+    first = geometric(annealing.first[0], annealing.first[1], draws[-1])
+    log_shed_weight = jnp.log(annealing.least_shed_weight) * draws[-2]
+    ticks = int32(chain.valid) * annealing.ticks
+    cooling = jnp.log(jnp.minimum(annealing.last / first, 1)) / real(annealing.ticks)
     even, arc_count = (
-        real(total(graph.stock[:, g.BUSES])) / real(graph.islands),
+        real(total(graph.node_data[:, g.BUSES])) / real(graph.islands),
         real(graph.first[-1]),
     )
 
-    def chance(clock: Array) -> Array:
+    def uniform(clock: Array) -> Array:
         return random.unit(random.mix(clock.astype(jnp.uint32) * _GOLDEN + keys[0], keys[1]))
 
-    def energy(row: Array, strictness: Array) -> Array:
+    def energy(row: Array, shed_weight: Array) -> Array:
         return (
-            strictness * price.shed * _bound(graph, row)
+            shed_weight * price.shed * _bound(graph, row)
             + price.spread * jnp.abs(real(row[g.BUSES]) - even)
             + price.region * real(jnp.where(row[g.REGION] > 0, row[g.WORTH], 0))
         )
 
-    def hopeful(toll: Array, record: Array) -> Array:
-        rows = stock.values[:most_islands]
-        cost, tiebreak = fitness.scored(graph, rows, toll, _bound(graph, rows).sum())
-        level = (cost <= record[0] * (1 + 1e-6)) & (tiebreak < record[1])
+    def is_promising(cut: Array, incumbent: Array) -> Array:
+        """Whether the split is valid, and its bound beats the best cost and tiebreak so far."""
+        rows = totals.values[:most_islands]
+        cost, tiebreak = fitness.scored(graph, rows, cut, _bound(graph, rows).sum())
+        level = (cost <= incumbent[0] * (1 + 1e-6)) & (tiebreak < incumbent[1])
         whole = total(fitness.is_island(rows)) == graph.islands
-        return whole & ((cost < record[0] * (1 - 1e-6)) | level)
+        return whole & ((cost < incumbent[0] * (1 - 1e-6)) | level)
 
-    def pick(clock: Array, *_: Array) -> tuple[Array, ...]:
-        bus, other, _ = at(graph.arcs, (chance(clock) * arc_count).astype(jnp.int32))
+    def draw_arc(clock: Array, *_: Array) -> tuple[Array, ...]:
+        bus, other, _ = at(graph.arcs, (uniform(clock) * arc_count).astype(jnp.int32))
         return clock + 1, bus, label[bus], label[other]
 
-    def move(clock: Array, hope: Array, toll: Array, record: Array) -> tuple[Array, ...]:
+    def move(clock: Array, promising: Array, cut: Array, incumbent: Array) -> tuple[Array, ...]:
         clock, bus, home, away = memory.loop(
-            lambda clock, _, home, away: (home == away) & (clock < ticks), pick, clock, 0, 0, 0
+            lambda clock, _, home, away: (home == away) & (clock < ticks), draw_arc, clock, 0, 0, 0
         )
-        size, work = walk.gather(bus, home, clock)
-        moved, change = walk.weigh(bus, home, away, size)
-        giver, taker = stock[home], stock[away]
-        strictness = jnp.exp(lenient * (1 - real(clock) / real(heat.ticks)))
-        rise = energy(giver - moved, strictness) - energy(giver, strictness)
-        rise += energy(taker + moved, strictness) - energy(taker, strictness)
+        size, work = chain.gather(bus, home, clock)
+        moved, change = chain.effect(bus, home, away, size)
+        giver, taker = totals[home], totals[away]
+        shed_weight = jnp.exp(log_shed_weight * (1 - real(clock) / real(annealing.ticks)))
+        rise = energy(giver - moved, shed_weight) - energy(giver, shed_weight)
+        rise += energy(taker + moved, shed_weight) - energy(taker, shed_weight)
         rise += price.flow * real(change[g.FLOW]) + price.lines * real(change[g.LINES])
         lacking = _lacks(giver - moved) - _lacks(giver) + _lacks(taker + moved) - _lacks(taker)
-        lucky = rise <= -first * jnp.exp(cooling * real(clock)) * jnp.log(chance(clock) + 1e-9)
+        accepted = rise <= -first * jnp.exp(cooling * real(clock)) * jnp.log(uniform(clock) + 1e-9)
         possible = (home != away) & (size > 0) & (moved[g.PINNED] == 0)
         possible &= moved[g.BUSES] < giver[g.BUSES]
 
         def relabel(index: Array) -> None:
-            label[walk.queue[index]] = away
+            label[chain.queue[index]] = away
 
-        def accept(_: Array, toll: Array) -> tuple[Array, Array]:
+        def accept(_: Array, cut: Array) -> tuple[Array, Array]:
             memory.each(0, size, relabel)
-            stock[home], stock[away] = giver - moved, taker + moved
-            return hopeful(toll + change, record), toll + change
+            totals[home], totals[away] = giver - moved, taker + moved
+            return is_promising(cut + change, incumbent), cut + change
 
-        taken = possible & ((lacking < 0) | ((lacking == 0) & lucky))
-        return clock + work + _TICKS_A_MOVE, *memory.when(taken, accept, hope, toll), record
+        taken = possible & ((lacking < 0) | ((lacking == 0) & accepted))
+        return clock + work + _TICKS_A_MOVE, *memory.when(taken, accept, promising, cut), incumbent
 
-    def stretch(clock: Array, pause: Array, hope: Array, toll: Array, record: Array) -> tuple:
-        """Move on to a hopeful split, but for at least as long as the last one took to score."""
+    def search_and_score(
+        clock: Array, pause: Array, promising: Array, cut: Array, incumbent: Array
+    ) -> tuple:
+        """Move on to a promising split, but for at least as long as the last one took to score."""
         earliest = clock + pause
-        clock, hope, toll, record = memory.loop(
-            lambda clock, hope, *_: (clock < ticks) & ~(hope & (clock >= earliest)),
+        clock, promising, cut, incumbent = memory.loop(
+            lambda clock, promising, *_: (clock < ticks) & ~(promising & (clock >= earliest)),
             move,
-            *(clock, hope, toll, record),
+            *(clock, promising, cut, incumbent),
         )
 
         def keep() -> None:
             best.fill(label.values)
 
-        def rate(_: Array, record: Array) -> tuple[Array, Array]:
-            rows = stock.values[:most_islands]
+        def score(_: Array, incumbent: Array) -> tuple[Array, Array]:
+            rows = totals.values[:most_islands]
             shed, work = shed_worth(memory, graph, label, rows, knapsack)
-            cost, tiebreak = fitness.scored(graph, rows, toll, shed)
-            better = (cost < record[0]) | ((cost == record[0]) & (tiebreak < record[1]))
+            cost, tiebreak = fitness.scored(graph, rows, cut, shed)
+            better = (cost < incumbent[0]) | ((cost == incumbent[0]) & (tiebreak < incumbent[1]))
             memory.when(better, keep)
-            return work + len(graph.stock) // 64, jnp.where(
-                better, jnp.stack([cost, tiebreak]), record
+            return work + len(graph.node_data) // 64, jnp.where(
+                better, jnp.stack([cost, tiebreak]), incumbent
             )
 
-        old = (known == toll[g.PRINT]).any() | fitness.is_rejected(graph, toll[g.PRINT])
-        work, record = memory.when(hope & ~old, rate, 0, record)
-        return clock + work + 1, work, False, toll, record
+        old = (known == cut[g.HASH]).any() | fitness.is_rejected(graph, cut[g.HASH])
+        work, incumbent = memory.when(promising & ~old, score, 0, incumbent)
+        return clock + work + 1, work, False, cut, incumbent
 
-    toll, record = fitness.toll_of(graph, closed), jnp.full(2, jnp.inf, jnp.float32)
-    start = 1, 0, hopeful(toll, record), toll, record
-    memory.loop(lambda clock, *_: clock < ticks, stretch, *start)
-    return jnp.where(walk.valid, fitness.closed_lines(graph, best.values), closed)
+    cut, incumbent = fitness.cut_of(graph, closed), jnp.full(2, jnp.inf, jnp.float32)
+    start = 1, 0, is_promising(cut, incumbent), cut, incumbent
+    memory.loop(lambda clock, *_: clock < ticks, search_and_score, *start)
+    return jnp.where(chain.valid, fitness.closed_lines(graph, best.values), closed)

@@ -23,7 +23,8 @@ class Candidate:
         position: (E,) 1 for each closed line of `grid.edges.pairs`.
         check: the cost, and a sentence for each broken rule.
         islands: the buses of each island. Parts without generation or load come last.
-        generation_mw, load_mw: what each island could generate, and its load before shedding.
+        generation_mw: what each island could generate.
+        load_mw: each island's load before shedding.
         opened: the lines to open, with all of their parallel circuits.
         shed: the buses whose load is disconnected.
         dispatch: MW at each generator bus. It covers the served load and the allowance for losses.
@@ -34,6 +35,12 @@ class Candidate:
         disruption_mw: the power on the opened lines before the split, if that is known.
         loading: the highest flow as a share of its rating; None if the capacity check did not run.
         congestion: load times priority that is shed because of ratings, over what balance needs.
+
+    Examples:
+        >>> from jaxpso.cases import load_islanding
+        >>> problem = load_islanding("wscc9-split")
+        >>> problem.assess(problem.opening([(4, 6), (8, 9)])).islands[1]
+        [3, 6, 9]
     """
 
     position: np.ndarray = dataclasses.field(repr=False)

@@ -16,10 +16,11 @@ from jaxpso.problems.islanding._knapsack import least_shedding
 from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules
 
 _SLACK_MW = 1e-6
+# The next three bound the work of a check, and were found by trial.
 _NEW_LINES = 60  # limits added at a time, the most overloaded first
 _FREE_LOADS = 100  # in a larger island the others stay as the rounded relaxation has them
 _NODES = 200  # of branch and bound: a count, so that the answer does not depend on the clock
-_REMEMBERED = 1024
+_REMEMBERED = 1024  # islands in each cache
 
 
 class Operation(NamedTuple):
@@ -183,9 +184,9 @@ def operated(rules: Rules, members: bytes) -> Operation:
     best = island.rounded(shares)
     if island.price @ best.shed <= least + 1e-6:
         return best
-    # The loads most in doubt: those that rounding changed, those shed, then the smallest.
-    doubt = 2 * (np.abs(shares - best.shed) > 1e-9) + best.shed
-    free = island.loads[np.lexsort((island.price[island.loads], -doubt[island.loads]))]
+    # The least certain loads first: those that rounding changed, those shed, then the smallest.
+    uncertainty = 2 * (np.abs(shares - best.shed) > 1e-9) + best.shed
+    free = island.loads[np.lexsort((island.price[island.loads], -uncertainty[island.loads]))]
     found = island.shedding(best.shed, free[:_FREE_LOADS], whole=True)
     if found is not None and island.price @ found < island.price @ best.shed:
         return island.dispatch(found > 0.5) or best

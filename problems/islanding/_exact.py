@@ -19,7 +19,7 @@ def _step(costs: np.ndarray) -> float:
 
 
 def _add_islands(model: Model, rules: Rules, opened: Indices, connected: bool) -> None:
-    """Each live bus is in one island, with generation and load, and bonds are kept."""
+    """Each live bus is in one island, with generation and load. Groups and region stay whole."""
     buses, islands, live = rules.grid.n_buses, rules.islands, ~rules.dead
     a, b = rules.pairs.T
     member = model.variables((buses, islands), upper=live[:, None], integer=True)
@@ -132,4 +132,7 @@ def lower_bound(rules: Rules, reached: Check, deadline: float) -> float:
     bound = max(0.0, solved(quick, 0.5))
     if reached.feasible and reached.cost <= bound + 1e-6:
         return bound
-    return max(bound, solved(exact_model(rules), 1.0))
+    try:
+        return max(bound, solved(exact_model(rules), 1.0))
+    except (TimeoutError, MemoryError):  # too large to build
+        return bound

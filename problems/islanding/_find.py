@@ -52,9 +52,10 @@ def find_splits(
     Returns:
         The checked candidates, best first, and the runs that found them.
 
-    >>> from jaxpso.cases import load_islanding
-    >>> find_splits(load_islanding("wscc9-split", islands=2), key=0).best.opened
-    [(4, 6), (8, 9)]
+    Examples:
+        >>> from jaxpso.cases import load_islanding
+        >>> find_splits(load_islanding("wscc9-split", islands=2), key=0).best.opened
+        [(4, 6), (8, 9)]
     """
     if not isinstance(problem, Islanding):
         raise InputError(f"find_splits needs an Islanding problem, not {type(problem).__name__}")

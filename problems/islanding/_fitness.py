@@ -46,20 +46,20 @@ def parts(memory: Memory, ends: Array, nodes: int, closed: Array) -> Table:
     return parent
 
 
-def stock_of(memory: Memory, graph: Graph, label: Table, rows: int) -> Table:
-    """The columns of `Graph.stock`, added up by label."""
-    stock = memory.zeros(rows, graph.stock.shape[1])
+def totals_of(memory: Memory, graph: Graph, label: Table, rows: int) -> Table:
+    """The columns of `Graph.node_data`, added up by label."""
+    totals = memory.zeros(rows, graph.node_data.shape[1])
 
     def add(node: Array) -> None:
         island = label[node]
-        stock[island] = stock[island] + at(graph.stock, node)
+        totals[island] = totals[island] + at(graph.node_data, node)
 
-    memory.each(0, len(graph.stock), add)
-    return stock
+    memory.each(0, len(graph.node_data), add)
+    return totals
 
 
-def is_island(stock: Array) -> Array:
-    return (stock[..., g.GENERATORS] > 0) & (stock[..., g.LOADS] > 0)
+def is_island(totals: Array) -> Array:
+    return (totals[..., g.GENERATORS] > 0) & (totals[..., g.LOADS] > 0)
 
 
 def closed_lines(graph: Graph, label: Array) -> Array:
@@ -68,27 +68,28 @@ def closed_lines(graph: Graph, label: Array) -> Array:
     return ends[:, 0] == ends[:, 1]
 
 
-def toll_of(graph: Graph, closed: Array) -> Array:
-    return total(jnp.where(closed[:, None], 0, graph.toll), axis=0)
+def cut_of(graph: Graph, closed: Array) -> Array:
+    """The columns of `Graph.line_data`, added up over the opened lines."""
+    return total(jnp.where(closed[:, None], 0, graph.line_data), axis=0)
 
 
 def is_rejected(graph: Graph, fingerprint: Array) -> Array:
     return (graph.rejected_count > 0) & (graph.rejected == fingerprint).any()
 
 
-def scored(graph: Graph, stock: Array, toll: Array, shed: Array) -> tuple[Array, Array]:
-    """The cost and the tiebreak of islands with this `stock`."""
-    live = is_island(stock)
+def scored(graph: Graph, totals: Array, cut: Array, shed: Array) -> tuple[Array, Array]:
+    """The cost and the tiebreak of islands with these `totals`."""
+    live = is_island(totals)
     islands = jnp.maximum(total(live), 1)
-    buses = jnp.where(live, stock[:, g.BUSES], 0)
+    buses = jnp.where(live, totals[:, g.BUSES], 0)
     apart = total(jnp.where(live, jnp.abs(islands * buses - total(buses)), 0))
-    region = total(jnp.where(stock[:, g.REGION] > 0, stock[:, g.WORTH], 0))
+    region = total(jnp.where(totals[:, g.REGION] > 0, totals[:, g.WORTH], 0))
     figures = Prices(
         shed=real(shed),
-        flow=real(toll[g.FLOW]),
+        flow=real(cut[g.FLOW]),
         spread=real(apart) / real(islands),  # Eq. (5)
         region=real(region - graph.region_worth),  # Eq. (6), less what no split can change
-        lines=real(toll[g.LINES]),
+        lines=real(cut[g.LINES]),
     )
     cost, tiebreak = (
         sum(price * figure for price, figure in zip(prices, figures, strict=True))
@@ -97,31 +98,31 @@ def scored(graph: Graph, stock: Array, toll: Array, shed: Array) -> tuple[Array,
     return real(cost + graph.lost), real(tiebreak)
 
 
-def bond_faults(graph: Graph, label: Array) -> Array:
+def terminal_faults(graph: Graph, label: Array) -> Array:
     """Nodes that are parted from their group or region, and groups that share an island."""
-    if not len(graph.bonded):
+    if not len(graph.terminals):
         return jnp.int32(0)
-    home = jnp.where(graph.bonded, label[None], -1).max(axis=1)
-    parted = total(graph.bonded & (label[None] != home[:, None]))
-    is_group = (graph.bonded & (graph.group >= 0)[None]).any(axis=1)
+    home = jnp.where(graph.terminals, label[None], -1).max(axis=1)
+    parted = total(graph.terminals & (label[None] != home[:, None]))
+    is_group = (graph.terminals & (graph.group >= 0)[None]).any(axis=1)
     shared = (home[:, None] == home[None]) & is_group[:, None] & is_group[None]
     return parted + lax.div(total(shared) - total(is_group), jnp.int32(2))
 
 
 def score(graph: Graph, closed: Array, knapsack: Knapsack) -> Score:
     """The score of exactly these closed lines."""
-    memory, nodes = Memory(), len(graph.stock)
+    memory, nodes = Memory(), len(graph.node_data)
     label = parts(memory, graph.ends, nodes, closed)
-    stock = stock_of(memory, graph, label, nodes).values
-    shed, _ = shed_worth(memory, graph, label, stock, knapsack)
-    toll, live = toll_of(graph, closed), is_island(stock)
+    totals = totals_of(memory, graph, label, nodes).values
+    shed, _ = shed_worth(memory, graph, label, totals, knapsack)
+    cut, live = cut_of(graph, closed), is_island(totals)
     faults = (
-        total(~live & (stock[:, g.BUSES] > 0))
+        total(~live & (totals[:, g.BUSES] > 0))
         + total(~closed & closed_lines(graph, label.values))
-        + bond_faults(graph, label.values)
-        + total(is_rejected(graph, toll[g.PRINT]))
+        + terminal_faults(graph, label.values)
+        + total(is_rejected(graph, cut[g.HASH]))
     )
-    return Score(*scored(graph, stock, toll, shed), total(live), faults)
+    return Score(*scored(graph, totals, cut, shed), total(live), faults)
 
 
 def reassigned(graph: Graph, closed: Array) -> Array:
@@ -130,18 +131,18 @@ def reassigned(graph: Graph, closed: Array) -> Array:
     Loads, largest first, go where most generation is spare; generators, largest first, where least
     is; transit buses to the island with the fewest buses. A stray with no island beside it waits.
     """
-    memory, nodes = Memory(), len(graph.stock)
+    memory, nodes = Memory(), len(graph.node_data)
     label = parts(memory, graph.ends, nodes, closed)
-    stock = stock_of(memory, graph, label, nodes)
-    label.fill(jnp.where(is_island(stock.values)[label.values], label.values, -1))
+    totals = totals_of(memory, graph, label, nodes)
+    label.fill(jnp.where(is_island(totals.values)[label.values], label.values, -1))
 
     def place(turn: Array, placed: Array) -> tuple[Array]:
         node = at(graph.stray_order, turn)
-        own = at(graph.stock, node)
+        own = at(graph.node_data, node)
 
         def compare(arc: Array, best: Array, merit: Array) -> tuple[Array, Array]:
             island = label[at(graph.arcs, arc)[1]]
-            row = stock[jnp.maximum(island, 0)]
+            row = totals[jnp.maximum(island, 0)]
             spare = row[g.SUPPLY] - row[g.DEMAND]
             offer = jnp.where(own[g.GENERATORS] > 0, -spare, -row[g.BUSES])
             offer = jnp.where(own[g.LOADS] > 0, spare, offer)
@@ -151,7 +152,7 @@ def reassigned(graph: Graph, closed: Array) -> Array:
         start = at(graph.first, node)
         stop = jnp.where(label[node] < 0, at(graph.first, node + 1), start)
         best, _ = memory.each(start, stop, compare, -1, 0)
-        stock.put(best, stock[jnp.maximum(best, 0)] + own, when=best >= 0)
+        totals.put(best, totals[jnp.maximum(best, 0)] + own, when=best >= 0)
         label.put(node, best, when=best >= 0)
         return (placed + total(best >= 0),)
 

@@ -12,16 +12,17 @@ from scipy.sparse import csgraph
 
 from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules
 
-# Columns of `Graph.stock`, which add up over an island. The last ones hold its demand of at least
-# each of four levels of priority; the first of those is all of it.
+# Columns of `Graph.node_data`, which add up over an island. The last ones hold its demand of at
+# least each of four levels of priority; the first of those is all of it.
 BUSES, SUPPLY, GENERATORS, LOADS, PINNED, REGION, WORTH, DEMAND = range(8)
 LEVELS = 4
-# Columns of `Graph.toll`, which add up over the opened lines.
-FLOW, LINES, PRINT = range(3)
+# Columns of `Graph.line_data`, which add up over the opened lines.
+FLOW, LINES, HASH = range(3)
 
-_REJECTED_ROWS = 4096
-# When no split passes the capacity check, a MW on an opened line is taken to risk this much load.
-_GENTLE_PRICE = 0.1
+_REJECTED_ROWS = 4096  # padded to a multiple of this, so that further searches do not recompile
+# When no split passes the capacity check, a MW on an opened line counts as this much shed load.
+# Found by trial.
+_FLOW_PRICE = 0.1
 
 
 class Prices(NamedTuple):
@@ -38,18 +39,18 @@ class Graph(NamedTuple):
     """n nodes, E lines and N buses. All of it is traced."""
 
     ends: Any  # (E, 2) nodes; the same one twice for a line that stays closed
-    toll: Any  # (E, 3)
+    line_data: Any  # (E, 3)
     first: Any  # (n + 1,) each node's first arc
     arcs: Any  # (2E, 3) from, to and line; by node, then padding
-    stock: Any  # (n, DEMAND + LEVELS)
+    node_data: Any  # (n, DEMAND + LEVELS)
     steps: Any  # (LEVELS,) worth of a unit of demand, over that of the level below
     loads: Any  # (N, 3) node, demand in grains and worth; by falling priority and size
     load_count: Any
-    grain: Any  # every demand is a multiple of it
+    grain: Any  # the greatest common divisor of the demands
     stray_order: Any  # (n,) loads, then generators, each by falling size, then transit nodes
-    bonded: Any  # (bonds, n) the nodes of each group, and then of a scattered region
+    terminals: Any  # (sets, n) nodes to be kept connected: each group, and a scattered region
     group: Any  # (n,) or -1
-    territory: Any  # (n,) the nearest group
+    nearest_group: Any  # (n,)
     islands: Any
     lost: Any  # the cost of the load in dead pieces
     region_worth: Any  # of the region's own load
@@ -59,7 +60,7 @@ class Graph(NamedTuple):
     rejected_count: Any
 
 
-def line_prints(lines: int) -> np.ndarray:
+def line_hashes(lines: int) -> np.ndarray:
     """(E,) int32 words; those of a split's opened lines add up to its fingerprint."""
     return np.random.default_rng(0).integers(-(2**31), 2**31, lines).astype(np.int32)
 
@@ -83,7 +84,7 @@ def _arcs(ends: Indices, nodes: int) -> tuple[Indices, Indices]:
     return first, np.pad(arcs, ((0, 2 * len(ends) - len(arcs)), (0, 0)))
 
 
-def _territory(ends: Indices, group: Indices) -> Indices:
+def _nearest_group(ends: Indices, group: Indices) -> Indices:
     if group.max() < 0:
         return group
     graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (len(group), len(group)))
@@ -95,31 +96,31 @@ def _territory(ends: Indices, group: Indices) -> Indices:
 
 
 def _prices(
-    rules: Rules, per_worth: float, per_flow: float, caution: float
+    rules: Rules, per_worth: float, per_flow: float, flow_weight: float
 ) -> tuple[Prices, Prices]:
     """Of the cost and the tiebreak. The count of opened lines only parts what is equal in both."""
     line = 1 / (len(rules.pairs) + 1)
     if rules.objective == "disruption":
         return Prices(flow=1 / per_flow), Prices(shed=1 / per_worth, lines=0.01 * line)
-    cost = Prices(shed=1 / per_worth, flow=(caution == math.inf) * _GENTLE_PRICE / per_flow)
+    cost = Prices(shed=1 / per_worth, flow=(flow_weight == math.inf) * _FLOW_PRICE / per_flow)
     flow = 0.0
-    if caution < math.inf and rules.flow_mw is not None and rules.flow_mw.any():
-        flow = caution / (rules.flow_mw.mean() * per_flow)
+    if flow_weight < math.inf and rules.flow_mw is not None and rules.flow_mw.any():
+        flow = flow_weight / (rules.flow_mw.mean() * per_flow)
     if rules.region.any():
         flow *= rules.worth.mean()
         return cost, Prices(flow=flow, region=1 / per_worth, lines=0.01 * line)
     return cost, Prices(flow=flow, spread=1.0, lines=line / rules.islands)
 
 
-def _fingerprints(closed: Flags, prints: np.ndarray) -> np.ndarray:
-    found = (~closed * prints[None]).sum(axis=1, dtype=np.int32)
+def _fingerprints(closed: Flags, hashes: np.ndarray) -> np.ndarray:
+    found = (~closed * hashes[None]).sum(axis=1, dtype=np.int32)
     return np.resize(found, (len(found) // _REJECTED_ROWS + 1) * _REJECTED_ROWS)
 
 
-def build_graph(rules: Rules, caution: float = 0.0) -> Graph:
-    """With `caution`, opening a line of average flow counts like so many buses in the tiebreak.
+def build_graph(rules: Rules, flow_weight: float = 0.0) -> Graph:
+    """In the tiebreak, opening a line of average flow counts like `flow_weight` buses.
 
-    Infinite caution puts that flow into the cost, ahead of any tiebreak.
+    An infinite weight puts that flow into the cost, ahead of any tiebreak.
     """
     node, live = rules.node, ~rules.dead
     nodes, ends = int(node.max()) + 1, node[rules.pairs]
@@ -131,29 +132,29 @@ def build_graph(rules: Rules, caution: float = 0.0) -> Graph:
     is_load = demand_mw > 0
     levels, grain = _levels(rules.priority[is_load]), max(1, np.gcd.reduce(demand))
 
-    bonds = rules.bonds()
-    bonded = np.zeros((len(bonds), nodes), bool)
+    terminal_sets = rules.terminal_sets()
+    terminals = np.zeros((len(terminal_sets), nodes), bool)
     group = np.full(nodes, -1)
-    for index, bond in enumerate(bonds):
-        bonded[index, bond] = True
-        group[bond] = index if index < rules.groups else -1
+    for index, members in enumerate(terminal_sets):
+        terminals[index, members] = True
+        group[members] = index if index < rules.groups else -1
     columns = [
         live,
         np.floor(supply_mw * per_mw + 1e-4),
         live & (rules.limit_mw > 0),
         is_load,
-        bonded[:, node].any(axis=0),
+        terminals[:, node].any(axis=0),
         rules.region,
         worth,
         *(demand * (rules.priority >= level) for level in levels),
     ]
-    stock = np.stack([np.bincount(node, column, nodes) for column in columns], axis=1)
-    kind = np.select([stock[:, LOADS] > 0, stock[:, GENERATORS] > 0], [0, 1], 2)
+    totals = np.stack([np.bincount(node, column, nodes) for column in columns], axis=1)
+    kind = np.select([totals[:, LOADS] > 0, totals[:, GENERATORS] > 0], [0, 1], 2)
 
     flow_mw = np.zeros(len(ends)) if rules.flow_mw is None else rules.flow_mw
     per_flow = _per_mw(flow_mw.sum())
-    cost, tiebreak = _prices(rules, per_worth, per_flow, caution)
-    prints = line_prints(len(ends))
+    cost, tiebreak = _prices(rules, per_worth, per_flow, flow_weight)
+    hashes = line_hashes(len(ends))
     order = np.lexsort((-demand, -rules.priority, ~is_load))
     first, arcs = _arcs(ends, nodes)
 
@@ -163,23 +164,25 @@ def build_graph(rules: Rules, caution: float = 0.0) -> Graph:
     per_demand = per_worth / (per_mw * (1 + rules.loss_percent / 100))
     return Graph(
         ends=whole(ends),
-        toll=whole(np.column_stack([np.round(flow_mw * per_flow), np.ones(len(ends)), prints])),
+        line_data=whole(
+            np.column_stack([np.round(flow_mw * per_flow), np.ones(len(ends)), hashes])
+        ),
         first=whole(first),
         arcs=whole(arcs),
-        stock=whole(stock),
+        node_data=whole(totals),
         steps=(np.diff(levels, prepend=0) * per_demand).astype(np.float32),
         loads=whole(np.column_stack([node, demand // grain, worth])[order]),
         load_count=whole(is_load.sum()),
         grain=whole(grain),
-        stray_order=whole(np.lexsort((-stock[:, SUPPLY], -stock[:, DEMAND], kind))),
-        bonded=bonded,
+        stray_order=whole(np.lexsort((-totals[:, SUPPLY], -totals[:, DEMAND], kind))),
+        terminals=terminals,
         group=whole(group),
-        territory=whole(_territory(ends, group)),
+        nearest_group=whole(_nearest_group(ends, group)),
         islands=whole(rules.islands),
         lost=np.float32(rules.worth[rules.dead].sum() * (rules.objective == "load")),
         region_worth=whole(worth[rules.region].sum()),
         cost=Prices(*map(np.float32, cost)),
         tiebreak=Prices(*map(np.float32, tiebreak)),
-        rejected=_fingerprints(rules.rejected, prints),
+        rejected=_fingerprints(rules.rejected, hashes),
         rejected_count=whole(len(rules.rejected)),
     )

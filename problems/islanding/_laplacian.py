@@ -46,15 +46,22 @@ def _batched(pairs: Array, buses: int, closed: Array) -> tuple[Array, Array]:
 
 
 def label_islands(grid: Grid, closed: ArrayLike) -> tuple[Array, Array]:
-    """The number of connected parts, as the Laplacian's nullity, and each bus's part from 0.
+    """Count and label a grid's connected parts from its Laplacian.
 
-    `closed` is (..., E), a bit for each of `grid.edges.pairs`. The work is cubic in the buses; the
-    search uses a sparse equivalent.
+    The work is cubic in the buses; the search uses a sparse equivalent.
 
-    >>> chain = Grid(buses=(1, 2, 3, 4), lines=[(0, 1), (1, 2), (2, 3)])
-    >>> count, label = label_islands(chain, [[1, 0, 1], [1, 1, 1]])
-    >>> count.tolist(), label.tolist()
-    ([2, 1], [[0, 0, 1, 1], [0, 0, 0, 0]])
+    Args:
+        grid: the network.
+        closed: (..., E) a bit for each of `grid.edges.pairs`.
+
+    Returns:
+        (...) the number of parts, which is the Laplacian's nullity, and (..., N) each bus's part.
+
+    Examples:
+        >>> chain = Grid(buses=(1, 2, 3, 4), lines=[(0, 1), (1, 2), (2, 3)])
+        >>> count, label = label_islands(chain, [[1, 0, 1], [1, 1, 1]])
+        >>> count.tolist(), label.tolist()
+        ([2, 1], [[0, 0, 1, 1], [0, 0, 0, 0]])
     """
     bits, pairs = jnp.asarray(closed), grid.edges.pairs
     if bits.shape[-1:] != (len(pairs),):

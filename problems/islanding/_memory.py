@@ -1,9 +1,9 @@
 """Tables that scalar loops read and write in place.
 
 XLA copies a whole array on each write unless it can prove that every earlier read is finished, and
-it likes to move reads later. Here each read is fenced, and each write is made to wait for the reads
-before it, which takes an access from a microsecond to about a nanosecond inside a `kernel`. The
-objects are mutable only while tracing; the traced program is pure.
+it likes to move reads later. Here each read is a `kernel` of its own, and each write waits for the
+reads before it, which takes an access from a microsecond to about a nanosecond. The objects are
+mutable only while tracing; the traced program is pure.
 """
 
 from collections.abc import Callable

@@ -48,13 +48,8 @@ class Islanding(PlannedProblem):
     line. Loads are shed whole. The cost is the sum of load times priority that is shed, and equal
     costs are ranked by the paper's Eq. (5), or by Eq. (6) when a region is isolated.
 
-    >>> from jaxpso.cases import read_grid
-    >>> problem = Islanding(read_grid("wscc9-split"), islands=2)
-    >>> split = problem.assess(problem.opening([(4, 6), (8, 9)]))
-    >>> split.islands, split.served_mw
-    ([[1, 2, 4, 5, 7, 8], [3, 6, 9]], 305.0)
-
     Args:
+        grid: the network, with loads and generation.
         islands: by default 2, or as many as there are coherent groups or live pieces.
         isolate: buses to keep in one island with as little other load as can be.
         objective: "disruption" makes the cost the MW that flowed on the opened lines, and ranks
@@ -66,6 +61,13 @@ class Islanding(PlannedProblem):
         groups: keep each of the grid's coherent groups together, and apart from the others.
         keep_closed: pairs of buses whose lines may not be opened, beside `grid.switchable`.
         candidates: the length of the table of best distinct splits.
+
+    Examples:
+        >>> from jaxpso.cases import read_grid
+        >>> problem = Islanding(read_grid("wscc9-split"), islands=2)
+        >>> split = problem.assess(problem.opening([(4, 6), (8, 9)]))
+        >>> split.islands, split.served_mw
+        ([[1, 2, 4, 5, 7, 8], [3, 6, 9]], 305.0)
     """
 
     def __init__(
@@ -103,10 +105,12 @@ class Islanding(PlannedProblem):
 
     @property
     def grid(self) -> Grid:
+        """The network."""
         return self._rules.grid
 
     @property
     def islands(self) -> int:
+        """How many islands are wanted."""
         return self._rules.islands
 
     @property
@@ -138,7 +142,14 @@ class Islanding(PlannedProblem):
         return (len(self._rules.pairs),)
 
     def opening(self, lines: Iterable[tuple[object, object]]) -> np.ndarray:
-        """The position that opens the lines between these pairs of buses."""
+        """Turn lines to open into a position, as the other methods take it.
+
+        Args:
+            lines: pairs of bus names.
+
+        Returns:
+            (E,) 0 for each of these lines, and 1 for the others.
+        """
         return (~lines_between(self.grid, lines)).astype(np.int8)
 
     def avoiding(self, positions: Iterable[ArrayLike]) -> Self:
@@ -163,9 +174,15 @@ class Islanding(PlannedProblem):
         shed: Iterable[object] | None = None,
         dispatch: Mapping[Any, float] | None = None,
     ) -> Candidate:
-        """The islands of a position, with the least shedding and a dispatch, all checked.
+        """Work out and check a split's islands, least shedding and dispatch.
 
-        Give `shed` (buses), or that and `dispatch` (MW by bus), to have your own checked instead.
+        Args:
+            position: (E,) 1 for each closed line.
+            shed: buses whose load is shed, to have your own choice checked instead.
+            dispatch: MW by bus, likewise.
+
+        Returns:
+            The split in bus names, with its figures and any broken rules.
         """
         grid, flags, output = self.grid, None, None
         if shed is not None:

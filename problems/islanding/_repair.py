@@ -1,6 +1,6 @@
 """From sampled line bits to the wanted number of connected islands.
 
-Random bits rarely cut a meshed grid, but they do shatter it. The shards are joined again as in
+Random bits rarely cut a meshed grid, but they do break it up. The pieces are joined again as in
 Kruskal's algorithm, along closed lines first and then by falling velocity, so the lines left open
 are those that the swarm has learnt to open, whether from a particle's own best or from the run's.
 """
@@ -18,33 +18,35 @@ from jaxpso.problems.islanding._graph import Graph
 from jaxpso.problems.islanding._memory import Memory, total
 
 _FAR = np.float32(1e30)
-_ROUTING_ROUNDS = 12
-# Kinds of line: open with a velocity to match, just open, closed, and on a bond's path.
-_SHUNNED, _OPEN, _CLOSED, _ROUTED = np.arange(4, dtype=np.int32)
-# By pass of `_joined`: the least kind of line that joins any cores, and what counts as a small one.
-_ANY_FROM = np.array([_ROUTED, _ROUTED, _CLOSED, _CLOSED, _CLOSED, _SHUNNED])
+_ROUTING_ROUNDS = 12  # over all sets, after which trees that still cross are left so
+# Kinds of line: open with a velocity below -1, just open, closed, and on a terminal set's tree.
+_FIRMLY_OPEN, _OPEN, _CLOSED, _ROUTED = np.arange(4, dtype=np.int32)
+# By pass of `_joined`: the least kind of line that joins any cores, and what counts as a small one,
+# as a share of the even size. Found by trial.
+_ANY_FROM = np.array([_ROUTED, _ROUTED, _CLOSED, _CLOSED, _CLOSED, _FIRMLY_OPEN])
 _SMALL_SHARES = np.array([0, 0, 0.1, 0.3, 0.7, 0], np.float32)
 
 
 def _routes(graph: Graph, length: Array, keys: Array) -> Array:
-    """(E,) lines that connect each bond, with paths that cross as little as can be arranged.
+    """(E,) lines that connect each terminal set, with trees that cross as little as they can.
 
-    Each bond in turn takes a tree of shortest paths. Nodes that several want grow dearer until all
+    Each set in turn takes a tree of shortest paths. Nodes that several want grow dearer until all
     but one give way, as in McMurchie and Ebeling's negotiated routing.
+    The costs were found by trial.
     """
-    memory, (bonds, nodes) = Memory(), graph.bonded.shape
-    used = memory.table(graph.bonded)
-    lines = memory.table(jnp.zeros((bonds, len(length)), bool))
+    memory, (terminal_sets, nodes) = Memory(), graph.terminals.shape
+    used = memory.table(graph.terminals)
+    lines = memory.table(jnp.zeros((terminal_sets, len(length)), bool))
     draw = random.unit(random.words(keys, (nodes + 2,)))
-    first_bond = (draw[-1] * bonds).astype(jnp.int32)
+    first_set = (draw[-1] * terminal_sets).astype(jnp.int32)
 
-    def route(turn: Array, _: Array, dispute: Array) -> tuple[Array, ...]:
-        bond = lax.rem(turn + first_bond, jnp.int32(bonds))
-        members = at(graph.bonded, bond)
-        others = total(used.values, axis=0) - int32(used[bond])
-        abroad = (graph.territory >= 0) & (graph.territory != bond)
-        fare = dispute + real(others) * real(4 + turn) + real(abroad) * 4 * draw[-2]
-        fare += 1e4 * real((graph.group >= 0) & ~members)
+    def route(turn: Array, _: Array, history_cost: Array) -> tuple[Array, ...]:
+        current = lax.rem(turn + first_set, jnp.int32(terminal_sets))
+        members = at(graph.terminals, current)
+        others = total(used.values, axis=0) - int32(used[current])
+        foreign = (graph.nearest_group >= 0) & (graph.nearest_group != current)
+        node_cost = history_cost + real(others) * real(4 + turn) + real(foreign) * 4 * draw[-2]
+        node_cost += 1e4 * real((graph.group >= 0) & ~members)
         source = lax.argmax(jnp.where(members, draw[:nodes], -1), 0, jnp.int32)
         is_source = jnp.arange(nodes, dtype=jnp.int32) == source
         distance = memory.table(jnp.where(is_source, np.float32(0), _FAR))
@@ -58,7 +60,7 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
 
             def relax(arc: Array, tail: Array) -> tuple[Array]:
                 _, other, line = at(graph.arcs, arc)
-                there = here + at(length, line) + at(fare, other)
+                there = here + at(length, line) + at(node_cost, other)
                 shorter = there < distance[other]
                 joins = shorter & ~waiting[other]
                 distance.put(other, there, when=shorter)
@@ -83,12 +85,14 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
             memory.loop(lambda _, done: ~done, step_back, node, done)
 
         memory.each(0, nodes, connect)
-        used[bond], lines[bond] = on_tree.values, taken.values
+        used[current], lines[current] = on_tree.values, taken.values
         crossed = total(used.values, axis=0) > 1
-        return turn + 1, crossed.any(), dispute + 2 * real(crossed)
+        return turn + 1, crossed.any(), history_cost + 2 * real(crossed)
 
     memory.loop(
-        lambda turn, crossed, _: (turn < bonds) | (crossed & (turn < _ROUTING_ROUNDS * bonds)),
+        lambda turn, crossed, _: (
+            (turn < terminal_sets) | (crossed & (turn < _ROUTING_ROUNDS * terminal_sets))
+        ),
         route,
         *(0, True, jnp.zeros(nodes, jnp.float32)),
     )
@@ -103,10 +107,10 @@ def _joined(graph: Graph, order: Array, kind: Array, even: Array) -> Array:
     far below the `even` size, unless the swarm wants the line open; and at last any. Two groups
     never join.
     """
-    memory, nodes = Memory(), len(graph.stock)
-    is_core = (graph.stock[:, g.GENERATORS] > 0) | (graph.group >= 0)
+    memory, nodes = Memory(), len(graph.node_data)
+    is_core = (graph.node_data[:, g.GENERATORS] > 0) | (graph.group >= 0)
     parent = memory.table(jnp.arange(nodes, dtype=jnp.int32))
-    columns = int32(is_core), graph.stock[:, g.LOADS], graph.group, graph.stock[:, g.BUSES]
+    columns = int32(is_core), graph.node_data[:, g.LOADS], graph.group, graph.node_data[:, g.BUSES]
     traits = memory.table(jnp.stack(columns, axis=1))
     is_size = np.arange(len(columns)) == 3
 
@@ -120,7 +124,7 @@ def _joined(graph: Graph, order: Array, kind: Array, even: Array) -> Array:
             ours, theirs = traits[a], traits[b]
             core, loads, group, buses = jnp.minimum(ours, theirs)
             due = (at(kind, line) >= any_from) | ((stage > 0) & (loads == 0))
-            due |= (at(kind, line) > _SHUNNED) & (real(buses) < small)
+            due |= (at(kind, line) > _FIRMLY_OPEN) & (real(buses) < small)
             allowed = (core == 0) | (due & (cores > graph.islands))
             joins = (a != b) & jnp.where(group >= 0, (ours[2] == theirs[2]) & due, allowed)
             parent.put(a, b, when=joins)
@@ -141,8 +145,8 @@ def repaired(graph: Graph, keys: Array, closed: Array, velocity: Array) -> Array
     """(particles, E) splits near these bits."""
     noise = random.unit(random.words(keys, closed.shape))
     own_keys = random.words(keys[::-1], (len(closed), 2))
-    kind = jnp.where(closed, _CLOSED, jnp.where(velocity < -1, _SHUNNED, _OPEN))
-    if len(graph.bonded):
+    kind = jnp.where(closed, _CLOSED, jnp.where(velocity < -1, _FIRMLY_OPEN, _OPEN))
+    if len(graph.terminals):
         length = 1 + noise + jnp.where(closed, 0, 1 + 20 * jnp.clip(-velocity, 0, 8))
         route = partial(kernel_map, partial(_routes, graph))
         kind = jnp.where(route(length, own_keys), _ROUTED, kind)
@@ -150,6 +154,6 @@ def repaired(graph: Graph, keys: Array, closed: Array, velocity: Array) -> Array
     order = lax.sort((-rank, lax.broadcasted_iota(jnp.int32, rank.shape, 1)), num_keys=1)[1]
     # Where even sizes are no aim, the particles try islands of all sizes.
     evenness = jnp.where(graph.tiebreak.spread > 0, 1, random.unit(own_keys[:, 0]) ** 2)
-    even = evenness * real(total(graph.stock[:, g.BUSES])) / real(graph.islands)
+    even = evenness * real(total(graph.node_data[:, g.BUSES])) / real(graph.islands)
     join = partial(kernel_map, partial(_joined, graph))
     return join(order, kind, even)

@@ -59,16 +59,18 @@ class Rules:
         whole = self.region[self.pairs].all(axis=1) | self.dead[self.pairs[:, 0]]
         return connected_parts(self.grid.n_buses, self.pairs[self.locked | whole])
 
-    def bonds(self) -> list[Indices]:
+    def terminal_sets(self) -> list[Indices]:
         """The nodes of each group, then those of the region unless it shares one with a group."""
         node = self.node
-        bonds = [np.unique(node[self.group == g]) for g in np.unique(self.group[self.group >= 0])]
+        terminal_sets = [
+            np.unique(node[self.group == g]) for g in np.unique(self.group[self.group >= 0])
+        ]
         region = np.unique(node[self.region])
-        for index, bond in enumerate(bonds):
-            if np.isin(region, bond).any():
-                bonds[index] = np.union1d(bond, region)
-                return bonds
-        return [*bonds, region] if len(region) > 1 else bonds
+        for index, members in enumerate(terminal_sets):
+            if np.isin(region, members).any():
+                terminal_sets[index] = np.union1d(members, region)
+                return terminal_sets
+        return [*terminal_sets, region] if len(region) > 1 else terminal_sets
 
     @property
     def groups(self) -> int:
@@ -176,11 +178,11 @@ def _require_whole(rules: Rules, piece: Indices) -> None:
     tied = np.where(np.isin(node, node[rules.region]), -1, node)
     owner: dict[int, str] = {}
     for name, members in sets.items():
-        for knot in np.unique(tied[members]):
-            if owner.setdefault(knot, name) != name:
-                cause = "the region to isolate" if knot < 0 else "lines that may not be opened"
+        for merged in np.unique(tied[members]):
+            if owner.setdefault(merged, name) != name:
+                cause = "the region to isolate" if merged < 0 else "lines that may not be opened"
                 raise InputError(
-                    f"{grid.name}: {owner[knot]} and {name} must be apart, but are tied together "
+                    f"{grid.name}: {owner[merged]} and {name} must be apart, but are tied together "
                     f"by {cause} ({_without_groups()} ignores the groups)"
                 )
 
@@ -195,12 +197,12 @@ def _require_reachable(rules: Rules, pieces: int) -> None:
             f"{wanted}: its {rules.groups} coherent groups must be apart "
             f"({_without_groups()} ignores them)"
         )
-    knot = rules.node
-    for bond in rules.bonds():
-        knot[np.isin(knot, bond)] = bond[0]
+    merged = rules.node
+    for members in rules.terminal_sets():
+        merged[np.isin(merged, members)] = members[0]
     for what, present in (("generation", rules.limit_mw > 0), ("load", rules.load_mw > 0)):
         buses = present & ~rules.dead
-        if (apart := len(np.unique(knot[buses]))) < rules.islands:
+        if (apart := len(np.unique(merged[buses]))) < rules.islands:
             have = f"only {buses.sum()} bus{'es have' if buses.sum() != 1 else ' has'} any"
             if apart < buses.sum():
                 have = f"groups, the region and lines kept closed leave it in only {apart} place"

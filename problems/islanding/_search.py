@@ -27,7 +27,7 @@ from jaxpso.extend import (
 )
 from jaxpso.problems.islanding import _fitness as fitness
 from jaxpso.problems.islanding import _graph as g
-from jaxpso.problems.islanding._anneal import Heat, improved
+from jaxpso.problems.islanding._anneal import Annealing, improved
 from jaxpso.problems.islanding._fitness import real
 from jaxpso.problems.islanding._graph import Graph, Prices
 from jaxpso.problems.islanding._repair import repaired
@@ -35,15 +35,15 @@ from jaxpso.problems.islanding._rules import Rules
 from jaxpso.problems.islanding._shedding import Knapsack
 
 _EQ4_K = 10.0  # the paper leaves its value open
-_DECODE_BLOCK = 64
+_DECODE_BLOCK = 64  # positions at a time, so that one program serves any number of runs
 
 
 @dataclasses.dataclass(frozen=True)
 class Attempt:
-    """Which search of a case this is, and how it minds the flow on opened lines (`build_graph`)."""
+    """Which search of a case this is, and how much it weighs the flow on opened lines."""
 
     number: int = 0
-    caution: float = 0.0
+    caution: float = 0.0  # `build_graph`'s flow weight, by the name that stored studies hash
 
 
 def _each(function: Callable[[Array], Any], x: Array) -> Any:
@@ -61,17 +61,17 @@ def evaluated(graph: Graph, closed: Array, knapsack: Knapsack) -> tuple[Array, A
 
 
 def _fingerprint(graph: Graph, closed: Array) -> Array:
-    return fitness.toll_of(graph, closed)[g.PRINT]
+    return fitness.cut_of(graph, closed)[g.HASH]
 
 
 class Hybrid(Search):
-    """Repair and annealing inside the swarm. `salt` gives each round its own random numbers."""
+    """Repair and annealing inside the swarm. `salt` gives each attempt its own random numbers."""
 
     def __init__(self, rules: Rules, graph: Graph, salt: int) -> None:
-        self.graph, self.heat, self.salt = graph, _heat(rules, graph), np.uint32(salt)
+        self.graph, self.local_search, self.salt = graph, _annealing(rules, graph), np.uint32(salt)
         self.most_islands = max(8, 1 << (rules.islands - 1).bit_length())  # one program for many
         self.knapsack = knapsack_for(rules)
-        self.tabled: Any = np.zeros(0, np.int32)
+        self.seen: Any = np.zeros(0, np.int32)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,9 +85,9 @@ class Hybrid(Search):
         return _fingerprint(self.graph, x > 0).astype(jnp.uint32)
 
     def with_archive(self, archive: Archive) -> "Hybrid":
-        told = copy.copy(self)
-        told.tabled = archive.fingerprint.astype(jnp.int32)
-        return told
+        informed = copy.copy(self)
+        informed.seen = archive.fingerprint.astype(jnp.int32)
+        return informed
 
     @whole_swarm
     def repair(self, key: Array, x: Array, state: State) -> Array:
@@ -95,16 +95,16 @@ class Hybrid(Search):
 
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State) -> Array:
-        """For each particle, the best split nearby that is not yet in the run's table."""
+        """For each particle, the best split nearby that is not yet in the run's archive."""
         own_keys = random.words(jax.random.key_data(key) + self.salt, (len(x), 2))
-        settings = self.graph, self.heat, self.most_islands, self.knapsack
+        settings = self.graph, self.local_search, self.most_islands, self.knapsack
 
         def one(new: Array, particle: tuple[Array, Array]) -> tuple[Array, Array]:
-            found = improved(*settings, *particle, jnp.concatenate([self.tabled, new]))
+            found = improved(*settings, *particle, jnp.concatenate([self.seen, new]))
             return jnp.concatenate([new[1:], _fingerprint(self.graph, found)[None]]), found
 
-        walk = kernel(lambda *inputs: lax.scan(one, *inputs)[1])
-        return walk(jnp.zeros(len(x), jnp.int32), (x > 0, own_keys))
+        each = kernel(lambda *inputs: lax.scan(one, *inputs)[1])
+        return each(jnp.zeros(len(x), jnp.int32), (x > 0, own_keys))
 
 
 class Classic(Search):
@@ -117,7 +117,7 @@ class Classic(Search):
 
     def __init__(self, graph: Graph, salt: int) -> None:
         self.graph, self.salt = graph, np.uint32(salt)
-        totals = graph.stock[:, g.WORTH].sum(), graph.toll[:, g.FLOW].sum()
+        totals = graph.node_data[:, g.WORTH].sum(), graph.line_data[:, g.FLOW].sum()
         self.total = np.float32(np.dot(totals, graph.cost[:2]) + graph.lost)
 
     @property
@@ -141,8 +141,8 @@ class Classic(Search):
     @whole_swarm
     def fingerprint(self, x: Array) -> Array:
         graph = self.graph
-        prints = _each(lambda bits: _fingerprint(graph, fitness.reassigned(graph, bits)), x)
-        return prints.astype(jnp.uint32)
+        hashes = _each(lambda bits: _fingerprint(graph, fitness.reassigned(graph, bits)), x)
+        return hashes.astype(jnp.uint32)
 
     @whole_swarm
     def init(self, key: Array, particles: int) -> Array:
@@ -170,9 +170,9 @@ def _decoded(graph: Graph, x: np.ndarray) -> np.ndarray:
     return np.concatenate([_compiled_reassignment()(graph, block) for block in blocks])[: len(x)]
 
 
-def _heat(rules: Rules, graph: Graph) -> Heat:
-    """Prices at which a typical load, line or flow is worth about one degree."""
-    worth, flow = graph.loads[:, 2], graph.toll[:, g.FLOW]
+def _annealing(rules: Rules, graph: Graph) -> Annealing:
+    """Prices at which a typical load, line or flow adds about 1 to the energy; found by trial."""
+    worth, flow = graph.loads[:, 2], graph.line_data[:, g.FLOW]
     load = np.median(worth[worth > 0]) if worth.any() else 1.0
     flow = np.median(flow[flow > 0]) if flow.any() else 1.0
     if rules.objective == "disruption":
@@ -180,20 +180,20 @@ def _heat(rules: Rules, graph: Graph) -> Heat:
     elif graph.cost.flow > 0:
         low, high = Prices(0.5 / load, 0.5 / flow), Prices(8 / load, 4 / flow)
     elif rules.region.any():
-        wary = graph.tiebreak.flow / graph.tiebreak.region / load
-        low = Prices(shed=1 / load, flow=0.1 * wary, region=0.1 / load, lines=0.02)
-        high = Prices(shed=10 / load, flow=wary, region=1 / load, lines=1.0)
+        flow_price = graph.tiebreak.flow / graph.tiebreak.region / load
+        low = Prices(shed=1 / load, flow=0.1 * flow_price, region=0.1 / load, lines=0.02)
+        high = Prices(shed=10 / load, flow=flow_price, region=1 / load, lines=1.0)
     else:
-        wary = graph.tiebreak.flow
-        low = Prices(shed=0.4 / load, flow=0.06 * wary, spread=0.06, lines=0.01)
-        high = Prices(shed=8 / load, flow=wary, spread=1.0, lines=0.4)
-    return Heat(
+        flow_price = graph.tiebreak.flow
+        low = Prices(shed=0.4 / load, flow=0.06 * flow_price, spread=0.06, lines=0.01)
+        high = Prices(shed=8 / load, flow=flow_price, spread=1.0, lines=0.4)
+    return Annealing(
         low=Prices(*map(np.float32, low)),
         high=Prices(*map(np.float32, high)),
         first=np.array([0.15, 1.5], np.float32),
         last=np.float32(0.1),
-        leniency=np.float32(0.02),
-        ticks=np.int32(np.clip(400 * len(graph.stock), 10_000, 1_000_000)),
+        least_shed_weight=np.float32(0.02),
+        ticks=np.int32(np.clip(400 * len(graph.node_data), 10_000, 1_000_000)),
     )
 
 
@@ -212,7 +212,8 @@ def plan(
             keep=candidates,
             searches_again=rules.rating_mw is not None,
         )
-    large = len(graph.stock) > 500
+    # These figures were found by trial.
+    large = len(graph.node_data) > 500
     patience = (15 if large else 50) * (2 if rules.islands > 3 else 1)
     if attempt.number and not large:
         patience = 25

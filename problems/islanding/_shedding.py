@@ -17,7 +17,7 @@ from jaxpso.problems.islanding._memory import Memory, Table
 # "greedy" is the paper's. "sums" needs equal priorities, and "worths" does not.
 Knapsack = Literal["greedy", "sums", "worths"]
 
-_CELLS = 2048
+_CELLS = 2048  # words in the dynamic programme's table: 8 kB, which stays in the fastest cache
 _BITS = 32 * _CELLS
 _NEVER = np.int32(2**30)
 _TICKS_A_ROW = 12  # an update of all cells, on the annealer's clock
@@ -34,7 +34,7 @@ def _shifted(padded: Array, by: Array) -> Array:
 
 
 def _updated(padded: Array, update: Callable[..., Array], *inputs: Array) -> Array:
-    """Fenced, the update is one vector loop, and its result goes back in place."""
+    """In a kernel of its own, the update is one vector loop, and its result goes back in place."""
     return lax.dynamic_update_slice_in_dim(padded, kernel(update)(padded, *inputs), _CELLS, 0)
 
 
@@ -103,26 +103,26 @@ def _by_worths(
 
 
 def shed_worth(
-    memory: Memory, graph: Graph, label: Table, stock: Array, knapsack: Knapsack
+    memory: Memory, graph: Graph, label: Table, totals: Array, knapsack: Knapsack
 ) -> tuple[Array, Array]:
-    """The worth of the load shed by islands with this `stock`, and the work that it took."""
-    supply = lax.div(stock[:, SUPPLY], graph.grain)
-    short = lax.div(stock[:, DEMAND], graph.grain) - supply
+    """The worth of the load shed by islands with these `totals`, and the work that it took."""
+    supply = lax.div(totals[:, SUPPLY], graph.grain)
+    short = lax.div(totals[:, DEMAND], graph.grain) - supply
     any_short = int32((short > 0).any())
     # By island: grains still free, and the grains and worth shed.
-    books = memory.table(jnp.stack([supply, 0 * supply, 0 * supply], axis=1))
+    balance = memory.table(jnp.stack([supply, 0 * supply, 0 * supply], axis=1))
 
     def serve(i: Array) -> None:
         node, size, worth = at(graph.loads, i)
         island = label[node]
-        row = books[island]
+        row = balance[island]
         served, shed = jnp.stack([-size, 0 * size, 0 * size]), jnp.stack([0 * size, size, worth])
-        books[island] = row + jnp.where(size <= row[0], served, shed)
+        balance[island] = row + jnp.where(size <= row[0], served, shed)
 
     memory.each(0, any_short * graph.load_count, serve)
 
     def settle(island: Array, shed: Array, work: Array) -> tuple[Array, Array]:
-        _, grains, worth = books[island]
+        _, grains, worth = balance[island]
         needed = at(short, island)
 
         def better(worth: Array, work: Array) -> tuple[Array, Array]:
@@ -143,4 +143,4 @@ def shed_worth(
             )
         return shed + worth, work
 
-    return memory.each(0, any_short * len(stock), settle, 0, any_short * graph.load_count // 2)
+    return memory.each(0, any_short * len(totals), settle, 0, any_short * graph.load_count // 2)

@@ -27,11 +27,12 @@ if TYPE_CHECKING:
 
 _POOLED_RUNS = 8  # the best runs bring their whole tables, the others their best split
 _SMALL_BUSES = 500
-# For a large and for a small grid: each run's splits that are open to the capacity check, and the
-# further searches. These mind the flow on opened lines ever more, since splits that disturb the
-# base case little tend to pass; the last gives up even islands to serve more load.
+# For a large and for a small grid: how many of each run's splits the capacity check may look at,
+# and the flow weight (see `build_graph`) of each further search. The weights rise, since splits
+# that disturb the base case little tend to pass; the last gives up even islands to serve more load.
+# These, and the shares of the time in `shortlisted`, were found by trial.
 _DEPTH = (20, 100)
-_CAUTIONS = ((math.inf,), (0.3, 1.0, 4.0, math.inf))
+_FLOW_WEIGHTS = ((math.inf,), (0.3, 1.0, 4.0, math.inf))
 _BALANCED, _SCREENED, _CHECKED = range(3)
 
 
@@ -46,6 +47,13 @@ class Shortlist:
             more than the balance of their islands needs. `Islanding.avoiding` takes them.
         searches: how many were made.
         result: each run's best checked split over all of them, with one search's history.
+
+    Examples:
+        >>> from jaxpso.cases import load_islanding
+        >>> from jaxpso.problems.islanding import find_splits
+        >>> found = find_splits(load_islanding("wscc9-split", islands=2), key=0)
+        >>> found.best.shed_mw, found.searches
+        (0.0, 1)
     """
 
     candidates: tuple[Candidate, ...]
@@ -55,6 +63,7 @@ class Shortlist:
 
     @property
     def best(self) -> Candidate:
+        """The first of the candidates."""
         return self.candidates[0]
 
 
@@ -64,7 +73,7 @@ class _Entry:
     def __init__(self, parts: Parts) -> None:
         self.parts, self.stage, self.failed = parts, _BALANCED, False
         self.balance = parts.balance_worth()
-        self.hope = self.rank = parts.rank(self.balance)
+        self.unrated_rank = self.rank = parts.rank(self.balance)
         self.candidate: Candidate | None = None
 
     def __lt__(self, other: "_Entry") -> bool:
@@ -91,7 +100,7 @@ class _Pool:
         self.entries: dict[bytes, _Entry | None] = {}
         self.of_run: dict[int, list[_Entry]] = {}
 
-    def hurried(self, until: float = math.inf) -> bool:
+    def must_stop(self, until: float = math.inf) -> bool:
         """Whether to stop checking. Without ratings there is too little to check for that."""
         late = self.cancel.is_set() or time.monotonic() >= min(until, self.deadline)
         return late and self.problem.line_limits
@@ -103,7 +112,7 @@ class _Pool:
         if not self.problem.line_limits:
             order = order[: _POOLED_RUNS + self.problem.candidates]
         for place, run in enumerate(order):
-            if place and self.hurried():
+            if place and self.must_stop():
                 break
             table = result.archive[run] if place < _POOLED_RUNS else ()
             for position in (result.position[run], *table):
@@ -114,7 +123,7 @@ class _Pool:
                 if entry := self.entries[name]:
                     met[name] = entry
                     self.of_run.setdefault(run, []).append(entry)
-        return sorted(met.values(), key=lambda entry: entry.hope)
+        return sorted(met.values(), key=lambda entry: entry.unrated_rank)
 
     def valid(self) -> list[_Entry]:
         return [entry for entry in self.entries.values() if entry]
@@ -123,7 +132,9 @@ class _Pool:
         """The best `count`, checked in that share of the time left; or else of those that were."""
         now = time.monotonic()
         queue, best = sorted(dict.fromkeys(entries)), list[_Entry]()
-        while queue and len(best) < count and not self.hurried(now + share * (self.deadline - now)):
+        while (
+            queue and len(best) < count and not self.must_stop(now + share * (self.deadline - now))
+        ):
             if queue[0].stage == _CHECKED:
                 best.append(heapq.heappop(queue))
             else:
@@ -144,7 +155,7 @@ class _Pool:
         failed = [entry.parts.closed for entry in self.valid() if entry.failed]
         return np.array(failed, np.int8).reshape(-1, *self.problem.shape)
 
-    def credited(self, result: Result) -> Result:
+    def checked_runs(self, result: Result) -> Result:
         """A search's runs, each with its best checked split; those left unchecked are dropped."""
         figures = "cost", "feasible", "violation", "tiebreak"
         rows = {name: getattr(result, name).copy() for name in (*figures, "position")}
@@ -153,7 +164,7 @@ class _Pool:
             best = self.best_of(self.of_run.get(run, []), 1)
             if not (best or checked[run] or result.feasible[run]):
                 needed = run == result.best_run and not self.valid()
-                best = [self.problem.assess(position)] if needed or not self.hurried() else []
+                best = [self.problem.assess(position)] if needed or not self.must_stop() else []
             if best:
                 checked[run], rows["position"][run] = True, best[0].position
                 for name in figures:
@@ -173,11 +184,11 @@ def shortlisted(problem: "Islanding", search: Searcher) -> Shortlist:
     depth = max(problem.candidates, _DEPTH[small] if problem.line_limits else 1)
     pool, results = _Pool(problem, deadline, cancel), list[Result]()
 
-    def attempt(caution: float, share: float) -> list[_Entry]:
-        unrated = problem._changed(Attempt(len(results), caution), depth, rating_mw=None)
+    def attempt(flow_weight: float, share: float) -> list[_Entry]:
+        unrated = problem._changed(Attempt(len(results), flow_weight), depth, rating_mw=None)
         results.append(search(unrated.avoiding(pool.rejected()), share))
         found = pool.add(results[-1])
-        if caution and found:  # the likeliest to pass comes first, in case the time runs out
+        if flow_weight and found:  # the likeliest to pass comes first, in case the time runs out
             pool.best_of([min(found, key=lambda entry: entry.parts.disruption_mw or 0)], 1)
         return found
 
@@ -186,21 +197,23 @@ def shortlisted(problem: "Islanding", search: Searcher) -> Shortlist:
     out_of_time = time.monotonic() - began >= 0.8 * share * (deadline - began)
     if problem.line_limits and found:
         # Splits that were not met rank behind the table's last, even before their check.
-        unmet = found[:depth][-1].hope
-        for caution in _CAUTIONS[small] if problem._rules.objective == "load" else ():
+        unmet = found[:depth][-1].unrated_rank
+        for flow_weight in _FLOW_WEIGHTS[small] if problem._rules.objective == "load" else ():
             best = next(iter(pool.best_of(pool.valid(), 1, share=0.25)), None)
-            enough = best and (_ahead(best, unmet) or (caution == math.inf and not best.congestion))
-            if enough or pool.hurried():
+            enough = best and (
+                _ahead(best, unmet) or (flow_weight == math.inf and not best.congestion)
+            )
+            if enough or pool.must_stop():
                 break
-            if not attempt(caution, 0.3 if caution < math.inf else 0.5):
+            if not attempt(flow_weight, 0.3 if flow_weight < math.inf else 0.5):
                 break  # every split there is has been rejected
     if problem.line_limits and out_of_time:  # the user asked to search until the deadline
         pool.best_of(pool.valid(), problem.candidates)
-        if not pool.hurried():
+        if not pool.must_stop():
             attempt(0, 0.8)
     pool.table()  # before the runs, in case the time runs out
     # Under a time limit the searches differ in their number of runs.
-    result = pool.credited(max(results, key=lambda result: len(result.cost)))
+    result = pool.checked_runs(max(results, key=lambda result: len(result.cost)))
     candidates = pool.table() or [problem.assess(result.best_position)]
     result.position[result.best_run] = candidates[0].position  # of equals, the table's first
     return Shortlist(tuple(candidates), pool.rejected(), len(results), result)

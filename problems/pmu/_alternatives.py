@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxpso.problems.pmu._check import Judge
+from jaxpso.problems.pmu._check import Checker
 from jaxpso.problems.pmu._reduction import covering_rows
 from jaxpso.problems.pmu._rows import Matrix
 
@@ -26,8 +26,8 @@ def _as_dicts(matrix: Matrix) -> list[dict[int, int]]:
 class _Exchanges:
     """Finds the moves of one PMU, or of two that are near, which keep the cost and the rows."""
 
-    def __init__(self, judge: Judge, thorough: bool) -> None:
-        self.sites, self.thorough, self.steps = judge.sites, thorough, 0
+    def __init__(self, checker: Checker, thorough: bool) -> None:
+        self.sites, self.thorough, self.steps = checker.sites, thorough, 0
         self.matrix = covering_rows(self.sites) if thorough else covering_rows(self.sites, 4)
         self.buses_of, self.rows_of = _as_dicts(self.matrix), _as_dicts(self.matrix.T.tocsr())
 
@@ -70,13 +70,13 @@ class _Exchanges:
         return {bus for row in rows for bus in self.buses_of[row]}
 
 
-def equally_cheap(judge: Judge, placements: np.ndarray, count: int) -> np.ndarray:
+def equally_cheap(checker: Checker, placements: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` feasible placements that cost as much as the first of `placements`."""
-    best, sites = placements[0], judge.sites
-    if not (count and (verdict := judge.check(best)).feasible):
+    best, sites = placements[0], checker.sites
+    if not (count and (verdict := checker.check(best)).feasible):
         return placements[:0].astype(np.int8)
     redundancy, thorough = sites.reach.sizes, len(best) <= _THOROUGH_BUSES
-    exchanges, order = _Exchanges(judge, thorough), itertools.count()
+    exchanges, order = _Exchanges(checker, thorough), itertools.count()
     # Highest SORI first, then the nearest. An exchange is stored with its placement, not applied.
     queue: list[tuple[int, int, int, np.ndarray, Exchange]] = []
 
@@ -102,7 +102,7 @@ def equally_cheap(judge: Judge, placements: np.ndarray, count: int) -> np.ndarra
         if (out and (out, new) in failed) or placed.tobytes() in seen:
             continue
         seen.add(placed.tobytes())
-        if (placed & sites.forbidden).any() or next(judge.failures(placed), None):
+        if (placed & sites.forbidden).any() or next(checker.failures(placed), None):
             failed.add((out, new))
         else:
             found.append(placed)

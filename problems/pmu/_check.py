@@ -1,4 +1,4 @@
-"""The plain judge of a placement: NumPy and Python sets, sharing no code with the search."""
+"""Checking a placement with NumPy and Python sets. It shares no code with the search."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -9,10 +9,12 @@ from jaxpso import Check
 from jaxpso.problems.pmu._sites import Sites
 
 Contingency = tuple[int, ...]  # nothing, the bus of a lost PMU, or the two ends of a line
-_NAMED = 200
+_NAMED = 200  # buses in one sentence
 
 
-class Judge:
+class Checker:
+    """Says which buses a placement leaves unobserved, intact and in each contingency."""
+
     def __init__(self, sites: Sites) -> None:
         self.sites, self.grid = sites, sites.grid
         self.group = [{bus} for bus in range(self.grid.n_buses)]  # each bus and its neighbours

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from jaxpso.extend import Model
-from jaxpso.problems.pmu._check import Contingency, Judge
+from jaxpso.problems.pmu._check import Checker, Contingency
 from jaxpso.problems.pmu._reduction import covering_rows
 from jaxpso.problems.pmu._rows import Matrix, owners, rows_of, where
 from jaxpso.problems.pmu._sites import Sites
 
-_FORTS_PER_FAILURE = 4
+_FORTS_PER_FAILURE = 4  # random tries; more rows a round save runs of HiGHS
 
 
 def _add_rows(model: Model, rows: Matrix) -> None:
@@ -59,54 +59,54 @@ def whole_model(sites: Sites) -> Model:
 
 
 def _minimal_forts(
-    judge: Judge, contingency: Contingency, lost: set[int], random: np.random.Generator
+    checker: Checker, contingency: Contingency, lost: set[int], random: np.random.Generator
 ) -> Iterator[set[int]]:
     """Small forts within the buses that a contingency leaves unobserved."""
     while lost:
-        part = judge.linked([min(lost)], lost)
+        part = checker.linked([min(lost)], lost)
         lost, seen = lost - part, []
         for _ in range(_FORTS_PER_FAILURE):
             fort = part
             for bus in random.permutation(sorted(part)).tolist():
                 if bus in fort:
-                    fort = judge.undeduced(fort - {bus}, contingency) or fort
+                    fort = checker.undeduced(fort - {bus}, contingency) or fort
             if fort not in seen:
                 seen.append(fort)
                 yield fort
 
 
 def _violated_rows(
-    judge: Judge, placed: np.ndarray, random: np.random.Generator
+    checker: Checker, placed: np.ndarray, random: np.random.Generator
 ) -> Iterator[Matrix]:
     def as_row(buses: set[int]) -> Matrix:
         ones = np.ones(len(buses), np.int32)
         return Matrix((ones, sorted(buses), [0, len(buses)]), (1, len(placed)))
 
-    for contingency, lost in judge.failures(placed):
+    for contingency, lost in checker.failures(placed):
         # A contingency's losses are listed less the buses that were unobserved before it.
-        if judge.undeduced(lost, contingency) != lost:
+        if checker.undeduced(lost, contingency) != lost:
             continue
-        for fort in _minimal_forts(judge, contingency, lost, random):
+        for fort in _minimal_forts(checker, contingency, lost, random):
             if len(contingency) == 2:
-                near = as_row(set().union(*(judge.around(bus, contingency) for bus in fort)))
+                near = as_row(set().union(*(checker.around(bus, contingency) for bus in fort)))
                 yield where(near, 2 * near.data)
             else:
-                yield rows_of(judge.sites, as_row(fort))
+                yield rows_of(checker.sites, as_row(fort))
 
 
-def lower_bound(judge: Judge, enough: float, deadline: float) -> float:
+def lower_bound(checker: Checker, enough: float, deadline: float) -> float:
     """Solve the covering model, adding the forts that its optimum misses, until it misses none.
 
     Stops early at a bound of `enough`, or at the `deadline` on `time.monotonic()`.
     """
     random = np.random.default_rng(0)
-    model, bound = _covering_model(judge.sites), -math.inf
+    model, bound = _covering_model(checker.sites), -math.inf
     while (left := deadline - time.monotonic()) > 0:
         outcome = model.solve(left)
         bound = max(bound, outcome.bound)
         if outcome.x is None or bound >= enough:
             break
-        violated = _violated_rows(judge, model.answer(outcome.x) > 0, random)
+        violated = _violated_rows(checker, model.answer(outcome.x) > 0, random)
         if not (rows := list(takewhile(lambda _: time.monotonic() < deadline, violated))):
             break
         _add_rows(model, sparse.vstack(rows, format="csr"))

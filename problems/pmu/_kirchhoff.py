@@ -32,7 +32,7 @@ class Network(NamedTuple):
 
 
 class Observer:
-    """Keeps the proof for the PMUs in `placed`. Report changes with `sight`, then call `prove`."""
+    """Keeps the proof for the PMUs in `placed`. Report changes with `measure`, then `prove`."""
 
     def __init__(
         self, memory: Memory, network: Network, survive: Survive | None, placed: Cells
@@ -42,17 +42,17 @@ class Observer:
         self.size = size = placed.size
         self.sightings = memory.allocate(size)  # A x
         self.failed = memory.allocate(size)  # 2 if unobserved, 1 if only in a contingency
-        self.culprit = memory.allocate(1)  # the last bus that failed
+        self.last_failed = memory.allocate(1)  # the last bus that failed
         self.work = memory.allocate(1)  # buses examined so far
         self._deduces = memory.allocate(size)  # by law: 1 + the bus that it is used for, or 0
-        self._unknowns = memory.allocate(size)  # by law: how many of its buses are in doubt
+        self._unknowns = memory.allocate(size)  # by law: how many of its buses are unknown
         self._sum = memory.allocate(size)  # by law: their indices, xor-ed
-        self._in_doubt, self._doubts = memory.allocate(size), Stack(memory, size)
+        self._is_unknown, self._unknown_buses = memory.allocate(size), Stack(memory, size)
         self._ready = Stack(memory, 2 * size)
-        self._journal = Stack(memory, 4 * size)  # pairs of a law and its earlier use
-        self._is_exposed, self._exposed = memory.allocate(size), Stack(memory, size)
+        self._undo_log = Stack(memory, 4 * size)  # pairs of a law and its earlier use
+        self._is_at_risk, self._at_risk = memory.allocate(size), Stack(memory, size)
 
-    def sight(self, pmu: Array, change: Any, when: Any = None) -> None:
+    def measure(self, pmu: Array, change: Any, when: Any = None) -> None:
         """Count a PMU in (+1) or out (-1)."""
 
         def count(bus: Array) -> None:
@@ -60,30 +60,30 @@ class Observer:
 
         self.memory.each(self.reach, pmu, count, when=when)
 
-    def question(self, bus: Array) -> None:
+    def recheck(self, bus: Array) -> None:
         """Have `prove` look at a bus that may have lost a measurement."""
         sightings = self.sightings[bus]
-        self._doubt(bus, sightings == 0)
+        self._mark_unknown(bus, sightings == 0)
         if self.survive:
-            self._expose(bus, sightings <= 1)
+            self._mark_at_risk(bus, sightings <= 1)
 
     def start(self) -> None:
-        """Count all PMUs in, and question every bus."""
-        self.memory.count(0, self.size, lambda bus: self.sight(bus, 1, self.placed[bus] > 0))
-        self.memory.count(0, self.size, self.question)
+        """Count all PMUs in, and recheck every bus."""
+        self.memory.count(0, self.size, lambda bus: self.measure(bus, 1, self.placed[bus] > 0))
+        self.memory.count(0, self.size, self.recheck)
 
-    def _doubt(self, bus: Array, when: Array) -> None:
-        already = self._in_doubt[bus]
-        self._in_doubt[bus] = already | int32(when)
-        self._doubts.push(bus, when & (already == 0))
+    def _mark_unknown(self, bus: Array, when: Array) -> None:
+        already = self._is_unknown[bus]
+        self._is_unknown[bus] = already | int32(when)
+        self._unknown_buses.push(bus, when & (already == 0))
 
-    def _expose(self, bus: Array, when: Array) -> None:
-        already = self._is_exposed[bus]
-        self._is_exposed[bus] = already | int32(when)
-        self._exposed.push(bus, when & (already == 0))
+    def _mark_at_risk(self, bus: Array, when: Array) -> None:
+        already = self._is_at_risk[bus]
+        self._is_at_risk[bus] = already | int32(when)
+        self._at_risk.push(bus, when & (already == 0))
 
-    def _settle(self, cut: tuple[Array, Array] | None, mark: Any) -> Array:
-        """Deduce the buses in doubt anew, with the line `cut` out. Whether all of them follow."""
+    def _deduce_again(self, cut: tuple[Array, Array] | None, mark: Any) -> Array:
+        """Deduce the unknown buses anew, with the line `cut` out. Whether all of them follow."""
         memory = self.memory
 
         def laws_of(bus: Array, body: Any, when: Any = None) -> None:
@@ -101,11 +101,11 @@ class Observer:
             def reopen(law: Array) -> None:
                 used = self._deduces[law]
                 self._deduces[law] = 0
-                self._journal.push(law)
-                self._journal.push(used)
+                self._undo_log.push(law)
+                self._undo_log.push(used)
                 self._ready.push(law)
                 dependent = pick(used > 0, used - 1, bus)
-                self._doubt(dependent, self.sightings[dependent] == 0)
+                self._mark_unknown(dependent, self.sightings[dependent] == 0)
 
             def enter(law: Array) -> None:
                 unknowns = self._unknowns[law]
@@ -126,7 +126,7 @@ class Observer:
 
             def observe() -> None:
                 self._deduces[law] = bus + 1
-                self._in_doubt[bus] = 0
+                self._is_unknown[bus] = 0
                 laws_of(bus, leave)
 
             memory.when(self._unknowns[law] == 1, observe)
@@ -136,49 +136,51 @@ class Observer:
                 self._unknowns[law] = 0
 
             def fail() -> Any:
-                self._in_doubt[bus] = 0
+                self._is_unknown[bus] = 0
                 self.failed[bus] = mark
-                self.culprit[0] = bus
+                self.last_failed[0] = bus
                 memory.each(self.laws, bus, clear)
                 return np.False_
 
-            return memory.when(self._in_doubt[bus] > 0, fail, proven)
+            return memory.when(self._is_unknown[bus] > 0, fail, proven)
 
-        self._doubts.drain(withdraw)
+        self._unknown_buses.drain(withdraw)
         self._ready.drain(deduce)
-        proven = self._doubts.scan(conclude, np.True_)
-        self.work[0] += self._doubts.size()
-        self._doubts.cut()
+        proven = self._unknown_buses.scan(conclude, np.True_)
+        self.work[0] += self._unknown_buses.size()
+        self._unknown_buses.cut()
         self._ready.cut()
         return proven
 
     def _undo(self, size: Any) -> None:
-        """Restore the proof to where the journal had this size."""
-        journal = self._journal
+        """Restore the proof to where the undo log had this size."""
+        undo_log = self._undo_log
 
         def restore(end: Array) -> tuple[Array, Array]:
-            self._deduces[journal.items[end - 2]] = journal.items[end - 1]
+            self._deduces[undo_log.items[end - 2]] = undo_log.items[end - 1]
             return end - 2 > size, end - 2
 
-        end = journal.size()
-        journal.cut(self.memory.repeat(end > size, restore, end))
+        end = undo_log.size()
+        undo_log.cut(self.memory.repeat(end > size, restore, end))
 
-    def _spread_exposure(self) -> None:
-        """Expose every bus whose contingency could now break what was questioned.
+    def _spread_risk(self) -> None:
+        """Mark every bus whose contingency could now break what was rechecked.
 
         Buses that fail together are tied by current laws, and none has two measurements. So
-        following unmeasured buses from a questioned one meets a bus that the contingency hits.
+        following unmeasured buses from a rechecked one meets a bus that the contingency hits.
         """
         memory = self.memory
 
         def members(law: Array) -> None:
-            memory.each(self.reach, law, lambda bus: self._expose(bus, self.sightings[bus] <= 1))
+            memory.each(
+                self.reach, law, lambda bus: self._mark_at_risk(bus, self.sightings[bus] <= 1)
+            )
 
-        self._exposed.drain(
+        self._at_risk.drain(
             lambda bus: memory.each(self.laws, bus, members, when=self.sightings[bus] == 0)
         )
 
-    def _strike(self, bus: Array) -> tuple[Array, Array] | None:
+    def _apply_contingency(self, bus: Array) -> tuple[Array, Array] | None:
         """Take away the one PMU or line that `bus` depends on. Returns that line."""
         measured = self.sightings[bus] > 0
 
@@ -191,48 +193,48 @@ class Observer:
         source = self.memory.each(self.reach, bus, search, NONE)
         if self.survive == "line-outage":
             depends = (source != NONE) & (source != bus)
-            self._doubt(bus, depends)
+            self._mark_unknown(bus, depends)
             return bus, source
         self.memory.each(
             self.reach,
             pick(measured, source, 0),
-            lambda other: self._doubt(other, self.sightings[other] == 1),
+            lambda other: self._mark_unknown(other, self.sightings[other] == 1),
             when=measured,
         )
         return None
 
     def prove(self, *, thorough: bool = False) -> Array:
-        """Whether the questioned buses are observed, in every contingency too.
+        """Whether the rechecked buses are observed, in every contingency too.
 
         If not, the proof stays as it was. `thorough` goes on after a failure, to mark them all.
         """
         memory = self.memory
         if not self.survive:
-            proven = self._settle(None, 1)
+            proven = self._deduce_again(None, 1)
         else:
-            self._spread_exposure()
+            self._spread_risk()
 
             def attempt(carry: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
                 index, proven = carry  # at NONE, the intact grid
-                kept = self._journal.size()
+                kept = self._undo_log.size()
                 cut = (NONE, NONE) if self.survive == "line-outage" else None
                 cut = memory.when(
-                    index != NONE, lambda: self._strike(self._exposed.items[index]), cut
+                    index != NONE, lambda: self._apply_contingency(self._at_risk.items[index]), cut
                 )
-                proven &= self._settle(cut, pick(index == NONE, 2, 1))
-                self._undo(pick(index == NONE, self._journal.size(), kept))
-                return (proven | thorough) & (index + 1 < self._exposed.size()), (index + 1, proven)
+                proven &= self._deduce_again(cut, pick(index == NONE, 2, 1))
+                self._undo(pick(index == NONE, self._undo_log.size(), kept))
+                return (proven | thorough) & (index + 1 < self._at_risk.size()), (index + 1, proven)
 
-            def cover(bus: Array) -> None:
-                self._is_exposed[bus] = 0
+            def unmark(bus: Array) -> None:
+                self._is_at_risk[bus] = 0
 
             _, proven = memory.repeat(True, attempt, (NONE, np.True_))
-            self._exposed.scan(cover)
-            self.work[0] += self._exposed.size()
-            self._exposed.cut()
+            self._at_risk.scan(unmark)
+            self.work[0] += self._at_risk.size()
+            self._at_risk.cut()
         if not thorough:
-            self._undo(pick(proven, self._journal.size(), 0))
-        self._journal.cut()
+            self._undo(pick(proven, self._undo_log.size(), 0))
+        self._undo_log.cut()
         return proven
 
 

@@ -2,7 +2,7 @@
 
 XLA copies a whole array whenever it cannot prove that a read comes before a write, and one such
 copy makes a constant-time move linear in the grid. So all arrays lie in one buffer, and each read
-hands the buffer on through a fence, which puts every access in program order. The islanding
+hands the buffer on through a `kernel`, which puts every access in program order. The islanding
 search orders separate tables instead; with this search's many small arrays, that compiles a fifth
 and runs a third more slowly.
 """

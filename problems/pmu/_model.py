@@ -25,7 +25,7 @@ from jaxpso.extend import (
 )
 from jaxpso.problems.grid import BusName, Grid
 from jaxpso.problems.pmu import _alternatives, _exact, _reduction, _search
-from jaxpso.problems.pmu._check import Judge
+from jaxpso.problems.pmu._check import Checker
 from jaxpso.problems.pmu._fitness import Fitness, fitness_of
 from jaxpso.problems.pmu._sites import Sites, Survive
 
@@ -87,7 +87,11 @@ class _Tables:
     """What follows from the data, each part built when first needed and opaque to JAX."""
 
     def __init__(self, sites: Sites) -> None:
-        self.sites, self.judge = sites, Judge(sites)
+        self.sites, self.judge = sites, Checker(sites)  # stored studies hash these two names
+
+    @property
+    def checker(self) -> Checker:
+        return self.judge
 
     @cached_property
     def fitness(self) -> Fitness:
@@ -106,15 +110,8 @@ class PmuPlacement(PlannedProblem):
     where x has a bit for each bus and A is the identity plus the adjacency matrix. Among equal
     costs the highest redundancy wins: the SORI, sum(A x). Parallel circuits count as one line.
 
-    >>> import jaxpso
-    >>> problem = PmuPlacement(jaxpso.cases.read_grid("ieee14"))
-    >>> result = jaxpso.solve(problem, key=0)
-    >>> problem.buses(result.best_position), problem.sori(result.best_position)
-    ([2, 6, 7, 9], 19)
-    >>> problem.check(problem.position([2, 6, 9])).broken
-    ('bus 8 is not observed',)
-
     Args:
+        grid: the network, as from `jaxpso.cases.read_grid`.
         zero_injection: True for the grid's own zero-injection buses, or a list of buses. If just
             one of such a bus and its neighbours is unobserved, it becomes observed; and so on.
         survive: stay observed after the loss of any one PMU, or the outage of any one line.
@@ -122,10 +119,20 @@ class PmuPlacement(PlannedProblem):
         existing: buses that have a PMU, beside the grid's `existing_pmu`. These cost nothing,
             and count as placed whatever a position's bits say.
         forbidden: buses that may not get one, beside the grid's `forbidden_pmu` and star points.
-        exclude_radial, exclude_zero_injection: no new PMU at buses of that kind.
+        exclude_radial: no new PMU at a bus with one neighbour.
+        exclude_zero_injection: no new PMU at a zero-injection bus.
 
     Raises:
         InputError: naming the bus, if no placement can observe it.
+
+    Examples:
+        >>> import jaxpso
+        >>> problem = PmuPlacement(jaxpso.cases.read_grid("ieee14"))
+        >>> result = jaxpso.solve(problem, key=0)
+        >>> problem.buses(result.best_position), problem.sori(result.best_position)
+        ([2, 6, 7, 9], 19)
+        >>> problem.check(problem.position([2, 6, 9])).broken
+        ('bus 8 is not observed',)
     """
 
     def __init__(
@@ -173,11 +180,11 @@ class PmuPlacement(PlannedProblem):
         self._require_solvable()
 
     def _require_solvable(self) -> None:
-        judge = self._tables.judge
-        for failure in judge.failures(~self.forbidden):
+        checker = self._tables.checker
+        for failure in checker.failures(~self.forbidden):
             allowed = "every allowed bus" if self.forbidden.any() else "every bus"
             raise InputError(
-                f"{self.grid.name}: even with a PMU at {allowed}, {judge.sentence(*failure)}"
+                f"{self.grid.name}: even with a PMU at {allowed}, {checker.sentence(*failure)}"
             )
 
     def __repr__(self) -> str:
@@ -185,6 +192,7 @@ class PmuPlacement(PlannedProblem):
 
     @property
     def grid(self) -> Grid:
+        """The network."""
         return self._tables.sites.grid
 
     @property
@@ -210,12 +218,12 @@ class PmuPlacement(PlannedProblem):
 
     @property
     def existing(self) -> np.ndarray:
-        """(N,) bool."""
+        """(N,) bool: the buses that already have a PMU."""
         return self._tables.sites.existing
 
     @property
     def forbidden(self) -> np.ndarray:
-        """(N,) bool, with the exclusions."""
+        """(N,) bool: the buses that may not get one, the exclusions among them."""
         return self._tables.sites.forbidden
 
     @property
@@ -225,6 +233,7 @@ class PmuPlacement(PlannedProblem):
 
     @property
     def survive(self) -> Survive | None:
+        """The contingency that a placement must stand, if any."""
         return self._tables.sites.survive
 
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
@@ -242,10 +251,17 @@ class PmuPlacement(PlannedProblem):
 
     def check(self, position: ArrayLike) -> Check:
         """Score a placement in float64, with a sentence for each requirement that it breaks."""
-        return self._tables.judge.check(self._placed(position))
+        return self._tables.checker.check(self._placed(position))
 
     def position(self, buses: Iterable[object]) -> np.ndarray:
-        """(N,) the bits of a placement that is given by bus names."""
+        """Turn bus names into a position, as the other methods take it.
+
+        Args:
+            buses: the names of the buses with a PMU.
+
+        Returns:
+            (N,) a 0 or 1 for each bus of the grid.
+        """
         return _marked(self.grid, "the placement", buses).astype(np.int8)
 
     def buses(self, position: ArrayLike) -> list[BusName]:
@@ -255,12 +271,12 @@ class PmuPlacement(PlannedProblem):
     def describe(self, position: ArrayLike) -> str:
         """A placement in one line, such as "4 PMUs, at buses 2, 6, 7, 9"."""
         buses = np.flatnonzero(self._placed(position)).tolist()
-        place = f", at {self._tables.judge.named(buses)}" if buses else ""
+        place = f", at {self._tables.checker.named(buses)}" if buses else ""
         return f"{len(buses):,} PMU{'s' * (len(buses) != 1)}{place}"
 
     def sightings(self, position: ArrayLike) -> np.ndarray:
         """(N,) A x: how many PMUs measure each bus directly."""
-        return self._tables.judge.sightings(self._placed(position))
+        return self._tables.checker.sightings(self._placed(position))
 
     def sori(self, position: ArrayLike) -> int:
         """The system observability redundancy index, sum(A x)."""
@@ -270,20 +286,27 @@ class PmuPlacement(PlannedProblem):
         """(N,) whether each bus of the intact grid is measured or deduced."""
         observed = np.ones(self.shape, bool)
         unseen = np.flatnonzero(self.sightings(position) == 0).tolist()
-        observed[list(self._tables.judge.undeduced(unseen))] = False
+        observed[list(self._tables.checker.undeduced(unseen))] = False
         return observed
 
     def alternatives(self, result: Result, count: int = 5) -> np.ndarray:
-        """(at most count, N) other checked placements as cheap as the best, highest SORI first.
+        """List other checked placements that are as cheap as the best.
 
         They come from the runs, and from moving one or two PMUs; the list need not be complete.
+
+        Args:
+            result: of `jaxpso.solve` on this problem.
+            count: the most to list.
+
+        Returns:
+            (at most count, N) positions, highest SORI first.
         """
         count = validate.whole("alternatives", count, 0)
         found = [result.best_position[None], result.position[result.cost == result.best_cost]]
         if result.archive is not None:
             found.append(result.archive[result.cost == result.best_cost].reshape(-1, *self.shape))
         placements = np.concatenate(found).astype(bool) | self.existing
-        return _alternatives.equally_cheap(self._tables.judge, placements, count)
+        return _alternatives.equally_cheap(self._tables.checker, placements, count)
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
         tables = self._tables
@@ -318,4 +341,4 @@ class PmuPlacement(PlannedProblem):
     def lower_bound(self, position: np.ndarray, time_limit: float) -> float:
         deadline, verdict = time.monotonic() + time_limit, self.check(position)
         enough = verdict.cost if verdict.feasible else np.inf
-        return _exact.lower_bound(self._tables.judge, enough, deadline)
+        return _exact.lower_bound(self._tables.checker, enough, deadline)

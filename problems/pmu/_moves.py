@@ -16,14 +16,16 @@ from jaxpso.problems.pmu._memory import Memory, Stack, pick
 from jaxpso.problems.pmu._reduction import Reduced, most_entries
 from jaxpso.problems.pmu._sites import Lists, Sites, Survive, padded
 
+# All but the last of these were found by trial.
 _RETRIES = 2  # PMUs that a move may add for buses that the rows did not foresee
-_CANDIDATES = 64
+_CANDIDATES = 64  # PMUs that a move tests for having become redundant
 _SWEEPS = 16  # over the free buses, in one local search
 _MOST_WORK = 80_000  # buses that it may visit, which bounds the length of a step
-_QUENCHED = 0.25  # the share of searches that only descend, to keep what annealing would undo
-_COST_HEAT = 0.25  # the first temperature, as a share of the moved PMU's cost
-_REDUNDANCY_HEAT = 10.0  # the same for the SORI, between equal costs
-_GREED = 0.3  # a candidate's merit is scaled by this plus a uniform number
+_DESCENT_SHARE = 0.25  # of searches that only descend, to keep what annealing would undo
+_COST_TEMPERATURE = 0.25  # the first temperature, as a share of the moved PMU's cost
+_REDUNDANCY_TEMPERATURE = 10.0  # the same for the SORI, between equal costs
+_COOLING = 1.25  # the temperature falls in a line, and is 0 for the last fifth of the search
+_LEAST_NOISE = 0.3  # a candidate's merit is scaled by this plus a uniform number
 _SAME_COST = 2e-7  # of the costs moved: float32 rounding
 
 
@@ -60,7 +62,8 @@ class Cover(NamedTuple):
         )
 
 
-def _chance(salt: Array, index: Any) -> Array:
+def _uniform(salt: Array, index: Any) -> Array:
+    """Number `index` of the sequence of uniform numbers that `salt` seeds."""
     return random.unit(random.mix(salt + int32(index).astype(np.uint32) * np.uint32(0x9E3779B9)))
 
 
@@ -75,7 +78,7 @@ class Placement:
         self.placed = memory.allocate(((x > 0) & cover.free) | cover.fixed)
         self.slack = memory.allocate(jnp.full(len(cover.buses_of.start), -2, jnp.int32))
         self.log = Stack(memory, 2 * (size + _RETRIES))  # a bus if added, its complement if removed
-        self.relieved = Stack(memory, _CANDIDATES)  # PMUs that the move may have made redundant
+        self.maybe_redundant = Stack(memory, _CANDIDATES)  # PMUs near those that were added
         self.observer = network and Observer(memory, network, survive, self.placed)
 
     def _shift(self, bus: Array, change: Any, when: Any = None) -> None:
@@ -99,7 +102,7 @@ class Placement:
     def _add(self, bus: Array) -> None:
         cover = self.cover
 
-        def relieve(entry: Array) -> None:
+        def count_in(entry: Array) -> None:
             row = at(cover.rows_of.items, entry)
             before = self.slack[row]
             after = before + at(cover.weight, entry)
@@ -107,11 +110,11 @@ class Placement:
             self.memory.each(
                 cover.buses_of,
                 row,
-                lambda other: self.relieved.push(other, self.placed[other]),
+                lambda other: self.maybe_redundant.push(other, self.placed[other]),
                 when=(before < 2) & (after > 0),
             )
 
-        self.memory.entries(cover.rows_of, bus, relieve)
+        self.memory.entries(cover.rows_of, bus, count_in)
         self.placed[bus] = 1
         self.log.push(bus)
 
@@ -126,7 +129,7 @@ class Placement:
             )
             merit = (
                 (gain.astype(np.float32) + 0.1)
-                * (_GREED + _chance(salt, bus))
+                * (_LEAST_NOISE + _uniform(salt, bus))
                 / (at(cover.cost, bus) + 1e-30)
             )
             ahead = usable & (merit > best[0])
@@ -177,12 +180,14 @@ class Placement:
     def _is_observed(self, observer: Observer) -> Array:
         """Have the logged move proven. If it fails, the observer forgets it."""
         memory = self.memory
-        self._replay(observer.sight)
+        self._replay(observer.measure)
         self._replay(
-            lambda bus, change: memory.each(observer.reach, bus, observer.question, when=change < 0)
+            lambda bus, change: memory.each(observer.reach, bus, observer.recheck, when=change < 0)
         )
         proven = observer.prove()
-        memory.when(~proven, lambda: self._replay(lambda bus, change: observer.sight(bus, -change)))
+        memory.when(
+            ~proven, lambda: self._replay(lambda bus, change: observer.measure(bus, -change))
+        )
         return proven
 
     def _undo(self, bus: Array, change: Array) -> None:
@@ -204,8 +209,8 @@ class Placement:
             memory.each(self.cover.rows_of, bus, lambda row: self._satisfy(row, bus, salt))
 
         def wanted() -> Array:
-            self.relieved.scan(self._prune)
-            self.relieved.cut()
+            self.maybe_redundant.scan(self._prune)
+            self.maybe_redundant.cut()
             return self._is_within(*allowance)
 
         self.log.cut()
@@ -215,16 +220,16 @@ class Placement:
         else:
 
             def attempt(carry: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-                hopeful = wanted()
-                proven = memory.when(hopeful, lambda: self._is_observed(observer), np.False_)
+                accepted = wanted()
+                proven = memory.when(accepted, lambda: self._is_observed(observer), np.False_)
 
-                def help_culprit() -> Array:
-                    extra = self._choose(observer.reach, observer.culprit[0], bus, salt)
+                def cover_failure() -> Array:
+                    extra = self._choose(observer.reach, observer.last_failed[0], bus, salt)
                     memory.when(extra != NONE, lambda: self._add(extra))
                     return extra != NONE
 
-                again = hopeful & ~proven & (carry[0] < _RETRIES)
-                return memory.when(again, help_culprit, np.False_), (carry[0] + 1, proven)
+                again = accepted & ~proven & (carry[0] < _RETRIES)
+                return memory.when(again, cover_failure, np.False_), (carry[0] + 1, proven)
 
             memory.when(real, replace)
             _, kept = memory.repeat(True, attempt, (int32(0), np.False_))
@@ -235,7 +240,7 @@ class Placement:
         cover, observer = self.cover, self.observer
         self._count_in(lambda bus: self.placed[bus] > 0)
         count, offset = jnp.maximum(cover.open_count, 1), int32(salt >> 2)
-        annealed = random.unit(random.mix(salt)) >= _QUENCHED
+        annealed = random.unit(random.mix(salt)) >= _DESCENT_SHARE
         steps = (count * pick(annealed, _SWEEPS, 1)).astype(np.float32)
         most_work = jnp.maximum(_MOST_WORK, 4 * count).astype(np.float32)
 
@@ -248,9 +253,13 @@ class Placement:
             bus = at(cover.open_buses, lax.rem(offset + step, count))
 
             def move() -> None:
-                warmth = annealed.astype(np.float32) * jnp.maximum(1 - 1.25 * done, 0)
-                heat = warmth * -jnp.log1p(-_chance(~salt, step))
-                allowance = heat * _COST_HEAT * at(cover.cost, bus), heat * _REDUNDANCY_HEAT
+                cooling = annealed.astype(np.float32) * jnp.maximum(1 - _COOLING * done, 0)
+                temperature = cooling * -jnp.log1p(-_uniform(~salt, step))
+                # The Metropolis test, as the most that a move may lose.
+                allowance = (
+                    temperature * _COST_TEMPERATURE * at(cover.cost, bus),
+                    temperature * _REDUNDANCY_TEMPERATURE,
+                )
                 self._move(bus, random.mix(step.astype(np.uint32), salt), allowance, step > 0)
 
             # With zero injection the first move is empty: it builds the proof of the start.

@@ -16,15 +16,15 @@ from jaxpso.problems.pmu._rows import (
 )
 from jaxpso.problems.pmu._sites import Sites, capacity
 
-_ROUNDS = 2
-_FORT_ENTRIES = 2048
+_ROUNDS = 2  # of ruling out dominated buses, each of which can force more PMUs
+_FORT_ENTRIES = 2048  # the least room for the rows of forts, so that small grids keep theirs
 
 
 class Reduced(NamedTuple):
     rows: Matrix  # what the free buses must still satisfy; each can spare any one of them
     fixed: np.ndarray  # (N,) bool: has a PMU
     free: np.ndarray  # (N,) bool
-    heir: np.ndarray  # (N,) the bus that does at least as well as this one; often itself
+    dominator: np.ndarray  # (N,) a bus that does at least as well as this one; often itself
 
 
 def _remaining(rows: Matrix, fixed: np.ndarray, free: np.ndarray) -> Matrix:
@@ -55,9 +55,9 @@ def _unimplied(rows: Matrix, by: Matrix | None = None) -> Matrix:
 def _reduce(sites: Sites, rows: Matrix, rounds: int) -> Reduced:
     size = len(sites.cost)
     fixed = sites.existing | (~sites.forbidden & (sites.cost == 0) & (rounds > 0))
-    free, heir = ~fixed & ~sites.forbidden, np.arange(size)
-    # Some forts have no row, so a bus's heir must also measure what it does within any law.
-    guards = bus_rows(sites)[np.flatnonzero(sites.laws.sizes)]
+    free, dominator = ~fixed & ~sites.forbidden, np.arange(size)
+    # Some forts have no row, so a bus's dominator must also measure what it does within any law.
+    law_rows = bus_rows(sites)[np.flatnonzero(sites.laws.sizes)]
     for left in range(rounds, -1, -1):
         rows = _remaining(rows, fixed, free)
         fixed[_forced(rows)] = True
@@ -65,8 +65,8 @@ def _reduce(sites: Sites, rows: Matrix, rounds: int) -> Reduced:
         rows = _unimplied(_remaining(rows, fixed, free))
         if not left:
             break
-        guards = _unimplied(_remaining(guards, fixed, free), by=rows)
-        serves = sparse.vstack([rows, guards]).T.tocsr()
+        law_rows = _unimplied(_remaining(law_rows, fixed, free), by=rows)
+        serves = sparse.vstack([rows, law_rows]).T.tocsr()
         count = np.diff(serves.indptr)
         order = np.lexsort((-count, -sites.reach.sizes, sites.cost))
         rank = np.argsort(order)
@@ -74,8 +74,8 @@ def _reduce(sites: Sites, rows: Matrix, rounds: int) -> Reduced:
         best = rank.copy()
         np.minimum.at(best, worse, rank[better])
         free &= (best == rank) & (count > 0)
-        heir = order[best][heir]
-    return Reduced(rows, fixed, free, heir)
+        dominator = order[best][dominator]
+    return Reduced(rows, fixed, free, dominator)
 
 
 def most_entries(sites: Sites) -> int:

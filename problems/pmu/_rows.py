@@ -15,9 +15,10 @@ from scipy import sparse
 from jaxpso.problems.pmu._sites import Lists, Sites
 
 Matrix: TypeAlias = sparse.csr_array
-LARGEST_FORT = 12
+# Limits on the presolve's work, found by trial. The search copes with forts that have no row.
+LARGEST_FORT = 12  # buses
 _BEAM = 10_000  # part-built forts kept at each size, besides three for each bus
-_MOST_PAIRS = 2_000_000
+_MOST_PAIRS = 2_000_000  # of rows, tested for one containing the other
 
 
 def as_matrix(lists: Lists, width: int) -> Matrix:
@@ -68,10 +69,10 @@ def contained(small: Matrix, large: Matrix) -> tuple[np.ndarray, np.ndarray]:
     Only rows with the rarest of those columns are tried, and only up to a limit on the work.
     """
     columns = large.T.tocsr()
-    crowd = np.diff(columns.indptr)
-    rows, rarest = _least(small, crowd)
-    order = np.argsort(crowd[rarest], kind="stable")
-    order = order[np.cumsum(crowd[rarest[order]]) <= _MOST_PAIRS]
+    frequency = np.diff(columns.indptr)
+    rows, rarest = _least(small, frequency)
+    order = np.argsort(frequency[rarest], kind="stable")
+    order = order[np.cumsum(frequency[rarest[order]]) <= _MOST_PAIRS]
     place, outer = _spread(columns, rarest[order])
     inner = rows[order][place]
     likely = _signatures(small)[inner] & ~_signatures(large)[outer] == 0
@@ -122,8 +123,8 @@ def fort_rows(sites: Sites, usable: np.ndarray, largest: int = LARGEST_FORT) -> 
         found = sparse.vstack([found, *new], format="csr")
 
         growing, law = _least(lone, sites.reach.sizes)
-        promise = np.where(needed, np.diff(near.indptr) + 2 * count, -1)[growing]
-        order = np.argsort(promise, kind="stable")[np.count_nonzero(promise < 0) :]
+        size_estimate = np.where(needed, np.diff(near.indptr) + 2 * count, -1)[growing]
+        order = np.argsort(size_estimate, kind="stable")[np.count_nonzero(size_estimate < 0) :]
         order = order[np.cumsum(sites.reach.sizes[law[order]]) <= _BEAM + 3 * size]
         place, bus = _spread(reach, law[order])
         parent = growing[order][place]

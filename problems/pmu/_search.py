@@ -116,13 +116,15 @@ def classic_plan(
 def hybrid_plan(
     sites: Sites, fitness: Fitness, reduced: Reduced, constraints: Constraints | None
 ) -> Plan:
-    def inherit(starts: np.ndarray) -> np.ndarray:
-        """Starting positions, with each PMU at a ruled-out bus moved to its heir."""
+    def undominated(starts: np.ndarray) -> np.ndarray:
+        """Starting positions, with each PMU at a dominated bus moved to its dominator."""
         moved, (start, bus) = np.zeros_like(starts), np.nonzero(starts)
-        moved[start, reduced.heir[bus]] = 1
+        moved[start, reduced.dominator[bus]] = 1
         return moved
 
-    # A settled particle still flips about the square root of the free bits, for `improve` to use.
+    # At the limit a bit flips with chance sigmoid(-v_max), about n**-0.5 for n free bits. So a
+    # settled particle still flips the square root of them, for `improve` to work on. The counts
+    # of particles, runs and iterations were found by trial.
     v_max = max(0.5, 0.5 * math.log(1 + reduced.free.sum()))
     small = len(sites.cost) <= 1000
     return Plan(
@@ -132,6 +134,6 @@ def hybrid_plan(
         iterations=200,
         patience=20 if small else 40,
         timed_patience=200,
-        encode=inherit,
+        encode=undominated,
         keep=4,
     )

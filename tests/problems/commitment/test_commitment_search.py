@@ -35,6 +35,30 @@ def test_awkward_cases_reach_the_brute_force_optimum_with_x64(brute_forced):
             assert best is None or result.best_cost == pytest.approx(cost, abs=1e-6)
 
 
+@pytest.mark.parametrize("least_mw", [0, 1e9])
+def test_a_unit_of_unlimited_size_is_searched_and_bounded(least_mw):
+    case = UnitCommitment(
+        max_mw=[104, 53, 1e9],
+        min_mw=[0, 0, least_mw],
+        cost_fixed=[50, 40, 30],
+        cost_linear=[10, 20, 90],
+        cost_quadratic=0.01,
+        demand_mw=[103, 120, 156, 157 if least_mw else 200],
+    )
+    hourly = np.array([[1, 1, 1, 1], [0, 1, 1, 1], [0, 0, 0, not least_mw]])
+    optimum = case.check(hourly).cost
+    assert jaxpso.solve(case, 0, runs=2).best_cost == pytest.approx(optimum)
+    assert certify(case, hourly).optimal
+    assert certify(case, np.zeros_like(hourly)).bound == pytest.approx(optimum)
+
+
+def test_with_no_time_for_highs_the_bound_is_still_valid(brute_forced):
+    for case, cost, best in brute_forced:
+        assert best is None or -np.inf < case.lower_bound(best, 1e-9) <= cost + 1e-6
+    case = load_commitment("uc10")
+    assert 0.95 < case.lower_bound(np.ones(case.shape), 1e-9) / 557_150.25 < 1
+
+
 def test_a_fleet_larger_than_a_round():
     """One hour and equal sizes, so the cheapest units are the answer; the priority list errs."""
     random = np.random.default_rng(0)
@@ -46,7 +70,7 @@ def test_a_fleet_larger_than_a_round():
     assert result.cost[0] == pytest.approx(np.sort(start)[:40].sum() + 4000)
 
 
-def test_the_papers_swarm_keeps_minimum_times_but_not_the_optimum():
+def test_the_papers_swarm_keeps_minimum_times_and_learns_to_cover_the_demand():
     case = load_commitment("uc10")
     swarm = jaxpso.default_swarm(case, "classic")
     assert (swarm.particles, swarm.constraints) == (20, "static")
@@ -54,7 +78,8 @@ def test_the_papers_swarm_keeps_minimum_times_but_not_the_optimum():
     result = jaxpso.solve(case, 0, method="classic", runs=4)
     for position in result.position:
         assert all(rule.startswith("hour") for rule in case.check(position).broken)
-    assert not (result.feasible & (result.cost < 560_000)).any()
+    start = jaxpso.solve(case, 0, method="classic", runs=4, iterations=0)
+    assert (result.violation < 0.75 * start.violation).all()
 
 
 @pytest.mark.parametrize("constraints", ["feasible", "repair"])
