@@ -159,9 +159,12 @@ def relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> Model
 
 
 def refined(
-    case: "UnitCommitment", position: np.ndarray | None, time_limit: float
+    case: "UnitCommitment", position: np.ndarray | None, time_limit: float, *, plain: bool = False
 ) -> tuple[float, np.ndarray | None]:
-    """A lower bound and the best schedule seen. Each run adds tangents where the last one ended."""
+    """A lower bound and the best schedule seen. Each run adds tangents where the last one ended.
+
+    `plain` is as for `Model.solve`.
+    """
     deadline = time.monotonic() + time_limit
     lower, upper, best = _hourly_bound(case), math.inf, None
     schedules: list[np.ndarray] = []
@@ -180,7 +183,7 @@ def refined(
             return lower, best
         if (left := deadline - time.monotonic()) <= 0:
             return lower, best
-        outcome = model.solve(left)
+        outcome = model.solve(left, plain=plain)
         lower = max(lower, outcome.bound)
         if outcome.x is None:
             return lower, best

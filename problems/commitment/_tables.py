@@ -175,5 +175,5 @@ def tables_of(case: "UnitCommitment") -> Tables:
         if not any(map(validate.is_traced, jax.tree.leaves(case))):
             # Capacity that no hour can use would only coarsen the steps and the float32 costs.
             ample_mw = 10 * (concrete.demand_mw + concrete.reserve_mw).max() or np.inf
-            concrete.max_mw = np.minimum(concrete.max_mw, np.maximum(concrete.min_mw, ample_mw))
+            concrete.min_mw, concrete.max_mw = np.minimum([case.min_mw, case.max_mw], ample_mw)
         return jax.tree.map(cast, _build(concrete))

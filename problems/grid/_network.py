@@ -70,12 +70,15 @@ def as_name(value: object) -> BusName:
 
 
 class Edges(NamedTuple):
-    """The bus pairs of a grid, with parallel circuits merged."""
+    """The bus pairs of a grid, with parallel circuits merged.
+
+    Attributes:
+        pairs: (E, 2) bus indices, the smaller first, sorted.
+        of_line: (L,) the row of `pairs` that each circuit of `Grid.lines` belongs to.
+    """
 
     pairs: NDArray[np.int64]
-    """(E, 2) bus indices, the smaller first, sorted."""
     of_line: NDArray[np.int64]
-    """(L,) the row of `pairs` that each circuit of `Grid.lines` belongs to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +87,32 @@ class Grid:
 
     Sequences are copied into read-only arrays; `dataclasses.replace` makes a changed grid.
 
+    Attributes:
+        buses: the user's names: ints where they are whole numbers, else text.
+        lines: (L, 2) indices into `buses`. Parallel circuits are separate rows; there are no loops.
+        load_mw: (N,) load. A negative load is a net injection, as real cases have them.
+        generation_mw: (N,) scheduled output of the generators in service; negative for pumps and
+            motors.
+        capacity_mw: (N,) maximum output of the generators in service; inf where the file sets no
+            limit.
+        zero_injection: (N,) no load, active or reactive, and no generator in service.
+        group: (N,) coherent generator group, an index into `group_names`; -1 for a bus in none.
+        priority: (N,) weight of each MW of the bus's load.
+        pmu_cost: (N,) the cost of a PMU at the bus.
+        existing_pmu: (N,) the bus has a PMU.
+        forbidden_pmu: (N,) the bus may not get one.
+        star_point: (N,) the internal node of a three-winding transformer: not a place for
+            equipment.
+        reactance_pu: (L,) series reactance times tap ratio, as a DC flow uses it. May be zero or
+            negative.
+        rating_mw: (L,) thermal limit; inf for a line without one.
+        flow_mw: (L,) base-case flow. Sources differ on its sign, so use the magnitude.
+        switchable: (L,) whether the line may be opened.
+        group_names: the names of the coherent groups.
+        name: the built-in name or the path, for titles and messages.
+        notes: what the user should be told about the reading: things skipped, assumed or converted.
+        power_doubt: why only the topology could be read for certain, if so. See `require_powers`.
+
     Examples:
         >>> grid = Grid(buses=("north", "south", 7), lines=[(0, 1), (1, 0), (1, 2)])
         >>> grid.edges.pairs.tolist(), grid.index_of(["7", "north"]).tolist()
@@ -91,48 +120,28 @@ class Grid:
     """
 
     buses: tuple[BusName, ...]
-    """The user's names: ints where they are whole numbers, else text."""
     lines: NDArray[np.int64]
-    """(L, 2) indices into `buses`. Parallel circuits are separate rows; there are no loops."""
 
     load_mw: NDArray[np.float64] | None = None
-    """(N,) load. A negative load is a net injection, as real cases have them."""
     generation_mw: NDArray[np.float64] | None = None
-    """(N,) scheduled output of the generators in service; negative for pumps and motors."""
     capacity_mw: NDArray[np.float64] | None = None
-    """(N,) maximum output of the generators in service; inf where the file sets no limit."""
     zero_injection: NDArray[np.bool_] | None = None
-    """(N,) no load, active or reactive, and no generator in service."""
     group: NDArray[np.int64] | None = None
-    """(N,) coherent generator group, an index into `group_names`; -1 for a bus in none."""
     priority: NDArray[np.float64] | None = None
-    """(N,) weight of each MW of the bus's load."""
     pmu_cost: NDArray[np.float64] | None = None
-    """(N,) the cost of a PMU at the bus."""
     existing_pmu: NDArray[np.bool_] | None = None
-    """(N,) the bus has a PMU."""
     forbidden_pmu: NDArray[np.bool_] | None = None
-    """(N,) the bus may not get one."""
     star_point: NDArray[np.bool_] | None = None
-    """(N,) the internal node of a three-winding transformer: not a place for equipment."""
 
     reactance_pu: NDArray[np.float64] | None = None
-    """(L,) series reactance times tap ratio, as a DC flow uses it. May be zero or negative."""
     rating_mw: NDArray[np.float64] | None = None
-    """(L,) thermal limit; inf for a line without one."""
     flow_mw: NDArray[np.float64] | None = None
-    """(L,) base-case flow. Sources differ on its sign, so use the magnitude."""
     switchable: NDArray[np.bool_] | None = None
-    """(L,) whether the line may be opened."""
 
     group_names: tuple[BusName, ...] = ()
-    """The names of the coherent groups."""
     name: str = "grid"
-    """The built-in name or the path, for titles and messages."""
     notes: tuple[str, ...] = ()
-    """What the user should be told about the reading: things skipped, assumed or converted."""
     power_doubt: str | None = None
-    """Why only the topology could be read for certain, if so. See `require_powers`."""
 
     def __post_init__(self) -> None:
         buses = tuple(as_name(bus) for bus in self.buses)

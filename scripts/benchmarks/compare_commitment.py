@@ -87,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> list[float]:
         began = time.monotonic()
         swarm = best_feasible(jaxpso.solve(case, 0, time_limit=options.time_limit))
         between = time.monotonic()
-        bound, schedule = _exact.refined(case, None, options.time_limit or 60)
+        bound, schedule = _exact.refined(case, None, options.time_limit or 60, plain=True)
         highs = math.inf if schedule is None else case.check(schedule).cost
         impossible += bound == math.inf
         excess.append(0.0 if swarm == highs else swarm / highs - 1)

@@ -161,7 +161,7 @@ def test_a_grid_in_pieces():
     cut = [(3, 5), (7, 8), (6, 7)]  # bus 8 and its load are left with no generation
     lines = [line for line in whole.lines.tolist() if tuple(line) not in cut]
     problem = Islanding(dataclasses.replace(whole, lines=lines))
-    assert "already in 3 pieces; 2 with generation and load" in problem.notes[0]
+    assert "already in 3 pieces; 2 with generation and load" in problem.notes[1]
     split = problem.assess(np.ones(problem.shape))
     assert split.check.feasible and split.islands[-1] == split.shed == [8]
     with pytest.raises(InputError, match="cannot be split into 3 islands: each needs load"):
