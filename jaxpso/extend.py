@@ -2,11 +2,11 @@
 
 from jaxpso._engine import random, validate
 from jaxpso._engine.compiled import Archive, Search, classic, whole_swarm, with_hooks
+from jaxpso._engine.contexts import inside_trace
 from jaxpso._engine.kernels import kernel, kernel_map, tuned_jit
 from jaxpso._engine.milp import Model, Outcome, model_limits
 from jaxpso._engine.plan import Finished, Method, Plan, PlannedProblem, Searcher
 from jaxpso._engine.scalars import NestedLoops, at, geometric, int32, put
-from jaxpso._engine.search import inside_trace
 from jaxpso._engine.swarm import Constraints
 from jaxpso._errors import as_option
 from jaxpso._registry import register

@@ -28,6 +28,16 @@ def private_compilation_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that gains an entry for each search program compiled during the test."""
+    from jaxpso._engine import program
+
+    build, built = program._build, []
+    monkeypatch.setattr(program, "_build", lambda *given: built.append(1) or build(*given))
+    return built
+
+
 class Outcome(NamedTuple):
     code: int
     out: str

@@ -82,7 +82,7 @@ def load_state(path: FilePath, like: State | None = None) -> State:
     return jax.tree.map(jnp.asarray, saved)
 
 
-def _identity(task: Task, layout: Layout, key: Array, runs: range) -> dict[str, str]:
+def _identity(task: Task, layout: Layout, key: Array, runs: range, code: str) -> dict[str, str]:
     """Each thing that shapes a trajectory, by the words that a refusal uses for it."""
     return {
         _VERSIONS: f"jaxpso {__version__}, jax {jax.__version__}",
@@ -95,7 +95,7 @@ def _identity(task: Task, layout: Layout, key: Array, runs: range) -> dict[str, 
         "another start": digest(task.start),
         "another history, or one over other iterations": digest(task.marks),
         "other data": digest(jax.tree.leaves(task.problem)),
-        _CODE: program_digest(task, layout, key),
+        _CODE: code or program_digest(task, layout, key),
     }
 
 
@@ -103,11 +103,14 @@ class Checkpoint:
     """The tiles of one search that have begun, each as its latest carry, kept in a file.
 
     The iteration limit is no part of a search's identity, so a finished one can be taken further.
+    `code` identifies an objective that the task does not hold.
     """
 
-    def __init__(self, path: FilePath, task: Task, layout: Layout, key: Array, runs: range) -> None:
+    def __init__(
+        self, path: FilePath, task: Task, layout: Layout, key: Array, runs: range, code: str = ""
+    ) -> None:
         self._file, self._steps = _file(path), int(task.iterations) + 1
-        self._identity = _identity(task, layout, key, runs)
+        self._identity = _identity(task, layout, key, runs, code)
         self._tiles: dict[int, list[np.ndarray]] = {}  # a carry's leaves; `running` is the last
         self._lock = threading.RLock()
         self._changed, self._due = False, time.monotonic() + SAVE_SECONDS
@@ -125,6 +128,11 @@ class Checkpoint:
 
     def __contains__(self, tile: int) -> bool:
         return tile in self._tiles
+
+    @property
+    def lanes(self) -> int | None:
+        """The runs in a saved tile, which another release may have chosen otherwise."""
+        return next((len(leaves[0]) for tile, leaves in self._tiles.items() if tile >= 0), None)
 
     def _read(self) -> None:
         header, arrays = read_arrays(self._file, "checkpoint", FORMAT)

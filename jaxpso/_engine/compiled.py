@@ -1,7 +1,7 @@
 """A problem in the form that the engine compiles: a fitness, its hooks, and how to call them."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -85,6 +85,22 @@ class Search(Problem):
     """
 
     moves_from_sample = False
+    _one_at_a_time = False  # see `hooks.values`
+
+    def initial_memory(self, particles: int) -> Any:
+        """Give a run something to carry from step to step, such as multipliers or temperatures.
+
+        A search that has a memory needs a `whole_swarm` hook `improve(key, x, state, memory)`,
+        which returns the positions and the new memory. Checkpoints hold it; a `State` does not, so
+        `jaxpso.step` starts from this one each time.
+
+        Args:
+            particles: the size of the swarm.
+
+        Returns:
+            A pytree of arrays; by default None, for no memory.
+        """
+        return None
 
     def fingerprint(self, x: Array) -> Array:
         """Tell positions apart, for the archive. Override it if other bits can mean the same.
@@ -98,7 +114,7 @@ class Search(Problem):
         weights = random.words(jnp.ones(2, jnp.uint32), (x.size,))
         return (x.ravel().astype(jnp.uint32) * weights).sum(dtype=jnp.uint32)
 
-    def with_archive(self, archive: Archive) -> Self:
+    def with_archive(self, archive: Archive) -> "Search":
         """Let the hooks see what the run has kept, as to look for something else.
 
         Args:
@@ -130,10 +146,15 @@ class WithHooks(Search):
     def fingerprint(self) -> Any:
         return self.problem.fingerprint if isinstance(self.problem, Search) else super().fingerprint
 
-    def with_archive(self, archive: Archive) -> Self:
+    def initial_memory(self, particles: int) -> Any:
+        carried = isinstance(self.problem, Search) and "improve" in self.hooks
+        return self.problem.initial_memory(particles) if carried else None
+
+    def with_archive(self, archive: Archive) -> Search:
         if not isinstance(self.problem, Search):
             return self
-        return type(self)(self.problem.with_archive(archive), self.hooks)
+        told = self.problem.with_archive(archive)
+        return self if told is self.problem else WithHooks(told, self.hooks)
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("hooks", ()):

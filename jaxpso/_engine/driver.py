@@ -10,17 +10,19 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxpso._engine import memory, schedules
 from jaxpso._engine.checkpoint import Checkpoint, FilePath
 from jaxpso._engine.loop import Layout, Task
 from jaxpso._engine.program import Program, program_for
 from jaxpso._engine.result import Result, Status
-from jaxpso._engine.validate import MAX_COUNT
+from jaxpso._engine.swarm import BPSO
+from jaxpso._engine.validate import MAX_COUNT, narrowed
 
 _CALL_SECONDS = 0.1
 _ALONE = -1  # the tile that holds run 0 alone; its lane in tile 0 is then ignored
@@ -68,6 +70,7 @@ class _Queue:
         self.results: dict[int, Result] = {}
         self.errors: list[BaseException] = []
         self.saved: Checkpoint | None = None
+        self.open_swarm: BPSO | None = None  # if its schedules need a table for each call
         self._lock = threading.Lock()
         self._began = time.monotonic()
         self._done = 0.0
@@ -91,7 +94,7 @@ class _Queue:
                 share /= -(-left // self.workers)
             affordable = min(_CALL_SECONDS, share / 2) / (program.pace * self.steps)
             count = int(max(0, min(affordable, program.batch, -(-left // (2 * self.workers)))))
-            if first == _ALONE or self.saved is not None:
+            if first == _ALONE or self.saved is not None or self.open_swarm is not None:
                 count = 0
             self.next += max(count, 1)
             return first, count, now + share
@@ -110,13 +113,27 @@ class _Queue:
 _NEVER = threading.Event()
 
 
-def _call(program: Program, inputs: Any, carry: Any, *order: int) -> tuple[Result, Any]:
-    results, carry = program.call(*inputs, carry, np.array(order, np.int32))
+class _Inputs(NamedTuple):
+    """A task and a key on one device."""
+
+    task: Task
+    key: Array
+    leaves: list[Any]
+
+    @classmethod
+    def of(cls, task: Task, key: Array) -> "_Inputs":
+        return cls(task, key, jax.tree.leaves((task, key)))
+
+
+def _call(program: Program, inputs: _Inputs, carry: Any, *order: int) -> tuple[Result, Any]:
+    results, carry = program.call(inputs.leaves, carry, np.array(order, np.int32))
     count = order[1]
     return jax.tree.map(lambda a: np.array(a)[:count].reshape(-1, *a.shape[2:]), results), carry
 
 
-def _in_parts(queue: _Queue, program: Program, inputs: Any, tile: int, deadline: float) -> Result:
+def _in_parts(
+    queue: _Queue, program: Program, inputs: _Inputs, tile: int, deadline: float
+) -> Result:
     """One tile, a few steps a call, until it ends, its time is up or the search is cancelled."""
     carry, taken, stride, shown = program.idle, 0, MAX_COUNT, 0
     if queue.saved is not None and tile in queue.saved:
@@ -127,6 +144,10 @@ def _in_parts(queue: _Queue, program: Program, inputs: Any, tile: int, deadline:
         affordable = min(_CALL_SECONDS, deadline - began) / program.pace
         stride = int(max(1, min(affordable, 8 * stride, queue.steps - taken)))
         until = min(taken + stride, queue.steps)
+        if queue.open_swarm is not None:
+            until = min(until, taken + schedules.WINDOW)
+            swarm = schedules.window(queue.open_swarm, range(taken, min(until, queue.steps - 1)))
+            inputs = _Inputs.of(inputs.task._replace(swarm=swarm), inputs.key)
         result, carry = _call(program, inputs, carry, max(tile, 0), 1, until, int(taken > 0))
         now = time.monotonic()
         stride = int(np.asarray(carry.state.iteration)[0]) - taken
@@ -144,7 +165,7 @@ def _in_parts(queue: _Queue, program: Program, inputs: Any, tile: int, deadline:
         shown = taken
 
 
-def _work(queue: _Queue, own: tuple[Program, Any], alone: tuple[Program, Any]) -> None:
+def _work(queue: _Queue, own: tuple[Program, _Inputs], alone: tuple[Program, _Inputs]) -> None:
     program, inputs = own
     try:
         while claim := queue.claim(program):
@@ -169,20 +190,24 @@ def _placed(leaf: Any, device: Any) -> Any:
     """On the device once, except a narrow scalar, which each call takes faster as it is."""
     narrow = isinstance(leaf, (np.ndarray, np.generic)) and leaf.nbytes <= 4
     there = isinstance(leaf, jax.Array) and leaf.devices() == {device}
-    return leaf if narrow or there else jax.device_put(leaf, device)
+    return leaf if narrow or there else jax.device_put(narrowed(leaf), device)
 
 
 def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control) -> Result:
     """The results of `runs` as NumPy arrays; fewer if the search was cut short."""
+    saved = None
+    if control.checkpoint is not None:
+        saved = Checkpoint(control.checkpoint, task, layout, key, runs)
+        layout = layout._replace(tile=saved.lanes or layout.tile)
     if layout.first_alone and runs == range(1):
         layout = layout.alone()
     apart = layout.first_alone and layout.tile > 1 and runs.start == 0
     tiles = range(_ALONE if apart else runs.start // layout.tile, -(-runs.stop // layout.tile))
     workers = min(control.workers or default_workers(), len(tiles))
 
-    def place(layout: Layout, device: Any) -> tuple[Program, Any]:
-        inputs = jax.tree.map(lambda leaf: _placed(leaf, device), (task, key))
-        program = program_for(inputs[0], layout, inputs[1], device)
+    def place(layout: Layout, device: Any) -> tuple[Program, _Inputs]:
+        inputs = _Inputs.of(*jax.tree.map(lambda leaf: _placed(leaf, device), (task, key)))
+        program = program_for(inputs.task, layout, inputs.key, device)
         if control.deadline < math.inf:
             program.pace = math.inf  # other data may be slower: measure again before committing
         return program, inputs
@@ -190,10 +215,15 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
     devices = jax.local_devices()[control.first_device :][:workers]
     placed = [place(layout, device) for device in devices]
     alone = place(layout.alone(), devices[0]) if apart else placed[0]
+    sharing = workers if devices[0].platform == "cpu" else -(-workers // len(devices))
+    fitting = memory.calls_that_fit(placed[0][0].bytes, sharing, task.swarm.particles, devices[0])
+    workers = workers * fitting // sharing
+    for program, _ in (*placed, alone):
+        program.idle  # noqa: B018 (made on this thread, whose precision the others may lack)
 
     queue = _Queue(tiles, int(task.iterations) + 1, workers, control)
-    if control.checkpoint is not None:
-        queue.saved = Checkpoint(control.checkpoint, task, layout, key, runs)
+    queue.saved = saved
+    queue.open_swarm = task.swarm if schedules.are_open(task.swarm) else None
     threads = [
         threading.Thread(target=_work, args=(queue, placed[index % len(placed)], alone))
         for index in range(1, workers)
@@ -208,6 +238,8 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
         queue.errors.append(error)
     if queue.saved is not None:
         queue.saved.save()
+    if task.problem.trace.calls_back:
+        task.problem.trace.forgive_edits(task.problem.problem)
     if queue.errors:
         raise queue.errors[0]
 

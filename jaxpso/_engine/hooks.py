@@ -1,5 +1,8 @@
 """Calling a problem for a whole swarm, with plain messages when it returns the wrong thing."""
 
+import contextlib
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso._engine import random, score, update
-from jaxpso._engine.compiled import takes_whole_swarm
+from jaxpso._engine.compiled import Search, takes_whole_swarm
 from jaxpso._engine.problem import HOOKS
 from jaxpso._engine.repairs import CountRepair
 from jaxpso._engine.state import State
 from jaxpso._engine.swarm import BPSO
 from jaxpso._errors import InputError
 
-_UNTRACEABLE = (
+UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -51,21 +54,63 @@ def _numbers(value: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:
     return tuple(jnp.asarray(part) for part in parts)
 
 
-def values(problem: Any, position: Array, keys: Array | None = None) -> tuple[Array, ...]:
+def _one(problem: Any, x: Array, key: Array | None) -> tuple[Array, ...]:
+    return _numbers(problem.evaluate(x) if key is None else problem.evaluate(x, key=key), ())
+
+
+def _untraceable(name: str, with_plain_data: Callable[[], Any] | None = None) -> InputError:
+    """Blames the data if `with_plain_data` works, and otherwise the bits."""
+    if with_plain_data is not None:
+        with contextlib.suppress(*UNTRACEABLE):
+            with_plain_data()
+            return InputError(
+                f"JAX cannot trace {name}: it branches on a float or an array from args or from "
+                "the problem's attributes, or passes one to NumPy or math. Those are traced, so "
+                "that new values do not recompile. Use jax.numpy (jnp.where for a branch), or "
+                "close over the value"
+            )
+    return InputError(
+        f"JAX cannot trace {name}: it calls NumPy, or branches or indexes on the values of the "
+        "bits. Write it with jax.numpy, or use jaxpso.minimize_numpy"
+    )
+
+
+def traced_for_one(problem: Search, shape: tuple[int, ...]) -> tuple[Any, list[Any]]:
+    """The jaxpr of `evaluate` for (data, position, any key), and those of all that a step calls."""
+    x = jax.ShapeDtypeStruct(shape, jnp.float32)
+    key = jax.eval_shape(lambda: random.jax_keys(jnp.zeros(2, jnp.uint32), 1)[0])
+    leaves, structure = jax.tree.flatten(problem)
+
+    def traced(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
+        def on_leaves(leaves: list[Any], *inputs: Any) -> Any:
+            return function(jax.tree.unflatten(structure, leaves), *inputs)
+
+        try:
+            return jax.make_jaxpr(on_leaves)(leaves, *inputs)
+        except UNTRACEABLE as error:
+            plain = partial(jax.make_jaxpr(partial(function, problem)), *inputs)
+            raise _untraceable(name, plain) from error
+
+    def hook(name: str, problem: Search, *inputs: Array) -> None:
+        getattr(problem, name)(*inputs)
+
+    evaluate = traced("the objective", _one, x, key if problem.noisy else None)
+    inputs = {"repair": (key, x), "improve": (key, x), "merge": (key, x, x)}
+    called = [traced(n, partial(hook, n), *inputs[n]) for n in inputs if has(problem, n)]
+    return evaluate, [evaluate, *called]
+
+
+def values(problem: Search, position: Array, keys: Array | None = None) -> tuple[Array, ...]:
     """Cost, and any violation and tiebreak, of each float position; `keys` if it is noisy."""
-
-    def one(x: Array, key: Array | None) -> tuple[Array, ...]:
-        return _numbers(problem.evaluate(x) if key is None else problem.evaluate(x, key=key), ())
-
     try:
         if takes_whole_swarm(problem.evaluate):
             return _numbers(problem.evaluate(position), position.shape[:1])
-        return jax.vmap(one)(position, keys)
-    except _UNTRACEABLE as error:
-        raise InputError(
-            "JAX cannot trace the objective: it calls NumPy, or branches or indexes on the values "
-            "of the bits. Write it with jax.numpy, or use jaxpso.minimize_numpy"
-        ) from error
+        if problem._one_at_a_time:
+            # Given a batch of matrices, LAPACK waits for threads that other runs may be holding.
+            return lax.map(lambda row: _one(problem, *row), (position, keys))
+        return jax.vmap(partial(_one, problem))(position, keys)
+    except UNTRACEABLE as error:
+        raise _untraceable("the objective") from error
 
 
 def noise_keys(problem: Any, state: State, count: int) -> Array | None:
@@ -87,10 +132,18 @@ def call(
     `extra` is the last argument of a whole-swarm hook.
     """
     inputs = tuple(x.astype(jnp.float32) for x in inputs)
-    if takes_whole_swarm(hook):
-        result = hook(random.jax_keys(keys, 1)[0], *inputs, *(() if extra is None else (extra,)))
-    else:
-        result = jax.vmap(hook)(random.jax_keys(keys, len(like)), *inputs)
+    try:
+        if takes_whole_swarm(hook):
+            last = () if extra is None else (extra,)
+            result = hook(random.jax_keys(keys, 1)[0], *inputs, *last)
+        else:
+            result = jax.vmap(hook)(random.jax_keys(keys, len(like)), *inputs)
+    except UNTRACEABLE as error:
+        raise _untraceable(name) from error
+    return _as_bits(name, result, like)
+
+
+def _as_bits(name: str, result: Any, like: Array) -> Array:
     if getattr(result, "shape", None) != like.shape:
         got = f"shape {result.shape[1:]}" if hasattr(result, "shape") else type(result).__name__
         raise InputError(f"{name} must return one position of shape {like.shape[1:]}, not {got}")
@@ -132,13 +185,18 @@ def merge_bests(swarm: BPSO, problem: Any, state: State, position: Array) -> Sta
     return lax.scan(fold, state, particles)[0]
 
 
-def propose(swarm: BPSO, problem: Any, state: State) -> tuple[State, Array]:
-    """The part of a step before the evaluation: the state after any merges, and the positions."""
+def propose(swarm: BPSO, problem: Search, state: State, memory: Any) -> tuple[State, Array, Any]:
+    """A step up to the evaluation: the state after any merges, the positions and the memory."""
     if swarm.constraints == "repair" and not has(problem, "repair"):
         raise InputError("constraints='repair' needs a repair(key, x) hook, and there is none")
-    position = state.position
-    for name in ("repair", "improve"):
-        position = refine(getattr(problem, name, None), name, state, position)
+    improve: Any = getattr(problem, "improve", None)
+    position = refine(getattr(problem, "repair", None), "repair", state, state.position)
+    if memory is None:
+        position = refine(improve, "improve", state, position)
+    else:
+        key = random.jax_keys(random.stream(state.seed, state.iteration, random.IMPROVE), 1)[0]
+        improved, memory = improve(key, position.astype(jnp.float32), state, memory)
+        position = _as_bits("improve", improved, position)
     if has(problem, "merge"):
         state = merge_bests(swarm, problem, state, position)
-    return state, position
+    return state, position, memory

@@ -1,7 +1,9 @@
-"""The one-call search of an objective that JAX cannot trace: the same steps, called from Python."""
+"""The one-call search of an objective that JAX cannot trace: the same steps, called from Python.
 
-import dataclasses
-import math
+The steps run under x64, so that they rank float64 costs. None of the user's code runs inside them.
+"""
+
+import contextlib
 import time
 from collections.abc import Callable
 from functools import partial
@@ -13,17 +15,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine import loop, score, search, validate
+from jaxpso._engine import captured, hooks, loop, random, schedules, search, validate
+from jaxpso._engine.checkpoint import Checkpoint, FilePath
 from jaxpso._engine.compiled import Objective
+from jaxpso._engine.identity import digest
 from jaxpso._engine.minimize import ITERATIONS
 from jaxpso._engine.result import Result
+from jaxpso._engine.state import State
 from jaxpso._engine.swarm import BPSO, checked_swarm
 from jaxpso._errors import InputError
 
 _begin = jax.jit(loop.begin, static_argnums=1)
-_propose = jax.jit(loop.propose)
 _conclude = jax.jit(loop.conclude)
 _report = jax.jit(loop.report)
+_NO_PROBLEM = Objective(jnp.sum)  # the steps need not know the objective
 
 
 def _parts(value: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -49,27 +54,48 @@ def _values(objective: Callable[..., Any], vectorized: bool, position: np.ndarra
     return np.stack([_parts(objective(x), ()) for x in bits], axis=1)
 
 
-def _one_run(
-    values: Callable[[np.ndarray], np.ndarray], task: loop.Task, carry: loop.Carry, deadline: float
-) -> Result:
-    exact: dict[bytes, np.ndarray] = {}  # float64 values of the positions that tie for the best
-    best_cost, best_violation = math.nan, math.nan
-    while True:
-        state, proposed = _propose(task, carry)
-        position = np.asarray(proposed)[0]
-        found = values(position)
-        rounded = found.astype(state.best_score.dtype)
-        carry = _conclude(task, carry, state, proposed, tuple(rounded[:, None]))
-        best = np.asarray(carry.state.best_score)[0]
-        if (best[score.COST], best[score.VIOLATION]) != (best_cost, best_violation):
-            exact, best_cost, best_violation = {}, best[score.COST], best[score.VIOLATION]
-        for particle in np.flatnonzero(rounded[0] == best_cost):
-            exact[position[particle].tobytes()] = found[:, particle]
-        if not carry.running or time.monotonic() >= deadline:
-            break
-    result = jax.tree.map(np.asarray, _report(task, carry))
-    cost = exact.get(result.position.tobytes(), result.cost)[:1]
-    return dataclasses.replace(result, cost=cost.astype(np.float64))
+class _Positions:
+    """The positions that a tile of one run is to evaluate, repaired in JAX if that can be done."""
+
+    def __init__(self, repair: Any) -> None:
+        def refine(state: State) -> Array:
+            state = jax.tree.map(lambda rows: rows[0], state)
+            return hooks.refine(repair, "repair", state, state.position)
+
+        self.repair = repair
+        self.compiled: Any = jax.jit(refine)
+
+    def __call__(self, state: State) -> np.ndarray:
+        if self.repair is None:
+            return np.asarray(state.position)[0]
+        if self.compiled is not None:
+            try:
+                return np.asarray(self.compiled(jax.device_get(state)))
+            except Exception:  # plain Python or NumPy; a real fault shows again below
+                self.compiled = None
+        position = np.asarray(state.position)[0].astype(np.int64)
+        keys = random.stream(state.seed[0], state.iteration[0], random.REPAIR)
+        rows = list(map(self.repair, random.jax_keys(keys, len(position)), position))
+        for row in rows:
+            if np.shape(row) != position.shape[1:]:
+                got = type(row).__name__ if row is None else f"shape {np.shape(row)}"
+                raise InputError(
+                    f"repair must return one position of shape {position.shape[1:]}, not {got}"
+                )
+        return (np.array(rows) != 0).astype(np.int8)
+
+
+def _known_by(objective: Objective) -> str:
+    """A digest of the code, `args` and captured arrays. Lists are left out, since they are logs."""
+    found = dict(captured.reachable((objective.function, objective.repair)))
+    lists = {path for path, value in found.items() if isinstance(value, (list, set))}
+    parts = [
+        value if isinstance(value, np.ndarray) else value.__code__.co_code
+        for path, value in found.items()
+        if (isinstance(value, np.ndarray) or hasattr(value, "__code__"))
+        and not any(path[:length] in lists for length in range(len(path)))
+    ]
+    return digest([parts, objective.args])
 
 
 def minimize_numpy(
@@ -88,36 +114,88 @@ def minimize_numpy(
     patience: int | None = None,
     time_limit: float | None = None,
     history: bool | int = False,
+    checkpoint: FilePath | None = None,
 ) -> Result:
-    """`minimize` for any Python function. For the same costs, the runs take the same course.
+    """Minimise any Python function of bits, with the classic swarm. Costs are ranked in float64.
 
-    The objective gets a NumPy array of integer zeros and ones: one position, or with
-    `vectorized=True` the whole swarm as (particles, *shape), as in pyswarms. Runs are made one
-    after another, and the result holds NumPy arrays.
+    Args:
+        objective: takes a NumPy array of integer zeros and ones, then `args`, and returns the cost
+            or (cost, violation).
+        shape: of a position.
+        key: a JAX key or an integer seed.
+        vectorized: the objective takes the whole swarm, (particles, *shape), as in pyswarms.
+        runs: independent swarms, made one after another.
+        iterations: as for `minimize`.
+        swarm: as for `minimize`.
+        args: passed on as they are.
+        repair: `repair(key, x)`, in JAX or in NumPy, is applied to each position first.
+        start: as for `minimize`.
+        target: as for `minimize`.
+        patience: as for `minimize`.
+        time_limit: as for `minimize`.
+        history: as for `minimize`.
+        checkpoint: as for `minimize`.
 
-    >>> float(minimize_numpy(lambda x: abs(int(x.sum()) - 3), 10, key=0, iterations=20).cost[0])
-    0.0
+    Returns:
+        The best position that each run evaluated, in NumPy arrays.
+
+    Examples:
+        >>> float(minimize_numpy(lambda x: abs(x.sum() - 3), 10, key=0, iterations=20).cost[0])
+        0.0
     """
     if search.inside_trace():
         raise InputError("minimize_numpy calls Python, so it cannot run under jit; use minimize")
     deadline = search.deadline_after(time_limit)
     if iterations is None and time_limit is None:
         iterations = ITERATIONS
-    Objective(objective, args)  # checks them; the compiled steps need not know either
+    given, swarm = Objective(objective, args, repair=repair), checked_swarm(swarm)
+    if swarm.constraints == "repair" and repair is None:
+        raise InputError("constraints='repair' needs a repair(key, x) hook, and there is none")
+    if target is not None:
+        validate.number("target", target, finite=False)
+    stop, resumable = search.Stop(iterations, None, patience), checkpoint is not None
     task, layout = search.prepare(
-        Objective(jnp.sum, repair=repair),
+        _NO_PROBLEM,
         shape,
-        checked_swarm(swarm),
-        search.Stop(iterations, target, patience),
+        swarm,
+        stop,
         runs=runs,
         start=start,
         history=history,
+        resumable=resumable,
     )
-    key, placed = validate.typed_key(key), jax.device_put(task)
+    task = task._replace(
+        problem=_NO_PROBLEM, target=np.float64(np.nan if target is None else target)
+    )
+    layout, key, swarm = layout.alone(), validate.typed_key(key), task.swarm
+    saved = None
+    if checkpoint is not None:
+        saved = Checkpoint(checkpoint, task, layout, key, range(runs), code=_known_by(given))
     values = partial(_values, lambda x: objective(x, *args), vectorized)
+    positions = _Positions(repair)
+
+    def wide(step: Callable[..., Any], *inputs: Any, move: int | None = None) -> Any:
+        moves = range(0) if move is None else range(move, min(move + 1, int(task.iterations)))
+        now = task._replace(swarm=schedules.window(swarm, moves))
+        with jax.enable_x64(True), jax.disable_jit(False):
+            return step(now, *inputs)
+
     results = []
-    for run in range(runs):
-        carry = _begin(placed, layout.alone(), key, np.int32(run))
-        now = time.monotonic()
-        results.append(_one_run(values, placed, carry, now + (deadline - now) / (runs - run)))
+    with contextlib.ExitStack() as stack:
+        if saved is not None:
+            stack.callback(saved.save)
+        for run in range(runs):
+            carry, now = wide(_begin, layout, key, np.int32(run)), time.monotonic()
+            until = now + (deadline - now) / (runs - run)
+            if saved is not None and run in saved:
+                carry = saved.carry(run, carry)
+            while carry.running:
+                position, move = positions(carry.state), int(np.asarray(carry.state.iteration)[0])
+                found = tuple(values(position)[:, None])
+                carry = wide(_conclude, carry, carry.state, position[None], found, move=move)
+                if saved is not None:
+                    saved.keep(run, carry)
+                if time.monotonic() >= until:
+                    break
+            results.append(jax.device_get(wide(_report, carry)))
     return search.with_marks(jax.tree.map(lambda *rows: np.concatenate(rows), *results), task)

@@ -12,8 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine import loop
+from jaxpso._engine import loop, schedules, traces
 from jaxpso._engine.loop import Carry, Layout, Task
+from jaxpso._engine.program import signature
+
+_MOVES_COMPARED = 64  # of a schedule that has no table
 
 
 def _attributes(value: Any) -> dict[str, Any]:
@@ -68,11 +71,19 @@ def digest(value: Any, ignore: Collection[str] = ()) -> str:
     return hashed.hexdigest()
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _search(task: Task, layout: Layout, key: Array) -> Carry:
+def _search(layout: Layout, task: Task, key: Array) -> Carry:
     return loop.proceed(task, loop.begin(task, layout, key, jnp.int32(0)), task.iterations)
 
 
 def program_digest(task: Task, layout: Layout, key: Array) -> str:
     """SHA-256 of the search as JAX traces it: its code, and what the code closes over."""
-    return digest(_search.lower(task, layout, key).as_text())
+
+    def make() -> str:
+        search = traces.on_leaves(functools.partial(_search, layout), *inputs)
+        return digest(jax.jit(search).lower(jax.tree.leaves(inputs)).as_text())
+
+    inputs = task._replace(swarm=schedules.window(task.swarm, range(_MOVES_COMPARED))), key
+    code = task.problem.once(("digest", layout, signature(*inputs)), make)
+    return (
+        digest([code, jax.tree.leaves(inputs[0].swarm)]) if schedules.are_open(task.swarm) else code
+    )

@@ -6,6 +6,7 @@ a call marked `xla_cpu_small_call` to a single function instead, which `kernel` 
 The mark changes speed only, and applies only within `tuned_jit` on a CPU.
 """
 
+import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import cache, wraps
@@ -91,8 +92,15 @@ def _supported() -> bool:
     """Whether this JAX still knows the mark and the options; they are not stable interfaces."""
     try:
         probe = jax.jit(_marked(jnp.negative, True), compiler_options=_OPTIONS | _NO_LIBRARY)
-        probe.lower(jax.ShapeDtypeStruct((), jnp.float32)).compile()
-    except (ImportError, TypeError, ValueError, RuntimeError):
+        text = probe.lower(jax.ShapeDtypeStruct((), jnp.float32)).compile().as_text()
+    except (AttributeError, ImportError, TypeError, ValueError, RuntimeError):
+        text = None
+    if text is None or "xla_cpu_small_call" not in text:
+        warnings.warn(
+            f"JAX {jax.__version__} does not compile jaxpso's CPU kernels. Answers are as good, "
+            "but local searches run many times more slowly; install a JAX that jaxpso lists",
+            stacklevel=2,
+        )
         return False
     return True
 

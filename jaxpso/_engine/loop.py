@@ -1,9 +1,10 @@
 """The compiled loop over a tile of runs.
 
-Runs go in tiles whose size depends only on the problem's shape. A tile fits the cache, working
-memory does not grow with the run count, and run i always has the same lane in the same program,
-so that not even rounding depends on how many runs there are. To spare a single run the padding of
-a tile, run 0 can have a program to itself, which it then has at any run count.
+Runs go in tiles. On a CPU their size depends only on the problem's shape and cost. A tile fits the
+cache, working memory does not grow with the run count, and run i always has the same lane in the
+same program, so that not even rounding depends on how many runs there are. To spare a single run
+the padding of a tile, run 0 can have a program to itself, which it then has at any run count. On an
+accelerator a tile holds as many of the runs as fit.
 """
 
 import math
@@ -23,6 +24,7 @@ from jaxpso._engine.swarm import BPSO
 
 _CPU_TILE_BITS = 20_000  # larger tiles gain nothing
 _CPU_TILE_RUNS = 32
+_TILE_WORK = 2**19  # of the problem in a step, about 50 us; by then dispatch costs little beside it
 _ACCELERATOR_TILE_BITS = 2**22
 _ACCELERATOR_TILE_RUNS = 1024
 
@@ -47,6 +49,9 @@ class Layout(NamedTuple):
     keep: int
     first_alone: bool = False
 
+    def with_first_alone(self) -> "Layout":
+        return self._replace(first_alone=jax.default_backend() == "cpu")
+
     def alone(self) -> "Layout":
         return self._replace(tile=1, first_alone=False)
 
@@ -57,18 +62,20 @@ class Carry(NamedTuple):
     state: State
     history: Array | None
     archive: Archive | None
+    memory: Any  # the search's own, or None
     running: Array  # (): some run of the tile has not ended
 
 
-def layout_of(problem: Any, swarm: BPSO, shape: tuple[int, ...], keep: int) -> Layout:
+def layout_of(work: float, swarm: BPSO, shape: tuple[int, ...], runs: int, keep: int) -> Layout:
+    """`work` is that of one position. The lanes that fill up a last tile may only be cheap."""
     bits = swarm.particles * math.prod(shape)
-    if jax.default_backend() != "cpu":
-        tile = min(_ACCELERATOR_TILE_RUNS, _ACCELERATOR_TILE_BITS // bits)
-    elif hooks.is_swarm_wide(problem):
-        tile = 1
-    else:
-        tile = min(_CPU_TILE_RUNS, _CPU_TILE_BITS // bits)
-    return Layout(shape, max(tile, 1), keep)
+    cheap = int(_TILE_WORK / max(swarm.particles * work, 1))
+    if jax.default_backend() == "cpu":
+        return Layout(shape, max(1, min(_CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap)), keep)
+    most = max(1, min(_ACCELERATOR_TILE_RUNS, _ACCELERATOR_TILE_BITS // bits))
+    tile = -(-runs // -(-runs // most))  # as few tiles as can be, evenly filled
+    rounded = min(1 << (tile - 1).bit_length(), most)  # so that other run counts share a program
+    return Layout(shape, rounded if rounded - tile <= cheap else tile, keep)
 
 
 def _each_run(function: Callable[..., Any], *tile: Any) -> Any:
@@ -96,12 +103,13 @@ def _live(task: Task, state: State) -> Array:
 
 
 def begin(task: Task, layout: Layout, key: Array, tile: Array) -> Carry:
-    def one(run: Array) -> tuple[State, Any, Any]:
+    def one(run: Array) -> tuple[State, Any, Any, Any]:
         key_of_run = jax.random.fold_in(key, run)
         return (
             steps.fresh(task.swarm, task.problem, layout.shape, key_of_run, task.start),
             None if task.marks is None else records.blank_history(len(task.marks)),
             records.blank_archive(layout.keep, layout.shape) if layout.keep else None,
+            jax.tree.map(jnp.asarray, task.problem.initial_memory(task.swarm.particles)),
         )
 
     runs = tile * layout.tile + jnp.arange(layout.tile, dtype=tile.dtype)
@@ -116,14 +124,14 @@ def _evaluate(problem: Any, state: State, position: Array) -> tuple[Array, ...]:
     return tuple(part.reshape(position.shape[:2]) for part in hooks.values(problem, batch))
 
 
-def propose(task: Task, carry: Carry) -> tuple[State, Array]:
-    """The tile's states after any merges, and the positions to evaluate."""
+def propose(task: Task, carry: Carry) -> tuple[State, Array, Any]:
+    """The tile's states after any merges, the positions to evaluate, and the memories."""
 
-    def one(state: State, kept: Archive | None) -> tuple[State, Array]:
+    def one(state: State, kept: Archive | None, memory: Any) -> tuple[State, Array, Any]:
         problem = task.problem if kept is None else task.problem.with_archive(kept)
-        return hooks.propose(task.swarm, problem, state)
+        return hooks.propose(task.swarm, problem, state, memory)
 
-    return _each_run(one, carry.state, carry.archive)
+    return _each_run(one, carry.state, carry.archive, carry.memory)
 
 
 def conclude(
@@ -166,15 +174,16 @@ def conclude(
             return records.archived(kept, problem, x, jnp.where(on, scores, jnp.inf))
 
         archive = _each_run(file, archive, after, position, found, live)
-    return Carry(after, history, archive, running)
+    return Carry(after, history, archive, carry.memory, running)
 
 
 def proceed(task: Task, carry: Carry, until: Array | int) -> Carry:
     """Step until every run has ended, or `until` steps have been taken in all."""
 
     def step(carry: Carry) -> Carry:
-        state, position = propose(task, carry)
-        return conclude(task, carry, state, position, _evaluate(task.problem, state, position))
+        state, position, memory = propose(task, carry)
+        found = _evaluate(task.problem, state, position)
+        return conclude(task, carry._replace(memory=memory), state, position, found)
 
     return lax.while_loop(lambda c: c.running & (c.state.iteration[0] < until), step, carry)
 
@@ -217,7 +226,7 @@ def run_traced(task: Task, layout: Layout, key: Array, runs: int) -> Result:
     tiles = jnp.arange(-(-runs // layout.tile), dtype=jnp.int32)
     result = lax.map(lambda tile: whole_tile(layout, tile), tiles)
     result = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:runs], result)
-    if layout.tile == 1:
+    if layout.tile == 1 or not layout.with_first_alone().first_alone:
         return result
     first = whole_tile(layout.alone(), jnp.int32(0))
     return jax.tree.map(lambda rows, row: rows.at[:1].set(row), result, first)

@@ -73,9 +73,10 @@ def minimize(
         runs=runs,
         start=start,
         history=history,
+        resumable=checkpoint is not None,
     )
     if search.inside_trace():
         return search.in_trace(task, layout, key, runs)
     control = Control(deadline, every_run=True, workers=workers, checkpoint=checkpoint)
-    layout = layout._replace(first_alone=True)  # an objective is quick to compile twice
+    layout = layout.with_first_alone()  # an objective is quick to compile twice
     return jax.device_put(search.on_host(task, layout, key, range(runs), control))

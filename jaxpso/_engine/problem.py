@@ -1,5 +1,6 @@
 """What the engine asks of a problem."""
 
+import contextlib
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpso._engine import captured
 from jaxpso._errors import InputError
 
 HOOKS = ("init", "repair", "improve", "merge")
@@ -38,47 +40,56 @@ class Check:
         return bool(self.violation <= 0 and not np.isnan(self.cost))
 
 
-class Static:
-    """Any object as part of a compiled program's identity: by equality if it has a hash."""
+class _Static:
+    """What is not data, as part of a pytree's structure. Editing an object makes it unequal."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
+        self._stamps = None if callable(value) else captured.stamps(value)
         try:
             hash(value)
             self._identity = (type(value), value)
         except TypeError:
-            self._identity = (Static, id(value))
+            self._identity = (_Static, id(value))
 
     def __hash__(self) -> int:
         return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and self._identity == other._identity
+        if not isinstance(other, _Static):
+            return False
+        return self._identity == other._identity and self._stamps == other._stamps
 
 
-def _is_data(leaf: Any) -> bool:
+def is_data(leaf: Any) -> bool:
     numeric = isinstance(leaf, (np.ndarray, np.generic)) and leaf.dtype.kind in "biufc"
     return numeric or isinstance(leaf, (float, jax.Array))
 
 
+def attributes_of(problem: "Problem") -> dict[str, Any]:
+    return {name: value for name, value in vars(problem).items() if name != "_pytree_layout"}
+
+
 def _flatten(problem: "Problem") -> tuple[list[Any], Any]:
-    attributes = dict(vars(problem))
-    # JAX rebuilds pytrees around placeholders, so a rebuilt problem remembers its own layout.
-    layout = attributes.pop("_pytree_layout", None)
-    if layout is not None:
-        leaves = layout[0].flatten_up_to(attributes)
-        return [x for x, held in zip(leaves, layout[1], strict=True) if held is None], layout
+    attributes = attributes_of(problem)
+    if (layout := vars(problem).get("_pytree_layout")) is not None:
+        with contextlib.suppress(ValueError):  # attributes have come or gone since
+            held = list(zip(layout[0].flatten_up_to(attributes), layout[1], strict=True))
+            if all(static is None or static.value is leaf for leaf, static in held):
+                return [leaf for leaf, static in held if static is None], layout
     leaves, structure = jax.tree.flatten(attributes)
-    static = tuple(None if _is_data(leaf) else Static(leaf) for leaf in leaves)
-    return [leaf for leaf in leaves if _is_data(leaf)], (structure, static)
+    static = tuple(None if is_data(leaf) else _Static(leaf) for leaf in leaves)
+    return [leaf for leaf in leaves if is_data(leaf)], (structure, static)
 
 
 def _unflatten(cls: type, layout: Any, data: Any) -> Any:
-    structure, static = layout
-    data = iter(data)
-    leaves = [next(data) if held is None else held.value for held in static]
+    (structure, static), data = layout, list(data)
+    given = iter(data)
+    leaves = [next(given) if held is None else held.value for held in static]
     problem: Any = object.__new__(cls)
-    vars(problem).update(structure.unflatten(leaves), _pytree_layout=layout)
+    vars(problem).update(structure.unflatten(leaves))
+    if not all(map(is_data, data)):  # JAX's placeholders would pass for settings
+        vars(problem)["_pytree_layout"] = layout
     return problem
 
 

@@ -1,48 +1,73 @@
-"""One compiled program for each kind of search, and the cache of them."""
+"""One compiled program for each kind of search."""
 
 import dataclasses
+import functools
 import math
 import threading
-from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
-from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import hooks, loop
+from jaxpso._engine import hooks, jaxprs, loop, memory, schedules, traces
 from jaxpso._engine.kernels import tuned_jit
 from jaxpso._engine.loop import Carry, Layout, Task
 from jaxpso._engine.result import Result
 
-_CACHED_PROGRAMS = 64
 _BATCH_BYTES = 2**16  # of results a call; small, since a single run pays for all of it
 _BATCH_TILES = 64
 
-_programs: OrderedDict[Any, "Program"] = OrderedDict()
-_turns: WeakValueDictionary[Any, Any] = WeakValueDictionary()
-_caching = threading.Lock()
+# LAPACK shares a batch of matrices among XLA's threads, and waits for them on one of those threads.
+# Programs that do so must take turns, or they end up holding all threads and waiting for ever.
+_lapack_turn = threading.RLock()
+
+
+def compiled(jitted: Any, *inputs: Any) -> tuple[Callable[..., Any], int]:
+    """A function that is safe to call from any thread, and the bytes that a call needs."""
+    # Compiled ahead of time: worker threads do not see the caller's thread-local JAX settings.
+    traced = jitted.trace(*inputs)
+    executable = traced.lower().compile()
+    shared = jax.default_backend() == "cpu" and jaxprs.lapack_batch(traced.jaxpr) > 1
+
+    def in_turn(*inputs: Any) -> Any:
+        with _lapack_turn:
+            return jax.block_until_ready(executable(*inputs))
+
+    return in_turn if shared else executable, memory.needed(executable)
 
 
 @dataclasses.dataclass
 class Program:
     """Runs up to `batch` whole tiles in a call, or takes one tile a few steps further.
 
-    `call(task, key, carry, order)` returns the tiles' results and the last one's carry, where
-    `order` is: first tile, number of tiles, step to stop at, whether to resume from `carry`.
+    `call(leaves, carry, order)` returns the tiles' results and the last one's carry. `leaves` are
+    those of the task and the key, and `order` is: first tile, number of tiles, step to stop at,
+    whether to resume from `carry`.
     """
 
     call: Any
     batch: int
-    idle: Carry  # stands in for the carry when there is none to resume
+    bytes: int
+    carry: Carry  # its shapes and device
     pace: float = math.inf  # seconds a step, as last measured
+
+    @functools.cached_property
+    def idle(self) -> Carry:
+        """Stands in for the carry when there is none to resume."""
+        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self.carry)
+        return jax.device_put(zeros, self.carry.running.sharding)
 
 
 def _build(task: Task, layout: Layout, key: Array, device: Any) -> Program:
-    carry = jax.eval_shape(lambda t, k: loop.begin(t, layout, k, jnp.int32(0)), task, key)
-    report = jax.eval_shape(loop.report, task, carry)
+    def first_report(task: Task, key: Array) -> tuple[Result, Carry]:
+        carry = loop.begin(task, layout, key, jnp.int32(0))
+        return loop.report(task, carry), carry
+
+    leaves = jax.tree.leaves((task, key))
+    report, carry = jax.eval_shape(traces.on_leaves(first_report, task, key), leaves)
     tile_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(report))
     batch = max(1, min(_BATCH_TILES, _BATCH_BYTES // tile_bytes))
 
@@ -65,25 +90,22 @@ def _build(task: Task, layout: Layout, key: Array, device: Any) -> Program:
         empty = jax.tree.map(lambda a: jnp.zeros((batch, *a.shape), a.dtype), report)
         return lax.fori_loop(jnp.int32(0), count, tile, (empty, carry))
 
-    idle = jax.device_put(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), carry), device)
-    jitted = tuned_jit(search, own_kernels=hooks.is_swarm_wide(task.problem))
-    # Compiled ahead of time: worker threads do not see the caller's thread-local JAX settings.
-    call = jitted.lower(task, key, idle, np.zeros(4, np.int32)).compile()
-    return Program(call, batch, idle)
+    there = jax.sharding.SingleDeviceSharding(device)
+    carry = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), carry)
+    own_kernels = hooks.is_swarm_wide(task.problem)
+    jitted = tuned_jit(traces.on_leaves(search, task, key), own_kernels=own_kernels)
+    call, size = compiled(jitted, leaves, carry, np.zeros(4, np.int32))
+    return Program(call, batch, size, carry)
+
+
+def signature(task: Task, key: Array) -> tuple[Any, ...]:
+    """What a trace of the search depends on, beside the problem and the layout."""
+    leaves, structure = jax.tree.flatten((task._replace(problem=None), key))
+    return structure, tuple(map(jax.typeof, leaves))
 
 
 def program_for(task: Task, layout: Layout, key: Array, device: Any) -> Program:
-    """The program for a task and key already on `device`; compiled only if its shapes are new."""
-    leaves, structure = jax.tree.flatten((task, key))
-    types = tuple(jax.typeof(leaf) for leaf in leaves)
-    identity = (structure, types, layout, device, jnp.result_type(float))
-    with _caching:
-        turn = _turns.setdefault(identity, threading.RLock())
-    with turn:  # threads wait for the program that they need, and for no other
-        program = _programs.get(identity) or _build(task, layout, key, device)
-        with _caching:
-            _programs[identity] = program
-            _programs.move_to_end(identity)
-            if len(_programs) > _CACHED_PROGRAMS:
-                _programs.popitem(last=False)
-        return program
+    """The program for a task and key on `device`; compiled only if its code or shapes are new."""
+    task = task._replace(swarm=schedules.window(task.swarm, range(0)))
+    identity = layout, device, signature(task, key)
+    return task.problem.once(identity, lambda: _build(task, layout, key, device))

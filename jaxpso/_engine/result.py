@@ -50,19 +50,27 @@ class Result:
 
     @property
     def best_run(self) -> Any:
-        """The index of the run with the least violation, then cost, then tiebreak."""
+        """The index of the run with the least violation, then cost, then tiebreak.
+
+        A result that comes out of `jax.vmap` has one for each search in the batch.
+        """
         if validate.is_traced(self.cost):
-            return score.first(score.pack(self.cost, self.violation, self.tiebreak))
-        return int(np.lexsort((self.tiebreak, self.cost, self.violation))[0])
+            scores = score.pack(self.cost, self.violation, self.tiebreak)
+            return jnp.vectorize(score.first, signature="(runs,parts)->()")(scores)
+        first = np.lexsort((self.tiebreak, self.cost, self.violation))[..., 0]
+        return first if first.ndim else int(first)
 
     @property
     def best_cost(self) -> Any:
+        """The cost of the best run."""
         return self._of_best(self.cost)
 
     @property
     def best_position(self) -> Any:
+        """The position of the best run."""
         return self._of_best(self.position)
 
     def _of_best(self, values: Any) -> Any:
         run = self.best_run
-        return jnp.asarray(values)[run] if validate.is_traced(run) else values[run]
+        values = jnp.asarray(values) if validate.is_traced(run) else values
+        return values[(*np.indices(np.shape(run), np.int32), run)]

@@ -99,6 +99,7 @@ def make_job(
     timed: bool = False,
     start: Any = None,
     history: bool | int = False,
+    resumable: bool = False,
 ) -> Job:
     """Fill in what the caller left open from the problem's plan. `changes` are to BPSO fields."""
     if swarm is not None:
@@ -137,6 +138,7 @@ def make_job(
         start=start,
         history=history,
         keep=plan.keep,
+        resumable=resumable,
     )
     return Job(problem, plan, swarm, stop, int(runs), open_ended, task, layout)
 
@@ -190,6 +192,7 @@ def solve(
         timed=time_limit is not None,
         start=start,
         history=history,
+        resumable=checkpoint is not None,
     )
     if not search.inside_trace():
         control = Control(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine import hooks, random, score, update, validate
+from jaxpso._engine import hooks, random, schedules, score, update, validate
 from jaxpso._engine.compiled import Objective, as_search
 from jaxpso._engine.problem import Problem
 from jaxpso._engine.state import State
@@ -76,7 +76,7 @@ def step(swarm: BPSO, problem: Problem | Callable[[Array], Any], state: State) -
     0.0
     """
     search = as_search(problem) if hasattr(problem, "evaluate") else Objective(problem)
-    state, position = hooks.propose(swarm, search, state)
+    state, position, _ = hooks.propose(swarm, search, state, search.initial_memory(swarm.particles))
     found = hooks.evaluate(search, state, position)
     return update.advance(swarm, state, position, score.pack(*found), search.moves_from_sample)
 
@@ -111,7 +111,7 @@ def tell(
         raise InputError(
             f"tell needs one cost and violation a particle, shape ({swarm.particles},), not {got}"
         )
-    return _tell(swarm, state, position, cost, violation)
+    return _tell(schedules.at_move(swarm, state.iteration), state, position, cost, violation)
 
 
 @jax.jit

@@ -23,6 +23,10 @@ _TRACED = (*SCHEDULED, "v_max", "penalty", "penalty_relax", "penalty_tighten", "
 _STATIC = ("particles", "transfer", "topology", "constraints")
 
 
+class _DefaultInertia(float):
+    """A number that `dataclasses.replace` can tell from the user's, and choose again."""
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True)
 class BPSO:
@@ -72,8 +76,9 @@ class BPSO:
         validate.choice("transfer", self.transfer, get_args(Transfer))
         validate.choice("topology", self.topology, get_args(Topology))
         validate.choice("constraints", self.constraints, get_args(Constraints))
-        if self.inertia is None:
-            object.__setattr__(self, "inertia", 0.9 if self.transfer[0] == "v" else 1.0)
+        if self.inertia is None or isinstance(self.inertia, _DefaultInertia):
+            inertia = _DefaultInertia(0.9 if self.transfer[0] == "v" else 1.0)
+            object.__setattr__(self, "inertia", inertia)
         for name in SCHEDULED:
             if not callable(getattr(self, name)):
                 validate.number(name, getattr(self, name), 0)
@@ -101,6 +106,8 @@ class BPSO:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         def child(value: Any) -> Any:
+            if isinstance(value, _DefaultInertia):
+                return float(value)
             plain_function = callable(value) and jax.tree_util.all_leaves([value])
             return jax.tree_util.Partial(value) if plain_function else value
 
@@ -134,7 +141,13 @@ def coefficient(value: Any, iteration: Array) -> Array:
     if callable(value):
         # optax's schedules mix their integer count with floats.
         with jax.numpy_dtype_promotion("standard"):
-            value = value(iteration)
+            try:
+                value = value(iteration)
+            except jax.errors.JAXTypeError as error:
+                raise InputError(
+                    "JAX cannot trace a schedule of the swarm: it calls NumPy or math, or branches "
+                    "on the move. Write it with jax.numpy to use it in step or tell under jit"
+                ) from error
     return jnp.asarray(value, jnp.float32)
 
 

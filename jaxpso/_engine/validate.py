@@ -86,6 +86,11 @@ def typed_key(key: Any) -> Array:
         data = jnp.asarray(np.array(divmod(int(key), 2**32), np.uint32))
         return jax.random.wrap_key_data(data, impl="threefry2x32")
     if isinstance(key, (np.ndarray, jax.Array)):
+        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            if not is_traced(key):
+                return typed_key(int(key))
+            halves = key >> 32 if key.dtype.itemsize == 8 else jnp.zeros_like(key), key
+            key = jnp.stack(halves).astype(jnp.uint32)
         if key.dtype == jnp.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
@@ -95,6 +100,31 @@ def typed_key(key: Any) -> Array:
         f"key must be one JAX key, as from jax.random.key(0), or an integer seed, not {got}; "
         "for many runs give one key and runs="
     )
+
+
+def past_32_bits(array: Any) -> int | None:
+    """A whole number in `array` that JAX would wrap around, if there is one."""
+    if not isinstance(array, (np.ndarray, np.generic)) or array.dtype.kind not in "iu":
+        return None
+    narrow = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+    if narrow.dtype == array.dtype or not array.size:
+        return None
+    ends = int(array.max()), int(array.min())
+    return next((end for end in ends if not narrow.min <= end <= narrow.max), None)
+
+
+def wrapping_error(what: str, number: int) -> InputError:
+    return InputError(
+        f"{what} holds {number:,}, which JAX would wrap around in 32 bits; make it a float array, "
+        "or switch on x64 with jax.config.update('jax_enable_x64', True)"
+    )
+
+
+def narrowed(leaf: Any) -> Any:
+    """A copy of NumPy data in JAX's precision. JAX might reuse one from before an edit."""
+    if not isinstance(leaf, (np.ndarray, np.generic)):
+        return leaf
+    return np.array(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
 
 
 def starting_positions(start: Any, shape: tuple[int, ...], particles: int) -> Array | None:

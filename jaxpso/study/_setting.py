@@ -135,7 +135,8 @@ class Setting:
     def job(self, problem: Any = None) -> Job:
         """The search of this or another problem, with a history; see `unrecorded`."""
         problem = self.problem if problem is None else problem
-        job = make_job(problem, runs=1, history=_HISTORY_POINTS, **self._arguments)
+        runs = min(self.runs, 1024)  # an accelerator's tile follows them, up to this
+        job = make_job(problem, runs=runs, history=_HISTORY_POINTS, **self._arguments)
         # Short runs repeat their last mark, so that one program serves every length.
         marks = np.pad(job.task.marks, (0, max(0, _HISTORY_POINTS - len(job.task.marks))), "edge")
         return dataclasses.replace(job, task=job.task._replace(marks=marks))

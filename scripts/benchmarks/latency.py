@@ -7,7 +7,6 @@ import jax
 import jaxpso
 from benchmarks import commands, header, row, timed
 from jaxpso import cases
-from jaxpso._engine import program
 
 _LOADERS = {
     "pmu": cases.load_pmu,
@@ -19,7 +18,6 @@ _LOADERS = {
 
 def _compile_seconds(command: str, name: str) -> float:
     """A first call that only evaluates the start, less the same call again."""
-    program._programs.clear()
     jax.clear_caches()
     problem = _LOADERS[command](name)  # type: ignore[operator]
     first, again = (timed(lambda: jaxpso.solve(problem, 0, runs=1, iterations=0))[0] for _ in "12")

@@ -70,7 +70,7 @@ print(result.cost.tolist())
     assert python(script, JAX_NUM_CPU_DEVICES="3").strip() == str(here.cost.tolist())
 
 
-def test_new_coefficients_keys_data_and_counts_do_not_recompile():
+def test_new_coefficients_keys_data_and_counts_do_not_recompile(compilations):
     traces = []
 
     def counting(x, matrix):
@@ -82,10 +82,10 @@ def test_new_coefficients_keys_data_and_counts_do_not_recompile():
         jaxpso.minimize(counting, 40, seed, args=(MATRIX * seed,), swarm=swarm, **settings)
 
     run(1, 1.0, 2.0, runs=5, iterations=10)
-    assert len(traces) == 2  # for run 0, and for the tiles
+    assert (len(traces), len(compilations)) == (1, 2)  # for run 0, and for the tiles
     run(2, 0.95, 3, runs=70, iterations=20, target=-1e9, patience=5)
     run(3, 0.7, np.float64(1.5), runs=1, iterations=0)
-    assert len(traces) == 2
+    assert (len(traces), len(compilations)) == (1, 2)
 
 
 def test_the_start_is_evaluated_first():

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso.extend import Plan, PlannedProblem, kernel, tuned_jit, whole_swarm
+from jaxpso.extend import Plan, PlannedProblem, Search, kernel, tuned_jit, whole_swarm
 
 EVERY = np.array(list(itertools.product((0, 1), repeat=12)))
 
@@ -131,8 +131,16 @@ def test_an_error_in_a_worker_stops_the_search():
 
 
 def test_a_time_limit_alone_makes_runs_of_the_usual_length_for_classic():
-    timed = jaxpso.solve(knapsack(0), 0, method="classic", time_limit=1e-3)
-    assert len(timed.cost) >= 1 and timed.iterations.max() <= 200
+    cancel, calls = threading.Event(), itertools.count()
+
+    def progress(*_):
+        if next(calls) == 8:
+            cancel.set()
+
+    settings = {"time_limit": 1e4, "workers": 1, "progress": progress, "cancel": cancel}
+    timed = jaxpso.solve(knapsack(0), 0, method="classic", **settings)
+    ended = timed.status == jaxpso.Status.ITERATIONS
+    assert ended.sum() > 1 and (timed.iterations[ended] == 200).all()
 
 
 @pytest.mark.parametrize(
@@ -155,3 +163,50 @@ def test_this_jax_still_compiles_kernels():
     compiled = tuned_jit(double).lower(jnp.ones(5000), jnp.ones(7)).compile()
     assert "xla_cpu_small_call" in compiled.as_text()
     assert (compiled(jnp.ones(5000), jnp.ones(7)) == 8).all()
+
+
+def test_a_time_limit_alone_restarts_a_hybrid_run_that_stalls():
+    cancel, calls = threading.Event(), itertools.count()
+
+    def progress(*_):
+        if next(calls) == 8:
+            cancel.set()
+
+    settings = {"time_limit": 1e4, "workers": 1, "progress": progress, "cancel": cancel}
+    result = jaxpso.solve(Needle("improve"), 0, **settings)
+    assert len(result.cost) > 1 and result.status[0] == jaxpso.Status.PATIENCE
+
+
+@pytest.mark.parametrize("name", ["evaluate", "repair"])
+def test_an_override_that_the_plan_would_ignore_is_refused(name):
+    class Planned(PlannedProblem):
+        shape = (12,)
+
+        def plan(self, method, constraints, iterations):
+            return Plan(knapsack(0), jaxpso.BPSO())
+
+    class Named(Planned):
+        label = "harmless"
+
+    assert jaxpso.default_swarm(Named()).particles == 20
+    with pytest.raises(jaxpso.InputError, match=f"its own {name}.*jaxpso.Problem instead"):
+        jaxpso.solve(type("Mine", (Named,), {name: lambda self, *_: 0})(), 0)
+
+
+def test_a_search_carries_its_memory_from_step_to_step_and_through_a_checkpoint(tmp_path):
+    class Counting(Search):
+        shape = (30,)
+
+        def evaluate(self, x):
+            return -x.sum()
+
+        def initial_memory(self, particles):
+            return jnp.int32(0)
+
+        @whole_swarm
+        def improve(self, key, x, state, memory):
+            return jnp.broadcast_to(jnp.arange(30) < memory, x.shape), memory + 1
+
+    for iterations in (3, 7):
+        result = jaxpso.solve(Counting(), 0, iterations=iterations, checkpoint=tmp_path / "c.npz")
+        assert result.best_cost == -iterations

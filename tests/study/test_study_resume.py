@@ -42,6 +42,8 @@ def test_a_kill_loses_nothing_that_was_saved(sweep_file, tmp_path, assert_as_unb
     script = f"""
 import os, jaxpso.study
 jaxpso.study._schedule.MOST_RUNS = 128
+build, devices = program._build, set()
+program._build = lambda *given: devices.add(given[-1]) or build(*given)
 writes = []
 def die_while_writing(descriptor):
     writes.append(descriptor)
@@ -223,7 +225,7 @@ import jaxpso.study
 from jaxpso._engine import program
 jaxpso.study._schedule.MOST_RUNS = 128
 jaxpso.study.run({str(file)!r}, {str(tmp_path)!r})
-print(len({{identity[3] for identity in program._programs}}))
+print(len(devices))
 """
     assert python(script, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu").strip() == "4"
     for name in ("runs.csv", "positions.npz", "summary.csv"):

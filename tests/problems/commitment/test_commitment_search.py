@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._engine import program
 from jaxpso.cases import load_commitment
 from jaxpso.problems import certify
 from jaxpso.problems.commitment import UnitCommitment, solve_scenarios
@@ -19,12 +18,12 @@ def test_every_run_reaches_the_proven_optimum(name, optimum):
     assert certify(case, result.best_position).optimal
 
 
-def test_random_cases_match_highs_with_no_new_program(script):
+def test_random_cases_match_highs_with_no_new_program(script, compilations):
     jaxpso.solve(load_commitment("uc10"), 0, runs=1)
-    compiled = len(program._programs)
+    compilations.clear()
     excess = script("benchmarks/compare_commitment")["main"](["--cases", "3"])
     assert excess == pytest.approx([0, 0, 0], abs=1e-4)
-    assert len(program._programs) == compiled
+    assert not compilations
 
 
 def test_awkward_cases_reach_the_brute_force_optimum_with_x64(brute_forced):

@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso._engine import program
 from jaxpso.problems.interruptible import InterruptibleLoads
 from jaxpso.problems.interruptible._classic import Repairable
 
@@ -19,8 +18,8 @@ def keeps_contracts(problem, x):
     return all(rule.startswith("hour") for rule in problem.check(x).broken)
 
 
-def test_hybrid_equals_brute_force_with_one_compilation(random_case, brute_force):
-    outcomes, programs = set(), None
+def test_hybrid_equals_brute_force_with_one_compilation(random_case, brute_force, compilations):
+    outcomes = set()
     for seed in range(40):
         problem = random_case(seed, 4, 5)
         least, result = brute_force(problem), jaxpso.solve(problem, seed, runs=1, iterations=20)
@@ -28,9 +27,8 @@ def test_hybrid_equals_brute_force_with_one_compilation(random_case, brute_force
         assert not result.feasible[0] or result.cost[0] == pytest.approx(least), seed
         assert keeps_contracts(problem, result.position[0])
         outcomes.add(bool(result.feasible[0]))
-        programs = programs or set(program._programs)
     assert outcomes == {True, False}
-    assert set(program._programs) == programs
+    assert len(compilations) <= 1
 
 
 @pytest.mark.parametrize("free", [{"rate_per_kwh": 0}, {"required_kw": np.zeros(5)}])

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._engine import program
 from jaxpso.cases import load_islanding
 from jaxpso.problems import certify
 from jaxpso.problems.islanding import Islanding, find_splits
@@ -60,12 +59,14 @@ def test_the_best_split_within_ratings(random_grid, all_splits, seed):
     assert certify(problem, worse).bound == pytest.approx(every[0][0], abs=1e-4)
 
 
-def test_when_every_split_fails_it_searches_again_and_sheds_more(random_grid, all_splits):
+def test_when_every_split_fails_it_searches_again_and_sheds_more(
+    random_grid, all_splits, compilations
+):
     grid = random_grid(5, scarce=3, rating_mw=np.full(13, 4.0))
     Islanding(grid, 3), find_splits(Islanding(grid, 3), 0, runs=2, iterations=0)
-    compiled = len(program._programs)
+    compilations.clear()
     found = find_splits(Islanding(grid, 3), 0, **QUICK)
-    assert found.searches > 1 and len(program._programs) == compiled
+    assert found.searches > 1 and not compilations
     assert found.best.check.feasible and found.best.congestion > 0
     assert ranks(found)[0] == all_splits(grid, 3)[0][:2]
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._engine import program
 from jaxpso._engine.kernels import tuned_jit
 from jaxpso.cases import load_pmu, read_grid
 from jaxpso.problems.grid import Grid
@@ -63,12 +62,12 @@ def test_a_start_at_a_ruled_out_bus_is_not_lost():
     assert problem.buses(start[0]) == [2, 6, 7, 9]
 
 
-def test_other_costs_and_requirements_reuse_the_program():
+def test_other_costs_and_requirements_reuse_the_program(compilations):
     jaxpso.solve(load_pmu("ieee14"), 0)
-    programs = set(program._programs)
+    compilations.clear()
     problem = pickle.loads(pickle.dumps(load_pmu("ieee14", costs="7=3", survive="pmu-loss")))
     assert jaxpso.solve(problem, 0).best_cost == 11
-    assert set(program._programs) == programs
+    assert not compilations
 
 
 def test_memory_is_linear_in_the_buses():
