@@ -3,7 +3,7 @@
 from jaxpso._engine import random, validate
 from jaxpso._engine.compiled import Archive, Search, classic, whole_swarm, with_hooks
 from jaxpso._engine.contexts import inside_trace
-from jaxpso._engine.kernels import kernel, kernel_map, tuned_jit
+from jaxpso._engine.kernels import has_kernels, kernel, kernel_map, tuned_jit
 from jaxpso._engine.milp import Model, Outcome, model_limits
 from jaxpso._engine.plan import Finished, Method, Plan, PlannedProblem, Searcher
 from jaxpso._engine.scalars import NestedLoops, at, geometric, int32, put
@@ -27,6 +27,7 @@ __all__ = [
     "at",
     "classic",
     "geometric",
+    "has_kernels",
     "inside_trace",
     "int32",
     "kernel",

@@ -15,6 +15,8 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
+from jaxpso._engine.contexts import inside_trace
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Where tracing stands: None outside `tuned_jit`, then "program", and "kernel" inside one.
@@ -69,7 +71,18 @@ def kernel(function: F, *, used: bool = False) -> F:
     lose their library), and sorts, scatters of more than one element and `jax.random` too.
     A kernel within a kernel is a fence: XLA computes its arguments and results once, where it
     might otherwise recompute them inside each loop that uses them.
-    `used` promises that no simplification can drop an argument, which lets XLA overwrite them.
+
+    Args:
+        function: what to compile as one piece. Never vmap the result.
+        used: promises that no simplification can drop an argument, which lets XLA overwrite them.
+
+    Returns:
+        A function with the same results.
+
+    Examples:
+        >>> double = kernel(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: 2 * y, x))
+        >>> float(tuned_jit(double)(1.0))
+        8.0
     """
 
     @wraps(function)
@@ -83,7 +96,19 @@ def kernel(function: F, *, used: bool = False) -> F:
 
 
 def kernel_map(function: Callable[..., Any], *arrays: Any) -> Any:
-    """`function` of each row of `arrays` in turn, all in one kernel."""
+    """Apply a function to each row in turn, all in one kernel.
+
+    Args:
+        function: takes a row of each array.
+        *arrays: of equal length.
+
+    Returns:
+        The results, stacked.
+
+    Examples:
+        >>> kernel_map(jnp.max, jnp.eye(2)).tolist()
+        [1.0, 1.0]
+    """
     return kernel(lambda *rows: jax.lax.map(lambda row: function(*row), rows))(*arrays)
 
 
@@ -105,11 +130,33 @@ def _supported() -> bool:
     return True
 
 
+def has_kernels() -> bool:
+    """Tell a `plan` whether its search will get kernels, without which scalar loops are slow.
+
+    Returns:
+        True if the search will run on a CPU, in a program of its own.
+
+    Examples:
+        >>> bool(jax.jit(has_kernels)())
+        False
+    """
+    return jax.default_backend() == "cpu" and not inside_trace() and _supported()
+
+
 def tuned_jit(function: Callable[..., Any], *, own_kernels: bool = True) -> Any:
     """`jax.jit` with kernels on. Not for use inside another traced function.
 
-    `own_kernels=False` promises that no kernel holds a float reduction, which leaves XLA free to
-    use its library elsewhere in the program.
+    Args:
+        function: takes positional pytree arguments.
+        own_kernels: False promises that no kernel holds a float reduction, which leaves XLA free
+            to use its library elsewhere in the program.
+
+    Returns:
+        The jitted function.
+
+    Examples:
+        >>> float(tuned_jit(kernel(jnp.negative))(1.0))
+        -1.0
     """
     if jax.default_backend() != "cpu" or not _supported():
         return jax.jit(function)

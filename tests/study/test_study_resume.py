@@ -42,8 +42,6 @@ def test_a_kill_loses_nothing_that_was_saved(sweep_file, tmp_path, assert_as_unb
     script = f"""
 import os, jaxpso.study
 jaxpso.study._schedule.MOST_RUNS = 128
-build, devices = program._build, set()
-program._build = lambda *given: devices.add(given[-1]) or build(*given)
 writes = []
 def die_while_writing(descriptor):
     writes.append(descriptor)
@@ -224,6 +222,8 @@ def test_four_devices_give_the_results_of_one(python, sweep_file, tmp_path, unbr
 import jaxpso.study
 from jaxpso._engine import program
 jaxpso.study._schedule.MOST_RUNS = 128
+build, devices = program._build, set()
+program._build = lambda *given: devices.add(given[-1]) or build(*given)
 jaxpso.study.run({str(file)!r}, {str(tmp_path)!r})
 print(len(devices))
 """
