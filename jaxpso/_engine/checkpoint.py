@@ -43,14 +43,17 @@ def _file(path: Any) -> Path:
 
 
 def save_state(path: FilePath, state: State) -> None:
-    """Write a `State`, or a batch of them, to one .npz file. It replaces any file of that name.
+    """Write a `State` to one .npz file. It replaces any file of that name.
 
-    >>> import tempfile, jaxpso
-    >>> state = jaxpso.init(jaxpso.BPSO(particles=5), (8,), key=0)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     save_state(f"{folder}/swarm.npz", state)
-    ...     load_state(f"{folder}/swarm.npz", like=state).position.shape
-    (5, 8)
+    Args:
+        path: of the file.
+        state: one swarm's, or a batch of them.
+
+    Examples:
+        >>> import tempfile, jaxpso
+        >>> state = jaxpso.init(jaxpso.BPSO(particles=5), (8,), key=0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_state(f"{folder}/swarm.npz", state)
     """
     if not isinstance(state, State):
         raise InputError(f"save_state needs a jaxpso.State, not {type(state).__name__}")
@@ -64,8 +67,21 @@ def save_state(path: FilePath, state: State) -> None:
 def load_state(path: FilePath, like: State | None = None) -> State:
     """Read what `save_state` wrote. The same steps then go on as if there had been no break.
 
-    A state does not know its objective. With `like`, such as the result of `init`, one of another
-    shape is refused.
+    Args:
+        path: of the file.
+        like: a state such as that of `init`; one of another shape is then refused. A state does
+            not know its objective.
+
+    Returns:
+        The saved state.
+
+    Examples:
+        >>> import tempfile, jaxpso
+        >>> state = jaxpso.init(jaxpso.BPSO(particles=5), (8,), key=0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_state(f"{folder}/swarm.npz", state)
+        ...     load_state(f"{folder}/swarm.npz", like=state).position.shape
+        (5, 8)
     """
     file = _file(path)
     _, arrays = read_arrays(file, "swarm state", FORMAT)

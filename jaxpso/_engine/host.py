@@ -125,16 +125,10 @@ def minimize_numpy(
         key: a JAX key or an integer seed.
         vectorized: the objective takes the whole swarm, (particles, *shape), as in pyswarms.
         runs: independent swarms, made one after another.
-        iterations: as for `minimize`.
-        swarm: as for `minimize`.
         args: passed on as they are.
         repair: `repair(key, x)`, in JAX or in NumPy, is applied to each position first.
-        start: as for `minimize`.
-        target: as for `minimize`.
-        patience: as for `minimize`.
-        time_limit: as for `minimize`.
-        history: as for `minimize`.
-        checkpoint: as for `minimize`.
+        iterations, swarm, start, target, patience, time_limit: as for `minimize`.
+        history, checkpoint: as for `minimize`.
 
     Returns:
         The best position that each run evaluated, in NumPy arrays.

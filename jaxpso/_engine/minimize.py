@@ -38,16 +38,14 @@ def minimize(
 ) -> Result:
     """Minimise a function of bits with `runs` independent swarms. Works under JAX's transforms.
 
-    >>> import jax.numpy as jnp
-    >>> result = minimize(lambda x: (x.sum() - 3) ** 2, (10,), key=jax.random.key(0), runs=4)
-    >>> result.position.sum(axis=1).tolist()
-    [3, 3, 3, 3]
-
     Args:
         objective: takes float32 zeros and ones of `shape`, then `args`, and returns the cost or
-            (cost, violation). NaN is the worst cost. As with `jax.jit`, a new function object is
-            compiled anew and what it closes over is fixed then: pass changing data in `args`.
+            (cost, violation). NaN is the worst cost. A new function object is compiled anew,
+            and so is one whose captured data was edited: pass changing data in `args`.
+        shape: of a position.
         key: a JAX key or an integer seed. Run i depends only on this and i.
+        runs: independent swarms.
+        swarm: their settings.
         iterations: moves after the start; 200, or no limit if there is a `time_limit`.
         args: arrays and floats among them are traced; other values are compiled in.
         noisy: call the objective with a fresh `key=` each time.
@@ -60,6 +58,14 @@ def minimize(
         workers: threads; by default one for each core or device.
         checkpoint: a file that the search is saved to every few seconds and at its end. The same
             call, or one with more `iterations`, goes on from it exactly; any other is refused.
+
+    Returns:
+        The best position of each run.
+
+    Examples:
+        >>> result = minimize(lambda x: (x.sum() - 3) ** 2, (10,), key=jax.random.key(0), runs=4)
+        >>> result.position.sum(axis=1).tolist()
+        [3, 3, 3, 3]
     """
     deadline = search.deadline_after(time_limit)
     search.refuse_in_trace("checkpoint", checkpoint)

@@ -109,6 +109,9 @@ class Problem:
 
     `check(x)` scores a finished NumPy position in float64 and returns a `Check`. Without it,
     `solve` re-evaluates the answers with `evaluate` in float64.
+
+    Attributes:
+        noisy: set it to True to have `evaluate` called with a fresh `key=` each time.
     """
 
     noisy = False

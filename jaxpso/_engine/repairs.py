@@ -36,18 +36,32 @@ class CountRepair:
 
 
 def at_most(k: int) -> Callable[[Array, Array], Array]:
-    """A repair, for `repair=`, that clears ones until no more than `k` are left.
+    """Make a repair that clears ones until no more than `k` are left.
 
-    >>> int(at_most(2)(0, jnp.ones(5)).sum())
-    2
+    Args:
+        k: the number of ones.
+
+    Returns:
+        A function of (key, x), for `repair=`.
+
+    Examples:
+        >>> int(at_most(2)(0, jnp.ones(5)).sum())
+        2
     """
     return CountRepair(validate.whole("k", k, 0), exact=False)
 
 
 def exactly(k: int) -> Callable[[Array, Array], Array]:
-    """A repair, for `repair=`, that clears or sets as few bits as leaves `k` ones.
+    """Make a repair that clears or sets as few bits as leaves `k` ones.
 
-    >>> int(exactly(2)(0, jnp.zeros(5)).sum())
-    2
+    Args:
+        k: the number of ones.
+
+    Returns:
+        A function of (key, x), for `repair=`.
+
+    Examples:
+        >>> int(exactly(2)(0, jnp.zeros(5)).sum())
+        2
     """
     return CountRepair(validate.whole("k", k, 0), exact=True)

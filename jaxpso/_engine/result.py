@@ -22,12 +22,19 @@ class Status(enum.IntEnum):
 
 
 class History(NamedTuple):
-    """Each run's best over time, in the search's own precision. An ended run keeps its last row."""
+    """Each run's best over time, in the search's own precision. An ended run keeps its last row.
 
-    iteration: Any  # (points,): 0 is the start
-    cost: Any  # (runs, points)
-    violation: Any  # (runs, points)
-    diversity: Any  # (runs, points): the share of bits in which two random particles differ
+    Attributes:
+        iteration: (points,) the recorded iterations; 0 is the start.
+        cost: (runs, points).
+        violation: (runs, points).
+        diversity: (runs, points) the share of bits in which two random particles differ.
+    """
+
+    iteration: Any
+    cost: Any
+    violation: Any
+    diversity: Any
 
 
 @jax.tree_util.register_dataclass
@@ -36,17 +43,28 @@ class Result:
     """The best position of each run. A pytree whose arrays start with an axis of runs.
 
     A run that met no feasible position returns its least infeasible one, with `feasible` False.
+
+    Attributes:
+        cost: (runs,).
+        position: (runs, *shape) int8.
+        feasible: (runs,) bool.
+        violation: (runs,); 0 if feasible.
+        tiebreak: (runs,); 0 unless the problem ranks equal costs.
+        iterations: (runs,) the moves evaluated.
+        status: (runs,) values of `Status`.
+        history: a `History`, if one was asked for.
+        archive: (runs, count, *shape) good distinct positions, if the problem lists them.
     """
 
-    cost: Any  # (runs,)
-    position: Any  # (runs, *shape) int8
-    feasible: Any  # (runs,) bool
-    violation: Any  # (runs,): 0 if feasible
-    tiebreak: Any  # (runs,): 0 unless the problem ranks equal costs
-    iterations: Any  # (runs,): moves evaluated
-    status: Any  # (runs,): values of `Status`
+    cost: Any
+    position: Any
+    feasible: Any
+    violation: Any
+    tiebreak: Any
+    iterations: Any
+    status: Any
     history: History | None = None
-    archive: Any = None  # (runs, count, *shape): good distinct positions, if the problem lists them
+    archive: Any = None
 
     @property
     def best_run(self) -> Any:

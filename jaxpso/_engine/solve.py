@@ -54,7 +54,19 @@ def default_swarm(
     constraints: Constraints | None = None,
     iterations: int | None = None,
 ) -> BPSO:
-    """The swarm that `solve` would use, to read or to vary with `dataclasses.replace`."""
+    """Give the swarm that `solve` would use, to read or to vary with `dataclasses.replace`.
+
+    Args:
+        problem, method, constraints, iterations: as for `solve`.
+
+    Returns:
+        The settings.
+
+    Examples:
+        >>> import jaxpso
+        >>> default_swarm(jaxpso.cases.load_pmu("ieee14"), "classic").cognitive
+        2.04
+    """
     return plan_for(problem, method, constraints, iterations).swarm
 
 
@@ -165,10 +177,13 @@ def solve(
 ) -> Result:
     """Search a problem, and re-score every run's answer in float64 with its `check`.
 
-    The result holds NumPy arrays. Settings left out take the problem's defaults; those not listed
-    here are as for `minimize`. Under `jit` or `vmap` there is no check, and costs are the search's.
+    Settings left out take the problem's defaults. Under `jit` or `vmap` there is no check, and
+    costs are the search's.
 
     Args:
+        problem: a `Problem`, your own or a built-in one.
+        key, runs, iterations, swarm, start, target, patience: as for `minimize`.
+        history, workers, checkpoint: as for `minimize`.
         method: "hybrid" uses all of the problem's hooks. "classic" is the plain swarm; for a
             built-in problem, its paper's algorithm.
         particles, constraints: change just these in the swarm.
@@ -176,6 +191,14 @@ def solve(
             until the time is up. Runs that could not begin in time are left out of the result.
         progress: called with the share done and the best feasible cost so far.
         cancel: set it, from a signal handler or a thread, to get the runs so far at once.
+
+    Returns:
+        Each run's best position and its checked figures, in NumPy arrays.
+
+    Examples:
+        >>> import jaxpso
+        >>> float(solve(jaxpso.cases.load_pmu("ieee14"), key=0).best_cost)
+        4.0
     """
     deadline = search.deadline_after(time_limit)
     search.refuse_in_trace("checkpoint", checkpoint)

@@ -11,19 +11,32 @@ class State(NamedTuple):
     """One swarm between two steps. A pytree; `jax.vmap` adds an axis of runs in front.
 
     Scores have a last axis of three: violation, cost and tiebreak.
+
+    Attributes:
+        seed: (2,) uint32; with `iteration`, the source of all randomness.
+        iteration: () int32, the steps taken.
+        position: (particles, *shape) int8, the bits to evaluate next.
+        velocity: (particles, *shape) float32.
+        personal_position: (particles, *shape) int8, each particle's best.
+        personal_score: (particles, 3).
+        best_position: (*shape,) int8, the least violation seen, at the least cost.
+        best_score: (3,).
+        improved_at: () int32, the step that found the best.
+        penalty: () the weight of a violation, for the penalty methods.
+        streak: () int32, steps in a row with a feasible (+) or an infeasible (-) leader.
     """
 
-    seed: Array  # (2,) uint32: with `iteration`, the source of all randomness
-    iteration: Array  # () int32: steps taken
-    position: Array  # (particles, *shape) int8: the bits to evaluate next
-    velocity: Array  # (particles, *shape) float32
-    personal_position: Array  # (particles, *shape) int8
-    personal_score: Array  # (particles, 3)
-    best_position: Array  # (*shape,) int8: the least violation seen, at the least cost
-    best_score: Array  # (3,)
-    improved_at: Array  # () int32: the step that found the best
-    penalty: Array  # (): the weight of a violation, for the penalty methods
-    streak: Array  # () int32: steps in a row with a feasible (+) or an infeasible (-) leader
+    seed: Array
+    iteration: Array
+    position: Array
+    velocity: Array
+    personal_position: Array
+    personal_score: Array
+    best_position: Array
+    best_score: Array
+    improved_at: Array
+    penalty: Array
+    streak: Array
 
     @property
     def best_cost(self) -> Array:

@@ -48,13 +48,22 @@ def init(
     key: Array | int,
     start: ArrayLike | None = None,
 ) -> State:
-    """A swarm at rest, on random bits or those of the problem's `init`, not yet evaluated.
+    """Make a swarm at rest, on random bits or those of the problem's `init`, not yet evaluated.
 
-    `problem` may be just a shape. `start`, one position or several, places the first particles.
-    Run i of `minimize(..., key=key)` starts from `init(..., jax.random.fold_in(key, i))`.
+    Run i of `minimize(..., key, swarm=swarm)` starts from `init(..., jax.random.fold_in(key, i))`.
 
-    >>> init(BPSO(particles=5), (8,), jax.random.key(0)).position.shape
-    (5, 8)
+    Args:
+        swarm: its settings.
+        problem: a `Problem`, or just the shape of a position.
+        key: a JAX key or an integer seed.
+        start: one position or several, for the first particles.
+
+    Returns:
+        The state before the first step.
+
+    Examples:
+        >>> init(BPSO(particles=5), (8,), jax.random.key(0)).position.shape
+        (5, 8)
     """
     swarm = checked_swarm(swarm)
     shape = validate.bit_shape(problem.shape if hasattr(problem, "evaluate") else problem)  # type: ignore[union-attr]
@@ -66,14 +75,22 @@ def init(
 def step(swarm: BPSO, problem: Problem | Callable[[Array], Any], state: State) -> State:
     """Repair, improve and evaluate the positions, update and merge the bests, and move.
 
-    `problem` may be a plain objective. The first step evaluates the start, so a search of n
-    iterations is n + 1 steps.
+    The first step evaluates the start, so a search of n iterations is n + 1 steps.
 
-    >>> swarm = BPSO()
-    >>> state = init(swarm, (8,), jax.random.key(0))
-    >>> state = jax.lax.fori_loop(0, 30, lambda _, s: step(swarm, jnp.sum, s), state)
-    >>> float(state.best_cost)
-    0.0
+    Args:
+        swarm: its settings.
+        problem: a `Problem` or a plain objective.
+        state: from `init` or the last step.
+
+    Returns:
+        The next state.
+
+    Examples:
+        >>> swarm = BPSO()
+        >>> state = init(swarm, (8,), jax.random.key(0))
+        >>> state = jax.lax.fori_loop(0, 30, lambda _, s: step(swarm, jnp.sum, s), state)
+        >>> float(state.best_cost)
+        0.0
     """
     search = as_search(problem) if hasattr(problem, "evaluate") else Objective(problem)
     state, position, _ = hooks.propose(swarm, search, state, search.initial_memory(swarm.particles))
@@ -82,22 +99,45 @@ def step(swarm: BPSO, problem: Problem | Callable[[Array], Any], state: State) -
 
 
 def ask(state: State, repair: Callable[[Array, Array], Array] | None = None) -> Array:
-    """The positions to evaluate next, int8 of shape (particles, *shape), after any `repair`."""
+    """Give the positions to evaluate next, whose costs go to `tell`.
+
+    Args:
+        state: from `init` or `tell`.
+        repair: `repair(key, x)`, in JAX, is applied to each position.
+
+    Returns:
+        int8 of shape (particles, *shape).
+
+    Examples:
+        >>> ask(init(BPSO(particles=5), (8,), key=0)).shape
+        (5, 8)
+    """
     return hooks.refine(repair, "repair", state, state.position)
 
 
 def tell(
     swarm: BPSO, state: State, position: ArrayLike, cost: ArrayLike, violation: ArrayLike = 0.0
 ) -> State:
-    """Finish a step with costs computed elsewhere, one for each position from `ask`.
+    """Finish a step with costs computed elsewhere. They are ranked in JAX's precision.
 
-    >>> swarm = BPSO()
-    >>> state = init(swarm, (8,), jax.random.key(0))
-    >>> for _ in range(30):
-    ...     x = ask(state)
-    ...     state = tell(swarm, state, x, [int(row.sum()) for row in x])
-    >>> float(state.best_cost)
-    0.0
+    Args:
+        swarm: its settings.
+        state: the one that `ask` was given.
+        position: what `ask` returned.
+        cost: one for each particle.
+        violation: one for each particle; above 0 is infeasible.
+
+    Returns:
+        The next state.
+
+    Examples:
+        >>> swarm = BPSO()
+        >>> state = init(swarm, (8,), jax.random.key(0))
+        >>> for _ in range(30):
+        ...     x = ask(state)
+        ...     state = tell(swarm, state, x, [int(row.sum()) for row in x])
+        >>> float(state.best_cost)
+        0.0
     """
     position = jnp.asarray(position)
     cost, violation = jnp.asarray(cost, float), jnp.asarray(violation, float)

@@ -42,6 +42,7 @@ class BPSO:
     1.0
 
     Attributes:
+        particles: the size of the swarm.
         inertia, cognitive, social: a number, or a schedule such as optax's, called with the count
             of moves made. Inertia defaults to 1, since less pulls every velocity to 0, where a
             sigmoid's bits are coin flips. V-shaped transfers settle at 0, and default to 0.9.
@@ -55,6 +56,8 @@ class BPSO:
             `penalty_relax` when the last `penalty_window` leaders were all feasible, and multiplied
             by `penalty_tighten` when none was. "feasible": feasible positions only. "repair": as
             "rank", after the problem's repair. A run always returns its best by "rank".
+        penalty: the weight of a violation; under "adaptive", its first value.
+        penalty_relax, penalty_tighten, penalty_window: the rule of "adaptive".
     """
 
     particles: int = 20
@@ -94,8 +97,16 @@ class BPSO:
 
             chi = 1 / (phi - 1 + sqrt(phi**2 - 2 * phi))
 
-        >>> round(BPSO.constricted(2.05).inertia, 4)
-        0.7298
+        Args:
+            phi: each pull before the constriction.
+            **settings: the other fields.
+
+        Returns:
+            The settings.
+
+        Examples:
+            >>> round(BPSO.constricted(2.05).inertia, 4)
+            0.7298
         """
         validate.number("phi", phi, 2)
         if clash := [name for name in SCHEDULED if name in settings]:
