@@ -92,12 +92,8 @@ def _accepted(tables: Tables, now: Hours, moves: Moves, bound: Array) -> tuple[M
 
         def add_hour(state: tuple[Array, Array, Trial]) -> tuple[Array, Array, Trial]:
             hour, change, (points, excesses) = state
-            point, area, above_tangent = _redispatched(tables, now, move, hour)
-            return (
-                hour + 1,
-                change + area,
-                (put(points, point, hour), put(excesses, above_tangent, hour)),
-            )
+            point, area, excess = _redispatched(tables, now, move, hour)
+            return hour + 1, change + area, (put(points, point, hour), put(excesses, excess, hour))
 
         _, change, trial = lax.while_loop(
             lambda state: (state[0] < end) & (state[1] < 0), add_hour, (first, change, trial)
@@ -129,14 +125,13 @@ def _made(
 
         def shift(hour: Array, now: Hours) -> Hours:
             output = sign.astype(tables.fuel.dtype) * at(tables.output_mw, unit)
+            capacity, least = sign * at(fleet.capacity, unit), sign * at(fleet.least, unit)
             return now._replace(
                 supply_mw=put(now.supply_mw, at(now.supply_mw, hour) + output, hour),
                 point=put(now.point, at(trial[0], hour), hour),
                 above_tangent=put(now.above_tangent, at(trial[1], hour), hour),
-                spare=put(now.spare, at(now.spare, hour) + sign * at(fleet.capacity, unit), hour),
-                footroom=put(
-                    now.footroom, at(now.footroom, hour) - sign * at(fleet.least, unit), hour
-                ),
+                spare=put(now.spare, at(now.spare, hour) + capacity, hour),
+                footroom=put(now.footroom, at(now.footroom, hour) - least, hour),
             )
 
         now = lax.fori_loop(flip.a, flip.b, shift, now)
@@ -160,10 +155,8 @@ def _anneal_one(tables: Tables, effort: Effort, margin: Array, item: tuple[_Chai
         keys = random.stream(seed, index, 0)
         hour = opening + below(keys[0] >> 8, window)
         done = (index + 1).astype(real) / effort.rounds.astype(real)
-        early, late = (
-            jnp.maximum(1 - done / _BAND_CLOSES, 0),
-            jnp.clip((done - 1) / _QUENCH + 1, 0, 1),
-        )
+        early = jnp.maximum(1 - done / _BAND_CLOSES, 0)
+        late = jnp.clip((done - 1) / _QUENCH + 1, 0, 1)
         temperature = tables.typical_cost * geometric(hot, _COLD, done) * (1 - late)
         penalty = _moves.Penalty(
             scale=tables.typical_cost / unit_steps * 2 ** (done * done + 6 * late),
@@ -177,9 +170,8 @@ def _anneal_one(tables: Tables, effort: Effort, margin: Array, item: tuple[_Chai
         bound = _moves.lower_bounds(tables, chain.now, penalty, around, moves)
         uniform = random.unit(random.words(keys + np.uint32(4), bound.shape)).astype(real)
         moves = Moves([around.offset + unit for unit in moves.units], moves.spans)
-        move, trial = _accepted(
-            tables, chain.now, moves, bound + temperature * jnp.log(uniform + 1e-7)
-        )
+        bound += temperature * jnp.log(uniform + 1e-7)  # the Metropolis test: accept below 0
+        move, trial = _accepted(tables, chain.now, moves, bound)
         chain = _made(tables, chain, around, move, trial)
 
         met = (at(chain.now.spare, hour) >= 0) & (at(chain.now.footroom, hour) >= 0)

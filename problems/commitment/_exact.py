@@ -106,9 +106,8 @@ def _limits(case: "UnitCommitment") -> tuple[np.ndarray, ...]:
 def _hourly_bound(case: "UnitCommitment") -> float:
     """The Lagrangian bound of each hour alone, with its demand priced: weak, but quick."""
     must, may, low, high = _limits(case)
-    fixed, linear, square = np.array([case.cost_fixed, case.cost_linear, case.cost_quadratic])[
-        ..., None
-    ]
+    costs = case.cost_fixed, case.cost_linear, case.cost_quadratic
+    fixed, linear, square = np.array(costs)[..., None]
     dearest = (np.abs(linear + 2 * square * high) + np.abs(fixed) / np.maximum(high, 1e-6)).max(0)
     below, above, bound = -dearest, dearest, np.full(len(dearest), -np.inf)
     for _ in range(24):  # any price gives a bound; bisection finds a good one

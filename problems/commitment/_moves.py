@@ -158,9 +158,8 @@ def lower_bounds(
         spare, footroom = at(now.spare, hour), at(now.footroom, hour)
         after = penalty.missed(spare + moves.net(capacity, hour), footroom - moves.net(least, hour))
         touched = reduce(jnp.logical_or, (_within(span, hour) for span in moves.spans))
-        charge = (
-            penalty.scale * at(penalty.weight, hour) * (after - penalty.missed(spare, footroom))
-        )
+        weight = penalty.scale * at(penalty.weight, hour)
+        charge = weight * (after - penalty.missed(spare, footroom))
         return bound + charge - jnp.where(touched, at(now.above_tangent, hour), 0)
 
     pairs = zip(moves.spans, moves.units, strict=True)

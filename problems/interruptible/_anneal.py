@@ -43,10 +43,8 @@ def _sweep(
 ) -> _Chain:
     """One stage's rounds, shared among the stretches by their free hours."""
     if len(chain.rows) == 1:
-        whole = Stretch(chain.rows[0], chain.surplus)
-        whole = metropolis(
-            whole, contracts, loads, energy._replace(free=energy.free[0]), keys, rounds
-        )
+        whole, energy = Stretch(chain.rows[0], chain.surplus), energy._replace(free=energy.free[0])
+        whole = metropolis(whole, contracts, loads, energy, keys, rounds)
         return chain._replace(rows=whole.rows[None], surplus=whole.surplus)
 
     frees = energy.free[:-1] | energy.free[1:] << PART

@@ -64,9 +64,8 @@ class _Chain:
             return (found + int32((root == node) & live),)
 
         (found,) = memory.each(0, nodes, renumber, 0)
-        self.valid = (found == graph.islands) & (
-            fitness.terminal_faults(graph, self.label.values) == 0
-        )
+        faults = fitness.terminal_faults(graph, self.label.values)
+        self.valid = (found == graph.islands) & (faults == 0)
         self.totals = fitness.totals_of(memory, graph, self.label, rows + 1)
         self.seen, self.parent, self.frontier, self.queue = (memory.zeros(nodes) for _ in range(4))
 

@@ -34,14 +34,14 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
     but one give way, as in McMurchie and Ebeling's negotiated routing.
     The costs were found by trial.
     """
-    memory, (terminal_sets, nodes) = Memory(), graph.terminals.shape
+    memory, (sets, nodes) = Memory(), graph.terminals.shape
     used = memory.table(graph.terminals)
-    lines = memory.table(jnp.zeros((terminal_sets, len(length)), bool))
+    lines = memory.table(jnp.zeros((sets, len(length)), bool))
     draw = random.unit(random.words(keys, (nodes + 2,)))
-    first_set = (draw[-1] * terminal_sets).astype(jnp.int32)
+    first_set = (draw[-1] * sets).astype(jnp.int32)
 
     def route(turn: Array, _: Array, history_cost: Array) -> tuple[Array, ...]:
-        current = lax.rem(turn + first_set, jnp.int32(terminal_sets))
+        current = lax.rem(turn + first_set, jnp.int32(sets))
         members = at(graph.terminals, current)
         others = total(used.values, axis=0) - int32(used[current])
         foreign = (graph.nearest_group >= 0) & (graph.nearest_group != current)
@@ -90,9 +90,7 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
         return turn + 1, crossed.any(), history_cost + 2 * real(crossed)
 
     memory.loop(
-        lambda turn, crossed, _: (
-            (turn < terminal_sets) | (crossed & (turn < _ROUTING_ROUNDS * terminal_sets))
-        ),
+        lambda turn, crossed, _: (turn < sets) | (crossed & (turn < _ROUTING_ROUNDS * sets)),
         route,
         *(0, True, jnp.zeros(nodes, jnp.float32)),
     )

@@ -200,9 +200,8 @@ def shortlisted(problem: "Islanding", search: Searcher) -> Shortlist:
         unmet = found[:depth][-1].unrated_rank
         for flow_weight in _FLOW_WEIGHTS[small] if problem._rules.objective == "load" else ():
             best = next(iter(pool.best_of(pool.valid(), 1, share=0.25)), None)
-            enough = best and (
-                _ahead(best, unmet) or (flow_weight == math.inf and not best.congestion)
-            )
+            passed = best and flow_weight == math.inf and not best.congestion
+            enough = passed or (best and _ahead(best, unmet))
             if enough or pool.must_stop():
                 break
             if not attempt(flow_weight, 0.3 if flow_weight < math.inf else 0.5):

@@ -65,7 +65,7 @@ class Observer:
         sightings = self.sightings[bus]
         self._mark_unknown(bus, sightings == 0)
         if self.survive:
-            self._mark_at_risk(bus, sightings <= 1)
+            self._note_risk(bus, sightings <= 1)
 
     def start(self) -> None:
         """Count all PMUs in, and recheck every bus."""
@@ -77,7 +77,7 @@ class Observer:
         self._is_unknown[bus] = already | int32(when)
         self._unknown_buses.push(bus, when & (already == 0))
 
-    def _mark_at_risk(self, bus: Array, when: Array) -> None:
+    def _note_risk(self, bus: Array, when: Array) -> None:
         already = self._is_at_risk[bus]
         self._is_at_risk[bus] = already | int32(when)
         self._at_risk.push(bus, when & (already == 0))
@@ -172,9 +172,7 @@ class Observer:
         memory = self.memory
 
         def members(law: Array) -> None:
-            memory.each(
-                self.reach, law, lambda bus: self._mark_at_risk(bus, self.sightings[bus] <= 1)
-            )
+            memory.each(self.reach, law, lambda bus: self._note_risk(bus, self.sightings[bus] <= 1))
 
         self._at_risk.drain(
             lambda bus: memory.each(self.laws, bus, members, when=self.sightings[bus] == 0)

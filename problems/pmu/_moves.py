@@ -256,10 +256,8 @@ class Placement:
                 cooling = annealed.astype(np.float32) * jnp.maximum(1 - _COOLING * done, 0)
                 temperature = cooling * -jnp.log1p(-_uniform(~salt, step))
                 # The Metropolis test, as the most that a move may lose.
-                allowance = (
-                    temperature * _COST_TEMPERATURE * at(cover.cost, bus),
-                    temperature * _REDUNDANCY_TEMPERATURE,
-                )
+                cost = temperature * _COST_TEMPERATURE * at(cover.cost, bus)
+                allowance = cost, temperature * _REDUNDANCY_TEMPERATURE
                 self._move(bus, random.mix(step.astype(np.uint32), salt), allowance, step > 0)
 
             # With zero injection the first move is empty: it builds the proof of the start.
