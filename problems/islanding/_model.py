@@ -225,7 +225,6 @@ class Islanding(PlannedProblem):
         self, attempt: _search.Attempt | None = None, candidates: int | None = None, **rules: Any
     ) -> Self:
         changed = copy.copy(self)
-        vars(changed).pop("_pytree_layout", None)
         changed._rules = dataclasses.replace(self._rules, **rules)
         changed._attempt = attempt or self._attempt
         changed.candidates = candidates or self.candidates
