@@ -31,6 +31,7 @@ class Results:
     """What a study has found. Runs stay on disk until they are asked for.
 
     Attributes:
+        folder: the study's `out`.
         record: study.json: the options, each setting with its defaults filled in, a hash of each
             case's data, and the library versions.
         settings: the swept options of each setting, in the order of runs.csv.

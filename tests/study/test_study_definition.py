@@ -91,6 +91,7 @@ def test_the_command_refuses_with_one_message(cli, tmp_path):
     assert "name a folder" in cli("run", file).err
     assert "is a file, not a folder" in cli("run", file, "--out", file).err
     assert "workers must be" in cli("run", file, "--out", tmp_path / "out", "--workers", 0).err
+    assert "limit is" in cli("run", file, "--out", tmp_path / "out", "--workers", 10**5).err
     assert list(tmp_path.iterdir()) == [file]
 
 
@@ -125,6 +126,17 @@ def test_a_subclass_keeps_the_meaning_of_phi_and_its_names():
         0
     ].items()
     assert list(ready.record["cases"][0]["names"]) == ["load", "hour"]
+
+
+def test_a_swept_transfer_gets_its_own_default_inertia(prepared):
+    def inertias(text):
+        ready = prepared(
+            f'problem = "pmu"\ncase = "ieee14"\n{text}\n[sweep]\ntransfer = ["sigmoid", "v2"]'
+        )
+        return [setting["inertia"] for setting in ready.record["settings"]]
+
+    assert inertias("") == [1, 0.9]
+    assert inertias("inertia = 1") == [1, 1]
 
 
 def test_a_message_names_the_studys_key(prepared):
