@@ -6,6 +6,7 @@ Importing this package loads nothing heavy: each reader is imported when it is f
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxpso._text import Caveat
 from jaxpso.cases._catalog import built_ins
 from jaxpso.cases._reading import Reading
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from jaxpso.cases._template import write_template
 
 __all__ = [
+    "Caveat",
     "Reading",
     "built_ins",
     "load_commitment",

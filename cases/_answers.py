@@ -29,18 +29,18 @@ _PLACEMENT = Schema("placement", "", (
     Column("bus", "name", BUS.meaning, f"pmubus pmubuses pmulocation location {BUS.aliases}",
            required=True),
     Column("pmu", "flag", "1 where there is a PMU", "haspmu placed installed selected x", blank=0),
-), _limits.BUSES)
+), _limits.BUSES, harmless=".*")
 _ISLANDS = Schema("islands", "", (
     BUS,
     Column("island", "name", "the bus's island",
            "islandno islandid partition part cluster area zone group label", required=True),
     Column("shed", "flag", "1 if the bus's load is shed", "loadshed isshed", blank=0),
     Column("dispatch_mw", "number", "the bus's generation", "dispatch", MW, blank=0),
-), _limits.BUSES)
+), _limits.BUSES, harmless=".*")
 _OPENED = Schema("opened", "", (
     *LINES.columns[:2],
     Column("opened", "flag", "1 if the line is opened", "isopened cut", lookalike="stat|open|clos"),
-), _limits.LINES)
+), _limits.LINES, harmless=".*")
 # fmt: on
 
 _DASH = r"\s*(?:-|\u2013|\.\.|:)\s*"

@@ -36,17 +36,14 @@ def load_commitment(
     from jaxpso.problems import RowError
     from jaxpso.problems.commitment import UnitCommitment
 
-    tables = read_unit_tables(case, reading, **options)
-    units, hours = dict(tables.units.columns), dict(tables.hours.columns)
-    notes = tables.notes
     if reserve_percent is not None:
         validate.number("the reserve percentage", reserve_percent, 0)
-        hours["reserve_mw"] = hours["demand_mw"] * reserve_percent / 100
-        notes = tuple(note for note in notes if "no reserve is given" not in note)
+    tables = read_unit_tables(case, reading, reserve_percent, **options)
+    units, hours = dict(tables.units.columns), dict(tables.hours.columns)
     columns: dict[str, Any] = {"units": units.pop("unit"), "hours": hours.pop("hour")}
     columns.update(units, **hours)
     try:
-        return UnitCommitment(**columns, name=tables.name, notes=notes)
+        return UnitCommitment(**columns, name=tables.name, notes=tables.notes)
     except RowError as refusal:
         table = tables.units if refusal.kind == "unit" else tables.hours
         raise InputError(f"{table.where(refusal.index)}: {refusal}") from None

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from jaxpso._errors import InputError
-from jaxpso._text import quoted
+from jaxpso._text import listing, quoted
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._schema import Column, Table
 
@@ -21,6 +21,28 @@ HOUR = Column(
 )
 
 _CLOCK = re.compile(r"(?:^|[ T])(\d{1,2}):(\d\d)(?::\d\d)?\s*([ap]m)?", re.IGNORECASE)
+
+
+IN_SERVICE = Column(
+    "in_service",
+    "flag",
+    "0 for a row that is out of service",
+    "inservice",
+    opposites="outofservice retired unavailable",
+    perhaps="available active enabled",
+)
+
+
+def in_service(table: Table, column: str) -> Table:
+    """Leave out the units or loads that are out of service."""
+    on = table.get("in_service")
+    table = table.with_columns(in_service=None)
+    if on is None or on.all():
+        return table
+    if not on.any():
+        raise InputError(f"{table.source}: no {column} is in service")
+    idle = listing(table[column][~on])
+    return table.take(np.flatnonzero(on)).noting(f"left out, being out of service: {column} {idle}")
 
 
 def with_names(table: Table, column: str) -> Table:

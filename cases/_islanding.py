@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Unpack
 
 from jaxpso._errors import InputError, as_option
+from jaxpso._text import concerning
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ def load_islanding(
     splits = [avoid] if isinstance(avoid, str | os.PathLike | Mapping) else avoid
     rejected = [opened(split, "avoid") for split in (() if splits is None else splits)]
     problem = Islanding(
-        replace(grid, notes=tuple(notes)),
+        replace(grid, notes=concerning(notes, "injections", "powers")),
         islands,
         isolate=region,
         objective=objective,

@@ -5,7 +5,14 @@ from __future__ import annotations
 from typing import Any, NamedTuple, Unpack
 
 from jaxpso.cases import _limits
-from jaxpso.cases._hours import HOUR, check_same_unit, in_hour_order, with_names
+from jaxpso.cases._hours import (
+    HOUR,
+    IN_SERVICE,
+    check_same_unit,
+    in_hour_order,
+    in_service,
+    with_names,
+)
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
 from jaxpso.cases._tables import _schema as units
 from jaxpso.cases._tables._schema import Column, Schema, Table
@@ -27,6 +34,7 @@ LOADS = Schema("loads", "load interruptibleloads interruptible customers contrac
     Column("rate_per_kwh", "number", "payment per kWh curtailed",
            "rate price cost payment incentive tariff bid curtailmentrate interruptionrate",
            units.PER_KWH, required=True, least=0),
+    IN_SERVICE,
 ), _limits.UNITS)
 
 HOURS = Schema("hours", "hour hourly required requirement requirements curtailment periods", (
@@ -34,7 +42,7 @@ HOURS = Schema("hours", "hour hourly required requirement requirements curtailme
     Column("required_kw", "number", "the curtailment needed in the hour",
            "required requirement requiredcurtailment curtailmentrequired curtailment "
            "requiredreduction reduction target shortfall",
-           units.KW, required=True, least=0, lookalike="requir|curtail|demand"),
+           units.KW_FOR_AN_HOUR, required=True, least=0, lookalike="requir|curtail|demand"),
 ), _limits.HOURS)
 # fmt: on
 
@@ -55,7 +63,7 @@ def read_load_tables(
 ) -> LoadTables:
     """Read a built-in name, a folder, a workbook, a file, or {"loads": ..., "hours": ...}."""
     source = Source(case, combine(reading, options), (LOADS, HOURS))
-    loads = with_names(source.read(LOADS), "load")
+    loads = in_service(with_names(source.read(LOADS), "load"), "load")
     hours = in_hour_order(source.read(HOURS))
     check_same_unit("kW", (loads, "capacity_kw"), (hours, "required_kw"), (loads, "rate_per_kwh"))
     return LoadTables(source.name, loads, hours, source.finish(loads, hours))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Unpack
 
 from jaxpso._errors import as_option
+from jaxpso._text import About, concerning
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
 
 if TYPE_CHECKING:
@@ -80,8 +81,13 @@ def load_pmu(
         notes.append(f"{grid.name}: no bus has zero injection, so that option changes nothing")
     installed, barred = named(existing, "existing"), named(forbid, "forbid")
     prices = None if costs is None else read_costs(costs, grid, reading, notes)
+    matters: dict[About, bool] = {
+        "pmus": True,
+        "injections": zero_injection_buses is None and (zero_injection or exclude_zero_injection),
+        "circuits": survive == "line-outage",
+    }
     return PmuPlacement(
-        replace(grid, notes=tuple(notes)),
+        replace(grid, notes=concerning(notes, *filter(matters.get, matters))),
         zero_injection=passive,
         survive=survive,
         costs=prices,

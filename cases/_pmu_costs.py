@@ -27,7 +27,7 @@ _COST = Column(
     required=True,
     least=0,
 )
-_COSTS = Schema("costs", "cost", (BUS, _COST), _limits.BUSES)
+_COSTS = Schema("costs", "cost", (BUS, _COST), _limits.BUSES, "buses", "(?!.*(pmu|cost|channel)).*")
 
 
 def _cost_entries(content: Any, source: str, reading: Reading, notes: list[str]) -> list[Any]:

@@ -33,7 +33,9 @@ from jaxpso.problems.grid import BusName, as_name
 
 _UNIT = Column("unit", "name", "the unit or load", "load generator gen name g", required=True)
 _ON = Column("on", "flag", "1 or 0", "status state u committed curtailed value", required=True)
-_LONG = Schema("schedule", "", (_UNIT, replace(HOUR, required=True), _ON), _limits.CELLS)
+_LONG = Schema(
+    "schedule", "", (_UNIT, replace(HOUR, required=True), _ON), _limits.CELLS, harmless=".*"
+)
 _BITS = re.compile(r"[01]{2,}|[01]+( +[01]+)+")
 
 

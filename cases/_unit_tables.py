@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from jaxpso._errors import InputError
+from jaxpso._text import Caveat
 from jaxpso.cases import _limits
-from jaxpso.cases._hours import HOUR, check_same_unit, in_hour_order, with_names
+from jaxpso.cases._hours import (
+    HOUR,
+    IN_SERVICE,
+    check_same_unit,
+    in_hour_order,
+    in_service,
+    with_names,
+)
+from jaxpso.cases._pypsa import is_pypsa_fleet, read_demand, read_fleet
 from jaxpso.cases._reading import Reading, ReadingOptions, column_option, combine
 from jaxpso.cases._tables import _schema as units
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._source import Source
 
 _LETTER = r"^(cost|coeff?(icient)?|fuel)?([abc]|alpha|beta|gamma|[ac][0-2])[ig]?(per.*|mbtu.*)?$"
-_START = r"^(?!.*(ramp|time|lim|(?<!per)mw$|hours|hrs)).*(start|^suc?$|^cg?up|sigma|delta)"
+_START = (
+    r"^(?!.*(ramp|time|lim|max|num|count|(?<!per)mw$|hours|hrs)).*(start|^suc?$|^cg?up|sigma|delta)"
+)
 _STARTS = "start_cost start_hot start_fixed"
 _COLD = r"cold.*(h$|hr|hour|time)|^t?cold$|^csh$|^cst$|^tc$"
 
@@ -61,7 +73,10 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
     Column("min_mw", "number", "least output when running",
            "min pmin pgmin pimin minp minoutput minimumoutput minpower minimumpower mingen "
            "mingeneration mincapacity minimum poweroutputminimum minstablelevel",
-           units.MW, default=0, least=0, lookalike=r"^p.?min|min.*(out|pow|gen|cap|load|[mk]w$)"),
+           units.MW, default=0, least=0, lookalike=r"^p.?min|min.*(out|pow|gen|cap|load|[mk]w$)",
+           unless="min_percent"),
+    Column("min_percent", "number", "least output as a share of max_mw", "",
+           {**units.PERCENT, "pu": 100, "perunit": 100}, least=0),
     Column("max_mw", "number", "greatest output",
            "max pmax pgmax pimax maxp maxoutput maximumoutput maxpower maximumpower maxgen "
            "maxgeneration maxcapacity maximum poweroutputmaximum capacity pnom",
@@ -117,13 +132,15 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
            least=0, lookalike=r"shut.*cost|cost.*shut"),
     Column("must_run", "flag", "1 if the unit must run in every hour", "mustrun muston",
            default=0, blank=0),
+    IN_SERVICE,
 ), _limits.UNITS)
 
 HOURS = Schema("hours", "hour hourly demand demands load loads loadprofile profile periods", (
     HOUR,
     Column("demand_mw", "number", "the hour's demand",
            "demand load pd pdmax pload systemload systemdemand loaddemand totalload totaldemand "
-           "powerdemand", units.MW, required=True, least=0, lookalike="demand|load|^pd"),
+           "powerdemand", units.MW_FOR_AN_HOUR, required=True, least=0,
+           lookalike="demand|load|^pd"),
     Column("reserve_mw", "number", "spinning reserve in MW",
            "reserve reserves spinningreserve reserverequirement requiredreserve sr", units.MW,
            least=0, lookalike="reserv|spin", unless="reserve_percent",
@@ -152,24 +169,65 @@ class UnitTables(NamedTuple):
 
 
 def read_unit_tables(
-    case: Any, reading: Reading | None = None, **options: Unpack[ReadingOptions]
+    case: Any,
+    reading: Reading | None = None,
+    reserve_percent: float | None = None,
+    **options: Unpack[ReadingOptions],
 ) -> UnitTables:
-    """Read a built-in name, a folder, a workbook, a file, or {"units": ..., "hours": ...}."""
+    """Read a built-in name, a folder, a workbook, a file, or {"units": ..., "hours": ...}.
+
+    `reserve_percent` replaces the case's reserve.
+    """
     source = Source(case, combine(reading, options), (UNITS, HOURS))
-    fleet = _with_initial_state(_with_start_cost(with_names(source.read(UNITS), "unit")))
-    hours = in_hour_order(source.read(HOURS))
+    if is_pypsa_fleet(source):
+        fleet = read_fleet(source)
+        hours = source.read(HOURS) if source.reading.tables else read_demand(source)
+    else:
+        fleet, hours = source.read(UNITS), source.read(HOURS)
+    fleet = _with_minimum(in_service(with_names(fleet, "unit"), "unit"))
+    fleet = _with_cost_order(_with_initial_state(_with_start_cost(fleet)))
+    hours = in_hour_order(hours)
     powers = (fleet, "min_mw"), (fleet, "max_mw"), (hours, "demand_mw"), (hours, "reserve_mw")
     check_same_unit("MW", *powers, (fleet, "cost_linear"), (fleet, "cost_quadratic"))
-    hours = _with_reserve(hours)
+    if reserve_percent is None:
+        hours = _with_reserve(hours)
     if source.built_in and (copies := source.built_in.copies) > 1:
         if fleet.source.startswith(f"{source.name}/"):
             fleet = fleet.take(np.tile(np.arange(len(fleet)), copies))
             fleet = with_names(fleet.with_columns(unit=None), "unit")
         if hours.source.startswith(f"{source.name}/"):
             hours = hours.with_columns(
-                **{k: copies * hours[k] for k in ("demand_mw", "reserve_mw")}
+                **{k: copies * hours[k] for k in ("demand_mw", "reserve_mw") if k in hours}
             )
+    if reserve_percent is not None:
+        reserve = hours["demand_mw"] * reserve_percent / 100
+        hours = hours.with_columns(reserve_mw=reserve, reserve_percent=None)
     return UnitTables(source.name, fleet, hours, source.finish(fleet, hours))
+
+
+def _with_minimum(table: Table) -> Table:
+    if "min_percent" not in table:
+        return table
+    if "min_mw" in table.headers:
+        raise InputError(f"{table.source}: give min_mw or min_percent, not both")
+    table = replace(table, assumed=tuple(a for a in table.assumed if not a.startswith("min_mw")))
+    return table.with_columns(min_mw=table["max_mw"] * table["min_percent"] / 100, min_percent=None)
+
+
+def _with_cost_order(table: Table) -> Table:
+    """Warn if the constant and the quadratic coefficient look like each other."""
+    fixed, quadratic = table["cost_fixed"], table["cost_quadratic"]
+    # A real unit's marginal cost does not grow twentyfold from no load to full load.
+    steep = quadratic * table["max_mw"] > 10 * abs(table["cost_linear"])
+    if "cost_fixed" not in table.headers or (steep & (quadratic > fixed)).mean() <= 0.5:
+        return table
+    first, second = table.headers["cost_fixed"], table.headers["cost_quadratic"]
+    return table.noting(
+        Caveat(
+            f"{first} and {second} look swapped: cost_fixed is typically {np.median(fixed):g} and "
+            f"cost_quadratic {np.median(quadratic):g}, where the opposite is usual"
+        )
+    )
 
 
 def _with_start_cost(table: Table) -> Table:
@@ -202,7 +260,7 @@ def _with_start_cost(table: Table) -> Table:
         return table
     cost = table["start_cost"] if used else np.zeros(len(table))
     never = np.zeros(len(table), dtype=np.int64)
-    table = table if used else table.noting("no start-up cost is given, so starts are free")
+    table = table if used else table.assuming("free starts")
     return table.with_columns(start_cost=None, start_hot=cost, start_cold=cost, cold_after_h=never)
 
 
@@ -210,22 +268,21 @@ def _with_initial_state(table: Table) -> Table:
     if "initial_h" not in table:
         cold = table["cold_after_h"] + 1 if "cold_after_h" in table else 40 * table["start_tau_h"]
         off = np.maximum(np.ceil(cold).astype(np.int64), table["min_down_h"])
-        table = table.noting(
-            "no initial_h is given, so every unit starts off, cold and free to run"
-        )
+        table = table.assuming("units off and cold before the first hour")
         return table.with_columns(initial_h=-off)
     hours, header = table["initial_h"], table.headers["initial_h"]
+    status = f"{column_option(in_service=header[1:-1])} if it says which are in service"
     for index in np.flatnonzero(hours == 0)[:1]:
         table.refuse(
             index,
             f"{header} is 0, but initial_h counts the hours that the unit has been on (8) or "
-            f"off (-5) before the first hour; give those, or add {column_option(initial_h='')}",
+            f"off (-5) before the first hour; give those, or add {status}",
         )
     if (hours == 1).all() and key(header) == "status":
         table.refuse(
             0,
             f"{header} is 1 throughout, which may only mean in service; call it initial_h if "
-            f"each unit has been on for an hour, or add {column_option(initial_h='')} if not",
+            f"each unit has been on for an hour, or add {status}",
         )
     if (abs(hours) == 1).all() and "initial_h" not in table.factors and "stat" in key(header):
         return table.noting(f"{header} is read as hours: each unit has been on or off for one")
@@ -245,7 +302,7 @@ def _with_reserve(table: Table) -> Table:
             table = table.noting(f"the reserve is at most {share.max():g} %; write 10 for a tenth")
         return table.with_columns(reserve_mw=demand * share / 100, reserve_percent=None)
     if "reserve_mw" not in table:
-        return table.with_columns(reserve_mw=0 * demand).noting("no reserve is given, so it is 0")
+        return table.with_columns(reserve_mw=0 * demand).assuming("no reserve")
     reserve, header = table["reserve_mw"], table.headers["reserve_mw"]
     if "reserve_mw" not in table.factors and reserve.max() > 0:
         if reserve.max() < min(1, demand.max() / 100):

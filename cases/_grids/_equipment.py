@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpso._errors import InputError
-from jaxpso._text import counted, listing
+from jaxpso._text import counted, listing, sourced
 from jaxpso.cases import _limits
+from jaxpso.cases._tables._schema import Table
+from jaxpso.cases._tables._unused import ignored
 from jaxpso.problems.grid import BusName, Grid
+
+BASE_MVA = 100.0
+"""The base of reactances that a format gives in ohms, or on each device's own rating."""
 
 
 class Load(NamedTuple):
@@ -53,6 +59,8 @@ class Equipment:
     dead: set[BusName] = field(default_factory=set)
     """Buses that are out of service."""
     loads: list[Load] = field(default_factory=list)
+    shunts: list[Load] = field(default_factory=list)
+    """What they draw at nominal voltage is load. Being known admittances, they inject nothing."""
     generators: list[Generator] = field(default_factory=list)
     branches: list[Branch] = field(default_factory=list)
     injecting: set[BusName] = field(default_factory=set)
@@ -61,6 +69,9 @@ class Equipment:
     notes: list[str] = field(default_factory=list)
     power_doubt: str | None = None
     has_capacity: bool = True
+    has_schedule: bool = True
+    tables: list[Table | None] = field(default_factory=list)
+    """Those that it was read from, for their notes."""
 
     def add_three_winding(self, windings: list[Branch]) -> None:
         """Join the `start` buses of a transformer's windings in a new star point."""
@@ -76,16 +87,33 @@ class Equipment:
         self.branches += [winding._replace(end=name) for winding in windings]
 
     def add_dc_terminals(self, buses: list[BusName]) -> None:
+        self.add_unmodelled(buses, "DC terminal")
+
+    def add_unmodelled(self, buses: Sequence[BusName], what: str) -> None:
+        """Name devices whose power is left out. Their buses are no zero-injection buses."""
         if buses:
             self.injecting.update(buses)
+            at = listing(dict.fromkeys(buses))
             self.notes.append(
-                "DC links are left out, with the power they carry; they end at bus "
-                + listing(dict.fromkeys(buses))
+                ignored(f"the power of {counted(len(buses), what)}, at bus {at}", "powers")
             )
 
     def note_phase_shifts(self, count: int) -> None:
         if count:
-            self.notes.append(f"the angles of {counted(count, 'phase shifter')} are not used")
+            self.notes.append(ignored(f"the angles of {counted(count, 'phase shifter')}", "powers"))
+
+    def balance(self, index: int) -> None:
+        """Schedule one generator, the slack, to supply what the others leave."""
+
+        def total(items: list[Load] | list[Generator]) -> float:
+            return sum(x.mw for x in items if x.in_service and x.bus not in self.dead)
+
+        slack = self.generators[index] = self.generators[index]._replace(mw=0.0)
+        mw = total(self.loads) + total(self.shunts) - total(self.generators)
+        self.generators[index] = slack._replace(mw=mw)
+        self.notes.append(
+            f"the slack at bus {slack.bus!r} is scheduled at {mw:.6g} MW, the balance"
+        )
 
     def to_grid(self) -> Grid:
         self._check()
@@ -117,9 +145,9 @@ class Equipment:
             np.array([(index[line.start], index[line.end]) for line in lines]),
             star_point=np.array([bus in self.stars for bus in buses]) if self.stars else None,
             name=self.source,
-            notes=tuple(f"{self.source}: {note}" for note in (*self.notes, *notes)),
+            notes=sourced(self.source, (*self.notes, *notes)),
         )
-        doubt = self.power_doubt or _unusable(loads, units)
+        doubt = self.power_doubt or _unusable(loads + self.shunts, units)
         if doubt:
             note = f"{self.source}: only the topology is used, because {doubt}"
             return replace(grid, power_doubt=doubt, notes=(*grid.notes, note))
@@ -135,7 +163,7 @@ class Equipment:
         for kind, ends in (
             ("branch", (branch[:2] for branch in self.branches)),
             ("generator", (unit[:1] for unit in self.generators)),
-            ("load", (load[:1] for load in self.loads)),
+            ("load", (load[:1] for load in self.loads + self.shunts)),
         ):
             for number, buses in enumerate(ends, 1):
                 if not known.issuperset(buses):
@@ -169,11 +197,12 @@ class Equipment:
         )
         if not injecting:  # a bare topology: its buses are not all zero-injection buses
             return grid
+        loads = loads + [shunt for shunt in self.shunts if shunt.in_service and shunt.bus in index]
         capacity = by_bus(units, [unit.max_mw for unit in units])
         return replace(
             grid,
             load_mw=by_bus(loads, [load.mw for load in loads]),
-            generation_mw=by_bus(units, [unit.mw for unit in units]),
+            generation_mw=by_bus(units, [unit.mw for unit in units]) if self.has_schedule else None,
             capacity_mw=capacity if self.has_capacity and not np.isnan(capacity).any() else None,
             zero_injection=np.array([bus not in injecting for bus in grid.buses]),
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from dataclasses import replace
 from typing import Any
@@ -12,15 +13,18 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import counted, listing
 from jaxpso.cases import _limits
-from jaxpso.cases._grids._edge_list import edge_header, read_adjacency
-from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES
-from jaxpso.cases._hours import check_same_unit, with_names
+from jaxpso.cases._grids._adjacency import read_adjacency
+from jaxpso.cases._grids._branch_tables import has_ends, main_sheet, read_branches, read_lines
+from jaxpso.cases._grids._neighbours import LIST, read_neighbours
+from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES, LOADS
+from jaxpso.cases._hours import HOUR, check_same_unit, with_names
 from jaxpso.cases._reading import column_option, table_option
 from jaxpso.cases._tables._header import recognise
-from jaxpso.cases._tables._schema import Table
-from jaxpso.cases._tables._sheet import Sheet
+from jaxpso.cases._tables._schema import Table, key
+from jaxpso.cases._tables._sheet import Row, Sheet
 from jaxpso.cases._tables._source import Source
-from jaxpso.problems.grid import BusName, Grid
+from jaxpso.cases._tables._unused import ignored
+from jaxpso.problems.grid import BusName, Grid, as_name
 
 _POWERS = ("load_mw", "generation_mw", "capacity_mw")
 _LINE_FIELDS = ("reactance_pu", "rating_mw", "flow_mw", "switchable")
@@ -28,41 +32,81 @@ _UNLISTED = {"priority": 1.0, "pmu_cost": 1.0}
 
 
 def from_tables(source: Source) -> Grid:
-    """Read a case whose lines are in a table, an edge list or an adjacency matrix."""
-    changes = source.given(LINES)
-    sheet = source.own(LINES)
-    if sheet is None:
-        sheet, changes = changes or source.sheet(LINES), None
-    matrix = None if _has_ends(source, sheet) else read_adjacency(sheet)
-    lines = None if matrix else read_lines(source, sheet)
-    own = source.own(BUSES)
+    """Read a case whose lines are in tables, an edge list, a neighbour list or a matrix."""
+    sheet, changes, rivals = main_sheet(source)
+    ends = has_ends(source, sheet)
+    bare = None if ends and not _lists_in_cells(sheet) else read_neighbours(sheet)
+    bare = bare or (None if ends else read_adjacency(sheet))
+    joined, read = ([], []) if bare else read_branches(source, sheet, rivals)
+    loads = _read_loads(source)
+    own = None if source.is_script else source.own(BUSES)
     given = source.given(BUSES)
     buses = _read_buses(source, own) if own else None
     extra = _read_buses(source, given) if given else None
-    if matrix:
-        grid = matrix.to_grid()
+    if bare:
+        source.notes += sheet.notes
+        grid = bare.to_grid()
         grid = with_buses(grid, buses) if buses else grid
     else:
-        assert lines is not None
-        if buses is None and extra and {*lines["from"], *lines["to"]} <= set(extra["bus"]):
+        named = {bus for lines in joined for end in ("from", "to") for bus in lines[end]}
+        if buses is None and extra and named <= set(extra["bus"]):
             buses, extra = extra, None
-        grid = _assemble(lines, buses, source.name)
+        grid = _assemble(joined, buses, source.name)
+    if loads and buses and "load_mw" in buses:
+        loads = loads.noting(ignored(f"these loads, as {buses.source} has its own", "injections"))
+    elif loads:
+        grid = with_buses(grid, loads)
     changed = read_lines(source, changes) if changes else None
     grid = _with_lines(grid, changed) if changed else grid
-    return with_extras(grid, source, extra, lines, buses, changed)
+    return with_extras(grid, source, extra, *read, buses, loads, changed)
 
 
-def with_given_tables(grid: Grid, source: Source) -> Grid:
+def _lists_in_cells(sheet: Sheet) -> bool:
+    return any(LIST.fullmatch(str(as_name(cell))) for row in sheet.rows[:200] for cell in row[1:2])
+
+
+def _read_loads(source: Source) -> Table | None:
+    """Return the sums by bus of a table that lists loads, and nothing else of the buses."""
+    for title, sheet in source.unread():
+        if not (sheet and LOADS.is_called(source.stem(title)) and source.fits(sheet, LOADS)):
+            continue
+        header = source.header(sheet, LOADS)
+        assert header is not None
+        texts: Row = list(header.texts)
+        more = recognise(texts, BUSES, {}) - recognise(texts, LOADS, {})
+        if more or not HOUR.spellings.keys().isdisjoint(map(key, texts)):
+            continue
+        source.pass_over(source.stem(title).casefold(), literal=True)
+        table = source.read(LOADS, sheet)
+        table = table.take(np.flatnonzero(table["in_service"]))
+        places = {bus: place for place, bus in enumerate(dict.fromkeys(table["bus"]))}
+        of_row = np.array([places[bus] for bus in table["bus"]], dtype=np.int64)
+        sums = {n: np.bincount(of_row, table[n]) for n in ("load_mw", "load_mvar") if n in table}
+        return table.take(np.unique(of_row, return_index=True)[1]).with_columns(**sums)
+    return None
+
+
+def with_given_tables(grid: Grid, source: Source, *read: Table | None) -> Grid:
     """Lay the tables given by `--table` over a grid from a network file."""
     lines = read_lines(source, sheet) if (sheet := source.given(LINES)) else None
     buses = _read_buses(source, sheet) if (sheet := source.given(BUSES)) else None
-    return with_extras(_with_lines(grid, lines) if lines else grid, source, buses, lines)
+    grid = _with_lines(grid, lines) if lines else grid
+    return with_extras(grid, source, buses, lines, exported=read)
 
 
-def with_extras(grid: Grid, source: Source, buses: Table | None, *read: Table | None) -> Grid:
-    sheet = source.given(GENERATORS) or source.own(GENERATORS, by_content=False)
+def with_extras(
+    grid: Grid,
+    source: Source,
+    buses: Table | None,
+    *read: Table | None,
+    exported: tuple[Table | None, ...] = (),
+) -> Grid:
+    """Add generators and a further table of buses, and gather the notes on all that was read."""
+    sheet = source.given(GENERATORS)
+    if not (sheet or exported or source.is_script):
+        sheet = source.own(GENERATORS, by_content=False)
     generators = source.read(GENERATORS, sheet) if sheet else None
-    tables = [table for table in (*read, buses, generators) if table]
+    tables = [table for table in (*read, buses, generators) if table is not None]
     check_same_unit(
         "MW", *((t, name) for t in tables for name in (*_POWERS, "rating_mw", "flow_mw"))
     )
@@ -70,98 +114,76 @@ def with_extras(grid: Grid, source: Source, buses: Table | None, *read: Table | 
         grid = _with_generators(grid, generators, tables)
     if buses:
         grid = with_buses(grid, buses)
-    return replace(grid, notes=tuple(dict.fromkeys(source.finish(*tables) + grid.notes)))
-
-
-def _ends_mapped(source: Source) -> bool:
-    return any(ours.rpartition(".")[2] in ("from", "to") for ours in source.reading.columns)
-
-
-def _has_ends(source: Source, sheet: Sheet) -> bool:
-    header = source.header(sheet, LINES)
-    if header is None:
-        return _ends_mapped(source)
-    found = recognise(list(header.texts), LINES, {})
-    # Buses of a labelled matrix may be called "F" and "T", or "Bus 1" and "Bus 2".
-    side = {str(row[0]) for row in sheet.rows[header.index + 1 :] if row}
-    labelled = len(header.texts) > 3 and side.issuperset(filter(None, header.texts[1:]))
-    return _ends_mapped(source) or (found >= {"from", "to"} and not labelled)
-
-
-def read_lines(source: Source, sheet: Sheet) -> Table:
-    header = source.header(sheet, LINES)
-    if header and _is_data(header.texts, header.sheet, header.index):
-        header = None
-    found = recognise(list(header.texts), LINES, source.wishes(LINES)) if header else set()
-    if not found >= {"from", "to"}:
-        header = edge_header(sheet, header, _ends_mapped(source))
-    table = source.read(LINES, sheet, header)
-    if "rating_mw" in table and (none := table["rating_mw"] == 0).any():
-        table = table.with_columns(rating_mw=np.where(none, np.inf, table["rating_mw"]))
-        table = table.noting(f"a rating of 0 is taken as no limit ({counted(none.sum(), 'line')})")
-    return table
-
-
-def _is_data(texts: list[str], sheet: Sheet, index: int) -> bool:
-    """Whether a row like "Bus 1,Bus 2" is a line: its cells come again, in other rows."""
-    header = sheet.rows[index]
-    others = (row for row in sheet.rows if row != header)
-    ends = {text for text in texts[:2] if len(text) > 1 or text.isalpha()}
-    return any(not ends.isdisjoint(row[:2]) for row in others)
+    return replace(grid, notes=tuple(dict.fromkeys(source.finish(*tables, *exported) + grid.notes)))
 
 
 def _read_buses(source: Source, sheet: Sheet) -> Table:
     return with_names(source.read(BUSES, sheet), "bus")
 
 
-def _assemble(lines: Table, buses: Table | None, name: str) -> Grid:
-    ends = np.stack([lines["from"], lines["to"]], axis=1)
+def _assemble(tables: list[Table], buses: Table | None, name: str) -> Grid:
+    """Join tables of branches, which have the same columns, into a grid."""
     notes = []
     if buses is None:
-        names = list(dict.fromkeys(ends.ravel()))
-        _check_spellings(lines, names)
+        names = list(dict.fromkeys(bus for lines in tables for bus in _ends(lines).ravel()))
+        _check_spellings(tables, names)
         names = sorted(names) if all(isinstance(bus, int) for bus in names) else names
         dead = set()
     else:
         listed = set(buses["bus"])
-        for index, pair in enumerate(ends):
-            for bus in pair:
-                if bus not in listed:
-                    lines.refuse(index, f"bus {bus!r} is not in {buses.source}")
+        for lines in tables:
+            for index, pair in enumerate(_ends(lines)):
+                for bus in pair:
+                    if bus not in listed:
+                        lines.refuse(index, f"bus {bus!r} is not in {buses.source}")
         dead = set(buses["bus"][~buses["in_service"]])
         names = [bus for bus in buses["bus"] if bus not in dead]
         if dead:
             idle = listing(bus for bus in buses["bus"] if bus in dead)
             notes.append(f"{buses.source}: left out, being out of service: bus {idle}")
             buses = buses.take(np.flatnonzero(buses["in_service"]))
-    _limits.check_count(lines.source, len(names), _limits.BUSES, "buses")
+    _limits.check_count(name, len(names), _limits.BUSES, "buses")
+    _limits.check_count(name, sum(map(len, tables)), _limits.LINES, "lines")
+    kept = [_live(lines, dead, notes) for lines in tables]
+    if not any(kept):
+        raise InputError(f"{tables[0].source}: no line in service joins two buses")
+    place = {bus: i for i, bus in enumerate(names)}
+    fields: dict[str, Any] = {
+        f: np.concatenate([lines[f] for lines in kept]) for f in _LINE_FIELDS if f in kept[0]
+    }
+    if np.isinf(fields.get("rating_mw", 0)).all():
+        del fields["rating_mw"]
+    pairs = np.array([(place[start], place[end]) for lines in kept for start, end in _ends(lines)])
+    grid = Grid(tuple(names), pairs, name=name, notes=tuple(notes), **fields)
+    return with_buses(grid, buses) if buses else grid
+
+
+def _ends(lines: Table) -> NDArray[Any]:
+    return np.stack([lines["from"], lines["to"]], axis=1)
+
+
+def _live(lines: Table, dead: set[BusName], notes: list[str]) -> Table:
+    """Return the rows that join two buses and are in service."""
+    ends = _ends(lines)
     live = lines["in_service"] & np.array([dead.isdisjoint(pair) for pair in ends])
     loops = live & (ends[:, 0] == ends[:, 1])
     if not live.all():
         count = counted(int((~live).sum()), "line")
         notes.append(f"{lines.source}: left out, being out of service: {count}")
-    if loops.any():
-        rows = listing(lines.rows[index] for index in np.flatnonzero(loops).tolist())
-        notes.append(f"{lines.source}: left out, as both ends are one bus: {lines.line} {rows}")
-    keep = live & ~loops
-    if loops.sum() > max(2, len(loops) / 4) and buses is None and lines.headers["from"][0] == "#":
+    if loops.sum() > max(2, len(loops) / 4) and lines.headers["from"][0] == "#":
         lines.refuse(
             int(loops.argmax()), "many rows join a bus to itself; is this a list of lines?"
         )
-    if not keep.any():
-        raise InputError(f"{lines.source}: no line in service joins two buses")
-    place = {bus: i for i, bus in enumerate(names)}
-    fields: dict[str, Any] = {f: lines[f][keep] for f in _LINE_FIELDS if f in lines}
-    if np.isinf(fields.get("rating_mw", 0)).all():
-        del fields["rating_mw"]
-    pairs = np.array([(place[start], place[end]) for start, end in ends[keep]])
-    grid = Grid(tuple(names), pairs, name=name, notes=tuple(notes), **fields)
-    return with_buses(grid, buses) if buses else grid
+    if loops.any():
+        rows = listing(lines.rows[index] for index in np.flatnonzero(loops).tolist())
+        notes.append(f"{lines.source}: left out, as both ends are one bus: {lines.line} {rows}")
+    return lines.take(np.flatnonzero(live & ~loops))
 
 
-def _check_spellings(lines: Table, names: list[BusName]) -> None:
+def _check_spellings(tables: list[Table], names: list[BusName]) -> None:
     """With no list of buses to check against, "North" and "north" would silently be two."""
     seen: dict[str, BusName] = {}
+    starts = {bus for table in tables for bus in table["from"]}
     numbers = sum(isinstance(name, int) for name in names)
     for name in names:
         plain = str(name).casefold().replace(" ", "").lstrip("0")
@@ -169,8 +191,11 @@ def _check_spellings(lines: Table, names: list[BusName]) -> None:
         stray = isinstance(name, str) and (
             name.casefold() in ("nan", "null", "none", "n/a", "-", "?")
             or (numbers >= max(4, 0.9 * len(names)) and not name.startswith("star "))
+            or (LIST.fullmatch(name) and name not in starts)
+            or re.fullmatch(r"\(?[-+]?[\d.]+[-+][\d.]+[ij]\)?", name)
         )
         if other != name or stray:
+            lines = next(table for table in tables if name in _ends(table).ravel().tolist())
             index = int(((lines["from"] == name) | (lines["to"] == name)).argmax())
             cause = f"and bus {other!r} may be the same" if other != name else "looks like a slip"
             lines.refuse(

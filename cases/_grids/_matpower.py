@@ -3,25 +3,43 @@
 from __future__ import annotations
 
 import re
+from itertools import islice
 
 from jaxpso._errors import InputError
 from jaxpso._text import quoted
+from jaxpso.cases import _limits
 from jaxpso.cases._grids._equipment import Equipment
-from jaxpso.cases._grids._matlab import Statement, constant, matrix_rows, statements
 from jaxpso.cases._grids._matrices import LAYOUTS, SAVE, Case
+from jaxpso.cases._matlab import Statement, constant, matrix_rows, statements
 
 _ASSIGNMENT = re.compile(r"([^=]*?)\s*(?<![~<>!])([-+*/]?)=(?!=)\s*(.*)", re.DOTALL)
 _POWER_FACTOR = re.compile(r"mpc\.bus\(:, ?QD\) ?= ?mpc\.bus\(:, ?PD\) ?\* ?[\w.()]+;")
+_ROW_START = re.compile(r"[\[;\n][ \t]*\d")
 _CONTROL = ("if", "else", "elseif", "for", "while", "try", "catch", "case", "otherwise")
 _HARMLESS = re.compile(r"define_constants|clc|clear( all)?|close all|format \w+|''")
 
 
 def looks_like_matpower(text: str) -> bool:
-    return bool(re.search(r"(?m)^[ \t]*(\w+\.)?(bus|branch)[ \t]*=\s*\[", text))
+    """A script with only one of the two matrices is read as tables, unless it has `mpc.bus`."""
+    bus, branch = (
+        re.search(rf"(?m)^[ \t]*(\w+\.)?{n}[ \t]*=\s*\[", text) for n in ("bus", "branch")
+    )
+    return bool(bus and (branch or bus[1]))
+
+
+def _check_size(text: str, source: str) -> None:
+    """Refuse too long a matrix by counting its rows, before the slow work on them."""
+    limits = {"bus": (_limits.BUSES, "buses"), "gen": (_limits.LINES, "generators")}
+    for matrix in re.finditer(r"(?m)^[ \t]*(?:\w+\.)?(bus|gen|branch)[ \t]*=\s*(?=\[)", text):
+        limit, what = limits.get(matrix[1], (_limits.LINES, "lines"))
+        end = text.find("]", matrix.end())
+        rows = _ROW_START.finditer(text, matrix.end(), len(text) if end < 0 else end)
+        _limits.check_count(source, sum(1 for _ in islice(rows, limit + 1)), limit, what)
 
 
 def from_matpower(text: str, source: str) -> Equipment:
     """Read the text of a case file of version 1 or 2."""
+    _check_size(text, source)
     case = Case(source)
     declared = re.search(r"(?m)^[ \t]*(\w+)\.bus[ \t]*=\s*\[", text)
     prefix = f"{declared[1]}." if declared else ""
@@ -81,6 +99,8 @@ def _take(case: Case, statement: Statement, prefix: str, certain: bool) -> None:
             raise _changes_grid(case, statement)
     else:
         number = constant(value, case.scalars) if certain and not operation else None
+        if prefix and target.startswith(prefix) and re.match(r"[\[{]\s*[^\s\]}]", value):
+            case.others.append(re.split(r"\W", target.removeprefix(prefix))[0])
         if name == "baseMVA":
             case.base_mva = number if number and 0 < number < 1e9 else case.base_mva
         elif not (value.startswith("idx_") or (prefix and target.startswith(prefix))):
@@ -106,7 +126,13 @@ def _take_change(
     if columns & layout.topology or (unknown and layout.topology):
         raise _changes_grid(case, statement)
     if unknown or columns & layout.powers:
-        if unknown or not certain or case.branched or name == "dcline" or columns & {"PF", "PT"}:
+        if (
+            unknown
+            or not certain
+            or case.branched
+            or name in ("dcline", "switch")
+            or columns & {"PF", "PT", "GS"}
+        ):
             case.doubt = case.doubt or (
                 f"row {statement.row} changes them in code, which is never run; {SAVE}"
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,8 +13,9 @@ from jaxpso._errors import InputError
 from jaxpso._text import quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load
-from jaxpso.cases._grids._matlab import Statement, constant
 from jaxpso.cases._grids._powerio import parse
+from jaxpso.cases._matlab import Statement, constant
+from jaxpso.cases._tables._unused import judge_title, unused_notes
 
 
 class _Layout(NamedTuple):
@@ -33,7 +35,7 @@ LAYOUTS = {
         "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
         13,
         "BUS_I BUS_TYPE",
-        "PD QD",
+        "PD QD GS",
     ),
     "gen": _layout(
         "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
@@ -48,15 +50,25 @@ LAYOUTS = {
         "F_BUS T_BUS BR_STATUS",
         "BR_X RATE_A TAP PF PT",
     ),
+    "switch": _layout(  # PowerModels' extension
+        "F_BUS T_BUS PSW QSW STATE THERMAL_RATING STATUS",
+        7,
+        "F_BUS T_BUS STATE STATUS",
+        "THERMAL_RATING",
+    ),
     "dcline": _layout("F_BUS T_BUS BR_STATUS", 3, "", "F_BUS T_BUS BR_STATUS"),
 }
-_BUS_COLUMNS = {"bus": (0,), "gen": (0,), "branch": (0, 1), "dcline": (0, 1)}
+_BUS_COLUMNS = {"bus": (0,), "gen": (0,), "branch": (0, 1), "switch": (0, 1), "dcline": (0, 1)}
 _STATUS = {"gen": 7, "branch": 10, "dcline": 2}
 _COLUMN_NAMES = (  # powerio knows the conversions only after these, not after define_constants
     "[PQ, PV, REF, NONE, BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV, ZONE, VMAX, "
     "VMIN, LAM_P, LAM_Q, MU_VMAX, MU_VMIN] = idx_bus;",
     "[F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS, PF, QF, PT, "
     "QT, MU_SF, MU_ST, ANGMIN, ANGMAX, MU_ANGMIN, MU_ANGMAX] = idx_brch;",
+)
+_KNOWN = re.compile(  # costs and results, which no job on a grid needs, and labels
+    r"(gen|dcline)cost|areas|.*(names?|fuel|types?|coord\w*|geo\w*)|version|baseMVA|order|om|x|mu|f"
+    r"|var|lin|nl[nei]|qdc|raw|et|success|iterations"
 )
 SAVE = "save the finished case from MATLAB with savecase, and give that file"
 
@@ -73,6 +85,7 @@ class Case:
         self.scalars: dict[str, float] = {}
         self.code: list[str] = []
         self.changes: list[Statement] = []
+        self.others: list[str] = []  # fields that hold a table of another kind
         self.doubt: str | None = None
         self.in_text = True
         self.reactive_only = False  # whether a bus has reactive load and no active load
@@ -164,6 +177,15 @@ class Case:
         found = self._converted() if self.changes else self._as_written()
         found.power_doubt = self.doubt
         found.add_dc_terminals(self.terminals)
+        found.shunts = [Load(int(r[0]), r[4], 0) for r in self.matrices["bus"] if r[4]]
+        found.branches += [
+            Branch(int(r[0]), int(r[1]), 0.0, r[5], r[4] > 0 and r[6] > 0)
+            for r in self.matrices.get("switch", ())
+        ]
+        others = [name for name in dict.fromkeys(self.others) if not _KNOWN.fullmatch(name)]
+        found.notes += unused_notes(
+            "field", ((quoted(n), judge_title(n) or "powers") for n in others)
+        )
         return found
 
     def _as_written(self) -> Equipment:
@@ -206,6 +228,10 @@ def from_matrices(data: Mapping[str, Any], source: str) -> Equipment:
     """Read a PYPOWER dict, or the struct of a .mat file."""
     case = Case(source)
     case.in_text = False
+    for field, value in data.items():
+        table = isinstance(value, np.ndarray | list | Mapping)
+        if field not in LAYOUTS and table and getattr(value, "shape", True) and len(value):
+            case.others.append(str(field))
     for name in LAYOUTS:
         if data.get(name) is not None:
             try:

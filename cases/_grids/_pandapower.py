@@ -1,11 +1,13 @@
-"""pandapower networks, in memory or as JSON, without importing pandapower.
+"""pandapower networks, in memory, as JSON or as a workbook, without importing pandapower.
 
 powerio is not used for them: it drops switches, three-winding transformers and impedances.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,8 +17,32 @@ from jaxpso.cases._files import parse_json
 from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load, star_of
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._body import is_clean
-from jaxpso.cases._tables._sheet import as_cell, is_frame
+from jaxpso.cases._tables._exported import has_table
+from jaxpso.cases._tables._sheet import Sheet, as_cell, filled, is_frame
+from jaxpso.cases._tables._source import Source
+from jaxpso.cases._tables._unused import ignored, judge_title, unused_notes
 from jaxpso.problems.grid import BusName, as_name
+
+_NO_EQUIPMENT = re.compile(
+    r"(_|res_).*|.*(std_types|geodata|_cost|characteristics?(_\w+)?|_curve_table)|dtypes|parameters"
+    r"|group|measurement|user_pf_options|(bus|line|source|load)_dc|substation|loadcases|profiles"
+)
+
+
+def pandapower_tables(source: Source) -> dict[str, Any] | None:
+    """Return the sheets of `pandapower.to_excel`, or the same as CSV files, as a network."""
+    lines = has_table(source, "line", "from_bus", "to_bus", "length_km", "x_ohm_per_km")
+    if not (
+        has_table(source, "bus", "vn_kv")
+        and (lines or has_table(source, "trafo", "hv_bus", "vk_percent"))
+    ):
+        return None
+    sheets = {name: source.look(title, source.schemas[0]) for name, title in source.titles.items()}
+    net: dict[str, Any] = {"_class": "pandapowerNet", **sheets}
+    rows = sheets["parameters"].rows if "parameters" in sheets else []
+    pairs = [*zip(*rows[:2], strict=False), *(row[:2] for row in rows)]  # across, or down
+    net["sn_mva"] = next((pair[-1] for pair in pairs if "sn_mva" in pair[:1]), 1.0)
+    return net
 
 
 def is_pandapower(value: object) -> bool:
@@ -36,7 +62,9 @@ class _Element:
         cell = as_cell(self.values.get(column))
         if cell == "" and default is not None:
             return default
-        if isinstance(cell, str):
+        if isinstance(cell, str):  # from a CSV file
+            with contextlib.suppress(ValueError):
+                return float({"true": "1", "false": "0"}.get(cell.casefold(), cell))
             raise InputError(f"{self.where}: {column} is {quoted(cell) if cell else 'missing'}")
         return cell
 
@@ -48,6 +76,7 @@ class _Element:
 class _Network:
     def __init__(self, net: Mapping[str, Any], source: str, names: str | None) -> None:
         self.net, self.source = net, source
+        self.read: set[str] = set()
         self.base_mva = _Element(source, None, dict(net))("sn_mva", 1.0)
         self.buses = {bus.index: bus for bus in self.table("bus")}
         labels = [as_name(as_cell(bus.values.get("name"))) for bus in self.buses.values()]
@@ -68,9 +97,20 @@ class _Network:
 
     def table(self, name: str) -> list[_Element]:
         data = self.net.get(name)
+        self.read.add(name)
         if data is None:
             return []
-        if is_frame(data):
+        columns: Any
+        rows: Any
+        if isinstance(data, Sheet):
+            columns, *rows = (row for row in data.rows if filled(row))
+            rows = [(row + [""] * len(columns))[: len(columns)] for row in rows]
+            index = (
+                [as_name(row[0]) for row in rows]
+                if columns[0] in ("", "index")
+                else range(len(rows))
+            )
+        elif is_frame(data):
             columns, index, rows = list(data.columns), list(data.index), data.to_numpy(object)
         else:
             split = data["_object"]
@@ -90,7 +130,12 @@ class _Network:
 
     def kv(self, element: _Element, column: str) -> float:
         self.bus(element, column)
-        return self.buses[element(column)]("vn_kv")
+        bus = self.buses[element(column)]
+        if kv := bus("vn_kv", 0):
+            return kv
+        doubt = f"bus {self.names[bus.index]!r} has no rated voltage"
+        self.found.power_doubt = self.found.power_doubt or doubt
+        return math.nan
 
     def read_branches(self) -> None:
         add, base = self.found.branches.append, self.base_mva
@@ -137,13 +182,37 @@ class _Network:
             add(Branch(*ends(link, "from_bus", "to_bus"), in_service=link.on))
         couplers = [s for s in switches if s.values["et"] == "b" and s("closed")]
         for switch in couplers:
-            add(Branch(*ends(switch, "bus", "element"), 0.0))
+            ohms = switch("z_ohm", 0) / math.sqrt(5)  # pandapower takes r / x as 2
+            x = ohms and ohms * base / self.kv(switch, "bus") ** 2
+            add(Branch(*ends(switch, "bus", "element"), x))
         if couplers:
             count_ = counted(len(couplers), "closed switch", "closed switches")
-            self.found.notes.append(f"{count_} between buses taken as lines without reactance")
-        self.found.note_phase_shifts(
-            sum(unit.on and unit("shift_degree", 0) % 30 != 0 for unit in self.table("trafo"))
+            self.found.notes.append(f"{count_} between buses taken as lines")
+        self._note_what_branches_lack()
+
+    def _note_what_branches_lack(self) -> None:
+        notes = self.found.notes
+        two, three, lines = (
+            [e for e in self.table(n) if e.on] for n in ("trafo", "trafo3w", "line")
         )
+        self.found.note_phase_shifts(sum(map(_shifts_phase, two + three)))
+        tapped = sum(bool(_steps(unit)) for unit in three)
+        tapped += sum(bool(unit("tap_dependency_table", 0) or _steps(unit, "tap2")) for unit in two)
+        if tapped:
+            notes.append(ignored(f"how the taps of {counted(tapped, 'transformer')} act", "powers"))
+        if count := sum(element("parallel", 1) > 1 for element in lines + two):
+            what = f"that the circuits of {counted(count, 'branch', 'branches')} can fail singly"
+            notes.append(ignored(what, "circuits"))
+
+    def note_other_tables(self) -> None:
+        def has_rows(name: str, data: Any) -> bool:
+            table = isinstance(data, Sheet) or is_frame(data)
+            table = table or (isinstance(data, Mapping) and data.get("_class") == "DataFrame")
+            return table and not _NO_EQUIPMENT.fullmatch(name) and bool(self.table(name))
+
+        others = [n for n, data in self.net.items() if n not in self.read and has_rows(n, data)]
+        judged = ((quoted(name), judge_title(name) or "powers") for name in others)
+        self.found.notes += unused_notes("table", judged)
 
     def read_injections(self) -> None:
         loads, units = self.found.loads, self.found.generators
@@ -167,6 +236,12 @@ class _Network:
         for motor in self.table("motor"):
             share = motor("loading_percent", 100) / motor("efficiency_percent", 100)
             loads.append(Load(self.bus(motor), power(motor, "pn_mech_mw") * share, 0, motor.on))
+        for shunt in self.table("shunt"):
+            if mw_ := shunt("p_mw", 0) * shunt("step", 1):
+                kv = self.kv(shunt, "bus")
+                mw_ *= (kv / shunt("vn_kv", kv)) ** 2
+                self.found.shunts.append(Load(self.bus(shunt), mw_, 0, shunt.on))
+        slacks = []
         for name, mw in (
             ("gen", ["p_mw"]),
             ("sgen", ["p_mw"]),
@@ -174,8 +249,14 @@ class _Network:
         ):
             for unit in self.table(name):
                 most = unit("max_p_mw", math.nan if name == "gen" else power(unit, *mw))
+                if unit.on and unit("slack", 0):
+                    slacks.append((len(units), name, unit.index))
                 units.append(Generator(self.bus(unit), power(unit, *mw), most, unit.on))
-        self._read_external_grids()
+        for grid in self.table("ext_grid"):
+            if grid.on:
+                slacks.append((len(units), "ext_grid", grid.index))
+                units.append(Generator(self.bus(grid), 0.0, grid("max_p_mw", math.inf)))
+        self._schedule([slack for slack in slacks if units[slack[0]].bus not in self.found.dead])
         for name in ("storage", "xward", "svc", "ssc"):
             self.found.injecting.update(self.bus(item) for item in self.table(name) if item.on)
         terminals = [
@@ -189,25 +270,30 @@ class _Network:
             [self.bus(item, end) for name, end in terminals for item in self.table(name) if item.on]
         )
 
-    def _read_external_grids(self) -> None:
-        """An external grid has no schedule: it supplies what the others leave."""
-        found, grids = self.found, [grid for grid in self.table("ext_grid") if grid.on]
+    def _schedule(self, slacks: list[tuple[int, str, Any]]) -> None:
+        """An external grid or a slack generator has no schedule: it supplies what others leave.
 
-        def total(items: list[Load] | list[Generator]) -> float:
-            return sum(x.mw for x in items if x.in_service and x.bus not in found.dead)
-
-        if len(grids) == 1:
-            supplied = {grids[0].index: total(found.loads) - total(found.generators)}
-        else:
-            supplied = {row.index: row("p_mw", 0) for row in self.table("res_ext_grid")}
-        for grid in grids:
-            mw = supplied.get(grid.index, 0.0)
-            found.generators.append(Generator(self.bus(grid), mw, grid("max_p_mw", math.inf)))
-        if len(grids) == 1:
-            found.notes.append(f"the external grid is scheduled at {mw:.6g} MW, the balance")
-        elif grids:
-            basis = "the saved power flow" if supplied else "0 MW, as no power flow is saved"
-            found.notes.append(f"the {len(grids)} external grids are scheduled at {basis}")
+        Each is given as its place among the generators, its table and its index there.
+        """
+        found = self.found
+        if len(slacks) == 1:
+            found.balance(slacks[0][0])
+        elif slacks:
+            saved = {
+                (name, row.index): row("p_mw", 0)
+                for name in ("gen", "ext_grid")
+                for row in self.table(f"res_{name}")
+            }
+            for place, name, index in slacks:
+                unit = found.generators[place]
+                found.generators[place] = unit._replace(mw=saved.get((name, index), unit.mw))
+            found.notes.append(
+                f"the {len(slacks)} slacks are scheduled as in the saved power flow"
+                if saved
+                else ignored(
+                    f"what the {len(slacks)} slacks supply: no power flow is saved", "powers"
+                )
+            )
 
 
 def _usable_share(element: _Element) -> float:
@@ -219,12 +305,29 @@ def _reactance(unit: _Element, side: str) -> float:
     return math.copysign(math.sqrt(max(z * z - r * r, 0)), z)
 
 
+def _steps(unit: _Element, tap: str = "tap") -> float:
+    if not as_cell(unit.values.get(f"{tap}_changer_type", "Ratio")):
+        return 0.0
+    neutral = unit(f"{tap}_neutral", 0)
+    return unit(f"{tap}_pos", neutral) - neutral
+
+
+def _only_shifts(unit: _Element) -> bool:
+    return as_cell(unit.values.get("tap_changer_type")) == "Ideal" or bool(
+        unit("tap_phase_shifter", 0)
+    )
+
+
+def _shifts_phase(unit: _Element) -> bool:
+    """A multiple of 30 degrees is a vector group, which moves no power."""
+    fixed = any(unit(f"shift{side}_degree", 0) % 30 for side in ("", "_mv", "_lv"))
+    return fixed or bool(_steps(unit) and (unit("tap_step_degree", 0) % 180 or _only_shifts(unit)))
+
+
 def _tap(unit: _Element, side: str) -> float:
-    kind = as_cell(unit.values.get("tap_changer_type", "Ratio"))
-    if as_cell(unit.values.get("tap_side")) != side or kind in ("", "Ideal"):
+    if as_cell(unit.values.get("tap_side")) != side or _only_shifts(unit):
         return 1.0
-    steps = unit("tap_pos", unit("tap_neutral", 0)) - unit("tap_neutral", 0)
-    return 1 + steps * unit("tap_step_percent", 0) / 100
+    return 1 + _steps(unit) * unit("tap_step_percent", 0) / 100
 
 
 def from_pandapower(net: Mapping[str, Any], source: str, names: str | None) -> Equipment:
@@ -234,10 +337,11 @@ def from_pandapower(net: Mapping[str, Any], source: str, names: str | None) -> E
         network = _Network(parse_json(net, source) if isinstance(net, str) else net, source, names)
         network.read_branches()
         network.read_injections()
+        network.note_other_tables()
     except InputError:
         raise
     except ArithmeticError:
-        raise InputError(f"{source}: a rated voltage, rated power or circuit count is 0") from None
+        raise InputError(f"{source}: a rated power or circuit count is 0") from None
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError(
             f"{source}: this is not laid out as pandapower.to_json writes it"

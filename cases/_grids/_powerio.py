@@ -38,6 +38,7 @@ def parse(
             Generator(x["bus"], x["pg"], x["pmax"], x["in_service"]) for x in network.generators
         ],
     )
+    found.shunts = [Load(x["bus"], x["g"], 0, x["in_service"]) for x in network.shunts if x["g"]]
     branches = network.branches
     found.branches = [_branch(record) for record in branches]
     for record, states in zip(network.transformers_3w, winding_states, strict=True):
@@ -48,7 +49,11 @@ def parse(
             )
         ]
         found.add_three_winding(windings)
-    found.note_phase_shifts(sum(x["in_service"] and x["shift"] % 30 != 0 for x in branches))
+    shifts = [x["shift"] for x in branches if x["in_service"]]
+    shifts += [
+        w["shift"] for x in network.transformers_3w if x["in_service"] for w in x["windings"]
+    ]
+    found.note_phase_shifts(sum(shift % 30 != 0 for shift in shifts))
     return found, [(finding.code, finding.message) for finding in module.diagnostics]
 
 

@@ -14,18 +14,21 @@ from jaxpso._errors import InputError
 from jaxpso._text import counted, listing, printable
 from jaxpso.cases import _limits
 from jaxpso.cases._files import decode, parse_json, read_bytes
+from jaxpso.cases._grids._adjacency import from_matrix
+from jaxpso.cases._grids._andes import from_andes, is_andes
 from jaxpso.cases._grids._cdf import from_cdf, looks_like_cdf
-from jaxpso.cases._grids._edge_list import from_matrix
 from jaxpso.cases._grids._equipment import Equipment
 from jaxpso.cases._grids._from_tables import from_tables, with_given_tables
 from jaxpso.cases._grids._mat_file import load_mat
 from jaxpso.cases._grids._matpower import from_matpower, looks_like_matpower
 from jaxpso.cases._grids._matrices import from_matrices
-from jaxpso.cases._grids._pandapower import from_pandapower, is_pandapower
-from jaxpso.cases._grids._psse import from_psse, looks_like_psse
+from jaxpso.cases._grids._pandapower import from_pandapower, is_pandapower, pandapower_tables
+from jaxpso.cases._grids._psse import from_psse
+from jaxpso.cases._grids._psse_records import looks_like_psse
+from jaxpso.cases._grids._pypsa import from_pypsa, is_pypsa
 from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
-from jaxpso.cases._tables._sheet import is_frame
+from jaxpso.cases._tables._sheet import is_frame, is_sequence
 from jaxpso.cases._tables._source import Source, require_path
 from jaxpso.cases._tables._workbook import is_workbook
 from jaxpso.problems.grid import Grid, as_name
@@ -69,7 +72,7 @@ def read_grid(case: Any, reading: Reading | None = None, **options: Unpack[Readi
     if path is None:
         grid = _from_object(case, reading, "the grid")
     elif path.is_dir():
-        grid = from_tables(Source(case, reading, _SCHEMAS))
+        grid = _from_source(Source(case, reading, _SCHEMAS))
     else:
         grid = _from_file(path, reading)
     return _with_remarks(grid)
@@ -88,18 +91,40 @@ def _from_file(path: Path, reading: Reading) -> Grid:
         text, _ = decode(data, source, reading.encoding)  # these formats number their buses
         if looks_like_cdf(text):
             return _finish(from_cdf(text, source), reading)
-        if suffix == ".m" or looks_like_matpower(text):
+        if looks_like_matpower(text):
             return _finish(from_matpower(text, source), reading)
         if suffix == ".raw" or looks_like_psse(text):
             return _finish(from_psse(text, source), reading)
         if suffix == ".json" or re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):
             return _from_object(_tables_only(parse_json(text, source), source), reading, source)
-    return from_tables(Source(path, reading, _SCHEMAS, data))
+    return _from_source(Source(path, reading, _SCHEMAS, data))
+
+
+def _from_source(source: Source) -> Grid:
+    """Read tables by the conventions of the program that wrote them, or else by ours."""
+    chosen = {ours.rpartition(".")[2] for ours in source.reading.columns}
+    if not chosen.isdisjoint(("from", "to")):
+        return from_tables(source)
+    if net := pandapower_tables(source):
+        return _from_object(net, source.reading, source.name)
+    for is_format, read in ((is_pypsa, from_pypsa), (is_andes, from_andes)):
+        if is_format(source):
+            found = read(source)
+            return with_given_tables(found.to_grid(), source, *found.tables)
+    return from_tables(source)
+
+
+def _is_neighbour_mapping(case: Any) -> bool:
+    """Whether this is like {1: [2, 3], 2: [1], 3: [1]}."""
+    if not (isinstance(case, Mapping) and case and all(map(is_sequence, case.values()))):
+        return False
+    buses = set(map(as_name, case))
+    return all(as_name(bus) in buses for neighbours in case.values() for bus in neighbours)
 
 
 def _tables_only(content: Any, source: str) -> Any:
     """Refuse JSON of another program, and text in it that would pass for the path of a table."""
-    if isinstance(content, list) or is_pandapower(content):
+    if isinstance(content, list) or is_pandapower(content) or _is_neighbour_mapping(content):
         return content
     if isinstance(content, dict):
         tables = {name: value for name, value in content.items() if isinstance(value, list | dict)}
@@ -115,7 +140,9 @@ def _from_object(case: Any, reading: Reading, source: str) -> Grid:
         return _finish(from_pandapower(case, source, names), replace(reading, columns=columns))
     if isinstance(case, Mapping) and all(_is_matrix(case.get(name)) for name in ("bus", "branch")):
         return _finish(from_matrices(case, source), reading)
-    if hasattr(case, "is_multigraph"):
+    if _is_neighbour_mapping(case):
+        case = [["bus", "neighbours"], *([bus, *others] for bus, others in case.items())]
+    elif hasattr(case, "is_multigraph"):
         case = _graph_tables(case)
     elif (
         is_frame(case) and len(case) > 2 and list(getattr(case, "index", ())) == list(case.columns)
@@ -126,7 +153,7 @@ def _from_object(case: Any, reading: Reading, source: str) -> Grid:
         hasattr(case, "ndim") and not is_frame(case) and _is_square(case)
     ):
         return _finish(from_matrix(case, None, source), reading)
-    return from_tables(Source(case, reading, _SCHEMAS, name=source))
+    return _from_source(Source(case, reading, _SCHEMAS, name=source))
 
 
 def _is_matrix(value: Any) -> bool:

@@ -1,6 +1,7 @@
-"""The tables of a grid: lines, and optionally buses and generators."""
+"""The tables of a grid: lines, and optionally buses, generators and loads."""
 
-from math import inf
+from dataclasses import replace
+from math import inf, nan
 
 from jaxpso.cases import _limits
 from jaxpso.cases._tables import _schema as units
@@ -11,8 +12,11 @@ BUS = Column("bus", "name", "the bus's number or name",
              "busi busno busnumber busnum busid busnr genbus node nodeid nodeno id no number buses "
              "busname nodename name", required=True)
 _IN_SERVICE = Column("in_service", "flag", "0 for a row that is out of service",
-                     "inservice status brstatus genstatus linestatus branchstatus active closed",
-                     default=1)
+                     "inservice status brstatus genstatus linestatus branchstatus active closed "
+                     "isclosed switchstatus breakerstatus", default=1,
+                     opposites="outofservice open isopen normallyopen outage disabled",
+                     perhaps="u st stat state position service online enabled connected energized "
+                             "available onoff switchstate")
 _GENERATION = Column("generation_mw", "number", "scheduled generation",
                      "generation gen pg pgen genp output dispatch pgeneration mwgen",
                      units.MW, blank=0, lookalike=r"^(?!.*(var|q|bus|cost)).*(^pg|^gen)",
@@ -25,13 +29,16 @@ LINES = Schema("lines", "line branches branch edges edge edgelist links adjacenc
     Column("from", "name", "the bus at one end",
            "frombus busfrom fbus fb f fromnode fromid frombusno frombusnumber frombusid source src "
            "bus1 node1 busa nodea busi u i start startbus sendingbus sendingend sending tapbus "
-           "frombusname fromname", required=True),
+           "frombusname fromname hvbus bushv hv primary primarybus ibus", required=True),
     Column("to", "name", "the bus at the other end",
            "tobus busto tbus tb t tonode toid tobusno tobusnumber tobusid target dst destination "
            "bus2 node2 busb nodeb busj v j end endbus receivingbus receivingend receiving zbus "
-           "tobusname toname", required=True),
+           "tobusname toname lvbus buslv lv secondary secondarybus jbus", required=True),
     Column("reactance_pu", "number", "series reactance in per unit",
-           "reactance x brx linex seriesreactance", units.PER_UNIT),
+           "reactance x brx linex seriesreactance", {**units.PER_UNIT, **units.OHMS}),
+    Column("tap_ratio", "number", "off-nominal turns ratio", default=1, blank=1, least=0),
+    Column("base_kv", "number", "voltage, for a reactance in ohms", "basekv kv vnom vnkv voltagekv",
+           blank=nan, least=0),
     Column("rating_mw", "number", "thermal limit",
            "rating ratea rate ratinga limit thermallimit linelimit flowlimit capacity fmax pmax "
            "smax snom contrating", units.MVA, blank=inf, least=0, unlimited=True),
@@ -40,14 +47,17 @@ LINES = Schema("lines", "line branches branch edges edge edgelist links adjacenc
     Column("switchable", "flag", "0 for a line that may not be opened", "canopen openable",
            blank=1),
     _IN_SERVICE,
-), _limits.LINES)
+), _limits.LINES, "branches", "weight")
+
+_LOAD = Column("load_mw", "number", "the load", "load pd pl pload loadp demand pdemand mwload",
+               units.MW, blank=0)
+_REACTIVE = Column("load_mvar", "number", "reactive load", "load qd ql qload loadq demand mvarload",
+                   units.MVAR, blank=0)
 
 BUSES = Schema("buses", "bus busses nodes node", (
     BUS,
-    Column("load_mw", "number", "the load", "load pd pl pload loadp demand pdemand mwload",
-           units.MW, blank=0),
-    Column("load_mvar", "number", "reactive load", "load qd ql qload loadq demand mvarload",
-           units.MVAR, blank=0),
+    _LOAD,
+    _REACTIVE,
     _GENERATION,
     _CAPACITY,
     Column("zero_injection", "flag", "1 for a bus with no load and no generator",
@@ -64,7 +74,7 @@ BUSES = Schema("buses", "bus busses nodes node", (
     Column("star_point", "flag", "1 for the star point of a three-winding transformer",
            "starpoint", blank=0),
     _IN_SERVICE,
-), _limits.BUSES)
+), _limits.BUSES, "buses", "x|y|pos")
 
 GENERATORS = Schema("generators", "generator gen gens", (
     Column("bus", "name", "the generator's bus", "busi busno busnumber busid genbus node",
@@ -72,5 +82,13 @@ GENERATORS = Schema("generators", "generator gen gens", (
     _GENERATION,
     _CAPACITY,
     _IN_SERVICE,
-), _limits.BUSES)
+), _limits.BUSES, "injections", ".*cost.*|fuel.*")
+
+LOADS = Schema("loads", "load demand demands", (
+    Column("bus", "name", "the load's bus", "busi busno busnumber busid loadbus node",
+           required=True),
+    replace(_LOAD, aliases=f"{_LOAD.aliases} p mw", required=True),
+    replace(_REACTIVE, aliases=f"{_REACTIVE.aliases} q mvar"),
+    _IN_SERVICE,
+), _limits.BUSES, "injections")
 # fmt: on

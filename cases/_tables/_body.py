@@ -12,13 +12,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError, as_option
-from jaxpso._text import counted, listing, quoted
+from jaxpso._text import Caveat, counted, listing, quoted, sourced
 from jaxpso.cases._files import GUESSED_ENCODING
 from jaxpso.cases._limits import check_count
 from jaxpso.cases._tables._header import Header, match_columns
-from jaxpso.cases._tables._numbers import Cell, Spelling, as_flag, is_missing, is_number, spell
+from jaxpso.cases._tables._numbers import (
+    Cell,
+    Spelling,
+    as_flag,
+    is_missing,
+    is_number,
+    is_state,
+    spell,
+)
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._sheet import Row, filled, is_comment
+from jaxpso.cases._tables._unused import judge_column, unused_notes
 from jaxpso.cases._tables._workbook import UNSAVED
 from jaxpso.problems.grid import as_name
 
@@ -29,6 +38,7 @@ _TOTAL = re.compile(
 _RULE = re.compile(r"[-=_:+| ]*[-=]{3}[-=_:+| ]*|")
 _GARBLED = re.compile(r"[^\x00-\x7f]{3}|\\x[89]|[\xa1-\xaf\xb1-\xb9\xbb-\xbf\u0192\u2020-\u203a]")
 _LARGEST = 1e15
+_LEGEND_ROWS = 40
 
 
 def read_table(
@@ -48,19 +58,24 @@ def read_table(
             columns[column.name] = np.full(len(body.rows), column.default, _TYPES[column.kind])
             if column.lookalike and column.name not in mapping:
                 assumed.append(f"{column.name} = {column.default:g}")
-    unused = [i for i in header.free if any(i < len(row) and row[i] != "" for row in body.rows)]
-    if unused:
-        notes.append(f"columns not used: {listing(map(header.label, unused), 20)}")
-    if assumed and (unused or len(assumed) > 1):
-        notes.append(f"no column given, so {', '.join(assumed)}")
+    unused = {i: [row[i] if i < len(row) else "" for row in body.rows] for i in header.free}
+    notes += unused_notes(
+        "column",
+        (
+            (header.label(i), judge_column(header.texts[i], cells, schema))
+            for i, cells in unused.items()
+            if filled(cells)
+        ),
+    )
     return Table(
         sheet.source,
         columns,
         [sheet.numbers[index] for index in body.indices],
         {name: header.label(match.position) for name, match in header.matches.items()},
         body.factors,
-        (*sheet.notes, *(f"{sheet.source}: {note}" for note in notes)),
+        (*sheet.notes, *sourced(sheet.source, notes)),
         sheet.line,
+        tuple(assumed),
     )
 
 
@@ -113,8 +128,14 @@ class _Body:
         for index in below:
             row = rows[index]
             first = next(cell for cell in row if cell != "")
+            if kept and not filled(rows[index - 1]) and self._starts_legend(index, kept):
+                header.notes.append(f"taken as a legend: {self._from_row(index)}")
+                break
             if not isinstance(first, str) or first.isdigit():
                 kept.append(index)
+            elif len(kept) > 1 and self._is_title(kept[-1]) and row == rows[header.index]:
+                kept.pop()  # another table with the same header
+                break
             elif self._is_decoration(row, first):
                 continue
             elif (is_comment(row) and not hashes_are_names) or self._is_total(row, first):
@@ -122,8 +143,8 @@ class _Body:
             elif kept and self._starts_table(index):
                 if self._is_title(kept[-1]):
                     kept.pop()
-                start = f"{self.sheet.line} {self.sheet.numbers[index]}"
-                header.notes.append(f"{start} is taken as the header of another table")
+                if self.sheet.line != "row":
+                    header.notes.append(Caveat(f"ignored: {self._from_row(index)}"))
                 break
             else:
                 kept.append(index)
@@ -158,7 +179,33 @@ class _Body:
         if not (words_only and any(map(is_number, rows[index + 1]))):
             return False
         names = set(rows[index][:2]) - {""}  # the buses of a line come again
-        return all(names.isdisjoint(row) for row in rows if row is not rows[index])
+        others = (row for row in rows if row is not rows[index] and any(map(is_number, row)))
+        return all(names.isdisjoint(row) for row in others)
+
+    def _starts_legend(self, index: int, kept: list[int]) -> bool:
+        """After a gap, a title or prose over rows that lack the numbers which the table has."""
+        rows = self.sheet.rows
+        rest = [row for row in rows[index : index + _LEGEND_ROWS + 1] if filled(row)]
+        titled = self._is_title(index) or key(rest[0][0]) in ("legend", "key", "notes")
+        entries = rest[titled:]
+        if index + _LEGEND_ROWS < len(rows) or not entries:
+            return False
+        if not titled and not all(re.search(r"[^\W\d] \w", str(row)) for row in entries):
+            return False
+        sample = [rows[i] for i in kept[:20]]
+        places = [
+            place
+            for place, _ in self.header.matches.values()
+            if all(place < len(row) and spell(row[place]) for row in sample)
+        ]
+        return all(
+            any(isinstance(cell, str) and cell and not spell(cell) for cell in row)
+            and any(place >= len(row) or not spell(row[place]) for place in places)
+            for row in entries
+        )
+
+    def _from_row(self, index: int) -> str:
+        return f"{self.sheet.line} {self.sheet.numbers[index]} and what follows"
 
     def _is_footnote(self, index: int) -> bool:
         row = self.sheet.rows[index]
@@ -256,10 +303,13 @@ class _Body:
             return self._names(column, cells)
         values = np.empty(len(cells))
         blanks = []
+        text = self.header.texts[self.header.matches[column.name].position]
+        opposite = key(text) in column.opposites.split()
+        blank = 1.0 if opposite else column.blank
         spellings: dict[int, Spelling] = {}
         for place, cell in enumerate(cells):
             if is_missing(cell):
-                if column.blank is None:
+                if blank is None:
                     self._refuse(place, column, f"has no value; it needs {column.meaning}")
                 blanks.append(place)
             elif column.kind == "flag":
@@ -267,7 +317,7 @@ class _Body:
                     self._refuse(
                         place, column, f"is {quoted(cell)}; it should be 1 or 0, yes or no"
                     )
-                values[place] = flag
+                values[place] = flag != (opposite and not is_state(cell))
             else:
                 spelling = spell(cell)
                 value = spelling and (spelling.point if decimal == "." else spelling.comma)
@@ -278,15 +328,13 @@ class _Body:
         if column.kind != "flag":
             values[blanks] = 0
             values = self._in_range(column, self._in_our_unit(column, values, spellings), spellings)
-            if blanks:
+            if blanks and blank == blank:  # NaN leaves the value to the caller
                 label = self.header.label(self.header.matches[column.name].position)
                 count = counted(len(blanks), "empty cell")
                 self.header.notes.append(
-                    f"{count} under {label} taken as {column.blank:g}".replace(
-                        "as inf", "as no limit"
-                    )
+                    f"{count} under {label} taken as {blank:g}".replace("as inf", "as no limit")
                 )
-        values[blanks] = column.blank
+        values[blanks] = blank
         return values.astype(_TYPES[column.kind])
 
     def _names(self, column: Column, cells: list[Cell]) -> NDArray[Any]:

@@ -8,14 +8,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from jaxpso._errors import InputError
-from jaxpso._text import listing, quoted
+from jaxpso._text import Caveat, listing, quoted
 from jaxpso.cases._reading import column_option
-from jaxpso.cases._tables._numbers import is_missing, is_number, spell
-from jaxpso.cases._tables._schema import Column, Schema, key, words
+from jaxpso.cases._tables._numbers import as_flag, is_missing, is_number, spell
+from jaxpso.cases._tables._schema import Column, Schema, bare_key, key
 from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
+from jaxpso.cases._tables._units import stated_unit
 
-_BRACKETS = re.compile(r"[(\[{].*")
-_ANY_UNIT = re.compile(r"(thousand)?(per)?([kmg]?(w|va|var)e?2?h?2?|h|hrs?|hours|pct|pu|ohms?|kv)?")
+_ANY_UNIT = re.compile(
+    r"(thousand|cents)?(per)?([kmg]?(w|va|var)e?2?h?2?|h|hrs?|hours|pct|pu|ohms?|kv)?"
+)
 
 
 class Match(NamedTuple):
@@ -59,7 +61,7 @@ def named(texts: list[str], theirs: str) -> list[int]:
     """Return the positions that the user's `theirs` can mean, trying the strictest sense first."""
     if re.fullmatch(r"#[0-9]{1,6}", theirs):
         return [int(theirs[1:]) - 1] if 0 < int(theirs[1:]) <= len(texts) else []
-    for form in (str.strip, key, lambda text: key(_BRACKETS.sub("", text))):
+    for form in (str.strip, key, bare_key):
         if form(theirs) and (found := [i for i, t in enumerate(texts) if form(t) == form(theirs)]):
             return found
     return []
@@ -152,13 +154,16 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
             first = min((keys[position] for position in found), key=order.index)
             found = [position for position in found if keys[position] == first]
         found = [position for position in found if keys[position] == key(column.name)] or found
+        found = found or [
+            i for i in header.free if keys[i] in column.perhaps.split() and _holds_flags(header, i)
+        ]
         if len(found) > 1:
             raise InputError(
                 f"{header.where}: columns {listing(map(header.label, found))} could each be "
                 f"{column.name} ({column.meaning}); choose with {header.option(column, found[-1])}"
             )
         if found:
-            header.matches[column.name] = Match(found[0], column.spellings[keys[found[0]]])
+            header.matches[column.name] = Match(found[0], column.spellings.get(keys[found[0]], ""))
     _match_index(header, schema.columns[0], mapping)
     doubts = _doubts(header, automatic, keys, {*mapping, *header.matches})
     missing = [c for c in schema.required if c.name not in {*header.matches, *doubts}]
@@ -166,7 +171,12 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
     if missing:
         wanted = " or ".join(f"{column.name} ({column.meaning})" for column in missing)
         options = column_option(**{column.name: "HEADER" for column in missing})
-        others = listing((header.label(i) for i in header.free if header.texts[i]), 12)
+        fitting = [
+            i
+            for i in header.free
+            if header.texts[i] and not all(stated_unit(header.texts[i], c).foreign for c in missing)
+        ]
+        others = listing(map(header.label, fitting), 12)
         faults.append(
             f"the {schema.name} table has no column for {wanted}; add it, or point to it with "
             + options
@@ -174,6 +184,13 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
         )
     if faults:  # all at once, to spare the user a run for each
         raise InputError(f"{header.where}: {'. Also, '.join(faults)}")
+
+
+def _holds_flags(header: Header, position: int) -> bool:
+    rows = header.sheet.rows[header.index + 1 : header.index + 1000]
+    cells = [row[position] for row in rows if position < len(row) and row[position] != ""]
+    flags = sum(as_flag(cell) is not None for cell in cells)
+    return flags > 0.8 * len(cells)  # the others are then refused, with their rows
 
 
 def _key_with_percent(header: Header, position: int) -> str:
@@ -200,17 +217,29 @@ def _match_mapped(header: Header, column: Column, theirs: str) -> None:
     if found[0] not in header.free:
         raise InputError(f"{header.where}: column {header.label(found[0])} is given two meanings")
     text = header.texts[found[0]]
-    parts = words(text)
-    endings = ["".join(parts[start:]) for start in range(len(parts))]
-    unit = column.spellings.get(key(text)) or next((e for e in endings if e in column.units), "")
-    if unit and len(parts) > 1 and "per" + unit in endings:
-        unit = ""  # a price per MW is not a power
-    bracket = _BRACKETS.search(text)
-    if column.units and not unit and bracket and key(bracket[0]):
-        header.notes.append(
+    unit, foreign, unknown = stated_unit(text, column)
+    # A price is never mapped to a time by mistake, so there it is the label that is wrong.
+    mislabelled = "h" in column.units and bool(re.search("[$€£]", text))
+    if foreign and not mislabelled:
+        raise InputError(f"{header.where}: {_other_unit(header, found[0], column)}")
+    if foreign or unknown:
+        note = (
             f"the unit in {quoted(text)} does not fit {column.name}; its values are not converted"
         )
+        header.notes.append(Caveat(note) if unknown else note)
     header.matches[column.name] = Match(found[0], unit)
+
+
+def _other_unit(header: Header, position: int, column: Column) -> str:
+    text = header.texts[position]
+    price = "cents" in "".join(column.units)
+    how = "convert its values, or correct its header if that is wrong"
+    if price and re.search("btu|[kmg]j|cal", key(text)):
+        how = "multiply heat by the fuel price in a new column, and use that"
+    return (
+        f"the unit of {header.label(position)} cannot be converted to that of {column.name} "
+        f"({column.meaning}){', as it is not such a price' * price}; {how}"
+    )
 
 
 def _match_index(header: Header, column: Column, mapping: Mapping[str, str]) -> None:
@@ -232,8 +261,8 @@ def _doubts(
         match = header.matches.get(column.name)
         pattern = column.lookalike or "(?!)"
         alike = [i for i in header.free if re.search(pattern, keys[i])]
-        stems = {i: key(_BRACKETS.sub("", header.texts[i])) for i in header.free}
-        other_unit = [i for i, stem in stems.items() if column.units and stem in column.spellings]
+        if column.units and (column.required or column.lookalike):
+            alike[:0] = [i for i in header.free if bare_key(header.texts[i]) in column.spellings]
         if match:
             # A bare "Demand" beside "Peak demand (MW)" may only number the demands.
             units = tuple(unit for unit in column.units if len(unit) > 1)
@@ -245,14 +274,29 @@ def _doubts(
                 )
         elif not settled.isdisjoint(column.unless.split()):
             continue
-        elif alike and column.advice and not other_unit:
-            doubts[column.name] = column.advice(listing(map(header.label, alike)))
-        elif candidates := other_unit or alike:
-            but = ", but its unit cannot be converted" if other_unit else ""
-            none = column_option(**{column.name: ""})
-            way_out = "" if column.required else f", or {none} if it is not"
-            doubts[column.name] = (
-                f"column {header.label(candidates[0])} might be {column.name} ({column.meaning})"
-                f"{but}: add {header.option(column, candidates[0])} if it is{way_out}"
-            )
+        elif alike and column.advice:
+            doubts[column.name] = column.advice(listing(map(header.label, dict.fromkeys(alike))))
+        elif alike:
+            others = [c for c in columns if c.name in column.unless.split()]
+            doubts[column.name] = _question(header, alike, column, others)
     return doubts
+
+
+def _question(header: Header, alike: list[int], column: Column, others: list[Column]) -> str:
+    """Ask whether a header means `column`, offering only what would read it in the right unit."""
+    position = min(alike, key=lambda i: stated_unit(header.texts[i], column).foreign)
+    text = header.texts[position]
+    way_out = (
+        "" if column.required else f", or add {column_option(**{column.name: ''})} if it is not"
+    )
+    asked = f"column {header.label(position)} might be {column.name}"
+    if not stated_unit(text, column).foreign:
+        return (
+            f"{asked} ({column.meaning}): add {header.option(column, position)} if it is{way_out}"
+        )
+    ways = "".join(
+        f"; or add {header.option(other, position)} if it is the {other.meaning}"
+        for other in others
+        if stated_unit(text, other).unit
+    )
+    return f"{asked}, but {_other_unit(header, position, column)}{ways}{way_out}"

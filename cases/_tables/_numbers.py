@@ -13,7 +13,9 @@ Cell = str | int | float
 _MISSING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "none", "null", "<na>"}
 _UNLIMITED = {"inf", "+inf", "infinity", "\u221e", "unlimited"}
 _YES = {"1", "true", "yes", "y", "t", "x", "on", "closed", "in", "wahr", "vrai", "ja", "oui", "si"}
+_YES |= {"close", "in service", "in-service", "online", "active", "available"}
 _NO = {"0", "false", "no", "n", "f", "off", "open", "out", "falsch", "faux", "nein", "non"}
+_NO |= {"opened", "out of service", "out-of-service", "offline", "inactive", "unavailable"}
 
 _MONEY = r"(?:[$€£¥₹]|US\$|USD|EUR|GBP|INR|Rs\.?)"
 _PARTS = re.compile(
@@ -86,6 +88,11 @@ def is_number(cell: Cell) -> bool:
 
 def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.casefold() in _MISSING
+
+
+def is_state(cell: Cell) -> bool:
+    """Whether a flag says on or off itself, whatever question its header asks."""
+    return bool(re.match(r"(?i)o[npfu]|clos|in\b|(in)?act|(un)?avail", str(cell))) and cell != "oui"
 
 
 def as_flag(cell: Cell) -> bool | None:

@@ -13,12 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
+from jaxpso._text import sourced
 
+Part = Literal["branches", "buses", "injections", ""]
 Units = Mapping[str, float]
 """Each spelling of a unit, as `key` writes it, with the factor into the column's own unit."""
 
 MW: Units = {"mw": 1, "mwe": 1, "kw": 1e-3, "gw": 1e3, "w": 1e-6}
 KW: Units = {"kw": 1, "mw": 1e3, "gw": 1e6, "w": 1e-3}
+MW_FOR_AN_HOUR: Units = {**MW, "mwh": 1, "kwh": 1e-3, "gwh": 1e3}
+KW_FOR_AN_HOUR: Units = {**KW, "kwh": 1, "mwh": 1e3}
 MVA: Units = {**MW, "mva": 1, "kva": 1e-3}
 MVAR: Units = {"mvar": 1, "kvar": 1e-3}
 HOURS: Units = {
@@ -28,15 +32,32 @@ HOURS: Units = {
 }
 PERCENT: Units = {"pct": 1, "percent": 1, "percentage": 1, "pctofdemand": 1, "pctofload": 1}
 PER_UNIT: Units = {"pu": 1, "perunit": 1, "pct": 0.01}
-MONEY: Units = {"perstart": 1, "thousand": 1e3}
-PER_HOUR: Units = {"perh": 1, "perhr": 1, "perhour": 1, "thousandperh": 1e3}
-PER_MWH: Units = {"permwh": 1, "permw": 1, "permwperh": 1, "perkwh": 1e3, "perkw": 1e3}
-PER_KWH: Units = {"perkwh": 1, "perkw": 1, "permwh": 1e-3, "permw": 1e-3}
-PER_MW2H: Units = {
-    **dict.fromkeys(("permw2h", "permw2", "permwh2", "permw2perh"), 1),
-    **dict.fromkeys(("perkw2h", "perkw2", "perkwh2"), 1e6),
-}
+OHMS: Units = {"ohm": 1, "ohms": 1}
 
+
+def _money(per: Units) -> Units:
+    """Add to prices the same in cents and in thousands."""
+    scales = {"": 1, "cents": 0.01, "thousand": 1e3}
+    priced = {scale + unit: k * per[unit] for scale, k in scales.items() for unit in per}
+    return {unit: factor for unit, factor in priced.items() if unit}
+
+
+MONEY = _money({"": 1, "perstart": 1, "perh": 1})  # papers label start-up costs $/h
+PER_HOUR = _money({"perh": 1, "perhr": 1, "perhour": 1, "": 1})
+PER_MWH = _money(
+    dict.fromkeys(("permwh", "permwhr", "permw", "permwperh", "perhpermw"), 1)
+    | {"perkwh": 1e3, "perkw": 1e3}
+)
+PER_KWH = _money({"perkwh": 1, "perkw": 1, "permwh": 1e-3, "permw": 1e-3})
+PER_MW2H = _money(
+    dict.fromkeys(("permw2h", "permw2", "permwh2", "permw2hr", "permw2perh", "perhpermw2"), 1)
+    | dict.fromkeys(("perkw2h", "perkw2", "perkwh2"), 1e6)
+)
+
+BRACKETS = re.compile(r"[(\[{].*")
+_CENTS = re.compile(
+    r"¢|\b((euro)?cents?|ct|pence|paise)\b|(?<=[(\[ ])[cp](?=/kwh)|(?<=[(\[])c(?=[€$/])"
+)
 _CURRENCIES = {"usd", "eur", "euro", "gbp", "inr", "rs", "aud", "cny", "us"}
 
 
@@ -45,15 +66,23 @@ def words(text: str) -> tuple[str, ...]:
     """Split a header into plain words: "Cost [$/MWh]" gives cost, per, mwh."""
     text = unicodedata.normalize("NFKC", text[:200]).casefold()
     text = re.sub(r"^\s*(#|%|//)+(?=\s*\w)", "", text)
+    text = _CENTS.sub(" cents ", text.replace("_", " ")).replace("ω", " ohm ")
+    text = re.sub(r"\bm(?=[$€£])", " million ", text)
     text = re.sub(r"/(?=\s*[kmg]w\s*$)(?<![$€£]/)", " ", text)  # "P/MW" is P in MW
     text = re.sub(r"\bk[$€£]", " thousand ", text).replace("/", " per ").replace("%", " pct ")
-    text = re.sub(r"\bin (?=([kmg]w|hours|h|pct|percent)\b)", "", text.replace("_", " "))
+    text = re.sub(r"\bin (?=([kmg]w|hours|h|pct|percent)\b)", "", text)
+    text = re.sub(r"\bp\.u\b", "pu", text)
     return tuple(word for word in re.findall(r"[^\W_]+", text) if word not in _CURRENCIES)
 
 
 def key(text: object) -> str:
     """Return a header without case, spaces or punctuation: "P_min (MW)" gives "pminmw"."""
     return "".join(words(str(text)))
+
+
+def bare_key(header: str) -> str:
+    """Return the key of a header without what it has in brackets."""
+    return key(BRACKETS.sub("", header))
 
 
 @dataclass(frozen=True)
@@ -81,11 +110,15 @@ class Column:
     least: float = -np.inf
     unlimited: bool = False
     """Whether "inf" is a value."""
+    opposites: str = ""
+    """Headers of a flag under which 1 means no."""
+    perhaps: str = ""
+    """Headers that mean this flag only if there is nothing but yes and no under them."""
 
     @cached_property
     def spellings(self) -> dict[str, str]:
         """Every key that means this column -> the unit in it, or ""."""
-        stems = self.aliases.split()
+        stems = self.aliases.split() + self.opposites.split()
         own = next((unit for unit, factor in self.units.items() if factor == 1), "")
         found = {stem + unit: unit for stem in stems for unit in self.units}
         return found | dict.fromkeys(stems, "") | {key(self.name): own}
@@ -100,6 +133,10 @@ class Schema:
     """Other names of the file or sheet."""
     columns: tuple[Column, ...]
     most_rows: int
+    part: Part = ""
+    """What part of a grid the table lists, if any. That tells what an unused column bears on."""
+    harmless: str = ""
+    """A pattern for the keys of further columns that cannot change an answer."""
 
     def is_called(self, title: object) -> bool:
         return key(title).removesuffix("data") in (self.name, *self.aliases.split())
@@ -127,6 +164,8 @@ class Table:
     """For columns that state a unit, what their values were multiplied by."""
     notes: tuple[str, ...] = ()
     line: str = "row"
+    assumed: tuple[str, ...] = ()
+    """Routine defaults, such as "min_mw = 0", which share one note."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -157,4 +196,7 @@ class Table:
         return replace(self, columns={k: v for k, v in merged.items() if v is not None})
 
     def noting(self, note: str) -> Table:
-        return replace(self, notes=(*self.notes, f"{self.source}: {note}"))
+        return replace(self, notes=(*self.notes, *sourced(self.source, [note])))
+
+    def assuming(self, default: str) -> Table:
+        return replace(self, assumed=(*self.assumed, default))

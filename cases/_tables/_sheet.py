@@ -25,6 +25,9 @@ _SEPARATORS = ("\t", ";", "|", ",", " ", "  ")  # in order of preference; the la
 _WORD = re.compile(
     r"""\s*(?:"([^"]*)"|'([^']*)'(?!\S)|(\S+(?: [(\[][^\d)\]][^)\]]{0,15}[)\]])?))"""
 )
+_SPACED_COMPLEX = re.compile(r"\d [-+] +[\d.]+[ij]\b")
+_ROW = r"\s*[-+.\d][-+.\deE]*(?:(?:[ \t]+|[ \t]*,[ \t]*)[-+.\d][-+.\deE]*)+\s*"
+_PASTED = re.compile(rf"\s*\[?(?:{_ROW};)*+(?:{_ROW})?\]?;?\s*(%.*)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\u00ad"))
 _COMMENT = re.compile(r"\s*(#(?![A-Z/]+[!?0]|N/A)|%|//)")
 
@@ -44,6 +47,9 @@ class Sheet:
     line: str = "row"
     """What the user calls our rows: "column" once the sheet is turned."""
     notes: tuple[str, ...] = ()
+    in_script: bool = False
+    fault: str = ""
+    """The message with which the sheet is refused if it is needed."""
 
     def where(self, index: int) -> str:
         return f"{self.source}, {self.line} {self.numbers[index]}"
@@ -83,7 +89,7 @@ def as_cell(value: object) -> Cell:
 def from_text(text: str, source: str, recognised: Callable[[Row], int], most_rows: int) -> Sheet:
     """Split delimited text. `recognised` counts the known column names in a row."""
     _check_size(text, source, most_rows)
-    first = 1
+    first, text = 1, _unpasted(text)
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         separator, text, first = declared[1], text[declared.end() :], 2
     else:
@@ -108,6 +114,18 @@ def from_text(text: str, source: str, recognised: Callable[[Row], int], most_row
             f"{source}, row {number}: a quotation mark is never closed, or a cell is too long"
         ) from None
     return Sheet(source, rows, row_numbers, separator=separator)
+
+
+def _unpasted(text: str) -> str:
+    """Undo MATLAB's ways with numbers: "1 2 0.1;" for a row, and "1 - 10i" for one number."""
+    if _SPACED_COMPLEX.search(text, 0, 100_000):
+        text = re.sub(r"(?<=\d) +([-+]) *(?=[\d.]+(?:[eE][-+]?\d+)?[ij]\b)", r"\1", text)
+    lines = [line for line in text[:100_000].split("\n")[:200] if ";" in line and line[0] != "%"]
+    if not lines or not all(map(_PASTED.fullmatch, lines[:-1] or lines)):
+        return text
+    if len(lines) > 1 and not all(re.search(r";\s*(%.*)?$", line) for line in lines[:-1]):
+        return text  # "1,5;2,5" has decimal commas
+    return re.sub(r"[\[\]]", "", re.sub(r";[ \t]*(%.*)?\n?", "\n", text))
 
 
 def _check_size(text: str, source: str, most_rows: int) -> None:

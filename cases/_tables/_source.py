@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from jaxpso._errors import InputError
-from jaxpso._text import listing, printable, quoted
+from jaxpso._text import listing, printable, quoted, sourced
 from jaxpso.cases import _limits
 from jaxpso.cases._catalog import built_ins, find_built_in
 from jaxpso.cases._files import as_path, decode, exists, read_bytes
 from jaxpso.cases._reading import Reading, column_option, table_option
 from jaxpso.cases._tables._body import read_table
 from jaxpso.cases._tables._header import Header, find_header, named, recognise
+from jaxpso.cases._tables._leftovers import blocks_outside
 from jaxpso.cases._tables._numbers import is_number
 from jaxpso.cases._tables._schema import Schema, Table, key, words
+from jaxpso.cases._tables._script import from_script, is_script
 from jaxpso.cases._tables._sheet import Row, Sheet, filled, from_python, from_text, is_comment
+from jaxpso.cases._tables._unused import judge_table, judge_title, unused_notes
 from jaxpso.cases._tables._workbook import from_workbook, is_workbook
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm")
+_FOREIGN_SUFFIXES = (".xls", ".ods", ".json", ".parquet", ".mat", ".m", ".gz", ".zip")
+_MOST_OPENED = 20
+"""Files of a folder that are opened only to see what they hold."""
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
@@ -55,8 +63,10 @@ class Source:
         self.built_in = find_built_in(case)
         self.notes: list[str] = []
         self._items: dict[str, Any] = {}  # title -> a path, a Sheet or Python data
+        self._stems: dict[str, str] = {}
         self._unread: set[str] = set()
-        self._taken: list[tuple[str, int]] = []
+        self._strays: list[str] = []  # files of the folder that are in no format of ours
+        self._read_rows: dict[str, tuple[Sheet, list[range]]] = {}  # by source
         self._applied: set[str] = set()
         self._given: set[str] = set()  # the sources of the sheets that `--table` named
         self._check_options()
@@ -72,6 +82,7 @@ class Source:
             self._items = {str(title): value for title, value in case.items()}
         elif case is not None:
             self._items = {"": from_python(case, self.name)}
+        self.is_script = any(getattr(item, "in_script", False) for item in self._items.values())
         self._unread = set(self._items)
         if self.built_in and self.built_in.stand_in:
             self.notes.append(f"{self.name}: {self.built_in.stand_in}")
@@ -99,8 +110,11 @@ class Source:
             files = sorted(path for path in folder.iterdir() if path.is_file())
         except OSError as error:
             raise InputError(f"{self.name}: cannot be read: {error.strerror}") from None
-        files = [f for f in files if f.suffix.lower() in _SUFFIXES and f.name[0] not in ".~"]
+        files = [file for file in files if file.name[0] not in ".~"]
+        self._strays = [file.name for file in files if file.suffix.lower() in _FOREIGN_SUFFIXES]
+        files = [file for file in files if file.suffix.lower() in _SUFFIXES]
         self._items = {path.name: path for path in files}
+        self._stems = {path.name: path.stem for path in files}
         if len(files) == 1 and files[0].suffix.lower().startswith(".xls"):
             self._items = {sheet.title or files[0].name: sheet for sheet in self._open(files[0])}
 
@@ -112,6 +126,8 @@ class Source:
         if is_workbook(data):
             return from_workbook(data, source)
         text, notes = decode(data, source, self.reading.encoding)
+        if is_script(text, path):
+            return from_script(text, source)
 
         def recognised(row: Row) -> int:
             return max(len(recognise(row, s, self.wishes(s))) for s in self.schemas)
@@ -153,12 +169,14 @@ class Source:
 
     def _one_of(self, sheets: list[Sheet], schema: Schema) -> Sheet:
         fitting = [sheet for sheet in sheets if schema.is_called(sheet.title)]
-        fitting = fitting or [sheet for sheet in sheets if self._fits(sheet, schema)] or sheets
+        fitting = fitting or [sheet for sheet in sheets if self.fits(sheet, schema)] or sheets
         if len(fitting) > 1:
-            raise self._choice([sheet.source for sheet in fitting], schema)
+            raise self.choice([sheet.source for sheet in fitting], schema)
+        if fitting[0].fault:
+            raise InputError(fitting[0].fault)
         return fitting[0]
 
-    def _choice(self, titles: list[str], schema: Schema) -> InputError:
+    def choice(self, titles: list[str], schema: Schema) -> InputError:
         return InputError(
             f"{self.name}: {listing(titles)} could each be the {schema.name} table; choose with "
             f"{table_option(schema.name)} or {table_option(schema.name, 'BOOK.xlsx:SHEET')}"
@@ -166,9 +184,52 @@ class Source:
 
     def own(self, schema: Schema, by_content: bool = True) -> Sheet | None:
         """Return the case's own sheet for a table: by its name, or else by its header."""
+        titles = self.titles_for(schema, by_content)
+        if len(titles) > 1:
+            raise self.choice(titles, schema)
+        return self.take(titles[0], schema) if titles else None
 
-        def stem(title: str) -> str:
-            return Path(title).stem if isinstance(self._items[title], Path) else title
+    def stem(self, title: str) -> str:
+        return self._stems.get(title, title)
+
+    @property
+    def titles(self) -> dict[str, str]:
+        """The title of each file or sheet, by its name in lower case and without a suffix."""
+        return {self.stem(title).casefold(): title for title in self._items}
+
+    def look(self, title: str, schema: Schema) -> Sheet:
+        sheets = self._sheets(self._items[title], schema)
+        if len(sheets) == 1:
+            self._items[title] = sheets[0]  # so that it is opened once
+        return self._one_of(sheets, schema)
+
+    def take(self, title: str, schema: Schema) -> Sheet:
+        """Return a file or sheet, which then counts as read. Its workbook's other sheets do not."""
+        sheets = self._sheets(self._items[title], schema)
+        self._items[title] = sheet = self._one_of(sheets, schema)
+        self._unread.discard(title)
+        for other in sheets:
+            if other is not sheet and self._items.setdefault(other.title, other) is other:
+                self._unread.add(other.title)
+        return sheet
+
+    def own_sources(self) -> list[str]:
+        """Return how messages call each of the case's files or sheets."""
+        items = self._items.values()
+        return [
+            item.source if isinstance(item, Sheet) else printable(item)
+            for item in items
+            if isinstance(item, Sheet | Path)
+        ]
+
+    def pass_over(self, pattern: str, literal: bool = False) -> None:
+        """Say nothing of the files or sheets that a format is known to have besides its data."""
+        pattern = re.escape(pattern) if literal else pattern
+        self._unread -= {t for name, t in self.titles.items() if re.fullmatch(pattern, name)}
+
+    def titles_for(self, schema: Schema, by_content: bool = True) -> list[str]:
+        """Return the files or sheets that are likeliest to hold a table."""
+        stem = self.stem
 
         def mentions(title: str, other: Schema) -> bool:
             return any(other.is_called(word) for word in words(stem(title)))
@@ -185,7 +246,7 @@ class Source:
             for title in unclaimed
             if [other for other in self.schemas if mentions(title, other)] == [schema]
         ]
-        if not titles and by_content and len(self._items) <= 20:
+        if not titles and by_content and len(self._items) <= _MOST_OPENED:
             pool = self._items if len(self._items) == 1 else unclaimed
             titles = [title for title in pool if self._holds(title, schema)]
         if not titles and schema is self.schemas[0] and len(self._items) == 1:
@@ -194,27 +255,27 @@ class Source:
                 self._holds(title, other) for title in unclaimed for other in self.schemas[1:]
             )
             titles = [] if spoken_for else unclaimed
-        if len(titles) > 1:
-            raise self._choice(titles, schema)
-        if not titles:
-            return None
-        self._unread.discard(titles[0])
-        return self._one_of(self._sheets(self._items[titles[0]], schema), schema)
+        return titles
 
     def _holds(self, title: str, schema: Schema) -> bool:
         try:
             sheets = self._sheets(self._items[title], schema)
         except InputError:
             return False  # a stray file in the folder
-        return any(self._fits(sheet, schema) for sheet in sheets)
+        return any(self.fits(sheet, schema) for sheet in sheets)
 
-    def _fits(self, sheet: Sheet, schema: Schema) -> bool:
+    def fits(self, sheet: Sheet, schema: Schema) -> bool:
         header = self.header(sheet, schema)
-        if header is None or (sheet.source, header.index) in self._taken:
+        if header is None or self._is_read(header):
             return False
         found = recognise(list(header.texts), schema, self.wishes(schema))
         enough = len(found) > 1 or filled(list(header.texts)) == 1 or schema.required[0].units
         return bool(enough) and all(column.name in found for column in schema.required)
+
+    def _is_read(self, header: Header) -> bool:
+        _, spans = self._read_rows.get(header.sheet.source, (None, []))
+        turned = header.sheet.line != "row"
+        return not turned and any(header.sheet.numbers[header.index] in span for span in spans)
 
     def header(self, sheet: Sheet, schema: Schema) -> Header | None:
         return find_header(sheet, schema, self.wishes(schema))
@@ -222,7 +283,7 @@ class Source:
     def sheet(self, schema: Schema) -> Sheet:
         """Return the sheet of a table that the case must have."""
         if sheet := self.given(schema):
-            self._unread -= {t for t in self._items if schema.is_called(Path(t).stem)}
+            self._unread -= {t for t in self._items if schema.is_called(self.stem(t))}
             return sheet
         if sheet := self.own(schema):
             return sheet
@@ -237,14 +298,21 @@ class Source:
         )
 
     def read(
-        self, schema: Schema, sheet: Sheet | None = None, header: Header | None = None
+        self,
+        schema: Schema,
+        sheet: Sheet | None = None,
+        header: Header | None = None,
+        one_of_many: bool = False,
     ) -> Table:
-        """Read a table from `sheet`, by default the one that `self.sheet` finds."""
+        """Read a table from `sheet`, by default the one that `self.sheet` finds.
+
+        With `one_of_many`, the user's columns may be meant for another table of its kind.
+        """
         sheet = sheet or self.sheet(schema)
         header = header or self.header(sheet, schema) or plain_header(sheet)
         ours = self.built_in is not None and sheet.source.startswith(f"{self.name}/")
         # A `--column` may be meant for a table that `--table` lays over this one.
-        overlaid = (
+        overlaid = one_of_many or (
             any(map(schema.is_called, self.reading.tables)) and sheet.source not in self._given
         )
         mapping = {}
@@ -262,8 +330,29 @@ class Source:
                 f"names the columns ({needs}, ...), or give "
                 + column_option(**{schema.required[0].name: "#1"})
             )
-        self._taken.append((sheet.source, header.index))
-        return read_table(header, schema, mapping, "." if ours else self.reading.decimal)
+        table = read_table(header, schema, mapping, "." if ours else self.reading.decimal)
+        first = header.sheet.numbers[max(header.index, 0)]
+        span = range(first, table.rows[-1] + 1) if table.line == "row" else range(2**62)
+        self._read_rows.setdefault(sheet.source, (sheet, []))[1].append(span)
+        return table
+
+    def unread(self) -> list[tuple[str, Sheet | None]]:
+        """Return what has not been read, by title: files, sheets, and tables beside read ones.
+
+        A file that cannot be opened, or is one of too many, comes without its sheet.
+        """
+        found: list[tuple[str, Sheet | None]] = []
+        for title in [title for title in self._items if title in self._unread]:
+            if not isinstance(item := self._items[title], Sheet) and len(found) < _MOST_OPENED:
+                with contextlib.suppress(InputError):
+                    sheets = self._sheets(item, self.schemas[0])
+                    item = self._items[title] = sheets[0] if len(sheets) == 1 else item
+            sheet = item if isinstance(item, Sheet) else None
+            if not (sheet and sheet.source in {*self._read_rows, *self._given}):
+                found.append((title, sheet))
+        for sheet, spans in self._read_rows.values():
+            found += [(block.title, block) for block in blocks_outside(sheet, spans)]
+        return found
 
     def finish(self, *tables: Table | None) -> tuple[str, ...]:
         """Refuse a `--column` that had no effect, and return all notes on the case."""
@@ -272,11 +361,17 @@ class Source:
                 raise InputError(
                     f"{self.name}: {column_option(**{ours: theirs})} fits no table that was read"
                 )
-        if self._unread:
-            unread = listing(sorted(title or "its content" for title in self._unread))
-            self.notes.append(f"{self.name}: not read: {unread}")
+        grid = bool(self.schemas[0].part)
+        judged = [
+            (quoted(title or self.name), judge_table(self.stem(title), sheet, grid))
+            for title, sheet in self.unread()
+        ]
+        judged += [(quoted(name), about) for name in self._strays if (about := judge_title(name))]
+        own = unused_notes("table", judged)
+        if assumed := [default for table in tables if table for default in table.assumed]:
+            own.append(f"not given, so assumed: {', '.join(assumed)}")
         notes = [note for table in tables if table is not None for note in table.notes]
-        return tuple(dict.fromkeys(self.notes + notes))
+        return tuple(dict.fromkeys((*self.notes, *notes, *sourced(self.name, own))))
 
 
 def plain_header(sheet: Sheet) -> Header:

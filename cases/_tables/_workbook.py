@@ -6,13 +6,15 @@ import io
 import re
 import warnings
 import zipfile
+from dataclasses import replace
 from typing import Any
 
 from jaxpso._errors import InputError
-from jaxpso._text import printable, quoted
+from jaxpso._text import printable, quoted, sourced
 from jaxpso.cases import _limits
 from jaxpso.cases._tables._numbers import Cell
 from jaxpso.cases._tables._sheet import Row, Sheet, as_cell, filled
+from jaxpso.cases._tables._unused import judge_title, unused_notes
 
 UNSAVED = "=formula without a saved value"
 
@@ -21,6 +23,9 @@ _UNSAVED = re.compile(
     rb'<c r="([A-Z]{1,3})(\d{1,7})"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)'
     rb"(?:<v ?/>|<v></v>)?</c>"
 )
+# XlsxWriter saves 0 for every formula, and asks the spreadsheet to work them out when it opens.
+_TO_CALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')
+_PLACEHOLDER = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,7})"[^>]*><f[^>]*(?:/>|>[^<]*</f>)<v>0</v>')
 
 
 def is_workbook(data: bytes) -> bool:
@@ -44,9 +49,11 @@ def from_workbook(data: bytes, source: str) -> list[Sheet]:
             book = openpyxl.load_workbook(
                 io.BytesIO(data), read_only=True, data_only=True, keep_links=False
             )
-            sheets, cells = [], 0
+            sheets, hidden, cells = [], [], 0
+            stale = bool(_TO_CALCULATE.search(archive.read("xl/workbook.xml")))
             for page in book.worksheets:
                 if page.sheet_state != "visible":
+                    hidden.append((quoted(page.title), judge_title(page.title)))
                     continue
                 page.reset_dimensions()  # the declared size is often wrong
                 rows = []
@@ -54,7 +61,7 @@ def from_workbook(data: bytes, source: str) -> list[Sheet]:
                     cells += len(row) + 10
                     _limits.check_count(source, cells, _limits.CELLS, "cells")
                     rows.append([_value(cell) for cell in row])
-                _complete(rows, archive.read(page._worksheet_path))
+                _complete(rows, archive.read(page._worksheet_path), stale)
                 if any(map(filled, rows)):
                     name = f"{source}, sheet {quoted(page.title)}"
                     sheets.append(Sheet(name, rows, range(1, len(rows) + 1), page.title))
@@ -64,7 +71,8 @@ def from_workbook(data: bytes, source: str) -> list[Sheet]:
         raise InputError(f"{source}: the workbook is damaged: {printable(error)}") from None
     if not sheets:
         raise InputError(f"{source}: the workbook is empty")
-    return sheets
+    notes = sourced(source, unused_notes("hidden sheet", hidden))
+    return [replace(sheet, notes=notes) for sheet in sheets]
 
 
 def _value(cell: Any) -> Cell:
@@ -76,7 +84,7 @@ def _value(cell: Any) -> Cell:
     return as_cell(value)
 
 
-def _complete(rows: list[Row], xml: bytes) -> None:
+def _complete(rows: list[Row], xml: bytes, stale: bool) -> None:
     """Fill in what would pass for empty cells: merged ones, and formulas never calculated."""
     from openpyxl.utils import column_index_from_string
 
@@ -85,7 +93,7 @@ def _complete(rows: list[Row], xml: bytes) -> None:
         row.extend([""] * (column + 1 - len(row)))
         row[column] = value
 
-    for letters, number in _UNSAVED.findall(xml):
+    for letters, number in _UNSAVED.findall(xml) + (_PLACEHOLDER.findall(xml) if stale else []):
         if int(number) <= len(rows):
             put(int(number), column_index_from_string(letters.decode()) - 1, UNSAVED)
     budget = _limits.CELLS // 10

@@ -15,6 +15,7 @@ from jaxpso._engine.problem import Check
 from jaxpso._engine.result import Result
 from jaxpso._errors import InputError
 from jaxpso._storage import csv_text, json_text, library_versions, write_atomically
+from jaxpso._text import Caveat, caveats
 from jaxpso.cli import _session
 from jaxpso.cli._options import Output
 from jaxpso.cli._report import Report
@@ -61,13 +62,13 @@ def check_destinations(output: Output) -> None:
 
 def _proof(report: Report, certificate: Certificate, limit: float) -> str:
     if certificate.optimal:
-        return f"certificate: optimal (HiGHS, {certificate.seconds:.1f} s)"
+        return f"certificate: {report.qualified('optimal')} (HiGHS, {certificate.seconds:.1f} s)"
     if certificate.bound == math.inf:
-        return "certificate: HiGHS proves that no feasible answer exists"
+        return report.qualified("certificate: HiGHS proves that no feasible answer exists")
     if certificate.bound == -math.inf:
         return f"certificate: none; HiGHS found no bound in {limit:g} s (see --certify-limit)"
     gap = f"gap {100 * certificate.gap:.3g} %, " if math.isfinite(certificate.gap) else ""
-    bound = report.amount(certificate.bound)
+    bound = report.qualified(report.amount(certificate.bound))
     return f"certificate: {gap}lower bound {bound} (HiGHS, {certificate.seconds:.1f} s)"
 
 
@@ -78,28 +79,40 @@ def _print(answer: Answer) -> None:
         say(f"broken: {plain(rule)}")
     if len(broken) > _RULES_SHOWN:
         say(f"and {len(broken) - _RULES_SHOWN:,} more broken rules (see --json)")
+    for text in caveats(answer.report.notes):
+        say(f"caveat: {plain(text)}")
     say(answer.summary)
+
+
+def show_notes(report: Report, output: Output) -> None:
+    """Print the notes on a case, but for the caveats that will stand beside a printed answer."""
+    for text in report.notes:
+        if output.json or not isinstance(text, Caveat):
+            note(text)
 
 
 def _document(answer: Answer, certificate: Certificate | None) -> str:
     verdict = answer.verdict
+    qualified = {"as_read_only": True} if caveats(answer.report.notes) else {}
     document = {
         "format": FORMAT,
         "problem": answer.problem,
         "case": answer.case,
         "versions": library_versions(),
         "notes": answer.report.notes,
+        "caveats": caveats(answer.report.notes),
         **answer.record,
         "best": {
             "cost": verdict.cost,
             "feasible": verdict.feasible,
+            **qualified,
             "broken": verdict.broken,
             **answer.report.fields(answer.position),
         },
         **answer.report.extras(),
     }
     if certificate:
-        document["certificate"] = {**vars(certificate), "gap": certificate.gap}
+        document["certificate"] = {**vars(certificate), "gap": certificate.gap, **qualified}
     return json_text(document)
 
 

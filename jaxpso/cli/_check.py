@@ -5,10 +5,9 @@ from typing import Any
 from jaxpso._registry import Entry
 from jaxpso.cases import Reading
 from jaxpso.cli import _session
-from jaxpso.cli._answer import Answer, check_destinations, deliver
+from jaxpso.cli._answer import Answer, check_destinations, deliver, show_notes
 from jaxpso.cli._options import Output
 from jaxpso.cli._report import load_report
-from jaxpso.cli._text import note
 
 
 def check_answer(
@@ -24,9 +23,8 @@ def check_answer(
     report = load_report(entry, case, reading, options)
     with _session.silent_stdout():
         position, verdict = report.read(given, reading)
-    for text in report.notes:
-        note(text)
-    word = "feasible" if verdict.feasible else "not feasible"
+    show_notes(report, output)
+    word = report.qualified("feasible" if verdict.feasible else "not feasible")
     summary = f"{word}; {report.cost_label}: {report.amount(verdict.cost)}"
     answer = Answer(entry.name, case, report, position, verdict, {"settings": options}, summary)
     with _session.interruptible() as cancel:

@@ -118,7 +118,7 @@ class IslandingReport(Report):
         if split.loading is None:
             return f"capacity check: not run ({self.problem.rules.unchecked})"
         loading = f"the busiest line is at {100 * split.loading:.1f} % of its rating"
-        text = f"capacity check: passed; {loading}"
+        text = f"capacity check: {self.qualified('passed')}; {loading}"
         if not split.check.feasible:
             text = f"capacity check: ran; {loading}"
         elif split.congestion > 0:

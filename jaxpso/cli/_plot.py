@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxpso._drawing import style
 from jaxpso._engine.result import Result
 from jaxpso._storage import write_atomically
+from jaxpso._text import caveats, counted
 from jaxpso.cli._report import Report
 from jaxpso.cli._text import plain
 
@@ -64,6 +65,9 @@ def save_plot(path: Path, report: Report, position: np.ndarray, result: Result |
             report.draw(answer, position)
             _draw_convergence(runs.add_subplot(box_aspect=1), *curves)
         figure.suptitle(plain(report.title()), fontsize=12)
+        if count := len(caveats(report.notes)):
+            remark = f"For the data as read: see the {counted(count, 'caveat')} beside the answer."
+            figure.supxlabel(remark, fontsize=9)
         figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, image.getvalue())

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpso._engine.problem import Check
 from jaxpso._registry import Entry, load
+from jaxpso._text import caveats
 from jaxpso.cases import Reading
 
 if TYPE_CHECKING:
@@ -33,6 +34,10 @@ class Report:
     def __init__(self, problem: Any, options: Mapping[str, Any]) -> None:
         self.problem, self.options, self.notes = problem, options, list(problem.notes)
         self.details: Any = None
+
+    def qualified(self, verdict: str) -> str:
+        """A verdict such as "optimal", which holds only for what was read if there are caveats."""
+        return f"{verdict} for the data as read" if caveats(self.notes) else verdict
 
     def title(self) -> str:
         """One line on the case, such as "ieee14: 14 buses, 20 lines"."""

@@ -15,7 +15,7 @@ from jaxpso._registry import Entry
 from jaxpso._searches import Searches
 from jaxpso.cases import Reading
 from jaxpso.cli import _session
-from jaxpso.cli._answer import Answer, check_destinations, deliver
+from jaxpso.cli._answer import Answer, check_destinations, deliver, show_notes
 from jaxpso.cli._options import Output, Search
 from jaxpso.cli._report import Report, load_report
 from jaxpso.cli._text import counted, note
@@ -43,7 +43,8 @@ def _summary(report: Report, figures: dict[str, Any], method: str, seconds: floa
     if not figures["feasible"]:
         return f"{runs}: none feasible; the least infeasible is shown"
     return (
-        f"{runs}: {figures['feasible']:,} feasible, {figures['at_best']:,} at the best\n"
+        f"{runs}: {figures['feasible']:,} {report.qualified('feasible')}, "
+        f"{figures['at_best']:,} at the best\n"
         f"{report.cost_label}: best {report.amount(figures['best'])}, mean {figures['mean']:,.2f}, "
         f"worst {report.amount(figures['worst'])}, deviation {figures['deviation']:,.2f}"
     )
@@ -65,8 +66,7 @@ def solve_case(
     _session.keep_compilations()
     key = validate.typed_key(search.seed)
     report = load_report(entry, case, reading, options)
-    for text in report.notes:
-        note(text)
+    show_notes(report, output)
 
     def remark(text: str) -> None:
         report.notes.append(text)

@@ -10,7 +10,7 @@ from jaxpso.study import Results
 from jaxpso.study._definition import read_definition
 from jaxpso.study._plan import prepare
 from jaxpso.study._run import carry_out, destination
-from jaxpso.study._words import summary_table
+from jaxpso.study._words import AS_READ, summary_table
 
 _INTERRUPTED = 130
 _ROWS_SHOWN = 60
@@ -22,6 +22,9 @@ def _print(results: Results, runs: int, earlier: int, seconds: float) -> None:
     say(table(*summary_table(rows[:_ROWS_SHOWN], swept), left=range(len(swept))))
     if len(rows) > _ROWS_SHOWN:
         say(f"and {len(rows) - _ROWS_SHOWN:,} more settings (see summary.csv)")
+    if results.record["caveats"]:
+        say(f"\n{AS_READ}")
+        say("\n".join(f"caveat: {plain(text)}" for text in results.record["caveats"]))
     before = f" ({earlier:,} were saved before)" if earlier else ""
     say(f"\n{counted(runs - earlier, 'run')} in {seconds:.1f} s{before}")
     say(f"see {plain(results.folder / 'report.html')}, and runs.csv and summary.csv beside it")

@@ -11,6 +11,7 @@ from jaxpso._engine.plan import PlannedProblem
 from jaxpso._errors import InputError, options_as_in
 from jaxpso._registry import is_built_in
 from jaxpso._storage import library_versions
+from jaxpso._text import caveats
 from jaxpso.study._definition import Definition, Label, label_of
 from jaxpso.study._options import SEARCH, UNSWEPT, load_case
 from jaxpso.study._setting import Setting
@@ -75,6 +76,7 @@ def prepare(definition: Definition) -> Study:
         "options": {n: label_of(v) for n, v in definition.fixed.items() if n not in UNSWEPT},
         "sweep": {axis.column: axis.labels for axis in definition.axes},
         "notes": list(dict.fromkeys(notes)),
+        "caveats": list(dict.fromkeys(caveats(notes))),
         "versions": {**library_versions(), "backend": jax.default_backend()},
         "cases": case_records,
         "settings": setting_records,

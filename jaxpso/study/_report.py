@@ -14,7 +14,15 @@ from jaxpso.study._heat_maps import heat_maps
 from jaxpso.study._html import tag
 from jaxpso.study._plan import as_planned
 from jaxpso.study._results import Results
-from jaxpso.study._words import aligned_percent, amount, in_common, shown, spelt, summary_table
+from jaxpso.study._words import (
+    AS_READ,
+    aligned_percent,
+    amount,
+    in_common,
+    shown,
+    spelt,
+    summary_table,
+)
 
 _MOST_ROWS = 2000
 _MOST_CASES = 24
@@ -168,7 +176,11 @@ def _parts(results: Results, problems: Sequence[Any]) -> Iterator[str]:
     runs = counted(sum(setting["runs"] for setting in record["settings"]), "run")
     yield tag("p", f"{runs} in {counted(len(results.settings), 'setting')}")
     yield tag("p", spelt(record["options"]))
-    yield from (tag("p", f"Note: {printable(note)}") for note in record["notes"][:20])
+    routine = [note for note in record["notes"] if note not in record["caveats"]]
+    yield from (tag("p", f"Note: {printable(note)}") for note in routine[:20])
+    if record["caveats"]:
+        yield f"<p>{tag('b', AS_READ)}</p>"
+        yield from (tag("p", f"Caveat: {printable(note)}") for note in record["caveats"])
     yield from _summary(results, _unit(*problems))
     yield from heat_maps(results, _unit(*problems))
     for case in range(min(len(record["cases"]), _MOST_CASES)):

@@ -71,6 +71,7 @@ def carry_out(
         fill(folder, study.settings, folder.missing(folder.record()), pool, progress, cancel)
         results = Results(out)
         results.record["notes"] += notes
+        results.record["caveats"] = study.record["caveats"]  # an older folder has none
         if results.complete:
             from jaxpso.study._report import write_report
 

@@ -6,6 +6,8 @@ from typing import Any
 
 from jaxpso._text import printable
 
+AS_READ = "Costs, bounds and feasibility hold for the data as read."
+
 
 def shown(label: Any) -> str:
     return str(label).lower() if isinstance(label, bool) else printable(label)

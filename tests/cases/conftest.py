@@ -15,6 +15,17 @@ def write(tmp_path):
 
 
 @pytest.fixture
+def folder(write):
+    """Write a folder with a CSV file for each keyword; "__" in a name stands for a hyphen."""
+
+    def folder(**tables):
+        files = [write(f"case/{n.replace('__', '-')}.csv", text) for n, text in tables.items()]
+        return files[0].parent
+
+    return folder
+
+
+@pytest.fixture
 def workbook(tmp_path):
     """Write a workbook from lists of rows, one keyword for each sheet."""
     import openpyxl

@@ -10,6 +10,7 @@ import pytest
 from scipy.io import savemat
 
 from jaxpso import InputError
+from jaxpso._text import caveats
 from jaxpso.cases import _limits, read_grid
 
 FILES = Path(__file__).parent / "files"
@@ -52,6 +53,24 @@ def test_matpower(write, content):
 def test_a_solved_case_has_flows(write, code):
     solved = FIVE.replace("\t360;", "\t360\t10.5\t0\t-9.5\t0;")
     assert read_grid(write("five.m", solved + code)).flow_mw.tolist() == [10] * 4
+
+
+def test_closed_switches_are_lines(write):
+    switches = "mpc.switch = [10 30 0 0 1 40 1; 10 45 0 0 0 40 1; 20 45 0 0 1 40 0];"
+    grid = read_grid(write("five.m", FIVE + switches))
+    assert (grid.lines[4:].tolist(), grid.rating_mw[4]) == ([[0, 2]], 40)
+
+
+@pytest.mark.parametrize(("code", "load"), [("", 62), (KILOWATTS, 2.06)])
+def test_shunt_conductance_is_load(write, code, load):
+    grid = read_grid(write("five.m", FIVE.replace("\t60\t10\t0", "\t60\t10\t2") + code))
+    assert grid.load_mw[2] == pytest.approx(load)
+
+
+def test_fields_of_other_equipment_are_named(write):
+    fields = "mpc.storage = [20 0 0 5];\nmpc.gencost = [2 0 0 2 1 0];\nmpc.bus_name = {'a'};"
+    (caveat,) = caveats(read_grid(write("five.m", FIVE + fields)).notes)
+    assert caveat.endswith("ignored: field 'storage'")
 
 
 def test_the_format_is_told_from_the_content(write):
@@ -276,6 +295,44 @@ def test_pandapower_in_memory_and_as_json(write):
         assert grid.load_mw.tolist() == [0, 0, 0, 0, 20, 0, 0]
         assert grid.generation_mw.tolist() == [15, 0, 5, 0, 0, 0, 0]
     assert read_grid(file, columns={"bus": "index"}).buses[:6] == (0, 1, 2, 3, 4, 9)
+
+
+def test_pandapower_as_a_workbook(tmp_path):
+    net = pandapower_tables()
+    with pd.ExcelWriter(tmp_path / "net.xlsx", engine="openpyxl") as book:
+        for name, table in net.items():
+            if name == "sn_mva":
+                name, table = "parameters", pd.DataFrame({"f_hz": [50], name: table})
+            table.to_excel(book, sheet_name=name)
+    grid, expected = read_grid(tmp_path / "net.xlsx"), read_grid(net)
+    assert grid.buses == expected.buses
+    for field in ("lines", "reactance_pu", "load_mw", "generation_mw"):
+        assert (getattr(grid, field) == getattr(expected, field)).all()
+
+
+def test_a_slack_generator_supplies_the_balance():
+    net = pandapower_tables()
+    net["ext_grid"] = pd.DataFrame(columns=["bus"])
+    net["gen"] = pd.DataFrame({"bus": [1], "p_mw": 3.0, "slack": True})
+    net["shunt"] = pd.DataFrame({"bus": [1], "p_mw": 0.5, "step": 2})
+    assert read_grid(net).generation_mw[:3].tolist() == [0, 16, 5]
+
+
+@pytest.mark.parametrize(("position", "shifts"), [(8, True), (0, False)])
+def test_a_phase_shifter_set_by_its_tap_is_named(position, shifts):
+    net = pandapower_tables()
+    rated = {"sn_mva": 100, "vn_hv_kv": 100, "vn_lv_kv": 100, "vk_percent": 10}
+    tap = {"tap_side": "hv", "tap_pos": position, "tap_step_degree": 2, "tap_changer_type": "Ideal"}
+    net["trafo"] = pd.DataFrame([{"hv_bus": 0, "lv_bus": 1, **rated, **tap}])
+    assert any("1 phase shifter" in note for note in caveats(read_grid(net).notes)) == shifts
+
+
+def test_without_voltages_only_the_topology_is_used():
+    net = pandapower_tables()
+    net["bus"]["vn_kv"] = 0
+    grid = read_grid(net)
+    assert (grid.n_lines, grid.reactance_pu) == (5, None)
+    assert "no rated voltage" in grid.power_doubt
 
 
 @pytest.mark.parametrize(

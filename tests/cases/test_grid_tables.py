@@ -101,7 +101,6 @@ def test_names_as_text(write, content):
         ("0.5,1.5\n2.5,3.5", "does not look like a bus"),
         ("0,1,0,0\n1,0,1,0\n0,0,0,1\n0,0,1,0", "not symmetric"),
         (text(MATRIX[:3]), "looks like an adjacency matrix"),
-        ("from,to,X (ohm)\n1,2,5", "might be reactance_pu"),
         ("from,to,status\n1,2,2", "row 2: 'status' is '2'"),
     ],
 )

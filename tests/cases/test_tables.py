@@ -297,7 +297,7 @@ def test_wrong_options(options, message):
 
 
 def test_a_lone_units_file_says_how_to_add_the_hours(write):
-    with pytest.raises(InputError, match='add tables={"hours": "FILE"}'):
+    with pytest.raises(InputError, match=r'add tables=."hours": "FILE"'):
         read_unit_tables(write("fleet.csv", UNITS))
 
 

@@ -42,6 +42,20 @@ def test_the_answer_is_certified_saved_and_checks_again(cli, tmp_path):
         assert (code, out.splitlines()[-1]) == (0, "feasible; cost: 557,150.25")
 
 
+def test_ignored_data_is_named_beside_the_answer_and_qualifies_it(cli, folder, answer):
+    (folder / "hours.csv").write_text("hour,demand_mw,wind_mw\n1,80,10\n2,120,0\n3,60,50\n")
+    _, out, _ = cli("uc", folder, "--runs", 2, "--certify", "--out", folder / "out")
+    assert "caveat: " + str(folder / "hours.csv: ignored: column 'wind_mw'") in out
+    assert "2 feasible for the data as read" in out
+    assert "optimal for the data as read" in out
+    document = json.loads((folder / "out" / "result.json").read_text())
+    assert len(document["caveats"]) == 1
+    assert document["caveats"][0] in document["notes"]
+    assert document["best"]["as_read_only"] is document["certificate"]["as_read_only"] is True
+    _, out, _ = cli("check", "uc", folder, answer("111", "010"))
+    assert out.splitlines()[-1].startswith("feasible for the data as read; cost")
+
+
 def test_the_text_has_the_papers_table_and_the_statistics(cli):
     code, out, _ = cli("uc", "uc10", "--runs", 2)
     hour_12 = "12 1,500 33,205.25 60.00 107 1111111110 455 455 130 130 162 80 25 53 10 -"

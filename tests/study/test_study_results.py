@@ -242,3 +242,12 @@ def test_the_code_in_the_docs_runs(tmp_path, monkeypatch, no_report):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
     assert names["results"].complete
     assert names["result"].iterations == 3000
+
+
+def test_caveats_go_into_the_record_and_the_report(tmp_path):
+    (tmp_path / "lines.csv").write_text("from,to,Betrieb\n1,2,1\n2,3,0\n")
+    case = {**IEEE14, "case": str(tmp_path / "lines.csv"), "runs": 2, "iterations": 2}
+    results = study.run(case, tmp_path / "out")
+    (caveat,) = study.load(results.folder).record["caveats"]
+    assert caveat.endswith("ignored: column 'Betrieb'")
+    assert f"Caveat: {caveat}" in Page(results.folder).texts

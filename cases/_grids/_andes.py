@@ -1,0 +1,85 @@
+"""The power flow data of an ANDES workbook or JSON file. Powers are in per unit of 100 MVA."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from jaxpso.cases._grids._equipment import BASE_MVA, Branch, Equipment, Generator, Load
+from jaxpso.cases._tables._exported import each, has_table, layout, read_exported
+from jaxpso.cases._tables._schema import Schema, Table
+from jaxpso.cases._tables._source import Source
+
+_NO_LIMIT = 999.0
+_BUSES = layout("idx", "a0", "buses", u=True, Vn=110.0)
+_LINES = layout(
+    "bus1 bus2",
+    r"fn|vn2|[bg][12]",
+    "branches",
+    u=True,
+    x=1e-8,
+    Sn=100.0,
+    Vn1=110.0,
+    tap=1.0,
+    phi=0.0,
+    rate_a=0.0,
+)
+_LOADS = layout("bus", "", "injections", u=True, p0=0.0, q0=0.0)
+_GENERATORS = layout("bus", "sn|busr|q0|ra|xs|a0", "injections", u=True, p0=0.0, pmax=_NO_LIMIT)
+_SHUNTS = layout("bus", ".*", "injections", u=True, g=0.0, Sn=100.0, Vn=110.0)
+_OTHERS = layout("bus", ".*", "injections", u=True)
+
+
+def is_andes(source: Source) -> bool:
+    return has_table(source, "bus", "idx") and has_table(source, "line", "idx", "bus1", "bus2")
+
+
+def from_andes(source: Source) -> Equipment:
+    found = Equipment(source.name)
+
+    def read(name: str, schema: Schema) -> Table | None:
+        found.tables.append(read_exported(source, name, schema))
+        return found.tables[-1]
+
+    buses = read("bus", _BUSES)
+    kv = dict(each(buses, "idx", "Vn"))
+    found.buses = [bus for (bus,) in each(buses, "idx")]
+    found.dead = {bus for bus, on in each(buses, "idx", "u") if not on}
+
+    def to_system_base(table: Table, bus: str, rated_kv: str) -> np.ndarray:
+        """The factor for an impedance that is in per unit of the device's own rating."""
+        at_bus = np.array([kv.get(name) or math.nan for name in table[bus]])
+        ratio = table[rated_kv] / at_bus if rated_kv in table.headers else 1.0
+        return ratio**2 * BASE_MVA / np.where(table["Sn"] > 0, table["Sn"], math.nan)
+
+    if lines := read("line", _LINES):
+        lines = lines.with_columns(
+            x=lines["x"] * lines["tap"] * to_system_base(lines, "bus1", "Vn1")
+        )
+        found.branches = [Branch(*row) for row in each(lines, "bus1", "bus2", "x", "rate_a", "u")]
+        found.note_phase_shifts(
+            int((lines["u"] & (np.degrees(lines["phi"]).round(2) % 30 != 0)).sum())
+        )
+    for start, end, on in each(read("jumper", _LINES), "bus1", "bus2", "u"):
+        found.branches.append(Branch(start, end, 0.0, 0.0, on))
+    for bus, p, q, on in each(read("pq", _LOADS), "bus", "p0", "q0", "u"):
+        found.loads.append(Load(bus, p * BASE_MVA, q * BASE_MVA, on))
+    for name in ("shunt", "shuntsw", "shunttd"):
+        if shunts := read(name, _SHUNTS):
+            mw = np.nan_to_num(shunts["g"] * BASE_MVA / to_system_base(shunts, "bus", "Vn"))
+            rows = each(shunts.with_columns(mw=mw), "bus", "mw", "u")
+            found.shunts += [Load(bus, mw, 0, on) for bus, mw, on in rows]
+    for name in ("pv", "slack"):
+        units = each(read(name, _GENERATORS), "bus", "p0", "pmax", "u")
+        for bus, p, most, on in units:
+            most = most * BASE_MVA if most < _NO_LIMIT else math.inf
+            found.generators.append(Generator(bus, p * BASE_MVA, most, on))
+    if len(units) == 1 and units[0][-1]:
+        found.balance(-1)
+    for name, what in (("motor3", "motor"), ("motor5", "motor"), ("vscshunt", "converter")):
+        found.add_unmodelled([bus for bus, on in each(read(name, _OTHERS), "bus", "u") if on], what)
+    for name in source.titles:  # the other models are dynamics, which start from this power flow
+        if name != "fortescue" and has_table(source, name, "idx", "u"):
+            source.pass_over(name, literal=True)
+    return found

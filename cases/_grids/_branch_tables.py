@@ -1,0 +1,215 @@
+"""Find every table of a case that lists branches: lines, transformers, switches and the like."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from jaxpso._text import Caveat, counted, quoted
+from jaxpso.cases._grids._edge_list import edge_header
+from jaxpso.cases._grids._equipment import BASE_MVA
+from jaxpso.cases._grids._schemas import LINES
+from jaxpso.cases._tables._header import recognise
+from jaxpso.cases._tables._schema import Table, key, words
+from jaxpso.cases._tables._sheet import Row, Sheet
+from jaxpso.cases._tables._source import Source
+from jaxpso.cases._tables._unused import ignored, judge_title
+
+_SWITCHES = re.compile(r"switch|breaker|coupler|jumper|disconnector|\bties?\b|tieline")
+_DEVICES = re.compile(rf"trans?f|trafo|xfmr|reactor|{_SWITCHES.pattern}")
+_CIRCUITS = re.compile(r"line|branch|edge|feeder|cable")
+_NOT_BUILT = re.compile(
+    r"candidat|plan|\bnew|future|propos|expan|outage|conting|flow|\bres(ults?)?\b|limit|rating"
+    r"|cost|monitor|dc|status|\bold|backup|copy|types?\b|opened"
+)
+
+
+def _name(source: Source, title: str) -> str:
+    return " ".join(words(source.stem(title)))
+
+
+def main_sheet(source: Source) -> tuple[Sheet, Sheet | None, list[str]]:
+    """Return the sheet of lines, one that the user lays over it, and the titles of its rivals."""
+    given = source.given(LINES)
+    titles = source.titles_for(LINES) or (_matrices(source) if source.is_script else [])
+    if given and (len(titles) != 1 or any(given.source == s for s in source.own_sources())):
+        for title in titles:  # the user has chosen among them
+            if not _DEVICES.search(_name(source, title)) and (titles[1:] or source.is_script):
+                source.pass_over(source.stem(title).casefold(), literal=True)
+        return given, None, []
+    if not titles:
+        return source.sheet(LINES), None, []
+    plain = [t for t in titles if not _NOT_BUILT.search(_name(source, t))] or titles
+    plain = [t for t in plain if not _DEVICES.search(_name(source, t))] or plain
+    sheet = source.take(plain[0], LINES)
+    if plain[1:] and not has_ends(source, sheet):
+        raise source.choice(plain, LINES)
+    return sheet, given, plain if plain[1:] else []
+
+
+def _matrices(source: Source) -> list[str]:
+    """Return the variables of a script that could hold the grid."""
+    tables = {t: s for t, s in source.unread() if s and len(s.rows) > 1 and len(s.rows[0]) > 1}
+    named = [title for title in tables if judge_title(title) == "all"]
+    square = [title for title, sheet in tables.items() if len(sheet.rows) == len(sheet.rows[0])]
+    return named or square or [title for title in tables if not judge_title(title)]
+
+
+def _ends_mapped(source: Source) -> bool:
+    return any(ours.rpartition(".")[2] in ("from", "to") for ours in source.reading.columns)
+
+
+def has_ends(source: Source, sheet: Sheet) -> bool:
+    header = source.header(sheet, LINES)
+    if header is None:
+        return _ends_mapped(source)
+    found = recognise(list(header.texts), LINES, {})
+    # Buses of a labelled matrix may be called "F" and "T", or "Bus 1" and "Bus 2".
+    side = {str(row[0]) for row in sheet.rows[header.index + 1 :] if row}
+    labelled = len(header.texts) > 3 and side.issuperset(filter(None, header.texts[1:]))
+    return _ends_mapped(source) or (found >= {"from", "to"} and not labelled)
+
+
+def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table:
+    header = source.header(sheet, LINES)
+    if header and _is_data(header.texts, header.sheet, header.index):
+        header = None
+    found = recognise(list(header.texts), LINES, source.wishes(LINES)) if header else set()
+    if not found >= {"from", "to"}:
+        header = edge_header(sheet, header, _ends_mapped(source))
+    table = source.read(LINES, sheet, header, one_of_many)
+    if "rating_mw" in table and (none := table["rating_mw"] == 0).any():
+        table = table.with_columns(rating_mw=np.where(none, np.inf, table["rating_mw"]))
+        table = table.noting(f"a rating of 0 is taken as no limit ({counted(none.sum(), 'line')})")
+    if "reactance_pu" not in table:
+        return table
+    x = table["reactance_pu"] * np.where(table["tap_ratio"] == 0, 1, table["tap_ratio"])
+    if _in_ohms(table):
+        kv = _voltages(table)
+        if kv is None:
+            note = "reactances in ohms are taken to be at one voltage; add a column base_kv if not"
+            table = table.noting(Caveat(note, "powers"))
+        else:
+            x = x * BASE_MVA / kv**2
+    return table.with_columns(reactance_pu=x)
+
+
+def _in_ohms(table: Table) -> bool:
+    return "ohm" in key(table.headers.get("reactance_pu", ""))
+
+
+def _voltages(table: Table) -> np.ndarray | None:
+    kv = table.get("base_kv")
+    return kv if kv is not None and (kv > 0).all() else None
+
+
+def _is_data(texts: list[str], sheet: Sheet, index: int) -> bool:
+    """Whether a row like "Bus 1,Bus 2" is a line: its cells come again, in other rows."""
+    header = sheet.rows[index]
+    others = (row for row in sheet.rows if not _is_heading(row) and row != header)
+    ends = {text for text in texts[:2] if len(text) > 1 or text.isalpha()}
+    return any(not ends.isdisjoint(row[:2]) for row in others)
+
+
+def _is_heading(row: Row) -> bool:
+    return bool(row) and isinstance(row[0], str) and key(row[0]).startswith("from")
+
+
+def read_branches(
+    source: Source, sheet: Sheet, rivals: list[str]
+) -> tuple[list[Table], list[Table]]:
+    """Return the tables whose rows are the grid's branches, and all that were read to find them.
+
+    Another table with two ends is joined to the first if its title names branches that exist, or
+    if it is one of `rivals`, which had as good a claim to be the first.
+    """
+    joined = [read_lines(source, sheet, one_of_many=bool(rivals))]
+    read, seen = list(joined), set()
+    while further := [
+        (title, other)
+        for title, other in source.unread()
+        if other and (title, other.numbers[0]) not in seen
+        if title in rivals or _names_branches(_name(source, title))
+    ]:
+        title, other = further[0]
+        seen.add((title, other.numbers[0]))
+        header = source.header(other, LINES)
+        if header and recognise(list(header.texts), LINES, source.wishes(LINES)) >= {"from", "to"}:
+            table = read_lines(source, other, one_of_many=True)
+            table, joins = _new_rows(table, joined, _name(source, title))
+            if not joins and title in rivals:
+                raise source.choice(rivals, LINES)
+            joined += [table] * joins
+            read.append(table)
+    if len(joined) > 1:
+        joined, read[0] = (
+            _with_same_columns(joined),
+            read[0].noting(
+                "joined by the branches of " + ", ".join(table.source for table in joined[1:])
+            ),
+        )
+    return joined, read + joined
+
+
+def _names_branches(name: str) -> bool:
+    named = _DEVICES.search(name) or _CIRCUITS.search(name) or name.startswith("from row")
+    return bool(named) and not _NOT_BUILT.search(name)
+
+
+def _new_rows(table: Table, earlier: list[Table], name: str) -> tuple[Table, bool]:
+    """Return a table without the branches that are listed already, and whether to join it."""
+    known = defaultdict(list)
+    for other in earlier:
+        for index, ends in enumerate(zip(other["from"], other["to"], strict=True)):
+            known[frozenset(ends)].append(
+                other["reactance_pu"][index] if "reactance_pu" in other else None
+            )
+    again = np.array(
+        [frozenset(ends) in known for ends in zip(table["from"], table["to"], strict=True)]
+    )
+    if not _DEVICES.search(name):
+        if again.any():
+            return table.noting(ignored("these lines, as some are in another table too")), False
+        return table, True
+    if _SWITCHES.search(name) and "in_service" not in table.headers:
+        if "tie" in name:
+            return table.noting(ignored("these ties, as no status says if they are closed")), False
+        table = table.noting(Caveat("no column gives a status, so every switch is taken as closed"))
+    if "reactance_pu" in table:  # with another reactance it is a parallel circuit
+        for index in np.flatnonzero(again).tolist():
+            others = known[frozenset((table["from"][index], table["to"][index]))]
+            x = table["reactance_pu"][index]
+            again[index] = any(other is None or np.isclose(x, other, 1e-3) for other in others)
+    elif _SWITCHES.search(name):
+        table = table.with_columns(reactance_pu=np.zeros(len(table)))
+    if again.any():
+        what = f"{counted(int(again.sum()), 'row')} whose buses are joined in another table"
+        table = table.noting(ignored(what, "powers" if table["in_service"][again].all() else "all"))
+    return table.take(np.flatnonzero(~again)), not again.all()
+
+
+def _with_same_columns(tables: list[Table]) -> list[Table]:
+    """Give all tables the columns that one has, or drop a column that cannot be filled in."""
+    for name, default in (("rating_mw", np.inf), ("switchable", True)):
+        if any(name in table for table in tables):
+            tables = [
+                table
+                if name in table
+                else table.with_columns(**{name: np.full(len(table), default)})
+                for table in tables
+            ]
+    for name in ("reactance_pu", "flow_mw"):
+        given = [table for table in tables if name in table.headers]
+        mixed = (
+            name == "reactance_pu"
+            and len({_in_ohms(t) and _voltages(t) is None for t in given}) > 1
+        )
+        if mixed or not all(name in table for table in tables):
+            tables = [table.with_columns(**{name: None}) for table in tables]
+            if given:
+                cause = "mix ohms with per unit" if mixed else "do not all have it"
+                what = f"column {quoted(name)}, as the tables of branches {cause}"
+                tables[0] = tables[0].noting(ignored(what, "powers"))
+    return tables

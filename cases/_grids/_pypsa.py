@@ -1,0 +1,116 @@
+"""The grid of a PyPSA network, from its CSV folder or workbook, in its first snapshot."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from jaxpso._text import counted
+from jaxpso.cases._grids._equipment import BASE_MVA, Branch, Equipment, Generator, Load
+from jaxpso.cases._pypsa import OUTPUTS, in_time
+from jaxpso.cases._tables._exported import each, has_table, layout, read_exported
+from jaxpso.cases._tables._schema import Schema, Table
+from jaxpso.cases._tables._source import Source
+from jaxpso.cases._tables._unused import ignored
+
+_RESULTS = (
+    r"[xrgb]pu(eff)?|[sp]nom(opt|min|max|mod)|.*cost.*|buildyear|lifetime|terrainfactor|model"
+)
+_BUSES = layout("name", "x|y|control|generator|unit|location", "buses", v_nom=1.0)
+_BRANCHES = layout(
+    "name bus0 bus1",
+    f"{_RESULTS}|tapside",
+    "branches",
+    x=math.nan,
+    s_nom=0.0,
+    s_max_pu=1.0,
+    tap_ratio=1.0,
+    phase_shift=0.0,
+    active=True,
+    type="",
+)
+_LINKS = layout("name bus0 bus1", r"(?!bus\d).*", "injections", active=True)
+_GENERATORS = layout(
+    "name bus",
+    f"{_RESULTS}|committable|.*time.*|ramp.*|efficiency|weight|qset",
+    "injections",
+    p_nom=0.0,
+    p_max_pu=1.0,
+    p_set=math.nan,
+    sign=1.0,
+    active=True,
+    control="",
+)
+_LOADS = layout("name bus", "", "injections", p_set=0.0, q_set=0.0, sign=-1.0, active=True)
+_SHUNTS = layout("name bus", "", "injections", g=0.0, active=True)
+_STORES = layout("name bus", ".*", "injections", active=True)
+
+
+def is_pypsa(source: Source) -> bool:
+    return any(has_table(source, n, "name", "bus0", "bus1") for n in ("lines", "transformers", ""))
+
+
+def from_pypsa(source: Source) -> Equipment:
+    source.pass_over(rf"{OUTPUTS}|snapshots|investment_periods|\w+_types|\w+-(\w*cost\w*|q_set)")
+    found, tables = Equipment(source.name), []
+
+    def read(name: str, schema: Schema) -> Table | None:
+        tables.append(read_exported(source, name, schema))
+        return tables[-1]
+
+    def now(table: Table, kind: str, column: str) -> np.ndarray:
+        values = in_time(source, table, kind, column)
+        if np.ptp(np.nan_to_num(values), axis=0).any():
+            note = ignored(f"all but the first of {len(values):,} snapshots", "powers")
+            found.notes += [note] * (note not in found.notes)
+            if kind == "loads":
+                found.injecting.update(table["bus"][values.any(axis=0) & table["active"]])
+        return values[0]
+
+    kv = dict(each(read("buses", _BUSES), "name", "v_nom"))
+    for kind in ("", "lines", "transformers"):
+        if table := read(kind, _BRANCHES):
+            _add_branches(found, table, kv, now(table, kind, "s_max_pu"), kind == "transformers")
+    found.buses = list(kv or dict.fromkeys(bus for line in found.branches for bus in line[:2]))
+    links = each(read("links", _LINKS), "bus0", "bus1", "active")
+    found.add_dc_terminals([bus for *ends, active in links if active for bus in ends])
+    if table := read("loads", _LOADS):
+        table = table.with_columns(p_set=-table["sign"] * now(table, "loads", "p_set"))
+        found.loads = [Load(*row) for row in each(table, "bus", "p_set", "q_set", "active")]
+    for bus, siemens, active in each(read("shunt_impedances", _SHUNTS), "bus", "g", "active"):
+        found.shunts.append(Load(bus, siemens * kv.get(bus, 1) ** 2, 0, active))
+    for kind in ("storage_units", "stores"):
+        buses = [bus for bus, active in each(read(kind, _STORES), "bus", "active") if active]
+        found.add_unmodelled(buses, kind.replace("_", " ").removesuffix("s"))
+    if table := read("generators", _GENERATORS):
+        solved = "generators-p" in source.titles
+        mw = now(table, "generators", "p" if solved else "p_set") * table["sign"]
+        most = table["p_nom"] * now(table, "generators", "p_max_pu")
+        table = table.with_columns(mw=np.nan_to_num(mw), most=most)
+        found.generators = [Generator(*row) for row in each(table, "bus", "mw", "most", "active")]
+        found.has_schedule = bool(np.nan_to_num(mw).any())
+        slack = np.flatnonzero(table["active"] & (table.columns.get("control", "") == "Slack"))
+        if found.has_schedule and not solved and len(slack) < 2 and table["active"].any():
+            found.balance(int([*slack, table["active"].argmax()][0]))  # or the first, as in PyPSA
+    found.tables = tables
+    return found
+
+
+def _add_branches(
+    found: Equipment, table: Table, kv: dict[object, float], share: np.ndarray, transformers: bool
+) -> None:
+    """A line's x is in ohms; a transformer's is in per unit of its own rating."""
+    if transformers:
+        base = table["s_nom"] / table["tap_ratio"].clip(1e-9)
+    else:
+        base = np.array([kv.get(bus, math.nan) for bus in table["bus0"]]) ** 2
+    x = table["x"] * BASE_MVA / np.where(base > 0, base, math.nan)
+    typed = (table.columns.get("type", "") != "") & ~(table["x"] > 0)
+    if typed.any():
+        count = counted(int(typed.sum()), "branch", "branches")
+        what = f"all reactances, as {count} have only a standard type; export after a power flow"
+        found.notes.append(ignored(what, "powers"))
+    table = table.with_columns(x=np.where(typed, math.nan, x), mw=table["s_nom"] * share)
+    found.branches += [Branch(*row) for row in each(table, "bus0", "bus1", "x", "mw", "active")]
+    found.note_phase_shifts(int((table["active"] & (table["phase_shift"] % 30 != 0)).sum()))

@@ -1,0 +1,142 @@
+"""A PyPSA network, from its CSV folder or workbook, as the units and hours of a commitment.
+
+Also what the grid reader shares: PyPSA keeps a quantity that varies in time in a table of its
+own, such as `loads-p_set`, with a column for each component.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpso._errors import InputError
+from jaxpso._text import listing
+from jaxpso.cases import _limits
+from jaxpso.cases._tables._exported import has_table, layout, read_exported
+from jaxpso.cases._tables._header import Header, Match
+from jaxpso.cases._tables._schema import Column, Schema, Table
+from jaxpso.cases._tables._sheet import filled
+from jaxpso.cases._tables._source import Source
+from jaxpso.cases._tables._unused import ignored
+from jaxpso.problems.grid import as_name
+
+OUTPUTS = (
+    r"network|meta|crs|carriers|shapes|sub_networks|buses-.*"
+    r"|\w+-([pq]\d?|mu_\w+|status|start_up|shut_down|state_of_charge|e|spill|p_dispatch|p_store)"
+)
+"""The tables of an export that hold results or labels."""
+
+_PLANNING = "control|pnom(opt|min|max|mod)|buildyear|lifetime|capitalcost|efficiency|weight|qset"
+_GENERATORS = layout(
+    "name bus",
+    _PLANNING,
+    p_nom=0.0,
+    p_min_pu=0.0,
+    p_max_pu=1.0,
+    marginal_cost=0.0,
+    marginal_cost_quadratic=0.0,
+    stand_by_cost=0.0,
+    start_up_cost=0.0,
+    shut_down_cost=0.0,
+    min_up_time=0.0,
+    min_down_time=0.0,
+    up_time_before=1.0,
+    down_time_before=0.0,
+    committable=False,
+    active=True,
+)
+_LOADS = layout("name", "qset", p_set=0.0, sign=-1.0, active=True)
+_SNAPSHOTS = layout("", "|stores", snapshot="", objective=1.0, generators=1.0, weightings=1.0)
+
+
+def in_time(source: Source, table: Table, kind: str, column: str) -> NDArray[np.float64]:
+    """Return (snapshots, components) values: the series where there is one, else the constant."""
+    name = f"{kind}-{column}"
+    constant = table[column] if column in table else np.full(len(table), math.nan)
+    if name not in source.titles:
+        return constant[None]
+    sheet = source.take(source.titles[name], source.schemas[0])
+    top = next(index for index, row in enumerate(sheet.rows) if filled(row))
+    header = Header(sheet, top, list(map(str, sheet.rows[top])))
+    places = {component: place for place, component in enumerate(table["name"])}
+    columns = []
+    for position, text in enumerate(header.texts):
+        if position and text:
+            if as_name(text) not in places:
+                raise InputError(f"{header.where}: {header.label(position)} is not in {kind}")
+            columns.append(Column(str(places[as_name(text)]), "number", column, blank=math.nan))
+            header.matches[columns[-1].name] = Match(position, "")
+    if not columns:
+        return constant[None]
+    series = source.read(
+        Schema(name, "", tuple(columns), _limits.HOURS, harmless=".*"), sheet, header
+    )
+    values = np.tile(constant, (len(series), 1))
+    for place, numbers in series.columns.items():
+        values[:, int(place)] = np.where(np.isnan(numbers), constant[int(place)], numbers)
+    return values
+
+
+def is_pypsa_fleet(source: Source) -> bool:
+    chosen = source.reading.columns or any(map(source.schemas[0].is_called, source.reading.tables))
+    return not chosen and has_table(source, "generators", "name", "bus", "p_nom")
+
+
+def read_fleet(source: Source) -> Table:
+    """Return the generators as our units. One that is not committable always runs, as in PyPSA."""
+    source.pass_over(f"{OUTPUTS}|buses" + r"|loads.*|snapshots" * bool(source.reading.tables))
+    table = read_exported(source, "generators", _GENERATORS)
+    if table is None:
+        raise InputError(f"{source.name}: there are no generators")
+    free = table["committable"]
+    hours = {}
+    for name in ("min_up_time", "min_down_time", "up_time_before", "down_time_before"):
+        for index in np.flatnonzero((table[name] % 1 != 0) | (table[name] < 0))[:1]:
+            table.refuse(index, f"{name} is {table[name][index]:g}, not a count of snapshots")
+        hours[name] = table[name].astype(np.int64) * free
+    # PyPSA holds a unit off for the rest of its down time only if down_time_before is above 0.
+    off = np.where(hours["down_time_before"] > 0, hours["down_time_before"], hours["min_down_time"])
+    on = np.where(free, hours["up_time_before"], 1)
+    columns = {
+        "unit": table["name"],
+        "min_mw": table["p_nom"] * table["p_min_pu"],
+        "max_mw": table["p_nom"] * table["p_max_pu"],
+        "cost_fixed": table["stand_by_cost"] * free,
+        "cost_linear": table["marginal_cost"],
+        "cost_quadratic": table["marginal_cost_quadratic"],
+        "min_up_h": np.maximum(hours["min_up_time"], 1),
+        "min_down_h": np.maximum(hours["min_down_time"], 1),
+        "initial_h": np.where(on > 0, on, -np.maximum(off, 1)),
+        "start_cost": table["start_up_cost"] * free,
+        "shutdown_cost": table["shut_down_cost"] * free,
+        "must_run": ~free,
+        "in_service": table["active"],
+    }
+    fleet = replace(table, columns=columns, headers={"initial_h": "'up_time_before'"})
+    if len(buses := dict.fromkeys(table["bus"][table["active"]])) > 1:
+        fleet = fleet.noting(f"one system is made of the buses {listing(buses)}")
+    return fleet
+
+
+def read_demand(source: Source) -> Table:
+    """Return the sum of the loads in each snapshot as our hours."""
+    loads = read_exported(source, "loads", _LOADS)
+    if loads is None:
+        return source.read(source.schemas[1])
+    demand = in_time(source, loads, "loads", "p_set") @ (-loads["sign"] * loads["active"])
+    snapshots = read_exported(source, "snapshots", _SNAPSHOTS)
+    if snapshots is None:
+        rows = range(2, len(demand) + 2)
+        return Table(source.name, {"demand_mw": demand}, rows, notes=loads.notes)
+    if len(demand) not in (1, len(snapshots)):
+        raise InputError(
+            f"{snapshots.source}: {len(snapshots)} snapshots, but the loads have {len(demand)}"
+        )
+    columns = {"demand_mw": np.resize(demand, len(snapshots)), "hour": snapshots.get("snapshot")}
+    hours = Table(snapshots.source, {}, snapshots.rows, notes=loads.notes + snapshots.notes)
+    if any((snapshots[name] != 1).any() for name in ("objective", "generators", "weightings")):
+        hours = hours.noting(ignored("the weightings; each snapshot counts as one hour"))
+    return hours.with_columns(**columns)

@@ -1,0 +1,55 @@
+"""Tables that another program wrote, whose names and defaults are that program's own."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, Literal
+
+from jaxpso._errors import InputError
+from jaxpso.cases import _limits
+from jaxpso.cases._tables._schema import Column, Part, Schema, Table, key
+from jaxpso.cases._tables._sheet import filled
+from jaxpso.cases._tables._source import Source
+
+
+def layout(names: str, harmless: str = "", part: Part = "", **defaults: float | str) -> Schema:
+    """Describe a table by its columns of names, and its other columns with their defaults."""
+    columns = [Column(name, "name", "a name", required=True) for name in names.split()]
+    for name, default in defaults.items():
+        if isinstance(default, str):
+            columns.append(Column(name, "label", "text"))
+        else:
+            kind: Literal["flag", "number"] = "flag" if isinstance(default, bool) else "number"
+            column = Column(name, kind, "a value", default=default, blank=default)
+            columns.append(replace(column, unlimited=math.isinf(default) or "max" in name))
+    return Schema("", "", tuple(columns), _limits.LINES, part, harmless)
+
+
+def has_table(source: Source, name: str, *headers: str) -> bool:
+    """Whether the case has a file or sheet of this name, with these headers in one row."""
+    if name not in source.titles:
+        return False
+    try:
+        sheet = source.look(source.titles[name], source.schemas[0])
+    except InputError:
+        return False
+    return any(set(map(key, row)).issuperset(map(key, headers)) for row in sheet.rows[:10])
+
+
+def read_exported(source: Source, name: str, schema: Schema) -> Table | None:
+    """Read the file or sheet of this name; None if there is none, or it has no rows."""
+    if name not in source.titles:
+        return None
+    schema = replace(schema, name=name or "lines")
+    sheet = source.take(source.titles[name], schema)
+    if sum(map(bool, map(filled, sheet.rows))) < 2:
+        return None
+    table = source.read(schema, sheet)
+    routine = f"{table.source}: columns not used"  # every export has dozens
+    return replace(table, notes=tuple(n for n in table.notes if not n.startswith(routine)))
+
+
+def each(table: Table | None, *names: str) -> list[tuple[Any, ...]]:
+    """Return these columns row by row."""
+    return list(zip(*(table[name].tolist() for name in names), strict=True)) if table else []
