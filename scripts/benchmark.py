@@ -14,6 +14,8 @@ SECTIONS = {
     "headline": "IEEE 118 against pyswarms and batched NumPy, and all cores against one",
     "throughput": "runs per second at equal work, for each peer, run count and size",
     "quality": "the four problems: gap against time",
+    "transformed": "the same searches under jit, vmap and scan",
+    "devices": "each kind of search on the CPU and on every accelerator",
     "scaling": "time and peak memory as runs and size grow",
     "latency": "compile time of each built-in case, and the commands that must be quick",
 }
@@ -54,10 +56,10 @@ def main() -> None:
 
     import jax
 
-    from jaxpso._engine.driver import default_workers
+    from jaxpso._engine import devices
 
     device = jax.devices()[0].device_kind
-    print(f"JAX {jax.__version__} on {device}, {default_workers()} workers")
+    print(f"JAX {jax.__version__} on {device}, {devices.chosen().workers} workers")
     # pyswarms writes a log into the working folder.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for name in options.sections or SECTIONS:

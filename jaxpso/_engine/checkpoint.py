@@ -102,7 +102,7 @@ def _identity(task: Task, layout: Layout, key: Array, runs: range, code: str) ->
     """Each thing that shapes a trajectory, by the words that a refusal uses for it."""
     return {
         _VERSIONS: f"jaxpso {__version__}, jax {jax.__version__}",
-        "another device or precision": f"{jax.default_backend()}, {jnp.result_type(float)}",
+        "another device or precision": f"{layout.devices.platform}, {jnp.result_type(float)}",
         "another shape": str(layout.shape),
         "another number of runs": str(len(runs)),
         "another key": digest(key),

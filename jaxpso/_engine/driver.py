@@ -6,7 +6,6 @@ call lasts about a tenth of a second, which bounds the wait for a time limit or 
 
 import dataclasses
 import math
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -51,14 +50,6 @@ class Control:
     cancel: threading.Event | None = None
     checkpoint: FilePath | None = None
     first_device: int = 0
-
-
-def default_workers() -> int:
-    devices = jax.local_device_count()
-    if jax.default_backend() != "cpu":
-        return devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores or 1, devices)
 
 
 class _Queue:
@@ -203,7 +194,7 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
         layout = layout.alone()
     apart = layout.first_alone and layout.tile > 1 and runs.start == 0
     tiles = range(_ALONE if apart else runs.start // layout.tile, -(-runs.stop // layout.tile))
-    workers = min(control.workers or default_workers(), len(tiles))
+    workers = min(control.workers or layout.devices.workers, len(tiles))
 
     def place(layout: Layout, device: Any) -> tuple[Program, _Inputs]:
         inputs = _Inputs.of(*jax.tree.map(lambda leaf: _placed(leaf, device), (task, key)))
@@ -212,8 +203,10 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
             program.pace = math.inf  # other data may be slower: measure again before committing
         return program, inputs
 
-    devices = jax.local_devices()[control.first_device :][:workers]
+    devices = layout.devices.members[control.first_device :][:workers]
     placed = [place(layout, device) for device in devices]
+    if layout.tile > 1 and saved is None and not memory.fits(placed[0][0].bytes, devices[0]):
+        return drive(task, layout._replace(tile=layout.tile // 2), key, runs, control)
     alone = place(layout.alone(), devices[0]) if apart else placed[0]
     sharing = workers if devices[0].platform == "cpu" else -(-workers // len(devices))
     fitting = memory.calls_that_fit(placed[0][0].bytes, sharing, task.swarm.particles, devices[0])
@@ -239,7 +232,7 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
     if queue.saved is not None:
         queue.saved.save()
     if task.problem.trace.calls_back:
-        task.problem.trace.forgive_edits(task.problem.problem)
+        task.problem.trace.forgive_edits(task.problem.static)
     if queue.errors:
         raise queue.errors[0]
 

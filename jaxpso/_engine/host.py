@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine import captured, hooks, loop, random, schedules, search, validate
+from jaxpso._engine import captured, devices, hooks, loop, random, schedules, search, validate
 from jaxpso._engine.checkpoint import Checkpoint, FilePath
 from jaxpso._engine.compiled import Objective
 from jaxpso._engine.identity import digest
@@ -157,6 +157,7 @@ def minimize_numpy(
         start=start,
         history=history,
         resumable=resumable,
+        devices=devices.chosen("cpu"),
     )
     task = task._replace(
         problem=_NO_PROBLEM, target=np.float64(np.nan if target is None else target)
@@ -166,12 +167,12 @@ def minimize_numpy(
     if checkpoint is not None:
         saved = Checkpoint(checkpoint, task, layout, key, range(runs), code=_known_by(given))
     values = partial(_values, lambda x: objective(x, *args), vectorized)
-    positions = _Positions(repair)
+    positions, cpu = _Positions(repair), layout.devices.members[0]
 
     def wide(step: Callable[..., Any], *inputs: Any, move: int | None = None) -> Any:
         moves = range(0) if move is None else range(move, min(move + 1, int(task.iterations)))
         now = task._replace(swarm=schedules.window(swarm, moves))
-        with jax.enable_x64(True), jax.disable_jit(False):
+        with jax.enable_x64(True), jax.disable_jit(False), jax.default_device(cpu):
             return step(now, *inputs)
 
     results = []

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine import loop, schedules, traces
+from jaxpso._engine import devices, loop, schedules, traces
 from jaxpso._engine.loop import Carry, Layout, Task
 from jaxpso._engine.program import signature
 
@@ -83,7 +83,8 @@ def program_digest(task: Task, layout: Layout, key: Array) -> str:
         return digest(jax.jit(search).lower(jax.tree.leaves(inputs)).as_text())
 
     inputs = task._replace(swarm=schedules.window(task.swarm, range(_MOVES_COMPARED))), key
-    code = task.problem.once(("digest", layout, signature(*inputs)), make)
+    with devices.aiming_at(layout.devices):
+        code = task.problem.once(("digest", layout, signature(*inputs)), make)
     return (
         digest([code, jax.tree.leaves(inputs[0].swarm)]) if schedules.are_open(task.swarm) else code
     )

@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from jaxpso._engine.contexts import inside_trace
+from jaxpso._engine import contexts, devices
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -113,6 +113,7 @@ def kernel_map(function: Callable[..., Any], *arrays: Any) -> Any:
 
 
 @cache
+@jax.core.eval_context()
 def _supported() -> bool:
     """Whether this JAX still knows the mark and the options; they are not stable interfaces."""
     try:
@@ -134,13 +135,13 @@ def has_kernels() -> bool:
     """Tell a `plan` whether its search will get kernels, without which scalar loops are slow.
 
     Returns:
-        True if the search will run on a CPU, in a program of its own.
+        True if the search will run on a CPU, outside `shard_map`.
 
     Examples:
-        >>> bool(jax.jit(has_kernels)())
-        False
+        >>> has_kernels() == (jax.default_backend() == "cpu")
+        True
     """
-    return jax.default_backend() == "cpu" and not inside_trace() and _supported()
+    return devices.platform() == "cpu" and not contexts.in_shard_map() and _supported()
 
 
 def tuned_jit(function: Callable[..., Any], *, own_kernels: bool = True) -> Any:
@@ -158,7 +159,7 @@ def tuned_jit(function: Callable[..., Any], *, own_kernels: bool = True) -> Any:
         >>> float(tuned_jit(kernel(jnp.negative))(1.0))
         -1.0
     """
-    if jax.default_backend() != "cpu" or not _supported():
+    if devices.platform() != "cpu" or not _supported():
         return jax.jit(function)
     options = _OPTIONS | _NO_LIBRARY if own_kernels else _OPTIONS
     return jax.jit(_traced_at("program", function), compiler_options=options)

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxpso._engine import hooks, records, score, steps, update
 from jaxpso._engine.compiled import Archive
+from jaxpso._engine.devices import Devices, memory_of
 from jaxpso._engine.kernels import kernel
 from jaxpso._engine.result import History, Result, Status
 from jaxpso._engine.state import State
@@ -25,8 +26,8 @@ from jaxpso._engine.swarm import BPSO
 _CPU_TILE_BITS = 20_000  # larger tiles gain nothing
 _CPU_TILE_RUNS = 32
 _TILE_WORK = 2**19  # of the problem in a step, about 50 us; by then dispatch costs little beside it
-_ACCELERATOR_TILE_BITS = 2**22
-_ACCELERATOR_TILE_RUNS = 1024
+_ACCELERATOR_TILE_BITS = 2**24  # enough work to hide the launch of a kernel
+_ACCELERATOR_BYTES_A_BIT = 64  # a carry in, a carry out and room to work, with a margin
 
 
 class Task(NamedTuple):
@@ -47,10 +48,11 @@ class Layout(NamedTuple):
     shape: tuple[int, ...]
     tile: int
     keep: int
+    devices: Devices
     first_alone: bool = False
 
     def with_first_alone(self) -> "Layout":
-        return self._replace(first_alone=jax.default_backend() == "cpu")
+        return self._replace(first_alone=self.devices.platform == "cpu")
 
     def alone(self) -> "Layout":
         return self._replace(tile=1, first_alone=False)
@@ -66,19 +68,23 @@ class Carry(NamedTuple):
     running: Array  # (): some run of the tile has not ended
 
 
-def layout_of(work: float, swarm: BPSO, shape: tuple[int, ...], runs: int, keep: int) -> Layout:
+def layout_of(
+    work: float, swarm: BPSO, shape: tuple[int, ...], runs: int, keep: int, devices: Devices
+) -> Layout:
     """`work` is that of one position. The lanes that fill up a last tile may only be cheap."""
     bits = swarm.particles * math.prod(shape)
     cheap = int(_TILE_WORK / max(swarm.particles * work, 1))
-    if jax.default_backend() == "cpu":
-        return Layout(shape, max(1, min(_CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap)), keep)
-    most = max(1, min(_ACCELERATOR_TILE_RUNS, _ACCELERATOR_TILE_BITS // bits))
+    if devices.platform == "cpu":
+        tile = max(1, min(_CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap))
+        return Layout(shape, tile, keep, devices)
+    room = min(_ACCELERATOR_TILE_BITS, memory_of(devices.members[0]) / _ACCELERATOR_BYTES_A_BIT)
+    most, runs = max(1, int(room // bits)), -(-runs // len(devices.members))
     tile = -(-runs // -(-runs // most))  # as few tiles as can be, evenly filled
     rounded = min(1 << (tile - 1).bit_length(), most)  # so that other run counts share a program
-    return Layout(shape, rounded if rounded - tile <= cheap else tile, keep)
+    return Layout(shape, rounded if cheap > 1 else tile, keep, devices)
 
 
-def _each_run(function: Callable[..., Any], *tile: Any) -> Any:
+def each_run(function: Callable[..., Any], *tile: Any) -> Any:
     """`vmap`, except for a tile of one, whose loops and conditionals then stay unbatched."""
     if len(jax.tree.leaves(tile)[0]) > 1:
         return jax.vmap(function)(*tile)
@@ -113,13 +119,13 @@ def begin(task: Task, layout: Layout, key: Array, tile: Array) -> Carry:
         )
 
     runs = tile * layout.tile + jnp.arange(layout.tile, dtype=tile.dtype)
-    return Carry(*_each_run(one, runs), running=jnp.bool_(True))  # type: ignore[misc]
+    return Carry(*each_run(one, runs), running=jnp.bool_(True))  # type: ignore[misc]
 
 
 def _evaluate(problem: Any, state: State, position: Array) -> tuple[Array, ...]:
     """The whole tile as one batch: a second `vmap` would cost matrix products a transpose."""
     if hooks.is_swarm_wide(problem) or problem.noisy:
-        return _each_run(lambda s, x: hooks.evaluate(problem, s, x), state, position)
+        return each_run(lambda s, x: hooks.evaluate(problem, s, x), state, position)
     batch = position.reshape(-1, *position.shape[2:]).astype(jnp.float32)
     return tuple(part.reshape(position.shape[:2]) for part in hooks.values(problem, batch))
 
@@ -131,7 +137,7 @@ def propose(task: Task, carry: Carry) -> tuple[State, Array, Any]:
         problem = task.problem if kept is None else task.problem.with_archive(kept)
         return hooks.propose(task.swarm, problem, state, memory)
 
-    return _each_run(one, carry.state, carry.archive, carry.memory)
+    return each_run(one, carry.state, carry.archive, carry.memory)
 
 
 def conclude(
@@ -142,7 +148,7 @@ def conclude(
     from_sample = problem.moves_from_sample
 
     def advance(position: Array, velocity: Array, personal: Array) -> tuple[State, Array]:
-        after = _each_run(
+        after = each_run(
             lambda s, x, values: update.advance(swarm, s, x, score.pack(*values), from_sample),
             state._replace(velocity=velocity, personal_position=personal),
             position,
@@ -159,7 +165,7 @@ def conclude(
     after, running = kernel(advance, used=True)(position, state.velocity, state.personal_position)
     history, archive, live = carry.history, carry.archive, _live(task, before)
     if history is not None:
-        history = _each_run(
+        history = each_run(
             lambda rows, *run: records.record(rows, task.marks, *run),
             history,
             after,
@@ -173,7 +179,7 @@ def conclude(
             scores = jnp.concatenate([run.best_score[None], score.pack(*values)])
             return records.archived(kept, problem, x, jnp.where(on, scores, jnp.inf))
 
-        archive = _each_run(file, archive, after, position, found, live)
+        archive = each_run(file, archive, after, position, found, live)
     return Carry(after, history, archive, carry.memory, running)
 
 
@@ -215,18 +221,14 @@ def report(task: Task, carry: Carry) -> Result:
     )
 
 
+def whole_tile(task: Task, layout: Layout, key: Array, tile: Array) -> Result:
+    return report(task, proceed(task, begin(task, layout, key, tile), task.iterations + 1))
+
+
 def run_traced(task: Task, layout: Layout, key: Array, runs: int) -> Result:
-    """All runs as one traced computation, for use under the caller's transformations."""
-
-    def whole_tile(layout: Layout, tile: Array) -> Result:
-        return report(task, proceed(task, begin(task, layout, key, tile), task.iterations + 1))
-
+    """All runs as one plain computation, which any device can run and any program can hold."""
     if runs == 1:
-        return whole_tile(layout.alone(), jnp.int32(0))
+        return whole_tile(task, layout.alone(), key, jnp.int32(0))
     tiles = jnp.arange(-(-runs // layout.tile), dtype=jnp.int32)
-    result = lax.map(lambda tile: whole_tile(layout, tile), tiles)
-    result = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:runs], result)
-    if layout.tile == 1 or not layout.with_first_alone().first_alone:
-        return result
-    first = whole_tile(layout.alone(), jnp.int32(0))
-    return jax.tree.map(lambda rows, row: rows.at[:1].set(row), result, first)
+    result = lax.map(lambda tile: whole_tile(task, layout, key, tile), tiles)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:runs], result)

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from jaxpso._engine import devices
 from jaxpso._errors import InputError
 
 _ALWAYS_FITS = 2**27
@@ -21,7 +22,7 @@ def needed(compiled: Any) -> int:
 
 def _available(device: Any) -> float:
     if device.platform != "cpu":
-        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
+        return devices.memory_of(device)
     limits = [math.inf]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -36,11 +37,15 @@ def _available(device: Any) -> float:
     return min(limits)
 
 
+def fits(size: int, device: Any) -> bool:
+    return size <= _ALWAYS_FITS or size <= _available(device)
+
+
 def calls_that_fit(size: int, wanted: int, particles: int, device: Any) -> int:
     """How many of `wanted` calls of `size` bytes can run at once on a device."""
-    if size * wanted <= _ALWAYS_FITS or size * wanted <= (available := _available(device)):
+    if fits(size * wanted, device):
         return wanted
-    if size > available:
+    if size > (available := _available(device)):
         raise InputError(
             f"a swarm of {particles:,} particles needs {size / 2**30:,.1f} GiB of memory here, and "
             f"there are {available / 2**30:,.1f} GiB; use fewer particles"

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine import search
+from jaxpso._engine import devices, search, transformed
 from jaxpso._engine.checkpoint import FilePath
 from jaxpso._engine.compiled import Objective
 from jaxpso._engine.driver import Control
@@ -35,6 +35,7 @@ def minimize(
     history: bool | int = False,
     workers: int | None = None,
     checkpoint: FilePath | None = None,
+    device: Any = None,
 ) -> Result:
     """Minimise a function of bits with `runs` independent swarms. Works under JAX's transforms.
 
@@ -58,6 +59,7 @@ def minimize(
         workers: threads; by default one for each core or device.
         checkpoint: a file that the search is saved to every few seconds and at its end. The same
             call, or one with more `iterations`, goes on from it exactly; any other is refused.
+        device: "cpu", "gpu", "tpu" or one `jax.Device`; by default, JAX's default devices.
 
     Returns:
         The best position of each run.
@@ -80,9 +82,10 @@ def minimize(
         start=start,
         history=history,
         resumable=checkpoint is not None,
+        devices=devices.chosen(device),
     )
     if search.inside_trace():
-        return search.in_trace(task, layout, key, runs)
+        return transformed.run(task, layout, key, runs, workers)
     control = Control(deadline, every_run=True, workers=workers, checkpoint=checkpoint)
     layout = layout.with_first_alone()  # an objective is quick to compile twice
     return jax.device_put(search.on_host(task, layout, key, range(runs), control))

@@ -29,11 +29,13 @@ class Plan:
         iterations: the default number of moves in a run.
         patience: the default patience, which applies only with the default iterations.
         timed_patience: with only a time limit, a run that stalls this long gives way to a new one.
-        decode: a NumPy map from a batch of the search's positions to the problem's, if they differ.
+        decode: a map from a batch of the search's positions to the problem's, if they differ. It
+            gets NumPy arrays, or traced ones under the caller's `jit`.
         encode: the map back, for starting positions.
         keep: each run also returns its best `keep` distinct positions, as `Result.archive`.
         searches_again: `finish` pools the runs, and may search again. A study then gives it one
             run at a time, so that its runs stay independent.
+        scalar_loops: the search is made of loops over single elements, so it prefers a CPU.
 
     Examples:
         >>> Plan(Problem(), BPSO(particles=8), runs=4).iterations
@@ -50,6 +52,7 @@ class Plan:
     encode: Callable[[np.ndarray], np.ndarray] | None = None
     keep: int = 0
     searches_again: bool = False
+    scalar_loops: bool = False
 
 
 class Searcher(Protocol):

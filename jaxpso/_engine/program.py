@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import hooks, jaxprs, loop, memory, schedules, traces
+from jaxpso._engine import devices, hooks, jaxprs, loop, memory, schedules, traces
 from jaxpso._engine.kernels import tuned_jit
 from jaxpso._engine.loop import Carry, Layout, Task
 from jaxpso._engine.result import Result
@@ -30,7 +30,7 @@ def compiled(jitted: Any, *inputs: Any) -> tuple[Callable[..., Any], int]:
     # Compiled ahead of time: worker threads do not see the caller's thread-local JAX settings.
     traced = jitted.trace(*inputs)
     executable = traced.lower().compile()
-    shared = jax.default_backend() == "cpu" and jaxprs.lapack_batch(traced.jaxpr) > 1
+    shared = devices.platform() == "cpu" and jaxprs.lapack_batch(traced.jaxpr) > 1
 
     def in_turn(*inputs: Any) -> Any:
         with _lapack_turn:
@@ -90,7 +90,7 @@ def _build(task: Task, layout: Layout, key: Array, device: Any) -> Program:
         empty = jax.tree.map(lambda a: jnp.zeros((batch, *a.shape), a.dtype), report)
         return lax.fori_loop(jnp.int32(0), count, tile, (empty, carry))
 
-    there = jax.sharding.SingleDeviceSharding(device)
+    there = jax.device_put(np.int32(0), device).sharding
     carry = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), carry)
     own_kernels = hooks.is_swarm_wide(task.problem)
     jitted = tuned_jit(traces.on_leaves(search, task, key), own_kernels=own_kernels)
@@ -108,4 +108,5 @@ def program_for(task: Task, layout: Layout, key: Array, device: Any) -> Program:
     """The program for a task and key on `device`; compiled only if its code or shapes are new."""
     task = task._replace(swarm=schedules.window(task.swarm, range(0)))
     identity = layout, device, signature(task, key)
-    return task.problem.once(identity, lambda: _build(task, layout, key, device))
+    with devices.aiming_at(layout.devices):
+        return task.problem.once(identity, lambda: _build(task, layout, key, device))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpso._engine import validate
 from jaxpso._engine.swarm import BPSO, SCHEDULED, coefficient
 from jaxpso._errors import InputError
 
@@ -56,16 +57,16 @@ def _table(name: str, schedule: Any, moves: range, size: int, ahead: bool = Fals
                 table[move] = _value(name, schedule, move)
             except InputError:
                 break
-    if table.ndim != 1 or not np.isfinite(np.asarray(table)[: len(moves)]).all():
+    traced = validate.is_traced(table)
+    if table.ndim != 1 or not (traced or np.isfinite(np.asarray(table)[: len(moves)]).all()):
         raise InputError(f"the schedule for {name} must give one finite number a move")
-    return jax.tree_util.Partial(_look_up, np.roll(table, moves.start % size))
+    return jax.tree_util.Partial(_look_up, table if traced else np.roll(table, moves.start % size))
 
 
-def tabled(swarm: BPSO, iterations: int | None, *, ahead: bool, in_trace: bool) -> BPSO:
+def tabled(swarm: BPSO, iterations: int | None, *, ahead: bool) -> BPSO:
     """The swarm with a table for each schedule, unless the search is too long for one.
 
-    `ahead` is for a checkpoint, which may be taken further. Under the caller's transformation a
-    schedule in JAX stays as it is, since it may close over traced values.
+    `ahead` is for a checkpoint, which may be taken further.
     """
     if iterations is None or iterations >= _LONGEST_TABLE:
         return swarm
@@ -73,7 +74,6 @@ def tabled(swarm: BPSO, iterations: int | None, *, ahead: bool, in_trace: bool) 
     tables = {
         name: _table(name, schedule, range(iterations), size, ahead)
         for name, schedule in _functions(swarm).items()
-        if not in_trace or _in_jax(schedule, np.zeros(1, np.int32)) is None
     }
     return dataclasses.replace(swarm, **tables) if tables else swarm
 

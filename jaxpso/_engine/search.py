@@ -1,6 +1,5 @@
 """From a caller's settings to a finished search, on the host or inside the caller's trace."""
 
-import contextlib
 import dataclasses
 import math
 import time
@@ -9,11 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxpso._engine import contexts, driver, hooks, loop, records, schedules, traces, validate
+from jaxpso._engine import contexts, driver, loop, records, schedules, traces, validate
 from jaxpso._engine.compiled import as_search
 from jaxpso._engine.contexts import inside_trace
+from jaxpso._engine.devices import Devices, chosen
 from jaxpso._engine.driver import Control
 from jaxpso._engine.loop import Layout, Task
 from jaxpso._engine.result import Result
@@ -56,8 +55,13 @@ def prepare(
     history: bool | int = False,
     keep: int = 0,
     resumable: bool = False,
+    devices: Devices | None = None,
+    width: int | None = None,
 ) -> tuple[Task, Layout]:
-    """Check the settings, and put them in the form that the loop takes."""
+    """Check the settings, and put them in the form that the loop takes.
+
+    An accelerator makes `width` runs at once, if they fit; by default all of them.
+    """
     problem, shape = as_search(problem), validate.bit_shape(shape)
     iterations, patience = stop.iterations, stop.patience
     if iterations is not None:
@@ -75,9 +79,9 @@ def prepare(
     for leaf in jax.tree.leaves(problem):
         if (number := validate.past_32_bits(leaf)) is not None:
             raise validate.wrapping_error("the objective's data", number)
-    swarm = schedules.tabled(swarm, iterations, ahead=resumable, in_trace=inside_trace())
+    swarm = schedules.tabled(swarm, iterations, ahead=resumable)
     if inside_trace():
-        problem = traces.traced_in_place(problem, shape)
+        problem = traces.under_transformation(problem, shape)
     else:
         problem = traces.traced(problem, shape)
         swarm = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), swarm)  # never recompiles
@@ -93,7 +97,9 @@ def prepare(
         start=validate.starting_positions(start, shape, swarm.particles),
         marks=records.history_marks(history, iterations),
     )
-    return task, loop.layout_of(problem.trace.work, swarm, shape, runs, keep)
+    return task, loop.layout_of(
+        problem.trace.work, swarm, shape, width or runs, keep, devices or chosen()
+    )
 
 
 def with_marks(result: Result, task: Task) -> Result:
@@ -114,30 +120,3 @@ def on_host(task: Task, layout: Layout, key: Any, runs: range, control: Control)
     if control.workers is not None:
         validate.workers(control.workers)
     return with_marks(driver.drive(task, layout, validate.typed_key(key), runs, control), task)
-
-
-@jax.custom_jvp
-def _sloped_like(value: Array, live: Array) -> Array:
-    """`value`, with the derivatives of `live`."""
-    return value
-
-
-_sloped_like.defjvp(lambda primals, tangents: (_sloped_like(*primals), tangents[1]))
-
-
-def in_trace(task: Task, layout: Layout, key: Any, runs: int) -> Result:
-    """The search as part of the caller's computation.
-
-    The cost has the derivatives of the objective at the chosen bits, which count as constants.
-    """
-    key = validate.typed_key(key)
-    task, inputs = jax.tree.map(lambda a: jnp.asarray(validate.narrowed(a)), task), (task, key)
-    with contexts.for_search():
-        result = loop.run_traced(lax.stop_gradient(task), layout, key, runs)
-    result, problem = contexts.varying_like((result, task.problem), inputs)
-    keys = jax.random.split(key, runs) if problem.noisy else None
-    with contexts.for_search() if hooks.is_swarm_wide(problem) else contextlib.nullcontext():
-        live = hooks.values(problem, result.position.astype(jnp.float32), keys)[0]
-    live = contexts.varying_like(live, inputs)
-    cost = _sloped_like(result.cost, live.astype(result.cost.dtype))
-    return with_marks(dataclasses.replace(result, cost=cost), inputs[0])

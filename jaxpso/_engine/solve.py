@@ -1,8 +1,10 @@
 """The one-call search of a problem, with checked answers."""
 
 import dataclasses
+import functools
 import math
 import threading
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, get_args
 
@@ -11,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine import search, validate
+from jaxpso._engine import devices, search, transformed, validate
 from jaxpso._engine.checking import rescored
 from jaxpso._engine.checkpoint import FilePath
 from jaxpso._engine.driver import Control
@@ -20,9 +22,13 @@ from jaxpso._engine.plan import Method, Plan, PlannedProblem, default_plan, refu
 from jaxpso._engine.problem import Problem
 from jaxpso._engine.result import Result
 from jaxpso._engine.swarm import BPSO, Constraints, checked_swarm
-from jaxpso._errors import InputError
+from jaxpso._errors import InputError, as_option
 
 _OPEN_ENDED_BYTES = 2**26  # of results, when runs are started until the time is up
+_OPEN_ENDED_WIDTH = 256  # an accelerator's runs at once then; few enough to take many steps
+# An accelerator launches each operation of a scalar loop, in about 5 us, for all runs at once. A
+# core needs about 2 ns for one run's. These are typical figures, not measured with jaxpso.
+_LANES_FOR_A_CORE = 2500
 
 
 def plan_for(
@@ -82,19 +88,24 @@ class Job:
     open_ended: bool
     task: Task
     layout: Layout
+    note: str | None  # for the user, on where it runs
 
     def run(self, key: Array | int, control: Control, runs: range | None = None) -> Result:
         control = dataclasses.replace(control, open_ended=self.open_ended)
         runs = range(self.runs) if runs is None else runs
         result = search.on_host(self.task, self.layout, key, runs, control)
-        if (decode := self.plan.decode) is not None:
-            archive = result.archive
-            if archive is not None:
-                flat = decode(archive.reshape(-1, *archive.shape[2:])).astype(np.int8)
-                archive = flat.reshape(*archive.shape[:2], *flat.shape[1:])
-            position = decode(result.position).astype(np.int8)
-            result = dataclasses.replace(result, position=position, archive=archive)
-        return rescored(self.problem, result)
+        with devices.aiming_at(self.layout.devices):
+            return rescored(self.problem, self.decoded(result))
+
+    def decoded(self, result: Result) -> Result:
+        if (decode := self.plan.decode) is None:
+            return result
+        archive = result.archive
+        if archive is not None:
+            flat = decode(archive.reshape(-1, *archive.shape[2:])).astype(np.int8)
+            archive = flat.reshape(*archive.shape[:2], *flat.shape[1:])
+        position = decode(result.position).astype(np.int8)
+        return dataclasses.replace(result, position=position, archive=archive)
 
 
 def make_job(
@@ -112,6 +123,7 @@ def make_job(
     start: Any = None,
     history: bool | int = False,
     resumable: bool = False,
+    device: Any = None,
 ) -> Job:
     """Fill in what the caller left open from the problem's plan. `changes` are to BPSO fields."""
     if swarm is not None:
@@ -120,7 +132,9 @@ def make_job(
             swarm = dataclasses.replace(swarm, constraints=constraints)
         elif swarm.constraints != "rank":
             constraints = swarm.constraints
-    plan = plan_for(problem, method, constraints, iterations)
+    where = devices.chosen(device)
+    with devices.aiming_at(where):
+        plan = plan_for(problem, method, constraints, iterations)
     swarm = dataclasses.replace(swarm or plan.swarm, **(changes or {}))
 
     open_ended = timed and runs is None and iterations is None
@@ -141,18 +155,26 @@ def make_job(
         shape = validate.bit_shape(problem.shape)
         start = plan.encode(np.asarray(validate.starting_positions(start, shape, swarm.particles)))
     stop = search.Stop(iterations, target, patience)
-    task, layout = search.prepare(
-        plan.search,
-        plan.search.shape,
-        swarm,
-        stop,
+    prepare = functools.partial(
+        search.prepare,
+        *(plan.search, plan.search.shape, swarm, stop),
         runs=runs,
         start=start,
         history=history,
         keep=plan.keep,
         resumable=resumable,
+        width=_OPEN_ENDED_WIDTH if open_ended else None,
     )
-    return Job(problem, plan, swarm, stop, int(runs), open_ended, task, layout)
+    (task, layout), note = prepare(devices=where), None
+    if device is None and plan.scalar_loops and where.platform != "cpu":
+        cpu = devices.chosen("cpu")
+        if layout.tile * len(where.members) < _LANES_FOR_A_CORE * cpu.workers:
+            task, layout = prepare(devices=cpu)
+            note = (
+                f"this search is made of scalar loops, which a {where.platform.upper()} runs "
+                f"slowly, so it stays on the CPU; {as_option('device', where.platform)} moves it"
+            )
+    return Job(problem, plan, swarm, stop, int(runs), open_ended, task, layout, note)
 
 
 def solve(
@@ -174,6 +196,7 @@ def solve(
     checkpoint: FilePath | None = None,
     progress: Callable[[float, float], None] | None = None,
     cancel: threading.Event | None = None,
+    device: Any = None,
 ) -> Result:
     """Search a problem, and re-score every run's answer in float64 with its `check`.
 
@@ -191,6 +214,8 @@ def solve(
             until the time is up. Runs that could not begin in time are left out of the result.
         progress: called with the share done and the best feasible cost so far.
         cancel: set it, from a signal handler or a thread, to get the runs so far at once.
+        device: as for `minimize`. By default a search made of scalar loops stays on the CPU, with a
+            warning, unless its runs are enough to keep an accelerator busy.
 
     Returns:
         Each run's best position and its checked figures, in NumPy arrays.
@@ -216,15 +241,13 @@ def solve(
         start=start,
         history=history,
         resumable=checkpoint is not None,
+        device=device,
     )
+    if job.note:
+        warnings.warn(job.note, stacklevel=2)
     if not search.inside_trace():
         control = Control(
             deadline, workers=workers, progress=progress, cancel=cancel, checkpoint=checkpoint
         )
         return job.run(key, control)
-    if job.plan.decode is not None:
-        raise InputError(
-            f"{type(problem).__name__} finishes its answers in NumPy, so method={method!r} cannot "
-            "run under jit or vmap"
-        )
-    return search.in_trace(job.task, job.layout, key, job.runs)
+    return job.decoded(transformed.run(job.task, job.layout, key, job.runs, workers))

@@ -6,6 +6,7 @@ refers to them.
 """
 
 import contextlib
+import copy
 import gc
 import math
 import threading
@@ -19,8 +20,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import captured, hooks, jaxprs, validate
-from jaxpso._engine.compiled import Search, WithHooks
+from jaxpso._engine import captured, contexts, hooks, jaxprs, validate
+from jaxpso._engine.compiled import Objective, Search, WithHooks
 from jaxpso._engine.problem import HOOKS, Problem, attributes_of, is_data
 
 _TRACES, _PROGRAMS_EACH = 64, 16
@@ -36,6 +37,10 @@ class _Settings:
 _settings = jax.jit(lambda: _Settings())
 
 
+def _holds_tracers(root: Any) -> bool:
+    return any(validate.is_traced(value) for _, value in captured.reachable(root, HOOKS))
+
+
 class Trace(captured.Opaque):
     """What is known of a problem's code for one shape of data.
 
@@ -45,11 +50,13 @@ class Trace(captured.Opaque):
         work: of `evaluate` and the hooks for one position, as `jaxprs.work` counts it.
         calls_back: running the program runs Python.
         uses_lapack: `evaluate` does.
+        borrows: the code captures values that the caller is tracing.
     """
 
     def __init__(self, problem: Search, shape: tuple[int, ...]) -> None:
         self.evaluate: Any = None
         self.work, self.calls_back, self.uses_lapack = math.inf, False, False
+        self.borrows = contexts.inside_trace() and _holds_tracers(_parts(problem)[1])
         self.stamps: dict[captured.Path, Any] = {}
         self.own_edits: set[captured.Path] = set()
         self.watched: list[Any] = []
@@ -59,24 +66,25 @@ class Trace(captured.Opaque):
             self.evaluate, each_step = hooks.traced_for_one(problem, shape)
             self.work = sum(map(jaxprs.work, each_step))
             self.calls_back = any(map(jaxprs.calls_back, each_step))
+            self.borrows |= any(validate.is_traced(c) for step in each_step for c in step.consts)
             self.uses_lapack = jaxprs.lapack_batch(self.evaluate) > 0
 
-    def forgive_edits(self, problem: Search) -> None:
+    def forgive_edits(self, static: list[Any]) -> None:
         """After the problem's code has run: what it changed itself, such as a log, is no input."""
-        now = captured.stamps(_parts(problem)[1], HOOKS, self.own_edits)
+        now = captured.stamps(static, HOOKS, self.own_edits)
         with _tracing:
             paths = now.keys() | self.stamps.keys()
             self.own_edits |= {path for path in paths if now.get(path) != self.stamps.get(path)}
-        self.stamps = captured.stamps(_parts(problem)[1], HOOKS, self.own_edits)
+        self.stamps = captured.stamps(static, HOOKS, self.own_edits)
 
-    def once(self, key: Any, problem: Search, make: Callable[[], Any]) -> Any:
+    def once(self, key: Any, static: list[Any], make: Callable[[], Any]) -> Any:
         """What `make` returns, kept under `key`. Threads wait only for what they need."""
         with _tracing:
             turn = self._turns.setdefault(key, threading.RLock())
         with turn:
             if (made := self._made.get(key)) is None:
                 made = make()
-                self.forgive_edits(problem)
+                self.forgive_edits(static)
             with _tracing:
                 self._made[key] = made
                 self._made.move_to_end(key)
@@ -100,8 +108,12 @@ class Traced(WithHooks):
         inputs = jax.tree.leaves((self.problem, x, key))
         return tuple(jax.core.eval_jaxpr(*self.trace.evaluate, *inputs))
 
+    @property
+    def static(self) -> list[Any]:
+        return _parts(self.problem)[1]
+
     def once(self, key: Any, make: Callable[[], Any]) -> Any:
-        return self.trace.once(key, self.problem, make)
+        return self.trace.once(key, self.static, make)
 
 
 def _parts(tree: Any) -> tuple[list[Any], list[Any]]:
@@ -191,21 +203,45 @@ def traced(problem: Search, shape: tuple[int, ...]) -> Traced:
             trace = Trace(problem, shape)
             if trace.evaluate is not None:
                 trace.evaluate = detached(problem, trace.evaluate)
+            if trace.borrows:
+                return Traced(problem, trace)
             trace.watched = [_watch(value, key) for _, value in identities if value is not None]
             trace.stamps = now
-            trace.forgive_edits(problem)
+            trace.forgive_edits(static)
         _traces[key] = trace
         if len(_traces) > _TRACES:
             _traces.popitem(last=False)
     return Traced(problem, trace)
 
 
-def traced_in_place(problem: Search, shape: tuple[int, ...]) -> Traced:
-    """The same under the caller's transformation, which does the keeping."""
-    trace = Trace(problem, shape)
-    if trace.evaluate is not None:
-        detached(problem, trace.evaluate)
-    trace.evaluate = None
+class _Replay(captured.Opaque):
+    """A traced objective that takes its constants and its data as arguments."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.jaxpr = jaxpr
+
+    def __call__(self, x: Array, constants: Any, data: Any, key: Array | None = None) -> Any:
+        return tuple(jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves((data, x, key))))
+
+
+def under_transformation(problem: Search, shape: tuple[int, ...]) -> Traced:
+    """`traced`, with the caller's values that an objective captures turned into its data.
+
+    Where that cannot be done, or under `shard_map`, whose values have other types, the trace is
+    marked as borrowing, and the code is called itself.
+    """
+    found = traced(problem, shape)
+    if not (found.trace.borrows or contexts.in_shard_map()):
+        return found
+    if isinstance(problem, Objective) and not contexts.in_shard_map():
+        jaxpr, constants = found.trace.evaluate
+        moved = copy.copy(problem)
+        moved.function = _Replay(jaxpr)
+        moved.args = constants, jax.tree.leaves(problem)
+        if not (found := traced(moved, shape)).trace.borrows:
+            return found
+    trace = copy.copy(found.trace)
+    trace.evaluate, trace.borrows = None, True
     return Traced(problem, trace)
 
 

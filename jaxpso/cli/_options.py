@@ -33,6 +33,10 @@ class Search:
     cognitive: Annotated[float | None, Option(help="Pull to a particle's own best.")] = None
     social: Annotated[float | None, Option(help="Pull to the swarm's best.")] = None
     v_max: Annotated[float | None, Option(help="Velocity limit.")] = None
+    device: Annotated[
+        Literal["cpu", "gpu", "tpu"] | None,
+        Option(help="Where to search. Default: an accelerator, if there is one and it pays."),
+    ] = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -81,7 +81,7 @@ def solve_case(
     finishing = {name: value for name, value in options.items() if name not in entry.options}
 
     def job_for(problem: Any) -> Job:
-        return make_job(
+        job = make_job(
             problem,
             method=search.method,
             constraints=search.constraints,
@@ -90,7 +90,11 @@ def solve_case(
             iterations=search.iterations,
             timed=search.time_limit is not None,
             history=256 if output.plot else False,
+            device=search.device,
         )
+        if job.note and job.note not in report.notes:
+            remark(job.note)
+        return job
 
     def label(best: float) -> str:
         return f"{report.cost_label} so far: {report.amount(best)}"

@@ -21,7 +21,7 @@ SEARCH = ("method", "runs", "iterations", "seed", "time_limit", "target", "patie
 READING = ("table", "column", "encoding", "decimal")
 # Options that shape what a command prints, and the file of a study that takes their place.
 WITHOUT_EFFECT = {"json": "summary.csv", "plot": "report.html", "alternatives": "positions.npz"}
-UNSWEPT = ("format", "history", "certify", "certify_limit", "out", *WITHOUT_EFFECT)
+UNSWEPT = ("format", "history", "certify", "certify_limit", "out", "device", *WITHOUT_EFFECT)
 
 
 def nearest(word: str, choices: Collection[str]) -> str:

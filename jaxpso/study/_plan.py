@@ -4,8 +4,6 @@ import dataclasses
 import uuid
 from typing import Any
 
-import jax
-
 from jaxpso._engine.identity import digest
 from jaxpso._engine.plan import PlannedProblem
 from jaxpso._errors import InputError, options_as_in
@@ -69,15 +67,17 @@ def prepare(definition: Definition) -> Study:
             cls = type(as_planned(problem))
             if all(getattr(cls, name) is getattr(PlannedProblem, name) for name in _BOUNDING):
                 raise InputError(f"{type(problem).__name__} has no exact model to certify with")
+    notes += [setting.note for setting in settings if setting.note]
     if any(setting.seconds for setting in settings):
         notes.append("runs that a time limit ends depend on the clock, and do not repeat exactly")
+    platforms = sorted({setting.platform for setting in settings})
     record = {
         "title": definition.title,
         "options": {n: label_of(v) for n, v in definition.fixed.items() if n not in UNSWEPT},
         "sweep": {axis.column: axis.labels for axis in definition.axes},
         "notes": list(dict.fromkeys(notes)),
         "caveats": list(dict.fromkeys(caveats(notes))),
-        "versions": {**library_versions(), "backend": jax.default_backend()},
+        "versions": {**library_versions(), "backend": " and ".join(platforms)},
         "cases": case_records,
         "settings": setting_records,
     }

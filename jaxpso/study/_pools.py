@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any
 
-from jaxpso._engine.driver import default_workers
 from jaxpso._errors import InputError
 from jaxpso._text import quoted
 from jaxpso.study import _worker
@@ -24,8 +23,8 @@ class Pool:
 
 
 @contextlib.contextmanager
-def local_pool(workers: int | None) -> Iterator[Pool]:
-    count, stop = workers or default_workers(), threading.Event()
+def local_pool(count: int) -> Iterator[Pool]:
+    stop = threading.Event()
     work = functools.partial(_worker.run_chunk, expected=_worker.versions(), cancel=stop)
     executor = ThreadPoolExecutor(count, thread_name_prefix="jaxpso-study")
     try:

@@ -60,6 +60,7 @@ def carry_out(
     folder = Folder(out)
     with contextlib.ExitStack() as stack:
         # First the cluster, so that a wrong address leaves no folder behind.
+        workers = workers or max(setting.workers for setting in study.settings)
         source = _pools.local_pool(workers) if scheduler is None else _pools.cluster_pool(scheduler)
         pool = stack.enter_context(source)
         stack.enter_context(folder.claimed(study.record))

@@ -14,13 +14,12 @@ from typing import Any, NamedTuple
 
 from jaxpso.study._folder import Folder
 from jaxpso.study._pools import Pool
-from jaxpso.study._setting import Setting
+from jaxpso.study._setting import MOST_RUNS, Setting
 from jaxpso.study._worker import Chunk
 
 SHORTEST_SECONDS, LONGEST_SECONDS = 1.0, 30.0
 _SHARE_AT_RISK = 0.01  # of the time spent so far, between those two
 _LAST_SECONDS = 0.05
-MOST_RUNS = 2**15
 _MOST_BITS = 2**24
 _MOST_GROWTH = 64  # a few quick runs say little about the rest
 _POLL_SECONDS = 0.2

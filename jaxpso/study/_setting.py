@@ -20,6 +20,7 @@ from jaxpso._registry import built_in_of, is_built_in
 from jaxpso.study._options import SWARM
 
 HISTORY_RUNS = 100
+MOST_RUNS = 2**15  # in a chunk
 _HISTORY_POINTS = 128
 
 
@@ -108,10 +109,12 @@ class Setting:
             "target": options.get("target"),
             "patience": options.get("patience"),
             "timed": endless,
+            "device": options.get("device"),
         }
 
         job = self.job()
-        self.tile = job.layout.tile
+        self.tile, self.note = job.layout.tile, job.note
+        self.platform, self.workers = job.layout.devices.platform, job.layout.devices.workers
         self.searches_again = job.plan.searches_again
         # A history slows a plain swarm by a quarter, so later runs get a program without. Beside a
         # local search it costs less than a second compilation.
@@ -135,7 +138,7 @@ class Setting:
     def job(self, problem: Any = None) -> Job:
         """The search of this or another problem, with a history; see `unrecorded`."""
         problem = self.problem if problem is None else problem
-        runs = min(self.runs, 1024)  # an accelerator's tile follows them, up to this
+        runs = min(self.runs, MOST_RUNS)  # an accelerator's tile follows them
         job = make_job(problem, runs=runs, history=_HISTORY_POINTS, **self._arguments)
         # Short runs repeat their last mark, so that one program serves every length.
         marks = np.pad(job.task.marks, (0, max(0, _HISTORY_POINTS - len(job.task.marks))), "edge")

@@ -49,11 +49,11 @@ def _remembered(key: Any, make: Callable[[], Any]) -> Any:
         return _memory[key]
 
 
-def _own_device() -> int:
+def _own_device(count: int) -> int:
     """Threads take the local devices in turn, and keep theirs."""
     if not hasattr(_thread, "device"):
-        _thread.device = next(_threads) % jax.local_device_count()
-    return _thread.device
+        _thread.device = next(_threads)
+    return _thread.device % count
 
 
 def run_chunk(
@@ -69,8 +69,8 @@ def run_chunk(
         setting.problem = _remembered(setting.problem_token, lambda: setting.problem)
         job = _remembered(setting.token, setting.job)
         job = job if recording else unrecorded(job)
-        index, key = _own_device(), validate.typed_key(setting.seed)
-        device = jax.local_devices()[index]
+        devices, key = job.layout.devices.members, validate.typed_key(setting.seed)
+        device = devices[index := _own_device(len(devices))]
         task, key = jax.device_put((job.task, key), device)
         program_for(task, job.layout, key, device)  # compiled before the clock starts
 

@@ -1,5 +1,7 @@
 """Many demand forecasts for one fleet, with one compiled program."""
 
+import dataclasses
+from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -9,10 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpso import InputError, Result, solve
-from jaxpso.extend import (
-    Method,
-    inside_trace,
-)
+from jaxpso.extend import Constraints, Method, Plan, PlannedProblem, inside_trace
 from jaxpso.problems.commitment._model import UnitCommitment
 
 
@@ -39,6 +38,30 @@ def _cases(problem: UnitCommitment, demand_mw: Any, reserve_mw: Any) -> list[Uni
     return cases
 
 
+class _Planned(PlannedProblem):
+    def __init__(self, plan: Plan) -> None:
+        self._own = plan
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._own.search.shape
+
+    def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
+        return self._own
+
+
+def _all_equal(arrays: Sequence[Any]) -> bool:
+    return all(np.array_equal(array, arrays[0]) for array in arrays[1:])
+
+
+def _best_checked(case: UnitCommitment, runs: Result) -> Result:
+    checks = [case.check(position) for position in runs.position]
+    names = "cost", "violation", "tiebreak", "feasible"
+    figures: Any = {name: np.array([getattr(check, name) for check in checks]) for name in names}
+    runs = dataclasses.replace(runs, **figures)
+    return jax.tree.map(itemgetter(runs.best_run), runs)
+
+
 def solve_scenarios(
     problem: UnitCommitment,
     demand_mw: ArrayLike,
@@ -50,7 +73,7 @@ def solve_scenarios(
     iterations: int | None = None,
     particles: int | None = None,
 ) -> Result:
-    """Schedule the units for each of several demands. All share one compiled program.
+    """Schedule the units for each of several demands. They share a program and all cores.
 
     Args:
         problem: the units, and the default reserve.
@@ -77,10 +100,21 @@ def solve_scenarios(
             "solve_scenarios checks its answers in NumPy; under jit or vmap use "
             "jaxpso.solve(problem.with_demand(demand), key)"
         )
-    rows = []
-    for case in _cases(problem, demand_mw, reserve_mw):
-        found = solve(
-            case, key, method=method, runs=runs, iterations=iterations, particles=particles
+    cases = _cases(problem, demand_mw, reserve_mw)
+    plan = cases[0].plan(method, None, iterations)
+    leaves, structure = jax.tree.flatten(plan.search)
+    columns = zip(
+        *(jax.tree.leaves(c.plan(method, None, iterations).search) for c in cases), strict=True
+    )
+    stacked = [None if _all_equal(column) else np.stack(column) for column in columns]
+
+    def one(own: list[Any], _: Any) -> Result:
+        tables = (shared if a is None else a for a, shared in zip(own, leaves, strict=True))
+        planned = _Planned(dataclasses.replace(plan, search=jax.tree.unflatten(structure, tables)))
+        return solve(
+            planned, key, method=method, runs=runs, iterations=iterations, particles=particles
         )
-        rows.append(jax.tree.map(itemgetter(found.best_run), found))
+
+    found = jax.device_get(jax.vmap(one)(stacked, np.arange(len(cases))))
+    rows = [_best_checked(c, jax.tree.map(itemgetter(i), found)) for i, c in enumerate(cases)]
     return jax.tree.map(lambda *values: np.stack(values), *rows)

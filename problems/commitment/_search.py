@@ -117,6 +117,7 @@ def _hybrid(tables: Tables, constraints: Constraints) -> Plan:
         runs=8 if units * hours <= 2400 else 2,
         iterations=100 * sweeps,
         patience=30,
+        scalar_loops=True,
         timed_patience=max(30, units * hours // 80),
     )
 

@@ -98,5 +98,6 @@ def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:
         runs=16 if loads * hours <= 1000 else 2,
         iterations=200,
         patience=patience,
+        scalar_loops=True,
         timed_patience=patience,
     )

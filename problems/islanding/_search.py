@@ -19,10 +19,12 @@ from jaxpso.extend import (
     Plan,
     Search,
     classic,
+    has_kernels,
     kernel,
     kernel_map,
     random,
     tuned_jit,
+    validate,
     whole_swarm,
 )
 from jaxpso.problems.islanding import _fitness as fitness
@@ -160,14 +162,18 @@ def _reassign_all(graph: Graph, x: Array) -> Array:
 
 
 @functools.cache
-def _compiled_reassignment() -> Any:
-    return tuned_jit(_reassign_all)
+def _compiled_reassignment(with_kernels: bool) -> Any:
+    return (tuned_jit if with_kernels else jax.jit)(_reassign_all)
 
 
-def _decoded(graph: Graph, x: np.ndarray) -> np.ndarray:
+def _decoded(graph: Graph, x: Any) -> Any:
     """The splits that the classic search's bits stand for."""
+    if validate.is_traced(x):
+        return _reassign_all(graph, x)
     blocks = np.resize(x, (-(-len(x) // _DECODE_BLOCK), _DECODE_BLOCK, x.shape[1]))
-    return np.concatenate([_compiled_reassignment()(graph, block) for block in blocks])[: len(x)]
+    with jax.default_device(jax.local_devices(backend="cpu")[0] if has_kernels() else None):
+        reassign = _compiled_reassignment(has_kernels())
+        return np.concatenate([reassign(graph, block) for block in blocks])[: len(x)]
 
 
 def _annealing(rules: Rules, graph: Graph) -> Annealing:
@@ -210,6 +216,7 @@ def plan(
             iterations=200,
             decode=functools.partial(_decoded, graph),
             keep=candidates,
+            scalar_loops=True,
             searches_again=rules.rating_mw is not None,
         )
     # These figures were found by trial.
@@ -224,6 +231,7 @@ def plan(
         iterations=3 * patience,
         patience=patience,
         timed_patience=100,
+        scalar_loops=True,
         keep=candidates,
         searches_again=rules.rating_mw is not None,
     )

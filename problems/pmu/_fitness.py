@@ -61,7 +61,7 @@ class MatrixFitness(Fitness):
 
     def times(self, x: Array) -> Array:
         if self.entries is None:
-            return jnp.dot(self.matrix, x)  # type: ignore[arg-type]
+            return jnp.dot(self.matrix, x, precision="highest")  # type: ignore[arg-type]
         row, column, value = self.entries
         terms = x.at[column].get(mode="promise_in_bounds") * value.astype(np.float32)
         return jax.ops.segment_sum(terms, row, len(x), mode="promise_in_bounds")

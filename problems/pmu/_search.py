@@ -110,7 +110,8 @@ def classic_plan(
     if constraints in ("feasible", "repair"):
         every = presolve(sites, keep_every_answer=True)
         search = classic(Hybrid(sites, fitness, every), constraints)
-    return Plan(search, swarm, runs=10, iterations=moves)
+    loops = search is not fitness or isinstance(fitness, DeducingFitness)
+    return Plan(search, swarm, runs=10, iterations=moves, scalar_loops=loops)
 
 
 def hybrid_plan(
@@ -136,4 +137,5 @@ def hybrid_plan(
         timed_patience=200,
         encode=undominated,
         keep=4,
+        scalar_loops=True,
     )

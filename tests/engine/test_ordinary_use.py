@@ -212,8 +212,10 @@ def test_tiles_follow_the_cost_and_on_an_accelerator_the_runs():
 
     assert (tile(10, 2), tile(10**5, 2)) == (32, 1)
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
-        assert [tile(10, runs) for runs in (4, 6, 5000)] == [4, 8, 1024]
-        assert [tile(10**5, runs) for runs in (4, 6, 1026)] == [4, 6, 513]
+        assert [tile(10, runs) for runs in (4, 6, 5000)] == [4, 8, 8192]
+        with mock.patch("jaxpso._engine.loop.memory_of", lambda device: 2**20):
+            assert tile(10, 5000) == 81
+        assert [tile(10**5, runs) for runs in (4, 6, 10**5)] == [4, 6, 50_000]
 
 
 def test_a_search_that_cannot_fit_in_memory_is_refused(monkeypatch):

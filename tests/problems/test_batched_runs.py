@@ -72,17 +72,14 @@ def search_and_check(layout, case, method):
     settings["constraints"] = "repair" if method == "classic" else None
     if layout == "accelerator":
         with mock.patch.object(jax, "default_backend", lambda: "gpu"):
-            result = jaxpso.solve(problem, 0, runs=RUNS, **settings)
-        position = result.position
+            result = jaxpso.solve(problem, 0, runs=RUNS, device="gpu", **settings)
     else:
-        plan = problem.plan(method, settings["constraints"], None)
-        searched = problem
-        if plan.decode:  # which needs NumPy, and so comes after the search
-            searched, settings = plan.search, {"swarm": plan.swarm, "iterations": 3}
         keys = jax.random.split(jax.random.key(0), RUNS)
-        search = jax.vmap(lambda key: jaxpso.solve(searched, key, runs=1, **settings))
-        result = jax.tree.map(lambda rows: np.asarray(rows)[:, 0], jax.jit(search)(keys))
-        position = plan.decode(result.position) if plan.decode else result.position
+        search = jax.jit(jax.vmap(lambda key: jaxpso.solve(problem, key, runs=1, **settings)))
+        if layout == "exported":  # the plain loop, as an accelerator gets it under vmap
+            search = jax.export.export(search)(keys).call
+        result = jax.tree.map(lambda rows: np.asarray(rows)[:, 0], search(keys))
+    position = result.position
     checks = [problem.check(x) for x in position]
     assert len(checks) == RUNS and result.feasible.all() and all(c.feasible for c in checks)
     assert result.cost == pytest.approx([check.cost for check in checks], rel=1e-5)
@@ -94,7 +91,7 @@ def search_and_check(layout, case, method):
 def searches():
     for case in CASES:
         variant = "-" in case
-        for layout in ("accelerator",) if variant else ("accelerator", "vmap"):
+        for layout in ("accelerator",) if variant else ("accelerator", "exported", "vmap"):
             yield layout, case, "hybrid"
             if not variant or case in ("pmu-line-outage", "islanding-groups"):
                 yield layout, case, "classic"
@@ -103,7 +100,7 @@ def searches():
 @pytest.mark.parametrize(
     "search",
     [
-        pytest.param(s, marks=() if s == ("vmap", "pmu", "hybrid") else pytest.mark.slow)
+        pytest.param(s, marks=() if s == ("exported", "pmu", "hybrid") else pytest.mark.slow)
         for s in searches()
     ],
     ids="-".join,
