@@ -13,11 +13,12 @@ _ALWAYS_FITS = 2**27
 
 
 def needed(compiled: Any) -> int:
-    """The bytes of one call."""
+    """The bytes of a worker: those of two calls, as XLA may free one after the next has begun."""
     sizes = compiled.memory_analysis()
     if sizes is None:
         return 0
-    return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+    return 2 * (held + sizes.temp_size_in_bytes)
 
 
 def _available(device: Any) -> float:

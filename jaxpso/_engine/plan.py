@@ -89,6 +89,10 @@ class PlannedProblem(Problem):
 
     Every method has a default, so override only what you need.
 
+    Attributes:
+        notes: what the reader of the case skipped or assumed; shown beside every answer.
+        cost_unit: such as "MW shed", for a study's report.
+
     Examples:
         >>> class Ones(PlannedProblem):
         ...     shape = (8,)
@@ -102,6 +106,9 @@ class PlannedProblem(Problem):
         >>> jaxpso.solve(Ones(), key=0).cost.tolist()
         [0.0, 0.0, 0.0]
     """
+
+    notes: Any = ()
+    cost_unit: Any = ""
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
         """Choose what is compiled, and the settings that the user left open.
@@ -158,6 +165,17 @@ class PlannedProblem(Problem):
             For each axis in order, what it counts and the names along it, as {"bus": [1, 2, 3]}.
         """
         return {}
+
+    def describe(self, position: np.ndarray) -> str:
+        """Put an answer into words, for a study's report.
+
+        Args:
+            position: the answer.
+
+        Returns:
+            A sentence; by default none, and the report shows the bits.
+        """
+        return ""
 
 
 def default_plan(problem: Any, method: Method, constraints: Constraints | None) -> Plan:

@@ -49,7 +49,7 @@ def prepare(definition: Definition) -> Study:
                     problem = load_case(problem, options, definition.base)
                 index[key] = len(problems)
                 problems.append(problem)
-                notes += getattr(as_planned(problem), "notes", ())
+                notes += as_planned(problem).notes
                 ignored = _PROVENANCE if is_built_in(type(problem)) else ()
                 case_records.append(
                     {

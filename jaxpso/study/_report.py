@@ -91,7 +91,7 @@ def _rank_tests(tests: list[dict[str, Any]], names: dict[int, str], leader: int)
 
 def _unit(*problems: Any) -> str:
     """The costs' unit in brackets, if these problems have one and the same."""
-    first, *others = {getattr(as_planned(problem), "cost_unit", "") for problem in problems}
+    first, *others = {as_planned(problem).cost_unit for problem in problems}
     return f" ({printable(first)})" if first and not others else ""
 
 
@@ -119,7 +119,7 @@ def _best_answer(results: Results, case: int, problem: Any, names: dict[int, str
     verdict = "" if best["feasible"] else " No run is feasible; this one breaks the rules least."
     yield tag("h3", "Best answer")
     yield tag("p", f"Run {run}{where}: {cost}.{verdict}")
-    if words := getattr(planned, "describe", lambda _: "")(best["position"]):
+    if words := planned.describe(best["position"]):
         yield tag("p", printable(words))
     else:
         yield _bits(best["position"], planned.axis_names())
