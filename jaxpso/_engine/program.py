@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import devices, hooks, jaxprs, loop, memory, schedules, traces
+from jaxpso._engine import devices, hooks, jaxprs, loop, memory, schedules, stored, traces
 from jaxpso._engine.kernels import tuned_jit
 from jaxpso._engine.loop import Carry, Layout, Task
 from jaxpso._engine.result import Result
@@ -25,18 +25,27 @@ _BATCH_TILES = 64
 _lapack_turn = threading.RLock()
 
 
-def compiled(jitted: Any, *inputs: Any) -> tuple[Callable[..., Any], int]:
-    """A function that is safe to call from any thread, and the bytes that a call needs."""
+def _executable(jitted: Any, *inputs: Any) -> tuple[Any, bool, int]:
+    """The executable, whether its calls must take turns, and the bytes that a call needs."""
     # Compiled ahead of time: worker threads do not see the caller's thread-local JAX settings.
     traced = jitted.trace(*inputs)
     executable = traced.lower().compile()
     shared = devices.platform() == "cpu" and jaxprs.lapack_batch(traced.jaxpr) > 1
+    return executable, shared, memory.needed(executable)
 
+
+def _for_any_thread(executable: Any, shared: bool) -> Callable[..., Any]:
     def in_turn(*inputs: Any) -> Any:
         with _lapack_turn:
             return jax.block_until_ready(executable(*inputs))
 
-    return in_turn if shared else executable, memory.needed(executable)
+    return in_turn if shared else executable
+
+
+def compiled(jitted: Any, *inputs: Any) -> tuple[Callable[..., Any], int]:
+    """A function that is safe to call from any thread, and the bytes that a call needs."""
+    executable, shared, size = _executable(jitted, *inputs)
+    return _for_any_thread(executable, shared), size
 
 
 @dataclasses.dataclass
@@ -61,7 +70,7 @@ class Program:
         return jax.device_put(zeros, self.carry.running.sharding)
 
 
-def _build(task: Task, layout: Layout, key: Array, device: Any) -> Program:
+def _compile(task: Task, layout: Layout, key: Array, device: Any, name: str) -> tuple[Any, ...]:
     def first_report(task: Task, key: Array) -> tuple[Result, Carry]:
         carry = loop.begin(task, layout, key, jnp.int32(0))
         return loop.report(task, carry), carry
@@ -93,9 +102,18 @@ def _build(task: Task, layout: Layout, key: Array, device: Any) -> Program:
     there = jax.device_put(np.int32(0), device).sharding
     carry = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), carry)
     own_kernels = hooks.is_swarm_wide(task.problem)
-    jitted = tuned_jit(traces.on_leaves(search, task, key), own_kernels=own_kernels)
-    call, size = compiled(jitted, leaves, carry, np.zeros(4, np.int32))
-    return Program(call, batch, size, carry)
+    on_leaves = traces.on_leaves(search, task, key)
+    on_leaves.__name__ = name
+    jitted = tuned_jit(on_leaves, own_kernels=own_kernels)
+    return _executable(jitted, leaves, carry, np.zeros(4, np.int32))
+
+
+def _build(task: Task, layout: Layout, key: Array, device: Any) -> Program:
+    make = functools.partial(_compile, task, layout, key, device)
+    inputs = task._replace(problem=task.problem.problem), key
+    executable, shared, size = stored.load_or_make(make, inputs, layout, device)
+    results, carry = executable.out_info
+    return Program(_for_any_thread(executable, shared), results.cost.shape[0], size, carry)
 
 
 def signature(task: Task, key: Array) -> tuple[Any, ...]:

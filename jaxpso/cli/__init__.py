@@ -10,6 +10,10 @@ __all__ = ["main"]
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit: 0 for a feasible answer, 1 for none, 2 for bad input."""
     began = time.monotonic()
+    if arguments is None:
+        from jaxpso.cli._session import own_process
+
+        own_process()
     from jaxpso._errors import options_as_in
     from jaxpso.cli._app import app
 

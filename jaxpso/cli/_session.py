@@ -1,7 +1,9 @@
 """The process around a command: its compilation cache, Ctrl-C and the progress bar."""
 
+import atexit
 import contextlib
 import ctypes
+import gc
 import math
 import os
 import re
@@ -17,6 +19,19 @@ from typing import Any
 _QUIET_SECONDS = 1.0  # shorter work shows no bar
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 _show_warning = warnings.showwarning
+_started: float | None = None  # on `time.time()`, if the process is the command's alone
+
+
+def own_process() -> None:
+    """Set up a process that runs one command and ends.
+
+    Importing JAX makes some hundred thousand lasting objects. Python would search them for garbage
+    again and again as they are made, and once more at exit.
+    """
+    global _started
+    _started = time.time()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def cache_folder() -> Path:
@@ -29,6 +44,8 @@ def keep_compilations() -> None:
     """Cache compiled programs on disk, unless the user has set that up or it cannot be done."""
     import jax
 
+    from jaxpso._engine import stored
+
     if not jax.config.values["jax_compilation_cache_dir"]:
         try:
             folder = cache_folder()
@@ -37,6 +54,8 @@ def keep_compilations() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if _started is not None and jax.config.values["jax_enable_compilation_cache"]:
+        stored.keep_in(Path(jax.config.values["jax_compilation_cache_dir"]), _started)
     # A full disk or a damaged entry only costs a compilation.
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     warnings.filterwarnings("always", _UNREADABLE)
