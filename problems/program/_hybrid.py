@@ -1,0 +1,160 @@
+"""The hybrid swarm: each particle anneals, from random bits and from the swarm's sample in turn.
+
+An anneal lasts many steps of the swarm, and each pair is longer than the last, so more time gives
+better answers without a clock. Anneals from random bits compare the particles' settings fairly,
+and find new regions. The others start cooler, from the mix of personal and global best that the
+swarm has sampled, and so combine what was found.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso import BPSO, State
+from jaxpso.extend import Constraints, Plan, kernel, random, whole_swarm
+from jaxpso.problems.program import _settings
+from jaxpso.problems.program._fitness import Fitness
+from jaxpso.problems.program._schedule import Schedule, least_weight, prepared
+from jaxpso.problems.program._sweep import PERIOD, Chains, broken_rows, swept
+
+_PARTICLES = 32  # on a CPU, XLA makes scalar code of a loop over fewer
+_PULL = 10.0  # a velocity reaches its limit in a few moves, so that the sample follows the bests
+_LENGTHENING = 1.3  # of each pair of anneals
+_LONGEST = 2.0**22  # steps; sweeps are counted in int32
+# Work is counted in quadratic terms visited, which take about 4 ns each on one core.
+_STEP_WORK, _SWEEPS_A_STEP = 8e7, (1, 64)  # the clock is read only between steps
+_RUN_WORK, _SWEEPS_A_RUN = 1e9, (512, 32_000)
+
+
+class Memory(NamedTuple):
+    """What a run carries from step to step, beside the swarm."""
+
+    chains: Chains
+    settings: Array  # (settings, particles), as logarithms
+    heat: Array  # (particles,) see `Schedule`
+    cooling: Array  # (particles,)
+    fewest_broken: Array  # (particles,) rows, after any step of this anneal
+    anneals: Array  # the number begun
+    step: Array  # of this anneal
+    steps: Array  # its length
+
+
+class Annealed(Fitness):
+    """The fitness with the hybrid's local search."""
+
+    moves_from_sample = True
+
+    @property
+    def work(self) -> int:
+        """Of one sweep. The factors are measured times, over that of a quadratic term."""
+        terms = 0 if self.coupling is None else len(self.coupling.row)
+        if self.matrix is not None:
+            terms += len(self.matrix.row) * (3 + 2 * len(self.matrix.parts))
+        return 20 * self.shape[0] + terms
+
+    @property
+    def sweeps(self) -> int:
+        """In one step of the swarm; a power of 2, so that anneals last whole periods."""
+        return 2 ** int(np.log2(np.clip(_STEP_WORK / self.work, *_SWEEPS_A_STEP)))
+
+    def initial_memory(self, particles: int) -> Memory:
+        """An anneal of no steps, which has therefore ended."""
+        each, count = jnp.zeros(particles, jnp.float32), jnp.int32(0)
+        x = jnp.zeros((*self.shape, particles), jnp.float32)
+        rows = jnp.zeros((len(self.rows.least), particles), jnp.float32)
+        excess, never = (rows,) * len(self.rows.bound), jnp.zeros(self.shape, jnp.int32)
+        chains = Chains(x, each, excess, rows, rows, x, each, never)
+        settings = jnp.zeros((len(_settings.Settings._fields), particles), jnp.float32)
+        return Memory(chains, settings, each, each, each, count, count, count)
+
+    @whole_swarm
+    def improve(self, key: Array, x: Array, state: State, memory: Memory) -> tuple[Array, Memory]:
+        """Anneal some more. Each particle offers its anneal's best, or else where it stands."""
+        keys = random.words(jax.random.key_data(key), (3, 2))
+        memory = lax.cond(
+            memory.step >= memory.steps,
+            lambda memory: self._restarted(memory, keys[1:], x.T),
+            lambda memory: memory,
+            memory,
+        )
+        length = memory.steps.astype(jnp.float32) * self.sweeps
+        schedule = Schedule(_settings.values(memory.settings), memory.heat, memory.cooling, length)
+        # A few particles far hotter than the rest would put every variable in the core.
+        far_cooler = 2 * memory.heat[None] < memory.heat[:, None]
+        voting = far_cooler.mean(axis=1, dtype=jnp.float32) <= 0.5
+        first, prepare = memory.step * self.sweeps, partial(prepared, self, schedule)
+        chains = kernel(
+            lambda chains: swept(self, chains, keys[0], first, self.sweeps, voting, prepare)
+        )(memory.chains)
+
+        found = chains.best_cost < jnp.inf
+        offered = jnp.where(found[None], chains.best_x, chains.x)
+        # Sums of changes drift, so both costs are computed afresh.
+        cost, best_cost = jnp.split(self.cost(jnp.concatenate([chains.x, offered], axis=1)), 2)
+        broken = broken_rows(self, chains.excess).sum(axis=0, dtype=jnp.float32)
+        return offered.T, memory._replace(
+            chains=chains._replace(cost=cost, best_cost=jnp.where(found, best_cost, jnp.inf)),
+            fewest_broken=jnp.where(found, 0, jnp.minimum(memory.fewest_broken, broken)),
+            step=memory.step + 1,
+        )
+
+    def _restarted(self, memory: Memory, keys: Array, sample: Array) -> Memory:
+        """Learn from the anneal that has ended, if it was from random bits, and begin the next."""
+        chains, particles = memory.chains, sample.shape[1]
+        first, afresh = memory.anneals == 0, memory.anneals % 2 == 0
+        leader = _settings.leaders(memory.fewest_broken, chains.best_cost)
+        leader = jnp.where(afresh, np.arange(particles, dtype=np.int32), leader)
+        settings = _settings.learned(keys[0], memory.settings, leader)
+        settings = jnp.where(first, _settings.first(keys[0], particles), settings)
+        own = _settings.values(settings)
+
+        # The first sample is random already, but for any starting positions.
+        scattered = random.bits(keys[1], sample.shape).astype(jnp.float32)
+        x = jnp.where(afresh & ~first, scattered, sample)
+        cost, excess = self.cost(x), self.excess(x)
+        # From the swarm's sample, the particles join their schedules at even steps along them.
+        skipped = jnp.where(afresh, 0, np.arange(particles, dtype=np.float32) / particles)
+        heat = own.temperature * self._typical_change() * own.cooling**-skipped
+        weight = least_weight(self, own, heat)
+        chains = Chains(
+            x=x,
+            cost=cost,
+            excess=excess,
+            shift=(chains.shift * chains.weight)[:, leader] / weight,
+            weight=weight,
+            best_x=x,
+            best_cost=jnp.where(broken_rows(self, excess).any(axis=0), jnp.inf, cost),
+            doubted_in=jnp.zeros_like(chains.doubted_in),
+        )
+        length = jnp.minimum(_LENGTHENING ** (memory.anneals // 2).astype(jnp.float32), _LONGEST)
+        return Memory(
+            chains=chains,
+            settings=settings,
+            heat=heat,
+            cooling=own.cooling ** (1 - skipped),
+            fewest_broken=jnp.full(particles, jnp.inf, jnp.float32),
+            anneals=memory.anneals + 1,
+            step=jnp.int32(0),
+            steps=length.astype(jnp.int32) * max(1, PERIOD // self.sweeps),
+        )
+
+    def _typical_change(self) -> Array:
+        """In cost, by a flip of random bits: a geometric mean, which outliers hardly move.
+
+        Multipliers cancel about nine tenths of it.
+        """
+        size = jnp.hypot(self.linear + self.mean_field, self.field_deviation)
+        logarithms = jnp.log(jnp.where(size > 0, size, 1))
+        mean = logarithms.sum() / jnp.maximum((size > 0).sum(dtype=jnp.float32), 1)
+        return jnp.exp(mean) / (1 if self.matrix is None else 10)
+
+
+def plan(search: Annealed, constraints: Constraints) -> Plan:
+    """Under a time limit each core makes one long run, since a run restarts its own anneals."""
+    steps = int(np.clip(_RUN_WORK // search.work, *_SWEEPS_A_RUN)) // search.sweeps
+    swarm = BPSO(particles=_PARTICLES, cognitive=_PULL, social=_PULL, constraints=constraints)
+    return Plan(search, swarm, runs=2, iterations=steps, timed_patience=None)

@@ -1,0 +1,214 @@
+"""One sweep of annealing on an augmented Lagrangian, with each particle in a lane of a vector.
+
+The energy of a position is its cost plus, for each row,
+
+    weight / 2 * beyond(excess + shift)**2
+
+where weight * shift is the row's Lagrange multiplier. A flip is accepted by Metropolis's rule.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso.extend import at, int32, kernel, put, random
+from jaxpso.problems.program._blocks import Narrow, Parts
+from jaxpso.problems.program._fitness import Fitness, beyond, is_broken, joined
+
+PERIOD = 32
+"""An anneal lasts a multiple of this many sweeps, of which one visits every variable."""
+QUENCH_SWEEPS = 8
+"""The fewest sweeps of a quench. The full sweep of a period comes this long before its end."""
+_FIRST_PERIOD = 4  # at the start of an anneal, when the core changes fast
+_CORE_TEMPERATURES = 4.0  # a flip that costs fewer than this has a chance of 2 % or more
+_STRIDE = np.uint32(0x632BE5AB)  # between the random streams of two blocks
+
+
+class Chains(NamedTuple):
+    """Each particle's annealing chain. The last axis of every array is the particles."""
+
+    x: Array  # (variables, particles) float32
+    cost: Array
+    excess: Parts  # each (rows, particles)
+    shift: Array  # (rows, particles)
+    weight: Array  # (rows, particles)
+    best_x: Array  # (variables, particles): the cheapest feasible position of this anneal
+    best_cost: Array  # inf while there is none
+    doubted_in: Array  # (variables,): the last sweep in which some particle nearly flipped it
+
+
+class _Walk(NamedTuple):
+    """What changes from block to block of a sweep."""
+
+    x: Array
+    flipped_in: Array  # (variables, particles): the last sweep that flipped each bit
+    doubted_in: Array
+    excess: Parts
+    cost: Array
+    broken: Array  # the number of broken rows
+    best_cost: Array
+    best_flip: Array  # the variable whose flip gave it; -1 if it was not in this sweep
+    best_block: Array
+
+
+def broken_rows(fitness: Fitness, excess: Parts) -> Array:
+    return is_broken(joined(excess), fitness.rows.least[:, None])
+
+
+def flip_changes(
+    fitness: Fitness, chains: Chains, block: Array, flip: Array
+) -> tuple[Array, Array, Array]:
+    """What each single flip (+1 or -1) in a block adds to the cost, penalty and broken rows."""
+    blocks = fitness.blocks
+    read = blocks.read
+
+    def coupled(row: Array, parts: Parts, flip: Array) -> Parts:
+        return (parts[0] * read(chains.x, row),)
+
+    def penalised(row: Array, parts: Parts, flip: Array) -> Parts:
+        old = [read(table, row) for table in chains.excess]
+        before, after = joined(old), joined(a + b * flip for a, b in zip(old, parts, strict=True))
+        least, shift = read(fitness.rows.least, row), read(chains.shift, row)
+        squares = beyond(after + shift, least) ** 2 - beyond(before + shift, least) ** 2
+        broken = [is_broken(excess, least).astype(jnp.float32) for excess in (before, after)]
+        return read(chains.weight, row) * squares, broken[1] - broken[0]
+
+    slope = read(fitness.linear, blocks.variables(block))
+    if fitness.coupling is not None:
+        slope += blocks.total(fitness.coupling, block, flip, coupled, 1)[0]
+    penalty = broken = jnp.zeros_like(flip)
+    if fitness.matrix is not None:
+        penalty, broken = blocks.total(fitness.matrix, block, flip, penalised, 2)
+    return slope * flip, penalty / 2, broken
+
+
+def _visit(
+    fitness: Fitness,
+    chains: Chains,
+    walk: _Walk,
+    block: Array,
+    sweep: Array,
+    temperature: Array,
+    doubt: Array,
+    keys: Array,
+) -> _Walk:
+    """Offer each variable of a block a flip. Even a refused one may be the best position yet."""
+    blocks, variables = fitness.blocks, fitness.blocks.variables(block)
+    bits = kernel(blocks.read)(walk.x, variables)  # read once, or XLA copies x to write to it
+    flip = 1 - 2 * bits
+    now = chains._replace(x=walk.x, excess=walk.excess)
+    cost, penalty, broken = flip_changes(fitness, now, block, flip)
+
+    def each(values: Array) -> Array:
+        return jnp.broadcast_to(values, flip.shape)
+
+    feasible = each(walk.broken) + broken == 0
+    found, by = blocks.cheapest(jnp.where(feasible, each(walk.cost) + cost, jnp.inf), variables)
+    better = found < walk.best_cost
+
+    draw = random.unit(random.words(keys + block.astype(jnp.uint32) * _STRIDE, flip.shape))
+    taken = cost + penalty < -each(temperature) * jnp.log(draw + 2.0**-25)
+    flip = jnp.where(taken, flip, 0)
+    flipped_in = jnp.where(taken, sweep, blocks.read(walk.flipped_in, variables))
+    if isinstance(blocks, Narrow):
+        last = jnp.where((cost + penalty < doubt).any(), sweep, at(walk.doubted_in, block))
+        walk = walk._replace(doubted_in=put(walk.doubted_in, last, block))
+    if fitness.matrix is not None:
+        walk = walk._replace(excess=blocks.add(fitness.matrix, block, flip, walk.excess))
+    return walk._replace(
+        x=blocks.write(walk.x, bits + flip, variables),
+        flipped_in=blocks.write(walk.flipped_in, flipped_in, variables),
+        cost=walk.cost + blocks.summed(jnp.where(taken, cost, 0)),
+        broken=walk.broken + blocks.summed(jnp.where(taken, broken, 0)),
+        best_cost=jnp.where(better, found, walk.best_cost),
+        best_flip=jnp.where(better, by, walk.best_flip),
+        best_block=jnp.where(better, block, walk.best_block),
+    )
+
+
+def _core(doubted_in: Array, sweep: Array, needed: Array, core: Any) -> tuple[Array, Array]:
+    """The variables that a sweep visits, and their count. `core` is the last sweep's."""
+    period = jnp.where(sweep < PERIOD, int32(_FIRST_PERIOD), int32(PERIOD))
+    phase = (sweep + QUENCH_SWEEPS) % period
+    since = jnp.where((sweep < _FIRST_PERIOD) | (phase == 0), -1, sweep - 1 - period // 2)
+
+    def add(variable: Array, core: tuple[Array, Array]) -> tuple[Array, Array]:
+        listed, count = core
+        return put(listed, variable, count), count + int32(at(doubted_in, variable) >= since)
+
+    needed |= phase < 2
+    variables = jnp.where(needed, int32(len(doubted_in)), 0)
+    return lax.fori_loop(int32(0), variables, add, (core[0], jnp.where(needed, 0, core[1])))
+
+
+def _recalled(fitness: Fitness, walk: _Walk, sweep: Array, best_x: Array) -> Array:
+    """`best_x` with the bests of this sweep: the flips since each are undone, and its own made."""
+    variables = len(best_x)
+    later = fitness.blocks.block_of(variables)[:, None] >= walk.best_block[None]
+    own = jnp.arange(variables, dtype=jnp.int32)[:, None] == walk.best_flip[None]
+    x = jnp.where(((walk.flipped_in == sweep) & later) ^ own, 1 - walk.x, walk.x)
+    return jnp.where(walk.best_flip[None] >= 0, x, best_x)
+
+
+def swept(
+    fitness: Fitness,
+    chains: Chains,
+    keys: Array,
+    first: Array,
+    sweeps: int,
+    voting: Array,
+    prepare: Callable[[Chains, Array], tuple[Chains, Array]],
+) -> Chains:
+    """The chains after that many sweeps of an anneal, from sweep number `first` on.
+
+    `prepare(chains, sweep)` gives the chains and their temperatures for each. With `Narrow` blocks
+    most sweeps visit only the core: the variables that some `voting` particle nearly flipped.
+    """
+    blocks, never = fitness.blocks, jnp.full(chains.cost.shape, -1, jnp.int32)
+
+    def sweep(index: Array, carry: tuple[Chains, Array, Any]) -> tuple[Chains, Array, Any]:
+        chains, flipped_in, core = carry
+        chains, temperature = prepare(chains, index)
+        own = random.stream(keys, index, 0)
+        doubt = jnp.where(voting, _CORE_TEMPERATURES * temperature, -jnp.inf)
+        walk = _Walk(
+            x=chains.x,
+            flipped_in=flipped_in,
+            doubted_in=chains.doubted_in,
+            excess=chains.excess,
+            cost=chains.cost,
+            broken=broken_rows(fitness, chains.excess).sum(axis=0, dtype=jnp.float32),
+            best_cost=chains.best_cost,
+            best_flip=never,
+            best_block=never,
+        )
+
+        def visit(block: Array, walk: _Walk) -> _Walk:
+            return _visit(fitness, chains, walk, block, index, temperature, doubt, own)
+
+        if isinstance(blocks, Narrow):
+            core = listed, count = _core(chains.doubted_in, index, index == first, core)
+            walk = lax.fori_loop(int32(0), count, lambda i, w: visit(at(listed, i), w), walk)
+            found = int32((walk.best_flip >= 0).any())  # a loop, where a `cond` would copy best_x
+            best_x = lax.fori_loop(
+                int32(0), found, lambda _, x: _recalled(fitness, walk, index, x), chains.best_x
+            )
+        else:
+            walk = lax.fori_loop(int32(0), int32(len(blocks.members)), visit, walk)
+            best_x = _recalled(fitness, walk, index, chains.best_x)
+        chains = chains._replace(
+            x=walk.x,
+            cost=walk.cost,
+            excess=walk.excess,
+            best_x=best_x,
+            best_cost=walk.best_cost,
+            doubted_in=walk.doubted_in,
+        )
+        return chains, walk.flipped_in, core
+
+    core = jnp.zeros(len(chains.x), jnp.int32), jnp.int32(0)
+    carry = chains, jnp.full(chains.x.shape, -1, jnp.int32), core
+    return lax.fori_loop(int32(0), int32(sweeps), lambda i, c: sweep(first + i, c), carry)[0]
