@@ -91,6 +91,9 @@ class Narrow(NamedTuple):
             np.arange(window, dtype=np.int32),
         )
 
+    def kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return kernel(function)
+
     def variables(self, block: Array) -> Array:
         return block
 
@@ -184,6 +187,9 @@ class Wide(NamedTuple):
         start = start[np.r_[0, real.sum(axis=1).cumsum()]]
         window = np.arange(np.diff(start).max(), dtype=np.int32)
         return Entries(start, row, parts, window, column)
+
+    def kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return function  # a kernel cannot scatter
 
     def variables(self, block: Array) -> Array:
         return at(self.members, block)[:, None]

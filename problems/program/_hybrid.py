@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso import BPSO, State
-from jaxpso.extend import Constraints, Plan, kernel, random, whole_swarm
+from jaxpso.extend import Constraints, Plan, random, whole_swarm
 from jaxpso.problems.program import _settings
 from jaxpso.problems.program._fitness import Fitness
 from jaxpso.problems.program._schedule import Schedule, least_weight, prepared
@@ -87,7 +87,7 @@ class Annealed(Fitness):
         far_cooler = 2 * memory.heat[None] < memory.heat[:, None]
         voting = far_cooler.mean(axis=1, dtype=jnp.float32) <= 0.5
         first, prepare = memory.step * self.sweeps, partial(prepared, self, schedule)
-        chains = kernel(
+        chains = self.blocks.kernel(
             lambda chains: swept(self, chains, keys[0], first, self.sweeps, voting, prepare)
         )(memory.chains)
 

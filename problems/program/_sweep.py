@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso.extend import at, int32, kernel, put, random
+from jaxpso.extend import at, int32, put, random
 from jaxpso.problems.program._blocks import Narrow, Parts
 from jaxpso.problems.program._fitness import Fitness, beyond, is_broken, joined
 
@@ -97,7 +97,7 @@ def _visit(
 ) -> _Walk:
     """Offer each variable of a block a flip. Even a refused one may be the best position yet."""
     blocks, variables = fitness.blocks, fitness.blocks.variables(block)
-    bits = kernel(blocks.read)(walk.x, variables)  # read once, or XLA copies x to write to it
+    bits = blocks.kernel(blocks.read)(walk.x, variables)  # fenced, or XLA copies x to write to it
     flip = 1 - 2 * bits
     now = chains._replace(x=walk.x, excess=walk.excess)
     cost, penalty, broken = flip_changes(fitness, now, block, flip)

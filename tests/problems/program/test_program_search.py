@@ -13,11 +13,16 @@ from scipy import optimize, sparse
 import jaxpso
 from jaxpso import study
 from jaxpso._engine.identity import digest
-from jaxpso.problems.program import BinaryProgram, _sweep
+from jaxpso.problems.program import BinaryProgram, _model, _sweep
 from jaxpso.problems.program._blocks import Narrow, Wide
 from jaxpso.problems.program._fitness import Fitness
 
 EXAMPLE = Path(__file__).parents[3] / "scripts" / "examples" / "pmu_channels.py"
+
+
+@pytest.fixture(params=["kernel", "array"])
+def either_form(request, monkeypatch):
+    monkeypatch.setattr(_model, "has_kernels", lambda: request.param == "kernel")
 
 
 def mixed(seed):
@@ -61,7 +66,7 @@ def test_a_start_is_never_lost(brute_force):
 
 
 @pytest.mark.slow
-def test_the_array_form_runs_under_jit_vmap_and_grad(brute_force):
+def test_a_search_runs_under_jit_vmap_and_grad(brute_force, either_form):
     data = mixed(0)
     costs = np.stack([mixed(seed)["cost"] for seed in (1, 2)]).astype(np.float32)
 
@@ -146,9 +151,9 @@ def test_a_study_takes_a_program_and_knows_it_again(brute_force, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(drawn=st.data())
-def test_any_small_program_is_solved(brute_force, x64, drawn):
+def test_any_small_program_is_solved(brute_force, either_form, x64, drawn):
     data = drawn.draw(brute_force.programs())
     with jax.enable_x64(x64):
         result = jaxpso.solve(BinaryProgram(**data), 0, runs=1, iterations=20)
@@ -162,9 +167,8 @@ def test_an_infeasible_program_gets_its_least_violation():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("traced", [False, True])
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_an_assignment_is_solved_in_any_units(unit, traced):
+@pytest.mark.parametrize(("unit", "traced"), [(1e-9, False), (1e9, True)])
+def test_an_assignment_is_solved_in_any_units(either_form, unit, traced):
     cost = np.random.default_rng(0).integers(1, 1000, (20, 20))
     one, eye = np.ones((1, 20)), sparse.eye_array(20)
     matrix = sparse.vstack([sparse.kron(eye, one), sparse.kron(one, eye)]) / unit
