@@ -88,6 +88,20 @@ def test_an_import_without_limit(max_mw):
     assert 2000 <= certify(case, [[1, 1], [0, 1]]).bound <= 3768 + 1e-6
 
 
+def test_a_prohibitive_unit_does_not_round_the_bound_up():
+    case = UnitCommitment(
+        max_mw=[72738530.64555909, 79003355.95106003, 71912595.20689273],
+        min_mw=[39004073.60546382, 3268953.17036934, 10539646.88488611],
+        cost_linear=[2.22847380e-14, 2.18608292e07, 2.38659251e-05],
+        cost_fixed=[260.60947691, 80.82210029, 463.92962546],
+        cost_quadratic=[4.62989550e-14, 3.06559795e-23, 2.22627737e-14],
+        demand_mw=[57333554.54651323, 97773183.54991016],
+        reserve_mw=5e6,
+    )
+    optimum = case.check([[1, 1], [0, 0], [0, 1]]).cost
+    assert 0 <= certify(case, np.zeros((3, 2))).bound <= optimum * (1 + 1e-7)
+
+
 @pytest.mark.parametrize("price", [1e-10, 1.0, 1e25])
 def test_the_unit_of_cost_does_not_matter(price):
     assert certify(Triangle(price), [1, 1, 0]).optimal

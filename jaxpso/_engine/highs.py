@@ -76,12 +76,14 @@ def conditioned(program: Program) -> tuple[Program, np.ndarray, float]:
     matrix.data = np.where(out, 0, value / size[row])
     matrix.eliminate_zeros()
 
-    sizes = np.abs(cost[np.isfinite(cost) & (cost != 0)])
-    low, top = np.quantile(sizes, [0.25, 1]) if len(sizes) else (1.0, 1.0)
-    # Make room for the largest cost, but only as far as leaves three quarters of them above 1.
-    money = float(max(_scale(low), 2.0 ** np.floor(np.log2(min(low, 2 * top / _MOST_COST)))))
-    cost = cost / money
-    kept = np.where(np.abs(cost) < _LEAST_COST, 0, np.clip(cost, -_MOST_COST, _MOST_COST))
+    extent = np.nan_to_num(np.maximum(np.abs(lower), np.abs(upper)), posinf=1).clip(min=1)
+    money, priced = 1.0, np.isfinite(cost * extent) & (cost != 0)
+    if priced.any():
+        # Make room for the dearest term, as far as leaves three quarters of the costs above 1.
+        low, top = np.quantile(np.abs(cost[priced]), 0.25), np.abs(cost * extent)[priced].max()
+        money = float(max(_scale(low), 2.0 ** np.floor(np.log2(min(low, 2 * top / _MOST_COST)))))
+    cost, cap = cost / money, _MOST_COST / extent
+    kept = np.where(np.abs(cost) < _LEAST_COST, 0, np.clip(cost, -cap, cap))
     offset = offset / money + least_products(cost - kept, lower, upper).sum()
     scaled = Program(kept, lower, upper, integer, matrix, least / size, most / size, offset)
     return scaled, unit, money
