@@ -45,7 +45,8 @@ class _Static:
 
     def __init__(self, value: Any) -> None:
         self.value = value
-        self._stamps = None if callable(value) else captured.stamps(value)
+        fixed = callable(value) or isinstance(value, (int, str, captured.Opaque))
+        self._stamps = None if fixed else captured.stamps(value)
         try:
             hash(value)
             self._identity = (type(value), value)

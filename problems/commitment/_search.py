@@ -109,7 +109,7 @@ def _hybrid(tables: Tables, constraints: Constraints) -> Plan:
     effort = _anneal.Effort(rounds=np.int32(window * per_hour), window_h=np.int32(window))
     # Pulls this strong settle a bit after one or two wrong samples. At v_max = log(bits), a
     # settled particle still flips about one bit.
-    swarm = BPSO(6, 1.0, 8.0, 4.0, max(8.0, np.log(units * hours)), constraints=constraints)
+    swarm = BPSO(6, None, 8.0, 4.0, max(8.0, np.log(units * hours)), constraints=constraints)
     sweeps = -(-hours // window)
     return Plan(
         Hybrid(tables, effort),

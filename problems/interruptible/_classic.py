@@ -74,7 +74,6 @@ def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:
     """The settings of the paper's sections III-B and III-D. The weight is its k2; k1 is 10 k2."""
     swarm = BPSO(
         particles=250,
-        inertia=1.0,
         cognitive=7.5,
         social=7.5,
         v_max=5.0,

@@ -117,6 +117,15 @@ def test_a_finished_search_is_repeated_or_taken_further(file, patience):
     assert_same(minimize(patience=patience, checkpoint=file), minimize(patience=patience))
 
 
+def test_a_checkpoint_keeps_the_tiles_that_it_was_saved_with(file, monkeypatch):
+    minimize(iterations=12, checkpoint=file)
+    unbroken = minimize()
+    monkeypatch.setattr("jaxpso._engine.checkpoint.__version__", "later")
+    monkeypatch.setattr("jaxpso._engine.loop._TILE_WORK", 1)
+    with pytest.warns(UserWarning, match="saved by"):
+        assert_same(minimize(checkpoint=file), unbroken)
+
+
 def test_time_limited_calls_add_up_to_the_unbroken_search(file):
     first, second = (minimize(time_limit=1e-6, checkpoint=file) for _ in range(2))
     assert (second.iterations > first.iterations).all()
