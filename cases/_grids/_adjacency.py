@@ -36,8 +36,10 @@ def read_adjacency(sheet: Sheet) -> Equipment | None:
     side = [as_name(row[margin]) if len(row) > margin else "" for row in rows]
     size = len(rows) - 1
     names: list[BusName] | None
+    corner = _entry(side[0]) if is_number(side[0]) or _complex(side[0]) else 0  # a diagonal entry
     if (
         width - margin == size + 1
+        and not corner
         and set(top[-size:]) == set(side[1:])
         and _distinct(side[1:])
         and (size > 2 or not is_number(side[0]))

@@ -80,6 +80,6 @@ def from_andes(source: Source) -> Equipment:
     for name, what in (("motor3", "motor"), ("motor5", "motor"), ("vscshunt", "converter")):
         found.add_unmodelled([bus for bus, on in each(read(name, _OTHERS), "bus", "u") if on], what)
     for name in source.titles:  # the other models are dynamics, which start from this power flow
-        if name != "fortescue" and has_table(source, name, "idx", "u"):
+        if name != "fortescue" and has_table(source, name, "idx"):
             source.pass_over(name, literal=True)
     return found

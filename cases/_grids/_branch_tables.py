@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 
 from jaxpso._text import Caveat, counted, quoted
-from jaxpso.cases._grids._edge_list import edge_header
+from jaxpso.cases._grids._edge_list import edge_header, refuse_quantities, table_rows
 from jaxpso.cases._grids._equipment import BASE_MVA
 from jaxpso.cases._grids._schemas import LINES
 from jaxpso.cases._tables._header import recognise
@@ -80,6 +80,10 @@ def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table
     if not found >= {"from", "to"}:
         header = edge_header(sheet, header, _ends_mapped(source))
     table = source.read(LINES, sheet, header, one_of_many)
+    if all(len(key(table.headers[end])) == 1 for end in ("from", "to")):  # t may be the time
+        for index, ends in enumerate(zip(table["from"], table["to"], strict=True)):
+            refuse_quantities(table.where(index), ends)
+    table = _each_once(table)
     if "rating_mw" in table and (none := table["rating_mw"] == 0).any():
         table = table.with_columns(rating_mw=np.where(none, np.inf, table["rating_mw"]))
         table = table.noting(f"a rating of 0 is taken as no limit ({counted(none.sum(), 'line')})")
@@ -94,6 +98,19 @@ def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table
         else:
             x = x * BASE_MVA / kv**2
     return table.with_columns(reactance_pu=x)
+
+
+def _each_once(table: Table) -> Table:
+    """Halve a table that has every line from both ends, as the entries of a matrix do."""
+    ends = list(zip(table["from"], table["to"], strict=True))
+    count = Counter(pair for pair in ends if pair[0] != pair[1])
+    if len(count) < 4 or any(count[b, a] != n for (a, b), n in count.items()):
+        return table
+    first: dict[frozenset[object], object] = {}
+    kept = [first.setdefault(frozenset(pair), pair) == pair for pair in ends]
+    return table.take(np.flatnonzero(kept)).noting(
+        "each line is listed from both ends; it counts once"
+    )
 
 
 def _in_ohms(table: Table) -> bool:
@@ -135,8 +152,8 @@ def read_branches(
     ]:
         title, other = further[0]
         seen.add((title, other.numbers[0]))
-        header = source.header(other, LINES)
-        if header and recognise(list(header.texts), LINES, source.wishes(LINES)) >= {"from", "to"}:
+        headless = all(table.headers["from"][0] == "#" for table in joined) and _is_numeric(other)
+        if headless or _names_ends(source, other):
             table = read_lines(source, other, one_of_many=True)
             table, joins = _new_rows(table, joined, _name(source, title))
             if not joins and title in rivals:
@@ -151,6 +168,18 @@ def read_branches(
             ),
         )
     return joined, read + joined
+
+
+def _names_ends(source: Source, sheet: Sheet) -> bool:
+    header = source.header(sheet, LINES)
+    found = recognise(list(header.texts), LINES, source.wishes(LINES)) if header else set()
+    return found >= {"from", "to"}
+
+
+def _is_numeric(sheet: Sheet) -> bool:
+    """Whether each row begins with two whole numbers."""
+    rows = [sheet.rows[index] for index in table_rows(sheet)]
+    return not sheet.in_script and all(len(r) > 1 and f"{r[0]}{r[1]}".isdigit() for r in rows)
 
 
 def _names_branches(name: str) -> bool:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import PurePath
 
 from jaxpso._errors import InputError
 from jaxpso._text import quoted
@@ -12,7 +14,8 @@ from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_number, spell
 from jaxpso.cases._tables._schema import key
 from jaxpso.cases._tables._sheet import Sheet, filled, is_comment
-from jaxpso.problems.grid import as_name
+from jaxpso.cases._tables._unused import judge_title
+from jaxpso.problems.grid import BusName, as_name
 
 _ENDS = re.compile(r"(bus|node|vertex|substation|station)(name|no|number|id)?")
 _QUANTITY = re.compile("load|demand|gen|hour|time|cost|price|pmu|island|group|unit|[km]w|^p[dg]$")
@@ -115,6 +118,15 @@ def _recurs(names: list[Cell], rows: list[list[Cell]]) -> bool:
     return any(name in row for row in rows for name in names)
 
 
+def refuse_quantities(where: str, ends: Sequence[BusName]) -> None:
+    for name in ends:
+        if name < 0 if isinstance(name, int) else is_number(name) and not name.isdigit():
+            raise InputError(
+                f"{where}: {quoted(name)} does not look like a bus; if this is a list of lines, "
+                "name the columns of their ends from and to"
+            )
+
+
 def _check_ends(sheet: Sheet, rows: list[int], columns: list[int]) -> None:
     """Refuse a table whose first two columns may be something else than the ends."""
     cells = [
@@ -129,14 +141,7 @@ def _check_ends(sheet: Sheet, rows: list[int], columns: list[int]) -> None:
                 f"add {_choose(2)} if it does, and {_choose()} if not"
             )
     for index, row in zip(rows, names, strict=True):
-        for name in row[:2]:
-            if (isinstance(name, int) and name < 0) or (
-                isinstance(name, str) and is_number(name) and not name.isdigit()
-            ):
-                raise InputError(
-                    f"{sheet.where(index)}: {quoted(name)} does not look like a bus; if this is a "
-                    "list of lines, name the columns of their ends from and to"
-                )
+        refuse_quantities(sheet.where(index), row[:2])
     ends = [name for row in names for name in row[:2]]
     if len(rows) > 3 and ends[:2] == [len(set(ends[2:])), len(rows) - 1]:
         raise InputError(
@@ -148,12 +153,15 @@ def _check_ends(sheet: Sheet, rows: list[int], columns: list[int]) -> None:
             f"{sheet.source}: this looks like an adjacency matrix, but it has {len(rows)} rows "
             f"and {len(columns)} columns"
         )
+    if judge_title(sheet.title or PurePath(sheet.source).stem) == "all":
+        return  # it is called a table of branches
     # A table of buses names each once, and beside it a type, a zone or a load.
     first, second = ({row[column] for row in names} for column in range(2))
-    few = len(second) <= min(4, len(rows) / 2) and len(columns) > 2
+    roots = second - first  # a connected grid with each bus first at most once has at most one
+    few = len(second) <= min(4, len(rows) / 2) and len(columns) > 2 and roots <= {0}
     loops = any(row[0] == row[1] for row in names)
-    apart = len(second) > 1 and not first & second
-    if len(first) == len(rows) > 2 and (few or loops or apart):
+    beyond = first == set(range(1, len(rows) + 1)) and not roots <= {0, len(rows) + 1}
+    if len(first) == len(rows) > 2 and (few or loops or beyond or len(roots) > 1):
         raise InputError(
             f"{sheet.source}: each row has another bus first, so this may be a table of buses; "
             f"if it lists lines, add {_choose()}"

@@ -28,8 +28,9 @@ from jaxpso.cases._grids._psse_records import looks_like_psse
 from jaxpso.cases._grids._pypsa import from_pypsa, is_pypsa
 from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
+from jaxpso.cases._tables._choices import require_path
 from jaxpso.cases._tables._sheet import is_frame, is_sequence
-from jaxpso.cases._tables._source import Source, require_path
+from jaxpso.cases._tables._source import Source
 from jaxpso.cases._tables._workbook import is_workbook
 from jaxpso.problems.grid import Grid, as_name
 

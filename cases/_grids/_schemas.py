@@ -18,7 +18,7 @@ _IN_SERVICE = Column("in_service", "flag", "0 for a row that is out of service",
                      perhaps="u st stat state position service online enabled connected energized "
                              "available onoff switchstate")
 _GENERATION = Column("generation_mw", "number", "scheduled generation",
-                     "generation gen pg pgen genp output dispatch pgeneration mwgen",
+                     "generation gen pg pgen genp output dispatch pgeneration mwgen mwinj",
                      units.MW, blank=0, lookalike=r"^(?!.*(var|q|bus|cost)).*(^pg|^gen)",
                      unless="capacity_mw")
 _CAPACITY = Column("capacity_mw", "number", "greatest generation",

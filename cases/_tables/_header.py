@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from jaxpso._errors import InputError
@@ -15,9 +15,8 @@ from jaxpso.cases._tables._schema import Column, Schema, bare_key, key
 from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
 from jaxpso.cases._tables._units import stated_unit
 
-_ANY_UNIT = re.compile(
-    r"(thousand|cents)?(per)?([kmg]?(w|va|var)e?2?h?2?|h|hrs?|hours|pct|pu|ohms?|kv)?"
-)
+_UNIT = r"([kmg]?(w|va|var)e?2?h?2?|h|hrs?|hours|pct|pu|ohms?|kv|m{0,2}btu|[kmg]j|min)?"
+_ANY_UNIT = re.compile(rf"(thousand|cents)?{_UNIT}(per{_UNIT})?")
 
 
 class Match(NamedTuple):
@@ -102,6 +101,20 @@ def find_header(sheet: Sheet, schema: Schema, mapping: Mapping[str, str]) -> Hea
             if sideways > merit or (sideways == merit and header and _holds_numbers(header)):
                 header = other
     return _with_units(header) if header else None
+
+
+def plain_header(sheet: Sheet) -> Header:
+    """Return the first full row as a header, or an empty header if that row holds numbers."""
+    rows = [i for i, row in enumerate(sheet.rows[:1000]) if filled(row) and not is_comment(row)]
+    if not rows:
+        raise InputError(f"{sheet.source}: there is no table here")
+    numeric = next((i for i in rows if any(map(is_number, sheet.rows[i]))), rows[-1])
+    wide = min(2, filled(sheet.rows[numeric]))
+    first = next(index for index in rows if filled(sheet.rows[index]) >= wide)
+    if not any(map(is_number, sheet.rows[first])):
+        return Header(sheet, first, list(map(str, sheet.rows[first])))
+    rest = replace(sheet, rows=sheet.rows[first:], numbers=sheet.numbers[first:])
+    return Header(rest, -1, [""] * len(sheet.rows[first]))
 
 
 def _is_title(header: Header) -> bool:
@@ -218,16 +231,23 @@ def _match_mapped(header: Header, column: Column, theirs: str) -> None:
         raise InputError(f"{header.where}: column {header.label(found[0])} is given two meanings")
     text = header.texts[found[0]]
     unit, foreign, unknown = stated_unit(text, column)
-    # A price is never mapped to a time by mistake, so there it is the label that is wrong.
-    mislabelled = "h" in column.units and bool(re.search("[$€£]", text))
-    if foreign and not mislabelled:
+    if _is_foreign(header, found[0], column):
         raise InputError(f"{header.where}: {_other_unit(header, found[0], column)}")
     if foreign or unknown:
         note = (
             f"the unit in {quoted(text)} does not fit {column.name}; its values are not converted"
         )
-        header.notes.append(Caveat(note) if unknown else note)
+        header.notes.append(Caveat(note))
     header.matches[column.name] = Match(found[0], unit)
+
+
+def _is_foreign(header: Header, position: int, column: Column) -> bool:
+    """Whether a header's unit rules a column out. A price that labels a time is a slip instead."""
+    text = header.texts[position]
+    price = re.search(r"[(\[][$€£].*", text)
+    times = [header.texts[m.position] for name, m in header.matches.items() if name.endswith("_h")]
+    slip = price and (column.name.endswith("_h") or any(price[0] in time for time in times))
+    return stated_unit(text, column).foreign and not slip
 
 
 def _other_unit(header: Header, position: int, column: Column) -> str:
@@ -286,11 +306,9 @@ def _question(header: Header, alike: list[int], column: Column, others: list[Col
     """Ask whether a header means `column`, offering only what would read it in the right unit."""
     position = min(alike, key=lambda i: stated_unit(header.texts[i], column).foreign)
     text = header.texts[position]
-    way_out = (
-        "" if column.required else f", or add {column_option(**{column.name: ''})} if it is not"
-    )
+    way_out = "" if column.required else f", or add {column_option(**{column.name: ''})} for none"
     asked = f"column {header.label(position)} might be {column.name}"
-    if not stated_unit(text, column).foreign:
+    if not _is_foreign(header, position, column):
         return (
             f"{asked} ({column.meaning}): add {header.option(column, position)} if it is{way_out}"
         )
@@ -299,4 +317,4 @@ def _question(header: Header, alike: list[int], column: Column, others: list[Col
         for other in others
         if stated_unit(text, other).unit
     )
-    return f"{asked}, but {_other_unit(header, position, column)}{ways}{way_out}"
+    return f"{_other_unit(header, position, column)}{ways}{way_out}"

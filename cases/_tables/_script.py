@@ -15,7 +15,8 @@ from jaxpso.cases._tables._numbers import Cell
 from jaxpso.cases._tables._sheet import Sheet
 
 _NAME = r"[A-Za-z][\w.]{0,80}"
-_LITERAL = re.compile(rf"({_NAME})\s*=\s*(?:sparse\(|-)?\s*\[([^\[\]]*)\]\s*\)?(\.?')?")
+_LITERAL = re.compile(rf"({_NAME})\s*=([^=\[\]]*)\[([^\[\]]*)\]([^\[\]]*)")
+_AS_WRITTEN = re.compile(r"(-|-1\.?\*|(sparse|logical)\()?@\)?(\.?')?")  # @ is the matrix
 _TARGET = re.compile(
     rf"(?:(?:if|for|while)\b.*?\s)?({_NAME})\s*(\(.*?\))?\s*[-+*/]?=(?!=)(.*)", re.S
 )
@@ -34,36 +35,45 @@ def from_script(text: str, source: str) -> list[Sheet]:
     """
     sheets: list[Sheet] = []
     for row, code in statements(text, source):
+        if re.search(r"=\s*\[\s*\[", code[:200]) and not re.search(r"\][ \t,]*\[", code):
+            code = re.sub(r"(?<=\[)(\s*)\[|\](?=[\s;]*[\[\]])|(?<=[;\s])\[(?!\s*\[)", r"\1", code)
         literal = _LITERAL.fullmatch(code)
-        first = row + code.count("\n", 0, literal.start(2)) if literal else row
-        rows = list(matrix_rows(literal[2], first)) if literal else []
+        first = row + code.count("\n", 0, literal.start(3)) if literal else row
+        rows = list(matrix_rows(literal[3], first)) if literal else []
         cells = [list(map(_cell, cells)) for _, cells in rows]
         if literal and cells and not any(re.match(r"[A-Za-z]", str(row[0])) for row in cells):
             sheet = Sheet(
                 source, cells, [number for number, _ in rows], literal[1], " ", in_script=True
             )
-            if literal[3]:
+            if not _AS_WRITTEN.fullmatch(re.sub(r"\s", "", f"{literal[2]}@{literal[4]}")):
+                sheet = replace(sheet, fault=_never_run(source, row, code, literal[1]))
+            elif "'" in literal[4]:
                 turned = [list(column) for column in zip(*cells, strict=False)]
                 sheet = replace(sheet, rows=turned, numbers=[first] * len(turned))
             sheets.append(sheet)
             _limits.check_count(source, sum(map(len, cells)), _limits.CELLS, "cells")
         elif (change := _TARGET.fullmatch(code[:400])) and not _keeps_lines(change):
-            fault = (
-                f"{source}, row {row}: {quoted(' '.join(code[:200].split()))} changes "
-                f"{change[1]}, and code is never run; save the finished matrix with writematrix"
-            )
+            fault = _never_run(source, row, code, change[1])
             sheets = [replace(s, fault=fault) if s.title == change[1] else s for s in sheets]
-    if not sheets:
+    sheets = _with_ends_paired(sheets)
+    if not any(len(sheet.rows) > 1 < len(sheet.rows[0]) for sheet in sheets):
         raise InputError(
             f"{source}: there is no MATPOWER case and no matrix of numbers, and code is never "
             "run; save the lines or the adjacency matrix with writematrix"
         )
     count = Counter(sheet.title for sheet in sheets)
     titled = []
-    for sheet in _with_ends_paired(sheets):
+    for sheet in sheets:
         title = sheet.title + f" in row {sheet.numbers[0]}" * (count[sheet.title] > 1)
         titled.append(replace(sheet, title=title, source=f"{source}, matrix {title}"))
     return titled
+
+
+def _never_run(source: str, row: int, code: str, name: str) -> str:
+    return (
+        f"{source}, row {row}: {quoted(' '.join(code[:200].split()))} changes {name}, and code is "
+        "never run; save the finished matrix with writematrix"
+    )
 
 
 def _cell(text: str) -> Cell:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import difflib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,16 +12,16 @@ from typing import Any
 from jaxpso._errors import InputError
 from jaxpso._text import listing, printable, quoted, sourced
 from jaxpso.cases import _limits
-from jaxpso.cases._catalog import built_ins, find_built_in
+from jaxpso.cases._catalog import find_built_in
 from jaxpso.cases._files import as_path, decode, exists, read_bytes
 from jaxpso.cases._reading import Reading, column_option, table_option
 from jaxpso.cases._tables._body import read_table
-from jaxpso.cases._tables._header import Header, find_header, named, recognise
+from jaxpso.cases._tables._choices import check_options, require_path
+from jaxpso.cases._tables._header import Header, find_header, named, plain_header, recognise
 from jaxpso.cases._tables._leftovers import blocks_outside
-from jaxpso.cases._tables._numbers import is_number
 from jaxpso.cases._tables._schema import Schema, Table, key, words
 from jaxpso.cases._tables._script import from_script, is_script
-from jaxpso.cases._tables._sheet import Row, Sheet, filled, from_python, from_text, is_comment
+from jaxpso.cases._tables._sheet import Row, Sheet, filled, from_python, from_text
 from jaxpso.cases._tables._unused import judge_table, judge_title, unused_notes
 from jaxpso.cases._tables._workbook import from_workbook, is_workbook
 
@@ -30,21 +29,6 @@ _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm")
 _FOREIGN_SUFFIXES = (".xls", ".ods", ".json", ".parquet", ".mat", ".m", ".gz", ".zip")
 _MOST_OPENED = 20
 """Files of a folder that are opened only to see what they hold."""
-
-
-def suggest(word: object, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(str(word).casefold(), list(known), n=1)
-    return f"; did you mean {close[0]}?" if close else ""
-
-
-def require_path(case: object) -> Path | None:
-    """Return the existing file or folder that `case` names, or None if it is not a path."""
-    entry = find_built_in(case)
-    path = entry.folder if entry else as_path(case)
-    if path is not None and not exists(path):
-        hint = suggest(case, (entry.name for entry in built_ins())) or "; see `jaxpso cases`"
-        raise InputError(f"{printable(case)}: no such file, folder or built-in case{hint}")
-    return path
 
 
 class Source:
@@ -69,7 +53,7 @@ class Source:
         self._read_rows: dict[str, tuple[Sheet, list[range]]] = {}  # by source
         self._applied: set[str] = set()
         self._given: set[str] = set()  # the sources of the sheets that `--table` named
-        self._check_options()
+        check_options(reading, schemas)
         path = require_path(case)
         self.name = self.built_in.name if self.built_in else printable(path or name)
         if path is not None and path.is_dir():
@@ -88,22 +72,6 @@ class Source:
             self.notes.append(f"{self.name}: {self.built_in.stand_in}")
         if self.built_in and isinstance(case, str) and exists(Path(case)):
             self.notes.append(f"{self.name} is the built-in case; write ./{case} for your own")
-
-    def _check_options(self) -> None:
-        for name in self.reading.tables:
-            if not any(schema.is_called(name) for schema in self.schemas):
-                known = ", ".join(schema.name for schema in self.schemas)
-                raise InputError(f"{table_option(name)}: the tables here are {known}")
-        plain = [column.name for schema in self.schemas for column in schema.columns]
-        qualified = [f"{s.name}.{column.name}" for s in self.schemas for column in s.columns]
-        for ours, theirs in self.reading.columns.items():
-            if ours not in plain and ours not in qualified:
-                hint = suggest(ours, plain) or f"; ours are {', '.join(dict.fromkeys(plain))}"
-                if theirs in plain:
-                    hint = f"; our name comes first: {column_option(**{theirs: ours})}"
-                raise InputError(
-                    f"{column_option(**{ours: theirs})}: no column of ours has this name{hint}"
-                )
 
     def _list_folder(self, folder: Path) -> None:
         try:
@@ -372,20 +340,6 @@ class Source:
             own.append(f"not given, so assumed: {', '.join(assumed)}")
         notes = [note for table in tables if table is not None for note in table.notes]
         return tuple(dict.fromkeys((*self.notes, *notes, *sourced(self.name, own))))
-
-
-def plain_header(sheet: Sheet) -> Header:
-    """Return the first full row as a header, or an empty header if that row holds numbers."""
-    rows = [i for i, row in enumerate(sheet.rows[:1000]) if filled(row) and not is_comment(row)]
-    if not rows:
-        raise InputError(f"{sheet.source}: there is no table here")
-    numeric = next((i for i in rows if any(map(is_number, sheet.rows[i]))), rows[-1])
-    wide = min(2, filled(sheet.rows[numeric]))
-    first = next(index for index in rows if filled(sheet.rows[index]) >= wide)
-    if not any(map(is_number, sheet.rows[first])):
-        return Header(sheet, first, list(map(str, sheet.rows[first])))
-    rest = replace(sheet, rows=sheet.rows[first:], numbers=sheet.numbers[first:])
-    return Header(rest, -1, [""] * len(sheet.rows[first]))
 
 
 def _is_table(value: Any) -> bool:

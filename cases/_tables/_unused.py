@@ -20,15 +20,15 @@ _MOST_NAMED = 200
 # Headers, as `bare_key` writes them.
 _LABEL = re.compile(
     r".*(name|label|uid|index|idx|serial|code)|(line|branch|edge|unit|gen|bus|load|plant)?"
-    r"(id|no|nr|num|number)?|row|sno|srno|slno|unnamed\d*|key|ckt|circuit(id|no)?|area|(loss)?zone"
-    r"|region|owner|country|substation|(bus|line|unit|fuel)?(type|typ)|category|carrier|fuel"
+    r"(id|no|nr|num|number)?|row|sno|srno|slno|unnamed\d*|key|ckt|circuit(id|no)?|area|subarea|(loss)?zone"
+    r"|region|owner|country|substation|(bus|line|unit|fuel)?(type|typ)|category|carrier"
     r"|lat(itude)?|lon(g|gitude)?|lng|(coord|pos)?[xy](coord|pos)?|year|month|day|date|weekday"
     r"|(base|nominal|rated)?(kv|voltage)(level)?|vn(om)?(kv)?|subnetwork"
 )
 _ELECTRICAL = re.compile(  # of an AC power flow, or of a drawing
     r"(br|line)?[rbg](pu|ohms?|s)?(eff)?|b2|halfb|(line)?charging|.*(resistance|susceptance)|bs"
-    r"|length.*|km|distance|v(m|a|g|0|set|mag|ang|min|max)?(pu.*)?|ang(le|min|max)|q[gct]?(min|max)?"
-    r"|mbase|basemva|rate[bc]|(is)?(transformer|trafo|trans)|q[ft]|pt"
+    r"|length.*|km|distance|v(m|a|g|0|set|mag|ang|min|max)?(pu.*)?|v?ang(le|min|max)|q[gct]?(min|max)?"
+    r"|mbase|basemva|rate[bc]|(is)?(transformer|trafo|trans)|q[ft]|pt|mvarshuntb|mvarinj"
 )
 _IN = re.compile(r"status|^state|service|^avail|online|^active$|enabled|closed|energi|^(u|st|on)$")
 _OUT = re.compile(r"out(age|of)|unavail|^(is|normally)?open|retired|mainten|construction|disabled")
@@ -40,18 +40,19 @@ _POWER = re.compile(r"load|demand|gen|inject|mw|kw|var|wind|solar|^pv|^[pq][dgl0
 _PMU = re.compile(r"pmu|channel|measure|meter|redundan|critical|candidate|observ|cost|weight")
 _REMARK = re.compile(
     r"(?i)\b(out of service|outage|offline|retired|decommissioned|mothballed|disconnected"
-    r"|not in (use|service)|normally open|planned|under construction)\b|^open$"
+    r"|not in (use|service)|normally open|planned|under construction)\b|^(open|(hv)?dc( \w+)?)$"
 )
 
 # Titles, as words with spaces between them.
 _PROSE = re.compile(
-    r"\b(read ?me|notes?|legend|key|info|about|sources?|references?|licen[cs]e|changelog|contents"
-    r"|description|meta(data)?|requirements|geo(data)?|coord\w*|layout|areas?|zones?|owners?"
-    r"|res|results?|solution|answer|summary|runs|placement|schedule|dispatch|islands|opened)\b"
+    r"((read ?me|notes?|legend|key|info|about|sources?|references?|licen[cs]e|changelog|contents"
+    r"|description|meta(data)?|layout|areas?|zones?|owners?|solution|answer|summary|runs"
+    r"|placement|schedule|dispatch|islands|opened|data|and|\d+)( |$))+"
+    r"|.*\b(res|results?|geo(data)?|coord\w*)\b.*"
 )
 _BRANCHES = re.compile(
     r"line|branch|edge|link|feeder|cable|trans?f|trafo|xfmr|switch|breaker|coupler|jumper|\btie"
-    r"|reactor|series|adjacen|topolog|outage|status"
+    r"|reactor|series|adjacen|topolog|outage|status|mainten"
 )
 _INJECTIONS = re.compile(
     r"bus|load|demand|gen|unit|plant|stor|batter|wind|solar|\bpv|hydro|dc|conv|svc|statcom|facts"
@@ -95,6 +96,8 @@ def judge_column(header: str, cells: Sequence[Cell], schema: Schema) -> About | 
         return removes if telling or any(_REMARK.search(str(v)) for v in values) else None
     if schema.part == "buses" and name.endswith("type") and not values.isdisjoint((4, "4")):
         return "all"  # MATPOWER's and PSS/E's code for a bus that is out of service
+    if not schema.part and name in ("number", "num"):  # or a count of identical units
+        return None if _counts_rows(cells) else "all"
     if flags == {False} or (not name and _counts_rows(cells)) or (name and _LABEL.fullmatch(name)):
         return None
     if not schema.part:
@@ -137,8 +140,7 @@ def judge_table(title: str, sheet: Sheet | None, grid: bool) -> About | None:
     `sheet` is None if it was not opened. `grid` is False for the tables of a schedule.
     """
     name, about = " ".join(words(title)), judge_title(title)
-    prose = _PROSE.search(name)
-    if prose and (not about or re.search(r"\b(res|results?|geo|geodata|coord\w*)\b", name)):
+    if _PROSE.fullmatch(name):
         return None
     rows = [row for row in sheet.rows[:200] if filled(row) and not is_comment(row)] if sheet else []
     numbers = any(is_number(cell) for row in rows for cell in row)

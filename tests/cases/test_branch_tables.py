@@ -64,6 +64,7 @@ def test_only_closed_switches_are_lines(folder, header, on, off):
         ("Transformers", [["from", "to"], [1, 4]], 4, "powers"),
         ("Transformers", [["hv bus", "mv bus", "lv bus", "x"], [1, 2, 4, 1]], 4, "all"),
         ("Transformers", [HEAD, [1, 2, 0.3]], 4, None),
+        ("Maintenance schedule", [["what", "day"], [1, 5]], 3, "all"),
         ("Storage", [["at", "MW"], [1, 5]], 3, "injections"),
         ("PMUs", [["at", "channels"], [1, 5]], 3, "pmus"),
         ("Coordinates", [["at", "x", "y"], [1, 5, 3]], 3, None),
@@ -73,6 +74,10 @@ def test_only_closed_switches_are_lines(folder, header, on, off):
 def test_any_other_table_is_joined_or_named(workbook, title, rows, lines, about):
     grid = read_grid(workbook(Lines=LINES, **{title: rows}))
     assert (grid.n_lines, list(caveats(grid))) == (lines, [about] if about else [])
+
+
+def test_tables_without_headers_are_joined(folder):
+    assert read_grid(folder(lines="1,2\n2,3\n4,5", transformers="3,4\n1,5")).n_lines == 5
 
 
 def test_the_advice_for_two_versions_of_the_lines_works(workbook):

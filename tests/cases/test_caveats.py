@@ -112,6 +112,12 @@ def test_a_unit_of_another_kind_is_refused(ours, header):
         commitment({header: [1, 1]}, without=ours, columns={ours: header})
 
 
+def test_a_price_that_labels_a_time_is_a_slip():
+    columns = {"min_up_h": "T [€/MW]", "start_cost": "C [€/MW]"}
+    case = commitment({"T [€/MW]": [3, 2], "C [€/MW]": [900, 600]}, columns=columns)
+    assert (case.start_hot.tolist(), len(caveats(case.notes))) == ([900, 600], 2)
+
+
 def test_advice_never_maps_per_unit_to_megawatts():
     with pytest.raises(InputError, match='"min_percent": "p_min_pu"') as refusal:
         commitment({"p_min_pu": [0.5, 0]})

@@ -104,8 +104,8 @@ REFUSED = {
     "row 3: .*control character": UNITS.replace("Nord", "\x1b[2J"),
     "row 3: .*give encoding": UNITS.replace("Süd", "S").replace("Nord", "Север").encode("cp1251"),
     "no column for max_mw .*columns=..max_mw.: .HEADER": UNITS.replace("max_mw", "size"),
-    "'Pmax .pu.' might be max_mw": UNITS.replace("max_mw", "Pmax (pu)"),
-    "'Up time .min.' might be min_up_h": UNITS.replace("min_up_h", "Up time (min)"),
+    "'Pmax .pu.' cannot be converted to that of max_mw": UNITS.replace("max_mw", "Pmax (pu)"),
+    "'Up time .min.' cannot be converted": UNITS.replace("min_up_h", "Up time (min)"),
     "'Pmin', 'Pg_min' could each be min_mw": UNITS.replace(
         "min_mw,max_mw,cost_fixed", "Pmin,max_mw,Pg_min"
     ),

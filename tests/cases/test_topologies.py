@@ -29,6 +29,9 @@ def written(form, separator=","):
 FILES = {
     "matrix.m": f"clc\nA = [{MATRIX}];\nb = [1;1;1;1];\nx = intlinprog(f, 1:n, -A, -b)",
     "function.m": f"function A = ieee4\nA = [{MATRIX}];\nA = -A;\nend",
+    "negated.m": f"A = -1 * [{MATRIX}];",
+    "nested.m": "A = [[0 1 1 0];\n[1 0 1 0];\n[1 1 0 1];\n[0 0 1 0]];",
+    "both ways.csv": "i,j\n" + text([*PAIRS, *(pair[::-1] for pair in PAIRS)]),
     "triangle.m": "A = [0 1 1 0; 0 0 1 0; 0 0 0 1; 0 0 0 0];\nA = A + A' + eye(4);",
     "linedata.m": f"busdata = [1 1 0; 2 0 5; 3 0 0; 4 0 9];\nlinedata = [\n{ROWS}];",
     "numbered.m": f"busdata4 = [1 1 0; 2 0 5; 3 0 0; 4 0 9];\nlinedata4 = [\n{ROWS}];",
@@ -63,7 +66,7 @@ FILES = {
     "branch rows.txt": ";\n".join(BRANCH.format(*e, 0, int(e in PAIRS)) for e in [*PAIRS, (1, 4)]),
     "status u.csv": "bus1,bus2,u\n1,2,1\n1,3,1\n2,3,1\n3,4,1\n1,4,0",
     "open.csv": "from,to,Normally open\n1,2,no\n1,3,\n2,3,0\n3,4,closed\n1,4,yes\n2,4,open",
-    "legend.csv": "from,to,type\n1,2,L\n1,3,L\n2,3,T\n3,4,L\n\nL,a line,\nT,a transformer,",
+    "legend.csv": "from,to,type\n1,2,L\n1,3,L\n2,3,T\n3,4,L\n\nKey\nL,a line,\nT,a transformer,",
 }
 
 
@@ -77,6 +80,18 @@ def test_each_form_gives_the_same_grid(write, name):
 @pytest.mark.parametrize("case", [Y, SIGNS, {1: [2, 3], 2: [1, 3], 3: [4], 4: []}])
 def test_the_same_from_python(case):
     assert pairs(read_grid(case)) == PAIRS
+
+
+@pytest.mark.parametrize(
+    ("content", "lines"),
+    [
+        ("-10i,10i,0\n10i,-20i,10i\n0,10i,-10i", [(1, 2), (2, 3)]),
+        ("-30,10,20,0\n10,-15,5,0\n20,5,-26,1\n0,0,1,-1", PAIRS),
+        ("2,1,.1\n3,1,.1\n4,2,.1\n5,2,.1", [(1, 2), (1, 3), (2, 4), (2, 5)]),
+    ],
+)
+def test_entries_are_not_taken_for_labels_nor_parents_for_types(write, content, lines):
+    assert pairs(read_grid(write("grid.csv", content))) == lines
 
 
 def test_matpower_rows_keep_their_meaning(write):
@@ -94,6 +109,11 @@ REFUSED = {
     "two.m": (f"A14 = [{MATRIX}];\nA30 = [0 1 0; 1 0 1; 0 1 0];", "A14, A30 could each be"),
     "bus data.txt": ("1 3 0\n2 2 21.7\n3 2 94.2\n4 1 47.8\n5 1 7.6\n6 2 11.2", "table of buses"),
     "loads.txt": ("1 50\n2 60\n3 75\n4 20", "table of buses"),
+    "series.csv": ("t,v,f\n0.5,1,60\n1,1.01,59.9", "does not look like a bus"),
+    "vector.m": ("A = build(4);\nw = [1 2 1 1];", "no matrix of numbers"),
+    "masked.m": (f"A = [{MATRIX}] .* mask;", "changes A"),
+    "coordinates.csv": ("1,10,20\n2,15,22\n3,30,5\n4,2,3", "table of buses"),
+    "foreign.csv": ("Knoten,Last\n1,3\n2,5\n3,2\n4,8\n5,4", "table of buses"),
     "zones.csv": ("bus,zone\n1,2\n2,3\n3,1", "no column for from"),
     "susceptances.txt": ("-20 10 10\n10 -15 5\n10 5 -15", "does not look like a bus"),
     "lists.csv": ('from,to\n1,"2,3"\n1,4', "'2,3' looks like a slip"),
