@@ -49,7 +49,7 @@ def grouped_islanding():
     grid = read_grid("wscc9-split")
     group = np.select([np.isin(grid.buses, [1, 2]), np.isin(grid.buses, [3])], [0, 1], -1)
     grid = dataclasses.replace(grid, group=group, priority=np.linspace(1, 3, 9))
-    return Islanding(grid, isolate=[5, 8])
+    return Islanding(grid, isolate=[6, 8])
 
 
 CASES = {
