@@ -115,7 +115,8 @@ def _hourly_bound(case: "UnitCommitment") -> float:
         mw = np.clip((price - linear) / np.maximum(2 * square, 1e-30), low, high)
         loss = fixed + (linear - price + square * mw) * mw
         on = must | (may & (loss < 0))
-        bound = np.maximum(bound, price * case.demand_mw + (loss * on).sum(axis=0))
+        paid = price * case.demand_mw  # less its rounding, since the losses may cancel most of it
+        bound = np.maximum(bound, paid - 1e-13 * np.abs(paid) + (loss * on).sum(axis=0))
         short = (mw * on).sum(axis=0) < case.demand_mw
         below, above = np.where(short, price, below), np.where(short, above, price)
     return float(bound.sum())
