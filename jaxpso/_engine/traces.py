@@ -72,10 +72,11 @@ class Trace(captured.Opaque):
     def forgive_edits(self, static: list[Any]) -> None:
         """After the problem's code has run: what it changed itself, such as a log, is no input."""
         now = captured.stamps(static, HOOKS, self.own_edits)
-        with _tracing:
-            paths = now.keys() | self.stamps.keys()
-            self.own_edits |= {path for path in paths if now.get(path) != self.stamps.get(path)}
-        self.stamps = captured.stamps(static, HOOKS, self.own_edits)
+        paths = now.keys() | self.stamps.keys()
+        if edited := {path for path in paths if now.get(path) != self.stamps.get(path)}:
+            with _tracing:
+                self.own_edits = self.own_edits | edited
+                self.stamps = captured.stamps(static, HOOKS, self.own_edits)
 
     def once(self, key: Any, static: list[Any], make: Callable[[], Any]) -> Any:
         """What `make` returns, kept under `key`. Threads wait only for what they need."""
