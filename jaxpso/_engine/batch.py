@@ -4,7 +4,6 @@ That program may be holding any of XLA's threads, so these run on a CPU client o
 need nothing from it.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,19 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxlib import xla_client
 
 from jaxpso._engine import devices, hooks, loop, memory, program
 from jaxpso._engine.kernels import tuned_jit
 from jaxpso._engine.loop import Layout, Task
 
 _CALLS_A_WORKER = 8  # so that workers end at about the same time
-
-
-@functools.cache
-def _own_device() -> Any:
-    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-    return client.local_devices()[0]
 
 
 class Batch:
@@ -81,7 +73,7 @@ class Batch:
             return lax.fori_loop(jnp.int32(0), count, add, empty)
 
         with jax.core.eval_context(), devices.aiming_at(layout.devices):
-            there = jax.device_put(np.int32(0), _own_device()).sharding
+            there = jax.device_put(np.int32(0), devices.private_cpu("batches")).sharding
             inputs = [
                 jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=there, weak_type=t.weak_type)
                 for t in types
@@ -90,7 +82,9 @@ class Batch:
             jitted = tuned_jit(pieces, own_kernels=hooks.is_swarm_wide(task.problem))
             self.call, size = program.compiled(jitted, inputs, np.int32(0), np.int32(0))
         workers = min(workers, self.pieces)
-        self.workers = memory.calls_that_fit(size, workers, task.swarm.particles, _own_device())
+        self.workers = memory.calls_that_fit(
+            size, workers, task.swarm.particles, devices.private_cpu("batches")
+        )
         self.wide = jax.config.values["jax_enable_x64"]
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
@@ -110,7 +104,7 @@ class Batch:
         placed, firsts = list(arrays), range(0, self.pieces, self.share)
         if len(firsts) > 1:
             with jax.enable_x64(self.wide), jax.core.eval_context():
-                placed = jax.device_put(placed, _own_device())
+                placed = jax.device_put(placed, devices.private_cpu("batches"))
         if self.workers == 1:
             return list(map(joined, *map(run, firsts)))
         with ThreadPoolExecutor(self.workers) as pool:

@@ -1,6 +1,7 @@
 """Which devices a search runs on."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
+from jaxlib import xla_client
 
 from jaxpso._errors import InputError, as_option
 
@@ -50,6 +52,17 @@ def chosen(device: Any = None) -> Devices:
         raise InputError(
             f"{as_option('device', device)}: JAX finds no {device.upper()} here{advice}"
         ) from None
+
+
+@functools.cache
+def private_cpu(purpose: str) -> Any:
+    """A CPU device with threads of its own.
+
+    A program that calls Python holds one of XLA's threads meanwhile. If that Python runs JAX on the
+    same device, the two can wait for each other for ever, so one of them comes here.
+    """
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return client.local_devices()[0]
 
 
 def platform() -> str:

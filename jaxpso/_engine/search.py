@@ -12,7 +12,7 @@ import numpy as np
 from jaxpso._engine import contexts, driver, loop, records, schedules, traces, validate
 from jaxpso._engine.compiled import as_search
 from jaxpso._engine.contexts import inside_trace
-from jaxpso._engine.devices import Devices, chosen
+from jaxpso._engine.devices import Devices, chosen, private_cpu
 from jaxpso._engine.driver import Control
 from jaxpso._engine.loop import Layout, Task
 from jaxpso._engine.result import Result
@@ -97,9 +97,10 @@ def prepare(
         start=validate.starting_positions(start, shape, swarm.particles),
         marks=records.history_marks(history, iterations),
     )
-    return task, loop.layout_of(
-        problem.trace.work, swarm, shape, width or runs, keep, devices or chosen()
-    )
+    devices = devices or chosen()
+    if devices.platform == "cpu" and problem.trace.calls_back:
+        devices = devices._replace(members=(private_cpu("callbacks"),))
+    return task, loop.layout_of(problem.trace.work, swarm, shape, width or runs, keep, devices)
 
 
 def with_marks(result: Result, task: Task) -> Result:

@@ -36,11 +36,15 @@ def plain(x):  # two calls that do not depend on each other
 def folds(x):  # a batch of its own
     return jnp.linalg.eigvalsh(G * x * x[:, None] + jnp.eye(40)).sum()
 
-for cost in (plain, folds):
+def called(x):  # JAX within a callback
+    back = lambda x: np.asarray(jax.vmap(folds)(x.reshape(-1, 40))).reshape(x.shape[:-1])
+    return jax.pure_callback(back, jax.ShapeDtypeStruct((), "f4"), x, vmap_method="expand_dims")
+
+for cost, same in ((plain, plain), (folds, folds), (called, folds)):
     result = jaxpso.minimize(cost, 40, 0, runs=8, iterations=5, workers=4, swarm=jaxpso.BPSO())
-    print(np.allclose(result.cost, [cost(jnp.float32(x)) for x in result.position], rtol=1e-4))
+    print(np.allclose(result.cost, [same(jnp.float32(x)) for x in result.position], rtol=1e-4))
 """)
-    assert printed.split() == ["True", "True"]
+    assert printed.split() == ["True"] * 3
 
 
 def test_meshes_give_the_plain_calls_answers(python):
