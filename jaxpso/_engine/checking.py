@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import math
 import warnings
 from functools import partial
 from typing import Any
@@ -102,7 +103,7 @@ def _checked(problem: Any, position: np.ndarray) -> tuple[float, float, float]:
     check = problem.check(position)
     if not isinstance(check, Check):
         raise InputError(f"check must return a jaxpso.Check, not {type(check).__name__}")
-    unknown = np.isnan(check.cost) or np.isnan(check.violation)
+    unknown = math.isnan(check.cost) or math.isnan(check.violation)
     return np.inf if unknown else max(check.violation, 0.0), check.cost, check.tiebreak
 
 

@@ -110,7 +110,7 @@ def _identity(task: Task, layout: Layout, key: Array, runs: range, code: str) ->
         "another target or patience": digest([task.target, task.patience]),
         "another start": digest(task.start),
         "another history, or one over other iterations": digest(task.marks),
-        "other data": digest(jax.tree.leaves(task.problem)),
+        "other data": digest(task.problem.defining_data()),
         _CODE: code or program_digest(task, layout, key),
     }
 

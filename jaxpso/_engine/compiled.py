@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -125,6 +126,14 @@ class Search(Problem):
         """
         return self
 
+    def defining_data(self) -> list[Any]:
+        """Say which data a checkpoint is compared by. Override it to leave out derived tables.
+
+        Returns:
+            Arrays in a fixed order; by default all of the search's.
+        """
+        return jax.tree.leaves(self)
+
 
 class WithHooks(Search):
     """Any problem as a `Search`, with only some of its hooks."""
@@ -155,6 +164,10 @@ class WithHooks(Search):
             return self
         told = self.problem.with_archive(archive)
         return self if told is self.problem else WithHooks(told, self.hooks)
+
+    def defining_data(self) -> list[Any]:
+        inner = self.problem
+        return inner.defining_data() if isinstance(inner, Search) else super().defining_data()
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("hooks", ()):

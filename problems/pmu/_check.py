@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -23,11 +24,16 @@ class Checker:
             self.group[second].add(first)
         self.passive = set(np.flatnonzero(sites.zero_injection).tolist())
 
+    @cached_property
+    def _sight_lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair of a bus and one that a PMU there measures."""
+        (first, second), own = self.grid.edges.pairs.T, np.arange(self.grid.n_buses)
+        return np.r_[own, first, second], np.r_[own, second, first]
+
     def sightings(self, placed: np.ndarray) -> np.ndarray:
         """A x: how many PMUs measure each bus directly."""
-        first, second = self.grid.edges.pairs.T
-        seen = np.concatenate([first[placed[second]], second[placed[first]]])
-        return placed + np.bincount(seen, minlength=len(placed))
+        at, measured = self._sight_lines
+        return np.bincount(measured[placed[at]], minlength=len(placed))
 
     def around(self, bus: int, contingency: Contingency = ()) -> set[int]:
         """`bus` and the buses that lines in service join it to."""
@@ -63,10 +69,16 @@ class Checker:
 
     def failures(self, placed: np.ndarray) -> Iterator[tuple[Contingency, set[int]]]:
         """The unobserved buses, then those that each contingency would add to them."""
-        sightings = self.sightings(placed)
-        unseen = set(np.flatnonzero(sightings == 0).tolist())
+        return self._failures(placed, self.sightings(placed))
+
+    def _failures(
+        self, placed: np.ndarray, sightings: np.ndarray
+    ) -> Iterator[tuple[Contingency, set[int]]]:
+        unseen = set((sightings == 0).nonzero()[0].tolist())
         if unobserved := self.undeduced(unseen) if self.passive else unseen:
             yield (), unobserved
+        if not self.sites.survive:
+            return
         for contingency, exposed in self._contingencies(placed, sightings.tolist()):
             if lost := self.undeduced(self.linked(exposed, unseen), contingency) - unobserved:
                 yield contingency, lost
@@ -101,19 +113,19 @@ class Checker:
         return text
 
     def check(self, placed: np.ndarray) -> Check:
-        sites, broken = self.sites, []
+        sites, broken, sightings = self.sites, [], self.sightings(placed)
         unobserved, fragile = set[int](), set[int]()
-        if misplaced := np.flatnonzero(placed & sites.forbidden).tolist():
+        if misplaced := (placed & sites.forbidden).nonzero()[0].tolist():
             broken.append(f"no PMU may be placed at {self.named(misplaced)}")
-        for contingency, buses in self.failures(placed):
+        for contingency, buses in self._failures(placed, sightings):
             broken.append(self.sentence(contingency, buses))
             (fragile if contingency else unobserved).update(buses)
         return Check(
             # Rounded, so that 0.1 + 0.2 ties with 0.3 and the redundancy decides.
-            cost=float(f"{math.fsum(sites.cost[placed]):.15g}"),
+            cost=float(f"{math.fsum(sites.cost[placed].tolist()):.15g}"),
             broken=tuple(broken),
             violation=float(
                 len(misplaced) + len(fragile) + len(unobserved) * (2 if sites.survive else 1)
             ),
-            tiebreak=-float(self.sightings(placed).sum()),
+            tiebreak=-float(sightings.sum()),
         )

@@ -242,12 +242,13 @@ class PmuPlacement(PlannedProblem):
 
     def _placed(self, position: ArrayLike) -> np.ndarray:
         bits = np.asarray(position)
-        if bits.shape != self.shape or not ((bits == 0) | (bits == 1)).all():
+        ones = bits == 1
+        if bits.shape != self.shape or np.count_nonzero(ones != (bits != 0)):
             raise InputError(
                 f"a placement is a 0 or 1 for each of the {self.shape[0]} buses; "
                 "`position(buses)` makes one from their names"
             )
-        return bits.astype(bool) | self.existing
+        return ones | self.existing
 
     def check(self, position: ArrayLike) -> Check:
         """Score a placement in float64, with a sentence for each requirement that it breaks."""

@@ -23,6 +23,7 @@ from jaxpso.extend import (
 from jaxpso.problems.pmu._fitness import DeducingFitness, Fitness
 from jaxpso.problems.pmu._kirchhoff import failures
 from jaxpso.problems.pmu._moves import Cover, Placement
+from jaxpso.problems.pmu._packed import for_bits
 from jaxpso.problems.pmu._reduction import Reduced, presolve
 from jaxpso.problems.pmu._sites import Sites, padded
 
@@ -106,11 +107,11 @@ def classic_plan(
         v_max=4.0,
         constraints=constraints or "rank",
     )
-    search: Search = fitness
     if constraints in ("feasible", "repair"):
         every = presolve(sites, keep_every_answer=True)
-        search = classic(Hybrid(sites, fitness, every), constraints)
-    loops = search is not fitness or isinstance(fitness, DeducingFitness)
+        search, loops = classic(Hybrid(sites, fitness, every), constraints), True
+    else:
+        search, loops = for_bits(fitness), isinstance(fitness, DeducingFitness)
     return Plan(search, swarm, runs=10, iterations=moves, scalar_loops=loops)
 
 

@@ -17,3 +17,9 @@ def run(quick: bool) -> None:
         for name, (rate, cost, compiling) in rates.items():
             ratio = rates["jaxpso"].runs_per_second / rate
             row(runs, name, f"{rate:,.1f}", f"{ratio:.2f}x", f"{cost:.1f}", f"{compiling:.1f}")
+
+    runs, rival = 2 * many, rates["pyswarms"].runs_per_second
+    header("runs", "", "runs/s", "times pyswarms", "mean cost", "compile, s")
+    rate, cost, compiling = measure(swarms.with_built_in, swarms.BUSES, runs, 200)
+    name = '`solve(load_pmu("ieee118"), method="classic")`'
+    row(runs, name, f"{rate:,.1f}", f"{rate / rival:.0f}x", f"{cost:.1f}", f"{compiling:.1f}")

@@ -14,6 +14,12 @@ _LOADERS = {
     "il": cases.load_interruptible,
     "island": cases.load_islanding,
 }
+_BARE = "import jax; jax.numpy.zeros(1)"
+_COMMANDS = "--help", "cases", "pmu ieee118", "uc uc10", "il il19", "island ieee118-split"
+
+
+def _least_seconds(repeats: int, *arguments: str, cache: str | None = None) -> float:
+    return min(commands.python(*arguments, cache=cache).seconds for _ in range(repeats))
 
 
 def _compile_seconds(command: str, name: str) -> float:
@@ -38,8 +44,12 @@ def run(quick: bool) -> None:
             slowest,
         )
 
-    header("command", "first, s", "again, s")
-    for line in ("--help", "cases", "pmu ieee118"):
+    repeats = 1 if quick else 3
+    bare = _least_seconds(repeats, "-c", _BARE)
+    header("command", "first, s", "again, s", "times JAX alone")
+    row(f"`python -c '{_BARE}'`", "", f"{bare:.2f}", "1.00x")
+    for line in _COMMANDS[: 3 if quick else None]:
         with tempfile.TemporaryDirectory() as cache:
-            runs = [commands.python("-m", "jaxpso", *line.split(), cache=cache) for _ in "12"]
-            row(f"`jaxpso {line}`", *(f"{run.seconds:.2f}" for run in runs))
+            arguments = "-m", "jaxpso", *line.split()
+            first, again = (_least_seconds(n, *arguments, cache=cache) for n in (1, repeats))
+        row(f"`jaxpso {line}`", f"{first:.2f}", f"{again:.2f}", f"{again / bare:.2f}x")

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 import jaxpso
-from jaxpso.cases import read_grid
+from jaxpso.cases import load_pmu, read_grid
 
 PARTICLES, PULL, V_MAX, BUSES = 20, 2.0, 4.0, 118
 Runner = Callable[[], np.ndarray]
@@ -46,6 +46,18 @@ def with_jaxpso(bits: int, runs: int, iterations: int, workers: int | None = Non
         return np.asarray(result.cost)
 
     run(min(runs, 64), 0)
+    return run
+
+
+def with_built_in(bits: int, runs: int, iterations: int, workers: int | None = None) -> Runner:
+    """The built-in problem's `classic`, with its paper's coefficients and every answer checked."""
+    problem = load_pmu(f"ieee{bits}")
+
+    def run(runs: int = runs) -> np.ndarray:
+        settings: dict[str, Any] = {"runs": runs, "iterations": iterations, "workers": workers}
+        return np.asarray(jaxpso.solve(problem, key=0, method="classic", **settings).cost)
+
+    run(min(runs, 64))
     return run
 
 
