@@ -73,13 +73,13 @@ def total(values: Array) -> Array:
 def _places(values: np.ndarray, digits: int = 1) -> np.ndarray:
     """The worth of each digit that the values need, in two's complement."""
     least, most = int(values.min(initial=0)), int(values.max(initial=0))
-    count = max(digits, max(most, -least - 1).bit_length())
+    count = max(digits - (least < 0), max(most, -least - 1).bit_length())
     return np.array([*(2**digit for digit in range(count)), *[-(2**count)] * (least < 0)], np.int32)
 
 
 def words_a_row(values: np.ndarray, columns: int) -> float:
     """The work of a row of a `BitMatrix` with these entries; infinite if they do not suit one."""
-    if (values % 1 != 0).any() or np.abs(values).max(initial=0) * columns >= 2**24:
+    if np.abs(values).max(initial=0) >= 2**24 / columns or (values % 1 != 0).any():
         return math.inf
     words = len(_places(values)) * _words(columns)
     return words if words <= _MOST_WORDS else math.inf

@@ -14,6 +14,7 @@ from jaxpso.extend import Constraints, Method, Model, Plan, PlannedProblem, clas
 from jaxpso.problems.program import _exact, _hybrid, _input
 from jaxpso.problems.program._blocks import Narrow, Whole, Wide
 from jaxpso.problems.program._fitness import Fitness
+from jaxpso.problems.program._packed import for_bits
 from jaxpso.problems.program._rows import Limits
 
 
@@ -132,7 +133,7 @@ class BinaryProgram(PlannedProblem):
         data = self.cost, self.quadratic, self._structure.limits
         constraints, kernels = constraints or "rank", has_kernels()
         if method == "classic":
-            fitness = Fitness(*data, Narrow if kernels else Whole)
+            fitness = for_bits(Fitness(*data, Narrow if kernels else Whole), self._structure.limits)
             return Plan(classic(fitness, constraints), BPSO(constraints=constraints))
         return _hybrid.plan(_hybrid.Annealed(*data, Narrow if kernels else Wide), constraints)
 
