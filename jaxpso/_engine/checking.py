@@ -46,14 +46,14 @@ def _compiled_wide(problem: Search, leaves: list[Any], block: np.ndarray) -> Any
     try:
         closed = _trace(problem, leaves, block)
     except TypeError:
-        return "fixes float32, as in a loop's carry"
-    for array, place in traces.wide_arrays(problem, closed):
-        if place is not None and closed.consts[place].dtype != array.dtype:
-            return "uses an array that JAX already holds in 32 bits"
+        return "fixes float32, in a loop's carry or in an array that JAX already holds"
     if closed.out_avals[0].dtype == np.float32:
         return "returns a float32"
     replay = partial(jax.core.eval_jaxpr, *traces.detached(problem, closed))
-    return program.compiled(jax.jit(replay), *leaves, block)[0]
+    try:
+        return program.compiled(jax.jit(replay), *leaves, block)[0]
+    except (TypeError, ValueError, RuntimeError):
+        return "uses an array that JAX already holds in 32 bits"
 
 
 def _in_float64(problem: Search, leaves: list[Any], block: np.ndarray) -> Any:

@@ -166,7 +166,7 @@ def _conversion(array: np.ndarray) -> Any:
     return next(iter(jax.make_jaxpr(lambda: lax.add(array, array))().consts), None)
 
 
-def wide_arrays(problem: Any, closed: Any) -> Iterator[tuple[np.ndarray, int | None]]:
+def _wide_arrays(problem: Any, closed: Any) -> Iterator[tuple[np.ndarray, int | None]]:
     """The captured 64-bit arrays, each with its place among a trace's constants, if it is one."""
     shapes = {np.shape(constant) for constant in closed.consts}
     for _, array in captured.reachable(_parts(problem)[1], HOOKS):
@@ -178,9 +178,9 @@ def wide_arrays(problem: Any, closed: Any) -> Iterator[tuple[np.ndarray, int | N
 def detached(problem: Any, closed: Any) -> tuple[Any, list[Any]]:
     """A trace with its own copy of the captured arrays as they are now."""
     constants = [c.copy() if isinstance(c, np.ndarray) else c for c in closed.consts]
-    for array, place in wide_arrays(problem, closed):
+    for array, place in _wide_arrays(problem, closed):
         if place is not None:
-            constants[place] = array.astype(constants[place].dtype)
+            constants[place] = validate.narrowed(array)
         if (number := validate.past_32_bits(array)) is not None:
             wrapped = np.asarray(number).astype(np.int32)
             narrow = (c for c in constants if getattr(c, "dtype", None) == np.int32)

@@ -214,16 +214,15 @@ def test_rescoring_is_float64_and_leaves_captured_arrays_usable():
     class Closing(jaxpso.Problem):
         shape = (10,)
 
-        def evaluate(self, x):
-            return jnp.sum(x * weights)
-
         def repair(self, key, x):
             return x * jnp.abs(weights) > 0
 
+    own = jax.jit(lambda x: x * weights)  # from the second round on, it holds them in float32
     for particles in (3, 4):
+        Closing.evaluate = lambda self, x, particles=particles: jnp.sum(x * weights) + 0 * particles
         result = jaxpso.solve(Closing(), 0, particles=particles, iterations=0)
         np.testing.assert_allclose(result.cost, result.position @ weights, rtol=1e-14)
-        assert jax.jit(lambda x: x * weights)(jnp.ones(10)).dtype == jnp.float32
+        assert own(jnp.ones(10)).dtype == jnp.float32
 
 
 def drawn(x):
