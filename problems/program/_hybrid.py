@@ -67,7 +67,7 @@ class Annealed(Fitness):
         x = jnp.zeros((*self.shape, particles), jnp.float32)
         rows = jnp.zeros((len(self.rows.least), particles), jnp.float32)
         excess, never = (rows,) * len(self.rows.bound), jnp.zeros(self.shape, jnp.int32)
-        chains = Chains(x, each, excess, rows, rows, x, each, never)
+        chains = Chains(x, each, each, excess, rows, rows, x, each, never)
         settings = jnp.zeros((len(_settings.Settings._fields), particles), jnp.float32)
         return Memory(chains, settings, each, each, each, count, count, count)
 
@@ -95,10 +95,9 @@ class Annealed(Fitness):
         offered = jnp.where(found[None], chains.best_x, chains.x)
         # Sums of changes drift, so both costs are computed afresh.
         cost, best_cost = jnp.split(self.cost(jnp.concatenate([chains.x, offered], axis=1)), 2)
-        broken = broken_rows(self, chains.excess).sum(axis=0, dtype=jnp.float32)
         return offered.T, memory._replace(
             chains=chains._replace(cost=cost, best_cost=jnp.where(found, best_cost, jnp.inf)),
-            fewest_broken=jnp.where(found, 0, jnp.minimum(memory.fewest_broken, broken)),
+            fewest_broken=jnp.where(found, 0, jnp.minimum(memory.fewest_broken, chains.broken)),
             step=memory.step + 1,
         )
 
@@ -116,6 +115,7 @@ class Annealed(Fitness):
         scattered = random.bits(keys[1], sample.shape).astype(jnp.float32)
         x = jnp.where(afresh & ~first, scattered, sample)
         cost, excess = self.cost(x), self.excess(x)
+        broken = broken_rows(self, excess).sum(axis=0, dtype=jnp.float32)
         # From the swarm's sample, the particles join their schedules at even steps along them.
         skipped = jnp.where(afresh, 0, np.arange(particles, dtype=np.float32) / particles)
         heat = own.temperature * self._typical_change() * own.cooling**-skipped
@@ -123,11 +123,12 @@ class Annealed(Fitness):
         chains = Chains(
             x=x,
             cost=cost,
+            broken=broken,
             excess=excess,
             shift=(chains.shift * chains.weight)[:, leader] / weight,
             weight=weight,
             best_x=x,
-            best_cost=jnp.where(broken_rows(self, excess).any(axis=0), jnp.inf, cost),
+            best_cost=jnp.where(broken > 0, jnp.inf, cost),
             doubted_in=jnp.zeros_like(chains.doubted_in),
         )
         length = jnp.minimum(_LENGTHENING ** (memory.anneals // 2).astype(jnp.float32), _LONGEST)

@@ -102,14 +102,14 @@ def exact_rows(limits: Limits) -> tuple[Rows, sparse.csr_array, list[np.ndarray]
 
     entries = np.maximum(np.diff(matrix.indptr), 1)
     rows_met = np.bincount(matrix.indices, minlength=matrix.shape[1])[matrix.indices]
-    squares = _sums(matrix, matrix.data**2 * rows_met)
+    squares, shares = _sums(matrix, matrix.data**2), _sums(matrix, 1 / rows_met)
     mean = _spread(matrix, _sums(matrix, np.abs(matrix.data)) / entries)
     uneven = _sums(matrix, np.abs(np.abs(matrix.data) / mean - 1)) > 1e-6 * entries
     rows = Rows(
         tuple(part.astype(np.float32) for part in bounds),
         (least / unit).astype(np.float32),
         unit.astype(np.float32),
-        (entries / np.where(squares > 0, squares, 1)).astype(np.float32),
+        np.divide(shares, squares, where=squares > 0, out=np.ones(len(unit))).astype(np.float32),
         uneven & ~equal[source],
     )
     return rows, matrix, [part.astype(np.float32) for part in parts]

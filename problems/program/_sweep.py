@@ -32,6 +32,7 @@ class Chains(NamedTuple):
 
     x: Array  # (variables, particles) float32
     cost: Array
+    broken: Array  # the number of broken rows
     excess: Parts  # each (rows, particles)
     shift: Array  # (rows, particles)
     weight: Array  # (rows, particles)
@@ -48,7 +49,7 @@ class _Walk(NamedTuple):
     doubted_in: Array
     excess: Parts
     cost: Array
-    broken: Array  # the number of broken rows
+    broken: Array
     best_cost: Array
     best_flip: Array  # the variable whose flip gave it; -1 if it was not in this sweep
     best_block: Array
@@ -180,7 +181,7 @@ def swept(
             doubted_in=chains.doubted_in,
             excess=chains.excess,
             cost=chains.cost,
-            broken=broken_rows(fitness, chains.excess).sum(axis=0, dtype=jnp.float32),
+            broken=chains.broken,
             best_cost=chains.best_cost,
             best_flip=never,
             best_block=never,
@@ -202,6 +203,7 @@ def swept(
         chains = chains._replace(
             x=walk.x,
             cost=walk.cost,
+            broken=walk.broken,
             excess=walk.excess,
             best_x=best_x,
             best_cost=walk.best_cost,

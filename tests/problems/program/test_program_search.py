@@ -94,8 +94,9 @@ def scattered(form):
     x = jnp.asarray(rng.random((30, 3)) < 0.3, jnp.float32)
     shift, weight = rng.random((2, len(fitness.rows.least), 3), np.float32)
     best = jnp.full(3, jnp.inf, jnp.float32)
+    broken = _sweep.broken_rows(fitness, excess := fitness.excess(x)).sum(axis=0, dtype="float32")
     chains = _sweep.Chains(
-        x, fitness.cost(x), fitness.excess(x), shift / 9, weight * 9000, x, best, np.zeros(30, "i4")
+        x, fitness.cost(x), broken, excess, shift / 9, weight * 9000, x, best, np.zeros(30, "i4")
     )
     return program, *jax.tree.map(jnp.asarray, (fitness, chains))
 
