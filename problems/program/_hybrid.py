@@ -23,10 +23,11 @@ from jaxpso.problems.program._sweep import PERIOD, Chains, broken_rows, swept
 
 _PARTICLES = 32  # on a CPU, XLA makes scalar code of a loop over fewer
 _PULL = 10.0  # a velocity reaches its limit in a few moves, so that the sample follows the bests
-_LENGTHENING = 1.3  # of each pair of anneals
-_LONGEST = 2.0**22  # steps; sweeps are counted in int32
+_LENGTHENING = 1.25  # of each pair of anneals
+_LONGEST = 2.0**30  # sweeps, which are counted in int32
 # Work is counted in quadratic terms visited, which take about 4 ns each on one core.
 _STEP_WORK, _SWEEPS_A_STEP = 8e7, (1, 64)  # the clock is read only between steps
+_FIRST_WORK, _FIRST_SWEEPS = 4e7, (PERIOD, 256)  # of the first anneal
 _RUN_WORK, _SWEEPS_A_RUN = 1e9, (512, 32_000)
 
 
@@ -131,7 +132,9 @@ class Annealed(Fitness):
             best_cost=jnp.where(broken > 0, jnp.inf, cost),
             doubted_in=jnp.zeros_like(chains.doubted_in),
         )
-        length = jnp.minimum(_LENGTHENING ** (memory.anneals // 2).astype(jnp.float32), _LONGEST)
+        pairs, grain = (memory.anneals // 2).astype(jnp.float32), max(PERIOD, self.sweeps)
+        shortest = float(max(grain, np.clip(_FIRST_WORK / self.work, *_FIRST_SWEEPS)))
+        grains = (jnp.minimum(shortest * _LENGTHENING**pairs, _LONGEST) / grain).astype(jnp.int32)
         return Memory(
             chains=chains,
             settings=settings,
@@ -140,18 +143,18 @@ class Annealed(Fitness):
             fewest_broken=jnp.full(particles, jnp.inf, jnp.float32),
             anneals=memory.anneals + 1,
             step=jnp.int32(0),
-            steps=length.astype(jnp.int32) * max(1, PERIOD // self.sweeps),
+            steps=grains * (grain // self.sweeps),
         )
 
     def _typical_change(self) -> Array:
         """In cost, by a flip of random bits: a geometric mean, which outliers hardly move.
 
-        Multipliers cancel about nine tenths of it.
+        With rows, their multipliers cancel most of it; the factor was found by trial.
         """
         size = jnp.hypot(self.linear + self.mean_field, self.field_deviation)
         logarithms = jnp.log(jnp.where(size > 0, size, 1))
         mean = logarithms.sum() / jnp.maximum((size > 0).sum(dtype=jnp.float32), 1)
-        return jnp.exp(mean) / (1 if self.matrix is None else 10)
+        return jnp.exp(mean) / (1 if self.matrix is None else 25)
 
 
 def plan(search: Annealed, constraints: Constraints) -> Plan:

@@ -39,13 +39,13 @@ _PRIOR = Settings(
     growth=(100, 1.5, 0.1, 1e5),
     knapsack_growth=(10, 1.5, 0.01, 1e5),
     decay=(0.02, 1.5, 1e-4, 3),
-    step=(0.07, 1, 1e-3, 1),
+    step=(0.2, 1, 1e-3, 1),
     knapsack_release=(0.2, 1, 3e-3, 1),
 )
 _GUESS, _SPREAD, _LEAST, _MOST = np.array(_PRIOR, np.float32).T[:, :, None]
 # Short anneals favour cold settings, which longer ones could not leave again. This drift of the
 # temperature's logarithm keeps it at the highest value that does no harm.
-_WARMING = 0.4
+_WARMING = 0.3
 _NOISE = 0.35  # as a share of the spread
 _PARTICLES_A_LEADER = 4
 

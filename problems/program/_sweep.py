@@ -150,8 +150,8 @@ def _recalled(fitness: Fitness, walk: _Walk, sweep: Array, best_x: Array) -> Arr
     variables = len(best_x)
     later = fitness.blocks.block_of(variables)[:, None] >= walk.best_block[None]
     own = jnp.arange(variables, dtype=jnp.int32)[:, None] == walk.best_flip[None]
-    x = jnp.where(((walk.flipped_in == sweep) & later) ^ own, 1 - walk.x, walk.x)
-    return jnp.where(walk.best_flip[None] >= 0, x, best_x)
+    x = ((walk.flipped_in == sweep) & later) ^ own ^ (walk.x > 0)
+    return jnp.where(walk.best_flip[None] >= 0, x.astype(best_x.dtype), best_x)
 
 
 def swept(
@@ -193,9 +193,10 @@ def swept(
         if isinstance(blocks, Narrow):
             core = listed, count = _core(chains.doubted_in, index, index == first, core)
             walk = lax.fori_loop(int32(0), count, lambda i, w: visit(at(listed, i), w), walk)
-            found = int32((walk.best_flip >= 0).any())  # a loop, where a `cond` would copy best_x
+            # A loop of one turn or none: a `cond` would copy best_x in every sweep.
+            found = int32((walk.best_flip >= 0).any())
             best_x = lax.fori_loop(
-                int32(0), found, lambda _, x: _recalled(fitness, walk, index, x), chains.best_x
+                int32(0), found, lambda i, x: _recalled(fitness, walk, index + i, x), chains.best_x
             )
         else:
             walk = lax.fori_loop(int32(0), int32(len(blocks.members)), visit, walk)
