@@ -24,6 +24,7 @@ from jaxpso.problems.program._sweep import PERIOD, Chains, broken_rows, swept
 _PARTICLES = 32  # on a CPU, XLA makes scalar code of a loop over fewer
 _PULL = 10.0  # a velocity reaches its limit in a few moves, so that the sample follows the bests
 _LENGTHENING = 1.25  # of each pair of anneals
+_MOST_SKIPPED = 0.6  # of a cooling schedule; from further on, a chain hardly moves
 _LONGEST = 2.0**30  # sweeps, which are counted in int32
 # Work is counted in quadratic terms visited, which take about 4 ns each on one core.
 _STEP_WORK, _SWEEPS_A_STEP = 8e7, (1, 64)  # the clock is read only between steps
@@ -118,7 +119,7 @@ class Annealed(Fitness):
         cost, excess = self.cost(x), self.excess(x)
         broken = broken_rows(self, excess).sum(axis=0, dtype=jnp.float32)
         # From the swarm's sample, the particles join their schedules at even steps along them.
-        skipped = jnp.where(afresh, 0, np.arange(particles, dtype=np.float32) / particles)
+        skipped = jnp.where(afresh, 0, np.linspace(0, _MOST_SKIPPED, particles, dtype=np.float32))
         heat = own.temperature * self._typical_change() * own.cooling**-skipped
         weight = least_weight(self, own, heat)
         chains = Chains(
