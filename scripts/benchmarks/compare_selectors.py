@@ -1,36 +1,83 @@
-"""SwarmFeatureSelector beside other selectors, on scikit-learn's bundled data.
+"""SwarmFeatureSelector beside other selectors. Needs the `bench` extra.
 
-Each selects on 70 % of the rows with the same three folds and a ridge classifier, and is scored on
-the rest. Both swarms have 16 particles and at most 40 iterations. Needs the `bench` extra.
+speed     subsets a second of a whole first `fit`, beside a loop over `cross_val_score`
+bundled   held-out accuracy on scikit-learn's data, with 70 % of the rows to select on
+wide      held-out accuracy on made-up data of 400 rows, beside SelectKBest
+
+Every selector has the same three folds and one thread of BLAS.
 """
 
 import argparse
 import contextlib
+import functools
+import importlib
+import multiprocessing
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
-from sklearn.datasets import load_breast_cancer, load_digits
-from sklearn.feature_selection import RFECV, SequentialFeatureSelector
+from sklearn.datasets import load_breast_cancer, load_digits, make_classification
+from sklearn.feature_selection import RFECV, SelectKBest, SequentialFeatureSelector
 from sklearn.linear_model import RidgeClassifier
 from sklearn.model_selection import cross_val_score, train_test_split
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
+from benchmarks import header, row
 from jaxpso.sklearn import SwarmFeatureSelector
 
-FOLDS = 3
-MODEL = RidgeClassifier()
+FOLDS, ROWS, HELD_OUT = 3, 400, 2000
+RIDGE, NEIGHBOURS = RidgeClassifier(), KNeighborsClassifier()
+Select = Callable[[Any, np.ndarray, np.ndarray, int], np.ndarray]  # model, x, y, seed -> mask
 
 
-def with_pyswarms(x: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
+def clocks() -> np.ndarray:
+    return np.array([time.perf_counter(), time.process_time()])
+
+
+def rates(model: Any, load: Callable[..., Any]) -> tuple[int, np.ndarray, np.ndarray]:
+    """The subsets of one `fit`; its wall and CPU seconds; and the loop's, for one subset."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    x, y = load(return_X_y=True)
+    selector = SwarmFeatureSelector(
+        model, cv=FOLDS, particles=30, iterations=400, patience=None, random_state=0
+    )
+    with threadpool_limits(1):
+        began = clocks()
+        selector.fit(x, y)
+        fitted = clocks()
+        share = selector.support_.mean()  # subsets of the size that the search scored most
+        masks = np.random.default_rng(0).random((200, x.shape[1])) < share
+        for mask in masks:
+            cross_val_score(model, x[:, mask], y, cv=FOLDS)
+        return selector.n_subsets_, fitted - began, (clocks() - fitted) / len(masks)
+
+
+def speed(_: range) -> None:
+    header("model and data", "subsets", "fit s", "a second", "loop", "ratio", "ratio of CPU time")
+    cases = (
+        ("ridge, digits", RIDGE, load_digits),
+        ("5 neighbours, breast cancer", NEIGHBOURS, load_breast_cancer),
+    )
+    for title, *case in cases:  # each in a new process, so that it pays for all its compiling
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            name = "benchmarks.compare_selectors"
+            count, fit, loop = process.submit(importlib.import_module(name).rates, *case).result()
+        ratios = (f"{ratio:.1f}" for ratio in loop * count / fit)
+        row(title, count, f"{fit[0]:.1f}", f"{count / fit[0]:.0f}", f"{1 / loop[0]:.0f}", *ratios)
+
+
+def with_pyswarms(model: Any, x: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
     from pyswarms.discrete import BinaryPSO
 
     def costs(swarm: np.ndarray) -> np.ndarray:
         scores = [
-            cross_val_score(MODEL, x[:, mask], y, cv=FOLDS).mean() if mask.any() else 0.0
+            cross_val_score(model, x[:, mask], y, cv=FOLDS).mean() if mask.any() else 0.0
             for mask in swarm.astype(bool)
         ]
         return -np.array(scores)
@@ -41,48 +88,102 @@ def with_pyswarms(x: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
     return swarm.optimize(costs, 41, verbose=False)[1].astype(bool)
 
 
-def fitted(make: Callable[[int], Any]) -> Callable[..., np.ndarray]:
-    return lambda x, y, seed: make(seed).fit(x, y).get_support()
+def fitted(make: Callable[[Any, int], Any]) -> Select:
+    return lambda model, x, y, seed: make(model, seed).fit(x, y).get_support()
 
 
-SELECTORS = {
-    "all features": lambda x, y, seed: np.ones(x.shape[1], bool),
-    "jaxpso": fitted(lambda seed: SwarmFeatureSelector(MODEL, cv=FOLDS, random_state=seed)),
-    "SequentialFeatureSelector": fitted(
-        lambda _: SequentialFeatureSelector(MODEL, cv=FOLDS, tol=1e-4)
-    ),
-    "RFECV": fitted(lambda _: RFECV(MODEL, cv=FOLDS)),
-    "pyswarms": with_pyswarms,
-}
+def with_jaxpso(**options: Any) -> Select:
+    return fitted(lambda m, seed: SwarmFeatureSelector(m, cv=FOLDS, random_state=seed, **options))
 
 
-def trial(select: Callable[..., np.ndarray], data: Any, seed: int) -> tuple[float, int, float]:
-    x, held_x, y, held_y = train_test_split(
-        *data, test_size=0.3, stratify=data[1], random_state=seed
+def trials(select: Select, model: Any, split: Callable[[int], Any], seeds: range) -> list[str]:
+    """The held-out accuracy with its deviation, the features kept and the CPU seconds."""
+    found = []
+    for seed in seeds:
+        x, held_x, y, held_y = split(seed)
+        scaler = StandardScaler().fit(x)
+        x, held_x = scaler.transform(x), scaler.transform(held_x)
+        began = time.process_time()
+        mask = select(model, x, y, seed)
+        seconds = time.process_time() - began
+        found.append((model.fit(x[:, mask], y).score(held_x[:, mask], held_y), mask.sum(), seconds))
+    score, count, seconds = np.mean(found, axis=0)
+    return [f"{score:.3f} ± {np.std(found, axis=0)[0]:.3f}", f"{count:.1f}", f"{seconds:.1f}"]
+
+
+def bundled(seeds: range) -> None:
+    selectors: dict[str, Select] = {
+        "all features": lambda model, x, y, seed: np.ones(x.shape[1], bool),
+        "jaxpso": with_jaxpso(),
+        "SequentialFeatureSelector": fitted(
+            lambda model, _: SequentialFeatureSelector(model, cv=FOLDS, tol=1e-4)
+        ),
+        "RFECV": fitted(lambda model, _: RFECV(model, cv=FOLDS)),
+        "pyswarms": with_pyswarms,
+    }
+    header("data", "selector", "held-out accuracy", "features", "CPU s")
+    for title, load in (("breast cancer", load_breast_cancer), ("digits", load_digits)):
+        x, y = load(return_X_y=True)
+
+        def split(seed: int, x: np.ndarray = x, y: np.ndarray = y) -> Any:
+            return train_test_split(x, y, test_size=0.3, stratify=y, random_state=seed)
+
+        for name, select in selectors.items():
+            row(title, name, *trials(select, RIDGE, split, seeds))
+
+
+def made_up(kind: str, features: int, seed: int) -> tuple[np.ndarray, ...]:
+    """The label depends on the first few columns; they are then shuffled."""
+    random = np.random.default_rng(seed)
+    x, noise = random.normal(size=(ROWS + HELD_OUT, features)), random.normal(size=ROWS + HELD_OUT)
+    if kind == "clusters":
+        x, y = make_classification(
+            len(x), features, n_informative=5, n_redundant=0, random_state=seed
+        )
+    elif kind == "sum":
+        y = x[:, :10] @ np.linspace(1, 0.3, 10) + noise > 0
+    elif kind == "differences":  # each pair shares a disturbance ten times its signal
+        y = x[:, 0] - x[:, 1] + x[:, 2] - x[:, 3] + noise / 2 > 0
+        x[:, :4] += 10 * random.normal(size=(len(x), 2)).repeat(2, axis=1)
+    else:
+        y = x[:, : {"product of two": 2, "product of three": 3}[kind]].prod(axis=1) > 0
+    x = x[:, random.permutation(features)]
+    return x[:ROWS], x[ROWS:], y[:ROWS], y[ROWS:]
+
+
+def wide(seeds: range) -> None:
+    cases = (
+        ("clusters", 2000, RIDGE),
+        ("sum", 2000, RIDGE),
+        ("differences", 2000, RIDGE),
+        ("product of two", 2000, NEIGHBOURS),
+        ("product of three", 20, NEIGHBOURS),
     )
-    scaler = StandardScaler().fit(x)
-    x, held_x = scaler.transform(x), scaler.transform(held_x)
-    began = time.process_time()
-    mask = select(x, y, seed)
-    seconds = time.process_time() - began
-    return MODEL.fit(x[:, mask], y).score(held_x[:, mask], held_y), mask.sum(), seconds
+    selectors = {
+        "jaxpso": with_jaxpso(max_features=10),
+        "SelectKBest": fitted(lambda *_: SelectKBest(k=10)),
+    }
+    header("label", "columns", "model", "selector", "held-out accuracy", "features", "CPU s")
+    for kind, features, model in cases:
+        for name, select in selectors.items():
+            found = trials(select, model, functools.partial(made_up, kind, features), seeds)
+            row(kind, features, "ridge" if model is RIDGE else "5 neighbours", name, *found)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    tables = {"speed": speed, "bundled": bundled, "wide": wide}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help="by default, all")
     parser.add_argument("--seeds", type=int, default=5)
-    seeds = range(parser.parse_args().seeds)
-    print("| data | selector | held-out accuracy | features | CPU s |\n|---|---|---|---|---|")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"no table {min(unknown)!r}; choose from {', '.join(tables)}")
     # pyswarms writes a log into the working folder.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), threadpool_limits(1):
-        for title, load in (("breast cancer", load_breast_cancer), ("digits", load_digits)):
-            for name, select in SELECTORS.items():
-                rows = np.array([trial(select, load(return_X_y=True), seed) for seed in seeds])
-                score, count, seconds = rows.mean(axis=0)
-                accuracy = f"{score:.3f} ± {rows[:, 0].std():.3f}"
-                print(
-                    f"| {title} | {name} | {accuracy} | {count:.1f} | {seconds:.1f} |", flush=True
-                )
+        for name in options.tables or tables:
+            tables[name](range(options.seeds))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,279 @@
+"""Feature selection for scikit-learn. Needs the extra: pip install "jaxpso[sklearn]"."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+try:
+    from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
+except ImportError as error:
+    raise ImportError(
+        'jaxpso.sklearn needs scikit-learn: install jaxpso with its "sklearn" extra'
+    ) from error
+from sklearn import get_config
+from sklearn.exceptions import FitFailedWarning
+from sklearn.feature_selection import SelectorMixin
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils import (
+    _safe_indexing,
+    check_array,
+    check_consistent_length,
+    check_random_state,
+    get_tags,
+)
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.parallel import Parallel
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxpso._engine import validate
+from jaxpso._errors import InputError
+from jaxpso.sklearn._filters import ranked
+from jaxpso.sklearn._scores import Scores, Validation
+from jaxpso.sklearn._search import Search
+from jaxpso.sklearn._subsets import Subsets
+
+__all__ = ["SwarmFeatureSelector"]
+
+_WIDE = 100  # features; with more, or with more than there are rows, luck is discounted
+_WORTH_COMPILING = 64  # subsets: scikit-learn scores about as many while JAX compiles
+
+
+def _is_frame(X: Any) -> bool:
+    return hasattr(X, "columns") and hasattr(X, "dtypes")
+
+
+def _as_given(X: Any) -> Any:
+    """A table as it is, and anything else as an array or a sparse matrix of its own type."""
+    if _is_frame(X) and all(X.shape):
+        return X
+    return check_array(X, accept_sparse="csc", dtype=None, ensure_all_finite=False)
+
+
+def _all_finite_numbers(X: Any) -> bool:
+    try:
+        check_array(np.asarray(X) if _is_frame(X) else X, accept_sparse=True)
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
+class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
+    """Choose the features with the best cross-validated score; among equals, the fewest.
+
+    Every subset is scored on the same folds, and only once. One particle starts with all features,
+    and some with the best by quick statistical tests. On wide data, a feature that fails those
+    tests must add more to the score than luck would. Ridge, least squares and nearest neighbours
+    are cross-validated in JAX, where that gives the same scores.
+
+    >>> from sklearn.datasets import load_iris
+    >>> from sklearn.naive_bayes import GaussianNB
+    >>> selector = SwarmFeatureSelector(GaussianNB(), max_features=1, random_state=0)
+    >>> selector.fit(*load_iris(return_X_y=True)).get_support(indices=True).tolist()
+    [3]
+
+    Args:
+        estimator: an unfitted estimator or pipeline; it is cloned, and gets the columns as given.
+        min_features, max_features: limits on the number of columns, or with a float on their share.
+        feature_groups: lists of column names or indices, each kept or dropped as one.
+        fixed_features: names or indices of columns that are always kept, with their groups.
+        cv, scoring: as for `cross_val_score`.
+        n_jobs: processes for the subsets that scikit-learn scores.
+        random_state: seeds the swarm.
+        particles, iterations: at most particles * (iterations + 1) subsets are scored.
+        patience: stop after this many iterations without a better subset.
+        feature_cost: taken off the score for each feature, to favour small subsets.
+        progress: True for a bar, or a function of the share done and the best subset's score.
+
+    Attributes:
+        support_: the mask of the chosen features.
+        best_score_: their mean score by `cross_val_score`. Optimistic, since it chose them.
+        best_by_size_: the best subset scored of each size, as a dict of equally long columns:
+            "n_features", "mean_test_score" and "support".
+        n_subsets_: the number of distinct subsets scored.
+        n_iter_: the iterations made.
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        min_features: int | float = 1,
+        max_features: int | float | None = None,
+        feature_groups: Any = None,
+        fixed_features: Any = None,
+        cv: Any = 5,
+        scoring: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        particles: int = 16,
+        iterations: int = 40,
+        patience: int | None = 15,
+        feature_cost: float = 0.0,
+        progress: Callable[[float, float], None] | bool | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.min_features = min_features
+        self.max_features = max_features
+        self.feature_groups = feature_groups
+        self.fixed_features = fixed_features
+        self.cv = cv
+        self.scoring = scoring
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.particles = particles
+        self.iterations = iterations
+        self.patience = patience
+        self.feature_cost = feature_cost
+        self.progress = progress
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A selector pickled by an earlier release gets the defaults of newer settings."""
+        super().__setstate__({**vars(SwarmFeatureSelector(None)), **state})
+
+    def _validation(self, X: Any, y: Any, groups: Any, params: dict[str, Any]) -> Validation:
+        """Draw the folds, and share out the metadata as `cross_val_score` does."""
+        for_fit, for_score, for_split = params, {}, {"groups": groups}
+        if get_config()["enable_metadata_routing"]:
+            params = params if groups is None else {**params, "groups": groups}
+            routed = process_routing(self, "fit", **params)
+            for_fit, for_score = routed.estimator.fit, routed.scorer.score
+            for_split = routed.splitter.split
+            wanted = self._router(splitter=False).consumes("fit", params)
+            params = {name: params[name] for name in wanted}
+        cv = check_cv(self.cv, y, classifier=is_classifier(self.estimator))
+        splits = list(cv.split(X, y, **for_split))
+        check_scoring(self.estimator, self.scoring)
+        metadata = params, dict(for_fit), dict(for_score)
+        return Validation(self.estimator, X, y, splits, self.scoring, *metadata)
+
+    def fit(self, X: Any, y: Any = None, groups: Any = None, **params: Any) -> Self:
+        """Search for the subset. After Ctrl-C, which is raised, the best so far is fitted.
+
+        Args:
+            X, y: whatever the estimator takes.
+            groups: for the cross-validation splitter.
+            **params: such as `sample_weight`, for the estimator's `fit`. With metadata routing
+                they go to whichever of estimator, scorer and splitter asks for them.
+
+        Returns:
+            The selector.
+        """
+        particles = validate.whole("particles", self.particles, 1)
+        iterations = validate.whole("iterations", self.iterations, 0)
+        patience = (
+            math.inf if self.patience is None else validate.whole("patience", self.patience, 1)
+        )
+        validate.number("feature_cost", self.feature_cost, 0)
+        given, X = X, _as_given(X)
+        validate_data(self, given if _is_frame(given) else X, y, skip_check_array=True)
+        if y is not None and not hasattr(y, "shape"):
+            y = np.asarray(y)
+        check_consistent_length(X, y)
+        rows, features = X.shape
+        subsets = Subsets(
+            features,
+            getattr(self, "feature_names_in_", ()),
+            *(self.feature_groups, self.fixed_features, self.min_features, self.max_features),
+        )
+        validation, self._plain = self._validation(X, y, groups, params), _all_finite_numbers(X)
+        if not self._plain:  # the estimator may object; a search would quietly drop such columns
+            clone(self.estimator).fit(X, y, **validation.fit_params)
+        random = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
+        bits, most = len(subsets.sizes), subsets.most + subsets.fixed
+        ranking = ranked(X, y, is_classifier(self.estimator), most, random)
+        compiles = min(particles * (iterations + 1), 2**bits) > _WORTH_COMPILING
+
+        with contextlib.ExitStack() as stack:
+            show = self.progress if callable(self.progress) else None
+            parallel = stack.enter_context(Parallel(n_jobs=self.n_jobs))
+            scores = Scores(validation, parallel, most if compiles else 0)
+            wide = bits > min(_WIDE, rows)
+            search = Search(subsets, scores, ranking, wide, self.feature_cost, random)
+            done = improved_at = 0
+            try:
+                for done, improved in enumerate(search.steps(particles, iterations)):
+                    improved_at = done if improved else improved_at
+                    if show:
+                        show((done + 1) / (iterations + 1), search.best_score)
+                    if done - improved_at >= patience:
+                        break
+            except KeyboardInterrupt:  # raised, so that a grid search around this one ends too
+                if search.best is not None:
+                    self._keep(search, done)
+                raise
+            self._keep(search, done)
+            if show and done < iterations:
+                show(1.0, self.best_score_)
+        return self
+
+    def _keep(self, search: Search, iterations: int) -> None:
+        scores = search.scores
+        if search.best is None:
+            raise InputError("every subset scored NaN; check the scoring and the size of the folds")
+        if failures := scores.failures:
+            message = f"{len(failures)} subsets could not be scored, the first for: {failures[0]}"
+            warnings.warn(message, FitFailedWarning, stacklevel=3)
+        self.support_, self.best_score_ = search.best, scores.by_scikit_learn(search.best)
+        sizes = sorted(scores.best_by_size)
+        self.best_by_size_ = {
+            "n_features": np.array(sizes),
+            "mean_test_score": np.array([scores.best_by_size[size][0] for size in sizes]),
+            "support": [scores.best_by_size[size][1] for size in sizes],
+        }
+        self.n_subsets_, self.n_iter_ = len(scores), iterations
+
+    def transform(self, X: Any) -> Any:
+        """Keep the chosen columns.
+
+        Args:
+            X: with the columns that `fit` saw.
+
+        Returns:
+            An array, as other selectors give; but a table with text or categories stays a table.
+        """
+        check_is_fitted(self)
+        typed = _is_frame(X) and any(getattr(kind, "kind", "O") not in "biuf" for kind in X.dtypes)
+        if not typed and getattr(self, "_plain", True):
+            return super().transform(X)
+        given, X = X, _as_given(X)
+        validate_data(self, given if _is_frame(given) else X, reset=False, skip_check_array=True)
+        chosen = _safe_indexing(X, np.flatnonzero(self.support_), axis=1)
+        return np.asarray(chosen) if _is_frame(X) and not typed else chosen
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.support_
+
+    def _router(self, *, splitter: bool) -> MetadataRouter:
+        router = MetadataRouter(owner=type(self).__name__)
+        parts = [("estimator", self.estimator, "fit")]
+        parts += [("scorer", check_scoring(self.estimator, self.scoring), "score")]
+        if splitter:  # only a splitter object can ask for anything; an iterator would be used up
+            parts += [("splitter", self.cv if hasattr(self.cv, "split") else check_cv(), "split")]
+        for name, part, method in parts:
+            mapping = MethodMapping().add(caller="fit", callee=method)
+            router.add(method_mapping=mapping, **{name: part})
+        return router
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Tell scikit-learn where the metadata of `fit` can go.
+
+        Returns:
+            A router to the estimator's `fit`, the scorer and the splitter.
+        """
+        return self._router(splitter=True)
+
+    def __sklearn_tags__(self) -> Any:
+        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
+        # A pipeline's own tag does not say whether it fills gaps.
+        parts = self.estimator.get_params().values()
+        fills = any(type(part).__module__.startswith("sklearn.impute") for part in parts)
+        tags.input_tags.allow_nan = inner.input_tags.allow_nan or fills
+        tags.input_tags.sparse = inner.input_tags.sparse
+        tags.target_tags.required = inner.target_tags.required
+        return tags
