@@ -18,7 +18,6 @@ from jaxpso.cases import _limits
 from jaxpso.cases._tables._exported import has_table, layout, read_exported
 from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._schema import Column, Schema, Table
-from jaxpso.cases._tables._sheet import filled
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._tables._unused import ignored
 from jaxpso.problems.grid import as_name
@@ -59,18 +58,23 @@ def in_time(source: Source, table: Table, kind: str, column: str) -> NDArray[np.
     if name not in source.titles:
         return constant[None]
     sheet = source.take(source.titles[name], source.schemas[0])
-    top = next(index for index, row in enumerate(sheet.rows) if filled(row))
-    header = Header(sheet, top, list(map(str, sheet.rows[top])))
     places = {component: place for place, component in enumerate(table["name"])}
+    tops = (
+        i
+        for i, row in enumerate(sheet.rows[:20])
+        if not places.keys().isdisjoint(map(as_name, row))
+    )
+    if (top := next(tops, None)) is None:
+        raise InputError(f"{sheet.source}: no header names one of the {kind}")
+    header = Header(sheet, top, list(map(str, sheet.rows[top])))
+    blank = math.nan if kind == "generators" else None  # a set point may be left open
     columns = []
     for position, text in enumerate(header.texts):
-        if position and text:
+        if text and (position or as_name(text) in places) and text != "snapshot":
             if as_name(text) not in places:
                 raise InputError(f"{header.where}: {header.label(position)} is not in {kind}")
-            columns.append(Column(str(places[as_name(text)]), "number", column, blank=math.nan))
+            columns.append(Column(str(places[as_name(text)]), "number", column, blank=blank))
             header.matches[columns[-1].name] = Match(position, "")
-    if not columns:
-        return constant[None]
     series = source.read(
         Schema(name, "", tuple(columns), _limits.HOURS, harmless=".*"), sheet, header
     )

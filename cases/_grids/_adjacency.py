@@ -53,6 +53,8 @@ def read_adjacency(sheet: Sheet) -> Equipment | None:
         names, skip, order = None, (0, 0), []
     else:
         return None
+    if any(map(_complex, names or ())):
+        raise InputError(f"{sheet.source}: this looks like a Y-bus, but it is not square")
     count = len(rows) - skip[0]
     cells = [row[margin + skip[1] : width] for row in rows[skip[0] :]]
     values = np.array([[*map(_entry, row), *[0.0] * (count - len(row))] for row in cells])

@@ -188,6 +188,9 @@ class Equipment:
         reactance = np.array([line.reactance_pu for line in lines], dtype=float)
         rating = np.array([line.rating_mw for line in lines], dtype=float)
         flow = np.array([line.flow_mw for line in lines], dtype=float)
+        if 0 < (lacking := int(np.isnan(reactance).sum())) < len(lines):
+            note = ignored(f"all reactances, as {lacking:,} of them are not known", "powers")
+            grid = replace(grid, notes=grid.notes + sourced(self.source, [note]))
         rating = np.where(rating > 0, rating, np.inf)
         grid = replace(
             grid,

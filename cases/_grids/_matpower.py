@@ -21,10 +21,8 @@ _HARMLESS = re.compile(r"define_constants|clc|clear( all)?|close all|format \w+|
 
 def looks_like_matpower(text: str) -> bool:
     """A script with only one of the two matrices is read as tables, unless it has `mpc.bus`."""
-    bus, branch = (
-        re.search(rf"(?m)^[ \t]*(\w+\.)?{n}[ \t]*=\s*\[", text) for n in ("bus", "branch")
-    )
-    return bool(bus and (branch or bus[1]))
+    bus = re.search(r"(?m)^[ \t]*(\w+\.)?bus[ \t]*=\s*\[", text)
+    return bool(bus and (bus[1] or re.search(r"(?m)^[ \t]*branch[ \t]*=\s*\[", text)))
 
 
 def _check_size(text: str, source: str) -> None:

@@ -66,7 +66,7 @@ def read_neighbours(sheet: Sheet) -> Equipment | None:
     )
     if not (named or all(arrows) or (closed and (in_cells or _are_mutual(lists)))):
         return None
-    numbered = all(isinstance(bus, int) for bus in lists)
+    numbered = sum(isinstance(bus, int) for bus in lists) >= 0.75 * len(lists)
     for index, (bus, names) in zip(indices, lists.items(), strict=True):
         for name in (bus, *names):
             if not is_clean(name) or (numbered and not isinstance(name, int)):

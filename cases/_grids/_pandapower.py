@@ -15,11 +15,10 @@ from jaxpso._errors import InputError
 from jaxpso._text import counted, printable, quoted
 from jaxpso.cases._files import parse_json
 from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load, star_of
+from jaxpso.cases._grids._pandapower_sheets import split_sheet
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._body import is_clean
-from jaxpso.cases._tables._exported import has_table
-from jaxpso.cases._tables._sheet import Sheet, as_cell, filled, is_frame
-from jaxpso.cases._tables._source import Source
+from jaxpso.cases._tables._sheet import Sheet, as_cell, is_frame
 from jaxpso.cases._tables._unused import ignored, judge_title, unused_notes
 from jaxpso.problems.grid import BusName, as_name
 
@@ -27,22 +26,6 @@ _NO_EQUIPMENT = re.compile(
     r"(_|res_).*|.*(std_types|geodata|_cost|characteristics?(_\w+)?|_curve_table)|dtypes|parameters"
     r"|group|measurement|user_pf_options|(bus|line|source|load)_dc|substation|loadcases|profiles"
 )
-
-
-def pandapower_tables(source: Source) -> dict[str, Any] | None:
-    """Return the sheets of `pandapower.to_excel`, or the same as CSV files, as a network."""
-    lines = has_table(source, "line", "from_bus", "to_bus", "length_km", "x_ohm_per_km")
-    if not (
-        has_table(source, "bus", "vn_kv")
-        and (lines or has_table(source, "trafo", "hv_bus", "vk_percent"))
-    ):
-        return None
-    sheets = {name: source.look(title, source.schemas[0]) for name, title in source.titles.items()}
-    net: dict[str, Any] = {"_class": "pandapowerNet", **sheets}
-    rows = sheets["parameters"].rows if "parameters" in sheets else []
-    pairs = [*zip(*rows[:2], strict=False), *(row[:2] for row in rows)]  # across, or down
-    net["sn_mva"] = next((pair[-1] for pair in pairs if "sn_mva" in pair[:1]), 1.0)
-    return net
 
 
 def is_pandapower(value: object) -> bool:
@@ -100,16 +83,8 @@ class _Network:
         self.read.add(name)
         if data is None:
             return []
-        columns: Any
-        rows: Any
         if isinstance(data, Sheet):
-            columns, *rows = (row for row in data.rows if filled(row))
-            rows = [(row + [""] * len(columns))[: len(columns)] for row in rows]
-            index = (
-                [as_name(row[0]) for row in rows]
-                if columns[0] in ("", "index")
-                else range(len(rows))
-            )
+            columns, index, rows = split_sheet(data)
         elif is_frame(data):
             columns, index, rows = list(data.columns), list(data.index), data.to_numpy(object)
         else:

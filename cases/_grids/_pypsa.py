@@ -17,7 +17,7 @@ from jaxpso.cases._tables._unused import ignored
 _RESULTS = (
     r"[xrgb]pu(eff)?|[sp]nom(opt|min|max|mod)|.*cost.*|buildyear|lifetime|terrainfactor|model"
 )
-_BUSES = layout("name", "x|y|control|generator|unit|location", "buses", v_nom=1.0)
+_BUSES = layout("name", "x|y|control|generator|unit|location", "buses", v_nom=math.nan)
 _BRANCHES = layout(
     "name bus0 bus1",
     f"{_RESULTS}|tapside",
@@ -68,7 +68,10 @@ def from_pypsa(source: Source) -> Equipment:
                 found.injecting.update(table["bus"][values.any(axis=0) & table["active"]])
         return values[0]
 
-    kv = dict(each(read("buses", _BUSES), "name", "v_nom"))
+    buses = read("buses", _BUSES)
+    if buses and "v_nom" not in buses.headers:
+        buses = buses.with_columns(v_nom=np.ones(len(buses)))  # PyPSA's default
+    kv = dict(each(buses, "name", "v_nom"))
     for kind in ("", "lines", "transformers"):
         if table := read(kind, _BRANCHES):
             _add_branches(found, table, kv, now(table, kind, "s_max_pu"), kind == "transformers")
@@ -81,8 +84,8 @@ def from_pypsa(source: Source) -> Equipment:
     for bus, siemens, active in each(read("shunt_impedances", _SHUNTS), "bus", "g", "active"):
         found.shunts.append(Load(bus, siemens * kv.get(bus, 1) ** 2, 0, active))
     for kind in ("storage_units", "stores"):
-        buses = [bus for bus, active in each(read(kind, _STORES), "bus", "active") if active]
-        found.add_unmodelled(buses, kind.replace("_", " ").removesuffix("s"))
+        sites = [bus for bus, active in each(read(kind, _STORES), "bus", "active") if active]
+        found.add_unmodelled(sites, kind.replace("_", " ").removesuffix("s"))
     if table := read("generators", _GENERATORS):
         solved = "generators-p" in source.titles
         mw = now(table, "generators", "p" if solved else "p_set") * table["sign"]
@@ -109,8 +112,7 @@ def _add_branches(
     typed = (table.columns.get("type", "") != "") & ~(table["x"] > 0)
     if typed.any():
         count = counted(int(typed.sum()), "branch", "branches")
-        what = f"all reactances, as {count} have only a standard type; export after a power flow"
-        found.notes.append(ignored(what, "powers"))
+        found.notes.append(f"only a standard type is given for {count}; export after a power flow")
     table = table.with_columns(x=np.where(typed, math.nan, x), mw=table["s_nom"] * share)
     found.branches += [Branch(*row) for row in each(table, "bus0", "bus1", "x", "mw", "active")]
     found.note_phase_shifts(int((table["active"] & (table["phase_shift"] % 30 != 0)).sum()))

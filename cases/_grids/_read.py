@@ -22,7 +22,8 @@ from jaxpso.cases._grids._from_tables import from_tables, with_given_tables
 from jaxpso.cases._grids._mat_file import load_mat
 from jaxpso.cases._grids._matpower import from_matpower, looks_like_matpower
 from jaxpso.cases._grids._matrices import from_matrices
-from jaxpso.cases._grids._pandapower import from_pandapower, is_pandapower, pandapower_tables
+from jaxpso.cases._grids._pandapower import from_pandapower, is_pandapower
+from jaxpso.cases._grids._pandapower_sheets import pandapower_tables
 from jaxpso.cases._grids._psse import from_psse
 from jaxpso.cases._grids._psse_records import looks_like_psse
 from jaxpso.cases._grids._pypsa import from_pypsa, is_pypsa

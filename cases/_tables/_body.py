@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError, as_option
-from jaxpso._text import counted, quoted, sourced
+from jaxpso._text import About, Caveat, counted, quoted, sourced
 from jaxpso.cases._files import GUESSED_ENCODING
 from jaxpso.cases._limits import check_count
 from jaxpso.cases._tables._header import Header, match_columns
@@ -73,6 +73,12 @@ def read_table(
     )
 
 
+_BEARS_ON: dict[str, About] = {
+    "branches": "powers",
+    "buses": "injections",
+    "injections": "injections",
+    "": "all",
+}
 _TYPES = {"number": np.float64, "whole": np.int64, "flag": np.bool_}
 
 
@@ -93,6 +99,7 @@ class _Body:
         self.header, self.sheet = header, header.sheet
         self.found = [column for column in schema.columns if column.name in header.matches]
         self.numeric = [column for column in self.found if column.kind in ("number", "whole")]
+        self.part = schema.part
         self.factors: dict[str, float] = {}
         self.indices = Rows(header, schema).data_rows()
         if not self.indices:
@@ -216,9 +223,10 @@ class _Body:
             if blanks and blank == blank:  # NaN leaves the value to the caller
                 label = self.header.label(self.header.matches[column.name].position)
                 count = counted(len(blanks), "empty cell")
-                self.header.notes.append(
-                    f"{count} under {label} taken as {blank:g}".replace("as inf", "as no limit")
-                )
+                note = f"{count} under {label} taken as {blank:g}".replace("as inf", "as no limit")
+                unknown = any(re.match(r"(?i)n\W?a", str(cells[place])) for place in blanks)
+                about = _BEARS_ON[self.part]
+                self.header.notes.append(Caveat(note, about) if unknown else note)
         values[blanks] = blank
         return values.astype(_TYPES[column.kind])
 

@@ -167,6 +167,13 @@ def test_a_pypsa_fleet_keeps_pypsas_units_and_defaults(folder):
     assert "generators-p_max_pu" in caveats(case)["all"]
 
 
+def test_a_pypsa_series_is_found_by_its_header_and_has_no_gaps(folder):
+    case = load_commitment(folder(**FLEET | {"loads__p_set": "Export\n\ntown,\n150,0\n40,1"}))
+    assert case.demand_mw.tolist() == [155, 45]
+    with pytest.raises(InputError, match="row 3: 'town' has no value"):
+        load_commitment(folder(**FLEET | {"loads__p_set": ",town\n0,150\n1,NaN"}))
+
+
 ANDES = {
     "Bus": [["uid", "idx", "u", "Vn"], *([i, i + 1, 1, 110] for i in range(4))],
     "Line": [

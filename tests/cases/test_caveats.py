@@ -57,6 +57,11 @@ def test_caveats_name_every_column_and_survive_pickling():
     assert "'limit 29'" in caveats(pickle.loads(pickle.dumps(notes)))[0]
 
 
+@pytest.mark.parametrize(("cell", "named"), [("", False), ("n/a", True)])
+def test_an_unknown_value_is_more_than_an_empty_cell(cell, named):
+    assert bool(caveats(commitment({"shutdown_cost": [5, cell]}).notes)) == named
+
+
 def test_routine_defaults_take_one_line():
     (note,) = commitment().notes
     assert re.search("min_mw = 0.*free starts.*off and cold.*no reserve", note)

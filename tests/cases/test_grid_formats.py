@@ -303,7 +303,8 @@ def test_pandapower_as_a_workbook(tmp_path):
         for name, table in net.items():
             if name == "sn_mva":
                 name, table = "parameters", pd.DataFrame({"f_hz": [50], name: table})
-            table.to_excel(book, sheet_name=name)
+            table.to_excel(book, sheet_name=name, startrow=2 * (name == "bus"))
+        book.sheets["bus"]["A1"] = "Our substations"
     grid, expected = read_grid(tmp_path / "net.xlsx"), read_grid(net)
     assert grid.buses == expected.buses
     for field in ("lines", "reactance_pu", "load_mw", "generation_mw"):

@@ -110,6 +110,7 @@ REFUSED = {
     "bus data.txt": ("1 3 0\n2 2 21.7\n3 2 94.2\n4 1 47.8\n5 1 7.6\n6 2 11.2", "table of buses"),
     "loads.txt": ("1 50\n2 60\n3 75\n4 20", "table of buses"),
     "series.csv": ("t,v,f\n0.5,1,60\n1,1.01,59.9", "does not look like a bus"),
+    "error.csv": ("Bus,Neighbours\n1,2\n2,3\n3,4\nNaN,1", "row 5: 'NaN' does not look like a bus"),
     "vector.m": ("A = build(4);\nw = [1 2 1 1];", "no matrix of numbers"),
     "masked.m": (f"A = [{MATRIX}] .* mask;", "changes A"),
     "coordinates.csv": ("1,10,20\n2,15,22\n3,30,5\n4,2,3", "table of buses"),
