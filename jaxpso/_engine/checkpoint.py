@@ -4,6 +4,7 @@ A step depends only on the state before it, its randomness included, so the stat
 all there is to keep. Files are replaced whole: a kill or a full disk leaves the one before.
 """
 
+import contextlib
 import math
 import os
 import threading
@@ -19,12 +20,14 @@ from jax import Array
 
 from jaxpso import __version__
 from jaxpso._arrays import DamagedError, read_arrays, write_arrays
+from jaxpso._engine.hybrid.state import Hybrid
 from jaxpso._engine.identity import digest, program_digest
 from jaxpso._engine.loop import Carry, Layout, Task
 from jaxpso._engine.state import State
 from jaxpso._errors import InputError
 
 FORMAT = 1
+_CLASSIC, _HYBRID = "checkpoint", "hybrid checkpoint"  # kinds of file, whose carries differ
 SAVE_SECONDS = 5.0
 _SAVING_SHARE = 0.05  # of the time, at most: a large file is saved less often
 _MOST_BYTES = 2**32
@@ -98,6 +101,19 @@ def load_state(path: FilePath, like: State | None = None) -> State:
     return jax.tree.map(jnp.asarray, saved)
 
 
+def _contents(file: Path, names: Any = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with contextlib.suppress(DamagedError):  # or of the other kind
+        return read_arrays(file, _HYBRID, FORMAT, names)
+    return read_arrays(file, _CLASSIC, FORMAT, names)
+
+
+def holds_classic(path: FilePath | None) -> bool:
+    """Whether a classic search was saved there, as every search was before there was a choice."""
+    if path is None or not (file := _file(path)).exists():
+        return False
+    return bool(_contents(file, ())[0]["kind"] == _CLASSIC)
+
+
 def _identity(task: Task, layout: Layout, key: Array, runs: range, code: str) -> dict[str, str]:
     """Each thing that shapes a trajectory, by the words that a refusal uses for it."""
     return {
@@ -127,6 +143,7 @@ class Checkpoint:
     ) -> None:
         self._file, self._steps = _file(path), int(task.iterations) + 1
         self._identity = _identity(task, layout, key, runs, code)
+        self._kind = _HYBRID if isinstance(task.swarm, Hybrid) else _CLASSIC
         self._tiles: dict[int, list[np.ndarray]] = {}  # a carry's leaves; `running` is the last
         self._lock = threading.RLock()
         self._changed, self._due = False, time.monotonic() + SAVE_SECONDS
@@ -151,7 +168,7 @@ class Checkpoint:
         return next((len(leaves[0]) for tile, leaves in self._tiles.items() if tile >= 0), None)
 
     def _read(self) -> None:
-        header, arrays = read_arrays(self._file, "checkpoint", FORMAT)
+        header, arrays = _contents(self._file)
         # Another release traces to other code, so the objective cannot be compared then.
         upgraded = header["identity"].get(_VERSIONS) != self._identity[_VERSIONS]
         for difference, value in self._identity.items():
@@ -191,7 +208,7 @@ class Checkpoint:
             arrays.update({f"{group}.{leaf}": np.stack(rows) for leaf, rows in enumerate(columns)})
             groups.append((tiles, len(columns)))
         header = {"identity": self._identity, "steps": self._steps, "groups": groups}
-        write_arrays(self._file, "checkpoint", FORMAT, header, arrays)
+        write_arrays(self._file, self._kind, FORMAT, header, arrays)
 
     def carry(self, tile: int, like: Carry) -> Carry:
         """Where a tile that has begun stands, on the device of `like`."""

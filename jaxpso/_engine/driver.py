@@ -17,6 +17,8 @@ from jax import Array
 
 from jaxpso._engine import memory, schedules
 from jaxpso._engine.checkpoint import Checkpoint, FilePath
+from jaxpso._engine.hybrid.clock import Clock, safe_stride
+from jaxpso._engine.hybrid.state import Hybrid
 from jaxpso._engine.loop import Layout, Task
 from jaxpso._engine.program import Program, program_for
 from jaxpso._engine.result import Result, Status
@@ -29,12 +31,13 @@ _ALONE = -1  # the tile that holds run 0 alone; its lane in tile 0 is then ignor
 
 @dataclasses.dataclass(frozen=True)
 class Control:
-    """How the host runs a search. Only `deadline` and `cancel` can change a result.
+    """How the host runs a search. Only `deadline`, `cancel` and `one_answer` change results.
 
     Attributes:
         deadline: on `time.monotonic()`. The runs share the time left equally.
         open_ended: do not share it; start runs one after another until the deadline.
         every_run: past the deadline still give each run its first step, rather than leave it out.
+        one_answer: for one run by the clock, make one on each worker, and return the best.
         workers: threads; by default one for each core or device.
         progress: called from those threads with the share done and the best feasible cost so far.
         cancel: once set, the search ends early and returns the runs that have begun.
@@ -45,6 +48,7 @@ class Control:
     deadline: float = math.inf
     open_ended: bool = False
     every_run: bool = False
+    one_answer: bool = False
     workers: int | None = None
     progress: Callable[[float, float], None] | None = None
     cancel: threading.Event | None = None
@@ -60,6 +64,7 @@ class _Queue:
         self.next = tiles.start
         self.results: dict[int, Result] = {}
         self.errors: list[BaseException] = []
+        self.answered = False  # one of the runs for `one_answer` has met the target
         self.saved: Checkpoint | None = None
         self.open_swarm: BPSO | None = None  # if its schedules need a table for each call
         self._lock = threading.Lock()
@@ -68,8 +73,13 @@ class _Queue:
         self._best = math.inf
 
     @property
+    def by_the_clock(self) -> bool:
+        """Whether runs end at their deadlines, and will not be taken further."""
+        return self.steps > MAX_COUNT and self.control.deadline < math.inf and self.saved is None
+
+    @property
     def cancelled(self) -> bool:
-        return bool(self.errors) or (self.control.cancel or _NEVER).is_set()
+        return self.answered or bool(self.errors) or (self.control.cancel or _NEVER).is_set()
 
     def claim(self, program: Program) -> tuple[int, int, float] | None:
         """The next tile, a count of whole tiles from it (0: one, in parts) and a deadline."""
@@ -130,11 +140,17 @@ def _in_parts(
     if queue.saved is not None and tile in queue.saved:
         carry = queue.saved.carry(tile, program.idle)
         taken = int(np.asarray(carry.state.iteration)[0])
+    hybrid, pace = isinstance(inputs.task.swarm, Hybrid), program.pace
+    clock = Clock(deadline) if hybrid and queue.by_the_clock else None
     while True:
         began = time.monotonic()
-        affordable = min(_CALL_SECONDS, deadline - began) / program.pace
+        affordable = min(_CALL_SECONDS, deadline - began) / pace
         stride = int(max(1, min(affordable, 8 * stride, queue.steps - taken)))
         until = min(taken + stride, queue.steps)
+        if hybrid and taken:
+            if clock is not None:
+                carry = carry._replace(state=clock.fitted(carry.state))
+            until = min(until, taken + safe_stride(carry.state))
         if queue.open_swarm is not None:
             until = min(until, taken + schedules.WINDOW)
             swarm = schedules.window(queue.open_swarm, range(taken, min(until, queue.steps - 1)))
@@ -143,12 +159,14 @@ def _in_parts(
         now = time.monotonic()
         stride = int(np.asarray(carry.state.iteration)[0]) - taken
         if stride:  # a saved tile may have ended already
-            program.pace = max((now - began) / stride, 1e-8)
+            program.pace = pace = max((now - began) / stride, 1e-8)
             if queue.saved is not None:
                 queue.saved.keep(tile, carry)
         taken += stride
-        if not carry.running or queue.cancelled or now + program.pace / 2 >= deadline:
+        if not carry.running or queue.cancelled or now + pace / 2 >= deadline:
             queue.advanced(1 - shown / queue.steps, result)
+            if queue.control.one_answer and (result.status == Status.TARGET).any():
+                queue.answered = True
             if queue.cancelled:
                 result.status[result.status == Status.TIME] = Status.INTERRUPTED
             return result
@@ -186,6 +204,8 @@ def _placed(leaf: Any, device: Any) -> Any:
 
 def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control) -> Result:
     """The results of `runs` as NumPy arrays; fewer if the search was cut short."""
+    if control.one_answer:
+        runs = range(control.workers or layout.devices.workers)
     saved = None
     if control.checkpoint is not None:
         saved = Checkpoint(control.checkpoint, task, layout, key, runs)
@@ -211,6 +231,8 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
     sharing = workers if devices[0].platform == "cpu" else -(-workers // len(devices))
     fitting = memory.calls_that_fit(placed[0][0].bytes, sharing, task.swarm.particles, devices[0])
     workers = workers * fitting // sharing
+    if control.one_answer:
+        tiles = tiles[:workers]
     for program, _ in (*placed, alone):
         program.idle  # noqa: B018 (made on this thread, whose precision the others may lack)
 
@@ -240,4 +262,7 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
         queue.results[0] = jax.tree.map(lambda rows: rows[1:], queue.results[0])
     skip = runs.start % layout.tile
     parts = [queue.results[first] for first in sorted(queue.results)]
-    return jax.tree.map(lambda *rows: np.concatenate(rows)[skip : skip + len(runs)], *parts)
+    result = jax.tree.map(lambda *rows: np.concatenate(rows)[skip : skip + len(runs)], *parts)
+    if control.one_answer:
+        return jax.tree.map(lambda rows: rows[result.best_run][None], result)
+    return result

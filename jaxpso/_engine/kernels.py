@@ -14,10 +14,12 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpso._engine import contexts, devices
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 # Where tracing stands: None outside `tuned_jit`, then "program", and "kernel" inside one.
 _level: ContextVar[str | None] = ContextVar("jaxpso_kernel_level", default=None)
@@ -93,6 +95,21 @@ def kernel(function: F, *, used: bool = False) -> F:
         return _marked(_traced_at("kernel", function), level == "program", used)(*args)
 
     return cast(F, call)
+
+
+def fenced(arrays: T) -> T:
+    """Within a kernel, have `arrays` computed once and not again in each loop that reads them."""
+    return kernel(lambda same: same)(arrays) if _level.get() == "kernel" else arrays
+
+
+def reduced(combine: Callable[..., Any], identity: float, *arrays: Any) -> tuple[Any, ...]:
+    """Two or more arrays, each reduced along its last axis, in one loop that a kernel can hold.
+
+    XLA splits the reduction of a single array into scalar loops, or hands it to a library.
+    """
+    starts = tuple(np.array(identity, array.dtype) for array in arrays)
+    axes = (arrays[0].ndim - 1,)
+    return jax.lax.reduce(arrays, starts, lambda a, b: tuple(map(combine, a, b)), axes)
 
 
 def kernel_map(function: Callable[..., Any], *arrays: Any) -> Any:

@@ -9,6 +9,7 @@ accelerator a tile holds as many of the runs as fit.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,8 @@ from jax import Array, lax
 from jaxpso._engine import hooks, records, score, steps, update
 from jaxpso._engine.compiled import Archive
 from jaxpso._engine.devices import Devices, memory_of
+from jaxpso._engine.hybrid import run as hybrid
+from jaxpso._engine.hybrid.state import Hybrid
 from jaxpso._engine.kernels import kernel
 from jaxpso._engine.result import History, Result, Status
 from jaxpso._engine.state import State
@@ -34,7 +37,7 @@ class Task(NamedTuple):
     """The data of a search: all of it is traced."""
 
     problem: Any
-    swarm: BPSO
+    swarm: Any  # a `BPSO` or a `Hybrid`
     iterations: Any
     target: Any  # NaN for none
     patience: Any
@@ -61,7 +64,7 @@ class Layout(NamedTuple):
 class Carry(NamedTuple):
     """A tile of runs between two steps."""
 
-    state: State
+    state: Any  # a `State` or a `HybridState`
     history: Array | None
     archive: Archive | None
     memory: Any  # the search's own, or None
@@ -69,14 +72,20 @@ class Carry(NamedTuple):
 
 
 def layout_of(
-    work: float, swarm: BPSO, shape: tuple[int, ...], runs: int, keep: int, devices: Devices
+    work: float,
+    swarm: BPSO | Hybrid,
+    shape: tuple[int, ...],
+    runs: int,
+    keep: int,
+    devices: Devices,
 ) -> Layout:
     """`work` is that of one position. The lanes that fill up a last tile may only be cheap."""
     bits = swarm.particles * math.prod(shape)
     cheap = int(_TILE_WORK / max(swarm.particles * work, 1))
     if devices.platform == "cpu":
         tile = max(1, min(_CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap))
-        return Layout(shape, tile, keep, devices)
+        # Hybrid runs side by side would each pay for the modes of all the others.
+        return Layout(shape, 1 if isinstance(swarm, Hybrid) else tile, keep, devices)
     room = min(_ACCELERATOR_TILE_BITS, memory_of(devices.members[0]) / _ACCELERATOR_BYTES_A_BIT)
     most, runs = max(1, int(room // bits)), -(-runs // len(devices.members))
     tile = -(-runs // -(-runs // most))  # as few tiles as can be, evenly filled
@@ -109,10 +118,11 @@ def _live(task: Task, state: State) -> Array:
 
 
 def begin(task: Task, layout: Layout, key: Array, tile: Array) -> Carry:
-    def one(run: Array) -> tuple[State, Any, Any, Any]:
-        key_of_run = jax.random.fold_in(key, run)
+    def one(run: Array) -> tuple[Any, ...]:
+        key_of_run, swarm = jax.random.fold_in(key, run), task.swarm
+        fresh = hybrid.fresh if isinstance(swarm, Hybrid) else steps.fresh
         return (
-            steps.fresh(task.swarm, task.problem, layout.shape, key_of_run, task.start),
+            fresh(swarm, task.problem, layout.shape, key_of_run, task.start),
             None if task.marks is None else records.blank_history(len(task.marks)),
             records.blank_archive(layout.keep, layout.shape) if layout.keep else None,
             jax.tree.map(jnp.asarray, task.problem.initial_memory(task.swarm.particles)),
@@ -140,10 +150,30 @@ def propose(task: Task, carry: Carry) -> tuple[State, Array, Any]:
     return each_run(one, carry.state, carry.archive, carry.memory)
 
 
+def _settled(task: Task, before: Any, after: Any) -> tuple[Any, Array]:
+    """A run that has ended moves on with the others, but keeps its best. Also: does any go on?"""
+    live = _live(task, before)
+    after = after._replace(
+        best_position=update.select(live, after.best_position, before.best_position),
+        best_score=update.select(live, after.best_score, before.best_score),
+        improved_at=update.select(live, after.improved_at, before.improved_at),
+    )
+    return after, _live(task, after).any()
+
+
+def _recorded(task: Task, carry: Carry, after: Any, position: Array) -> Array | None:
+    if carry.history is None:
+        return None
+    return each_run(
+        lambda rows, *run: records.record(rows, task.marks, *run),
+        *(carry.history, after, position, _live(task, carry.state)),
+    )
+
+
 def conclude(
     task: Task, carry: Carry, state: State, position: Array, found: tuple[Array, ...]
 ) -> Carry:
-    """The rest of the step. A run that has ended moves on with the others, but keeps its best."""
+    """The rest of the step."""
     swarm, problem, before = task.swarm, task.problem, carry.state
     from_sample = problem.moves_from_sample
 
@@ -154,24 +184,10 @@ def conclude(
             position,
             found,
         )
-        live = _live(task, before)
-        after = after._replace(
-            best_position=update.select(live, after.best_position, before.best_position),
-            best_score=update.select(live, after.best_score, before.best_score),
-            improved_at=update.select(live, after.improved_at, before.improved_at),
-        )
-        return after, _live(task, after).any()
+        return _settled(task, before, after)
 
     after, running = kernel(advance, used=True)(position, state.velocity, state.personal_position)
-    history, archive, live = carry.history, carry.archive, _live(task, before)
-    if history is not None:
-        history = each_run(
-            lambda rows, *run: records.record(rows, task.marks, *run),
-            history,
-            after,
-            position,
-            live,
-        )
+    history, archive = _recorded(task, carry, after, position), carry.archive
     if archive is not None:
 
         def file(kept: Archive, run: State, x: Array, values: Any, on: Array) -> Any:
@@ -179,7 +195,7 @@ def conclude(
             scores = jnp.concatenate([run.best_score[None], score.pack(*values)])
             return records.archived(kept, problem, x, jnp.where(on, scores, jnp.inf))
 
-        archive = each_run(file, archive, after, position, found, live)
+        archive = each_run(file, archive, after, position, found, _live(task, before))
     return Carry(after, history, archive, carry.memory, running)
 
 
@@ -191,7 +207,16 @@ def proceed(task: Task, carry: Carry, until: Array | int) -> Carry:
         found = _evaluate(task.problem, state, position)
         return conclude(task, carry._replace(memory=memory), state, position, found)
 
-    return lax.while_loop(lambda c: c.running & (c.state.iteration[0] < until), step, carry)
+    def hybrid_step(stepper: hybrid.Stepper, carry: Carry) -> Carry:
+        after, running = _settled(task, carry.state, each_run(stepper, carry.state))
+        history = _recorded(task, carry, after, after.particles.position)
+        return carry._replace(state=after, history=history, running=running)
+
+    body: Callable[[Carry], Carry] = step
+    if isinstance(task.swarm, Hybrid):
+        shape = carry.state.best_position.shape[1:]
+        body = partial(hybrid_step, hybrid.Stepper(task.swarm, task.problem, shape))
+    return lax.while_loop(lambda c: c.running & (c.state.iteration[0] < until), body, carry)
 
 
 def report(task: Task, carry: Carry) -> Result:

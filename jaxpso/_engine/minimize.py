@@ -1,20 +1,38 @@
 """The one-call search of a plain objective."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine import devices, search, transformed
-from jaxpso._engine.checkpoint import FilePath
+from jaxpso._engine import devices, search, transformed, validate, watching
+from jaxpso._engine.checkpoint import FilePath, holds_classic
 from jaxpso._engine.compiled import Objective
 from jaxpso._engine.driver import Control
+from jaxpso._engine.hybrid.state import Hybrid
+from jaxpso._engine.plan import Method
 from jaxpso._engine.result import Result
 from jaxpso._engine.swarm import BPSO, checked_swarm
 
 ITERATIONS = 200
+
+
+def _algorithm(method: Method | None, swarm: Any, checkpoint: FilePath | None) -> BPSO | Hybrid:
+    if method is not None:
+        validate.choice("method", method, get_args(Method))
+    if isinstance(swarm, Hybrid):  # for the benchmarks' ablation
+        return swarm
+    classic = checked_swarm(swarm)
+    if method == "classic" or (method is None and (swarm is not None or holds_classic(checkpoint))):
+        return classic
+    plain = vars(BPSO(classic.particles))
+    if any(validate.is_traced(v) or v != plain[name] for name, v in vars(classic).items()):
+        warnings.warn("the hybrid takes only the number of particles from swarm=", stacklevel=3)
+    return Hybrid(0 if swarm is None else classic.particles)
 
 
 def minimize(
@@ -22,6 +40,7 @@ def minimize(
     shape: int | tuple[int, ...],
     key: Array | int,
     *,
+    method: Method | None = None,
     runs: int = 1,
     iterations: int | None = None,
     swarm: BPSO | None = None,
@@ -35,6 +54,7 @@ def minimize(
     history: bool | int = False,
     workers: int | None = None,
     checkpoint: FilePath | None = None,
+    progress: Callable[[float, float], None] | bool | None = None,
     device: Any = None,
 ) -> Result:
     """Minimise a function of bits with `runs` independent swarms. Works under JAX's transforms.
@@ -45,8 +65,10 @@ def minimize(
             and so is one whose captured data was edited: pass changing data in `args`.
         shape: of a position.
         key: a JAX key or an integer seed. Run i depends only on this and i.
+        method: "hybrid" anneals, follows the gradient where that helps, and has nothing to tune.
+            "classic" is the textbook swarm. By default hybrid, unless there is a `swarm`.
         runs: independent swarms.
-        swarm: their settings.
+        swarm: the settings of the classic method. The hybrid takes only `particles` from them.
         iterations: moves after the start; 200, or no limit if there is a `time_limit`.
         args: arrays and floats among them are traced; other values are compiled in.
         noisy: call the objective with a fresh `key=` each time.
@@ -59,10 +81,12 @@ def minimize(
         workers: threads; by default one for each core or device.
         checkpoint: a file that the search is saved to every few seconds and at its end. The same
             call, or one with more `iterations`, goes on from it exactly; any other is refused.
+        progress: True for a bar, or a function of the share done and the best feasible cost so far.
         device: "cpu", "gpu", "tpu" or one `jax.Device`; by default, JAX's default devices.
 
     Returns:
-        The best position of each run.
+        The best position of each run. Ctrl-C returns the runs so far, or with a `checkpoint`
+        saves them and is raised.
 
     Examples:
         >>> result = minimize(lambda x: (x.sum() - 3) ** 2, (10,), key=jax.random.key(0), runs=4)
@@ -71,12 +95,13 @@ def minimize(
     """
     deadline = search.deadline_after(time_limit)
     search.refuse_in_trace("checkpoint", checkpoint)
+    search.refuse_in_trace("progress", progress or None)
     if iterations is None and time_limit is None:
         iterations = ITERATIONS
     task, layout = search.prepare(
         Objective(objective, args, noisy, repair),
         shape,
-        checked_swarm(swarm),
+        _algorithm(method, swarm, checkpoint),
         search.Stop(iterations, target, patience),
         runs=runs,
         start=start,
@@ -88,4 +113,9 @@ def minimize(
         return transformed.run(task, layout, key, runs, workers)
     control = Control(deadline, every_run=True, workers=workers, checkpoint=checkpoint)
     layout = layout.with_first_alone()  # an objective is quick to compile twice
-    return jax.device_put(search.on_host(task, layout, key, range(runs), control))
+    # Only a run that nothing but the clock ends is not repeatable anyway, and may use all cores.
+    by_the_clock = iterations is None and patience is None and checkpoint is None
+    if isinstance(task.swarm, Hybrid) and runs == 1 and by_the_clock:
+        control = dataclasses.replace(control, one_answer=True)
+    with watching.watched(control, progress) as control:
+        return jax.device_put(search.on_host(task, layout, key, range(runs), control))

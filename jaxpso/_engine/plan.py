@@ -15,6 +15,7 @@ from jaxpso._engine.swarm import BPSO, Constraints
 from jaxpso._errors import InputError
 
 Method = Literal["hybrid", "classic"]
+UNCHOSEN = BPSO()  # this very object, as a plan's swarm, leaves the algorithm to `make_job`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,6 +180,8 @@ class PlannedProblem(Problem):
 
 
 def default_plan(problem: Any, method: Method, constraints: Constraints | None) -> Plan:
+    if method == "hybrid" and constraints in (None, "rank"):
+        return Plan(problem, UNCHOSEN)
     swarm = BPSO(constraints=constraints or "rank")
     return Plan(problem if method == "hybrid" else classic(problem, swarm.constraints), swarm)
 

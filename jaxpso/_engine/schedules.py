@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._engine import validate
+from jaxpso._engine.hybrid.state import Hybrid
 from jaxpso._engine.swarm import BPSO, SCHEDULED, coefficient
 from jaxpso._errors import InputError
 
@@ -25,8 +26,8 @@ def _is_table(value: Any) -> bool:
     return isinstance(value, jax.tree_util.Partial) and value.func is _look_up
 
 
-def _functions(swarm: BPSO) -> dict[str, Callable[[Any], Any]]:
-    values = {name: getattr(swarm, name) for name in SCHEDULED}
+def _functions(swarm: BPSO | Hybrid) -> dict[str, Callable[[Any], Any]]:
+    values = {name: getattr(swarm, name, None) for name in SCHEDULED}
     return {name: v for name, v in values.items() if callable(v) and not _is_table(v)}
 
 
@@ -63,7 +64,7 @@ def _table(name: str, schedule: Any, moves: range, size: int, ahead: bool = Fals
     return jax.tree_util.Partial(_look_up, table if traced else np.roll(table, moves.start % size))
 
 
-def tabled(swarm: BPSO, iterations: int | None, *, ahead: bool) -> BPSO:
+def tabled(swarm: Any, iterations: int | None, *, ahead: bool) -> Any:
     """The swarm with a table for each schedule, unless the search is too long for one.
 
     `ahead` is for a checkpoint, which may be taken further.

@@ -14,6 +14,7 @@ from jaxpso._engine.compiled import as_search
 from jaxpso._engine.contexts import inside_trace
 from jaxpso._engine.devices import Devices, chosen, private_cpu
 from jaxpso._engine.driver import Control
+from jaxpso._engine.hybrid.state import Hybrid
 from jaxpso._engine.loop import Layout, Task
 from jaxpso._engine.result import Result
 from jaxpso._engine.swarm import BPSO
@@ -47,7 +48,7 @@ def deadline_after(time_limit: float | None) -> float:
 def prepare(
     problem: Any,
     shape: Any,
-    swarm: BPSO,
+    swarm: BPSO | Hybrid,
     stop: Stop,
     *,
     runs: int,
@@ -74,6 +75,9 @@ def prepare(
         history = validate.whole("history", history, 0)
     points = (iterations or 511) + 1 if history is True else int(history)
     runs = validate.whole("runs", runs, 1)
+    start = validate.starting_positions(start, shape, swarm.particles or BPSO.particles)
+    if isinstance(swarm, Hybrid):
+        swarm = swarm.with_room_for(0 if start is None else len(start))
     validate.size(runs, swarm.particles, math.prod(shape), points)
 
     for leaf in jax.tree.leaves(problem):
@@ -85,6 +89,8 @@ def prepare(
     else:
         problem = traces.traced(problem, shape)
         swarm = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), swarm)  # never recompiles
+    if isinstance(swarm, Hybrid):
+        swarm = swarm.paced(problem.trace.work)
 
     target: Any = math.nan if stop.target is None else stop.target
     real = jnp.result_type(float)
@@ -94,7 +100,7 @@ def prepare(
         iterations=np.int32(validate.MAX_COUNT if iterations is None else iterations),
         target=target.astype(real) if validate.is_traced(target) else np.asarray(target, real),
         patience=np.int32(patience or validate.MAX_COUNT),
-        start=validate.starting_positions(start, shape, swarm.particles),
+        start=start,
         marks=records.history_marks(history, iterations),
     )
     devices = devices or chosen()

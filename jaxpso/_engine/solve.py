@@ -13,12 +13,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine import devices, search, transformed, validate
+from jaxpso._engine import devices, hooks, search, transformed, validate, watching
 from jaxpso._engine.checking import rescored
-from jaxpso._engine.checkpoint import FilePath
+from jaxpso._engine.checkpoint import FilePath, holds_classic
 from jaxpso._engine.driver import Control
+from jaxpso._engine.hybrid.state import Hybrid
 from jaxpso._engine.loop import Layout, Task
-from jaxpso._engine.plan import Method, Plan, PlannedProblem, default_plan, refuse_ignored_overrides
+from jaxpso._engine.plan import (
+    UNCHOSEN,
+    Method,
+    Plan,
+    PlannedProblem,
+    default_plan,
+    refuse_ignored_overrides,
+)
 from jaxpso._engine.problem import Problem
 from jaxpso._engine.result import Result
 from jaxpso._engine.swarm import BPSO, Constraints, checked_swarm
@@ -62,6 +70,8 @@ def default_swarm(
 ) -> BPSO:
     """Give the swarm that `solve` would use, to read or to vary with `dataclasses.replace`.
 
+    The hybrid of `minimize` has no such settings. For a problem that gets it, this is `BPSO()`.
+
     Args:
         problem, method, constraints, iterations: as for `solve`.
 
@@ -82,7 +92,7 @@ class Job:
 
     problem: Any
     plan: Plan
-    swarm: BPSO
+    swarm: BPSO | Hybrid
     stop: search.Stop
     runs: int
     open_ended: bool
@@ -108,6 +118,12 @@ class Job:
         return dataclasses.replace(result, position=position, archive=archive)
 
 
+def _suits_the_hybrid(plan: Plan) -> bool:
+    """A search with its own local search, or with hooks that read a `State`, keeps its swarm."""
+    own = hooks.has(plan.search, "improve") or hooks.is_swarm_wide(plan.search)
+    return plan.swarm is UNCHOSEN and not own and not plan.keep
+
+
 def make_job(
     problem: Any,
     *,
@@ -122,7 +138,7 @@ def make_job(
     timed: bool = False,
     start: Any = None,
     history: bool | int = False,
-    resumable: bool = False,
+    checkpoint: FilePath | None = None,
     device: Any = None,
 ) -> Job:
     """Fill in what the caller left open from the problem's plan. `changes` are to BPSO fields."""
@@ -135,14 +151,19 @@ def make_job(
     where = devices.chosen(device)
     with devices.aiming_at(where):
         plan = plan_for(problem, method, constraints, iterations)
-    swarm = dataclasses.replace(swarm or plan.swarm, **(changes or {}))
+    changes = changes or {}
+    general = swarm is None and set(changes) <= {"particles"} and _suits_the_hybrid(plan)
+    swarm = dataclasses.replace(swarm or plan.swarm, **changes)
+    algorithm: BPSO | Hybrid = swarm
+    if general and not holds_classic(checkpoint):
+        algorithm = Hybrid(swarm.particles if changes else 0)
 
     open_ended = timed and runs is None and iterations is None
     if open_ended:
         # The papers' runs keep their length; a hybrid run goes on for as long as it improves.
         if method == "classic":
             iterations = plan.iterations
-        elif patience is None:
+        elif patience is None and not isinstance(algorithm, Hybrid):  # which never stalls
             patience = plan.timed_patience
         row = max(math.prod(validate.bit_shape(problem.shape)), math.prod(plan.search.shape))
         runs = max(64, _OPEN_ENDED_BYTES // (row * (1 + plan.keep) + (6400 if history else 256)))
@@ -157,12 +178,12 @@ def make_job(
     stop = search.Stop(iterations, target, patience)
     prepare = functools.partial(
         search.prepare,
-        *(plan.search, plan.search.shape, swarm, stop),
+        *(plan.search, plan.search.shape, algorithm, stop),
         runs=runs,
         start=start,
         history=history,
         keep=plan.keep,
-        resumable=resumable,
+        resumable=checkpoint is not None,
         width=_OPEN_ENDED_WIDTH if open_ended else None,
     )
     (task, layout), note = prepare(devices=where), None
@@ -174,7 +195,17 @@ def make_job(
                 f"this search is made of scalar loops, which a {where.platform.upper()} runs "
                 f"slowly, so it stays on the CPU; {as_option('device', where.platform)} moves it"
             )
-    return Job(problem, plan, swarm, stop, int(runs), open_ended, task, layout, note)
+    return Job(
+        problem,
+        plan,
+        task.swarm if algorithm is not swarm else swarm,
+        stop,
+        int(runs),
+        open_ended,
+        task,
+        layout,
+        note,
+    )
 
 
 def solve(
@@ -194,7 +225,7 @@ def solve(
     history: bool | int = False,
     workers: int | None = None,
     checkpoint: FilePath | None = None,
-    progress: Callable[[float, float], None] | None = None,
+    progress: Callable[[float, float], None] | bool | None = None,
     cancel: threading.Event | None = None,
     device: Any = None,
 ) -> Result:
@@ -206,13 +237,13 @@ def solve(
     Args:
         problem: a `Problem`, your own or a built-in one.
         key, runs, iterations, swarm, start, target, patience: as for `minimize`.
-        history, workers, checkpoint: as for `minimize`.
-        method: "hybrid" uses all of the problem's hooks. "classic" is the plain swarm; for a
-            built-in problem, its paper's algorithm.
+        history, workers, checkpoint, progress: as for `minimize`.
+        method: "hybrid" uses all of the problem's hooks; without an `improve` or a `swarm` it
+            is the hybrid of `minimize`. "classic" is the plain swarm; for a built-in problem, its
+            paper's algorithm.
         particles, constraints: change just these in the swarm.
         time_limit: seconds, compilation included. Without `runs` and `iterations`, runs are made
             until the time is up. Runs that could not begin in time are left out of the result.
-        progress: called with the share done and the best feasible cost so far.
         cancel: set it, from a signal handler or a thread, to get the runs so far at once.
         device: as for `minimize`. By default a search made of scalar loops stays on the CPU, with a
             warning, unless its runs are enough to keep an accelerator busy.
@@ -240,14 +271,13 @@ def solve(
         timed=time_limit is not None,
         start=start,
         history=history,
-        resumable=checkpoint is not None,
+        checkpoint=checkpoint,
         device=device,
     )
     if job.note:
         warnings.warn(job.note, stacklevel=2)
     if not search.inside_trace():
-        control = Control(
-            deadline, workers=workers, progress=progress, cancel=cancel, checkpoint=checkpoint
-        )
-        return job.run(key, control)
+        control = Control(deadline, workers=workers, cancel=cancel, checkpoint=checkpoint)
+        with watching.watched(control, progress) as control:
+            return job.run(key, control)
     return job.decoded(transformed.run(job.task, job.layout, key, job.runs, workers))

@@ -17,21 +17,29 @@ from jaxpso._engine.swarm import BPSO, checked_swarm
 from jaxpso._errors import InputError
 
 
-def fresh(swarm: BPSO, problem: Any, shape: tuple[int, ...], key: Array, start: Any) -> State:
-    """`init` for arguments that are already checked."""
-    seed, zero = random.seed_of(key), jnp.int32(0)
-    size = (swarm.particles, *shape)
+def first_positions(
+    particles: int, problem: Any, shape: tuple[int, ...], seed: Array, start: Any
+) -> Array:
+    zero = jnp.int32(0)
+    size = (particles, *shape)
     position = random.bits(random.stream(seed, zero, random.START), size).astype(jnp.int8)
     if hooks.has(problem, "init"):
         keys = random.stream(seed, zero, random.INIT)
-        position = hooks.call(problem.init, "init", keys, position, extra=swarm.particles)
+        position = hooks.call(problem.init, "init", keys, position, extra=particles)
     if start is not None:
         position = position.at[: len(start)].set(start)
+    return position
+
+
+def fresh(swarm: BPSO, problem: Any, shape: tuple[int, ...], key: Array, start: Any) -> State:
+    """`init` for arguments that are already checked."""
+    seed, zero = random.seed_of(key), jnp.int32(0)
+    position = first_positions(swarm.particles, problem, shape, seed, start)
     return State(
         seed=seed,
         iteration=zero,
         position=position,
-        velocity=jnp.zeros(size, jnp.float32),
+        velocity=jnp.zeros(position.shape, jnp.float32),
         personal_position=position,
         personal_score=score.blank(swarm.particles),
         best_position=position[0],

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpso._engine import validate
+from jaxpso._engine.hybrid.state import Hybrid
 from jaxpso._errors import InputError
 
 Coefficient = ArrayLike | Callable[[Any], Any]
@@ -140,8 +141,10 @@ def checked_swarm(swarm: BPSO | None) -> BPSO:
     return swarm
 
 
-def described(swarm: BPSO) -> dict[str, Any]:
+def described(swarm: BPSO | Hybrid) -> dict[str, Any]:
     """The settings as plain values, for a record of what was run."""
+    if isinstance(swarm, Hybrid):
+        return {"particles": swarm.particles}
     unused = {"static": _TRACED[-3:], "adaptive": ()}.get(swarm.constraints, _TRACED[-4:])
     settings = {name: value for name, value in vars(swarm).items() if name not in unused}
     return {name: "schedule" if callable(value) else value for name, value in settings.items()}

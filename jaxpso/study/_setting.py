@@ -129,7 +129,7 @@ class Setting:
             "history": self.history,
             "x64": self.x64,
         }
-        schedules = [getattr(job.task.swarm, name) for name in SCHEDULED]
+        schedules = [getattr(job.task.swarm, name, None) for name in SCHEDULED]
         if any(map(callable, schedules)):
             self.record["schedules"] = digest(jax.tree.leaves(schedules))
         if not is_built_in(type(problem)):  # whose code goes with jaxpso's version

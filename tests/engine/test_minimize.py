@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxpso import BPSO, InputError, Status
 KEY = jax.random.key(0)
 MATRIX = np.random.default_rng(1).normal(size=(40, 40)).astype(np.float32)
 ALL_10_BITS = np.array(list(itertools.product((0, 1), repeat=10)), np.float32)
+classic = partial(jaxpso.minimize, method="classic")
 
 
 def quadratic(x, matrix=MATRIX):
@@ -44,14 +46,14 @@ def test_positions_have_the_objectives_shape():
 
 
 def test_a_run_depends_only_on_the_key_and_its_index():
-    many = jaxpso.minimize(quadratic, 40, KEY, runs=150, iterations=15)
+    many = classic(quadratic, 40, KEY, runs=150, iterations=15)
     assert len(np.unique(many.position, axis=0)) > 100
     for runs, workers in ((1, 1), (2, 2), (33, 1), (150, 5)):
-        few = jaxpso.minimize(quadratic, 40, KEY, runs=runs, iterations=15, workers=workers)
+        few = classic(quadratic, 40, KEY, runs=runs, iterations=15, workers=workers)
         assert_same(few, jax.tree.map(lambda a, n=runs: a[:n], many))
     for key in (0, jax.random.PRNGKey(0)):
-        assert_same(jaxpso.minimize(quadratic, 40, key, runs=150, iterations=15), many)
-    assert jaxpso.minimize(quadratic, 40, 1, runs=150, iterations=15).cost[0] != many.cost[0]
+        assert_same(classic(quadratic, 40, key, runs=150, iterations=15), many)
+    assert classic(quadratic, 40, 1, runs=150, iterations=15).cost[0] != many.cost[0]
 
 
 def test_devices_change_nothing_and_importing_changes_no_setting(python):
@@ -99,7 +101,7 @@ def test_the_start_is_evaluated_first():
 
 def test_target_and_patience_end_each_run_on_its_own():
     def run(**stop):
-        return jaxpso.minimize(jnp.sum, 40, KEY, runs=40, iterations=60, history=True, **stop)
+        return classic(jnp.sum, 40, KEY, runs=40, iterations=60, history=True, **stop)
 
     full = run()
     curves = np.asarray(full.history.cost)

@@ -1,0 +1,83 @@
+"""Cooling cycles of doubling length, shared among the modes by their results.
+
+Each mode's cycles are twice as long as its last, so a run needs to know neither its length nor
+the time, and is never far from a finished cycle. The mode that did best on the last length that
+two have tried is the leader. The others follow some doublings behind, which costs each a small
+share of the leader's time and lets it take over if it does better on longer cycles.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._engine import score
+from jaxpso._engine.hybrid.state import Schedule
+
+# The particles; the scout; the scout with the violation's mean slope. POLISH is no rival of
+# these: it is a short descent of the particles from a best that the scout has just found.
+PARTICLES, SCOUT, SCOUT_WITH_MEMORY, POLISH = range(4)
+
+_LAG = 4  # doublings; half as many between the two scouts, which differ only on longer cycles
+_FIRST_CYCLE = 4  # iterations of the particles
+_SCOUT_ITERATIONS = 4  # cost about as much as one of the particles
+_POLISH_SHARE = 32  # a polish has this many times fewer iterations than the scout's cycle
+_DOUBLINGS = 26  # the longest cycle still fits an int32
+
+
+def first() -> Schedule:
+    zero = jnp.int32(0)
+    return Schedule(
+        mode=zero + PARTICLES,
+        step=zero,
+        length=zero + _FIRST_CYCLE,
+        leader=zero + PARTICLES,
+        cycles=jnp.zeros(POLISH, jnp.int32),
+        found=score.blank(),
+        results=score.blank(_DOUBLINGS + 1, POLISH),
+    )
+
+
+def progress(schedule: Schedule) -> Array:
+    """The share of the current cycle that is done."""
+    return schedule.step.astype(float) / schedule.length.astype(float)
+
+
+def noted(schedule: Schedule, found: Array) -> Schedule:
+    """After an iteration whose best score was `found`."""
+    counts = (schedule.step >= schedule.length // 2) & score.better(found, schedule.found)
+    return schedule._replace(step=schedule.step + 1, found=jnp.where(counts, found, schedule.found))
+
+
+def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
+    """The next cycle, of one of the first `modes`. `improved`: this one found a new best."""
+    mode, index = schedule.mode, jnp.arange(POLISH, dtype=jnp.int32)
+    ended = index == mode
+    level = jnp.minimum(jnp.where(ended, schedule.cycles, 0).max(), _DOUBLINGS)
+    row = jnp.where(ended[:, None], schedule.found, schedule.results[level])
+    cycles = schedule.cycles + ended.astype(jnp.int32)
+    leader = jnp.where(mode == POLISH, schedule.leader, score.first(row))
+    lag = jnp.where((index == PARTICLES) | (leader == PARTICLES), jnp.int32(_LAG), _LAG // 2)
+    lag = jnp.minimum(lag, cycles[leader] // 2)  # the first cycles are too short to trust
+    due = (index < modes) & (cycles + lag < cycles[leader])
+    chosen = jnp.where(due.any(), jnp.where(due, index, POLISH).min(), leader)
+    length = _FIRST_CYCLE << jnp.minimum(cycles[chosen], _DOUBLINGS)
+    length = jnp.where(chosen == PARTICLES, length, length * _SCOUT_ITERATIONS)
+    polish = improved & (mode != PARTICLES) & (mode != POLISH)
+    return Schedule(
+        mode=jnp.where(polish, POLISH, chosen),
+        step=jnp.int32(0),
+        length=jnp.where(polish, schedule.length // _POLISH_SHARE + 1, length),
+        leader=leader,
+        cycles=cycles,
+        found=score.blank(),
+        results=schedule.results.at[level].set(row),
+    )
+
+
+def fitted(schedule: Schedule, left: int) -> Schedule:
+    """On the host, with about `left` iterations to go: if the leader's cycle is the last that can
+    be finished, stretch or shorten it to end then."""
+    mode, step, length, leader = map(np.asarray, schedule[:4])
+    last = (mode == leader) & (left // 3 < length - step)
+    end = step + min(max(left, 1), 2**30)
+    return schedule._replace(length=np.where(last, end, length))  # type: ignore[arg-type]
