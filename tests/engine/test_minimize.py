@@ -161,7 +161,7 @@ def test_a_noisy_objective_gets_a_fresh_key_for_each_evaluation():
     def noise(x, key):
         return jax.random.uniform(key)
 
-    result = jaxpso.minimize(noise, 4, KEY, runs=200, iterations=4, noisy=True)
+    result = classic(noise, 4, KEY, runs=200, iterations=4, noisy=True)
     assert len(np.unique(result.cost)) > 195
     assert result.cost.mean() == pytest.approx(1 / 101, rel=0.25)  # the least of 100 uniforms
 
