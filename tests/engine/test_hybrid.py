@@ -68,6 +68,7 @@ def test_a_run_depends_only_on_the_key_and_its_number(monkeypatch):
     assert_same(search(runs=3, iterations=30, workers=1), jax.tree.map(lambda a: a[:3], whole))
 
 
+@pytest.mark.slow
 def test_a_start_is_evaluated_first_and_twenty_fit():
     best = search(iterations=600).best_position
     assert search(start=np.vstack([EVERY[-19:], best]), iterations=0).cost == optimum(*data(0))
@@ -89,19 +90,25 @@ def misleading(x):
     return 2 * jax.lax.stop_gradient(x @ WEIGHTS) - x @ WEIGHTS
 
 
+def by_integers(x):
+    return x.astype(int) @ WEIGHTS.astype(int)
+
+
+def nan_gradient(x):
+    return x @ WEIGHTS + jnp.sqrt(x - x).sum()
+
+
+def nan_costs(x):
+    return jnp.where((x.sum() - float((WEIGHTS < 0).sum())) % 7 == 3, jnp.nan, x @ WEIGHTS)
+
+
 @pytest.mark.parametrize(
     "objective",
-    [
-        by_callback,
-        by_loop,
-        misleading,
-        lambda x: x.astype(int) @ WEIGHTS.astype(int),
-        lambda x: x @ WEIGHTS + jnp.sqrt(x - x).sum(),
-        lambda x: jnp.where(
-            x[1:].sum() % 7 == int((WEIGHTS[1:] < 0).sum() - 3) % 7, jnp.nan, x @ WEIGHTS
-        ),
+    [by_callback, misleading]
+    + [
+        pytest.param(f, marks=pytest.mark.slow)
+        for f in (by_loop, by_integers, nan_gradient, nan_costs)
     ],
-    ids=["callback", "while_loop", "misleading", "integers", "NaN gradient", "NaN costs"],
 )
 def test_a_bad_gradient_does_no_harm(objective):
     result = jaxpso.minimize(objective, 60, 0, iterations=400)
@@ -123,6 +130,7 @@ def test_the_gradient_finds_a_sparse_cover_among_many_columns():
     assert result.feasible.all() and result.cost.tolist() == [60, 60]
 
 
+@pytest.mark.slow
 def test_without_a_gradient_a_sparse_answer_is_found_and_so_is_a_dense_one():
     def distance(x, wanted):
         return (x != wanted).sum()
@@ -132,6 +140,7 @@ def test_without_a_gradient_a_sparse_answer_is_found_and_so_is_a_dense_one():
         assert jaxpso.minimize(distance, 400, 0, args=(wanted,), iterations=500).cost == 0
 
 
+@pytest.mark.slow
 def test_pulls_solve_traps_whose_bits_are_scattered():
     rng = np.random.default_rng(0)
     blocks, wanted = rng.permutation(60).reshape(15, 4), rng.integers(0, 2, 60).astype(np.float32)
@@ -144,6 +153,7 @@ def test_pulls_solve_traps_whose_bits_are_scattered():
     assert run().cost.max() == 0 < run(swarm=Hybrid(pulls=False)).cost.min()
 
 
+@pytest.mark.slow
 def test_repair_noise_and_history_work_together():
     def noisy(x, pairs, *, key):
         return x.ravel() @ pairs @ x.ravel() + jax.random.uniform(key) / 2
