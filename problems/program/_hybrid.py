@@ -88,9 +88,10 @@ class Annealed(Fitness):
         # A few particles far hotter than the rest would put every variable in the core.
         far_cooler = 2 * memory.heat[None] < memory.heat[:, None]
         voting = far_cooler.mean(axis=1, dtype=jnp.float32) <= 0.5
-        first, prepare = memory.step * self.sweeps, partial(prepared, self, schedule)
+        span = memory.step * self.sweeps, self.sweeps, memory.steps * self.sweeps
+        prepare = partial(prepared, self, schedule)
         chains = self.blocks.kernel(
-            lambda chains: swept(self, chains, keys[0], first, self.sweeps, voting, prepare)
+            lambda chains: swept(self, chains, keys[0], span, voting, prepare)
         )(memory.chains)
 
         found = chains.best_cost < jnp.inf

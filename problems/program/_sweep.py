@@ -22,7 +22,7 @@ PERIOD = 32
 """An anneal lasts a multiple of this many sweeps, of which one visits every variable."""
 QUENCH_SWEEPS = 8
 """The fewest sweeps of a quench. The full sweep of a period comes this long before its end."""
-_FIRST_PERIOD = 4  # at the start of an anneal, when the core changes fast
+_SHORT_PERIOD = 4  # at the start and the end of an anneal, when the core changes fast
 _CORE_TEMPERATURES = 4.0  # a flip that costs fewer than this has a chance of 2 % or more
 _STRIDE = np.uint32(0x632BE5AB)  # between the random streams of two blocks
 
@@ -53,6 +53,16 @@ class _Walk(NamedTuple):
     best_cost: Array
     best_flip: Array  # the variable whose flip gave it; -1 if it was not in this sweep
     best_block: Array
+
+
+class _Sweep(NamedTuple):
+    """What is the same for all blocks of a sweep."""
+
+    number: Array  # within the anneal
+    keys: Array
+    temperature: Array  # (particles,)
+    doubt: Array  # (particles,) a flip that costs less puts its variable in the core
+    strict: Array  # fewer broken rows come before all else
 
 
 def broken_rows(fitness: Fitness, excess: Parts) -> Array:
@@ -91,10 +101,7 @@ def _visit(
     chains: Chains,
     walk: _Walk,
     block: Array,
-    sweep: Array,
-    temperature: Array,
-    doubt: Array,
-    keys: Array,
+    sweep: _Sweep,
 ) -> _Walk:
     """Offer each variable of a block a flip. Even a refused one may be the best position yet."""
     blocks, variables = fitness.blocks, fitness.blocks.variables(block)
@@ -110,12 +117,16 @@ def _visit(
     found, by = blocks.cheapest(jnp.where(feasible, each(walk.cost) + cost, jnp.inf), variables)
     better = found < walk.best_cost
 
-    draw = random.unit(random.words(keys + block.astype(jnp.uint32) * _STRIDE, flip.shape))
-    taken = cost + penalty < -each(temperature) * jnp.log(draw + 2.0**-25)
+    # A squared penalty alone never mends a row that is broken by very little.
+    penalty = jnp.where(sweep.strict & (broken != 0), broken * jnp.inf, penalty)
+    draw = random.unit(random.words(sweep.keys + block.astype(jnp.uint32) * _STRIDE, flip.shape))
+    taken = cost + penalty < -each(sweep.temperature) * jnp.log(draw + 2.0**-25)
     flip = jnp.where(taken, flip, 0)
-    flipped_in = jnp.where(taken, sweep, blocks.read(walk.flipped_in, variables))
+    flipped_in = jnp.where(taken, sweep.number, blocks.read(walk.flipped_in, variables))
     if isinstance(blocks, Narrow):
-        last = jnp.where((cost + penalty < doubt).any(), sweep, at(walk.doubted_in, block))
+        last = jnp.where(
+            (cost + penalty < sweep.doubt).any(), sweep.number, at(walk.doubted_in, block)
+        )
         walk = walk._replace(doubted_in=put(walk.doubted_in, last, block))
     if fitness.matrix is not None:
         walk = walk._replace(excess=blocks.add(fitness.matrix, block, flip, walk.excess))
@@ -130,11 +141,14 @@ def _visit(
     )
 
 
-def _core(doubted_in: Array, sweep: Array, needed: Array, core: Any) -> tuple[Array, Array]:
+def _core(
+    doubted_in: Array, sweep: Array, left: Array, needed: Array, core: Any
+) -> tuple[Array, Array]:
     """The variables that a sweep visits, and their count. `core` is the last sweep's."""
-    period = jnp.where(sweep < PERIOD, int32(_FIRST_PERIOD), int32(PERIOD))
+    changing = (sweep < PERIOD) | (left <= QUENCH_SWEEPS)
+    period = jnp.where(changing, int32(_SHORT_PERIOD), int32(PERIOD))
     phase = (sweep + QUENCH_SWEEPS) % period
-    since = jnp.where((sweep < _FIRST_PERIOD) | (phase == 0), -1, sweep - 1 - period // 2)
+    since = jnp.where((sweep < _SHORT_PERIOD) | (phase == 0), -1, sweep - 1 - period // 2)
 
     def add(variable: Array, core: tuple[Array, Array]) -> tuple[Array, Array]:
         listed, count = core
@@ -158,23 +172,26 @@ def swept(
     fitness: Fitness,
     chains: Chains,
     keys: Array,
-    first: Array,
-    sweeps: int,
+    span: tuple[Array, int, Array],
     voting: Array,
     prepare: Callable[[Chains, Array], tuple[Chains, Array]],
 ) -> Chains:
-    """The chains after that many sweeps of an anneal, from sweep number `first` on.
+    """The chains after part of an anneal. `span` is the first sweep, a count, and the length.
 
     `prepare(chains, sweep)` gives the chains and their temperatures for each. With `Narrow` blocks
     most sweeps visit only the core: the variables that some `voting` particle nearly flipped.
     """
+    first, sweeps, length = span
     blocks, never = fitness.blocks, jnp.full(chains.cost.shape, -1, jnp.int32)
 
     def sweep(index: Array, carry: tuple[Chains, Array, Any]) -> tuple[Chains, Array, Any]:
         chains, flipped_in, core = carry
         chains, temperature = prepare(chains, index)
-        own = random.stream(keys, index, 0)
         doubt = jnp.where(voting, _CORE_TEMPERATURES * temperature, -jnp.inf)
+        left = length - index
+        this = _Sweep(
+            index, random.stream(keys, index, 0), temperature, doubt, left <= _SHORT_PERIOD
+        )
         walk = _Walk(
             x=chains.x,
             flipped_in=flipped_in,
@@ -188,10 +205,10 @@ def swept(
         )
 
         def visit(block: Array, walk: _Walk) -> _Walk:
-            return _visit(fitness, chains, walk, block, index, temperature, doubt, own)
+            return _visit(fitness, chains, walk, block, this)
 
         if isinstance(blocks, Narrow):
-            core = listed, count = _core(chains.doubted_in, index, index == first, core)
+            core = listed, count = _core(chains.doubted_in, index, left, index == first, core)
             walk = lax.fori_loop(int32(0), count, lambda i, w: visit(at(listed, i), w), walk)
             # A loop of one turn or none: a `cond` would copy best_x in every sweep.
             found = int32((walk.best_flip >= 0).any())

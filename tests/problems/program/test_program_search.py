@@ -109,7 +109,9 @@ def test_sweeps_keep_exact_account_of_their_flips(form):
     def swept(chains):
         keys, first, voting = jnp.ones(2, jnp.uint32), jnp.int32(0), jnp.ones(3, bool)
         warm = jnp.full(3, 20, jnp.float32)
-        return _sweep.swept(fitness, chains, keys, first, 40, voting, lambda c, _: (c, warm))
+        return _sweep.swept(
+            fitness, chains, keys, (first, 40, first + 40), voting, lambda c, _: (c, warm)
+        )
 
     after = jax.jit(swept)(chains)
     assert (after.x != chains.x).any()
@@ -125,7 +127,9 @@ def test_the_array_form_has_only_loops_of_fixed_length():
     keys, first, warm = jnp.ones(2, jnp.uint32), jnp.int32(0), jnp.ones(3, jnp.float32)
     text = str(
         jax.make_jaxpr(
-            lambda f, c: _sweep.swept(f, c, keys, first, 4, warm > 0, lambda c, _: (c, warm))
+            lambda f, c: _sweep.swept(
+                f, c, keys, (first, 4, first), warm > 0, lambda c, _: (c, warm)
+            )
         )(fitness, chains)
     )
     assert "scan[" in text and "while[" not in text and "cond[" not in text
@@ -181,6 +185,15 @@ def test_an_assignment_is_solved_in_any_units(either_form, unit, traced):
     check = program.check((jax.jit(search) if traced else search)(program))
     assert check.feasible
     assert check.cost / unit == pytest.approx(cost[optimize.linear_sum_assignment(cost)].sum())
+
+
+@pytest.mark.slow
+def test_the_first_anneal_mends_rows_that_are_barely_broken():
+    rng = np.random.default_rng(0)
+    matrix = sparse.random_array((1000, 5000), density=0.01, rng=rng)
+    cost, upper = -rng.uniform(1, 100, 5000), matrix.sum(axis=1) / 4
+    result = jaxpso.solve(BinaryProgram(cost, None, matrix, None, upper), 0, runs=1, iterations=0)
+    assert result.feasible[0] and result.cost[0] < 0.7 * np.sort(cost)[:1250].sum()
 
 
 @pytest.mark.slow
