@@ -9,6 +9,7 @@ Tables have particles along their last axis: (variables, particles) or (rows, pa
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -122,25 +123,33 @@ class Narrow(NamedTuple):
         return lax.while_loop(lambda carry: carry[0] < end, add, begun)[1]
 
     def add(self, entries: Entries, block: Array, flip: Array, tables: Parts) -> Parts:
-        """`tables` plus the block's columns times `flip`."""
+        """`tables` plus the block's columns times `flip`. Their last row must be a spare one.
+
+        XLA makes scalar code of an update to one row, and vector code of one that also adds zeros
+        to the next, which is up to three times as fast.
+        """
+        padded = jnp.concatenate([flip, jnp.zeros_like(flip)])
 
         def add(entry: Array, tables: Parts) -> Parts:
-            row = at(entries.row, entry)
+            start = at(entries.row, entry) * len(flip)
+            read = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
             return tuple(
-                put(table, at(table, row) + at(part, entry) * flip, row)
+                put(table, read(table, start, len(padded)) + at(part, entry) * padded, start)
                 for table, part in zip(tables, entries.parts, strict=True)
             )
 
         first = at(entries.start, block)
         last = jnp.where((flip != 0).any(), at(entries.start, block + 1), first)
-        return lax.fori_loop(first, last, add, tables)
+        flat = lax.fori_loop(first, last, add, tuple(table.ravel() for table in tables))
+        return tuple(table.reshape(-1, len(flip)) for table in flat)
 
     def product(self, entries: Entries, x: Array, rows: int) -> Parts:
         def add(block: Array, tables: Parts) -> Parts:
             return self.add(entries, block, at(x, block), tables)
 
-        zeros = (jnp.zeros((rows, x.shape[1]), x.dtype),) * len(entries.parts)
-        return kernel(lambda: lax.fori_loop(int32(0), int32(len(x)), add, zeros))()
+        zeros = (jnp.zeros((rows + 1, x.shape[1]), x.dtype),) * len(entries.parts)
+        sums = kernel(lambda: lax.fori_loop(int32(0), int32(len(x)), add, zeros))()
+        return tuple(table[:-1] for table in sums)
 
     def cheapest(self, cost: Array, variables: Array) -> tuple[Array, Array]:
         """For each particle, the block's least cost and the variable that has it."""

@@ -42,7 +42,8 @@ class Fitness(Search):
         # Of coupling @ x, for random bits.
         self.mean_field = (coupling.sum(axis=1) / 2).astype("float32")
         self.field_deviation = (coupling.power(2).sum(axis=1) ** 0.5 / 2).astype("float32")
-        self.rows, matrix, parts = exact_rows(limits)
+        rows, matrix, parts = exact_rows(limits)
+        self.rows = rows.with_spare()
         self.blocks = form.of(coupling, matrix)
         self.coupling = self.blocks.entries(coupling, [coupling.data]) if coupling.nnz else None
         self.matrix = self.blocks.entries(matrix, parts) if matrix.nnz else None

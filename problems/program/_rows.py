@@ -8,6 +8,7 @@ parts, coarsest first, has the right sign. Whole numbers that total less than 2*
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import sparse
 
@@ -45,6 +46,12 @@ class Rows(NamedTuple):
     unit: np.ndarray  # an excess of 1, in the user's units
     stiffness: np.ndarray  # the penalty weight at which a typical flip pays about 1 in all its rows
     knapsack: np.ndarray  # an inequality whose coefficients differ in size
+
+    def with_spare(self) -> "Rows":
+        """One more row, which has no coefficients and always holds; see `Narrow.add`."""
+        one = np.ones(1)
+        spare = Rows((0 * one,) * len(self.bound), -np.inf, one, one, 0 * one)
+        return jax.tree.map(lambda rows, row: np.append(rows, row).astype(rows.dtype), self, spare)
 
 
 def _sums(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
