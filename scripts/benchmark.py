@@ -13,6 +13,7 @@ import tempfile
 SECTIONS = {
     "headline": "IEEE 118 against pyswarms and batched NumPy, and all cores against one",
     "throughput": "runs per second at equal work, for each peer, run count and size",
+    "general": "answer quality on generated binary problems, beside other solvers",
     "quality": "the four problems: gap against time",
     "transformed": "the same searches under jit, vmap and scan",
     "devices": "each kind of search on the CPU and on every accelerator",
@@ -21,6 +22,7 @@ SECTIONS = {
 }
 # These are run one at a time, and take arguments of their own.
 COMPARISONS = {
+    "instances": ("general", "the section `general`, on a folder of public instances"),
     "pmu": ("compare_pmu", "PMU placement beside HiGHS, grid by grid"),
     "commitment": ("compare_commitment", "unit commitment beside HiGHS"),
     "interruptible": ("compare_interruptible", "interruptible loads beside HiGHS and the paper"),
