@@ -108,7 +108,7 @@ def specialist(matrices: dict[str, Any], seconds: float, seed: int) -> Any:
 
     deadline, pairs = time.monotonic() + seconds, sparse.coo_array(matrices["quadratic"])
     entries = pairs.row, pairs.col, pairs.data
-    model = dimod.BinaryQuadraticModel.from_numpy_vectors(cost, entries, 0, "BINARY")
+    model = dimod.BinaryQuadraticModel.from_numpy_vectors(cost, entries, 0, dimod.BINARY)
     samples = SimulatedAnnealingSampler().sample(
         model,
         num_reads=2**26 // len(cost) // 16,
