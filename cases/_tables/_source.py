@@ -27,6 +27,7 @@ from jaxpso.cases._tables._workbook import from_workbook, is_workbook
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm")
 _FOREIGN_SUFFIXES = (".xls", ".ods", ".json", ".parquet", ".mat", ".m", ".gz", ".zip")
+_OUR_OUTPUTS = ("alternatives", "by_hour", "by_load", "candidates", "hourly_costs", "output_mw")
 _MOST_OPENED = 20
 """Files of a folder that are opened only to see what they hold."""
 
@@ -79,6 +80,8 @@ class Source:
         except OSError as error:
             raise InputError(f"{self.name}: cannot be read: {error.strerror}") from None
         files = [file for file in files if file.name[0] not in ".~"]
+        if folder / "result.json" in files:  # an answer was saved beside its case
+            files = [file for file in files if file.stem not in _OUR_OUTPUTS]
         self._strays = [file.name for file in files if file.suffix.lower() in _FOREIGN_SUFFIXES]
         files = [file for file in files if file.suffix.lower() in _SUFFIXES]
         self._items = {path.name: path for path in files}
@@ -237,8 +240,9 @@ class Source:
         if header is None or self._is_read(header):
             return False
         found = recognise(list(header.texts), schema, self.wishes(schema))
-        enough = len(found) > 1 or filled(list(header.texts)) == 1 or schema.required[0].units
-        return bool(enough) and all(column.name in found for column in schema.required)
+        quantity = any(column.units for column in schema.required[:1])
+        enough = len(found) > 1 or filled(list(header.texts)) == 1 or quantity
+        return enough and all(column.name in found for column in schema.required)
 
     def _is_read(self, header: Header) -> bool:
         _, spans = self._read_rows.get(header.sheet.source, (None, []))
@@ -296,7 +300,7 @@ class Source:
             raise InputError(
                 f"{sheet.source}: the {schema.name} table has no header; add a first row that "
                 f"names the columns ({needs}, ...), or give "
-                + column_option(**{schema.required[0].name: "#1"})
+                + column_option(**{(schema.required or schema.columns)[0].name: "#1"})
             )
         table = read_table(header, schema, mapping, "." if ours else self.reading.decimal)
         first = header.sheet.numbers[max(header.index, 0)]

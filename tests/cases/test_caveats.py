@@ -62,6 +62,13 @@ def test_an_unknown_value_is_more_than_an_empty_cell(cell, named):
     assert bool(caveats(commitment({"shutdown_cost": [5, cell]}).notes)) == named
 
 
+def test_an_answer_saved_beside_its_case_is_no_caveat(folder, write):
+    write("case/result.json", "{}")
+    saved = dict.fromkeys(("schedule", "output_mw", "hourly_costs", "runs"), "a,b\n1,2")
+    case = folder(units="max_mw,cost_linear\n9,1", hours="demand_mw\n5", **saved)
+    assert not caveats(load_commitment(case).notes)
+
+
 def test_routine_defaults_take_one_line():
     (note,) = commitment().notes
     assert re.search("min_mw = 0.*free starts.*off and cold.*no reserve", note)

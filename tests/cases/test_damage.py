@@ -25,6 +25,8 @@ SAMPLES = {
     "lines.csv": ("from,to,x,status\n1,2,0.1,1\n2,3,0.2,1\n3,1,0.3,0\n", read_grid),
     "edges.txt": ("1 2 5\n2 3 5\n2 4 5\n", read_grid),
     "matrix.csv": (",a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\n", read_grid),
+    "script.m": ("A = [0 1 0; 1 0 1; 0 1 0];\nfb = [1 2];\ntb = [2 3];\n", read_grid),
+    "neighbours.csv": ('bus,neighbours\n1,"2,3"\n2,1\n3,1\n', read_grid),
     "lines.json": ('{"lines": [{"from": 1, "to": 2}], "buses": {"bus": [1, 2]}}', read_grid),
     "buses.csv": ("bus,load,group\n1,5,A\n2,0,\n", lambda f: read_grid(GRID, tables={"buses": f})),
     "units.csv": (
