@@ -1,5 +1,7 @@
 import itertools
 import pickle
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -103,6 +105,7 @@ def test_equal_scores_go_to_the_fewest_features_and_failures_are_told():
         ({"feature_groups": [[0, 1], [1, 2]]}, "column 1 in two groups"),
         ({"feature_groups": [[0, 1, 2], [3, 4, 5]], "max_features": 2}, "no choice"),
         ({"patience": 0}, "patience"),
+        ({"progress": "yes"}, "progress"),
     ],
 )
 def test_a_bad_setting_is_refused(settings, message):
@@ -186,7 +189,9 @@ def test_sample_weights_and_routing(iterations):
             selector(scoring=get_scorer("r2")).fit(x, Y, sample_weight=weight)
 
 
-def test_progress_and_ctrl_c():
+def test_progress_and_ctrl_c(capsys):
+    selector(iterations=0, particles=2, progress=True).fit(X, Y)
+    assert "100%" in capsys.readouterr().err
     shown = []
     fitted = selector(particles=4, patience=2, progress=lambda *now: shown.append(now)).fit(X, Y)
     assert shown == sorted(shown) and shown[-1] == (1, fitted.best_score_)
@@ -228,3 +233,12 @@ def test_on_wide_data_it_does_not_chase_noise(limit):
     fitted = selector(RidgeClassifier(), cv=3, max_features=limit).fit(x, y)
     assert fitted.support_[:3].all() and fitted.support_.sum() <= 5
     assert fitted.n_subsets_ <= 16 * 41
+
+
+@pytest.mark.slow
+def test_the_example_keeps_whole_groups_and_draws(tmp_path, capsys):
+    script = Path(__file__).parents[1] / "scripts" / "examples" / "feature_selection.py"
+    runpy.run_path(str(script))["main"](["--plot", str(tmp_path / "sizes.png")])
+    chosen = capsys.readouterr().out.splitlines()[0].split(": ")[1].split(", ")
+    assert "worst radius" in chosen and len(chosen) % 3 == 0 and len(chosen) < 30
+    assert (tmp_path / "sizes.png").stat().st_size > 10_000

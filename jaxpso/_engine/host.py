@@ -1,12 +1,10 @@
-"""The one-call search of an objective that JAX cannot trace: the same steps, called from Python.
-
-The steps run under x64, so that they rank float64 costs. None of the user's code runs inside them.
-"""
+"""The one-call search of an objective that JAX cannot trace, and that may be costly."""
 
 import contextlib
+import dataclasses
+import math
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,74 +13,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine import captured, devices, hooks, loop, random, schedules, search, validate
-from jaxpso._engine.checkpoint import Checkpoint, FilePath
+from jaxpso._engine import captured, devices, score, search, validate, watching
+from jaxpso._engine.checkpoint import Checkpoint, FilePath, _file
 from jaxpso._engine.compiled import Objective
+from jaxpso._engine.driver import Control
+from jaxpso._engine.evaluations import Evaluator, processes
+from jaxpso._engine.host_steps import HYBRID_PARTICLES, Steps
+from jaxpso._engine.hybrid.state import Hybrid
 from jaxpso._engine.identity import digest
-from jaxpso._engine.minimize import ITERATIONS
-from jaxpso._engine.result import Result
-from jaxpso._engine.state import State
-from jaxpso._engine.swarm import BPSO, checked_swarm
+from jaxpso._engine.minimize import ITERATIONS, _algorithm
+from jaxpso._engine.plan import Method
+from jaxpso._engine.result import Result, Status
+from jaxpso._engine.swarm import BPSO
 from jaxpso._errors import InputError
 
-_begin = jax.jit(loop.begin, static_argnums=1)
-_conclude = jax.jit(loop.conclude)
-_report = jax.jit(loop.report)
 _NO_PROBLEM = Objective(jnp.sum)  # the steps need not know the objective
-
-
-def _parts(value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """What the objective returned, as float64 cost, violation and tiebreak of `shape`."""
-    parts = value if isinstance(value, tuple) and 1 <= len(value) <= 3 else (value,)
-    expected = f"one cost a particle, shape {shape}" if shape else "one number"
-    numbers = np.zeros((3, *shape))
-    for index, part in enumerate(parts):
-        array = np.asarray(part)
-        if array.dtype.kind not in "biuf" or array.shape != shape:
-            got = f"shape {array.shape}" if array.dtype.kind in "biuf" else type(part).__name__
-            raise InputError(
-                f"the objective must return {expected}, or (cost, violation); it returned {got}"
-            )
-        numbers[index] = array
-    return numbers
-
-
-def _values(objective: Callable[..., Any], vectorized: bool, position: np.ndarray) -> np.ndarray:
-    bits = position.astype(np.int64)  # a copy, and wide enough for any arithmetic
-    if vectorized:
-        return _parts(objective(bits), (len(bits),))
-    return np.stack([_parts(objective(x), ()) for x in bits], axis=1)
-
-
-class _Positions:
-    """The positions that a tile of one run is to evaluate, repaired in JAX if that can be done."""
-
-    def __init__(self, repair: Any) -> None:
-        def refine(state: State) -> Array:
-            state = jax.tree.map(lambda rows: rows[0], state)
-            return hooks.refine(repair, "repair", state, state.position)
-
-        self.repair = repair
-        self.compiled: Any = jax.jit(refine)
-
-    def __call__(self, state: State) -> np.ndarray:
-        if self.repair is None:
-            return np.asarray(state.position)[0]
-        if self.compiled is not None:
-            try:
-                return np.asarray(self.compiled(jax.device_get(state)))
-            except Exception:  # plain Python or NumPy; a real fault shows again below
-                self.compiled = None
-        position = np.asarray(state.position)[0].astype(np.int64)
-        keys = random.stream(state.seed[0], state.iteration[0], random.REPAIR)
-        rows = list(map(self.repair, random.jax_keys(keys, len(position)), position))
-        for row in rows:
-            if np.shape(row) != position.shape[1:]:
-                got = type(row).__name__ if row is None else f"shape {np.shape(row)}"
-                raise InputError(
-                    f"repair must return one position of shape {position.shape[1:]}, not {got}"
-                )
-        return (np.array(rows) != 0).astype(np.int8)
+_IDLE = 200  # iterations without a new position or a better best: there is nothing left to try
 
 
 def _known_by(objective: Objective) -> str:
@@ -98,14 +44,82 @@ def _known_by(objective: Objective) -> str:
     return digest([parts, objective.args])
 
 
+@dataclasses.dataclass
+class _Runs:
+    """Makes the runs one after another, each with an equal share of what is left."""
+
+    steps: Steps
+    evaluate: Evaluator
+    control: Control
+    saved: Checkpoint | None
+    runs: int
+    iterations: int | None
+    evaluations: int | None
+    began: float = dataclasses.field(default_factory=time.monotonic)
+    best: float = math.inf
+
+    def _show(self, done: float) -> None:
+        if self.control.progress is not None:
+            timed = (time.monotonic() - self.began) / max(self.control.deadline - self.began, 1e-9)
+            counted = self.evaluate.cache.count / (self.evaluations or math.inf)
+            self.control.progress(min(1.0, max(done, timed, counted)), self.best)
+
+    def _one(self, key: Array, run: int) -> Result:
+        evaluate, saved, now = self.evaluate, self.saved, time.monotonic()
+        evaluate.deadline = now + (self.control.deadline - now) / (self.runs - run)
+        if self.evaluations is not None:
+            evaluate.limit = self.evaluations * (run + 1) // self.runs
+        carry, status, idle = self.steps.begin(key, run), None, 0
+        if saved is not None and run in saved:
+            carry = saved.carry(run, carry)
+        while carry.running and status is None:
+            count, carry = evaluate.cache.count, self.steps.iterate(carry)
+            if saved is not None and not evaluate.cut_short:
+                saved.keep(run, carry)
+            state = carry.state
+            best, taken, improved_at = (
+                np.asarray(a)[0] for a in (state.best_score, state.iteration, state.improved_at)
+            )
+            if best[score.VIOLATION] == 0:
+                self.best = min(self.best, float(best[score.COST]))
+            self._show((run + int(taken) / ((self.iterations or math.inf) + 1)) / self.runs)
+            idle = 0 if evaluate.cache.count > count or improved_at == taken - 1 else idle + 1
+            if evaluate.cancelled:
+                status = Status.INTERRUPTED
+            elif time.monotonic() >= evaluate.deadline and (carry.running or evaluate.cut_short):
+                status = Status.TIME
+            elif evaluate.cut_short:
+                status = Status.ITERATIONS
+            elif idle >= _IDLE and carry.running:
+                status = Status.PATIENCE
+        result = self.steps.report(carry)
+        if status is not None and result.status[0] != Status.TARGET:
+            result.status[0] = status
+        return result
+
+    def made(self, key: Array) -> Result:
+        results = []
+        for run in range(self.runs):
+            results.append(self._one(key, run))
+            if self.evaluate.cancelled:
+                break
+        else:
+            self._show(1.0)
+        if self.evaluate.cancelled and not self.evaluate.cache.count:
+            raise KeyboardInterrupt  # there is no best so far
+        return jax.tree.map(lambda *rows: np.concatenate(rows), *results)
+
+
 def minimize_numpy(
     objective: Callable[..., Any],
     shape: int | tuple[int, ...],
     key: Array | int,
     *,
+    method: Method | None = None,
     vectorized: bool = False,
     runs: int = 1,
     iterations: int | None = None,
+    evaluations: int | None = None,
     swarm: BPSO | None = None,
     args: tuple[Any, ...] = (),
     repair: Callable[[Array, Array], Array] | None = None,
@@ -114,83 +128,92 @@ def minimize_numpy(
     patience: int | None = None,
     time_limit: float | None = None,
     history: bool | int = False,
+    cache: bool = True,
+    n_jobs: int | None = None,
     checkpoint: FilePath | None = None,
+    progress: Callable[[float, float], None] | bool | None = None,
 ) -> Result:
-    """Minimise any Python function of bits, with the classic swarm. Costs are ranked in float64.
+    """Minimise any Python function of bits, evaluating no position twice. Ranks in float64.
 
     Args:
         objective: takes a NumPy array of integer zeros and ones, then `args`, and returns the cost
-            or (cost, violation).
+            or (cost, violation). A second value is never a second objective.
         shape: of a position.
         key: a JAX key or an integer seed.
-        vectorized: the objective takes the whole swarm, (particles, *shape), as in pyswarms.
+        method: as for `minimize`. Here the hybrid has no gradient, and 4 particles by default.
+        vectorized: the objective takes a step's new positions at once, (count, *shape).
         runs: independent swarms, made one after another.
+        iterations: of about 20 positions each by default; 200, or no limit if there is one on
+            `evaluations` or time. A run also ends, with the status PATIENCE, once 200 in a row
+            have brought nothing new.
+        evaluations: the most positions to evaluate, shared among the runs. Reaching it gives the
+            status ITERATIONS.
         args: passed on as they are.
         repair: `repair(key, x)`, in JAX or in NumPy, is applied to each position first.
-        iterations, swarm, start, target, patience, time_limit: as for `minimize`.
-        history, checkpoint: as for `minimize`.
+        cache: False evaluates a position each time that it comes up, as a noisy objective needs,
+            and gives a vectorized one the whole swarm.
+        n_jobs: processes that share a step's positions, or -1 for one a core; as in joblib.
+        checkpoint: as for `minimize`. The values go in a second file, its name plus ".evaluated".
+        swarm, start, target, patience, time_limit, history, progress: as for `minimize`.
 
     Returns:
-        The best position that each run evaluated, in NumPy arrays.
+        The best position that each run evaluated, in NumPy arrays. Ctrl-C returns the runs so far,
+        or with a `checkpoint` saves them and is raised.
 
     Examples:
-        >>> float(minimize_numpy(lambda x: abs(x.sum() - 3), 10, key=0, iterations=20).cost[0])
+        >>> float(minimize_numpy(lambda x: abs(x.sum() - 3), 10, key=0, evaluations=100).cost[0])
         0.0
     """
     if search.inside_trace():
         raise InputError("minimize_numpy calls Python, so it cannot run under jit; use minimize")
-    deadline = search.deadline_after(time_limit)
-    if iterations is None and time_limit is None:
+    control = Control(search.deadline_after(time_limit), checkpoint=checkpoint)
+    if iterations is None and time_limit is None and evaluations is None:
         iterations = ITERATIONS
-    given, swarm = Objective(objective, args, repair=repair), checked_swarm(swarm)
-    if swarm.constraints == "repair" and repair is None:
+    given, settings = (
+        Objective(objective, args, repair=repair),
+        _algorithm(method, swarm, checkpoint),
+    )
+    if isinstance(settings, Hybrid):
+        room = settings.particles or BPSO.particles
+        starts = validate.starting_positions(start, validate.bit_shape(shape), room)
+        few = max(HYBRID_PARTICLES, 0 if starts is None else len(starts))
+        settings = Hybrid(settings.particles or few)
+    elif settings.constraints == "repair" and repair is None:
         raise InputError("constraints='repair' needs a repair(key, x) hook, and there is none")
     if target is not None:
         validate.number("target", target, finite=False)
-    stop, resumable = search.Stop(iterations, None, patience), checkpoint is not None
     task, layout = search.prepare(
         _NO_PROBLEM,
         shape,
-        swarm,
-        stop,
+        settings,
+        search.Stop(iterations, None, patience),
         runs=runs,
         start=start,
         history=history,
-        resumable=resumable,
+        resumable=checkpoint is not None,
         devices=devices.chosen("cpu"),
     )
+    if evaluations is not None:
+        evaluations = validate.whole("evaluations", evaluations, runs)
     task = task._replace(
         problem=_NO_PROBLEM, target=np.float64(np.nan if target is None else target)
     )
-    layout, key, swarm = layout.alone(), validate.typed_key(key), task.swarm
-    saved = None
-    if checkpoint is not None:
-        saved = Checkpoint(checkpoint, task, layout, key, range(runs), code=_known_by(given))
-    values = partial(_values, lambda x: objective(x, *args), vectorized)
-    positions, cpu = _Positions(repair), layout.devices.members[0]
+    layout, key, saved = layout.alone(), validate.typed_key(key), None
 
-    def wide(step: Callable[..., Any], *inputs: Any, move: int | None = None) -> Any:
-        moves = range(0) if move is None else range(move, min(move + 1, int(task.iterations)))
-        now = task._replace(swarm=schedules.window(swarm, moves))
-        with jax.enable_x64(True), jax.disable_jit(False), jax.default_device(cpu):
-            return step(now, *inputs)
-
-    results = []
     with contextlib.ExitStack() as stack:
-        if saved is not None:
+        pool = stack.enter_context(processes(n_jobs))
+        control = stack.enter_context(watching.watched(control, progress))
+        cancel = control.cancel if checkpoint is None else None
+        evaluate = Evaluator(
+            objective, args, vectorized=vectorized, cached=cache, pool=pool, cancel=cancel
+        )
+        if checkpoint is not None:
+            file = _file(checkpoint)
+            resumed = file.exists()
+            saved = Checkpoint(checkpoint, task, layout, key, range(runs), code=_known_by(given))
             stack.callback(saved.save)
-        for run in range(runs):
-            carry, now = wide(_begin, layout, key, np.int32(run)), time.monotonic()
-            until = now + (deadline - now) / (runs - run)
-            if saved is not None and run in saved:
-                carry = saved.carry(run, carry)
-            while carry.running:
-                position, move = positions(carry.state), int(np.asarray(carry.state.iteration)[0])
-                found = tuple(values(position)[:, None])
-                carry = wide(_conclude, carry, carry.state, position[None], found, move=move)
-                if saved is not None:
-                    saved.keep(run, carry)
-                if time.monotonic() >= until:
-                    break
-            results.append(jax.device_get(wide(_report, carry)))
-    return search.with_marks(jax.tree.map(lambda *rows: np.concatenate(rows), *results), task)
+            evaluate.cache.keep_beside(file, resumed=resumed)
+            stack.callback(evaluate.cache.save)
+        steps = Steps(task, layout, repair, evaluate)
+        result = _Runs(steps, evaluate, control, saved, runs, iterations, evaluations).made(key)
+    return search.with_marks(result, task)

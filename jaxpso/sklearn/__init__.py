@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -30,7 +30,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.parallel import Parallel
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxpso._engine import validate
+from jaxpso._engine import validate, watching
 from jaxpso._errors import InputError
 from jaxpso.sklearn._filters import ranked
 from jaxpso.sklearn._scores import Scores, Validation
@@ -60,6 +60,17 @@ def _all_finite_numbers(X: Any) -> bool:
     except (ValueError, TypeError):
         return False
     return True
+
+
+@contextlib.contextmanager
+def _shown(progress: Any) -> Iterator[watching.Progress | None]:
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise InputError(f"progress must be True or a function of (done, best), not {progress!r}")
+    if progress is True:
+        with watching._bar() as bar:  # which shows a cost
+            yield lambda done, score: bar(done, -score)
+    else:
+        yield progress or None
 
 
 class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
@@ -189,7 +200,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         compiles = min(particles * (iterations + 1), 2**bits) > _WORTH_COMPILING
 
         with contextlib.ExitStack() as stack:
-            show = self.progress if callable(self.progress) else None
+            show = stack.enter_context(_shown(self.progress))
             parallel = stack.enter_context(Parallel(n_jobs=self.n_jobs))
             scores = Scores(validation, parallel, most if compiles else 0)
             wide = bits > min(_WIDE, rows)
