@@ -16,7 +16,6 @@ from sklearn.datasets import make_regression
 from sklearn.exceptions import FitFailedWarning
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, Ridge, RidgeClassifier
-from sklearn.metrics import get_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -185,8 +184,8 @@ def test_sample_weights_and_routing(iterations):
         fitted = selector(model, cv=GroupKFold(2), **settings)
         make_pipeline(fitted, Ridge().set_fit_request(sample_weight=False)).fit(x, Y, **params)
         check(fitted, params=params)
-        with pytest.raises(ValueError, match="sample_weight"):
-            selector(scoring=get_scorer("r2")).fit(x, Y, sample_weight=weight)
+        with pytest.raises(TypeError, match="unwanted"):
+            selector().fit(x, Y, unwanted=weight)
 
 
 def test_progress_and_ctrl_c(capsys):

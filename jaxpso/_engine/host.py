@@ -200,9 +200,11 @@ def minimize_numpy(
     )
     layout, key, saved = layout.alone(), validate.typed_key(key), None
 
-    with contextlib.ExitStack() as stack:
-        pool = stack.enter_context(processes(n_jobs))
-        control = stack.enter_context(watching.watched(control, progress))
+    with (
+        processes(n_jobs) as pool,
+        watching.watched(control, progress) as control,
+        contextlib.ExitStack() as stack,
+    ):
         cancel = control.cancel if checkpoint is None else None
         evaluate = Evaluator(
             objective, args, vectorized=vectorized, cached=cache, pool=pool, cancel=cancel
