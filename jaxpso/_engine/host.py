@@ -128,7 +128,7 @@ def minimize_numpy(
     patience: int | None = None,
     time_limit: float | None = None,
     history: bool | int = False,
-    cache: bool = True,
+    cache: bool | None = None,
     n_jobs: int | None = None,
     checkpoint: FilePath | None = None,
     progress: Callable[[float, float], None] | bool | None = None,
@@ -141,7 +141,8 @@ def minimize_numpy(
         shape: of a position.
         key: a JAX key or an integer seed.
         method: as for `minimize`. Here the hybrid has no gradient, and 4 particles by default.
-        vectorized: the objective takes a step's new positions at once, (count, *shape).
+        vectorized: the objective takes (count, *shape): with the cache, a step's new positions;
+            without, the whole swarm, which by default is then the classic one, as in pyswarms.
         runs: independent swarms, made one after another.
         iterations: of about 20 positions each by default; 200, or no limit if there is one on
             `evaluations` or time. A run also ends, with the status PATIENCE, once 200 in a row
@@ -150,8 +151,8 @@ def minimize_numpy(
             status ITERATIONS.
         args: passed on as they are.
         repair: `repair(key, x)`, in JAX or in NumPy, is applied to each position first.
-        cache: False evaluates a position each time that it comes up, as a noisy objective needs,
-            and gives a vectorized one the whole swarm.
+        cache: False evaluates a position each time that it comes up, as a noisy objective needs.
+            By default True, but for a vectorized objective without `evaluations` or `n_jobs`.
         n_jobs: processes that share a step's positions, or -1 for one a core; as in joblib.
         checkpoint: as for `minimize`. The values go in a second file, its name plus ".evaluated".
         swarm, start, target, patience, time_limit, history, progress: as for `minimize`.
@@ -169,6 +170,10 @@ def minimize_numpy(
     control = Control(search.deadline_after(time_limit), checkpoint=checkpoint)
     if iterations is None and time_limit is None and evaluations is None:
         iterations = ITERATIONS
+    if cache is None:
+        cache = not vectorized or evaluations is not None or n_jobs is not None
+    if vectorized and not cache:
+        method = method or "classic"
     given, settings = (
         Objective(objective, args, repair=repair),
         _algorithm(method, swarm, checkpoint),

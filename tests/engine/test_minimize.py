@@ -223,6 +223,6 @@ def test_a_numpy_objective_keeps_its_float64_cost_and_its_errors():
         == pytest.approx(weights[weights < 0].sum())
     )
     with pytest.raises(InputError, match=r"shape \(20,\)"):
-        jaxpso.minimize_numpy(np.sum, 10, KEY, vectorized=True, swarm=BPSO(), cache=False)
+        jaxpso.minimize_numpy(np.sum, 10, KEY, vectorized=True)
     with pytest.raises(ZeroDivisionError):
         jaxpso.minimize_numpy(lambda x: 1 / 0, 10, KEY)
