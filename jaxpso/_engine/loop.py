@@ -208,7 +208,11 @@ def proceed(task: Task, carry: Carry, until: Array | int) -> Carry:
         return conclude(task, carry._replace(memory=memory), state, position, found)
 
     def hybrid_step(stepper: hybrid.Stepper, carry: Carry) -> Carry:
-        after, running = _settled(task, carry.state, each_run(stepper, carry.state))
+        after = each_run(stepper, carry.state)
+        if len(after.iteration) > 1:
+            after, running = _settled(task, carry.state, after)
+        else:  # a lone run is stepped only while it is live
+            running = _live(task, after)[0]
         history = _recorded(task, carry, after, after.particles.position)
         return carry._replace(state=after, history=history, running=running)
 

@@ -25,6 +25,10 @@ def fresh(
     """A run whose particles are placed as the classic swarm's are, and not yet evaluated."""
     seed = random.seed_of(key)
     position = first_positions(settings.particles, problem, shape, seed, start)
+    return kernel(_at_rest)(position, seed)  # one piece of code is quicker to compile than twenty
+
+
+def _at_rest(position: Array, seed: Array) -> HybridState:
     flat, zero = position.reshape(len(position), -1), jnp.int32(0)
     return HybridState(
         seed=seed,
