@@ -10,7 +10,7 @@ import pytest
 
 import jaxpso
 from jaxpso import BPSO, InputError, Status
-from jaxpso._engine import driver, score
+from jaxpso._engine import driver, loop, score
 from jaxpso._engine.hybrid import schedule
 from jaxpso._engine.hybrid.state import Hybrid
 
@@ -185,6 +185,22 @@ def test_it_works_under_jit_vmap_and_grad():
     (costs, x), slopes = jax.jit(jax.vmap(jax.value_and_grad(best, has_aux=True)))(batch)
     assert costs.tolist() == [optimum(pairs, *data(0)[1:]) for pairs in batch]
     np.testing.assert_array_equal(slopes, x[:, :, None] * x[:, None, :])
+
+
+@pytest.mark.slow
+def test_runs_side_by_side_as_on_an_accelerator_end_each_on_its_own(monkeypatch):
+    narrow = loop.layout_of
+    monkeypatch.setattr(loop, "layout_of", lambda *given: narrow(*given)._replace(tile=4))
+    result = search(runs=4, target=optimum(*data(0)), time_limit=1e4)
+    assert (result.status == Status.TARGET).all() and len(set(result.iterations.tolist())) > 1
+    np.testing.assert_array_equal(result.cost, optimum(*data(0)))
+
+
+@pytest.mark.slow
+def test_it_exports_for_a_gpu_without_a_call_to_the_host():
+    best = jax.jit(lambda pairs: search(args=(pairs, *data(0)[1:])).cost)
+    module = jax.export.export(best, platforms=["cuda"])(data(0)[0]).mlir_module()
+    assert "while" in module and "callback" not in module
 
 
 def test_a_swarm_or_the_method_chooses_the_classic_algorithm():

@@ -63,6 +63,7 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
     length = _FIRST_CYCLE << jnp.minimum(cycles[chosen], _DOUBLINGS)
     length = jnp.where(chosen == PARTICLES, length, length * _SCOUT_ITERATIONS)
     polish = improved & (mode != PARTICLES) & (mode != POLISH)
+    levels = jnp.arange(_DOUBLINGS + 1, dtype=jnp.int32)
     return Schedule(
         mode=jnp.where(polish, POLISH, chosen),
         step=jnp.int32(0),
@@ -70,7 +71,7 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
         leader=leader,
         cycles=cycles,
         found=score.blank(),
-        results=schedule.results.at[level].set(row),
+        results=jnp.where(levels[:, None, None] == level, row[None], schedule.results),
     )
 
 
