@@ -1,9 +1,9 @@
 """The hybrid swarm: each particle anneals, from random bits and from the swarm's sample in turn.
 
-An anneal lasts many steps of the swarm, and each pair is longer than the last, so more time gives
-better answers without a clock. Anneals from random bits compare the particles' settings fairly,
-and find new regions. The others start cooler, from the mix of personal and global best that the
-swarm has sampled, and so combine what was found.
+An anneal lasts many steps of the swarm, and each round of them is longer than the last, so more
+time gives better answers without a clock. A round's first anneal starts from random bits, which
+compares the particles' settings fairly and finds new regions. The others start cooler, from the mix
+of personal and global best that the swarm has sampled, and so combine what was found.
 """
 
 from functools import partial
@@ -23,8 +23,10 @@ from jaxpso.problems.program._sweep import PERIOD, Chains, broken_rows, swept
 
 _PARTICLES = 32  # on a CPU, XLA makes scalar code of a loop over fewer
 _PULL = 10.0  # a velocity reaches its limit in a few moves, so that the sample follows the bests
-_LENGTHENING = 1.25  # of each pair of anneals
-_MOST_SKIPPED = 0.6  # of a cooling schedule; from further on, a chain hardly moves
+# The anneals in a round, and how much longer each round is. With rows there are nine settings to
+# learn and not two, which takes more anneals from random bits.
+_ROUND, _ROUND_WITHOUT_ROWS = (2, 1.25), (4, 1.5)
+_SKIPPED = 0.15, 0.45  # of a schedule: a hotter chain forgets its start, and a colder hardly moves
 _LONGEST = 2.0**30  # sweeps, which are counted in int32
 # Work is counted in quadratic terms visited, which take about 4 ns each on one core.
 _STEP_WORK, _SWEEPS_A_STEP = 8e7, (1, 64)  # the clock is read only between steps
@@ -107,9 +109,11 @@ class Annealed(Fitness):
     def _restarted(self, memory: Memory, keys: Array, sample: Array) -> Memory:
         """Learn from the anneal that has ended, if it was from random bits, and begin the next."""
         chains, particles = memory.chains, sample.shape[1]
-        first, afresh = memory.anneals == 0, memory.anneals % 2 == 0
+        size, lengthening = _ROUND_WITHOUT_ROWS if self.matrix is None else _ROUND
+        rounds, turn = jnp.divmod(memory.anneals, size)
+        first, afresh = memory.anneals == 0, turn == 0
         leader = _settings.leaders(memory.fewest_broken, chains.best_cost)
-        leader = jnp.where(afresh, np.arange(particles, dtype=np.int32), leader)
+        leader = jnp.where(turn == 1, leader, np.arange(particles, dtype=np.int32))
         settings = _settings.learned(keys[0], memory.settings, leader)
         settings = jnp.where(first, _settings.first(keys[0], particles), settings)
         own = _settings.values(settings)
@@ -120,7 +124,7 @@ class Annealed(Fitness):
         cost, excess = self.cost(x), self.excess(x)
         broken = broken_rows(self, excess).sum(axis=0, dtype=jnp.float32)
         # From the swarm's sample, the particles join their schedules at even steps along them.
-        skipped = jnp.where(afresh, 0, np.linspace(0, _MOST_SKIPPED, particles, dtype=np.float32))
+        skipped = jnp.where(afresh, 0, np.linspace(*_SKIPPED, particles, dtype=np.float32))
         heat = own.temperature * self._typical_change() * own.cooling**-skipped
         weight = least_weight(self, own, heat)
         chains = Chains(
@@ -134,9 +138,10 @@ class Annealed(Fitness):
             best_cost=jnp.where(broken > 0, jnp.inf, cost),
             doubted_in=jnp.zeros_like(chains.doubted_in),
         )
-        pairs, grain = (memory.anneals // 2).astype(jnp.float32), max(PERIOD, self.sweeps)
+        grain = max(PERIOD, self.sweeps)
         shortest = float(max(grain, np.clip(_FIRST_WORK / self.work, *_FIRST_SWEEPS)))
-        grains = (jnp.minimum(shortest * _LENGTHENING**pairs, _LONGEST) / grain).astype(jnp.int32)
+        length = shortest * lengthening ** rounds.astype(jnp.float32)
+        grains = (jnp.minimum(length, _LONGEST) / grain).astype(jnp.int32)
         return Memory(
             chains=chains,
             settings=settings,
