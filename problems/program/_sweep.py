@@ -2,7 +2,7 @@
 
 The energy of a position is its cost plus, for each row,
 
-    weight / 2 * beyond(excess + shift)**2
+    weight / 2 * (beyond(excess + shift)**2 + a small jump if the row is broken)
 
 where weight * shift is the row's Lagrange multiplier. A flip is accepted by Metropolis's rule.
 """
@@ -24,6 +24,7 @@ QUENCH_SWEEPS = 8
 """The fewest sweeps of a quench. The full sweep of a period comes this long before its end."""
 _SHORT_PERIOD = 4  # at the start and the end of an anneal, when the core changes fast
 _CORE_TEMPERATURES = 4.0  # a flip that costs fewer than this has a chance of 2 % or more
+_JUMP = 1e-3  # in a broken row's square, against a typical flip's; a slight miss then counts too
 _STRIDE = np.uint32(0x632BE5AB)  # between the random streams of two blocks
 
 
@@ -85,7 +86,9 @@ def flip_changes(
         least, shift = read(fitness.rows.least, row), read(chains.shift, row)
         squares = beyond(after + shift, least) ** 2 - beyond(before + shift, least) ** 2
         broken = [is_broken(excess, least).astype(jnp.float32) for excess in (before, after)]
-        return read(chains.weight, row) * squares, broken[1] - broken[0]
+        change = broken[1] - broken[0]
+        squares += change * (_JUMP / read(fitness.rows.stiffness, row))
+        return read(chains.weight, row) * squares, change
 
     slope = read(fitness.linear, blocks.variables(block))
     if fitness.coupling is not None:
@@ -117,7 +120,6 @@ def _visit(
     found, by = blocks.cheapest(jnp.where(feasible, each(walk.cost) + cost, jnp.inf), variables)
     better = found < walk.best_cost
 
-    # A squared penalty alone never mends a row that is broken by very little.
     penalty = jnp.where(sweep.strict & (broken != 0), broken * jnp.inf, penalty)
     draw = random.unit(random.words(sweep.keys + block.astype(jnp.uint32) * _STRIDE, flip.shape))
     taken = cost + penalty < -each(sweep.temperature) * jnp.log(draw + 2.0**-25)
