@@ -41,7 +41,7 @@ class _Cutter:
 
     @staticmethod
     def _kind(setting: Setting) -> Any:
-        choices = [str(setting.record[name]) for name in _DECIDE_PACE]
+        choices = [str(setting.record.get(name)) for name in _DECIDE_PACE]
         return setting.problem_token, setting.seconds, *choices
 
     def learn(self, index: int, runs: range, chunk: Chunk) -> None:

@@ -116,7 +116,12 @@ def test_ctrl_c_after_the_progress_bar_prints_the_best_so_far(tmp_path):
         [sys.executable, "-m", "jaxpso", *map(str, QUICK[:-1]), "1000000000", "--json"],
         stdout=subprocess.PIPE,
         stderr=terminal,
-        env={**os.environ, "TERM": "xterm", "XDG_CACHE_HOME": str(tmp_path)},
+        env={
+            **os.environ,
+            "TERM": "xterm",
+            "XDG_CACHE_HOME": str(tmp_path),
+            "JAX_COMPILATION_CACHE_DIR": "",
+        },
     )
     try:
         shown = b""
