@@ -220,6 +220,8 @@ def proceed(task: Task, carry: Carry, until: Array | int) -> Carry:
     if isinstance(task.swarm, Hybrid):
         shape = carry.state.best_position.shape[1:]
         body = partial(hybrid_step, hybrid.Stepper(task.swarm, task.problem, shape))
+    # A checkpoint that is taken further may hold a run that had ended for another reason too.
+    carry = carry._replace(running=carry.running & _live(task, carry.state).any())
     return lax.while_loop(lambda c: c.running & (c.state.iteration[0] < until), body, carry)
 
 
