@@ -36,7 +36,7 @@ class Rows:
     """The units, loads or hours of a case: as many as the column `first` has values."""
 
     def __init__(self, kind: str, names: Sequence[Any] | None, title: str, first: Any) -> None:
-        shape = self._array(title, first).shape
+        shape = self.array(title, first).shape
         if len(shape) != 1 or not shape[0]:
             raise InputError(f"{title} must have one value for each {kind}, not shape {shape}")
         if shape[0] > _MOST_ROWS:
@@ -50,7 +50,7 @@ class Rows:
             raise InputError(f"there are {len(self.names)} names for {shape[0]} {kind}s")
 
     @staticmethod
-    def _array(title: str, values: Any) -> Any:
+    def array(title: str, values: Any) -> Any:
         if validate.is_traced(values):
             return jnp.asarray(values, float)
         try:
@@ -65,7 +65,7 @@ class Rows:
             raise RowError(message, self.kind, int(index))
 
     def numbers(self, title: str, values: Any, least: float = -np.inf) -> Any:
-        column, count = self._array(title, values), len(self.names)
+        column, count = self.array(title, values), len(self.names)
         if column.shape not in ((), (count,)):
             raise InputError(
                 f"{title} must be one number or one for each of {count} {self.kind}s, "

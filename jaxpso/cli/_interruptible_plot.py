@@ -39,14 +39,23 @@ def _draw_power(axes: Axes, problem: InterruptibleLoads, position: np.ndarray) -
 
 
 def _draw_schedule(axes: Axes, problem: InterruptibleLoads, position: np.ndarray) -> None:
-    kinds = (*_ORDINALS, ("breaks its contract", _BROKEN))
+    kinds, limits = (*_ORDINALS, ("breaks its contract", _BROKEN)), problem.limits
+    if limits is not None and not limits.available.all():
+        corners = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)])
+        cells = list(np.argwhere(~limits.available.T)[:, None] + corners)
+        axes.add_collection(PolyCollection(cells, color="0.88", linewidth=0, label="not available"))
     boxes: list[list[Any]] = [[] for _ in kinds]
     for load, spells in enumerate(problem.spells(position)):
         back_on = -math.inf
+        off_h = np.cumsum(position[load])
         for count, (start, end) in enumerate(spells):
             broken = (
                 end - start > problem.max_off_h[load] or start - back_on < problem.min_on_h[load]
             )
+            if limits is not None:
+                broken |= count >= limits.max_interruptions[load]
+                broken |= off_h[end - 1] > limits.max_total_h[load]
+                broken |= not limits.available[load, start:end].all()
             left, right, top, bottom = start - 0.5, end - 0.5, load - 0.38, load + 0.38
             box = [(left, top), (right, top), (right, bottom), (left, bottom)]
             boxes[-1 if broken else min(count, len(_ORDINALS) - 1)].append(box)
@@ -73,4 +82,4 @@ def draw_curtailments(figure: SubFigure, problem: InterruptibleLoads, position: 
     _draw_schedule(schedule, problem, position)
     for axes in (power, schedule):
         if axes.get_legend_handles_labels()[0]:
-            axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)
+            axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0)

@@ -44,7 +44,9 @@ def _sweep(
     """One stage's rounds, shared among the stretches by their free hours."""
     if len(chain.rows) == 1:
         whole, energy = Stretch(chain.rows[0], chain.surplus), energy._replace(free=energy.free[0])
-        whole = metropolis(whole, contracts, loads, energy, keys, rounds)
+        whole = metropolis(
+            whole, _rows.within_stretch(contracts, chain.rows, 0), loads, energy, keys, rounds
+        )
         return chain._replace(rows=whole.rows[None], surplus=whole.surplus)
 
     frees = energy.free[:-1] | energy.free[1:] << PART
@@ -59,7 +61,7 @@ def _sweep(
         )
         rows, surplus = metropolis(
             Stretch(pair[0] | pair[1] << PART, surplus),
-            contracts._replace(edges=_rows.edges_of(chain.rows, first)),
+            _rows.within_stretch(contracts, chain.rows, first),
             loads,
             energy._replace(price=price, free=frees[first]),
             random.stream(keys, first, 0),
@@ -98,7 +100,14 @@ def anneal(
     loads, hours = fitness.shape
     spare = (0, max(LANES - loads, 0))
     columns = fitness.capacity, fitness.hourly_payment, fitness.max_off_h, fitness.min_on_h
-    contracts = Contracts._make([*(jnp.pad(jnp.asarray(a)[order], spare) for a in columns), None])
+    contracts = Contracts._make(
+        [*(jnp.pad(jnp.asarray(a)[order], spare) for a in columns), None, None]
+    )
+    if fitness.limits is not None:
+        calls, total_h, available = (jnp.asarray(a)[order] for a in fitness.limits)
+        barred = _rows.packed(jnp.pad(~available.T, ((0, 0), spare)))
+        allowance = _rows.Allowance(jnp.pad(calls, spare), jnp.pad(total_h, spare), barred)
+        contracts = contracts._replace(allowance=allowance)
     penalty = jnp.asarray(fitness.interruption_penalty)
     free_parts = _rows.packed(free[:, None])[:, 0]
     hot, cold, first_weight, rate = _scales(fitness, random.unit(random.mix(keys[0], keys[1])))

@@ -1,7 +1,8 @@
 """A schedule scored in plain float64, rule by rule, apart from the search's fitness."""
 
+from collections.abc import Iterator
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,23 @@ if TYPE_CHECKING:
 SHORT_HOUR_WEIGHT = 10
 """A short hour counts as this many hours against a contract: the paper's k1 / k2."""
 ROUNDING = 1e-12  # so that 0.1 + 0.7 kW meets 0.8 kW
+
+
+class Limits(NamedTuple):
+    """What real contracts add to the paper's."""
+
+    max_interruptions: Any  # (loads,)
+    max_total_h: Any
+    available: Any  # (loads, hours)
+
+
+def callable_hours(problem: "InterruptibleLoads") -> Any:
+    """(loads, hours): whether a load could be off in an hour, were it the only one."""
+    usable = (problem.max_off_h > 0)[:, None] & np.ones(problem.shape, bool)
+    if (limits := problem.limits) is None:
+        return usable
+    some = (limits.max_interruptions > 0) & (limits.max_total_h > 0)
+    return usable & some[:, None] & limits.available
 
 
 def figure(value: float) -> str:
@@ -34,6 +52,20 @@ def penalties(weight: float, interruptions: np.ndarray) -> np.ndarray:
     """Eq. (6) for each load: nothing for the first, then weight, 2 weight, 4 weight, ..."""
     with np.errstate(over="ignore"):
         return np.ldexp(weight, np.maximum(interruptions, 1) - 1) - weight
+
+
+def _beyond_limits(problem: "InterruptibleLoads", x: np.ndarray) -> Iterator[tuple[int, str]]:
+    if problem.limits is None:
+        return
+    for load, row, most, most_h, available in zip(problem.loads, x, *problem.limits, strict=True):
+        if (count := len(off := spells(row))) > most:
+            rule = f"is interrupted {count} time{'s' * (count > 1)}; its limit of {most} is passed"
+            yield count - most, f"load {load} {rule} in hour {problem.hours[off[most][0]]}"
+        if len(hours := np.flatnonzero(row)) > most_h:
+            rule = f"is off for {len(hours)} h in all; its limit of {most_h} h is passed"
+            yield len(hours) - most_h, f"load {load} {rule} in hour {problem.hours[hours[most_h]]}"
+        for hour in hours[~available[hours]]:
+            yield 1, f"load {load} is off in hour {problem.hours[hour]}, when it is not available"
 
 
 def check(problem: "InterruptibleLoads", x: np.ndarray) -> Check:
@@ -62,5 +94,8 @@ def check(problem: "InterruptibleLoads", x: np.ndarray) -> Check:
                     f"load {load} is on for only {start - end} h before hour {hours[start]}; "
                     f"its Min ON is {min_on_h:.0f} h"
                 )
+    for excess, rule in _beyond_limits(problem, x):
+        wrong_hours += excess
+        contracts.append(rule)
     cost = float(problem.payments(x).sum() + problem.penalties(x).sum())
     return Check(cost, (*short, *contracts), float(SHORT_HOUR_WEIGHT * len(short) + wrong_hours))

@@ -1,6 +1,6 @@
 """The search of Pedrasa, Spooner and MacGill: their parameters, repair and feasible starts."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso import BPSO, State
-from jaxpso.extend import Constraints, Plan, classic, kernel, random, whole_swarm
+from jaxpso.extend import Constraints, Plan, classic, int32, kernel, random, whole_swarm
 from jaxpso.problems.interruptible._fitness import FAR, Fitness, aged, ages, by_hour, by_particle
 
 if TYPE_CHECKING:
@@ -48,11 +48,14 @@ class Repairable(Fitness):
         off = self.trimmed(off)
         digits = min(30, 2 * len(self.capacity).bit_length() + 2)  # so that ties are rare
 
-        def hour(before: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
+        def hour(
+            before: Array, given: tuple[Array, ...], within: Any = None
+        ) -> tuple[Array, Array]:
             now, after, required, salt = given
             available = jnp.maximum(before, 0) + jnp.maximum(after, 0) < max_off_h
             for side in (before, after):
                 available &= (side > 0) | (-side >= min_on_h)
+            available = available if within is None else available & within
             drawn = (random.words(salt, now.shape) >> (32 - digits)).astype(jnp.int32)
             turn = jnp.where(now, -1, jnp.where(available, drawn, np.int32(2**30)))
 
@@ -67,7 +70,22 @@ class Repairable(Fitness):
             return aged(before, now), now
 
         hours = off, ages(off, backwards=True), self.required, random.words(keys, (len(off), 2))
-        return lax.scan(hour, jnp.full(off.shape[1:], -FAR), hours)[1]
+        rested = jnp.full(off.shape[1:], -FAR)
+        if (limits := self.limits) is None:
+            return lax.scan(hour, rested, hours)[1]
+
+        def limited(state: tuple[Array, ...], given: tuple[Any, Array]) -> tuple[Any, Array]:
+            """The counts are over the whole horizon."""
+            (before, hours_off, calls), (was, after, *_) = state, given[0]
+            more = 1 - int32(before > 0) - int32(after > 0)
+            within = given[1][:, None] & (hours_off < limits.max_total_h[:, None])
+            within &= calls + more <= limits.max_interruptions[:, None]
+            age, now = hour(before, given[0], within)
+            added = int32(now & ~was)
+            return (age, hours_off + added, calls + added * more), now
+
+        first: tuple[Array, ...] = rested, *self._tally(off)[:2]
+        return lax.scan(limited, first, (hours, limits.available.T))[1]
 
 
 def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:

@@ -35,7 +35,8 @@ def model(problem: "InterruptibleLoads", position: np.ndarray | None) -> Model:
     loads, hours = problem.shape
     milp = Model()
     payment = problem.capacity_kw * problem.rate_per_kwh
-    off = milp.variables((loads, hours), payment[:, None], integer=True)
+    available = 1 if problem.limits is None else problem.limits.available
+    off = milp.variables((loads, hours), payment[:, None], upper=available, integer=True)
     start = milp.variables((loads, hours))  # whole whenever `off` is, and HiGHS is faster so
     milp.add(milp.rows(hours, problem.required_kw)[None], off, problem.capacity_kw[:, None])
 
@@ -53,6 +54,10 @@ def model(problem: "InterruptibleLoads", position: np.ndarray | None) -> Model:
         milp.add(rested[min_on_h > lag, lag:], start[min_on_h > lag, : hours - lag])
     for load, lag in enumerate(min_on_h):
         milp.add(rested[load, lag:], off[load, : hours - lag])
+
+    if problem.limits is not None:
+        milp.add(milp.rows(loads, upper=problem.limits.max_interruptions)[:, None], start)
+        milp.add(milp.rows(loads, upper=problem.limits.max_total_h)[:, None], off)
 
     steps = _penalty_steps(problem, position)
     doublings = len(steps)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso.extend import Search, kernel, validate, whole_swarm
-from jaxpso.problems.interruptible._check import ROUNDING, SHORT_HOUR_WEIGHT
+from jaxpso.extend import Search, int32, kernel, validate, whole_swarm
+from jaxpso.problems.interruptible._check import ROUNDING, SHORT_HOUR_WEIGHT, Limits, callable_hours
 
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
@@ -59,9 +59,9 @@ def _in_steps(problem: "InterruptibleLoads") -> tuple[Any, Any, Any]:
     steps = xp.floor(capacity * per_kw * (1 + slack)).astype(np.int32)
     needed = xp.minimum(xp.ceil(required * per_kw * (1 - slack)), 2.0**30).astype(np.int32)
     # Rounding must not put an hour that takes every load out of reach.
-    usable = xp.asarray(problem.max_off_h) > 0
-    possible = required <= xp.where(usable, capacity, 0).sum() * (1 + ROUNDING + slack)
-    most = xp.where(usable, steps, 0).sum(dtype=np.int32)
+    usable = callable_hours(problem)
+    possible = required <= xp.where(usable, capacity[:, None], 0).sum(0) * (1 + ROUNDING + slack)
+    most = xp.where(usable, steps[:, None], 0).sum(axis=0, dtype=np.int32)
     needed = xp.where(possible, xp.minimum(needed, most), needed)
     return steps, needed, (1 / per_kw).astype(np.float32)
 
@@ -73,7 +73,11 @@ class Fitness(Search):
     short. The paper does not say what it counts; this reading gives its share of feasible runs.
     """
 
+    limits: Limits | None = None
+
     def __init__(self, problem: "InterruptibleLoads") -> None:
+        if problem.limits is not None:
+            self.limits = problem.limits
         # The search needs no `step_kw`, but a stored checkpoint's hash of the data includes it.
         self.capacity, self.required, self.step_kw = _in_steps(problem)
         self.hourly_payment = (problem.capacity_kw * problem.rate_per_kwh).astype(np.float32)
@@ -94,6 +98,10 @@ class Fitness(Search):
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         off = by_hour(x)
         hours_off, interruptions, broken = kernel(self._tally)(off)
+        if (limits := self.limits) is not None:
+            broken += jnp.maximum(interruptions - limits.max_interruptions[:, None], 0)
+            broken += jnp.maximum(hours_off - limits.max_total_h[:, None], 0)
+            broken += (off & ~limits.available.T[..., None]).sum(axis=0, dtype=jnp.int32)
         payment = (self.hourly_payment[:, None] * hours_off.astype(jnp.float32)).sum(axis=0)
         penalty = self.interruption_penalty * (doubled(interruptions) - 1).sum(axis=0)
         missing = jnp.maximum(self.required[:, None] - self.curtailed(off), 0).astype(jnp.float32)
@@ -128,4 +136,15 @@ class Fitness(Search):
             now &= (jnp.maximum(age, 0) < max_off_h) & ((age > 0) | (-age >= min_on_h))
             return aged(age, now), now
 
-        return lax.scan(hour, jnp.full(off.shape[1:], -FAR), off)[1]
+        rested = jnp.full(off.shape[1:], -FAR)
+        if (limits := self.limits) is None:
+            return lax.scan(hour, rested, off)[1]
+
+        def limited(state: tuple[Array, ...], now: Array) -> tuple[tuple[Array, ...], Array]:
+            age, calls, hours_off = state
+            now &= (age > 0) | (calls < limits.max_interruptions[:, None])
+            later, now = hour(age, now & (hours_off < limits.max_total_h[:, None]))
+            return (later, calls + int32(now & (age < 0)), hours_off + int32(now)), now
+
+        first: tuple[Array, ...] = rested, jnp.zeros_like(rested), jnp.zeros_like(rested)
+        return lax.scan(limited, first, off & limits.available.T[..., None])[1]

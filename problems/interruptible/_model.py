@@ -21,6 +21,23 @@ from jaxpso.problems.interruptible import _check, _classic, _exact, _hybrid
 from jaxpso.problems.interruptible._fitness import Fitness
 
 
+def _limits(
+    loads: Rows, shape: tuple[int, int], interruptions: Any, total_h: Any, available: Any
+) -> _check.Limits:
+    def count(title: str, values: Any) -> np.ndarray:
+        given = Rows.array(title, np.inf if values is None else values)
+        column = loads.numbers(title, np.minimum(given, LARGEST), 0)
+        loads.refuse(column % 1 != 0, lambda i: f"{title} is {column[i]:g}, not a whole number")
+        return column.clip(max=shape[1]).astype(np.int32)
+
+    flags = np.ones(shape) if available is None else Rows.array("available", available)
+    if flags.shape != shape or not np.isin(flags, (0, 1)).all():
+        raise InputError(f"available must hold 0 and 1 in shape {shape}, loads by hours")
+    return _check.Limits(
+        count("max_interruptions", interruptions), count("max_total_h", total_h), flags == 1
+    )
+
+
 class InterruptibleLoads(PlannedProblem):
     """Curtail enough load in each hour, at the least cost (Pedrasa, Spooner and MacGill).
 
@@ -30,7 +47,8 @@ class InterruptibleLoads(PlannedProblem):
         subject to  capacity @ x >= required
 
     where n_i counts load i's interruptions, its runs of ones. None may last longer than
-    `max_off_h`, and two must be at least `min_on_h` apart.
+    `max_off_h`, and two must be at least `min_on_h` apart. A contract may also limit a load's
+    interruptions and its hours off in all, and name hours in which it cannot be called.
 
     Args:
         capacity_kw: (loads,) the power that each load gives up.
@@ -39,6 +57,9 @@ class InterruptibleLoads(PlannedProblem):
         rate_per_kwh: what a load is paid while it is off.
         required_kw: (hours,) the power to curtail.
         interruption_penalty: for a load's second interruption; it doubles with each further one.
+        max_interruptions: (loads,) or one value; by default, or with inf, there is no limit.
+        max_total_h: the same for a load's hours off over the whole horizon.
+        available: (loads, hours), 0 where a load cannot be curtailed.
         loads: their names; by default 1, 2, ...
         hours: the same for the hours.
         name: what the case is called.
@@ -56,6 +77,7 @@ class InterruptibleLoads(PlannedProblem):
     """
 
     cost_unit = "currency units"
+    limits: _check.Limits | None = None  # an attribute only if given, which keeps stored hashes
 
     def __init__(
         self,
@@ -66,15 +88,18 @@ class InterruptibleLoads(PlannedProblem):
         required_kw: ArrayLike,
         *,
         interruption_penalty: float = 1000.0,
+        max_interruptions: ArrayLike | None = None,
+        max_total_h: ArrayLike | None = None,
+        available: ArrayLike | None = None,
         loads: Sequence[Any] | None = None,
         hours: Sequence[Any] | None = None,
         name: str = "the case",
         notes: Sequence[str] = (),
     ) -> None:
         self.name, self.notes = str(name), tuple(notes)
-        if any(
-            map(validate.is_traced, (capacity_kw, max_off_h, min_on_h, rate_per_kwh, required_kw))
-        ):
+        limits = max_interruptions, max_total_h, available
+        data = capacity_kw, max_off_h, min_on_h, rate_per_kwh, required_kw, *limits
+        if any(map(validate.is_traced, data)):
             raise InputError(
                 "InterruptibleLoads needs its data as it is built; build it outside jit"
             )
@@ -91,11 +116,14 @@ class InterruptibleLoads(PlannedProblem):
         if interruption_penalty > LARGEST:
             raise InputError(f"interruption_penalty must be at most {LARGEST:g}")
         self.interruption_penalty = np.float64(interruption_penalty)
-        most_kw = self.capacity_kw[self.max_off_h > 0].sum()
+        if any(limit is not None for limit in limits):
+            self.limits = _limits(each, self.shape, *limits)
+        most_kw = self.capacity_kw @ _check.callable_hours(self)
+        which = "all loads" if self.limits is None else "the available loads"
         for hour in np.flatnonzero(_check.falls_short(most_kw, self.required_kw))[:1].tolist():
             raise RowError(
                 f"hour {self.hours[hour]} requires {_check.figure(self.required_kw[hour])} kW, but "
-                f"all loads together can give up only {_check.figure(most_kw)} kW",
+                f"{which} together can give up only {_check.figure(most_kw[hour])} kW",
                 "hour",
                 hour,
             )

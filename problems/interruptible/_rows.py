@@ -4,7 +4,7 @@ Up to 32 hours fit one word, the first in its lowest bit. A longer horizon is he
 hours. Two neighbouring parts make a stretch to work on, and `Edges` says what lies to either side.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,14 @@ class Edges(NamedTuple):
     interruptions: Array  # outside, counting those that touch the stretch
 
 
+class Allowance(NamedTuple):
+    """For each load, what its contract's further limits leave to a stretch."""
+
+    interruptions: Array  # over the whole horizon
+    hours_off: Array
+    barred: Array  # the hours in which it is not available, as bits; at first in parts
+
+
 class Contracts(NamedTuple):
     """What a search needs to know about each load."""
 
@@ -34,6 +42,7 @@ class Contracts(NamedTuple):
     max_off_h: Array
     min_on_h: Array
     edges: Edges | None = None
+    allowance: Allowance | None = None
 
 
 def layout(hours: int) -> tuple[int, int]:
@@ -105,8 +114,22 @@ def edges_of(rows: Array, first: Array) -> Edges:
     )
 
 
+def within_stretch(contracts: Contracts, rows: Array, first: Any) -> Contracts:
+    """`contracts` for the stretch that starts with part `first`."""
+    if len(rows) > 1:
+        contracts = contracts._replace(edges=edges_of(rows, first))
+    if (most := contracts.allowance) is None:
+        return contracts
+    if len(rows) == 1:
+        return contracts._replace(allowance=most._replace(barred=most.barred[0]))
+    barred, inside = (lax.dynamic_slice_in_dim(bits, first, 2) for bits in (most.barred, rows))
+    outside = ones(rows).sum(axis=0, dtype=jnp.int32) - ones(inside[0]) - ones(inside[1])
+    left = Allowance(most.interruptions, most.hours_off - outside, barred[0] | barred[1] << PART)
+    return contracts._replace(allowance=left)
+
+
 def allowed(row: Array, contract: Contracts) -> Array:
-    """Whether a stretch keeps to Max OFF and Min ON."""
+    """Whether a stretch keeps to Max OFF, Min ON and any allowance."""
     # Shifted copies, doubling in reach, leave a bit wherever Max OFF + 1 ones stand in a row.
     too_long, left = row, contract.max_off_h
     for reach in (1, 2, 4, 8, 16):
@@ -118,6 +141,9 @@ def allowed(row: Array, contract: Contracts) -> Array:
     returns = ~row & (row << 1)
     resting = (returns << contract.min_on_h.astype(jnp.uint32)) - returns
     fine = too_long | (resting & row) == 0
+    if (most := contract.allowance) is not None:
+        fine &= interruptions(row, contract.edges) <= most.interruptions
+        fine &= (ones(row) <= most.hours_off) & (row & most.barred == 0)
     if (edges := contract.edges) is None:
         return fine
     for zeros, off, on, far_off, far_on in (
