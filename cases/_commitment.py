@@ -16,10 +16,11 @@ def load_commitment(
     reserve_percent: Annotated[float | None, "PERCENT"] = None,
     **options: Unpack[ReadingOptions],
 ) -> "UnitCommitment":
-    """Read tables of units and hours as a commitment problem.
+    """Read tables of units and hours, a PyPSA export or a PGLib-UC file as a commitment problem.
 
     Args:
-        case: a built-in name, a folder, a workbook, a file, or {"units": ..., "hours": ...}.
+        case: a built-in name, a folder, a workbook, a file, {"units": ..., "hours": ...}, or a
+            PGLib-UC case as `json.load` gives it.
         reading: what the files cannot say about themselves.
         reserve_percent: Spinning reserve, of demand, in place of the case's.
         **options: fields of `Reading`.

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
 from jaxpso._text import listing, quoted
@@ -31,6 +32,42 @@ IN_SERVICE = Column(
     opposites="outofservice retired unavailable",
     perhaps="available active enabled",
 )
+AVAILABLE_HOURS = (
+    Column("available_hours", "label", "hours in which it is available", "availablewindow"),
+    Column(
+        "unavailable_hours",
+        "label",
+        "hours in which it is not available",
+        "notavailablehours outagehours blockedhours excludedhours",
+    ),
+)
+
+
+def hours_available(table: Table, hours: Table) -> tuple[Table, NDArray[np.bool_]]:
+    """Take out the columns that list hours, as "1-6 9", and return (rows, hours) of availability.
+
+    Hours that are not numbered count from 1. A range such as 22-6 runs through midnight.
+    """
+    labels = hours["hour"]
+    numbered = all(isinstance(label, int) for label in labels)
+    number = labels.astype(float) if numbered else np.arange(1, len(labels) + 1)
+    available = np.ones((len(table), len(labels)), bool)
+    for column in AVAILABLE_HOURS:
+        for index, cell in enumerate(table.columns.get(column.name, ())):
+            listed, given = np.zeros(len(labels), bool), f"{table.headers[column.name]} has"
+            parts = re.findall(r"[^\s,;]+", re.sub(r"\s*(-|\u2013|\.\.|to)\s*", "-", str(cell)))
+            for part in parts:
+                if not (ends := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part)):
+                    table.refuse(index, f"{given} {quoted(cell)}; list hours as in 1-6 9 22-24")
+                first, last = int(ends[1]), int(ends[2] or ends[1])
+                after, before = number >= first, number <= last
+                if not (span := after & before if first <= last else after | before).any():
+                    known = f"{number.min():g} to {number.max():g}"
+                    table.refuse(index, f"{given} {part}, but the hours are {known}")
+                listed |= span
+            if parts:
+                available[index] &= listed if column.name == "available_hours" else ~listed
+    return table.with_columns(available_hours=None, unavailable_hours=None), available
 
 
 def in_service(table: Table, column: str) -> Table:

@@ -14,6 +14,8 @@ LINES = 2_000_000
 UNITS = 20_000
 """Generating units, or interruptible loads."""
 HOURS = 20_000
+POINTS = 100
+"""Of one unit's cost curve, and its start-up tiers."""
 
 
 def check_count(source: str, count: int, limit: int, what: str) -> None:

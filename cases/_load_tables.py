@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple, Unpack
 
 from jaxpso.cases import _limits
 from jaxpso.cases._hours import (
+    AVAILABLE_HOURS,
     HOUR,
     IN_SERVICE,
     check_same_unit,
+    hours_available,
     in_hour_order,
     in_service,
     with_names,
@@ -34,7 +37,15 @@ LOADS = Schema("loads", "load interruptibleloads interruptible customers contrac
     Column("rate_per_kwh", "number", "payment per kWh curtailed",
            "rate price cost payment incentive tariff bid curtailmentrate interruptionrate",
            units.PER_KWH, required=True, least=0),
+    Column("max_interruptions", "number", "the most interruptions over the horizon",
+           "maximuminterruptions interruptionlimit maxcalls maximumcalls maxevents maximumevents "
+           "maxcurtailments maxactivations maxnumberofinterruptions",
+           blank=math.inf, least=0, unlimited=True),
+    Column("max_total_h", "number", "the most hours off over the horizon",
+           "maxtotal maximumtotal maxtotaloff maxtotalduration maxtotaltime totalhourslimit",
+           units.HOURS, blank=math.inf, least=0, unlimited=True),
     IN_SERVICE,
+    *AVAILABLE_HOURS,
 ), _limits.UNITS)
 
 HOURS = Schema("hours", "hour hourly required requirement requirements curtailment periods", (
@@ -52,7 +63,7 @@ class LoadTables(NamedTuple):
 
     name: str
     loads: Table
-    """Always load, capacity_kw, max_off_h, min_on_h and rate_per_kwh."""
+    """Always load, capacity_kw, max_off_h, min_on_h and rate_per_kwh; and any further limits."""
     hours: Table
     """Always hour and required_kw, in order of time."""
     notes: tuple[str, ...]
@@ -65,5 +76,7 @@ def read_load_tables(
     source = Source(case, combine(reading, options), (LOADS, HOURS))
     loads = in_service(with_names(source.read(LOADS), "load"), "load")
     hours = in_hour_order(source.read(HOURS))
+    loads, available = hours_available(loads, hours)
+    loads = loads.with_columns(available=None if available.all() else available)
     check_same_unit("kW", (loads, "capacity_kw"), (hours, "required_kw"), (loads, "rate_per_kwh"))
     return LoadTables(source.name, loads, hours, source.finish(loads, hours))

@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
-from jaxpso._text import listing
+from jaxpso._text import Caveat, listing
 from jaxpso.cases import _limits
+from jaxpso.cases._hours import in_hour_order
 from jaxpso.cases._tables._exported import has_table, layout, read_exported
 from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._schema import Column, Schema, Table
@@ -44,9 +45,15 @@ _GENERATORS = layout(
     min_down_time=0.0,
     up_time_before=1.0,
     down_time_before=0.0,
+    ramp_limit_up=math.nan,
+    ramp_limit_down=math.nan,
+    ramp_limit_start_up=math.nan,
+    ramp_limit_shut_down=math.nan,
+    p_init=math.nan,
     committable=False,
     active=True,
 )
+_TRICKLE_MW = 1e-9  # PyPSA lets a unit with nothing to give stay on; at 0 ours is out of service
 _LOADS = layout("name", "qset", p_set=0.0, sign=-1.0, active=True)
 _SNAPSHOTS = layout("", "|stores", snapshot="", objective=1.0, generators=1.0, weightings=1.0)
 
@@ -89,12 +96,74 @@ def is_pypsa_fleet(source: Source) -> bool:
     return not chosen and has_table(source, "generators", "name", "bus", "p_nom")
 
 
-def read_fleet(source: Source) -> Table:
-    """Return the generators as our units. One that is not committable always runs, as in PyPSA."""
+def read_commitment(source: Source) -> tuple[Table, Table]:
+    """Return the units and the hours. Free generators whose limits vary in time are renewables."""
     source.pass_over(f"{OUTPUTS}|buses" + r"|loads.*|snapshots" * bool(source.reading.tables))
     table = read_exported(source, "generators", _GENERATORS)
     if table is None:
         raise InputError(f"{source.name}: there are no generators")
+    hours = source.read(source.schemas[1]) if source.reading.tables else _read_demand(source)
+    limits = [in_time(source, table, "generators", f"p_{end}_pu") for end in ("min", "max")]
+    for series in limits:
+        if len(series) not in (1, len(hours)):
+            raise InputError(
+                f"{source.name}: there are {len(hours)} hours, but the generators' limits have "
+                f"{len(series)}"
+            )
+    shape = len(hours), len(table)
+    low, high = (np.broadcast_to(series * table["p_nom"], shape).T for series in limits)
+    ordered = in_hour_order(hours.with_columns(place=np.arange(len(hours))))
+    low, high = low[:, ordered["place"]], high[:, ordered["place"]]
+    hours = ordered.with_columns(place=None)
+    for unit, hour in np.argwhere(
+        (low > high) & (table["active"] & ~table["committable"])[:, None]
+    ):
+        table.refuse(unit, f"p_min_pu is above p_max_pu in hour {hours['hour'][hour]}")
+
+    fleet = _with_ramps(_as_units(table, low.min(axis=1), high.max(axis=1)), table)
+    varies = np.ptp(low, axis=1) + np.ptp(high, axis=1) > 0
+    free = (table["marginal_cost"] == 0) & (table["marginal_cost_quadratic"] == 0)
+    free &= np.isnan(table["ramp_limit_up"]) & np.isnan(table["ramp_limit_down"])
+    renewable = varies & free & ~table["committable"] & table["active"] & (low.min(axis=1) >= 0)
+    renewable &= (table["active"] & ~renewable).any()  # a case needs a unit
+    if (varies & ~renewable & table["active"]).any():
+        fleet = fleet.with_columns(hourly_min_mw=low, hourly_max_mw=np.maximum(high, _TRICKLE_MW))
+    if renewable.any():
+        fleet = fleet.noting(f"taken as renewables: {listing(table['name'][renewable])}")
+        totals = {"renewable_min_mw": low[renewable], "renewable_max_mw": high[renewable]}
+        hours = hours.with_columns(
+            **{n: mw.sum(axis=0) + hours.columns.get(n, 0) for n, mw in totals.items()}
+        )
+    return fleet.take(np.flatnonzero(~renewable)), hours
+
+
+def _with_ramps(fleet: Table, table: Table) -> Table:
+    """A limit that is not given is the whole of p_nom, also at a start or a stop."""
+    ways = "up", "down", "start_up", "shut_down"
+    given = np.array([table[f"ramp_limit_{way}"] for way in ways])
+    given[2:, ~table["committable"]] = np.nan
+    up, down, start, stop = shares = np.where(np.isnan(given), 1, given)
+    if not (shares[:, table["active"]] < 1).any():
+        return fleet
+    limits = np.where(np.isnan(given), np.inf, shares * table["p_nom"])
+    names = "ramp_up_mw", "ramp_down_mw", "startup_mw", "shutdown_mw"
+    initial = np.where(fleet["initial_h"] > 0, table["p_init"], np.nan)
+    fleet = fleet.with_columns(**dict(zip(names, limits, strict=True)), initial_mw=initial)
+    # PyPSA's row for a rise also binds at a stop, and that for a fall at a start.
+    floor = np.maximum(start - up, stop - down) * table["p_nom"]
+    if (odd := table["committable"] & table["active"] & (floor > fleet["min_mw"] + 1e-9)).any():
+        return fleet.noting(
+            Caveat(
+                f"PyPSA would also keep {listing(table['name'][odd])} above p_min_pu next to a "
+                "start or a stop, since ramp_limit_start_up exceeds ramp_limit_up by more than "
+                "that, or the same downwards; here they may run at p_min_pu"
+            )
+        )
+    return fleet
+
+
+def _as_units(table: Table, min_mw: NDArray[np.float64], max_mw: NDArray[np.float64]) -> Table:
+    """A generator that is not committable always runs, as in PyPSA."""
     free = table["committable"]
     hours = {}
     for name in ("min_up_time", "min_down_time", "up_time_before", "down_time_before"):
@@ -106,8 +175,8 @@ def read_fleet(source: Source) -> Table:
     on = np.where(free, hours["up_time_before"], 1)
     columns = {
         "unit": table["name"],
-        "min_mw": table["p_nom"] * table["p_min_pu"],
-        "max_mw": table["p_nom"] * table["p_max_pu"],
+        "min_mw": min_mw,
+        "max_mw": max_mw,
         "cost_fixed": table["stand_by_cost"] * free,
         "cost_linear": table["marginal_cost"],
         "cost_quadratic": table["marginal_cost_quadratic"],
@@ -121,11 +190,11 @@ def read_fleet(source: Source) -> Table:
     }
     fleet = replace(table, columns=columns, headers={"initial_h": "'up_time_before'"})
     if len(buses := dict.fromkeys(table["bus"][table["active"]])) > 1:
-        fleet = fleet.noting(f"one system is made of the buses {listing(buses)}")
+        fleet = fleet.noting(f"read as one bus, without a network: {listing(buses)}")
     return fleet
 
 
-def read_demand(source: Source) -> Table:
+def _read_demand(source: Source) -> Table:
     """Return the sum of the loads in each snapshot as our hours."""
     loads = read_exported(source, "loads", _LOADS)
     if loads is None:

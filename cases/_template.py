@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import csv
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxpso._errors import InputError
 from jaxpso._text import printable
@@ -17,7 +20,9 @@ from jaxpso.cases._load_tables import LOADS, read_load_tables
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._numbers import spell
 from jaxpso.cases._tables._schema import Schema, Table
-from jaxpso.cases._unit_tables import UNITS, read_unit_tables
+from jaxpso.cases._unit_columns import UNITS
+from jaxpso.cases._unit_details import CURVES, TIERS
+from jaxpso.cases._unit_tables import is_commitment, read_unit_tables
 from jaxpso.problems.grid import Grid
 
 Columns = Mapping[str, Any]
@@ -29,7 +34,8 @@ def write_template(
     """Write a case as CSV tables to edit. No existing file is overwritten.
 
     Args:
-        case: a built-in name, or any grid that `read_grid` takes.
+        case: a built-in name, any grid that `read_grid` takes, or a commitment case: a PGLib-UC
+            file, or a PyPSA export without lines.
         folder: where the tables go; it is made if need be.
         reading: what the case's files cannot say about themselves.
 
@@ -44,9 +50,9 @@ def write_template(
         ['units.csv', 'hours.csv']
     """
     entry = find_built_in(case)
-    if entry and "uc" in entry.problems:
+    if "uc" in entry.problems if entry else is_commitment(case, reading or Reading()):
         _, units, hours, notes = read_unit_tables(case, reading)
-        tables = {"units": _ordered(units, UNITS), "hours": hours.columns}
+        tables = _commitment_tables(units, hours)
     elif entry and "il" in entry.problems:
         _, loads, hours, notes = read_load_tables(case, reading)
         tables = {"loads": _ordered(loads, LOADS), "hours": hours.columns}
@@ -64,6 +70,24 @@ def write_template(
 
 def _ordered(table: Table, schema: Schema) -> Columns:
     return {column.name: table[column.name] for column in schema.columns if column.name in table}
+
+
+def _commitment_tables(units: Table, hours: Table) -> dict[str, Columns]:
+    tables = {"units": _ordered(units, UNITS), "hours": hours.columns}
+    for schema in (CURVES, TIERS):
+        place, cost = (column.name for column in schema.columns[1:])
+        if place in units:
+            names = np.repeat(units["unit"], list(map(len, units[place])))
+            points = {name: np.concatenate(list(units[name])) for name in (place, cost)}
+            tables[schema.name] = {"unit": names, **points}
+    limits = {n: units[f"hourly_{n}"] for n in ("min_mw", "max_mw") if f"hourly_{n}" in units}
+    if limits:
+        unit, hour = np.nonzero(
+            np.any([mw != units[n][:, None] for n, mw in limits.items()], axis=0)
+        )
+        cells = {f"hourly_{name}": mw[unit, hour] for name, mw in limits.items()}
+        tables["availability"] = {"unit": units["unit"][unit], "hour": hours["hour"][hour], **cells}
+    return tables
 
 
 def grid_tables(grid: Grid) -> dict[str, Columns]:
@@ -94,6 +118,8 @@ def _cell(value: Any) -> str:
     if isinstance(value, str):
         return "'" + value if value[:1] in ("=", "+", "-", "@") else value  # never a formula
     if isinstance(value, float):
+        if math.isnan(value):
+            return ""
         text = f"{value + 0.0:.12g}"
         spelling = spell(text)
         return text + "0" if spelling and spelling.ambiguous else text  # 1.2340, never 1234

@@ -25,6 +25,7 @@ COMPARISONS = {
     "instances": ("general", "the section `general`, on a folder of public instances"),
     "pmu": ("compare_pmu", "PMU placement beside HiGHS, grid by grid"),
     "commitment": ("compare_commitment", "unit commitment beside HiGHS"),
+    "pglib": ("compare_pglib", "unit commitment with ramps beside HiGHS"),
     "interruptible": ("compare_interruptible", "interruptible loads beside HiGHS and the paper"),
     "islanding": ("compare_islanding", "islanding's cases and methods"),
     "costly": ("compare_costly", "minimize_numpy's methods at equal numbers of evaluations"),

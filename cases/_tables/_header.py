@@ -179,7 +179,7 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
             header.matches[column.name] = Match(found[0], column.spellings.get(keys[found[0]], ""))
     _match_index(header, schema.columns[0], mapping)
     doubts = _doubts(header, automatic, keys, {*mapping, *header.matches})
-    missing = [c for c in schema.required if c.name not in {*header.matches, *doubts}]
+    missing = schema.lacking({*header.matches, *doubts})
     faults = list(dict.fromkeys(doubts.values()))
     if missing:
         wanted = " or ".join(f"{column.name} ({column.meaning})" for column in missing)

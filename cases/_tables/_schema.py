@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, Literal, NoReturn
@@ -106,7 +106,8 @@ class Column:
     advice: Callable[[str], str] | None = None
     """What to say about lookalikes, given their list, if they could as well mean another column."""
     unless: str = ""
-    """Columns that state the same thing in another way: given one, lookalikes do not matter."""
+    """Columns that state the same thing in another way: given one, lookalikes do not matter,
+    and the column is not required."""
     least: float = -np.inf
     unlimited: bool = False
     """Whether "inf" is a value."""
@@ -144,6 +145,10 @@ class Schema:
     @property
     def required(self) -> list[Column]:
         return [column for column in self.columns if column.required]
+
+    def lacking(self, found: Collection[str]) -> list[Column]:
+        """Return the required columns that are neither among those found, nor stated otherwise."""
+        return [c for c in self.required if {c.name, *c.unless.split()}.isdisjoint(found)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -242,7 +242,7 @@ class Source:
         found = recognise(list(header.texts), schema, self.wishes(schema))
         quantity = any(column.units for column in schema.required[:1])
         enough = len(found) > 1 or filled(list(header.texts)) == 1 or quantity
-        return enough and all(column.name in found for column in schema.required)
+        return enough and not schema.lacking(found)
 
     def _is_read(self, header: Header) -> bool:
         _, spans = self._read_rows.get(header.sheet.source, (None, []))

@@ -32,7 +32,7 @@ def cases(
 
 
 def template(
-    case: Annotated[str, typer.Argument(help="A built-in case, or any grid file to convert.")],
+    case: Annotated[str, typer.Argument(help="A built-in case, or a grid or PGLib-UC file.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the tables.")],
 ) -> None:
     """Write a case as CSV tables to edit."""
@@ -43,7 +43,7 @@ def template(
         typer.echo(f"note: {note}", err=True)
     for path in paths:
         typer.echo(f"wrote {printable(path)}")
-    # Any other case is a grid, which the first problem takes.
+    # Any other case has units, or is a grid, which the first problem takes.
     known = (entry.problems for entry in built_ins() if entry.name == case.casefold())
-    command, *_ = next(known, PROBLEMS)
+    command, *_ = next(known, ("uc",) if paths[0].stem == "units" else PROBLEMS)
     typer.echo(f"Edit them, then run: jaxpso {command} {printable(shlex.quote(f'{folder}/'))}")

@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.figure import SubFigure
+from matplotlib.patches import Patch
 
 from jaxpso.cli._text import plain
 from jaxpso.problems.commitment import UnitCommitment
@@ -33,11 +34,18 @@ def _colours(count: int) -> np.ndarray:
     return matplotlib.colormaps["tab10" if count <= 10 else "tab20"](np.arange(count))
 
 
-def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray) -> None:
-    (units, hours), dispatch = case.shape, case.dispatch(position)
+def _full_load_rate(case: UnitCommitment) -> np.ndarray:
     full_mw = np.maximum(case.max_mw, 1e-9)
     rate = case.cost_fixed / full_mw + case.cost_linear + case.cost_quadratic * full_mw
-    order, colours = np.argsort(rate, kind="stable"), _colours(units)
+    if (curve := vars(case).get("curve_cost")) is None:
+        return rate
+    return rate + curve[:, -1] / np.maximum(vars(case)["curve_mw"][:, -1], 1e-9)
+
+
+def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray) -> None:
+    (units, hours), dispatch = case.shape, case.dispatch(position)
+    order, colours = np.argsort(_full_load_rate(case), kind="stable"), _colours(units)
+    used, curtailed = case.renewables(position)
     power, status = figure.subplots(2, sharex=True, height_ratios=(5, 3))
     edges = np.arange(hours + 1) - 0.5
 
@@ -49,8 +57,24 @@ def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray)
         if units <= _NAMED_UNITS:
             handles.append(area)
             labels.append(f"unit {_short(case.units[order[band[0]]])}")
+    if units > _NAMED_UNITS:
+        handles.append(Patch(color=colours[units // 3]))
+        labels.append("units, cheapest\nat the bottom")
+    for label, mw, look in (
+        ("renewables", used, {"facecolor": "#cfe8f7"}),
+        ("curtailed", curtailed, {"facecolor": "white", "edgecolor": "#d95f02", "hatch": "/////"}),
+    ):
+        if (mw > 1e-6).any():
+            handles.append(power.stairs(floor + mw, edges, baseline=floor, fill=True, lw=0, **look))
+            labels.append(label)
+            floor = floor + mw
     for label, values, colour, dashes in (
-        ("running capacity", case.demand_mw + dispatch.reserve_mw, "0.55", "-"),
+        (
+            "available" if used.any() else "running capacity",
+            case.demand_mw + dispatch.reserve_mw,
+            "0.55",
+            "-",
+        ),
         ("demand + reserve", case.demand_mw + case.reserve_mw, "black", ":"),
         ("demand", case.demand_mw, "black", "-"),
     ):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
 _UNITS_BESIDE_HOURS = 12  # more get a table of their own
-_HOURS_SHOWN, _UNITS_SHOWN = 168, 200
+_HOURS_SHOWN, _UNITS_SHOWN = 168, 100  # more units are only counted
 _REST = "(see --out or --json)"
 
 
@@ -44,13 +44,22 @@ class CommitmentReport(Report):
         dispatch, (units, hours) = self.problem.dispatch(position), self.problem.shape
         parts = [self._by_hour(position, dispatch)]
         if units > _UNITS_BESIDE_HOURS:
-            parts.insert(0, self._by_unit(position, dispatch))
+            describe = self._by_unit if units <= _UNITS_SHOWN else self._by_duty
+            parts.insert(0, describe(position, dispatch))
         if hours > _HOURS_SHOWN:
             parts[-1] += f"\nand {counted(hours - _HOURS_SHOWN, 'more hour')} {_REST}"
+        if renewables := self._renewables(position):
+            used, curtailed = (_megawatts(mw.sum()) for mw in renewables.values())
+            parts.append(f"renewables: {used} MWh used, {curtailed} MWh curtailed")
         costs = f"fuel {dispatch.fuel_cost.sum():,.2f} + start-up {dispatch.start_cost.sum():,.2f}"
         if self.problem.shutdown_cost.any():
             costs += f" + shutdown {dispatch.shutdown_cost.sum():,.2f}"
         return "\n\n".join([*parts, f"{costs} = {dispatch.cost:,.2f}"])
+
+    def _renewables(self, position: np.ndarray) -> dict[str, np.ndarray]:
+        """Nothing for a case without any."""
+        used, curtailed = map(_tidy, self.problem.renewables(position))
+        return {"renewable_mw": used, "curtailed_mw": curtailed} if (used + curtailed).any() else {}
 
     def _by_hour(self, position: np.ndarray, dispatch: Dispatch) -> str:
         """Liu et al., Table 3."""
@@ -58,13 +67,18 @@ class CommitmentReport(Report):
         money = {"fuel": dispatch.fuel_cost, "start-up": dispatch.start_cost}
         if case.shutdown_cost.any():
             money["shutdown"] = dispatch.shutdown_cost
+        green = self._renewables(position)
         columns: list[list[Any]] = [
             ["hour", *case.hours[shown]],
             ["demand", *map(_megawatts, case.demand_mw[shown])],
+            *(
+                [name.removesuffix("_mw"), *map(_megawatts, mw[shown])]
+                for name, mw in green.items()
+            ),
             *([name, *map(self.amount, costs[shown])] for name, costs in money.items()),
             ["reserve", *map(_megawatts, dispatch.reserve_mw[shown])],
         ]
-        legend = "Demand and reserve in MW"
+        legend = f"Demand{', renewables' * bool(green)} and reserve in MW"
         if len(case.units) > _UNITS_BESIDE_HOURS:
             columns.append(["units on", *position.sum(axis=0)[shown]])
         else:
@@ -80,12 +94,28 @@ class CommitmentReport(Report):
         names, energy = self.problem.units, dispatch.output_mw.sum(axis=1)
         rows = [
             (names[unit], _bits(position[unit, :_HOURS_SHOWN]), _megawatts(energy[unit]))
-            for unit in range(min(len(names), _UNITS_SHOWN))
+            for unit in range(len(names))
         ]
         text = table(("unit", "status by hour", "MWh"), rows, left=(1,))
-        if len(names) > _UNITS_SHOWN:
-            return f"{text}\nand {counted(len(names) - _UNITS_SHOWN, 'more unit')} {_REST}"
         return f"{text}\nFor each unit's MW by hour, use --out or --json."
+
+    def _by_duty(self, position: np.ndarray, dispatch: Dispatch) -> str:
+        case, on = self.problem, position == 1
+        starts = (on & ~np.column_stack([case.initial_h > 0, on[:, :-1]])).sum(axis=1)
+        always, never = on.all(axis=1), ~on.any(axis=1)
+        duties = {"in every hour": always, "in some hours": ~always & ~never, "never": never}
+        rows = [
+            (
+                duty,
+                f"{chosen.sum():,}",
+                _megawatts(case.max_mw[chosen].sum()),
+                _megawatts(dispatch.output_mw[chosen].sum()),
+                f"{starts[chosen].sum():,}",
+            )
+            for duty, chosen in duties.items()
+        ]
+        text = table(("running", "units", "capacity, MW", "MWh", "starts"), rows, left=(0,))
+        return f"{text}\nFor each unit's status and MW by hour, use --out or --json."
 
     def fields(self, position: np.ndarray) -> dict[str, Any]:
         dispatch = self.problem.dispatch(position)
@@ -94,11 +124,13 @@ class CommitmentReport(Report):
             "hours": self.problem.hours,
             "schedule": position.astype(int),
             **{name: _tidy(values) for name, values in dispatch._asdict().items()},
+            **self._renewables(position),
         }
 
     def tables(self, position: np.ndarray) -> dict[str, Table]:
         case, hourly = self.problem, self.problem.dispatch(position)._asdict()
         output = _tidy(hourly.pop("output_mw"))
+        hourly |= self._renewables(position)
 
         def by_unit(matrix: np.ndarray) -> Table:
             rows = zip(case.units, matrix.tolist(), strict=True)

@@ -1,5 +1,6 @@
 """Scoring a schedule in float64 NumPy. It shares no code or table with the search."""
 
+import hashlib
 from collections.abc import Iterator
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,24 +8,30 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxpso import Check
+from jaxpso.problems.commitment._coupled import exact
+from jaxpso.problems.commitment._coupled.exact import TOLERANCE_MW as TOLERANCE_MW
+from jaxpso.problems.commitment._details import details_of, has_details
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
 
-TOLERANCE_MW = 1e-6
+Breach = tuple[int, float, str]  # the hour or the unit, by how much, and the rule
+_REMEMBERED = 8  # a command asks for one schedule's dispatch several times
+_solved: dict[bytes, exact.Solved] = {}
 
 
 class Dispatch(NamedTuple):
     """A schedule's cheapest outputs and its costs. All but `output_mw` have shape (hours,).
 
     In an hour whose demand the running units cannot match, they stay at their nearer limit.
+    Renewables give the rest of the demand, as far as they are available.
 
     Attributes:
         output_mw: (units, hours).
         fuel_cost: of all running units.
         start_cost: of the units that start in the hour.
         shutdown_cost: of those that stop.
-        reserve_mw: running capacity less demand.
+        reserve_mw: what more the running units could give; below 0 if demand is not met.
         price: the marginal cost per MWh.
 
     Examples:
@@ -90,9 +97,30 @@ def _switches(case: "UnitCommitment", on: np.ndarray) -> Iterator[tuple[int, int
             held, hour = held + length, hour + length
 
 
+def _dispatched(case: "UnitCommitment", on: np.ndarray) -> exact.Solved:
+    """The linear programme's answer, which for a large case takes seconds."""
+    hashed = hashlib.sha256(on.tobytes())
+    for name, value in vars(case).items():
+        if isinstance(value, np.ndarray):
+            hashed.update(f"{name}{value.shape}".encode() + value.tobytes())
+    if (found := _solved.get(key := hashed.digest())) is None:
+        details = details_of(case)
+        found = _solved[key] = exact.solved(case, details, exact.limits_of(case, details, on))
+        for old in list(_solved)[:-_REMEMBERED]:
+            _solved.pop(old, None)
+    return exact.Solved(*(part.copy() for part in found))
+
+
 def dispatch(case: "UnitCommitment", on: np.ndarray) -> Dispatch:
-    output, price = _outputs(case, on)
-    fuel = case.cost_fixed @ on + case.cost_linear @ output + case.cost_quadratic @ output**2
+    if tiered := has_details(case):
+        details, (output, reserve, price) = details_of(case), _dispatched(case, on)
+        fuel = (exact.fuel_cost(case, details, np.arange(len(on))[:, None], output) * on).sum(0)
+        short = case.demand_mw - details.renewable_max_mw - output.sum(axis=0)
+        reserve = np.where(short > TOLERANCE_MW, -short, reserve)
+    else:
+        output, price = _outputs(case, on)
+        fuel = case.cost_fixed @ on + case.cost_linear @ output + case.cost_quadratic @ output**2
+        reserve = case.max_mw @ on - case.demand_mw
     start, shutdown = np.zeros((2, len(price)))
     for unit, hour, started, held in _switches(case, on):
         if started:
@@ -100,39 +128,92 @@ def dispatch(case: "UnitCommitment", on: np.ndarray) -> Dispatch:
             cooled = 1 - np.exp(-held / case.start_tau_h[unit])
             start[hour] += case.start_hot[unit] if hot else case.start_cold[unit]
             start[hour] += case.start_fixed[unit] + case.start_cooling[unit] * cooled
+            if tiered:
+                reached = (details.tier_after_h[unit, 1:] <= held).sum()
+                start[hour] += details.tier_cost[unit, reached]
         else:
             shutdown[hour] += case.shutdown_cost[unit]
-    return Dispatch(output, fuel, start, shutdown, case.max_mw @ on - case.demand_mw, price)
+    return Dispatch(output, fuel, start, shutdown, reserve, price)
 
 
-def check(case: "UnitCommitment", on: np.ndarray) -> Check:
-    """The violation adds up MW missing or in excess, and hours missing from minimum times."""
-    broken: list[tuple[float, str]] = []
+def _hour_breaches(case: "UnitCommitment", on: np.ndarray, found: Dispatch) -> Iterator[Breach]:
+    who, within = "the running units", ""
     capacity, least = case.max_mw @ on, case.min_mw @ on
-    for index, hour in enumerate(case.hours):
-        demand, reserve = case.demand_mw[index], case.reserve_mw[index]
+    if has_details(case):
+        details, output = details_of(case), found.output_mw.sum(axis=0)
+        least = output + details.renewable_min_mw
+        capacity = case.demand_mw + found.reserve_mw
+        who += " and the renewables" * bool(details.renewable_max_mw.any())
+        ramps = np.min(details[:5], axis=0) < case.max_mw
+        within = " within the ramp limits" * bool(ramps.any())
+    for index, (demand, reserve) in enumerate(zip(case.demand_mw, case.reserve_mw, strict=True)):
         if (short := demand + reserve - capacity[index]) > TOLERANCE_MW:
             rule = (
-                f"the running units can give {megawatts(capacity[index])}, less than the demand "
+                f"{who} can give {megawatts(capacity[index])}{within}, less than the demand "
                 f"of {megawatts(demand)}"
                 if demand - capacity[index] > TOLERANCE_MW
-                else f"the spinning reserve is {megawatts(max(capacity[index] - demand, 0))}, "
-                f"less than the {megawatts(reserve)} required"
+                else f"the spinning reserve is {megawatts(max(capacity[index] - demand, 0))}"
+                f"{within}, less than the {megawatts(reserve)} required"
             )
-            broken.append((short, f"hour {hour}: {rule}"))
+            yield index, short, rule
         if (excess := least[index] - demand) > TOLERANCE_MW:
-            rule = f"the running units give at least {megawatts(least[index])}"
-            broken.append((excess, f"hour {hour}: {rule}, above the demand of {megawatts(demand)}"))
+            rule = f"{who} give at least {megawatts(least[index])}{within}"
+            yield index, excess, f"{rule}, above the demand of {megawatts(demand)}"
+
+
+def _limit_breaches(case: "UnitCommitment", on: np.ndarray) -> Iterator[Breach]:
+    """Of the limits on a unit's output, whatever the other units do."""
+    details = details_of(case)
+    over = details.initial_mw - details.shutdown_mw
+    for unit in np.flatnonzero(~on[:, 0] & (over > TOLERANCE_MW)).tolist():
+        rule = f"stops in hour {case.hours[0]} from {megawatts(details.initial_mw[unit])}"
+        limit = f"its shutdown limit is {megawatts(details.shutdown_mw[unit])}"
+        yield unit, over[unit], f"{rule}; {limit}"
+    gap, out = exact.limits_of(case, details, on).gap_mw, details.out_of_service & on
+    was_on = np.column_stack([case.initial_h > 0, on[:, :-1]])
+    for unit, index in np.argwhere((gap > TOLERANCE_MW) | out).tolist():
+        hour, missed = case.hours[index], gap[unit, index]
+        least, most = details.hourly_min_mw[unit, index], details.hourly_max_mw[unit, index]
+        startup, shutdown = details.startup_mw[unit], details.shutdown_mw[unit]
+        if out[unit, index]:
+            rule = f"runs in hour {hour}, when it is out of service"
+        elif not was_on[unit, index] and startup < least:
+            rule = (
+                f"starts in hour {hour}; its start-up limit of {megawatts(startup)} is below its "
+                f"least output of {megawatts(least)}"
+            )
+        elif not on[unit, index : index + 2].all() and shutdown < most:
+            rule = (
+                f"stops after hour {hour}, but stays {megawatts(missed)} above its shutdown "
+                f"limit of {megawatts(shutdown)}"
+            )
+        else:
+            rule = f"cannot ramp to its output limits of hour {hour}, by {megawatts(missed)}"
+        yield unit, missed, rule
+
+
+def unit_breaches(case: "UnitCommitment", on: np.ndarray) -> list[Breach]:
+    broken: list[Breach] = []
     for unit, index, started, held in _switches(case, on):
         minimum = int((case.min_down_h if started else case.min_up_h)[unit])
         if held < minimum:
             verb, state, kind = ("starts", "off", "down") if started else ("stops", "on", "up")
             rule = f"{verb} in hour {case.hours[index]} after {held} h {state}"
-            limit = f"its minimum {kind} time is {minimum} h"
-            broken.append((minimum - held, f"unit {case.units[unit]} {rule}; {limit}"))
-    for unit in np.flatnonzero(case.must_run & ~on.all(axis=1)).tolist():
-        idle = np.flatnonzero(~on[unit])
+            broken.append((unit, minimum - held, f"{rule}; its minimum {kind} time is {minimum} h"))
+    excused = on | details_of(case).out_of_service if has_details(case) else on
+    for unit in np.flatnonzero(case.must_run & ~excused.all(axis=1)).tolist():
+        idle = np.flatnonzero(~excused[unit])
         rule = f"must run, but is off for {len(idle)} h, first in hour {case.hours[idle[0]]}"
-        broken.append((len(idle), f"unit {case.units[unit]} {rule}"))
+        broken.append((unit, len(idle), rule))
+    return [*broken, *_limit_breaches(case, on)] if has_details(case) else broken
+
+
+def check(case: "UnitCommitment", on: np.ndarray) -> Check:
+    """The violation adds up MW missing or in excess, and hours missing from minimum times."""
+    found = dispatch(case, on)
+    broken = [
+        *((by, f"hour {case.hours[t]}: {rule}") for t, by, rule in _hour_breaches(case, on, found)),
+        *((by, f"unit {case.units[i]} {rule}") for i, by, rule in unit_breaches(case, on)),
+    ]
     violation = float(sum(amount for amount, _ in broken))
-    return Check(dispatch(case, on).cost, tuple(rule for _, rule in broken), violation)
+    return Check(found.cost, tuple(rule for _, rule in broken), violation)

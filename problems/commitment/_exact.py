@@ -3,6 +3,7 @@
 Identical units are one integer variable an hour, which removes their symmetry. Minimum times are
 the turn-on and turn-off inequalities. Each start may be matched with an earlier stop, and then
 saves what it costs less than a cold one. Fuel cost is bounded below by tangents.
+With ramps and the like, every unit has variables of its own.
 """
 
 import math
@@ -14,6 +15,8 @@ import numpy as np
 
 from jaxpso.extend import Model
 from jaxpso.problems.commitment._check import TOLERANCE_MW
+from jaxpso.problems.commitment._coupled import bound, milp
+from jaxpso.problems.commitment._details import details_of, has_details, pieces_of
 from jaxpso.problems.commitment._tables import kinds
 from jaxpso.problems.commitment._validate import forced
 
@@ -38,7 +41,11 @@ def _start_cost(case: "UnitCommitment", unit: int, off_h: np.ndarray) -> np.ndar
     """Never falling with the time off: a hot start dearer than a cold one counts as cold."""
     hot, cold = min(case.start_hot[unit], case.start_cold[unit]), case.start_cold[unit]
     cooling = case.start_cooling[unit] * -np.expm1(-off_h / case.start_tau_h[unit])
-    return case.start_fixed[unit] + cooling + np.where(off_h <= case.cold_after_h[unit], hot, cold)
+    cost = case.start_fixed[unit] + cooling + np.where(off_h <= case.cold_after_h[unit], hot, cold)
+    if (tiers := vars(case).get("tier_cost")) is None:
+        return cost
+    reached = np.searchsorted(vars(case)["tier_after_h"][unit, 1:], off_h, side="right")
+    return cost + np.minimum.accumulate(tiers[unit, ::-1])[::-1][reached]
 
 
 def _add_switching(
@@ -122,8 +129,35 @@ def _hourly_bound(case: "UnitCommitment") -> float:
     return float(bound.sum())
 
 
+def _coupled_relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> Model:
+    model, details, (must, barred) = Model(), details_of(case), forced(case)
+    at_min = pieces_of(np, case, details).at_min[:, None]
+    on = model.variables(case.shape, at_min, must, ~barred, integer=True)
+    longest = max(_MATCHES // on.size, 1)
+    units = [_add_switching(model, case, np.array([i]), row, longest) for i, row in enumerate(on)]
+    switches = on, np.array([u.start for u in units]), np.array([u.stop for u in units])
+    high = np.minimum(details.hourly_max_mw, case.demand_mw)
+    touching = [*np.linspace(details.hourly_min_mw, high, _TANGENTS)]
+    touching += [case.dispatch(x).output_mw for x in schedules if case.cost_quadratic.any()]
+    milp.add_dispatch(model, case, switches, touching)
+    model.answer = lambda solution: solution[on].round().astype(np.int8)
+    return model
+
+
+def _first_bound(case: "UnitCommitment", position: np.ndarray | None, deadline: float) -> float:
+    """One that needs no mixed-integer model. A large case may get no other in its time."""
+    if not has_details(case):
+        return _hourly_bound(case)
+    if position is None:
+        return -math.inf
+    steps = int(np.clip(position.size // 50, 10, 400))
+    return bound.lagrangian(case, case.dispatch(position).price, steps, deadline)
+
+
 def relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> Model:
     """A model that is exact at each of `schedules`."""
+    if has_details(case):
+        return _coupled_relaxation(case, schedules)
     model, hours = Model(), case.shape[1]
     kind = kinds(np, list(case._unit_columns().values()))
     must, may, lows, highs = _limits(case)
@@ -166,7 +200,7 @@ def refined(
     `plain` is as for `Model.solve`.
     """
     deadline = time.monotonic() + time_limit
-    lower, upper, best = _hourly_bound(case), math.inf, None
+    lower, upper, best = _first_bound(case, position, deadline), math.inf, None
     schedules: list[np.ndarray] = []
     while True:
         if position is not None:

@@ -19,8 +19,9 @@ from jaxpso.extend import (
     validate,
 )
 from jaxpso.problems._columns import LONGEST_H, Rows, schedule_of
-from jaxpso.problems.commitment import _check, _exact, _fitness, _search, _validate
+from jaxpso.problems.commitment import _check, _details, _exact, _fitness, _search, _validate
 from jaxpso.problems.commitment._check import Dispatch
+from jaxpso.problems.commitment._coupled import search as _coupled
 from jaxpso.problems.commitment._tables import tables_of
 
 
@@ -32,16 +33,19 @@ class UnitCommitment(PlannedProblem):
         subject to  sum of P = demand_mw,   min_mw <= P <= max_mw,
                     running capacity >= demand_mw + reserve_mw,   minimum up and down times
 
-    A start after h hours off costs the sum of two forms, of which a case normally gives one:
-    `start_hot` if h <= `cold_after_h`, else `start_cold`; and
-    `start_fixed + start_cooling * (1 - exp(-h / start_tau_h))`.
+    A start after h hours off costs the sum of three forms, of which a case normally gives one:
+    `start_hot` if h <= `cold_after_h`, else `start_cold`;
+    `start_fixed + start_cooling * (1 - exp(-h / start_tau_h))`; and the `tier_cost` of h.
+
+    The arguments from `ramp_up_mw` on extend this to the model of PGLib-UC. A unit's reserve is
+    then what more it could give within its limits, counted from its output of the hour before.
 
     `max_mw` has a value for each unit and `demand_mw` one for each hour; any other column may also
     be one number for all. Columns may be traced, and are then not validated.
 
     Args:
         max_mw: each unit's greatest output.
-        cost_linear: per MWh.
+        cost_linear: per MWh. It may be left out if there is a cost curve.
         demand_mw: of each hour.
         reserve_mw: spinning reserve of each hour.
         min_mw: a running unit's least output.
@@ -58,6 +62,26 @@ class UnitCommitment(PlannedProblem):
         start_tau_h: the time constant of cooling.
         shutdown_cost: the cost of a stop.
         must_run: whether a unit has to run in every hour.
+        ramp_up_mw: the most that output may rise from one running hour to the next.
+        ramp_down_mw: and fall.
+        startup_mw: the most output plus reserve in the hour of a start; by default `min_mw` plus
+            `ramp_up_mw`.
+        shutdown_mw: the most output in the hour before a stop; by default `min_mw` plus
+            `ramp_down_mw`.
+        shutdown_with_reserve_mw: the most output plus reserve in that hour; by default
+            `shutdown_mw`, if that is given.
+        initial_mw: the output in the hour before the first. Without it, or with NaN, ramps do not
+            bind the first hour.
+        curve_mw: for each unit a list of rising outputs, which may be empty.
+        curve_cost: the cost of an hour at each of them. The curve is straight between its points
+            and beyond its ends, must be convex, and adds to the other fuel costs.
+        tier_after_h: for each unit a list of rising hours off, which may be empty.
+        tier_cost: the cost of a start after at least that long. An earlier start costs the first.
+        hourly_min_mw: (units, hours), raises `min_mw`.
+        hourly_max_mw: (units, hours), lowers `max_mw`. At 0, or below the least output, the unit
+            is out of service, even if it must run otherwise.
+        renewable_min_mw: the renewable power that has to be taken in each hour.
+        renewable_max_mw: what is available, at no cost; by default `renewable_min_mw`.
         units: names for messages and output; by default numbers from 1.
         hours: the same for the hours.
         name: what the case is called.
@@ -79,7 +103,7 @@ class UnitCommitment(PlannedProblem):
         self,
         *,
         max_mw: ArrayLike,
-        cost_linear: ArrayLike,
+        cost_linear: ArrayLike | None = None,
         demand_mw: ArrayLike,
         reserve_mw: ArrayLike = 0.0,
         min_mw: ArrayLike = 0.0,
@@ -96,11 +120,28 @@ class UnitCommitment(PlannedProblem):
         start_tau_h: ArrayLike = 1.0,
         shutdown_cost: ArrayLike = 0.0,
         must_run: ArrayLike = False,
+        ramp_up_mw: ArrayLike | None = None,
+        ramp_down_mw: ArrayLike | None = None,
+        startup_mw: ArrayLike | None = None,
+        shutdown_mw: ArrayLike | None = None,
+        shutdown_with_reserve_mw: ArrayLike | None = None,
+        initial_mw: ArrayLike | None = None,
+        curve_mw: Sequence[ArrayLike] | ArrayLike | None = None,
+        curve_cost: Sequence[ArrayLike] | ArrayLike | None = None,
+        tier_after_h: Sequence[ArrayLike] | ArrayLike | None = None,
+        tier_cost: Sequence[ArrayLike] | ArrayLike | None = None,
+        hourly_min_mw: ArrayLike | None = None,
+        hourly_max_mw: ArrayLike | None = None,
+        renewable_min_mw: ArrayLike | None = None,
+        renewable_max_mw: ArrayLike | None = None,
         units: Sequence[Any] | None = None,
         hours: Sequence[Any] | None = None,
         name: str = "",
         notes: Sequence[str] = (),
     ) -> None:
+        details = {k: v for k, v in locals().items() if k in _details.ARGUMENTS}
+        if cost_linear is None and curve_cost is None:
+            raise InputError("give the fuel cost as cost_linear, or as curve_mw and curve_cost")
         self.name, self.notes = str(name), tuple(notes)
         fleet, day = (
             Rows("unit", units, "max_mw", max_mw),
@@ -112,7 +153,7 @@ class UnitCommitment(PlannedProblem):
         self.min_mw = fleet.numbers("min_mw", min_mw, 0)
         self.max_mw = fleet.numbers("max_mw", max_mw, 0)
         self.cost_fixed = fleet.numbers("cost_fixed", cost_fixed)
-        self.cost_linear = fleet.numbers("cost_linear", cost_linear)
+        self.cost_linear = fleet.numbers("cost_linear", 0 if cost_linear is None else cost_linear)
         self.cost_quadratic = fleet.numbers("cost_quadratic", cost_quadratic)
         self.min_up_h = fleet.durations("min_up_h", min_up_h)
         self.min_down_h = fleet.durations("min_down_h", min_down_h)
@@ -126,9 +167,10 @@ class UnitCommitment(PlannedProblem):
         self.start_tau_h = fleet.numbers("start_tau_h", start_tau_h)
         self.shutdown_cost = fleet.numbers("shutdown_cost", shutdown_cost, 0)
         self.must_run = fleet.numbers("must_run", must_run, 0) != 0
+        vars(self).update(_details.columns(fleet, day, details))
         if not any(map(validate.is_traced, self._unit_columns().values())):
             _validate.check_units(self, fleet)
-            if not (validate.is_traced(self.demand_mw) or validate.is_traced(self.reserve_mw)):
+            if not any(map(validate.is_traced, vars(self).values())):
                 _validate.check_hours(self, day)
 
     @property
@@ -155,6 +197,11 @@ class UnitCommitment(PlannedProblem):
         """
         day = Rows("hour", None, "demand_mw", demand_mw)
         demand, same = day.numbers("demand_mw", demand_mw, 0), len(day.names) == len(self.hours)
+        if not same and (hourly := [name for name in _details.HOURLY if name in vars(self)]):
+            raise InputError(
+                f"the case has {hourly[0]} for {len(self.hours)} hours, and the new demand has "
+                f"{len(day.names)}"
+            )
         if reserve_mw is None:
             if not same:
                 raise InputError(
@@ -174,6 +221,8 @@ class UnitCommitment(PlannedProblem):
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The cost and violation of one schedule, in JAX."""
+        if _details.has_details(self):
+            return _coupled.evaluate(self, jnp.asarray(x))
         tables = jax.tree.map(jnp.asarray, tables_of(self))
         cost, violation, _ = _fitness.scores(tables, jnp.asarray(x)[None])
         return cost[0], violation[0]
@@ -198,6 +247,29 @@ class UnitCommitment(PlannedProblem):
         """
         return _check.dispatch(*self._with_schedule(x))
 
+    def renewables(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Say how much of the renewable power a schedule's dispatch uses.
+
+        Args:
+            x: a schedule, (units, hours) of 0 and 1.
+
+        Returns:
+            The MW used and the MW curtailed, each (hours,).
+
+        Examples:
+            >>> case = UnitCommitment(
+            ...     max_mw=[100], min_mw=30, cost_linear=10, demand_mw=[80], renewable_max_mw=[60]
+            ... )
+            >>> [mw.tolist() for mw in case.renewables([[1]])]
+            [[50.0], [10.0]]
+        """
+        details, rest = (
+            _details.details_of(self),
+            self.demand_mw - self.dispatch(x).output_mw.sum(0),
+        )
+        used = np.clip(rest, details.renewable_min_mw, details.renewable_max_mw)
+        return used, details.renewable_max_mw - used
+
     def _with_schedule(self, x: ArrayLike) -> tuple["UnitCommitment", np.ndarray]:
         return jax.tree.map(np.asarray, self), schedule_of(x, self.shape, "unit") == 1
 
@@ -206,6 +278,9 @@ class UnitCommitment(PlannedProblem):
         return {k: v for k, v in vars(self).items() if k not in others and k[0] != "_"}
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
+        _search.refuse_too_large(self.shape)
+        if _details.has_details(self):
+            return _coupled.plan(self, method, constraints, iterations)
         return _search.plan(tables_of(self), method, constraints, iterations)
 
     def axis_names(self) -> Mapping[str, Sequence[Any]]:

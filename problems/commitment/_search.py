@@ -122,15 +122,18 @@ def _hybrid(tables: Tables, constraints: Constraints) -> Plan:
     )
 
 
-def plan(
-    tables: Tables, method: Method, constraints: Constraints | None, iterations: int | None
-) -> Plan:
-    units, hours = tables.shape
+def refuse_too_large(shape: tuple[int, int]) -> None:
+    units, hours = shape
     if units * hours > MAX_UNIT_HOURS:
         raise InputError(
             f"{units:,} units x {hours:,} hours is past the limit of {MAX_UNIT_HOURS:,} for a "
             "search; split the horizon"
         )
+
+
+def plan(
+    tables: Tables, method: Method, constraints: Constraints | None, iterations: int | None
+) -> Plan:
     if method == "classic":
         return _classic(tables, constraints or "static", iterations)
     return _hybrid(tables, constraints or "rank")

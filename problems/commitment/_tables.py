@@ -161,19 +161,17 @@ def _build(case: "UnitCommitment") -> Tables:
     )
 
 
+def in_jax_precision(array: Any) -> Any:
+    array = array if validate.is_traced(array) else np.asarray(array)
+    return array.astype({"f": jnp.result_type(float), "b": bool}.get(array.dtype.kind, np.int32))
+
+
 def tables_of(case: "UnitCommitment") -> Tables:
     """Worked out in float64 NumPy as far as the case is not traced, then cut to JAX's precision."""
-
-    def cast(array: Any) -> Any:
-        array = array if validate.is_traced(array) else np.asarray(array)
-        return array.astype(
-            {"f": jnp.result_type(float), "b": bool}.get(array.dtype.kind, np.int32)
-        )
-
     with jax.numpy_dtype_promotion("standard"):
         concrete = jax.tree.map(lambda a: a if validate.is_traced(a) else np.asarray(a), case)
         if not any(map(validate.is_traced, jax.tree.leaves(case))):
             # Capacity that no hour can use would only coarsen the steps and the float32 costs.
             ample_mw = 10 * (concrete.demand_mw + concrete.reserve_mw).max() or np.inf
             concrete.min_mw, concrete.max_mw = np.minimum([case.min_mw, case.max_mw], ample_mw)
-        return jax.tree.map(cast, _build(concrete))
+        return jax.tree.map(in_jax_precision, _build(concrete))

@@ -1,11 +1,12 @@
 """Refusing a case that plainly cannot be met."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpso.problems._columns import Rows
-from jaxpso.problems.commitment._check import TOLERANCE_MW, megawatts
+from jaxpso.problems.commitment._check import TOLERANCE_MW, megawatts, unit_breaches
+from jaxpso.problems.commitment._details import curve_slopes, details_of, has_details
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
@@ -33,37 +34,97 @@ def check_units(case: "UnitCommitment", units: Rows) -> None:
             f"time of {case.min_down_h[i]} h"
         ),
     )
+    if has_details(case):
+        _check_curves(case, units)
+        _check_forced(case, units)
 
 
-def forced(case: "UnitCommitment") -> tuple[np.ndarray, np.ndarray]:
+def _check_curves(case: "UnitCommitment", units: Rows) -> None:
+    details = details_of(case)
+    for name, places, costs in (
+        ("outputs of its cost curve", details.curve_mw, details.curve_cost),
+        ("hours of its start-up tiers", details.tier_after_h, details.tier_cost),
+    ):
+        wrong = (np.diff(places) < 0) | ((np.diff(places) == 0) & (np.diff(costs) != 0))
+        units.refuse(wrong.any(axis=1), lambda _, name=name: f"the {name} must rise")
+    slopes = curve_slopes(np, details)
+    # Published curves are rounded, which bends a straight stretch a little either way.
+    falls = np.diff(slopes) < -1e-6 * np.abs(slopes).max(axis=1, keepdims=True)
+    falls &= details.curve_mw[:, 1:-1] > details.curve_mw[:, :1]
+
+    def bend(i: int) -> str:
+        k = falls[i].argmax()
+        return (
+            f"the cost per MWh falls from {slopes[i, k]:.8g} to {slopes[i, k + 1]:.8g} at "
+            f"{megawatts(details.curve_mw[i, k + 1])}; dispatch needs a convex cost"
+        )
+
+    units.refuse(falls.any(axis=1), bend)
+
+
+def _check_forced(case: "UnitCommitment", units: Rows) -> None:
+    """Refuse a unit that breaks its own rules even if it runs only when it has to."""
+    on, off = forced(case)
+    units.refuse(
+        (on & off).any(axis=1),
+        lambda i: (
+            f"it is out of service in hour {case.hours[(on & off)[i].argmax()]}, but its minimum "
+            "up time or its ramp from the initial output keeps it running until then"
+        ),
+    )
+    breaches = {unit: rule for unit, _, rule in unit_breaches(case, on)[::-1]}
+    units.refuse(
+        np.isin(np.arange(len(on)), list(breaches)) & case.must_run,
+        lambda i: f"it must run whenever it is in service, but then it {breaches[i]}",
+    )
+
+
+def forced(case: "UnitCommitment") -> tuple[Any, Any]:
     """Where a unit has to be on, and where it has to be off; each (units, hours)."""
     hour, initial = np.arange(case.shape[1]), case.initial_h[:, None]
     held_on = (initial > 0) & (initial + hour < case.min_up_h[:, None])
     held_off = (initial < 0) & (hour - initial < case.min_down_h[:, None])
-    return held_on | case.must_run[:, None], held_off
+    if not has_details(case):
+        return held_on | case.must_run[:, None], held_off
+    details = details_of(case)
+    lowest_mw = details.initial_mw[:, None] - hour * details.ramp_down_mw[:, None]
+    held_on |= lowest_mw > details.shutdown_mw[:, None] + TOLERANCE_MW
+    out = details.out_of_service
+    return held_on | (case.must_run[:, None] & ~out), held_off | out
 
 
 def check_hours(case: "UnitCommitment", hours: Rows) -> None:
     on, off = forced(case)
-    demand, needed, least = case.demand_mw, case.demand_mw + case.reserve_mw, case.min_mw @ on
+    details, demand = details_of(case), case.demand_mw
+    low, high = details.hourly_min_mw, details.hourly_max_mw
+    taken, available = details.renewable_min_mw, details.renewable_max_mw
+    hours.refuse(
+        taken > available,
+        lambda t: (
+            f"the least renewable power, {megawatts(taken[t])}, is above the "
+            f"{megawatts(available[t])} available"
+        ),
+    )
+    needed, least = demand + case.reserve_mw, (low * on).sum(axis=0) + taken
+    also = " and the renewables" * bool(available.any())
     hours.refuse(
         least > demand + TOLERANCE_MW,
         lambda t: (
-            f"the units that have to run give at least {megawatts(least[t])}, above the demand of "
-            f"{megawatts(demand[t])}"
+            f"the units that have to run{also} give at least {megawatts(least[t])}, above the "
+            f"demand of {megawatts(demand[t])}"
         ),
     )
-    too_large = ~on & (case.min_mw[:, None] + least > demand + TOLERANCE_MW)
+    too_large = ~on & (low + least > demand + TOLERANCE_MW)
     for usable, which in (
         (np.ones_like(off), "all units"),
         (~off, "the units whose minimum down time has passed"),
         (~off & ~too_large, "the units whose minimum output fits the demand"),
     ):
-        capacity = case.max_mw @ usable
+        capacity = (high * usable).sum(axis=0) + available
         hours.refuse(
             needed > capacity + TOLERANCE_MW,
             lambda t, capacity=capacity, which=which: (
                 f"demand plus reserve is {megawatts(needed[t])}, above the "
-                f"{megawatts(capacity[t])} capacity of {which}"
+                f"{megawatts(capacity[t])} capacity of {which}{also}"
             ),
         )

@@ -163,8 +163,8 @@ def test_a_pypsa_fleet_keeps_pypsas_units_and_defaults(folder):
     assert (case.must_run.tolist(), case.initial_h.tolist()) == ([False, True], [1, 1])
     assert (case.min_up_h.tolist(), case.start_hot.tolist()) == ([2, 1], [7, 0])
     assert not caveats(case)
-    case = load_commitment(folder(**FLEET, generators__p_max_pu=",turbine\n0,1\n1,0.2"))
-    assert "generators-p_max_pu" in caveats(case)["all"]
+    case = load_commitment(folder(**FLEET, generators__marginal_cost=",turbine\n0,1\n1,0.2"))
+    assert "generators-marginal_cost" in caveats(case)["all"]
 
 
 def test_a_pypsa_series_is_found_by_its_header_and_has_no_gaps(folder):

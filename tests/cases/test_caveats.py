@@ -27,7 +27,7 @@ def curtailment(loads, **options):
 @pytest.mark.parametrize(
     ("header", "cells", "named"),
     [
-        ("ramp_mw_per_h", [30, 200], True),
+        ("Ramp (%/min)", [3, 20], True),
         ("Laststeigerung", [30, 200], True),
         ("max starts", [1, 1], True),
         ("Maintenance", ["", "hours 1-2"], True),
@@ -38,7 +38,7 @@ def curtailment(loads, **options):
         ("Zone", [1, 2], False),
         ("Bus", [4, 9], False),
         ("State", ["TX", "OK"], False),
-        ("VOM", [0, 0], False),
+        ("CO2", [0, 0], False),
     ],
 )
 def test_an_unused_column_of_units(header, cells, named):
@@ -46,10 +46,10 @@ def test_an_unused_column_of_units(header, cells, named):
     assert [isinstance(note, Caveat) for note in notes if repr(header) in note] == [named]
 
 
-def test_wind_and_limits_on_interruptions_are_named():
-    assert "'wind_mw'" in caveats(commitment(hours={"wind_mw": [80, 60]}).notes)[0]
-    case = curtailment({"rate": 1, "max_interruptions": [1, 3]})
-    assert "'max_interruptions'" in caveats(case.notes)[0]
+def test_imports_and_notice_periods_are_named():
+    assert "'import_mw'" in caveats(commitment(hours={"import_mw": [80, 60]}).notes)[0]
+    case = curtailment({"rate": 1, "notice_h": [1, 3]})
+    assert "'notice_h'" in caveats(case.notes)[0]
 
 
 def test_caveats_name_every_column_and_survive_pickling():

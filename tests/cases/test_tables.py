@@ -272,7 +272,7 @@ def test_limits(write, tmp_path, monkeypatch):
         units(tmp_path / "bomb.xlsx")
     with pytest.raises(InputError, match="has 2 MB; the limit is 1 MB"):
         units(write("big.csv", bytes(2**21)))
-    with pytest.raises(InputError, match="more than 20,000 rows"):
+    with pytest.raises(InputError, match="more than 20,000 hours"):
         hours(write("long.csv", "load\n" + "1\n" * 30_000))
     with pytest.raises(InputError, match="more than 20,000 hours"):
         hours({"load": np.ones(20_001)})

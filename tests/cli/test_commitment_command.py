@@ -43,9 +43,9 @@ def test_the_answer_is_certified_saved_and_checks_again(cli, tmp_path):
 
 
 def test_ignored_data_is_named_beside_the_answer_and_qualifies_it(cli, folder, answer):
-    (folder / "hours.csv").write_text("hour,demand_mw,wind_mw\n1,80,10\n2,120,0\n3,60,50\n")
+    (folder / "hours.csv").write_text("hour,demand_mw,import_mw\n1,80,10\n2,120,0\n3,60,50\n")
     _, out, _ = cli("uc", folder, "--runs", 2, "--certify", "--out", folder / "out")
-    assert "caveat: " + str(folder / "hours.csv: ignored: column 'wind_mw'") in out
+    assert "caveat: " + str(folder / "hours.csv: ignored: column 'import_mw'") in out
     assert "2 feasible for the data as read" in out
     assert "optimal for the data as read" in out
     document = json.loads((folder / "out" / "result.json").read_text())

@@ -92,3 +92,55 @@ def table_3():
 def script():
     folder = Path(__file__).parents[3] / "scripts"
     return lambda name: runpy.run_path(str(folder / f"{name}.py"))
+
+
+def _ramped_case(seed, units=3, hours=4):
+    """Every feature at once, in round figures so that limits are often met exactly."""
+    random = np.random.default_rng(seed)
+
+    def some(*values):
+        return random.choice(values, units)
+
+    while True:
+        high = some(40, 60, 80, 120)
+        low = high * some(0, 0.25, 0.5)
+        mw = np.linspace(low, high, 4).T
+        slopes = some(5, 10, 20)[:, None] + np.cumsum(random.choice([0, 2, 9], (units, 3)), axis=1)
+        rises = np.column_stack([some(0, 100, 400), slopes * np.diff(mw)])
+        shutdown = low + some(0, 20, 200)
+        wind = random.choice([0, 10, 40], hours)
+        demand = (high.sum() * (0.45 + np.cumsum(random.normal(0, 0.12, hours)))).clip(20).round(-1)
+        try:
+            return UnitCommitment(
+                min_mw=low,
+                max_mw=high,
+                curve_mw=mw,
+                curve_cost=np.cumsum(rises, axis=1),
+                cost_quadratic=some(0, 0.05) * (seed % 4 == 3),
+                min_up_h=some(1, 1, 2, 3),
+                min_down_h=some(1, 1, 2),
+                initial_h=some(-5, -1, 1, 2, 9),
+                initial_mw=low + (high - low) * some(0, 0.5, 1, np.nan),
+                must_run=random.random(units) < 0.1,
+                ramp_up_mw=some(10, 20, 40, np.inf),
+                ramp_down_mw=some(10, 20, 40, np.inf),
+                startup_mw=low + some(0, 20, 200),
+                shutdown_mw=shutdown,
+                shutdown_with_reserve_mw=shutdown + some(0, 15),
+                tier_after_h=np.tile([1, 2, 4], (units, 1)),
+                tier_cost=np.cumsum(random.choice([0, 30, 200], (units, 3)), axis=1),
+                shutdown_cost=some(0, 40),
+                hourly_min_mw=high[:, None] * random.choice([0] * 15 + [0.6], (units, hours)),
+                hourly_max_mw=high[:, None] * random.choice([1] * 14 + [0.7, 0], (units, hours)),
+                renewable_min_mw=wind * random.choice([0, 0.5]),
+                renewable_max_mw=wind,
+                demand_mw=demand,
+                reserve_mw=demand * random.choice([0, 0.1]),
+            )
+        except InputError:
+            continue
+
+
+@pytest.fixture(scope="session")
+def ramped_case():
+    return _ramped_case

@@ -1,0 +1,274 @@
+"""The columns and tables that real systems add to a commitment case.
+
+They give the further arguments of `UnitCommitment`. One that is absent or empty stays absent, so
+that such a case is searched as the papers' are.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpso._errors import InputError
+from jaxpso._text import Caveat, listing, quoted
+from jaxpso.cases import _limits
+from jaxpso.cases._hours import HOUR, IN_SERVICE, hours_available
+from jaxpso.cases._reading import column_option
+from jaxpso.cases._tables import _schema as units
+from jaxpso.cases._tables._schema import Column, Schema, Table, key
+from jaxpso.cases._tables._source import Source
+from jaxpso.cases._tables._unused import ignored
+
+_TIMES = dict.fromkeys(("perh", "perhr", "perhour", ""), 1) | {"permin": 60, "perminute": 60}
+_RAMP = {power + per: k * units.MW[power] for power in ("mw", "kw") for per, k in _TIMES.items()}
+_HEATS = "mmbtu", "mbtu", "gj"  # the power industry's MBtu is a million too
+_HEAT_RATE = {f"{heat}permwh": 1.0 for heat in _HEATS} | {"btuperkwh": 1e-3, "kjperkwh": 1e-3}
+_FUEL_PRICE = {f"{c}per{heat}": k for heat in _HEATS for c, k in (("", 1), ("cents", 0.01))}
+_GJ_PER_MMBTU = 1.05505585
+
+
+def _optional(name: str, meaning: str, aliases: str, spelt: units.Units) -> Column:
+    return Column(name, "number", meaning, aliases, spelt, blank=math.nan, least=0, unlimited=True)
+
+
+# fmt: off
+UNIT_COLUMNS = (
+    _optional("ramp_mw_per_h", "the most that output may change in an hour",
+              "ramp ramprate ramplimit ramping rampingrate maxramp maxramprate rr", _RAMP),
+    _optional("ramp_up_mw", "the most that output may rise in an hour",
+              "rampup rampuprate rampuplimit ramprateup maxrampup upramp upramprate ru rup ur",
+              _RAMP),
+    _optional("ramp_down_mw", "the most that output may fall in an hour",
+              "rampdown rampdownrate rampdownlimit rampratedown maxrampdown downramp downramprate "
+              "rampdn rd rdn dr", _RAMP),
+    _optional("startup_mw", "the most output in the hour of a start",
+              "startuplimit startupramp startupramplimit rampstartuplimit startupcapability",
+              _RAMP),
+    _optional("shutdown_mw", "the most output in the hour before a stop",
+              "shutdownlimit shutdownramp shutdownramplimit rampshutdownlimit shutdowncapability",
+              _RAMP),
+    _optional("shutdown_with_reserve_mw", "the most output plus reserve in the hour before a stop",
+              "", units.MW),
+    _optional("initial_mw", "output in the hour before the first",
+              "initialoutput initialpower initialgeneration pinit pini pinitial poweroutputt0",
+              units.MW),
+    _optional("heat_rate", "fuel for each MWh",
+              "heatrate ihr incrementalheatrate averageheatrate avgheatrate", _HEAT_RATE),
+    _optional("fuel_price", "price of the fuel", "fuelprice fuelcost", _FUEL_PRICE),
+    _optional("cost_om", "cost per MWh besides fuel", "vom variableom varom vomcost variableomcost",
+              units.PER_MWH),
+)
+
+HOUR_COLUMNS = (
+    Column("wind_mw", "number", "wind power available",
+           "wind windpower windgeneration windgen windoutput windforecast windavailable",
+           units.MW_FOR_AN_HOUR, blank=0, least=0),
+    Column("solar_mw", "number", "solar power available",
+           "solar pv solarpv solarpower solargeneration solargen solaroutput solarforecast pvpower "
+           "pvgeneration pvoutput pvforecast solaravailable",
+           units.MW_FOR_AN_HOUR, blank=0, least=0),
+    Column("renewable_max_mw", "number", "further renewable power available",
+           "renewable renewables renewablemax renewablegeneration renewablepower vre",
+           units.MW_FOR_AN_HOUR, blank=0, least=0),
+    Column("renewable_min_mw", "number", "renewable power that cannot be curtailed",
+           "renewablemin musttake", units.MW_FOR_AN_HOUR, blank=0, least=0),
+)
+
+_UNIT = Column("unit", "name", "the unit's name", "unitname name generator gen", required=True)
+CURVES = Schema("curves", "costcurves piecewise", (
+    _UNIT,
+    Column("curve_mw", "number", "an output", "output power mw p", units.MW,
+           required=True, least=0),
+    Column("curve_cost", "number", "cost of an hour at that output", "cost totalcost",
+           units.PER_HOUR, required=True),
+), _limits.LINES)
+TIERS = Schema("tiers", "starttiers startuptiers", (
+    _UNIT,
+    Column("tier_after_h", "whole", "hours off from which the cost applies", "after lag hoursoff",
+           units.HOURS, required=True, least=0),
+    Column("tier_cost", "number", "cost of such a start", "cost startcost startupcost", units.MONEY,
+           required=True, least=0),
+), _limits.LINES)
+AVAILABILITY = Schema("availability", "outages deratings", (
+    _UNIT,
+    replace(HOUR, required=True),
+    _optional("hourly_min_mw", "least output in the hour", "min pmin", units.MW),
+    _optional("hourly_max_mw", "greatest output in the hour", "max pmax available capacity",
+              units.MW),
+    replace(IN_SERVICE, perhaps="", blank=1),
+), _limits.LINES)
+# fmt: on
+
+TABLES = CURVES, TIERS, AVAILABILITY
+LIMITS = tuple(column.name for column in UNIT_COLUMNS[1:6])
+
+
+def lists(rows: Sequence[Sequence[float]]) -> NDArray[np.object_]:
+    """A column with a list in each row."""
+    column = np.empty(len(rows), object)
+    for index, row in enumerate(rows):
+        column[index] = list(row)
+    return column
+
+
+def read_further(source: Source) -> dict[str, Table]:
+    """Read those of `TABLES` that the case has. One in another layout is left for a caveat."""
+    found = {}
+    for schema in TABLES:
+        titles = [title for title in source.titles.values() if schema.is_called(source.stem(title))]
+        if source.given(schema) or any(source.fits(source.look(t, schema), schema) for t in titles):
+            found[schema.name] = source.read(schema)
+    return found
+
+
+def _without_empty(table: Table) -> Table:
+    empty = [c.name for c in UNIT_COLUMNS if c.name in table and np.isnan(table[c.name]).all()]
+    return table.with_columns(**dict.fromkeys(empty))
+
+
+def with_fuel_cost(table: Table, priced: bool) -> Table:
+    """Make cost_linear from heat rate and fuel price, unless it is given; `priced` by curves."""
+    names, table = ("heat_rate", "fuel_price", "cost_om"), _without_empty(table)
+    heat, price, other = (table.get(name) for name in names)
+    labels = [table.headers[name] for name in names if name in table and table[name].any()]
+    table = table.with_columns(**dict.fromkeys(names))
+    if "cost_linear" in table.headers or (priced and heat is None and other is None):
+        return (
+            table.noting(ignored(f"{listing(labels)}, since the cost is given"))
+            if labels
+            else table
+        )
+    linear = np.zeros(len(table)) if other is None else np.nan_to_num(other)
+    if priced and heat is None and price is None:
+        return table.with_columns(cost_linear=linear)
+    if heat is None or price is None:
+        missing = "heat_rate" if heat is None else "fuel_price"
+        raise InputError(
+            f"{table.source}: a cost per MWh needs heat_rate and fuel_price; add {missing}, or "
+            f"point to it with {column_option(**{missing: 'HEADER'})}"
+        )
+    heat_label, price_label = table.headers["heat_rate"], table.headers["fuel_price"]
+    for index in np.flatnonzero((heat > 0) & np.isnan(price))[:1]:
+        table.refuse(index, f"{price_label} has no value, but the unit burns fuel")
+    for index in np.flatnonzero((price > 0) & np.isnan(heat))[:1]:
+        table.refuse(index, f"{heat_label} has no value, but the unit has a fuel price")
+    for index in np.flatnonzero((heat > 100) | ((heat > 0) & (heat < 1)))[:1]:
+        table.refuse(
+            index,
+            f"{heat_label} comes to {heat[index]:g} MMBtu/MWh, where about 10 is usual; put its "
+            "unit in the header, such as (Btu/kWh)",
+        )
+    if {"heat_rate", "fuel_price"} <= set(table.factors):
+        joules = [bool(re.search("[gk]j", key(label))) for label in (heat_label, price_label)]
+        heat = heat * _GJ_PER_MMBTU ** (joules[1] - joules[0])
+    table = table.noting(f"the fuel cost per MWh is {heat_label} times {price_label}")
+    return table.with_columns(cost_linear=linear + np.nan_to_num(heat * price))
+
+
+def with_ramps(table: Table) -> Table:
+    """Fill the empty cells of ramp limits as `UnitCommitment` would a whole column."""
+    table = _without_empty(table)
+    for name in ("ramp_mw_per_h", *LIMITS[:2]):
+        if name in table and name in table.headers and name not in table.factors:
+            slow = table[name] < 0.06 * table["max_mw"]
+            if slow.sum() > (~np.isnan(table[name])).sum() / 2:
+                doubt = f"{table.headers[name]} is taken as MW/h, which is very slow"
+                table = table.noting(Caveat(f"{doubt}; put (MW/h) or (MW/min) in the header"))
+
+    def filled(name: str, default: Any) -> Any:
+        return np.where(np.isnan(table[name]), default, table[name]) if name in table else default
+
+    both = filled("ramp_mw_per_h", np.inf)
+    up, down = (filled(name, both) for name in LIMITS[:2])
+    defaults = up, down, table["min_mw"] + up, table["min_mw"] + down, filled("shutdown_mw", np.inf)
+    wanted = {*table.columns, *LIMITS[:2] * ("ramp_mw_per_h" in table)}
+    limits = {n: filled(n, d) for n, d in zip(LIMITS, defaults, strict=True) if n in wanted}
+    if "initial_mw" in table:
+        running = table["initial_mw"] > 0
+        for index in np.flatnonzero(running & (table["initial_h"] < 0))[:1]:
+            mw = table["initial_mw"][index]
+            table.refuse(index, f"the initial output is {mw:g} MW, but the unit is off then")
+    initial = table.get("initial_mw") if limits else None
+    return table.with_columns(**limits, ramp_mw_per_h=None, initial_mw=initial)
+
+
+def with_renewables(hours: Table) -> Table:
+    """Add up wind, solar and other renewable power."""
+    names = [column.name for column in HOUR_COLUMNS[:3] if column.name in hours]
+    for name in names:
+        unclear = name in hours.headers and name not in hours.factors
+        if unclear and 0 < hours[name].max() <= min(1, hours["demand_mw"].max() / 100):
+            hours.refuse(
+                int(hours[name].argmax()),
+                f"{hours.headers[name]} is at most {hours[name].max():g}, which looks like a share "
+                "of capacity; give it in MW, and put (MW) in the header",
+            )
+    total: Any = sum(hours[name] for name in names)
+    return hours.with_columns(
+        wind_mw=None, solar_mw=None, renewable_max_mw=total if np.any(total) else None
+    )
+
+
+def _places(table: Table, column: str, names: NDArray[Any]) -> list[list[int]]:
+    """For each row of `table`, the places in `names` of the unit or hour that it speaks of."""
+    places: dict[Any, list[int]] = {}
+    for place, name in enumerate(names):
+        places.setdefault(name, []).append(place)
+    for index, name in enumerate(table[column]):
+        if name not in places:
+            table.refuse(index, f"{column} {quoted(name)} is not in the {column}s table")
+    return [places[name] for name in table[column]]
+
+
+def _with_lists(fleet: Table, table: Table, schema: Schema) -> Table:
+    place, cost = (column.name for column in schema.columns[1:])
+    rows: list[dict[float, float]] = [{} for _ in range(len(fleet))]
+    for index, (unit,) in enumerate(_places(table, "unit", fleet["unit"])):
+        if (
+            rows[unit].setdefault(at := table[place][index], table[cost][index])
+            != table[cost][index]
+        ):
+            table.refuse(index, f"unit {fleet['unit'][unit]} has a second cost at {at:g}")
+        if len(rows[unit]) > _limits.POINTS:
+            table.refuse(index, f"a unit may have at most {_limits.POINTS} rows")
+    for unit, row in enumerate(rows):
+        if schema is CURVES and len(row) == 1 and fleet["min_mw"][unit] < fleet["max_mw"][unit]:
+            fleet.refuse(unit, f"its curve in {table.source} needs a second point")
+        if schema is CURVES and not row and not {"cost_linear", "heat_rate"} & set(fleet.headers):
+            fleet.refuse(unit, f"the unit has no cost_linear, and no curve in {table.source}")
+    costs = [[row[at] for at in sorted(row)] for row in rows]
+    return fleet.with_columns(**{place: lists([sorted(row) for row in rows]), cost: lists(costs)})
+
+
+def with_further(fleet: Table, hours: Table, further: dict[str, Table]) -> Table:
+    """Lay the further tables, and any hours out of service, over the units."""
+    for schema in (CURVES, TIERS):
+        if schema.name in further:
+            fleet = _with_lists(fleet, further[schema.name], schema)
+    fleet, available = hours_available(fleet, hours)
+    limits = {"hourly_min_mw": 0.0 * available, "hourly_max_mw": np.where(available, np.inf, 0)}
+    if (table := further.get(AVAILABILITY.name)) is not None:
+        if not {*limits, "in_service"} & set(table.columns):
+            raise InputError(
+                f"{table.source}: add a column hourly_max_mw, hourly_min_mw or in_service"
+            )
+        named = _places(table, "unit", fleet["unit"]), _places(table, "hour", hours["hour"])
+        for index, cell in enumerate(zip(*named, strict=True)):
+            if len(cell[1]) > 1:
+                table.refuse(index, f"hour {table['hour'][index]} comes twice in the hours table")
+            for name, tighter in zip(limits, (np.fmax, np.fmin), strict=True):
+                if name in table:
+                    limits[name][cell] = tighter(limits[name][cell], table[name][index])
+            if "in_service" in table and not table["in_service"][index]:
+                limits["hourly_max_mw"][cell] = 0
+    if limits["hourly_min_mw"].any():
+        fleet = fleet.with_columns(hourly_min_mw=limits["hourly_min_mw"])
+    if np.isfinite(limits["hourly_max_mw"]).any():
+        fleet = fleet.with_columns(hourly_max_mw=limits["hourly_max_mw"])
+    return fleet

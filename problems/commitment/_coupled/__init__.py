@@ -1,0 +1,1 @@
+"""Cases with ramps, cost curves, start-up tiers, hourly limits or renewables."""

@@ -1,0 +1,160 @@
+"""A Lagrangian lower bound, for cases whose linear relaxation alone takes HiGHS minutes.
+
+With prices on demand, reserve and the ramps between running hours, each unit's best schedule is a
+dynamic programme over its spells, which keeps the start-up and shutdown limits exact. Any prices
+give a bound. They start from a schedule's dispatch, and follow the subgradients as in Adam.
+"""
+
+import math
+import time
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxpso.problems.commitment._details import details_of, pieces_of, start_costs
+from jaxpso.problems.commitment._validate import forced
+
+if TYPE_CHECKING:
+    from jaxpso.problems.commitment._model import UnitCommitment
+
+_EDGE_H = 2  # hours after a start, and before a stop, whose limits are told apart
+_STEPS = 0.25, 0.004  # the first and the last change of a price, in typical prices; by trial
+_SLACK_MW = 1e-6  # the checker's
+
+
+class Prices(NamedTuple):
+    """Also a subgradient. The last two are (hours, units), for the step into an hour."""
+
+    power: np.ndarray
+    reserve: np.ndarray
+    rise: np.ndarray
+    fall: np.ndarray
+
+
+class _Relaxed:
+    """Arrays end in (hours, units). Axes before those are hours since a start, and to a stop."""
+
+    def __init__(self, case: "UnitCommitment") -> None:
+        self.case, self.details = case, (details := details_of(case))
+        self.pieces, (units, hours) = pieces_of(np, case, details), case.shape
+        self.held_on, held_off = (held.T for held in forced(case))
+        hour, edge = np.arange(hours)[:, None], np.arange(_EDGE_H + 1.0)[:, None, None]
+        self.up, self.down = details.ramp_up_mw, details.ramp_down_mw
+        first_spell = hour <= np.maximum(case.min_down_h, 1) - 1
+        initial = np.where(first_spell, details.initial_mw, np.nan)
+        self.low = np.fmax(details.hourly_min_mw.T, initial - (hour + 1) * self.down)
+        top = np.fmin(details.hourly_max_mw.T, initial + (hour + 1) * self.up)
+        free = np.where(np.equal(edge, _EDGE_H), np.inf, 0)
+        top = np.minimum(top, details.startup_mw + edge * self.up + free)[:, None]
+        self.top = np.minimum(top, np.where(edge == 0, details.shutdown_with_reserve_mw, np.inf))
+        self.high = np.minimum(self.top, details.shutdown_mw + edge * self.down + free)
+        self.barred = np.where(held_off | (self.high < self.low - _SLACK_MW), np.inf, 0)
+        self.high_cost = self._fuel(self.high)
+        lags = np.broadcast_to(np.arange(hours + 1), (units, hours + 1))
+        restart = start_costs(np, case, details, lags).T
+        self.restart = np.where(np.maximum(case.min_down_h, 1) > lags.T, np.inf, restart)
+        self.first_start = start_costs(np, case, details, hour.T + abs(case.initial_h[:, None])).T
+
+    def _fuel(self, mw: np.ndarray) -> np.ndarray:
+        cost = np.zeros_like(mw) + self.pieces.at_min
+        for start, width, slope in zip(*(part.T for part in self.pieces[1:]), strict=True):
+            part = np.clip(mw - start, 0, width)
+            cost += part * (slope + self.case.cost_quadratic * part)
+        return cost
+
+    def _hours(self, prices: Prices) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A running hour's least cost and its output, and whether it pays to hold reserve."""
+        inner = np.array([0.0, 1.0])[:, None, None]  # the hour has a running neighbour
+        rise, fall = inner[:, None] * prices.rise, inner[:, None] * prices.fall
+        ahead = inner * np.roll(prices.rise - prices.fall, -1, axis=0)
+        holding = np.maximum(prices.reserve[:, None] - rise, 0)
+        price = prices.power[:, None] - holding - rise + fall + ahead
+        mw, square = np.zeros_like(price) + self.case.min_mw, self.case.cost_quadratic
+        for width, slope in zip(self.pieces.width_mw.T, self.pieces.slope.T, strict=True):
+            mw += np.clip((price - slope) / np.maximum(2 * square, 1e-30), 0, width)
+        mw, wide = np.maximum(mw, self.low), np.minimum(np.arange(_EDGE_H + 1), 1)
+        mw, fuel, price = (a[wide][:, wide] for a in (mw, self._fuel(mw), price))
+        fuel, mw = np.where(mw < self.high, fuel, self.high_cost), np.minimum(mw, self.high)
+        holding, allowed = holding[wide], (rise * self.up + fall * self.down)[wide]
+        return fuel - price * mw - holding * self.top - allowed + self.barred, mw, holding[:, 0] > 0
+
+    def _spells(self, cost: np.ndarray, deadline: float) -> tuple[float, tuple[np.ndarray, ...]]:
+        """The least cost; and by hour whether a unit is on, since when, and for how much longer.
+
+        Row s + 1 of `running` and `idle` is the state that began in hour s; row 0 the initial one.
+        """
+        case, (hours, units) = self.case, self.low.shape
+        running = np.full((_EDGE_H + 1, hours + 1, units), np.inf)  # by hours still to run
+        idle, each = running[0].copy(), np.arange(units)
+        running[:, 0], idle[0] = (np.where(s * case.initial_h > 0, 0, np.inf) for s in (1, -1))
+        came_from = np.zeros((2, hours, units), int)  # for a stop, and for a start
+        for t in range(hours):
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            ran_h = t + 1 - np.arange(t + 1)
+            stop = np.where(ran_h[:, None] < case.min_up_h, np.inf, running[0, : t + 1])
+            start = idle[: t + 1] + self.restart[ran_h]
+            stop[0], start[0] = running[0, 0], idle[0] + self.first_start[t]
+            came_from[:, t] = stop.argmin(axis=0), start.argmin(axis=0)
+            idle[t + 1] = stop[came_from[0, t], each] + case.shutdown_cost
+            idle[: t + 2, self.held_on[t]] = np.inf
+            running[:-1, : t + 1] = running[1:, : t + 1]
+            running[:, t + 1] = start[came_from[1, t], each]
+            young = min(_EDGE_H, t + 1)
+            running[:, : t + 2 - young] += cost[-1, :, t, None]
+            running[:, t + 2 - young : t + 2] += cost[:young, :, t][::-1].swapaxes(0, 1)
+        ends = np.concatenate([idle, running[-1]])
+        (on, row), left = np.divmod(ends.argmin(axis=0), hours + 1), np.full(units, _EDGE_H)
+        path = np.zeros((3, hours, units), int)
+        for t in reversed(range(hours)):
+            path[:, t] = on, np.where(row > 0, t + 1 - row, _EDGE_H), left
+            began = row == t + 1
+            row, on = np.where(began, came_from[on, t, each], row), on ^ began
+            left = np.where(began, 0, left + 1)
+        return float(ends.min(axis=0).sum()), tuple(path.clip(max=_EDGE_H))
+
+    def __call__(self, prices: Prices, deadline: float) -> tuple[float, Prices]:
+        """The bound at these prices, and a subgradient."""
+        case, details = self.case, self.details
+        cost, mw, holds = self._hours(prices)
+        least, (on, since, left) = self._spells(cost, deadline)
+        cell = tuple(np.indices(on.shape))
+        mw = mw[since, left, *cell] * on
+        top = np.where(holds[since, *cell], self.top[since, left, *cell] * on, mw)
+        taken = np.where(prices.power > 0, details.renewable_max_mw, details.renewable_min_mw)
+        paid = prices.power @ (case.demand_mw - taken) + prices.reserve @ case.reserve_mw
+        before, tied = np.roll(mw, 1, axis=0), on * (since > 0) * (cell[0] > 0)
+        short = case.demand_mw - mw.sum(axis=1)
+        free = np.clip(short, details.renewable_min_mw, details.renewable_max_mw)
+        return least + paid - 1e-12 * abs(paid), Prices(
+            short - np.where(prices.power == 0, free, taken),
+            case.reserve_mw - (top - mw).sum(axis=1),
+            tied * (top - before - self.up),
+            tied * (before - mw - self.down),
+        )
+
+
+def lagrangian(case: "UnitCommitment", price: np.ndarray, steps: int, deadline: float) -> float:
+    """The best bound met in so many steps, or until the deadline."""
+    relaxed, began = _Relaxed(case), time.monotonic()
+    typical = float(np.quantile(np.abs(price), 0.75)) or 1.0
+    # A fixed schedule's tight hours have prices far above those that a start would bring.
+    power, ramps = price.clip(-2 * typical, 2 * typical), np.zeros(case.shape[::-1])
+    prices = Prices(power, 0 * power, ramps, ramps)
+    means, squares = ([np.zeros_like(part) for part in prices] for _ in range(2))
+    best = -math.inf
+    for step in range(steps):
+        try:
+            bound, slopes = relaxed(prices, deadline)
+        except TimeoutError:
+            break
+        best = max(best, bound)
+        done = max(step / steps, (time.monotonic() - began) / max(deadline - began, 1e-9))
+        size, moved = typical * _STEPS[0] * (_STEPS[1] / _STEPS[0]) ** done, []
+        for old, slope, mean, square in zip(prices, slopes, means, squares, strict=True):
+            mean += 0.15 * (slope - mean)
+            square += max(0.1, 1 / (step + 1)) * (slope**2 - square)
+            moved.append(old + size / old.ndim * mean / np.sqrt(square + 1e-12))
+        moved[0] = np.where(moved[0] * prices.power < 0, 0, moved[0])  # renewables make a kink
+        prices = Prices(moved[0], *(np.maximum(new, 0) for new in moved[1:]))
+    return best

@@ -1,0 +1,173 @@
+"""Dispatch under ramps, in JAX: an augmented Lagrangian, solved for one unit after another.
+
+Each hour's demand and reserve have a price, and a quadratic penalty on what is missing. A unit in
+turn moves its output towards the best for those, with multipliers of its own for its ramps. After
+a sweep over all units the prices are updated, and the penalty weight grows.
+
+Arrays are flat over hours and particles, as in `unit`, after any axis of units.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso.extend import at, geometric, int32, put
+from jaxpso.problems.commitment._coupled.tables import Tables, Units
+from jaxpso.problems.commitment._coupled.unit import (
+    Limits,
+    best_mw,
+    between,
+    earlier,
+    fenced,
+    greater,
+    lesser,
+    limits_of,
+    reserve_of,
+    spread,
+)
+
+T = TypeVar("T")
+# These were found by trial.
+_DAMPING, _RAMP_STEP = 4.0, 1.5  # of a unit's output and of its multipliers, in penalty weights
+_WEIGHTS = 2.0, 1000.0  # the first in typical prices per peak demand, the last per typical unit
+_MARGIN = 40.0  # extra reserve, in typical units over the sweeps squared, for what is left undone
+
+
+class Output(NamedTuple):
+    mw: Array
+    reserve_mw: Array
+    ramp_price: Array  # of a rise (+) or a fall (-) from the hour before
+    ready_price: Array  # what a MW more in the hour before earns as this hour's reserve
+
+
+class Market(NamedTuple):
+    """The system's side of each hour."""
+
+    short_mw: Array  # of the demand that renewables cannot meet
+    curtailable_mw: Array  # how far `short_mw` may be below 0
+    lacking_mw: Array  # of reserve
+    price: Array
+    reserve_price: Array
+    weight: Array  # of the penalty: the rise in price for each MW that is missing
+
+    def prices(self, more_mw: Any = 0, more_reserve_mw: Any = 0) -> tuple[Array, Array]:
+        """The prices with the penalty's share. While renewables are curtailed, power is free."""
+        power = self.price + self.weight * (self.short_mw - more_mw)
+        surplus = power + self.weight * self.curtailable_mw
+        reserve = self.reserve_price + self.weight * (self.lacking_mw - more_reserve_mw)
+        return greater(power, 0) + lesser(surplus, 0), greater(reserve, 0)
+
+    def repriced(self) -> "Market":
+        price, reserve_price = self.prices()
+        return self._replace(price=price, reserve_price=reserve_price)
+
+    def with_more(self, mw: Array, reserve_mw: Array) -> "Market":
+        return self._replace(short_mw=self.short_mw - mw, lacking_mw=self.lacking_mw - reserve_mw)
+
+    def swapping(self, old: Output, new: Output) -> "Market":
+        return self.with_more(new.mw - old.mw, new.reserve_mw - old.reserve_mw)
+
+
+class Fleet(NamedTuple):
+    """All units and their market, between two sweeps."""
+
+    limits: Limits
+    output: Output
+    market: Market
+
+
+def redispatched(unit: Units, limits: Limits, old: Output, market: Market) -> Output:
+    """A unit's step towards its best output. `market` counts it at `old`."""
+    price, reserve_price = market.prices()
+    weight = market.weight * _DAMPING
+    step, (mw, _, ramp_price, ready_price) = market.weight * _RAMP_STEP * limits.ramped, old
+    price, weight = fenced((price - reserve_price, weight))
+    for _ in range(2):
+        own = earlier(unit, ramp_price + ready_price, 0, -1) - ramp_price
+        mw = fenced(between(best_mw(unit, price + own, old.mw, weight), limits.low, limits.high))
+        before = earlier(unit, mw, unit.initial_mw)
+        pushed = ramp_price * limits.ramped + step * (mw - before)
+        ramp_price = pushed - between(pushed, -step * unit.ramp_down_mw, step * unit.ramp_up_mw)
+        unreached = limits.with_reserve - unit.ramp_up_mw - before
+        ready_price = between(ready_price + step * unreached, 0, reserve_price * limits.ramped)
+        ramp_price, ready_price = fenced((ramp_price, ready_price))
+    return fenced(Output(mw, reserve_of(unit, limits, mw), ramp_price, ready_price))
+
+
+def of_unit(arrays: T, index: Array) -> T:
+    return fenced(jax.tree.map(lambda array: at(array, index), arrays))
+
+
+def with_unit(arrays: T, values: T, index: Array) -> T:
+    return jax.tree.map(lambda array, value: put(array, value, index), arrays, values)
+
+
+def in_turn(tables: Tables, sweep: Array, visit: Callable[[Array, T], T], state: T) -> T:
+    """`state = visit(unit's index, state)` for each unit, in an order that `sweep` chooses."""
+    orders, units = tables.orders.shape
+    order, shift = at(tables.orders, sweep % orders), sweep // orders * 7 % units
+    return lax.fori_loop(
+        int32(0), int32(units), lambda k, s: visit(at(order, (k + shift) % units), s), state
+    )
+
+
+def weighted(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fleet:
+    """`fleet` for the next sweep. Its sums are made afresh, which ends their drift."""
+    market, (mw, reserve_mw, *_) = fleet.market, fleet.output
+    market = market._replace(
+        short_mw=spread(tables.least_mw, mw),
+        lacking_mw=spread(tables.reserve_mw, mw) + margin_mw,
+        weight=jnp.broadcast_to(weight, market.weight.shape),
+    )
+    market = lax.fori_loop(
+        int32(0), int32(len(mw)), lambda i, m: m.with_more(at(mw, i), at(reserve_mw, i)), market
+    )
+    return fleet._replace(market=market)
+
+
+def swept(tables: Tables, fleet: Fleet, sweep: Array) -> Fleet:
+    """One sweep that keeps the schedules."""
+
+    def visit(index: Array, state: tuple[Output, Market]) -> tuple[Output, Market]:
+        output, market = state
+        unit = jax.tree.map(lambda array: at(array, index), tables.units)
+        limits, old = of_unit((fleet.limits, output), index)
+        new = redispatched(unit, limits, old, market)
+        return with_unit(output, new, index), market.swapping(old, new)
+
+    output, market = in_turn(tables, sweep, visit, (fleet.output, fleet.market))
+    return Fleet(fleet.limits, output, market.repriced())
+
+
+def opened(tables: Tables, on: Array) -> Fleet:
+    """Schedules with their first outputs, at the merit order's prices."""
+    zero = jnp.zeros_like(on[0])
+    price = spread(tables.price, on)
+
+    def one(row: tuple[Units, Array]) -> tuple[Limits, Output]:
+        unit, limits = row[0], limits_of(*row)
+        mw = best_mw(unit, price, unit.min_mw, tables.typical_price / tables.peak_mw)
+        mw = between(mw, limits.low, limits.high)
+        return limits, Output(mw, reserve_of(unit, limits, mw), zero, zero)
+
+    market = Market(zero, spread(tables.curtailable_mw, on), zero, price, zero, zero)
+    limits, output = lax.map(one, (tables.units, on))
+    return Fleet(limits, output, market)
+
+
+def dispatched(tables: Tables, on: Array, sweeps: Array) -> tuple[Limits, Array]:
+    """Outputs that are nearly the cheapest, and nearly feasible if any are."""
+    tables = fenced(tables)  # XLA aborts on a kernel with an input that it finds unused
+    first = _WEIGHTS[0] * tables.typical_price / tables.peak_mw
+    last = _WEIGHTS[1] * tables.typical_price / tables.typical_mw
+    margin_mw = _MARGIN * tables.typical_mw / sweeps.astype(on.dtype) ** 2
+
+    def sweep(count: Array, fleet: Fleet) -> Fleet:
+        weight = geometric(first, last, count.astype(on.dtype) / sweeps.astype(on.dtype))
+        return swept(tables, weighted(tables, fleet, weight, margin_mw), count)
+
+    fleet = lax.fori_loop(int32(0), sweeps, sweep, opened(tables, on))
+    return fleet.limits, fleet.output.mw

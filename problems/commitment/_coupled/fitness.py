@@ -1,0 +1,80 @@
+"""The cost and violation of schedules: those of a dispatch that keeps every unit's limits.
+
+So a schedule without violation can be dispatched, and at no more than this cost.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso.extend import kernel
+from jaxpso.problems.commitment._coupled import dispatch
+from jaxpso.problems.commitment._coupled.tables import Tables, Units
+from jaxpso.problems.commitment._coupled.unit import FAR_MW, Limits, fuel_cost
+from jaxpso.problems.commitment._fitness import aged
+
+_ROUNDING = 1e-6  # of the peak demand: what float32 sums cannot tell from 0
+
+
+def _within_limits(tables: Tables, limits: Limits, near_mw: Array) -> tuple[Array, Array]:
+    """Hour by hour, outputs near `near_mw` that keep the ramps and match demand if they can.
+
+    Returns them, and the MW of demand and reserve that each hour misses.
+    """
+    up, down = tables.units.ramp_up_mw[:, None], tables.units.ramp_down_mw[:, None]
+
+    def hour(before: Array, given: tuple[Any, ...]) -> Any:
+        (low, high, top, ramped), mw, least, curtailable, reserve = given
+        reach = before + up + (1 - ramped) * FAR_MW
+        high = jnp.minimum(high, reach)
+        low = jnp.minimum(jnp.maximum(low, before - down - (1 - ramped) * FAR_MW), high)
+        mw = jnp.clip(mw, low, high)
+        short = least - mw.sum(axis=0)
+        change = jnp.maximum(short, 0) + jnp.minimum(short + curtailable, 0)
+        room = jnp.where(change[None] > 0, high - mw, low - mw)
+        wanted, possible = jnp.abs(change), jnp.abs(room.sum(axis=0))
+        mw += jnp.minimum(wanted / jnp.maximum(possible, 1e-20), 1)[None] * room
+        lacking = reserve - (jnp.minimum(top, reach) - mw).sum(axis=0)
+        return mw, (mw, jnp.maximum(wanted - possible, 0) + jnp.maximum(lacking, 0))
+
+    hourly = jax.tree.map(lambda a: a.swapaxes(0, 1), (limits, near_mw))
+    first = jnp.broadcast_to(tables.units.initial_mw[:, None], near_mw[:, 0].shape)
+    needs = tables.least_mw, tables.curtailable_mw, tables.reserve_mw
+    mw, missed = lax.scan(hour, first, (*hourly, *needs))[1]
+    return mw.swapaxes(0, 1), missed
+
+
+def _own(unit: Units, on: Array, mw: Array) -> tuple[Array, Array]:
+    """A unit's cost in each hour, and the hours by which it breaks its rules."""
+    first = jnp.full(on.shape[1:], unit.initial_h)
+    held_h = lax.scan(lambda held, now: (aged(held, now), held), first, on)[1]
+    starts, stops = on & (held_h < 0), ~on & (held_h > 0)
+    hour = lax.broadcasted_iota(jnp.int32, on.shape, 0)
+    restart = unit.start_cost[jnp.clip(-held_h, 0, len(on))]
+    start = jnp.where(-held_h > hour, unit.first_start_cost[:, None], restart)
+    cost = jnp.where(on, fuel_cost(unit, mw), 0) + jnp.where(starts, start, 0)
+    early = jnp.where(on, unit.min_down_h, unit.min_up_h) - jnp.abs(held_h)
+    barred = jnp.where(on, unit.held_off[:, None], unit.held_on[:, None])
+    wrong = jnp.where(starts | stops, jnp.maximum(early, 0), 0) + barred.astype(jnp.int32)
+    return cost + jnp.where(stops, unit.shutdown_cost, 0), wrong.astype(cost.dtype)
+
+
+def hourly(tables: Tables, on: Array, sweeps: Array) -> tuple[Array, Array]:
+    """Cost and violation (hours, particles) of schedules (units, hours, particles)."""
+    flat = on.reshape(len(on), -1).astype(tables.price.dtype)
+    found = kernel(dispatch.dispatched)(tables, flat, sweeps)
+    limits, mw = jax.tree.map(lambda array: array.reshape(on.shape), found)
+    mw, missed = _within_limits(tables, limits, mw)
+    cost, wrong = jax.vmap(_own)(tables.units, on, mw)
+    gap = limits.low - limits.high
+    wrong += jnp.where(gap > _ROUNDING * limits.low, gap, 0)
+    missed = jnp.where(missed > _ROUNDING * (tables.peak_mw + 20 * tables.typical_mw), missed, 0)
+    return cost.sum(axis=0), missed + wrong.sum(axis=0)
+
+
+def scores(tables: Tables, x: Array, sweeps: Array) -> tuple[Array, Array]:
+    """For positions (particles, units, hours)."""
+    cost, violation = hourly(tables, x.astype(bool).transpose(1, 2, 0), sweeps)
+    return cost.sum(axis=0), violation.sum(axis=0)

@@ -1,0 +1,165 @@
+"""What each method compiles for a case with ramps and the like, and its default settings."""
+
+import copy
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso import BPSO, State
+from jaxpso.extend import Constraints, Method, Plan, Search, geometric, kernel, random, whole_swarm
+from jaxpso.problems.commitment import _search, _tables
+from jaxpso.problems.commitment._coupled import fitness, recommit
+from jaxpso.problems.commitment._coupled.tables import Tables, tables_of
+from jaxpso.problems.commitment._details import ARGUMENTS, details_of
+
+if TYPE_CHECKING:
+    from jaxpso.problems.commitment._model import UnitCommitment
+
+# These were found by trial. Costs are in a unit's capacity times the typical price.
+_DISPATCH_WORK, _SWEEPS = 100_000, (120, 2000)  # unit-hours in an evaluation, and its sweeps
+_AFRESH_FROM = 0.02  # the share of bits that are in neither best
+_NARROWEST_H = 6.0
+_SMALL = 40  # unit-hours
+_FORCE = 1e5
+_NOISE = 0.1, 2.0  # the range of its scale, times the units
+_FIRST_WEIGHT = 3.0, 30.0  # at most, afresh or not, in typical prices per peak demand
+_LAST_WEIGHT = 10.0  # per typical unit
+_MARGIN = 0.005  # of a typical unit
+
+
+class Dispatched(Search):
+    """The fitness alone."""
+
+    def __init__(self, case: "UnitCommitment") -> None:
+        self._tables = tables_of(case)
+        self.dispatch_sweeps = np.int32(np.clip(_DISPATCH_WORK // np.prod(case.shape), *_SWEEPS))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._tables.shape
+
+    @property
+    def tables(self) -> Tables:
+        return jax.tree.map(jnp.asarray, self._tables)
+
+    @whole_swarm
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        return fitness.scores(self.tables, x, jnp.asarray(self.dispatch_sweeps))
+
+
+class Classic(Dispatched):
+    """The paper's overriding and repair, which know nothing of ramps, with this fitness."""
+
+    def __init__(self, case: "UnitCommitment", rules: Search) -> None:
+        super().__init__(case)
+        self.rules: Any = rules
+
+    @whole_swarm
+    def init(self, key: Array, particles: int) -> Array:
+        if hasattr(self.rules, "init"):
+            return self.rules.init(key, particles)
+        return random.bits(jax.random.key_data(key), (particles, *self.shape))
+
+    @whole_swarm
+    def repair(self, key: Array, x: Array, state: State) -> Array:
+        units = self.tables.units
+        return (self.rules.repair(key, x, state) | units.held_on[None]) & ~units.held_off[None]
+
+
+class Hybrid(Dispatched):
+    moves_from_sample = True
+
+    @whole_swarm
+    def improve(self, key: Array, x: Array, state: State) -> Array:
+        """Recommit each sample. One that is far from both its bests is only a random start."""
+        tables, (particles, units, hours), bits = self.tables, x.shape, x.astype(jnp.int8)
+        on = x.astype(tables.price.dtype).transpose(1, 2, 0)
+        strays = (bits != state.personal_position) & (bits != state.best_position[None])
+        far = strays.sum(axis=(1, 2), dtype=jnp.int32) > 2 + int(_AFRESH_FROM * units * hours)
+        course = _course(tables, jax.random.key_data(key), on, far | (state.iteration == 0))
+        on = kernel(recommit.recommitted)(tables, course, on.reshape(units, -1))
+        return on.reshape(units, hours, particles).transpose(2, 0, 1)
+
+
+def _course(tables: Tables, keys: Array, on: Array, afresh: Array) -> recommit.Course:
+    """Each particle's settings for one step, for samples (units, hours, particles).
+
+    Outside a random window, units are pulled to their sampled bits. Inside it their costs are
+    blurred, and a unit or two are forced the other way for some hours. In a small case, where
+    prices say little, some particles make only those forced changes.
+    """
+    (units, hours, particles), real, afresh = on.shape, on.dtype, afresh[None, None]
+    draw = random.unit(random.words(keys, (7, 1, 1, particles))).astype(real)
+    own = random.unit(random.words(keys[::-1], (4, units, 1, particles))).astype(real)
+    from_middle = jnp.arange(hours, dtype=real)[None, :, None] + 0.5 - hours * draw[0]
+    width = geometric(_NARROWEST_H, float(max(hours, 48)), draw[1])
+    free = (jnp.abs(from_middle) <= width / 2) | afresh
+    rigid = (draw[2] < min(0.5, _SMALL / (units * hours))) & ~afresh
+
+    shift = (own[0] - 0.5) * jnp.minimum(width, hours) / 2
+    span = jnp.abs(from_middle - shift) <= geometric(1.0, hours, own[1]) / 2
+    forced = span & (own[2] * units < 2 * jnp.where(rigid, 1, draw[3])) & ~afresh
+    mostly_on = jnp.where(span, 2 * on - 1, 0).sum(axis=1, keepdims=True) > 0
+    pull = (1 - 2 * on) * jnp.where(rigid, _FORCE, (~free).astype(real))
+    pull = jnp.where(forced, jnp.where(mostly_on, _FORCE, -_FORCE), pull)
+    cauchy = jnp.clip(jnp.tan(np.pi * (own[3] - 0.5)) / units, -30, 30)
+    noise = jnp.where(free, cauchy * geometric(*_NOISE, draw[4]), 0)
+    worth = tables.typical_price * jnp.minimum(tables.units.high_mw, tables.peak_mw)[..., None]
+
+    first = geometric(1.0, jnp.where(afresh, *_FIRST_WEIGHT), draw[5])
+    margin = jnp.where(draw[6] < 0.25, 0, _MARGIN)  # the best may meet a limit exactly
+    first, margin = (jnp.broadcast_to(a, free.shape).ravel() for a in (first, margin))
+    return recommit.Course(
+        first_weight=first * tables.typical_price / tables.peak_mw,
+        last_weight=_LAST_WEIGHT * tables.typical_price / tables.typical_mw,
+        margin_mw=margin * tables.typical_mw,
+        pull=(worth * pull).reshape(units, -1),
+        noise=(worth * noise).reshape(units, -1),
+        salt=(keys[0] >> 12).astype(jnp.int32),
+    )
+
+
+def evaluate(case: "UnitCommitment", x: Array) -> tuple[Array, Array]:
+    cost, violation = Dispatched(case).evaluate(x[None])
+    return cost[0], violation[0]
+
+
+def _without_details(case: "UnitCommitment") -> "UnitCommitment":
+    """The nearest of the papers' cases, for the priority list."""
+    details, plain = details_of(case), copy.copy(case)
+    for name in ARGUMENTS:
+        vars(plain).pop(name, None)
+    plain.cost_fixed = case.cost_fixed + details.curve_cost[:, -1]
+    plain.demand_mw = case.demand_mw - details.renewable_min_mw
+    plain.reserve_mw = case.reserve_mw + details.renewable_min_mw - details.renewable_max_mw
+    return plain
+
+
+def plan(
+    case: "UnitCommitment", method: Method, constraints: Constraints | None, iterations: int | None
+) -> Plan:
+    units, hours = case.shape
+    if method == "classic":
+        paper = _search.plan(
+            _tables.tables_of(_without_details(case)), method, constraints, iterations
+        )
+        runs = int(np.clip(5000 // (units * hours), 2, paper.runs))
+        return dataclasses.replace(paper, search=Classic(case, paper.search), runs=runs)
+    size = units * hours
+    particles = 16 if size <= 10_000 else 4 if size <= 200_000 else 2
+    swarm = BPSO(
+        particles, None, 8.0, 16.0, max(8.0, np.log(size)), constraints=constraints or "rank"
+    )
+    return Plan(
+        Hybrid(case),
+        swarm,
+        runs=8 if size <= 500 else 2,
+        iterations=100,
+        patience=30 if size <= 10_000 else 10,
+        scalar_loops=True,
+        timed_patience=60,
+    )

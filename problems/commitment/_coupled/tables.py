@@ -1,0 +1,144 @@
+"""A case in the form that the compiled search reads."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso.extend import validate
+from jaxpso.problems.commitment._details import LIMITS, details_of, pieces_of, start_costs
+from jaxpso.problems.commitment._tables import in_jax_precision
+from jaxpso.problems.commitment._validate import forced
+
+if TYPE_CHECKING:
+    from jaxpso.problems.commitment._model import UnitCommitment
+
+_COLD_H = 72  # moves take a start after a longer stop as fully cold; scores are exact
+_ORDERS = 16
+
+
+class Units(NamedTuple):
+    """Arrays that start with (units,). The search takes one unit's at a time."""
+
+    min_mw: Any
+    ramp_up_mw: Any
+    ramp_down_mw: Any
+    startup_mw: Any
+    shutdown_mw: Any
+    shutdown_with_reserve_mw: Any
+    initial_mw: Any  # below 0 if it does not bind the first hour
+    ramp_h: Any  # how far a limit on one hour's output can reach through the ramps
+    low_mw: Any  # (units, hours)
+    high_mw: Any
+    cost_at_min: Any
+    from_mw: Any  # (units, pieces)
+    width_mw: Any
+    slope: Any
+    square: Any
+    initial_h: Any
+    min_up_h: Any
+    min_down_h: Any
+    cold_h: Any  # from this many hours off, a start's cost stays the same
+    start_cost: Any  # (units, hours + 1) by hours off
+    first_start_cost: Any  # (units, hours) by hour, after being off since before the horizon
+    shutdown_cost: Any
+    must_run: Any
+    held_on: Any  # (units, hours)
+    held_off: Any
+    last_held_off: Any  # (units, hours): the last such hour up to this one, or -2
+
+
+class Tables(NamedTuple):
+    units: Units
+    orders: Any  # (orders, units): shuffles, for taking the units in turn
+    least_mw: Any  # (hours,) that the units must give together: demand less all renewable power
+    curtailable_mw: Any  # (hours,) that they may give beyond it
+    reserve_mw: Any
+    price: Any  # (hours,) a first guess, from the merit order
+    typical_price: Any  # ()
+    typical_mw: Any  # (): a unit's capacity
+    peak_mw: Any  # (): demand plus reserve
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.units.low_mw.shape[-2:]
+
+
+def _units(xp: Any, case: "UnitCommitment") -> Units:
+    details, (units, hours) = details_of(case), case.shape
+    pieces, hour = pieces_of(xp, case, details), np.arange(hours)
+    held_on, held_off = forced(case)
+    lags = np.broadcast_to(np.arange(hours + 1), (units, hours + 1))
+    start_cost = start_costs(xp, case, details, lags)
+    varies_to = xp.where(start_cost != start_cost[:, -1:], lags + 1, 0).max(axis=1)
+    min_down_h = xp.maximum(case.min_down_h, 1)
+    initial_mw = xp.where(xp.isnan(details.initial_mw), -1, details.initial_mw)
+    known_mw = xp.where(initial_mw < 0, case.min_mw, initial_mw)
+    range_mw = xp.maximum(case.max_mw, known_mw) - xp.minimum(case.min_mw, known_mw)
+    slowest_mw = xp.maximum(xp.minimum(details.ramp_up_mw, details.ramp_down_mw), 1e-9)
+    widest_mw = xp.maximum(case.max_mw, initial_mw)
+    latest = np.maximum.accumulate if xp is np else jax.lax.cummax
+    return Units(
+        **{name: xp.minimum(getattr(details, name), widest_mw) for name in LIMITS},
+        min_mw=case.min_mw,
+        initial_mw=initial_mw,
+        ramp_h=xp.clip(xp.ceil(range_mw / slowest_mw) - 1, 0, hours).astype(int),
+        low_mw=details.hourly_min_mw,
+        high_mw=xp.maximum(details.hourly_max_mw, details.hourly_min_mw),
+        cost_at_min=pieces.at_min,
+        from_mw=pieces.from_mw,
+        width_mw=pieces.width_mw,
+        slope=pieces.slope,
+        square=case.cost_quadratic,
+        initial_h=case.initial_h,
+        min_up_h=xp.maximum(case.min_up_h, 1),
+        min_down_h=min_down_h,
+        cold_h=xp.maximum(min_down_h, xp.minimum(varies_to, _COLD_H)),
+        start_cost=start_cost,
+        first_start_cost=start_costs(xp, case, details, hour + xp.abs(case.initial_h)[:, None]),
+        shutdown_cost=case.shutdown_cost,
+        must_run=case.must_run,
+        held_on=held_on,
+        held_off=held_off,
+        last_held_off=latest(xp.where(held_off, hour, -2), axis=1),
+    )
+
+
+def _build(case: "UnitCommitment") -> Tables:
+    details = details_of(case)
+    xp: Any = jnp if validate.is_traced(details.hourly_max_mw) else np
+    hourly: Any = jnp if any(map(validate.is_traced, jax.tree.leaves(case))) else np
+    units, least_mw = _units(xp, case), case.demand_mw - details.renewable_max_mw
+    peak_mw = hourly.maximum((case.demand_mw + case.reserve_mw).max(), 1e-3)
+
+    rates = units.slope + units.square[:, None] * units.width_mw
+    full_load = units.cost_at_min + (rates * units.width_mw).sum(axis=1)
+    rate = full_load / xp.maximum(case.max_mw, 1e-9)
+    merit = xp.argsort(rate)
+    size_mw = hourly.minimum(units.high_mw.mean(axis=1), peak_mw)
+    supply_mw = hourly.cumsum(size_mw[merit])
+    marginal = (supply_mw[None, :-1] < (least_mw + case.reserve_mw)[:, None]).sum(axis=1)
+    price = hourly.where(least_mw > 0, hourly.asarray(rate[merit])[marginal], 0)
+    # This keeps a scale where the marginal units are free, or only their starts cost.
+    dear = (xp.abs(full_load) + units.start_cost[:, -1] / 8) / xp.maximum(case.max_mw, 1e-9)
+    floor = 0.1 * xp.where(xp.median(dear) > 0, xp.median(dear), dear.mean() + 1e-6)
+    shuffle = np.random.default_rng(0).permutation
+    return Tables(
+        units=units,
+        orders=np.stack([shuffle(case.shape[0]) for _ in range(_ORDERS)]),
+        least_mw=least_mw,
+        curtailable_mw=details.renewable_max_mw - details.renewable_min_mw,
+        reserve_mw=case.reserve_mw,
+        price=price,
+        typical_price=hourly.maximum(hourly.quantile(hourly.abs(price), 0.75), floor),
+        typical_mw=hourly.maximum(size_mw.mean(), 1e-3),
+        peak_mw=peak_mw,
+    )
+
+
+def tables_of(case: "UnitCommitment") -> Tables:
+    """Worked out in float64 NumPy as far as the case is not traced, then cut to JAX's precision."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        concrete = jax.tree.map(lambda a: a if validate.is_traced(a) else np.asarray(a), case)
+        return jax.tree.map(in_jax_precision, _build(concrete))

@@ -1,0 +1,178 @@
+"""What real systems add to the papers' model: ramps, cost curves, start-up tiers and renewables.
+
+A case holds only those that it was given, so one without any is stored and hashed as the papers'.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso import InputError
+from jaxpso.extend import validate
+from jaxpso.problems._columns import LARGEST, LONGEST_H, Rows
+
+if TYPE_CHECKING:
+    from jaxpso.problems.commitment._model import UnitCommitment
+
+
+class Details(NamedTuple):
+    """The further arguments of `UnitCommitment`, with every default filled in."""
+
+    ramp_up_mw: Any  # (units,)
+    ramp_down_mw: Any
+    startup_mw: Any
+    shutdown_mw: Any
+    shutdown_with_reserve_mw: Any
+    initial_mw: Any  # NaN if it is not known, or the unit is off
+    curve_mw: Any  # (units, points); a shorter curve repeats its last point
+    curve_cost: Any
+    tier_after_h: Any  # (units, tiers), filled up in the same way
+    tier_cost: Any
+    hourly_min_mw: Any  # (units, hours), at least `min_mw`
+    hourly_max_mw: Any  # and at most `max_mw`
+    renewable_min_mw: Any  # (hours,)
+    renewable_max_mw: Any
+    out_of_service: Any  # (units, hours); the one field that is no argument
+
+
+ARGUMENTS = Details._fields[:-1]
+HOURLY = ARGUMENTS[-4:]
+LIMITS = Details._fields[:5]
+_PAIRS = Details._fields[6:8], Details._fields[8:10]
+
+
+def has_details(case: "UnitCommitment") -> bool:
+    return any(name in vars(case) for name in ARGUMENTS)
+
+
+def _array(title: str, values: Any) -> Any:
+    """As floats, with infinity as the largest figure that a case may have."""
+    array = Rows.array(title, values)
+    return array if validate.is_traced(array) else np.where(array == np.inf, LARGEST, array)
+
+
+def _by_column(units: Rows, title: str, matrix: Any, least: float) -> Any:
+    if not validate.is_traced(matrix):
+        for column in matrix.T:
+            units.numbers(title, column, least)
+    return matrix
+
+
+def _lists(units: Rows, title: str, values: Any, least: float) -> Any:
+    """A list for each unit, as a matrix. An empty list is a zero."""
+    try:
+        if not validate.is_traced(values):
+            rows = [list(row) or [0] for row in values]
+            values = [row + row[-1:] * (max(map(len, rows)) - len(row)) for row in rows]
+    except TypeError:
+        values = []
+    matrix = Rows.array(title, values)
+    if matrix.ndim != 2 or len(matrix) != len(units.names):
+        raise InputError(
+            f"{title} must have a list of numbers for each of {len(units.names)} units"
+        )
+    return _by_column(units, title, matrix, least)
+
+
+def columns(units: Rows, hours: Rows, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the `given` arguments that are not None, as checked arrays."""
+    given = {name: values for name, values in given.items() if values is not None}
+    found = {n: units.numbers(n, _array(n, given[n]), 0) for n in LIMITS if n in given}
+    if "initial_mw" in given:
+        mw = Rows.array("initial_mw", given["initial_mw"])
+        xp: Any = jnp if validate.is_traced(mw) else np
+        checked = units.numbers("initial_mw", xp.where(xp.isnan(mw), 0, mw), 0)
+        found["initial_mw"] = xp.where(xp.isnan(mw), np.nan, checked)
+    for place, cost in _PAIRS:
+        if (place in given) != (cost in given):
+            raise InputError(f"give both {place} and {cost}, or neither")
+        if place in given:
+            found[place] = _lists(units, place, given[place], 0)
+            found[cost] = _lists(units, cost, given[cost], 0 if cost == "tier_cost" else -np.inf)
+            if found[place].shape != found[cost].shape:
+                raise InputError(f"{place} and {cost} must have equally long lists")
+    shape = len(units.names), len(hours.names)
+    for name in HOURLY[:2]:
+        if name in given:
+            if (matrix := _array(name, given[name])).shape != shape:
+                raise InputError(
+                    f"{name} must have shape {shape}, units by hours, not {matrix.shape}"
+                )
+            found[name] = _by_column(units, name, matrix, 0)
+    found |= {name: hours.numbers(name, given[name], 0) for name in HOURLY[2:] if name in given}
+    return found
+
+
+def details_of(case: "UnitCommitment") -> Details:
+    """In float64 NumPy, as far as the case is not traced."""
+    held, (units, hours) = vars(case), case.shape
+    fixed = [v for k, v in held.items() if k not in ("demand_mw", "reserve_mw", *HOURLY[2:])]
+    xp: Any = jnp if any(map(validate.is_traced, jax.tree.leaves(fixed))) else np
+    up, down = (held.get(name, np.full(units, LARGEST)) for name in LIMITS[:2])
+    shutdown = held.get("shutdown_mw", case.min_mw + down)
+    with_reserve = held.get("shutdown_with_reserve_mw", held.get("shutdown_mw", up * 0 + LARGEST))
+    nothing, least = np.zeros((units, 1)), held.get("renewable_min_mw", np.zeros(hours))
+    low = xp.maximum(held.get("hourly_min_mw", np.zeros(case.shape)), case.min_mw[:, None])
+    given = held.get("hourly_max_mw", np.full(case.shape, LARGEST))
+    high = xp.minimum(given, case.max_mw[:, None])
+    return Details(
+        up,
+        down,
+        held.get("startup_mw", case.min_mw + up),
+        xp.minimum(shutdown, with_reserve),
+        with_reserve,
+        xp.where(case.initial_h > 0, held.get("initial_mw", np.nan), np.nan),
+        held.get("curve_mw", nothing),
+        held.get("curve_cost", nothing),
+        held.get("tier_after_h", nothing),
+        held.get("tier_cost", nothing),
+        low,
+        high,
+        least,
+        held.get("renewable_max_mw", least),
+        (high < low) | (given == 0),
+    )
+
+
+class Pieces(NamedTuple):
+    """Fuel cost from `min_mw` up, in stretches on which it is smooth: arrays (units, pieces)."""
+
+    at_min: Any  # (units,) the cost of an hour at `min_mw`
+    from_mw: Any
+    width_mw: Any
+    slope: Any  # the marginal cost at `from_mw`; it then rises by twice `cost_quadratic` a MW
+
+
+def curve_slopes(xp: Any, details: Details) -> Any:
+    """(units, points - 1), at least one. Between repeated points a slope is the last real one."""
+    widths, rises = (xp.diff(a, axis=1) for a in (details.curve_mw, details.curve_cost))
+    slopes = [xp.zeros(len(widths))]
+    for width, rise in zip(widths.T, rises.T, strict=True):
+        slopes.append(xp.where(width > 0, rise / xp.where(width > 0, width, 1), slopes[-1]))
+    return xp.stack(slopes[1:] or slopes, axis=1)
+
+
+def pieces_of(xp: Any, case: "UnitCommitment", details: Details) -> Pieces:
+    """A curve goes on straight beyond its first and its last point."""
+    low, high, mw = case.min_mw[:, None], case.max_mw[:, None], details.curve_mw
+    slopes, inner = curve_slopes(xp, details), mw[:, 1:-1]
+    edges = xp.concatenate([low, xp.clip(inner, low, high), high], axis=1)
+    bends = (xp.diff(slopes, axis=1) * xp.maximum(low - inner, 0)).sum(axis=1)
+    at_min = details.curve_cost[:, 0] + slopes[:, 0] * (case.min_mw - mw[:, 0]) + bends
+    at_min += case.cost_fixed + (case.cost_linear + case.cost_quadratic * case.min_mw) * case.min_mw
+    slopes += case.cost_linear[:, None] + 2 * case.cost_quadratic[:, None] * edges[:, :-1]
+    return Pieces(at_min, edges[:, :-1], xp.diff(edges, axis=1), slopes)
+
+
+def start_costs(xp: Any, case: "UnitCommitment", details: Details, off_h: Any) -> Any:
+    """The cost of a start after each of `off_h`, which is (units, any)."""
+    off_h, tiers = xp.minimum(off_h, LONGEST_H), details.tier_cost[:, :1]
+    for after_h, cost in zip(details.tier_after_h.T, details.tier_cost.T, strict=True):
+        tiers = xp.where(off_h >= after_h[:, None], cost[:, None], tiers)
+    hot = off_h <= case.cold_after_h[:, None]
+    cooling = case.start_cooling[:, None] * -xp.expm1(-off_h / case.start_tau_h[:, None])
+    steps = xp.where(hot, case.start_hot[:, None], case.start_cold[:, None])
+    return tiers + steps + case.start_fixed[:, None] + cooling
