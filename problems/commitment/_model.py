@@ -1,5 +1,7 @@
 """The unit commitment problem as the user states it."""
 
+import math
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,10 +14,12 @@ from numpy.typing import ArrayLike
 from jaxpso import Check, InputError
 from jaxpso.extend import (
     Constraints,
+    Finished,
     Method,
     Model,
     Plan,
     PlannedProblem,
+    Searcher,
     validate,
 )
 from jaxpso.problems._columns import LONGEST_H, Rows, schedule_of
@@ -23,6 +27,8 @@ from jaxpso.problems.commitment import _check, _details, _exact, _fitness, _sear
 from jaxpso.problems.commitment._check import Dispatch
 from jaxpso.problems.commitment._coupled import search as _coupled
 from jaxpso.problems.commitment._tables import tables_of
+
+_CHECK_SECONDS = 6e-5  # for each unit-hour, as measured on a large case with two runs
 
 
 class UnitCommitment(PlannedProblem):
@@ -282,6 +288,14 @@ class UnitCommitment(PlannedProblem):
         if _details.has_details(self):
             return _coupled.plan(self, method, constraints, iterations)
         return _search.plan(tables_of(self), method, constraints, iterations)
+
+    def finish(self, search: Searcher, **options: Any) -> Finished:
+        """Leave part of a time limit to the linear programmes that check the runs."""
+        if not _details.has_details(self):
+            return Finished(search(self))
+        left = max(search.deadline - time.monotonic(), 1e-9)
+        seconds = _CHECK_SECONDS * math.prod(self.shape) * (4 if self.cost_quadratic.any() else 1)
+        return Finished(search(self, max(1 - seconds / left, 0.5)))
 
     def axis_names(self) -> Mapping[str, Sequence[Any]]:
         return {"unit": self.units, "hour": self.hours}
