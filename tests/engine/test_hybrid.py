@@ -149,7 +149,7 @@ def test_pulls_solve_traps_whose_bits_are_scattered():
         right = (x == wanted)[blocks].sum(axis=1)
         return jnp.where(right == 4, 0, right + 1).sum()
 
-    run = partial(jaxpso.minimize, traps, 60, 0, runs=4, iterations=1100)
+    run = partial(jaxpso.minimize, traps, 60, 0, runs=8, iterations=2100)
     assert run().cost.max() == 0 < run(swarm=Hybrid(pulls=False)).cost.min()
 
 
