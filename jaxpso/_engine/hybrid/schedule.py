@@ -21,6 +21,7 @@ _LAG = 4  # doublings; half as many between the two scouts, which differ only on
 _FIRST_CYCLE = 4  # iterations of the particles
 _SCOUT_ITERATIONS = 4  # cost about as much as one of the particles
 _POLISH_SHARE = 32  # a polish has this many times fewer iterations than the scout's cycle
+_MOST_STRETCH = 6  # more would leave the choice of a leader to very short cycles
 _DOUBLINGS = 26  # the longest cycle still fits an int32
 
 
@@ -76,9 +77,9 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
 
 
 def fitted(schedule: Schedule, left: int) -> Schedule:
-    """On the host, with about `left` iterations to go: if the leader's cycle is the last that can
-    be finished, stretch or shorten it to end then."""
+    """On the host, with about `left` iterations to go: if the leader's cycle takes a good part of
+    them, make it the last and fit it to end then. One long cycle beats two of half the length."""
     mode, step, length, leader = map(np.asarray, schedule[:4])
-    last = (mode == leader) & (left // 3 < length - step)
+    last = (mode == leader) & (left // _MOST_STRETCH < length - step)
     end = step + min(max(left, 1), 2**30)
     return schedule._replace(length=np.where(last, end, length))  # type: ignore[arg-type]
