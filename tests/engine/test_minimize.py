@@ -56,6 +56,7 @@ def test_a_run_depends_only_on_the_key_and_its_index():
     assert classic(quadratic, 40, 1, runs=150, iterations=15).cost[0] != many.cost[0]
 
 
+@pytest.mark.slow
 def test_devices_change_nothing_and_importing_changes_no_setting(python):
     script = """
 import sys, jax, numpy as np

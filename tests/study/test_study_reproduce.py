@@ -23,6 +23,7 @@ def test_the_sensitivity_grid_holds_the_papers_choice():
     assert sum(chosen.items() <= setting.items() for setting in settings) == 1
 
 
+@pytest.mark.slow
 def test_the_quick_mode_makes_every_papers_tables_and_figures(tmp_path, no_report):
     runpy.run_path(SCRIPTS / "reproduce.py")["main"](["--quick", "--out", str(tmp_path)])
     for paper, line in {

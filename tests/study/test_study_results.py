@@ -179,6 +179,7 @@ def test_a_level_convergence_panel_is_left_out():
     assert panels(level, [[1, 0], [0, 0]]) == ["runs feasible"]
 
 
+@pytest.mark.slow
 def test_the_command_over_methods_with_a_certificate(cli, tmp_path):
     file = tmp_path / "methods.toml"
     file.write_text(

@@ -38,6 +38,7 @@ def stopped_early(sweep_file, folder):
     )
 
 
+@pytest.mark.slow
 def test_a_kill_loses_nothing_that_was_saved(sweep_file, tmp_path, assert_as_unbroken):
     script = f"""
 import os, jaxpso.study
@@ -215,6 +216,7 @@ def test_versions_are_not_mixed(sweep_file, tmp_path, small_chunks):
         study.run(sweep_file, tmp_path)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_results_of_one(python, sweep_file, tmp_path, unbroken):
     file = tmp_path / "study.toml"
     file.write_text("history = 0" + sweep_file.read_text())  # one program a device to compile
@@ -261,6 +263,7 @@ def dask(tmp_path_factory):
         process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_and_then_its_scheduler(
     cli, dask, sweep_file, tmp_path, small_chunks, monkeypatch, assert_as_unbroken
 ):

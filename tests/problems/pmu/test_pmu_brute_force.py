@@ -82,7 +82,8 @@ def index_of(position):
     return int(position @ 2 ** np.arange(BUSES)[::-1])
 
 
-@MODELS
+@pytest.mark.parametrize("survive", [None, "pmu-loss", "line-outage"])
+@pytest.mark.parametrize("deducing", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_swarm_and_the_certificate_reach_the_optimum(deducing, survive, count=12):
     for problem, feasible, cost, sori in solvable_cases(deducing, survive, count):
         least = cost[feasible].min()

@@ -32,7 +32,7 @@ def by_grid(values):
     ("options", "counts"),
     [
         ({}, [4, 10, 13, 17, 32, 87]),
-        ({"zero_injection": True}, [3, 7, 9, 11, 29, 68]),
+        pytest.param({"zero_injection": True}, [3, 7, 9, 11, 29, 68], marks=pytest.mark.slow),
         ({"survive": "pmu-loss"}, [9, 21, 28, 33, 68, 202]),
         ({"survive": "line-outage"}, [7, 16, 23, 28, 59, 167]),
     ],
@@ -47,6 +47,7 @@ def test_proven_minima(side_by_side, options, counts):
         assert by_grid(problem.sightings(result.best_position)) == [19, 52, 52, 72, 164, 432]
 
 
+@pytest.mark.slow
 def test_nearly_every_run_is_optimal_on_ieee118():
     result = jaxpso.solve(load_pmu("ieee118"), 1, runs=100, iterations=2)
     assert (result.cost == 32).sum() >= 99
