@@ -29,6 +29,8 @@ def load_islanding(
     keep_closed: Annotated[File | Iterable[Any] | None, "LINES"] = None,
     avoid: Annotated[File | list[File] | Iterable[Any] | None, "SPLIT"] = None,
     candidates: Annotated[int, "N"] = 20,
+    min_island_percent: Annotated[float, "P"] = 0.0,
+    ac: bool = False,
     **options: Unpack[ReadingOptions],
 ) -> "Islanding":
     """Read a grid as an islanding problem.
@@ -49,6 +51,8 @@ def load_islanding(
         keep_closed: Lines not to open: 4-6,8-9 or a file.
         avoid: Reject this split: its opened lines, or a file.
         candidates: List the best N distinct splits.
+        min_island_percent: Give each island at least this share of the buses.
+        ac: Require an AC operating point within all limits for each island.
         **options: fields of `Reading`.
 
     Returns:
@@ -60,12 +64,13 @@ def load_islanding(
         3632.0
     """
     from jaxpso.cases._answers import read_buses, read_split
+    from jaxpso.cases._grids._equipment import PHASE_SHIFTS
     from jaxpso.cases._grids._read import read_grid
     from jaxpso.problems.islanding import Islanding
 
     reading = combine(reading, options)
     grid = read_grid(case, reading)
-    notes = list(grid.notes)
+    notes = [note for note in grid.notes if not (ac and PHASE_SHIFTS.search(note))]
 
     def opened(given: Any, option: str) -> list[Any]:
         try:
@@ -97,5 +102,7 @@ def load_islanding(
         groups=not no_groups,
         keep_closed=kept,
         candidates=candidates,
+        min_island_percent=min_island_percent,
+        ac=ac,
     )
     return problem.avoiding(map(problem.opening, rejected))

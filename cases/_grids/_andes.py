@@ -26,7 +26,9 @@ _LINES = layout(
     rate_a=0.0,
 )
 _LOADS = layout("bus", "", "injections", u=True, p0=0.0, q0=0.0)
-_GENERATORS = layout("bus", "sn|busr|q0|ra|xs|a0", "injections", u=True, p0=0.0, pmax=_NO_LIMIT)
+_GENERATORS = layout(
+    "bus", "sn|busr|q0|ra|xs|a0", "injections", u=True, p0=0.0, pmax=_NO_LIMIT, pmin=0.0
+)
 _SHUNTS = layout("bus", ".*", "injections", u=True, g=0.0, Sn=100.0, Vn=110.0)
 _OTHERS = layout("bus", ".*", "injections", u=True)
 
@@ -71,10 +73,11 @@ def from_andes(source: Source) -> Equipment:
             rows = each(shunts.with_columns(mw=mw), "bus", "mw", "u")
             found.shunts += [Load(bus, mw, 0, on) for bus, mw, on in rows]
     for name in ("pv", "slack"):
-        units = each(read(name, _GENERATORS), "bus", "p0", "pmax", "u")
-        for bus, p, most, on in units:
+        units = each(read(name, _GENERATORS), "bus", "p0", "pmax", "pmin", "u")
+        for bus, p, most, least, on in units:
             most = most * BASE_MVA if most < _NO_LIMIT else math.inf
-            found.generators.append(Generator(bus, p * BASE_MVA, most, on))
+            found.generators.append(Generator(bus, p * BASE_MVA, most, on, least * BASE_MVA))
+    found.slacks = {bus for bus, *_, on in units if on}
     if len(units) == 1 and units[0][-1]:
         found.balance(-1)
     for name, what in (("motor3", "motor"), ("motor5", "motor"), ("vscshunt", "converter")):

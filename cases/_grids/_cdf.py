@@ -9,6 +9,7 @@ from jaxpso.cases._grids._equipment import Equipment
 from jaxpso.cases._grids._powerio import located, parse
 
 _TITLE = " 01/01/00 JAXPSO               100.0 2000 S CASE"
+_FREE = 9999.0, -9999.0
 
 
 def looks_like_cdf(text: str) -> bool:
@@ -30,6 +31,10 @@ def from_cdf(text: str, source: str) -> Equipment:
         if code.endswith("SOURCE_MALFORMED") and "item" not in message.casefold():
             raise InputError(source + located(message))
     found.has_capacity = False
+    found.generators = [  # the format writes no reactive limits as two zeros
+        unit if any(unit.row[3:5]) else unit._replace(row=(*unit.row[:3], *_FREE, *unit.row[5:]))
+        for unit in found.generators
+    ]
     return found
 
 

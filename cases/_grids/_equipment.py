@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,13 @@ from jaxpso._text import counted, listing, sourced
 from jaxpso.cases import _limits
 from jaxpso.cases._tables._schema import Table
 from jaxpso.cases._tables._unused import ignored
-from jaxpso.problems.grid import BusName, Grid
+from jaxpso.problems.grid import AcData, BusName, Generators, Grid
 
 BASE_MVA = 100.0
 """The base of reactances that a format gives in ohms, or on each device's own rating."""
+PHASE_SHIFTS = re.compile(r"ignored: the angles of [\d,]+ phase shifters?$")
+"""The caveat that an AC flow, which uses them, does not need."""
+_STAR_POINT = 0, 1, 0, 0, 0, 0, 1, 1, 0, 0, 1, 1.5, 0.5  # its voltage is no place's, so may roam
 
 
 class Load(NamedTuple):
@@ -33,6 +37,9 @@ class Generator(NamedTuple):
     mw: float
     max_mw: float
     in_service: bool = True
+    min_mw: float = 0.0
+    row: Sequence[float] = ()
+    """Its AC data, as a row of MATPOWER's matrix."""
 
 
 class Branch(NamedTuple):
@@ -43,6 +50,16 @@ class Branch(NamedTuple):
     """0 for none, as in MATPOWER."""
     in_service: bool = True
     flow_mw: float = math.nan
+    row: Sequence[float] = ()
+    """Its AC data, as a row of MATPOWER's matrix. A switch has none."""
+
+
+def generator_fields(grid: Grid, units: Generators) -> dict[str, Any]:
+    """Return the fields of a grid that its single generators give, beside their sums."""
+    least, runs = np.full(grid.n_buses, np.inf), ~(units.capacity_mw <= 0) | (units.min_mw > 0)
+    np.minimum.at(least, grid.index_of(units.bus)[runs], units.min_mw[runs].clip(0))
+    least[np.isinf(least)] = 0
+    return {"generators": units, "min_mw": least if (units.min_mw > 0).any() else None}
 
 
 def star_of(x12: float, x23: float, x31: float) -> tuple[float, float, float]:
@@ -66,6 +83,10 @@ class Equipment:
     injecting: set[BusName] = field(default_factory=set)
     """Buses with another kind of injection, such as the terminal of a DC line."""
     stars: set[BusName] = field(default_factory=set)
+    slacks: set[BusName] = field(default_factory=set)
+    bus_rows: dict[BusName, Sequence[float]] = field(default_factory=dict)
+    """Each bus's row of MATPOWER's matrix, if the file has AC data."""
+    base_mva: float = BASE_MVA
     notes: list[str] = field(default_factory=list)
     power_doubt: str | None = None
     has_capacity: bool = True
@@ -111,6 +132,7 @@ class Equipment:
         slack = self.generators[index] = self.generators[index]._replace(mw=0.0)
         mw = total(self.loads) + total(self.shunts) - total(self.generators)
         self.generators[index] = slack._replace(mw=mw)
+        self.slacks.add(slack.bus)
         self.notes.append(
             f"the slack at bus {slack.bus!r} is scheduled at {mw:.6g} MW, the balance"
         )
@@ -202,13 +224,32 @@ class Equipment:
             return grid
         loads = loads + [shunt for shunt in self.shunts if shunt.in_service and shunt.bus in index]
         capacity = by_bus(units, [unit.max_mw for unit in units])
+        figures = np.array([(u.mw, u.min_mw, u.max_mw) for u in units], float).reshape(-1, 3)
+        mw, least, most = figures.T
+        most = most if self.has_capacity else most * math.nan
+        singly = Generators(tuple(unit.bus for unit in units), mw, np.nan_to_num(least), most)
+        slack = np.array([bus in self.slacks for bus in grid.buses])
         return replace(
             grid,
+            **generator_fields(grid, singly),
+            slack=slack if slack.any() else None,
+            ac=self._ac_data(index, units, lines) if self.bus_rows else None,
             load_mw=by_bus(loads, [load.mw for load in loads]),
             generation_mw=by_bus(units, [unit.mw for unit in units]) if self.has_schedule else None,
             capacity_mw=capacity if self.has_capacity and not np.isnan(capacity).any() else None,
             zero_injection=np.array([bus not in injecting for bus in grid.buses]),
         )
+
+    def _ac_data(
+        self, index: dict[BusName, int], units: list[Generator], lines: list[Branch]
+    ) -> AcData:
+        bus = np.array([self.bus_rows.get(name, _STAR_POINT)[:13] for name in index], float)
+        gen = np.array([unit.row[:10] for unit in units], float).reshape(-1, 10)
+        rows = [b.row[:13] or (0, 0, 0, b.reactance_pu, *[0] * 6, 1, -360, 360) for b in lines]
+        branch = np.array(rows, float).reshape(-1, 13)
+        bus[:, 0], gen[:, 0] = np.arange(len(bus)), [index[unit.bus] for unit in units]
+        branch[:, :2] = np.reshape([(index[b.start], index[b.end]) for b in lines], (-1, 2))
+        return AcData(self.base_mva, tuple(index), bus, gen, branch)
 
 
 def _unusable(loads: list[Load], units: list[Generator]) -> str | None:

@@ -15,6 +15,7 @@ from jaxpso._text import counted, listing
 from jaxpso.cases import _limits
 from jaxpso.cases._grids._adjacency import read_adjacency
 from jaxpso.cases._grids._branch_tables import has_ends, main_sheet, read_branches, read_lines
+from jaxpso.cases._grids._equipment import generator_fields
 from jaxpso.cases._grids._neighbours import LIST, read_neighbours
 from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES, LOADS
 from jaxpso.cases._hours import HOUR, check_same_unit, with_names
@@ -24,7 +25,7 @@ from jaxpso.cases._tables._schema import Table, key
 from jaxpso.cases._tables._sheet import Row, Sheet
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._tables._unused import ignored
-from jaxpso.problems.grid import BusName, Grid, as_name
+from jaxpso.problems.grid import BusName, Generators, Grid, as_name
 
 _POWERS = ("load_mw", "generation_mw", "capacity_mw")
 _LINE_FIELDS = ("reactance_pu", "rating_mw", "flow_mw", "switchable")
@@ -108,7 +109,7 @@ def with_extras(
     generators = source.read(GENERATORS, sheet) if sheet else None
     tables = [table for table in (*read, buses, generators) if table is not None]
     check_same_unit(
-        "MW", *((t, name) for t in tables for name in (*_POWERS, "rating_mw", "flow_mw"))
+        "MW", *((t, name) for t in tables for name in (*_POWERS, "min_mw", "rating_mw", "flow_mw"))
     )
     if generators:
         grid = _with_generators(grid, generators, tables)
@@ -277,6 +278,13 @@ def _with_generators(grid: Grid, table: Table, tables: list[Table]) -> Grid:
     table = table.take(np.flatnonzero(table["in_service"]))
     places = _places(grid, table, "bus")
     fields: dict[str, Any] = {n: np.bincount(places, table[n], grid.n_buses) for n in names}
+    absent = {"generation_mw": 0.0, "min_mw": 0.0, "capacity_mw": np.nan}
+    figures = (table[n] if n in table else np.full(len(table), mw) for n, mw in absent.items())
+    fields |= generator_fields(grid, Generators(tuple(table["bus"]), *figures))
+    if "min_mw" not in table:
+        del fields["min_mw"]
+    if "slack" in table:
+        fields["slack"] = np.bincount(places, table["slack"], grid.n_buses) > 0
     buses = next((t for t in tables if "load_mw" in t or "zero_injection" in t), None)
     if grid.load_mw is not None and not (buses and "zero_injection" in buses):
         idle = grid.load_mw == 0 if grid.zero_injection is None else grid.zero_injection.copy()

@@ -100,7 +100,7 @@ def _take(case: Case, statement: Statement, prefix: str, certain: bool) -> None:
         if prefix and target.startswith(prefix) and re.match(r"[\[{]\s*[^\s\]}]", value):
             case.others.append(re.split(r"\W", target.removeprefix(prefix))[0])
         if name == "baseMVA":
-            case.base_mva = number if number and 0 < number < 1e9 else case.base_mva
+            case.set_base(number)
         elif not (value.startswith("idx_") or (prefix and target.startswith(prefix))):
             case.branched |= not certain
             case.scalars.pop(target, None)
@@ -140,6 +140,8 @@ def _take_change(
         # buses inject nothing, and making it a multiple of the active load seldom changes that.
         if case.reactive_only or not _POWER_FACTOR.fullmatch(code):
             case.code.append(code)
+            return
+    case.unread |= columns
 
 
 def _for_powerio(text: str, prefix: str) -> str:

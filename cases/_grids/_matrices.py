@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -15,7 +16,7 @@ from jaxpso.cases import _limits
 from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load
 from jaxpso.cases._grids._powerio import parse
 from jaxpso.cases._matlab import Statement, constant
-from jaxpso.cases._tables._unused import judge_title, unused_notes
+from jaxpso.cases._tables._unused import ignored, judge_title, unused_notes
 
 
 class _Layout(NamedTuple):
@@ -58,6 +59,8 @@ LAYOUTS = {
     ),
     "dcline": _layout("F_BUS T_BUS BR_STATUS", 3, "", "F_BUS T_BUS BR_STATUS"),
 }
+_AC_COLUMNS = {"QD", "BS", "VMAX", "VMIN", "QMAX", "QMIN", "BR_R", "BR_B", "SHIFT", "baseMVA"}
+_AC_COLUMNS |= {"ANGMIN", "ANGMAX"}
 _BUS_COLUMNS = {"bus": (0,), "gen": (0,), "branch": (0, 1), "switch": (0, 1), "dcline": (0, 1)}
 _STATUS = {"gen": 7, "branch": 10, "dcline": 2}
 _COLUMN_NAMES = (  # powerio knows the conversions only after these, not after define_constants
@@ -87,12 +90,19 @@ class Case:
         self.changes: list[Statement] = []
         self.others: list[str] = []  # fields that hold a table of another kind
         self.doubt: str | None = None
+        self.unread: set[str] = set()  # columns that code sets, or that hold no number
         self.in_text = True
         self.reactive_only = False  # whether a bus has reactive load and no active load
         self.branched = False  # whether a variable was set in an if or a loop
 
     def where(self, name: str, row: int) -> str:
         return f"{self.source}, {'row' if self.in_text else f'{name} row'} {row}"
+
+    def set_base(self, mva: float | None) -> None:
+        if mva and 0 < mva < 1e9:
+            self.base_mva = mva
+        else:
+            self.unread.add("baseMVA")
 
     def add_matrix(self, name: str, rows: Iterable[tuple[int, list[str]]]) -> None:
         layout, lines, width = LAYOUTS[name], [], 0
@@ -127,7 +137,7 @@ class Case:
             if name == "dcline" and values[2]:
                 self.terminals += [int(values[0]), int(values[1])]
             if name == "branch" and len(values) < 17:
-                values[11:] = (-360, 360)
+                values[11:] = values[11:13] if len(values) >= 13 else (-360, 360)
             lines.append(values)
         _limits.check_count(self.source, len(lines), _limits.LINES, f"{name} rows")
         self.matrices[name] = lines
@@ -150,6 +160,7 @@ class Case:
                     self.doubt = (
                         self.doubt or f"{column} in {place} is {quoted(cell)}, not a number"
                     )
+                self.unread.add(column)
                 value = 0.0
             values.append(value)
         return values
@@ -176,6 +187,11 @@ class Case:
             self.doubt = self.doubt or "there is no gen matrix"
         found = self._converted() if self.changes else self._as_written()
         found.power_doubt = self.doubt
+        found.base_mva = self.base_mva
+        if self.unread & _AC_COLUMNS:
+            found.bus_rows = {}
+        if "PMIN" in self.unread:
+            found.notes.append(ignored("values of PMIN that are not written as numbers", "powers"))
         found.add_dc_terminals(self.terminals)
         found.shunts = [Load(int(r[0]), r[4], 0) for r in self.matrices["bus"] if r[4]]
         found.branches += [
@@ -196,12 +212,14 @@ class Case:
             buses=[int(r[0]) for r in bus],
             dead={int(r[0]) for r in bus if r[1] == 4},
             loads=[Load(int(r[0]), r[2], r[3]) for r in bus if r[2] or r[3]],
-            generators=[Generator(int(r[0]), r[1], r[8], bool(r[7])) for r in gen],
+            generators=[Generator(int(r[0]), r[1], r[8], bool(r[7]), r[9], r) for r in gen],
+            slacks={int(r[0]) for r in bus if r[1] == 3},
+            bus_rows={int(r[0]): r for r in bus},
         )
         for r in branch:
             flow = (r[13] - r[15]) / 2 if len(r) > 13 else math.nan
             x = r[3] * (r[8] or 1.0)
-            found.branches.append(Branch(int(r[0]), int(r[1]), x, r[5], bool(r[10]), flow))
+            found.branches.append(Branch(int(r[0]), int(r[1]), x, r[5], bool(r[10]), flow, r))
         found.note_phase_shifts(sum(bool(r[10] and r[9] % 30) for r in branch))
         return found
 
@@ -228,6 +246,8 @@ def from_matrices(data: Mapping[str, Any], source: str) -> Equipment:
     """Read a PYPOWER dict, or the struct of a .mat file."""
     case = Case(source)
     case.in_text = False
+    with contextlib.suppress(TypeError, ValueError):
+        case.set_base(float(np.asarray(data.get("baseMVA", 100.0)).item()))
     for field, value in data.items():
         table = isinstance(value, np.ndarray | list | Mapping)
         if field not in LAYOUTS and table and getattr(value, "shape", True) and len(value):

@@ -226,11 +226,13 @@ class _Network:
                 most = unit("max_p_mw", math.nan if name == "gen" else power(unit, *mw))
                 if unit.on and unit("slack", 0):
                     slacks.append((len(units), name, unit.index))
-                units.append(Generator(self.bus(unit), power(unit, *mw), most, unit.on))
+                least = unit("min_p_mw", 0)
+                units.append(Generator(self.bus(unit), power(unit, *mw), most, unit.on, least))
         for grid in self.table("ext_grid"):
             if grid.on:
                 slacks.append((len(units), "ext_grid", grid.index))
-                units.append(Generator(self.bus(grid), 0.0, grid("max_p_mw", math.inf)))
+                most, least = grid("max_p_mw", math.inf), grid("min_p_mw", 0)
+                units.append(Generator(self.bus(grid), 0.0, most, True, least))
         self._schedule([slack for slack in slacks if units[slack[0]].bus not in self.found.dead])
         for name in ("storage", "xward", "svc", "ssc"):
             self.found.injecting.update(self.bus(item) for item in self.table(name) if item.on)
@@ -251,6 +253,7 @@ class _Network:
         Each is given as its place among the generators, its table and its index there.
         """
         found = self.found
+        found.slacks = {found.generators[place].bus for place, _, _ in slacks}
         if len(slacks) == 1:
             found.balance(slacks[0][0])
         elif slacks:

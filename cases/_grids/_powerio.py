@@ -28,26 +28,26 @@ def parse(
         network = module.value
     except ValueError as error:
         raise InputError(source + located(str(error))) from None
-    buses = network.buses
+    buses, rows = network.buses, network.to_ppc()
     found = Equipment(
         source,
         buses=[bus["id"] for bus in buses],
         dead={bus["id"] for bus in buses if bus["kind"] == "ISOLATED"},
         loads=[Load(x["bus"], x["p"], x["q"], x["in_service"]) for x in network.loads],
         generators=[
-            Generator(x["bus"], x["pg"], x["pmax"], x["in_service"]) for x in network.generators
+            Generator(x["bus"], x["pg"], x["pmax"], x["in_service"], x["pmin"], row)
+            for x, row in zip(network.generators, rows["gen"].tolist(), strict=True)
         ],
+        slacks={bus["id"] for bus in buses if bus["kind"] == "REF"},
+        bus_rows={int(row[0]): row for row in rows["bus"].tolist()},
+        base_mva=rows["baseMVA"],
     )
     found.shunts = [Load(x["bus"], x["g"], 0, x["in_service"]) for x in network.shunts if x["g"]]
     branches = network.branches
-    found.branches = [_branch(record) for record in branches]
+    found.branches = list(map(_branch, branches, rows["branch"].tolist()))
     for record, states in zip(network.transformers_3w, winding_states, strict=True):
-        windings = [
-            Branch(w["bus"], "", x * (w["tap"] or 1.0), w["rate_a"], state)
-            for w, x, state in zip(
-                record["windings"], star_of(*(z["x"] for z in record["z"])), states, strict=True
-            )
-        ]
+        r, x = (star_of(*(z[part] for z in record["z"])) for part in "rx")
+        windings = list(map(_winding, record["windings"], r, x, states))
         found.add_three_winding(windings)
     shifts = [x["shift"] for x in branches if x["in_service"]]
     shifts += [
@@ -63,11 +63,18 @@ def located(message: str) -> str:
     return re.sub(r"^: line (\d+):", r", row \1:", f": {message}")
 
 
-def _branch(record: dict[str, Any]) -> Branch:
+def _branch(record: dict[str, Any], row: list[float]) -> Branch:
     return Branch(
         record["from_id"],
         record["to_id"],
         record["x"] * (record["tap"] or 1.0),
         record["rate_a"],
         record["in_service"],
+        row=row,
     )
+
+
+def _winding(record: dict[str, Any], r: float, x: float, in_service: bool) -> Branch:
+    tap, rating = record["tap"] or 1.0, record["rate_a"]
+    row = 0, 0, r, x, 0, rating, 0, 0, tap, record["shift"], 1, -360, 360
+    return Branch(record["bus"], "", x * tap, rating, in_service, row=row)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import defaultdict
 
 from jaxpso._errors import InputError
 from jaxpso._text import About, counted, listing, quoted
@@ -36,6 +37,16 @@ class _Rewriter(Sections):
         self.winding_states: list[list[bool]] = []
         self.extras = Equipment(source)  # what powerio is not shown
         self.idle: list[int] = []
+        self.shunt_mvar: dict[int, float] = defaultdict(float)
+        self.has_ac = True
+
+    def ac(self, record: Record, index: int, default: float = 0.0) -> float:
+        """A figure that only an AC flow needs, so that a damaged one costs nothing else."""
+        try:
+            return record.number(index, default)
+        except InputError:
+            self.has_ac = False
+            return default
 
     def bus(self, record: Record, index: int) -> int:
         if (bus := record.whole(index)) not in self.buses:
@@ -50,7 +61,8 @@ class _Rewriter(Sections):
             for record in self.section("shunt"):
                 if len(record.fields) > 6:
                     raise InputError(f"{record.where}: not a fixed shunt; is the revision right?")
-                self._shunt(self.bus(record, 0), record.number(3), record.whole(2, 1, most=1))
+                status = record.whole(2, 1, most=1)
+                self._shunt(self.bus(record, 0), record.number(3), self.ac(record, 4), status)
         sections["FIXED SHUNT"] = []
         sections["GENERATOR"] = [self._generator(record) for record in self.section("gen")]
         sections["BRANCH"] = [
@@ -73,10 +85,16 @@ class _Rewriter(Sections):
         if (kind := record.whole(3, 1, most=4) or 1) == 1:
             self.load_buses.add(bus)
         if self.revision < 31:
-            self._shunt(bus, record.number(4), 1)
-        return f"{bus},'',{record.number(2)},{kind},1,1,1,1.0,0.0"
+            self._shunt(bus, record.number(4), self.ac(record, 5), 1)
+        high, low = (
+            (self.ac(record, 9, 1.1), self.ac(record, 10, 0.9))
+            if self.revision >= 33
+            else (1.1, 0.9)
+        )
+        return f"{bus},'',{record.number(2)},{kind},1,1,1,{self.buses[bus]},0.0,{high},{low}"
 
-    def _shunt(self, bus: int, mw: float, status: int) -> None:
+    def _shunt(self, bus: int, mw: float, mvar: float, status: int) -> None:
+        self.shunt_mvar[bus] += mvar * status
         if mw:
             self.extras.shunts.append(Load(bus, mw, 0, bool(status)))
 
@@ -100,21 +118,29 @@ class _Rewriter(Sections):
         if status and bus in self.load_buses:  # PSS/E runs a machine only at a bus of type 2 or 3
             self.idle.append(bus)
             status = 0
-        return f"{bus},'1',{mw},0,0,0,1,0,100,0,1,0,0,1,{status},100,{most},0"
+        defaults = enumerate((0.0, 9999.0, -9999.0, 1.0), 3)  # of QG, QT, QB and VS
+        reactive = ",".join(str(self.ac(record, *field)) for field in defaults)
+        mva, least = self.ac(record, 8 + shift, self.base_mva), record.number(17 + shift)
+        return f"{bus},'1',{mw},{reactive},0,{mva},0,1,0,0,1,{status},100,{most},{least}"
 
-    def _line(self, record: Record, x: float, rating: float, status: int) -> str:
+    def _line(
+        self, record: Record, x: float, rating: float, status: int, r: float = 0.0, b: float = 0.0
+    ) -> str:
         ends = f"{self.bus(record, 0)},{self.bus(record, 1)}"
-        return f"{ends},'1',0,{x},0,{rating},0,0,0,0,0,0,{status}"
+        return f"{ends},'1',{r},{x},{b},{rating},0,0,0,0,0,0,{status}"
 
     def _branch(self, record: Record, rating: int, status: int) -> str:
         on = record.whole(status, 1, most=1)
-        for end in range(2):  # GI and GJ
+        for end in range(2):  # GI and BI, GJ and BJ
             mw = record.number(status - 4 + 2 * end) * self.base_mva
-            self._shunt(self.bus(record, end), mw, on)
+            mvar = self.ac(record, status - 3 + 2 * end) * self.base_mva
+            self._shunt(self.bus(record, end), mw, mvar, on)
         # Revision 36 puts a bypass flag before MET, LEN and the pairs of owner and share.
         flagged = self.revision >= 36 and len(record.fields) > 26 and len(record.fields) % 2
-        x = 0.0 if flagged and record.whole(status + 1) else record.number(4)
-        return self._line(record, x, record.number(rating), on)
+        if flagged and record.whole(status + 1):
+            return self._line(record, 0.0, record.number(rating), on)
+        r, b = self.ac(record, 3), self.ac(record, 5)
+        return self._line(record, record.number(4), record.number(rating), on, r, b)
 
     def _switch(self, record: Record) -> str:
         if self.revision >= 36 and len(record.fields) < 17:  # ratings are in a named set
@@ -201,13 +227,17 @@ class _Rewriter(Sections):
             extras.notes.append(ignored(what, "powers"))
 
     def _switched_shunts(self) -> None:
-        """One under continuous control (mode 2) is a static var compensator, which injects."""
+        """One under continuous control (mode 2) is a static var compensator, which injects.
+
+        An AC flow holds each at its saved setting.
+        """
         shift = self.revision >= 35
+        setting = 6 + (self.revision >= 30) + 2 * (self.revision >= 32) + 2 * shift
         for record in self.records():
-            if record.whole(1 + shift, 1) == 2 and (
-                self.revision < 32 or record.whole(3 + shift, 1)
-            ):
-                self.extras.injecting.add(self.bus(record, 0))
+            if self.revision < 32 or record.whole(3 + shift, 1):
+                self.shunt_mvar[record.whole(0)] += self.ac(record, setting)
+                if record.whole(1 + shift, 1) == 2:
+                    self.extras.injecting.add(self.bus(record, 0))
 
 
 def from_psse(text: str, source: str) -> Equipment:
@@ -217,6 +247,14 @@ def from_psse(text: str, source: str) -> Equipment:
     found.shunts, found.injecting = reader.extras.shunts, reader.extras.injecting
     found.branches += reader.extras.branches
     found.notes += reader.extras.notes
+    shunt_mw: dict[BusName, float] = defaultdict(float)
+    for shunt in found.shunts:
+        shunt_mw[shunt.bus] += shunt.mw * shunt.in_service
+    found.bus_rows = {
+        bus: (*row[:4], shunt_mw[bus], reader.shunt_mvar[int(row[0])], *row[6:])
+        for bus, row in found.bus_rows.items()
+        if reader.has_ac
+    }
     if reader.idle:
         what = f"the generators at bus {listing(dict.fromkeys(reader.idle))}"
         found.notes.append(ignored(f"{what}, as PSS/E runs none at a bus of type 1", "injections"))

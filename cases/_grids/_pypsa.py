@@ -37,6 +37,7 @@ _GENERATORS = layout(
     "injections",
     p_nom=0.0,
     p_max_pu=1.0,
+    p_min_pu=0.0,
     p_set=math.nan,
     sign=1.0,
     active=True,
@@ -90,10 +91,13 @@ def from_pypsa(source: Source) -> Equipment:
         solved = "generators-p" in source.titles
         mw = now(table, "generators", "p" if solved else "p_set") * table["sign"]
         most = table["p_nom"] * now(table, "generators", "p_max_pu")
-        table = table.with_columns(mw=np.nan_to_num(mw), most=most)
-        found.generators = [Generator(*row) for row in each(table, "bus", "mw", "most", "active")]
+        least = table["p_nom"] * now(table, "generators", "p_min_pu")
+        table = table.with_columns(mw=np.nan_to_num(mw), most=most, least=least)
+        rows = each(table, "bus", "mw", "most", "active", "least")
+        found.generators = [Generator(*row) for row in rows]
         found.has_schedule = bool(np.nan_to_num(mw).any())
         slack = np.flatnonzero(table["active"] & (table.columns.get("control", "") == "Slack"))
+        found.slacks = set(table["bus"][slack])
         if found.has_schedule and not solved and len(slack) < 2 and table["active"].any():
             found.balance(int([*slack, table["active"].argmax()][0]))  # or the first, as in PyPSA
     found.tables = tables

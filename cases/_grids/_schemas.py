@@ -24,6 +24,10 @@ _GENERATION = Column("generation_mw", "number", "scheduled generation",
 _CAPACITY = Column("capacity_mw", "number", "greatest generation",
                    "capacity pmax pgmax max maxgen maxgeneration gencapacity pnom",
                    units.MW, blank=0, unlimited=True)
+_MINIMUM = Column("min_mw", "number", "least generation while running",
+                  "min pmin pgmin mingen mingeneration", units.MW, blank=0)
+_SLACK = Column("slack", "flag", "1 where generation supplies the balance",
+                "isslack slackbus swing swingbus", blank=0)
 
 LINES = Schema("lines", "line branches branch edges edge edgelist links adjacency topology", (
     Column("from", "name", "the bus at one end",
@@ -60,6 +64,8 @@ BUSES = Schema("buses", "bus busses nodes node", (
     _REACTIVE,
     _GENERATION,
     _CAPACITY,
+    _MINIMUM,
+    _SLACK,
     Column("zero_injection", "flag", "1 for a bus with no load and no generator",
            "zeroinjection zib zi zeroinjectionbus iszeroinjection", blank=0, lookalike="^zeroinj"),
     Column("group", "label", "coherent generator group", "coherentgroup coherency gengroup"),
@@ -81,6 +87,8 @@ GENERATORS = Schema("generators", "generator gen gens", (
            required=True),
     _GENERATION,
     _CAPACITY,
+    _MINIMUM,
+    _SLACK,
     _IN_SERVICE,
 ), _limits.BUSES, "injections", ".*cost.*|fuel.*")
 

@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxpso import __version__
 from jaxpso._arrays import DamagedError, read_arrays, write_arrays
+from jaxpso._engine.compiled import Archive
 from jaxpso._engine.hybrid.state import Hybrid
 from jaxpso._engine.identity import digest, program_digest
 from jaxpso._engine.loop import Carry, Layout, Task
@@ -32,6 +33,7 @@ SAVE_SECONDS = 5.0
 _SAVING_SHARE = 0.05  # of the time, at most: a large file is saved less often
 _MOST_BYTES = 2**32
 _VERSIONS, _CODE = "another version of jaxpso or JAX", "another objective or method"
+_DERIVED = "other data for its fitness"  # all of the arrays, which only one version can compare
 
 FilePath = str | os.PathLike[str]
 
@@ -127,6 +129,7 @@ def _identity(task: Task, layout: Layout, key: Array, runs: range, code: str) ->
         "another start": digest(task.start),
         "another history, or one over other iterations": digest(task.marks),
         "other data": digest(task.problem.defining_data()),
+        _DERIVED: digest(jax.tree.leaves(task.problem)),
         _CODE: code or program_digest(task, layout, key),
     }
 
@@ -172,9 +175,10 @@ class Checkpoint:
         # Another release traces to other code, so the objective cannot be compared then.
         upgraded = header["identity"].get(_VERSIONS) != self._identity[_VERSIONS]
         for difference, value in self._identity.items():
-            if upgraded and difference in (_VERSIONS, _CODE):
+            if upgraded and difference in (_VERSIONS, _CODE, _DERIVED):
                 continue
-            if (was := header["identity"].get(difference)) != value:
+            absent = value if difference == _DERIVED else None
+            if (was := header["identity"].get(difference, absent)) != value:
                 shown = "" if len(value) == 64 else f" ({was}; now {value})"
                 raise InputError(
                     f"{self._file} was saved by a search with {difference}{shown}; "
@@ -213,6 +217,13 @@ class Checkpoint:
     def carry(self, tile: int, like: Carry) -> Carry:
         """Where a tile that has begun stands, on the device of `like`."""
         carry = jax.tree.unflatten(jax.tree.structure(like), self._tiles[tile])
+        if like.archive is not None:  # another release may have kept fewer positions
+            more = (0, 0), (0, like.archive.score.shape[1] - carry.archive.score.shape[1])
+            wider: Any = (
+                np.pad(rows, (*more, *[(0, 0)] * (rows.ndim - 2)), constant_values=blank)
+                for rows, blank in zip(carry.archive, (0, np.inf, 0), strict=True)
+            )
+            carry = carry._replace(archive=Archive(*wider))
         with jax.enable_x64(like.state.best_score.dtype == np.float64):  # a thread's own setting
             return jax.device_put(carry, like.running.sharding)
 

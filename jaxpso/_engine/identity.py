@@ -19,11 +19,18 @@ from jaxpso._engine.program import signature
 _MOVES_COMPARED = 64  # of a schedule that has no table
 
 
+def _counts(field: dataclasses.Field[Any], value: Any) -> bool:
+    """A dataclass keeps its released hashes by marking a new field's `metadata["digest"]`."""
+    when = field.metadata.get("digest")
+    return when != "never" and (when != "if set" or getattr(value, field.name) is not None)
+
+
 def _attributes(value: Any) -> dict[str, Any]:
     """An object's attributes without its caches, which come and go."""
     held = getattr(value, "__dict__", {})
     if dataclasses.is_dataclass(value):
-        held = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+        fields = (field for field in dataclasses.fields(value) if _counts(field, value))
+        held = {field.name: getattr(value, field.name, None) for field in fields}
     return {
         name: item
         for name, item in held.items()

@@ -34,8 +34,10 @@ class Plan:
             gets NumPy arrays, or traced ones under the caller's `jit`.
         encode: the map back, for starting positions.
         keep: each run also returns its best `keep` distinct positions, as `Result.archive`.
-        searches_again: `finish` pools the runs, and may search again. A study then gives it one
-            run at a time, so that its runs stay independent.
+        choose: for a fitness that only estimates `check`. `choose(result, deadline, cancel,
+            every_run)` returns the result with each run's answer taken from its own archive. Unless
+            `every_run`, it may leave out runs for lack of time. It is skipped under `jit`.
+        search_share: of a time limit, the part that the search gets; the rest is for `choose`.
         scalar_loops: the search is made of loops over single elements, so it prefers a CPU.
 
     Examples:
@@ -52,7 +54,8 @@ class Plan:
     decode: Callable[[np.ndarray], np.ndarray] | None = None
     encode: Callable[[np.ndarray], np.ndarray] | None = None
     keep: int = 0
-    searches_again: bool = False
+    choose: Callable[[Result, float, threading.Event, bool], Result] | None = None
+    search_share: float = 1.0
     scalar_loops: bool = False
 
 

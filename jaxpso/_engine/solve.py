@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import threading
+import time
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, get_args
@@ -101,11 +102,17 @@ class Job:
     note: str | None  # for the user, on where it runs
 
     def run(self, key: Array | int, control: Control, runs: range | None = None) -> Result:
-        control = dataclasses.replace(control, open_ended=self.open_ended)
+        deadline, now = control.deadline, time.monotonic()
+        until = now + self.plan.search_share * (deadline - now)
+        control = dataclasses.replace(control, deadline=until, open_ended=self.open_ended)
         runs = range(self.runs) if runs is None else runs
         result = search.on_host(self.task, self.layout, key, runs, control)
         with devices.aiming_at(self.layout.devices):
-            return rescored(self.problem, self.decoded(result))
+            result = self.decoded(result)
+            if (choose := self.plan.choose) is not None:
+                cancel = control.cancel or threading.Event()
+                result = choose(result, deadline, cancel, control.every_run)
+            return rescored(self.problem, result)
 
     def decoded(self, result: Result) -> Result:
         if (decode := self.plan.decode) is None:

@@ -125,6 +125,11 @@ def _save(answer: Answer, document: str, folder: Path) -> None:
     write_atomically(folder / "result.json", document.encode())
     for stem, (header, rows_of_table) in tables.items():
         write_atomically(folder / f"{stem}.csv", csv_text(header, rows_of_table).encode())
+    for name, text in answer.report.files(answer.position, folder).items():
+        if text is None:
+            (folder / name).unlink()
+        else:
+            write_atomically(folder / name, text.encode())
 
 
 def deliver(answer: Answer, output: Output, cancel: threading.Event) -> int:

@@ -10,6 +10,7 @@ from matplotlib.figure import SubFigure
 from matplotlib.lines import Line2D
 
 from jaxpso.cli._network_plot import draw_lines, label_buses, layout, marker_area
+from jaxpso.cli._text import counted
 from jaxpso.problems.islanding import Candidate, Islanding
 
 # After Okabe and Ito, without the reds, which mark the cuts.
@@ -84,8 +85,9 @@ def draw_split(figure: SubFigure, problem: Islanding, split: Candidate) -> None:
             )
             keys.append(_key(label, marker, "none", edge))
     label_buses(axes, grid, places, generator)
+    verdict = "" if split.check.feasible else ": not feasible"
     axes.set_title(
-        f"{len(split.opened):,} lines opened, {split.served_mw:,.1f} MW served, "
-        f"{split.shed_mw:,.1f} MW shed"
+        f"{counted(len(split.opened), 'line')} opened, {split.served_mw:,.1f} MW served, "
+        f"{split.shed_mw:,.1f} MW shed{verdict}"
     )
     figure.legend(handles=keys, loc="outside lower center", ncols=min(4, len(keys)))

@@ -2,22 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpso._engine.problem import Check
+from jaxpso._errors import as_option
 from jaxpso.cases import Reading, read_split
 from jaxpso.cli._report import Report, Table
-from jaxpso.cli._text import counted, listed, table
+from jaxpso.cli._text import counted, listed, plain, table
 from jaxpso.problems.grid import BusName
-from jaxpso.problems.islanding import Candidate, Islanding, Shortlist
+from jaxpso.problems.islanding import AcFlow, Candidate, Islanding, Shortlist
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
 _MOST_LISTED = 60
 _MOST_IN_A_CELL = 10
+_TINY = 1 / 3  # of an even share of the buses
 
 
 def _runs_of(buses: Sequence[BusName]) -> list[str]:
@@ -47,19 +50,73 @@ def _mw(value: float) -> str:
 
 def _as_fields(split: Candidate) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(split)]
-    return {name: getattr(split, name) for name in names if name not in ("position", "check")}
+    fields = {n: getattr(split, n) for n in names if n not in ("position", "check", "operation")}
+    if split.ac is not None:
+        fields["ac"] = [{"passed": flow.passed, **vars(flow)} for flow in split.ac]
+        for flow in fields["ac"]:
+            del flow["case"]
+    return fields
+
+
+def _ac_table(flows: Sequence[AcFlow]) -> str:
+    rows = [
+        (
+            number,
+            "passed" if flow.passed else "failed",
+            "-"
+            if flow.min_voltage_pu is None
+            else f"{flow.min_voltage_pu:.3f} to {flow.max_voltage_pu:.3f}",
+            "-" if flow.loading is None else f"{100 * flow.loading:.1f} %",
+            "-" if flow.losses_mw is None else _mw(flow.losses_mw),
+            "-" if flow.slack is None else flow.slack,
+        )
+        for number, flow in enumerate(flows, 1)
+    ]
+    return table(("island", "AC", "voltage pu", "worst loading", "losses MW", "slack bus"), rows)
 
 
 class IslandingReport(Report):
     problem: Islanding
-    details: Shortlist | None
 
     def __init__(self, problem: Islanding, options: Mapping[str, Any]) -> None:
         super().__init__(problem, options)
         self.given: Candidate | None = None
         rules = problem.rules
         self.weighted = bool((rules.priority[rules.load_mw > 0] != 1).any())
+        self.unit = "MW times priority" if self.weighted else "MW"
         self.cost_label = problem.cost_unit
+
+    @property
+    def details(self) -> Shortlist | None:
+        return self._details
+
+    @details.setter
+    def details(self, found: Shortlist | None) -> None:
+        self._details, self.advice = found, found and self._on_tiny_islands(found.best)
+        if self.advice:
+            self.notes.append(self.advice)
+
+    def _on_tiny_islands(self, split: Candidate) -> str | None:
+        """Unless a size was asked for, or the island is the region or a piece that was apart."""
+        rules, parts = self.problem.rules, self.problem.parts(split.position)
+        sizes, cut_off = (
+            np.bincount(parts.label)[: parts.live],
+            parts.label[rules.pairs[split.position == 0]],
+        )
+        tiny = [
+            f"island {island + 1} has only {size:,}"
+            for island, size in enumerate(sizes)
+            if size < _TINY * sizes.mean()
+            and island in cut_off
+            and island not in parts.label[rules.region]
+        ]
+        if not tiny or rules.least_buses:
+            return None
+        return (
+            f"tiny islands: of the {rules.grid.n_buses:,} buses, {' and '.join(tiny[:3])}"
+            f"{f' ({len(tiny) - 3:,} more are tiny)' * (len(tiny) > 3)}; "
+            f"{as_option('min_island_percent')} P gives each island at least P % of them"
+        ).replace("tiny islands", "a tiny island", len(tiny) == 1)
 
     def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
         grid = self.problem.grid
@@ -82,6 +139,8 @@ class IslandingReport(Report):
         if given.dispatch_mw is None:
             missing = "shedding and dispatch" if given.shed is None else "dispatch"
             self.notes.append(f"the answer gives no {missing}; the best that was found is shown")
+        elif split.ac:
+            self.notes.append("the AC check starts from the given dispatch, and shows its own")
         self.given = split
         return split.position, split.check
 
@@ -108,29 +167,60 @@ class IslandingReport(Report):
             figures[0] += f" ({np.floor(1e4 * split.served_mw / load + 1e-9) / 100:g} %)"
         figures.append(f"spread: {split.spread:.4g} buses")
         if split.region_load is not None:
-            unit = "MW times priority" if self.weighted else "MW"
-            figures.append(f"isolated with the region: {_mw(split.region_load)} {unit}")
+            figures.append(f"isolated with the region: {_mw(split.region_load)} {self.unit}")
         if split.disruption_mw is not None:
             figures.append(f"on the opened lines: {_mw(split.disruption_mw)} MW")
         return "; ".join(figures)
 
     def _capacity(self, split: Candidate) -> str:
+        rules = self.problem.rules
         if split.loading is None:
-            return f"capacity check: not run ({self.problem.rules.unchecked})"
-        loading = f"the busiest line is at {100 * split.loading:.1f} % of its rating"
-        text = f"capacity check: {self.qualified('passed')}; {loading}"
-        if not split.check.feasible:
-            text = f"capacity check: ran; {loading}"
-        elif split.congestion > 0:
-            unit = "MW times priority" if self.weighted else "MW"
-            more = f"shedding {_mw(split.congestion)} {unit} more than the islands' balance needs"
-            text = f"capacity check: within ratings only by {more}; {loading}"
-        if (found := self.details) and len(found.rejected):
-            text += (
-                f"\n  {counted(len(found.rejected), 'split')} could not keep within ratings "
-                f"without more shedding ({counted(found.searches, 'search', 'searches')})"
+            text = f"not run ({rules.unchecked})"
+        else:
+            text = self.qualified("passed") if split.check.feasible else "ran"
+            if split.check.feasible and split.congestion > 0:
+                more = f"{_mw(split.congestion)} {self.unit} more than the islands' balance needs"
+                text = f"within ratings only by shedding {more}"
+            text += f"; the busiest line is at {100 * split.loading:.1f} % of its rating"
+        checks = f"{as_option('ac', True)} checks them" + " on a case with AC data" * (
+            not rules.grid.ac
+        )
+        return (
+            f"capacity check: {text}\n"
+            f"the check is DC, without voltages, reactive power or true losses; {checks}"
+        )
+
+    def _ac(self, split: Candidate) -> str:
+        if split.ac is None:
+            return "AC check: not run, as the split breaks other rules"
+        failed = len(self.details.rejected) if self.details else 0
+        if all(flow.passed for flow in split.ac):
+            verdict = self.qualified("passed") + ", with losses"
+            if self.problem.rules.unchecked == "switched off":
+                verdict += " but without line ratings"
+            if failed:
+                verdict += f"; {counted(failed, 'other split')} failed or had to shed for ratings"
+        else:
+            short = sum(flow.shortfall_mva for flow in split.ac)
+            verdict = (
+                "no split that was tried passes; this is the nearest" if self.details else "failed"
             )
-        return text
+            verdict += f", {_mw(short)} MVA short of an operating point"
+        if split.congestion > 0:
+            verdict += (
+                f"\n  {_mw(split.congestion)} {self.unit} of the shedding is for line ratings"
+            )
+        return f"AC check: {verdict}\n{_ac_table(split.ac)}"
+
+    def _tripped(self, split: Candidate) -> Iterator[str]:
+        grid = self.problem.grid
+        count = np.bincount(self.problem.rules.units.bus, minlength=grid.n_buses)
+        for bus, number in split.tripped:
+            yield (
+                f"unit {number} at bus {bus}"
+                if count[grid.index_of([bus])[0]] > 1
+                else f"bus {bus}"
+            )
 
     def _candidates(self, splits: Sequence[Candidate]) -> str:
         rules = self.problem.rules
@@ -163,7 +253,7 @@ class IslandingReport(Report):
 
     def text(self, position: np.ndarray) -> str:
         split, rules = self._split(position), self.problem.rules
-        header = "island", "buses", f"{rules.generation} MW", "load MW", "served MW"
+        header = "island", "buses", "available MW", "load MW", "served MW"
         rows = [(*row[:2], *map(_mw, row[2:])) for row in self._island_rows(split)]
         dispatch = [f"{bus}={mw:.2f}" for bus, mw in split.dispatch.items()]
         lines = [table(header, rows[:_MOST_LISTED]), ""]
@@ -175,8 +265,10 @@ class IslandingReport(Report):
             listed(f"open {counted(len(split.opened), 'line')}", _lines(split)),
             listed(f"shed {_mw(split.shed_mw)} MW at buses" if split.shed else "shed", split.shed),
             listed("dispatch, MW by bus", dispatch, _MOST_LISTED),
+            *[listed("tripped generators", self._tripped(split))] * bool(split.tripped),
             self._figures(split),
-            self._capacity(split),
+            self._ac(split) if rules.ac else self._capacity(split),
+            *[plain(self.advice)] * bool(self.advice),
         ]
         if self.details and len(splits := self.details.candidates) > 1:
             lines += ["", f"the best {len(splits)} splits:", self._candidates(splits)]
@@ -190,6 +282,7 @@ class IslandingReport(Report):
         extras: dict[str, Any] = {
             "generation": rules.generation,
             "capacity_check": {"ran": self.problem.line_limits, "why_not": rules.unchecked or None},
+            "power_flow": "AC" if rules.ac else "DC",
         }
         if found := self.details:
             extras["searches"] = found.searches
@@ -227,6 +320,15 @@ class IslandingReport(Report):
             "opened": (("from", "to"), split.opened),
             "candidates": (("rank", "cost", *figures, "opened", "shed"), candidates),
         }
+
+    def files(self, position: np.ndarray, folder: Path) -> dict[str, str | None]:
+        texts = self.problem.matpower_files(self._split(position))
+        files: dict[str, str | None] = {
+            old.name: None
+            for old in folder.glob("island-*.m")
+            if old.is_file() and b", written by jaxpso.\n" in old.read_bytes()
+        }
+        return files | {f"island-{number}.m": text for number, text in enumerate(texts, 1)}
 
     def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
         from jaxpso.cli._islanding_plot import draw_split

@@ -50,7 +50,7 @@ class Output:
         Path | None, Option(metavar="FILE", help="Draw the answer (.png, .svg or .pdf).")
     ] = None
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="Save result.json and the answer's CSV tables.")
+        Path | None, Option(metavar="DIR", help="Save result.json and the answer's tables.")
     ] = None
 
 

@@ -1,6 +1,7 @@
 """What the command line needs to know about a problem in order to present its answers."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +55,10 @@ class Report:
     def tables(self, position: np.ndarray) -> dict[str, Table]:
         """The files of --out by stem. None may be named like a table of a case."""
         raise NotImplementedError
+
+    def files(self, position: np.ndarray, folder: Path) -> dict[str, str | None]:
+        """Further files of --out, as text by name. None removes one left by an earlier answer."""
+        return {}
 
     def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
         raise NotImplementedError

@@ -96,7 +96,7 @@ def _runs_the_same(study: Study, folder: Folder, saved: Record, cancel: threadin
     kinds = {(saved["settings"][i]["case"], saved["settings"][i]["method"]): i for i in spans}
     for index in kinds.values():
         setting, first = study.settings[index], spans[index][0]
-        runs = first[: 1 if setting.searches_again else _REPEATED]
+        runs = first[:_REPEATED]
         chunk = _worker.run_chunk(setting, runs, _worker.versions(), cancel)
         before = _first_runs(folder, index, spans[index], len(runs))
         if chunk and not _agree(before, chunk.arrays, (*_worker.PER_RUN, "history")):

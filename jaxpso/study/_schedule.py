@@ -61,8 +61,6 @@ class _Cutter:
             count, tile = min(seconds / pace.seconds, room, _MOST_GROWTH * pace.runs), pace.tile
         if gap.start < setting.history and not setting.one_program:
             count = min(count, setting.history - gap.start)
-        if setting.searches_again:
-            count, tile = 1, 1
         stop = min(gap.stop, math.ceil((gap.start + max(count, 1)) / tile) * tile)
         if stop < gap.stop:
             self.gaps.appendleft((index, range(stop, gap.stop)))

@@ -115,7 +115,6 @@ class Setting:
         job = self.job()
         self.tile, self.note = job.layout.tile, job.note
         self.platform, self.workers = job.layout.devices.platform, job.layout.devices.workers
-        self.searches_again = job.plan.searches_again
         # A history slows a plain swarm by a quarter, so later runs get a program without. Beside a
         # local search it costs less than a second compilation.
         self.one_program = self.history > 0 and hooks.has(job.plan.search, "improve")

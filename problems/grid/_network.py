@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import difflib
 import numbers
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso import InputError
+from jaxpso.problems.grid._equipment import AcData, Generators
 
 BusName = int | str
 
@@ -32,6 +33,8 @@ _PER_BUS = {
     "existing_pmu": np.bool_,
     "forbidden_pmu": np.bool_,
     "star_point": np.bool_,
+    "min_mw": np.float64,
+    "slack": np.bool_,
 }
 _PER_LINE = {
     "reactance_pu": np.float64,
@@ -39,6 +42,8 @@ _PER_LINE = {
     "flow_mw": np.float64,
     "switchable": np.bool_,
 }
+# Stored studies hash a grid without these fields. A problem that uses one holds its own copy.
+_UNHASHED = {"digest": "never"}
 
 
 def as_name(value: object) -> BusName:
@@ -81,7 +86,7 @@ class Edges(NamedTuple):
     of_line: NDArray[np.int64]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
     """N buses and L in-service circuits. An optional field is None if the source lacks it.
 
@@ -112,6 +117,12 @@ class Grid:
         name: the built-in name or the path, for titles and messages.
         notes: what the user should be told about the reading: things skipped, assumed or converted.
         power_doubt: why only the topology could be read for certain, if so. See `require_powers`.
+        min_mw: (N,) the least output at which a generator of the bus can run.
+        slack: (N,) the bus's generators supply the balance, whatever their scheduled output.
+        generators: the single generators. Where they do not add up to the figures by bus, those
+            count, and are shared out among them.
+        ac: resistances, charging, shunts, and reactive and voltage limits. Loads, reactances and
+            ratings in the fields above take the place of its own.
 
     Examples:
         >>> grid = Grid(buses=("north", "south", 7), lines=[(0, 1), (1, 0), (1, 2)])
@@ -142,6 +153,11 @@ class Grid:
     name: str = "grid"
     notes: tuple[str, ...] = ()
     power_doubt: str | None = None
+
+    min_mw: NDArray[np.float64] | None = dataclasses.field(default=None, metadata=_UNHASHED)
+    slack: NDArray[np.bool_] | None = dataclasses.field(default=None, metadata=_UNHASHED)
+    generators: Generators | None = dataclasses.field(default=None, metadata=_UNHASHED)
+    ac: AcData | None = dataclasses.field(default=None, metadata=_UNHASHED)
 
     def __post_init__(self) -> None:
         buses = tuple(as_name(bus) for bus in self.buses)

@@ -44,9 +44,12 @@ def _bound(graph: Graph, totals: Array) -> Array:
     return jnp.asarray(sum(graph.steps[level] * real(mw) for level, mw in enumerate(short)))
 
 
-def _lacks(totals: Array) -> Array:
-    """How many of the two, generation and load, an island is without."""
-    return int32(totals[g.GENERATORS] == 0) + int32(totals[g.LOADS] == 0)
+def _lacks(graph: Graph, totals: Array) -> Array:
+    """How far an island is from having generation, load and enough buses."""
+    lacks = int32(totals[g.GENERATORS] == 0) + int32(totals[g.LOADS] == 0)
+    if graph.least_buses is None:
+        return lacks
+    return lacks * graph.least_buses + jnp.maximum(graph.least_buses - totals[g.BUSES], 0)
 
 
 class _Chain:
@@ -190,6 +193,7 @@ def improved(
         cost, tiebreak = fitness.scored(graph, rows, cut, _bound(graph, rows).sum())
         level = (cost <= incumbent[0] * (1 + 1e-6)) & (tiebreak < incumbent[1])
         whole = total(fitness.is_island(rows)) == graph.islands
+        whole &= fitness.missing_buses(graph, rows) == 0
         return whole & ((cost < incumbent[0] * (1 - 1e-6)) | level)
 
     def draw_arc(clock: Array, *_: Array) -> tuple[Array, ...]:
@@ -207,7 +211,8 @@ def improved(
         rise = energy(giver - moved, shed_weight) - energy(giver, shed_weight)
         rise += energy(taker + moved, shed_weight) - energy(taker, shed_weight)
         rise += price.flow * real(change[g.FLOW]) + price.lines * real(change[g.LINES])
-        lacking = _lacks(giver - moved) - _lacks(giver) + _lacks(taker + moved) - _lacks(taker)
+        lacking = _lacks(graph, giver - moved) - _lacks(graph, giver)
+        lacking += _lacks(graph, taker + moved) - _lacks(graph, taker)
         accepted = rise <= -first * jnp.exp(cooling * real(clock)) * jnp.log(uniform(clock) + 1e-9)
         possible = (home != away) & (size > 0) & (moved[g.PINNED] == 0)
         possible &= moved[g.BUSES] < giver[g.BUSES]
@@ -239,9 +244,10 @@ def improved(
 
         def score(_: Array, incumbent: Array) -> tuple[Array, Array]:
             rows = totals.values[:most_islands]
-            shed, work = shed_worth(memory, graph, label, rows, knapsack)
+            shed, dark, work = shed_worth(memory, graph, label, rows, knapsack)
             cost, tiebreak = fitness.scored(graph, rows, cut, shed)
             better = (cost < incumbent[0]) | ((cost == incumbent[0]) & (tiebreak < incumbent[1]))
+            better &= dark == 0
             memory.when(better, keep)
             return work + len(graph.node_data) // 64, jnp.where(
                 better, jnp.stack([cost, tiebreak]), incumbent

@@ -8,8 +8,12 @@ import numpy as np
 from jaxpso import Check
 from jaxpso.problems.grid import BusName
 from jaxpso.problems.grid._dcflow import DcFlow, connected_parts
-from jaxpso.problems.islanding import _dispatch
+from jaxpso.problems.grid._equipment import PG
+from jaxpso.problems.islanding import _ac, _dispatch
+from jaxpso.problems.islanding._ac import AcFlow
+from jaxpso.problems.islanding._dispatch import Operation
 from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules, named, powered
+from jaxpso.problems.islanding._units import committed, in_proportion
 
 TOLERANCE_MW = 0.01  # so that a dispatch may be written down with a few decimals
 _PER_LINE = 1e-10  # of tiebreak: among otherwise equal splits, fewer lines to open
@@ -27,7 +31,8 @@ class Candidate:
         load_mw: each island's load before shedding.
         opened: the lines to open, with all of their parallel circuits.
         shed: the buses whose load is disconnected.
-        dispatch: MW at each generator bus. It covers the served load and the allowance for losses.
+        dispatch: MW at each generator bus. It covers the served load, and the allowance for losses
+            or, with the AC check, the losses themselves.
         served_mw: the sum of the loads that are not shed, negative ones included.
         shed_mw: the sum of the positive loads that are.
         spread: the paper's Eq. (5), how far the islands' bus counts are from their mean.
@@ -35,6 +40,9 @@ class Candidate:
         disruption_mw: the power on the opened lines before the split, if that is known.
         loading: the highest flow as a share of its rating; None if the capacity check did not run.
         congestion: load times priority that is shed because of ratings, over what balance needs.
+        tripped: the generators that do not run, each as its bus and its number there, from 1.
+        ac: each island's AC power flow; None if that check did not run.
+        operation: the shedding by bus and the dispatch by generator, as arrays.
 
     Examples:
         >>> from jaxpso.cases import load_islanding
@@ -58,6 +66,9 @@ class Candidate:
     disruption_mw: float | None
     loading: float | None
     congestion: float
+    tripped: list[tuple[BusName, int]] = dataclasses.field(default_factory=list)
+    ac: list[AcFlow] | None = dataclasses.field(default=None, repr=False)
+    operation: Operation | None = dataclasses.field(default=None, repr=False)
 
 
 class Parts:
@@ -104,12 +115,6 @@ class Parts:
             cost, tiebreak = shed, self.spread if self.region_load is None else self.region_load
         return cost, tiebreak + _PER_LINE * int((~self.closed).sum())
 
-    def balance_worth(self) -> float:
-        """What the islands must shed whatever the ratings."""
-        worth = self.rules.worth
-        pairs = zip(self.members(), self.names(), strict=True)
-        return sum(worth[own][_dispatch.balanced(self.rules, key)].sum() for own, key in pairs)
-
 
 def _tidy(value: float) -> float:
     """To the watt, so that sums of the same figures in another order are equal."""
@@ -130,6 +135,10 @@ def topology_faults(parts: Parts) -> Iterator[str]:
         lack = "load" if rules.limit_mw[members].any() else "generation"
         verb = "is" if len(members) == 1 else "are"
         yield f"{named(grid, members)} {verb} cut off without {lack}"
+    for island, size in enumerate(np.bincount(label)[: parts.live]):
+        if size < (rules.least_buses or 0):
+            has = f"{size:,} bus{'es' * int(size > 1)}"
+            yield f"island {island + 1} has {has}, and each must have {rules.least_buses:,}"
     for line in np.flatnonzero(~parts.closed):
         ends = rules.pairs[line]
         if rules.locked[line]:
@@ -152,21 +161,46 @@ def topology_faults(parts: Parts) -> Iterator[str]:
         yield "this split is among those to avoid"
 
 
-def _power_faults(parts: Parts, shed: Flags, output: Floats) -> Iterator[str]:
-    rules, grid = parts.rules, parts.rules.grid
-    for bus in np.flatnonzero((output < -TOLERANCE_MW) | (output > rules.limit_mw + TOLERANCE_MW)):
-        yield (
-            f"{named(grid, [int(bus)])} generates {output[bus]:,.2f} MW, outside its range of 0 to "
-            f"{rules.limit_mw[bus]:,.2f} MW"
-        )
-    if (unfed := np.flatnonzero(parts.dark & ~shed & (rules.load_mw > 0))).size:
-        yield f"the load at {named(grid, unfed)} has no supply, but is not shed"
+def _output_faults(parts: Parts, output: Floats) -> Iterator[str]:
+    """Of a dispatch by bus that the user gave."""
+    rules, units = parts.rules, parts.rules.units
+    for bus in np.flatnonzero(output):
+        own = units.take((units.bus == bus) & units.usable)
+        if committed(own, output[bus], TOLERANCE_MW) is None:
+            least, most = min(own.low, default=0), own.high.sum()
+            cause = f"outside its range of {f'{least:,.2f}' if least else 0} to {most:,.2f} MW"
+            if least < output[bus] < most:
+                cause = "which no set of its generators can give between their limits"
+            yield f"{named(rules.grid, [int(bus)])} generates {output[bus]:,.2f} MW, {cause}"
+
+
+def _load_faults(parts: Parts, shed: Flags) -> Iterator[str]:
+    loads = ~shed & (parts.rules.load_mw > 0)
+    if (unfed := np.flatnonzero(parts.dark & loads)).size:
+        yield f"the load at {named(parts.rules.grid, unfed)} has no supply, but is not shed"
+    for island in np.flatnonzero(np.bincount(parts.label, loads)[: parts.live] == 0):
+        yield f"island {island + 1} serves no load"
+
+
+def _balance_faults(
+    parts: Parts, shed: Flags, output: Floats, flows: list[AcFlow] | None
+) -> Iterator[str]:
+    """Losses depend on the voltages, so a dispatch may allow for up to twice the AC flow's."""
+    rules, served = parts.rules, ~shed & ~parts.dark
     made = np.bincount(parts.label, output)
-    drawn = np.bincount(parts.label, np.where(shed | parts.dark, 0, rules.demand_mw))
-    for island in np.flatnonzero(np.abs(made - drawn) > TOLERANCE_MW):
+    least = most = np.bincount(parts.label, served * rules.demand_mw)
+    if flows:
+        least = np.bincount(parts.label, served * rules.load_mw)
+        for island, flow in enumerate(flows):
+            losses = flow.case.gen[:, PG].sum() - least[island] if flow.passed and flow.case else 0
+            most[island] = max(most[island], least[island] + 2 * losses) if flow.passed else np.inf
+            least[island] += min(2 * losses, 0)  # a shunt draws less at a low voltage
+    wrong = (made < least - TOLERANCE_MW) | (made > most + TOLERANCE_MW)
+    for island in np.flatnonzero(wrong).tolist():
+        losses = " and losses" if rules.loss_percent and not flows else ""
         yield (
-            f"island {island + 1} generates {made[island]:,.2f} MW for {drawn[island]:,.2f} MW of "
-            f"served load{' and losses' if rules.loss_percent else ''}"
+            f"island {island + 1} generates {made[island]:,.2f} MW for {least[island]:,.2f} MW of "
+            f"served load{losses}"
         )
 
 
@@ -190,46 +224,98 @@ def _loading(parts: Parts, shed: Flags, output: Floats) -> tuple[float | None, l
     ]
 
 
-def _operation(parts: Parts, shed: Flags | None) -> tuple[Flags, Floats]:
-    """The best shedding unless it is given, and a dispatch for it.
+def _operation(parts: Parts, shed: Flags | None, output: Floats | None) -> Operation:
+    """The DC operation of the whole grid: as given, and the best for what is not.
 
     Where the given shedding leaves no valid dispatch, the one in proportion shows what breaks.
     """
-    rules, output = parts.rules, np.zeros(len(parts.label))
-    chosen = parts.dark & (rules.load_mw != 0) if shed is None else shed
+    rules, units = parts.rules, parts.rules.units
+    chosen = parts.dark & (rules.load_mw != 0) if shed is None else shed.copy()
+    on, mw = units.usable & (units.low == 0), np.zeros(len(units.bus))
+    if output is not None:
+        for bus in np.unique(units.bus):
+            own = units.bus == bus
+            running = committed(units.take(own), output[bus], TOLERANCE_MW)
+            on[own] = units.usable[own] if running is None else running
+            mw[own] = in_proportion(units.take(own), on[own], output[bus])
+        return Operation(chosen, on, mw)
     for members, key in zip(parts.members(), parts.names(), strict=True):
+        own = members[units.bus]
         if shed is None:
-            chosen[members], output[members] = _dispatch.operated(rules, key)
-        elif found := _dispatch.dispatch_for(rules, members, shed):
-            output[members] = found.output_mw
+            chosen[members], on[own], mw[own] = _dispatch.operated(rules, key, True)
+        elif found := _dispatch.Island(rules, np.flatnonzero(members)).dispatch(shed[members]):
+            _, on[own], mw[own] = found
         else:
-            limit = rules.limit_mw[members]
-            output[members] = limit * np.clip(
-                rules.demand_mw[members & ~shed].sum() / limit.sum(), 0, 1
-            )
-    return chosen, output
+            on[own], drawn = units.usable[own], rules.demand_mw[members & ~shed].sum()
+            mw[own] = in_proportion(units.take(own), on[own], drawn)
+    return Operation(chosen, on, mw)
+
+
+def _congestion(parts: Parts, shed: Flags) -> float:
+    rules, more = parts.rules, 0.0
+    for own, key in zip(parts.members(), parts.names(), strict=True):
+        if shed[own].any():
+            needed = _dispatch.operated(rules, key, False).shed
+            more += rules.worth[own] @ (shed[own].astype(float) - needed)
+    return max(_tidy(more), 0.0)
+
+
+def _settle(parts: Parts, operation: Operation, given: bool) -> list[AcFlow]:
+    """Each island's AC flow. The `operation` is changed to match."""
+    rules, (shed, on, mw), flows = parts.rules, operation, []
+    for members, key in zip(parts.members(), parts.names(), strict=True):
+        own = members[rules.units.bus]
+        if given:
+            start = Operation(shed[members], on[own], mw[own])
+            found, flow = _ac.settled(rules, np.flatnonzero(members), start, may_shed=False)
+        else:
+            found, flow = _ac.operated(rules, key)
+        shed[members], on[own], mw[own] = found
+        flows.append(flow)
+    return flows
+
+
+def ac_violation(shortfall_mva: float) -> float:
+    """Below 1, so that a split which fails only the AC check is nearer than any other."""
+    return shortfall_mva / (shortfall_mva + 100)
 
 
 def assess(
     rules: Rules, closed: Flags, shed: Flags | None = None, output: Floats | None = None
 ) -> Candidate:
     """Check a split. What is not given of its shedding and dispatch is worked out first."""
-    parts, grid = Parts(rules, closed), rules.grid
-    if output is None:
-        shed, output = _operation(parts, shed)
-    elif shed is None:
-        shed = parts.dark & (rules.load_mw != 0)
-    loading, overloads = _loading(parts, shed, output)
-    broken = (*topology_faults(parts), *_power_faults(parts, shed, output), *overloads)
+    parts, grid, units = Parts(rules, closed), rules.grid, rules.units
+    given, operation = shed is not None or output is not None, _operation(parts, shed, output)
+    shed, broken = operation.shed, list(topology_faults(parts))
+    for_losses = rules.ac is not None and given  # the shedding may be, so nothing can be said
+    congestion = _congestion(parts, shed) if rules.rated and not for_losses else 0.0
+    flows = _settle(parts, operation, given) if rules.ac is not None and not broken else None
+    found = np.bincount(units.bus, operation.output_mw, grid.n_buses).astype(float)
+    if output is not None:
+        broken += _output_faults(parts, output)
+    broken += _load_faults(parts, shed)
+    if flows is None or output is not None:
+        broken += _balance_faults(parts, shed, found if output is None else output, flows)
+    if flows is None:
+        output = found if output is None else output
+        loading, overloads = _loading(parts, shed, output)
+        broken, violation = broken + overloads, 0.0
+    else:
+        output, shares = found, [flow.loading for flow in flows if flow.loading is not None]
+        loading = max(shares, default=0.0) if rules.rated else None
+        violation = len(broken) + ac_violation(sum(flow.shortfall_mva for flow in flows))
+        for island, flow in enumerate(flows, 1):
+            broken += [f"island {island}, AC: {fault}" for fault in flow.broken]
     shed_worth = rules.worth[shed & ~parts.dark].sum()
     cost, tiebreak = parts.rank(shed_worth)
     by_part = np.split(
         np.argsort(parts.label, kind="stable"), np.bincount(parts.label).cumsum()[:-1]
     )
     generators = np.flatnonzero((rules.limit_mw > 0) | (output != 0))
+    tripped, numbers = np.flatnonzero(~operation.on), units.number
     return Candidate(
         position=closed.astype(np.int8),
-        check=Check(cost, broken, tiebreak=tiebreak),
+        check=Check(cost, tuple(broken), violation, tiebreak),
         islands=[grid.names_of(members) for members in by_part],
         generation_mw=[_tidy(mw) for mw in np.bincount(parts.label, rules.limit_mw)],
         load_mw=[_tidy(mw) for mw in np.bincount(parts.label, rules.load_mw)],
@@ -242,5 +328,8 @@ def assess(
         region_load=parts.region_load,
         disruption_mw=parts.disruption_mw,
         loading=loading,
-        congestion=0.0 if loading is None else max(_tidy(shed_worth - parts.balance_worth()), 0.0),
+        congestion=congestion,
+        tripped=[(grid.buses[units.bus[unit]], int(numbers[unit])) for unit in tripped],
+        ac=flows,
+        operation=operation,
     )

@@ -9,25 +9,28 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from jaxpso.problems.grid._dcflow import DcFlow
 from jaxpso.problems.islanding._knapsack import least_shedding
 from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules
+from jaxpso.problems.islanding._units import SLACK_MW, committed, in_proportion
 
-_SLACK_MW = 1e-6
-# The next three bound the work of a check, and were found by trial.
+# These bound the work of a check, and were found by trial.
 _NEW_LINES = 60  # limits added at a time, the most overloaded first
 _FREE_LOADS = 100  # in a larger island the others stay as the rounded relaxation has them
-_NODES = 200  # of branch and bound: a count, so that the answer does not depend on the clock
-_REMEMBERED = 1024  # islands in each cache
+_FREE_UNITS = 20  # with a minimum; of more, those that the relaxation runs are never tripped
+# Of branch and bound, for a small and a large island: counts, so that no answer depends on a clock.
+_EFFORT = {"node_limit": 200, "mip_rel_gap": 1e-7}, {"node_limit": 20, "mip_rel_gap": 0.03}
+REMEMBERED = 1024  # islands in each cache
 
 
 class Operation(NamedTuple):
-    """By bus of one island."""
+    """Of one island, or of the whole grid."""
 
-    shed: Flags
-    output_mw: Floats
+    shed: Flags  # by bus
+    on: Flags  # by generator; the others are tripped
+    output_mw: Floats  # by generator
 
 
 class Screening(NamedTuple):
@@ -37,20 +40,26 @@ class Screening(NamedTuple):
     operation: Operation | None  # one that sheds no more, if it was found
 
 
+def prices(rules: Rules, buses: Indices) -> Floats:
+    """Nothing is shed for no reason, not even a load of priority 0 or a negative one."""
+    return np.maximum(rules.worth[buses], 1e-5 * np.abs(rules.demand_mw[buses]))
+
+
 class Island:
     """The buses of one island, and the dispatch problems on them."""
 
-    def __init__(self, rules: Rules, buses: Indices) -> None:
-        self.demand, self.limit = rules.demand_mw[buses], rules.limit_mw[buses]
-        self.worth = rules.worth[buses]
-        # Nothing is shed for no reason, not even a load of priority 0 or a negative one.
-        self.price = np.maximum(self.worth, 1e-5 * np.abs(self.demand))
-        self.loads, self.generators = np.flatnonzero(self.demand), np.flatnonzero(self.limit)
+    def __init__(self, rules: Rules, buses: Indices, rated: bool = True) -> None:
+        self.demand, self.worth = rules.demand_mw[buses], rules.worth[buses]
+        self.price, self.loads = prices(rules, buses), np.flatnonzero(self.demand)
+        self.effort = _EFFORT[len(self.loads) > _FREE_LOADS]
+        place = np.full(rules.grid.n_buses, -1)
+        place[buses] = np.arange(len(buses))
+        self.units = units = rules.units.take(place[rules.units.bus] >= 0)
+        self.unit_bus, self.most = place[units.bus], units.high * units.usable
+        self.least_share = units.usable * units.low / np.maximum(units.high, SLACK_MW)
         self.network, self.rating = None, np.zeros(0)
         self.watched, self.factors = np.zeros(0, np.int64), np.zeros((0, len(buses)))
-        if rules.rating_mw is not None and rules.grid.reactance_pu is not None:
-            place = np.full(rules.grid.n_buses, -1)
-            place[buses] = np.arange(len(buses))
+        if rated and rules.rating_mw is not None and rules.grid.reactance_pu is not None:
             lines = place[rules.grid.lines]
             if (inside := (lines >= 0).all(axis=1)).any():
                 self.network = DcFlow(len(buses), lines[inside], rules.grid.reactance_pu[inside])
@@ -59,74 +68,109 @@ class Island:
     def _watch_overloads(self, injection: Floats) -> bool:
         if self.network is None:
             return False
-        excess = (np.abs(self.network.flows_mw(injection)) - _SLACK_MW) / self.rating - 1
+        excess = (np.abs(self.network.flows_mw(injection)) - SLACK_MW) / self.rating - 1
         excess[self.watched] = 0
         new = np.argsort(-excess)[: min(_NEW_LINES, (excess > 0).sum())]
         self.watched = np.append(self.watched, new)
         self.factors = np.vstack([self.factors, self.network.shift_factors(new)])
         return len(new) > 0
 
-    def _cheapest(self, base: Floats, bus: Indices, mw: Floats, cost: Floats, whole: Any) -> Any:
-        """Shares from 0 to 1 of injections `mw` at `bus` that balance `base` within ratings."""
-        while True:
-            flow, rating = self.factors @ base, self.rating[self.watched]
-            matrix = np.vstack([mw, self.factors[:, bus] * mw])
-            low, high = (
-                np.append(-base.sum(), -rating - flow),
-                np.append(-base.sum(), rating - flow),
-            )
-            share = optimize.milp(
-                cost,
-                integrality=whole,
-                bounds=optimize.Bounds(0, 1),
-                constraints=optimize.LinearConstraint(matrix, low, high),
-                options={
-                    "node_limit": _NODES,
-                    "mip_rel_gap": 1e-7,
-                    "presolve": bool(np.any(whole)),
-                },
-            ).x
-            if share is None or not self._watch_overloads(
-                base + np.bincount(bus, share * mw, len(base))
-            ):
-                return share
+    def _cheapest(
+        self,
+        base: Floats,
+        bus: Indices,
+        mw: Floats,
+        cost: Floats,
+        whole: Any = False,
+        least: Any = 0.0,
+        reward: float = 0.0,
+    ) -> Floats | None:
+        """Shares from 0 to 1 of injections `mw` at `bus` that balance `base` within ratings.
 
-    def dispatch(self, shed: Flags) -> Operation | None:
-        """Serve all other loads with the least departure from generation in proportion."""
-        drawn = np.where(shed, 0, self.demand)
-        if not -_SLACK_MW <= drawn.sum() <= self.limit.sum() + _SLACK_MW:
-            return None
-        output = self.limit * np.clip(drawn.sum() / self.limit.sum(), 0, 1)
-        if not (self._watch_overloads(output - drawn) or len(self.watched)):
-            return Operation(shed, output)
-        bus = np.tile(self.generators, 2)
-        mw = np.append((self.limit - output)[self.generators], -output[self.generators])
-        share = self._cheapest(output - drawn, bus, mw, np.abs(mw), 0)
+        A share with a `least` is either 0, or at least that and then earns the `reward`.
+        """
+        size, least = len(mw), np.broadcast_to(least, len(mw))
+        count = len(gapped := np.flatnonzero(least))
+        own = sparse.csr_array((np.ones(count), (np.arange(count), gapped)), (count, size))
+        running, at_least = sparse.eye_array(count), sparse.diags_array(least[gapped])
+        switching = sparse.block_array([[own, -running], [-own, at_least]])
+
+        def solved(integrality: Any, reward: float, lower: Any = 0) -> Floats | None:
+            while True:
+                flow, rating = self.factors @ base, self.rating[self.watched]
+                rows = np.pad(np.vstack([mw, self.factors[:, bus] * mw]), ((0, 0), (0, count)))
+                low = np.concatenate([[-base.sum()], -rating - flow, np.full(2 * count, -np.inf)])
+                high = np.concatenate([[-base.sum()], rating - flow, np.zeros(2 * count)])
+                matrix = sparse.vstack([sparse.csr_array(rows), switching]) if count else rows
+                found = optimize.milp(
+                    np.append(cost, np.full(count, -reward)),
+                    integrality=integrality,
+                    bounds=optimize.Bounds(lower, 1),
+                    constraints=optimize.LinearConstraint(matrix, low, high),
+                    options={**self.effort, "presolve": bool(np.any(integrality))},
+                ).x
+                if found is None or not self._watch_overloads(
+                    base + np.bincount(bus, found[:size] * mw, len(base))
+                ):
+                    return found
+
+        integrality, found = np.append(np.broadcast_to(whole, size), np.ones(count)), None
+        if count > _FREE_UNITS:
+            if (relaxed := solved(0, reward or 1e-4)) is None:
+                return None
+            held = (np.arange(size + count) >= size) & (relaxed > 1 - 1e-6)
+            found = solved(integrality, reward, held.astype(float))
+        found = solved(integrality, reward) if found is None else found
+        return None if found is None else found[:size]
+
+    def _dispatch_of(self, on: Flags, drawn: Floats) -> Floats | None:
+        """The least departure from generation in proportion that keeps the ratings."""
+        low, high = self.units.low * on, self.units.high * on
+        output = in_proportion(self.units, on, drawn.sum())
+        injection = np.bincount(self.unit_bus, output, len(drawn)) - drawn
+        if not (self._watch_overloads(injection) or len(self.watched)):
+            return output
+        mw = np.append(high - output, low - output)
+        share = self._cheapest(injection, np.tile(self.unit_bus, 2), mw, np.abs(mw))
         if share is None:
             return None
-        output = output + np.bincount(bus, share * mw, len(output))
-        return Operation(shed, np.clip(output, 0, self.limit))
+        return np.clip(output + (share * mw).reshape(2, -1).sum(axis=0), low, high)
 
-    def shedding(self, shed: Flags, free: Indices, *, whole: bool) -> Floats | None:
+    def dispatch(self, shed: Flags) -> Operation | None:
+        """Serve all other loads, with as few generators tripped as can be."""
+        drawn = np.where(shed, 0, self.demand)
+        if (on := committed(self.units, drawn.sum())) is None:
+            return None
+        output = self._dispatch_of(on, drawn)
+        if output is None and (least := self.least_share).any():
+            share = self._cheapest(-drawn, self.unit_bus, self.most, 0 * least, False, least, 1)
+            if share is not None:
+                on = self.units.usable & (share >= least / 2 - 1e-9)
+                output = self._dispatch_of(on, drawn)
+        return None if output is None else Operation(shed, on, output)
+
+    def shedding(
+        self, shed: Flags, free: Indices, *, whole: bool, minimums: bool = True
+    ) -> Floats | None:
         """The share shed of each load, when only the `free` ones may differ from `shed`."""
         shares = shed.astype(float)
         shares[free] = 0
-        generators = self.generators
         found = self._cheapest(
             (shares - 1) * self.demand,
-            np.append(free, generators),
-            np.append(self.demand[free], self.limit[generators]),
-            np.append(self.price[free], np.zeros(len(generators))),
-            np.arange(len(free) + len(generators)) < whole * len(free),
+            np.append(free, self.unit_bus),
+            np.append(self.demand[free], self.most),
+            np.append(self.price[free], 0 * self.most),
+            np.arange(len(free) + len(self.most)) < whole * len(free),
+            np.append(0 * free, minimums * self.least_share),
         )
         if found is None:
             return None
         shares[free] = found[: len(free)]
         return shares
 
-    def relaxed(self, shed: Flags) -> Floats:
+    def relaxed(self, shed: Flags, *, minimums: bool = True) -> Floats:
         """The same if loads could be shed in part, with those in `shed` gone for good."""
-        shares = self.shedding(shed, self.loads[~shed[self.loads]], whole=False)
+        shares = self.shedding(shed, self.loads[~shed[self.loads]], whole=False, minimums=minimums)
         return (self.demand != 0).astype(float) if shares is None else shares
 
     def rounded(self, shares: Floats) -> Operation:
@@ -140,10 +184,10 @@ class Island:
                 break
             gone |= touched & ((shares < 1 - 1e-9) | (turn > 3))
             shares = self.relaxed(gone)
-        return Operation(self.demand != 0, np.zeros(len(shares)))
+        return Operation(self.demand != 0, self.units.usable & (self.units.low == 0), 0 * self.most)
 
 
-def _buses(members: bytes) -> Indices:
+def buses_of(members: bytes) -> Indices:
     return np.flatnonzero(np.unpackbits(np.frombuffer(members, np.uint8)))
 
 
@@ -152,34 +196,33 @@ def key_of(members: Flags) -> bytes:
     return np.packbits(members).tobytes()
 
 
-@lru_cache(_REMEMBERED)
+@lru_cache(REMEMBERED)
 def balanced(rules: Rules, members: bytes) -> Flags:
-    """The loads to shed if lines had no ratings."""
-    buses = _buses(members)
+    """The loads to shed if lines had no ratings, and generators no minimum."""
+    buses = buses_of(members)
     demand, shed = rules.demand_mw[buses], np.zeros(len(buses), bool)
     supply, loads = rules.limit_mw[buses].sum() - demand[demand < 0].sum(), demand > 0
-    price = np.maximum(rules.worth[buses], 1e-5 * demand)
-    shed[loads] = least_shedding(demand[loads], price[loads], supply)
+    shed[loads] = least_shedding(demand[loads], prices(rules, buses)[loads], supply)
     return shed
 
 
-@lru_cache(_REMEMBERED)
-def screened(rules: Rules, members: bytes) -> Screening:
-    island, shed = Island(rules, _buses(members)), balanced(rules, members)
+@lru_cache(REMEMBERED)
+def screened(rules: Rules, members: bytes, rated: bool) -> Screening:
+    island, shed = Island(rules, buses_of(members), rated), balanced(rules, members)
     least = float(island.worth[shed].sum())
     if operation := island.dispatch(shed):
         return Screening(least, operation)
-    shares = island.relaxed(np.zeros_like(shed))
+    shares = island.relaxed(np.zeros_like(shed), minimums=False)
     return Screening(max(least, float(island.worth @ shares) - 1e-4), None)
 
 
-@lru_cache(_REMEMBERED)
-def operated(rules: Rules, members: bytes) -> Operation:
+@lru_cache(REMEMBERED)
+def operated(rules: Rules, members: bytes, rated: bool) -> Operation:
     """The least shedding found that keeps every limit. Shedding everything always would."""
-    least, operation = screened(rules, members)
+    least, operation = screened(rules, members, rated)
     if operation:
         return operation
-    island = Island(rules, _buses(members))
+    island = Island(rules, buses_of(members), rated)
     shares = island.relaxed(np.zeros(len(island.demand), bool))
     best = island.rounded(shares)
     if island.price @ best.shed <= least + 1e-6:
@@ -191,8 +234,3 @@ def operated(rules: Rules, members: bytes) -> Operation:
     if found is not None and island.price @ found < island.price @ best.shed:
         return island.dispatch(found > 0.5) or best
     return best
-
-
-def dispatch_for(rules: Rules, members: Flags, shed: Flags) -> Operation | None:
-    """A dispatch of one island that serves all but the loads in `shed`, if there is one."""
-    return Island(rules, np.flatnonzero(members)).dispatch(shed[members])

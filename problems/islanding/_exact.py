@@ -18,8 +18,11 @@ def _step(costs: np.ndarray) -> float:
     return np.gcd.reduce(watts.round().astype(np.int64)) / 1e6 if exact else 0.0
 
 
-def _add_islands(model: Model, rules: Rules, opened: Indices, connected: bool) -> None:
-    """Each live bus is in one island, with generation and load. Groups and region stay whole."""
+def _add_islands(model: Model, rules: Rules, opened: Indices, connected: bool) -> Indices:
+    """Each live bus is in one island, with generation and load. Groups and region stay whole.
+
+    Returns the (loads, K) variables that pick a load which each island is able to serve.
+    """
     buses, islands, live = rules.grid.n_buses, rules.islands, ~rules.dead
     a, b = rules.pairs.T
     member = model.variables((buses, islands), upper=live[:, None], integer=True)
@@ -28,7 +31,15 @@ def _add_islands(model: Model, rules: Rules, opened: Indices, connected: bool) -
     model.require([(1, cut), (-1, member[a]), (1, member[b])], lower=0)
     model.require([(1, cut), (1, member[a]), (-1, member[b])], lower=0)
     model.require([(1, cut), (1, member[a]), (1, member[b])], upper=2)
-    model.add(model.rows(islands, lower=1)[None], member[rules.load_mw > 0])
+    if rules.least_buses:
+        model.add(model.rows(islands, lower=rules.least_buses)[None], member)
+    loads, supply = rules.load_mw > 0, rules.limit_mw - np.minimum(rules.load_mw, 0)
+    served = model.variables((loads.sum(), islands))
+    model.add(model.rows(islands, 1, 1)[None], served)
+    model.require([(1, served), (-1, member[loads])], upper=0)
+    spare = model.rows(islands, lower=0)[None]
+    model.add(spare, member, supply[:, None])
+    model.add(spare, served, -rules.demand_mw[loads, None])
 
     generators = np.flatnonzero(live & (rules.limit_mw > 0))
     root = model.variables((len(generators), islands), integer=True)
@@ -56,14 +67,21 @@ def _add_islands(model: Model, rules: Rules, opened: Indices, connected: bool) -
     model.require([(1, region[1:]), (-1, region[:-1])], 0, 0)
     for closed in rules.rejected:
         model.add(model.rows(1, upper=(~closed).sum() - 1), opened, np.where(closed, -1, 1))
+    return served
 
 
-def _add_power(model: Model, rules: Rules, opened: Indices) -> None:
+def _add_power(model: Model, rules: Rules, opened: Indices, served: Indices) -> None:
     """Whole loads are shed, and power flows on closed lines only, by the DC laws if rated."""
     grid, demand = rules.grid, np.where(rules.dead, 0, rules.demand_mw)
     shed = model.variables(grid.n_buses, rules.worth * ~rules.dead, upper=demand != 0, integer=True)
-    output = model.variables(grid.n_buses, upper=rules.limit_mw)
-    balance = model.require([(1, output), (demand, shed)], demand, demand)
+    model.add(model.require([(1, shed[rules.load_mw > 0])], upper=1)[:, None], served)
+    units = rules.units.take(rules.units.usable)
+    output, gapped = model.variables(len(units.bus), upper=units.high), units.low > 0
+    on = model.variables(gapped.sum(), integer=True)
+    model.require([(1, output[gapped]), (-units.low[gapped], on)], lower=0)
+    model.require([(1, output[gapped]), (-units.high[gapped], on)], upper=0)
+    balance = model.require([(demand, shed)], demand, demand)
+    model.add(balance[units.bus], output)
     reactance = grid.reactance_pu if rules.rating_mw is not None else None
     # Only a negative reactance can drive more power round a loop than the loads draw.
     looping = reactance is not None and (usable_reactance(reactance) < 0).any()
@@ -93,7 +111,7 @@ def _add_power(model: Model, rules: Rules, opened: Indices) -> None:
 
 
 def exact_model(rules: Rules, *, connected: bool = True) -> Model:
-    """The cost only: tiebreaks are left out, and so is Kirchhoff's voltage law if any x < 0."""
+    """The cost only: no tiebreak, no AC flow, and no voltage law of Kirchhoff's if any x < 0."""
     if rules.objective == "disruption" and rules.flow_mw is not None:
         model, price = Model(step=_step(rules.flow_mw)), rules.flow_mw
     else:
@@ -101,9 +119,9 @@ def exact_model(rules: Rules, *, connected: bool = True) -> Model:
         price = np.zeros(len(rules.pairs))
     fixed = rules.locked | rules.dead[rules.pairs[:, 0]]
     opened = model.variables(len(price), price, upper=~fixed)
-    _add_islands(model, rules, opened, connected)
+    served = _add_islands(model, rules, opened, connected)
     if rules.objective == "load":
-        _add_power(model, rules, opened)
+        _add_power(model, rules, opened, served)
     model.answer = lambda x: (x[opened] < 0.5).astype(np.int8)
     return model
 

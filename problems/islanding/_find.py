@@ -38,16 +38,14 @@ def find_splits(
 ) -> Shortlist:
     """Find the best distinct splits, as `jaxpso island` does.
 
-    Candidates that fail the capacity check go into the table of rejected splits, and the search is
-    made again, avoiding them, for as long as a better split that passes may be left. A split that
-    fails still has its place among the candidates, at the shedding that keeps it within ratings.
+    The runs are those of `jaxpso.solve`. The table holds the best of the splits that they kept.
 
     Args:
         problem: the grid and what is asked of a split.
         key: a JAX key or an integer seed.
-        time_limit: in seconds, for all searches and checks together.
+        time_limit: in seconds, for the search and the checks together.
         cancel: set it, from a signal handler or a thread, to get the splits so far.
-        **settings: for each search, as for `jaxpso.solve`.
+        **settings: as for `jaxpso.solve`.
 
     Returns:
         The checked candidates, best first, and the runs that found them.

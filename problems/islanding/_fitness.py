@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxpso.extend import at
 from jaxpso.problems.islanding import _graph as g
+from jaxpso.problems.islanding._flows import Network, overload_mw
 from jaxpso.problems.islanding._graph import Graph, Prices
 from jaxpso.problems.islanding._memory import Memory, Table, total
 from jaxpso.problems.islanding._shedding import Knapsack, shed_worth
@@ -23,6 +24,7 @@ class Score(NamedTuple):
     tiebreak: Array
     islands: Array  # those with both generation and load
     faults: Array  # broken rules, apart from the number of islands
+    dark: Array  # islands that can serve none of their loads
 
 
 def real(value: ArrayLike) -> Array:
@@ -109,20 +111,30 @@ def terminal_faults(graph: Graph, label: Array) -> Array:
     return parted + lax.div(total(shared) - total(is_group), jnp.int32(2))
 
 
-def score(graph: Graph, closed: Array, knapsack: Knapsack) -> Score:
-    """The score of exactly these closed lines."""
+def missing_buses(graph: Graph, totals: Array) -> Array:
+    """By how many buses the islands with these `totals` are too small."""
+    if graph.least_buses is None:
+        return jnp.int32(0)
+    return total(jnp.where(is_island(totals), graph.least_buses - totals[..., g.BUSES], 0).clip(0))
+
+
+def score(graph: Graph, closed: Array, knapsack: Knapsack, network: Network | None = None) -> Score:
+    """The score of exactly these closed lines. Given the `network`, each MW of overload is shed."""
     memory, nodes = Memory(), len(graph.node_data)
     label = parts(memory, graph.ends, nodes, closed)
     totals = totals_of(memory, graph, label, nodes).values
-    shed, _ = shed_worth(memory, graph, label, totals, knapsack)
+    shed, dark, _ = shed_worth(memory, graph, label, totals, knapsack)
+    if network is not None:
+        shed = real(shed) + network.worth * overload_mw(memory, network, closed, label.values)
     cut, live = cut_of(graph, closed), is_island(totals)
     faults = (
         total(~live & (totals[:, g.BUSES] > 0))
         + total(~closed & closed_lines(graph, label.values))
         + terminal_faults(graph, label.values)
         + total(is_rejected(graph, cut[g.HASH]))
+        + missing_buses(graph, totals)
     )
-    return Score(*scored(graph, totals, cut, shed), total(live), faults)
+    return Score(*scored(graph, totals, cut, shed), total(live), faults, dark)
 
 
 def reassigned(graph: Graph, closed: Array) -> Array:

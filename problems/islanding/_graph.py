@@ -19,9 +19,8 @@ LEVELS = 4
 # Columns of `Graph.line_data`, which add up over the opened lines.
 FLOW, LINES, HASH = range(3)
 
-_REJECTED_ROWS = 4096  # padded to a multiple of this, so that further searches do not recompile
-# When no split passes the capacity check, a MW on an opened line counts as this much shed load.
-# Found by trial.
+_REJECTED_ROWS = 4096  # padded to a multiple of this, so that more of them do not recompile
+# Under an infinite flow weight, a MW on an opened line counts as this much shed load; by trial.
 _FLOW_PRICE = 0.1
 
 
@@ -58,6 +57,8 @@ class Graph(NamedTuple):
     tiebreak: Prices
     rejected: Any  # fingerprints, padded with the first
     rejected_count: Any
+    least_buses: Any = None  # in an island
+    minimums: Any = None  # (-, 3) node, minimum and supply of each generator that has a minimum
 
 
 def line_hashes(lines: int) -> np.ndarray:
@@ -112,6 +113,19 @@ def _prices(
     return cost, Prices(flow=flow, spread=1.0, lines=line / rules.islands)
 
 
+def worth_units(rules: Rules) -> float:
+    """How many of the graph's units make a MW of load of priority 1."""
+    return _per_mw(rules.worth.sum())
+
+
+def _minimums(rules: Rules, supply_mw: Floats, per_mw: float) -> np.ndarray | None:
+    units = rules.units.take(rules.units.usable & (rules.units.low > 0))
+    supply = np.minimum(units.high, supply_mw[units.bus]) * per_mw
+    low = np.minimum(np.floor(units.low * per_mw + 1e-4), 2**30)
+    rows = np.column_stack([rules.node[units.bus], low, supply]).astype(np.int32)
+    return rows if len(rows) else None
+
+
 def _fingerprints(closed: Flags, hashes: np.ndarray) -> np.ndarray:
     found = (~closed * hashes[None]).sum(axis=1, dtype=np.int32)
     return np.resize(found, (len(found) // _REJECTED_ROWS + 1) * _REJECTED_ROWS)
@@ -126,7 +140,7 @@ def build_graph(rules: Rules, flow_weight: float = 0.0) -> Graph:
     nodes, ends = int(node.max()) + 1, node[rules.pairs]
     demand_mw = np.maximum(rules.demand_mw, 0) * live
     supply_mw = np.minimum(rules.limit_mw - np.minimum(rules.load_mw, 0), demand_mw.sum()) * live
-    per_mw, per_worth = _per_mw(max(supply_mw.sum(), demand_mw.sum())), _per_mw(rules.worth.sum())
+    per_mw, per_worth = _per_mw(max(supply_mw.sum(), demand_mw.sum())), worth_units(rules)
     demand = np.ceil(demand_mw * per_mw - 1e-4).astype(np.int64)
     worth = np.round(rules.worth * live * per_worth)
     is_load = demand_mw > 0
@@ -185,4 +199,6 @@ def build_graph(rules: Rules, flow_weight: float = 0.0) -> Graph:
         tiebreak=Prices(*map(np.float32, tiebreak)),
         rejected=_fingerprints(rules.rejected, hashes),
         rejected_count=whole(len(rules.rejected)),
+        least_buses=whole(rules.least_buses) if rules.least_buses else None,
+        minimums=_minimums(rules, supply_mw, per_mw),
     )

@@ -26,14 +26,15 @@ from jaxpso.extend import (
 from jaxpso.problems.grid import Grid
 from jaxpso.problems.islanding import _exact, _search
 from jaxpso.problems.islanding._check import Candidate, Parts, assess
+from jaxpso.problems.islanding._files import island_files
 from jaxpso.problems.islanding._graph import build_graph
+from jaxpso.problems.islanding._request import make_rules
 from jaxpso.problems.islanding._rules import (
     Flags,
     Generation,
     Objective,
     Rules,
     lines_between,
-    make_rules,
     named,
 )
 from jaxpso.problems.islanding._shortlist import shortlisted
@@ -61,6 +62,9 @@ class Islanding(PlannedProblem):
         groups: keep each of the grid's coherent groups together, and apart from the others.
         keep_closed: pairs of buses whose lines may not be opened, beside `grid.switchable`.
         candidates: the length of the table of best distinct splits.
+        min_island_percent: each island has at least this share of the grid's buses.
+        ac: each island must have an AC operating point within all limits. This needs a grid with
+            AC data, and the extra `ac`.
 
     Examples:
         >>> from jaxpso.cases import read_grid
@@ -83,11 +87,13 @@ class Islanding(PlannedProblem):
         groups: bool = True,
         keep_closed: Iterable[tuple[object, object]] = (),
         candidates: int = 20,
+        min_island_percent: float = 0.0,
+        ac: bool = False,
     ) -> None:
         self.candidates = validate.whole("candidates", candidates, 1)
         if self.candidates > _MOST_CANDIDATES:
             raise InputError(f"candidates must be at most {_MOST_CANDIDATES:,}, not {candidates:,}")
-        self._attempt = _search.Attempt()
+        self._attempt = ("caution", 0.0), ("number", 0)  # unused, but stored studies hash it
         self._rules = make_rules(
             grid,
             islands,
@@ -98,6 +104,8 @@ class Islanding(PlannedProblem):
             line_limits=line_limits,
             groups=groups,
             keep_closed=keep_closed,
+            min_island_percent=min_island_percent,
+            ac=ac,
         )
 
     def __repr__(self) -> str:
@@ -116,7 +124,7 @@ class Islanding(PlannedProblem):
     @property
     def line_limits(self) -> bool:
         """Whether the capacity check runs."""
-        return self._rules.rating_mw is not None
+        return self._rules.rated
 
     @property
     def rules(self) -> Rules:
@@ -209,9 +217,21 @@ class Islanding(PlannedProblem):
         return self.assess(x).check
 
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        """Cost, violation and tiebreak as the search sees them, which is without line ratings."""
-        graph = jax.tree.map(jnp.asarray, build_graph(self._rules))
-        return _search.evaluated(graph, jnp.asarray(x) > 0, _search.knapsack_for(self._rules))
+        """Cost, violation and tiebreak as the search sees them, with an estimate for ratings."""
+        rules = self._rules
+        graph, network = jax.tree.map(jnp.asarray, (build_graph(rules), _search.network_of(rules)))
+        return _search.evaluated(graph, network, jnp.asarray(x) > 0, _search.knapsack_for(rules))
+
+    def matpower_files(self, split: Candidate) -> list[str]:
+        """Write each island as a MATPOWER case, with its shedding, its dispatch and a slack bus.
+
+        Args:
+            split: from `assess` or `find_splits`. With the AC check, its cases are solved.
+
+        Returns:
+            The text of each island's file; none if the grid has no reactances.
+        """
+        return island_files(self.parts(split.position), split)
 
     def _closed(self, position: ArrayLike) -> Flags:
         bits = np.asarray(position)
@@ -221,33 +241,28 @@ class Islanding(PlannedProblem):
             )
         return bits.astype(bool)
 
-    def _changed(
-        self, attempt: _search.Attempt | None = None, candidates: int | None = None, **rules: Any
-    ) -> Self:
+    def _changed(self, **rules: Any) -> Self:
         changed = copy.copy(self)
         changed._rules = dataclasses.replace(self._rules, **rules)
-        changed._attempt = attempt or self._attempt
-        changed.candidates = candidates or self.candidates
         return changed
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
-        return _search.plan(self._rules, method, constraints, self.candidates, self._attempt)
+        return _search.plan(self._rules, method, constraints, self.candidates)
 
     def finish(self, search: Searcher) -> Finished:  # type: ignore[override]
-        """Search, check the best splits against the ratings, and search again if that may help.
+        """Search, and list the best splits of all runs.
 
         Args:
             search: makes one search with the user's settings.
 
         Returns:
-            Each run's best checked split, with a `Shortlist` as details unless only that is wanted.
+            The runs, with a `Shortlist` as details unless only their answers are wanted.
         """
-        if not search.best_only:
-            found = shortlisted(self, search)
-            return Finished(found.result, found)
-        if not self.line_limits:
-            return Finished(search(self))
-        return Finished(shortlisted(self._changed(candidates=1), search).result)
+        result = search(self)
+        if search.best_only:
+            return Finished(result)
+        found = shortlisted(self._rules, result, self.candidates, search.deadline, search.cancel)
+        return Finished(found.result, found)
 
     def axis_names(self) -> Mapping[str, Sequence[Any]]:
         return {"line": [self.grid.names_of(pair) for pair in self._rules.pairs]}

@@ -31,7 +31,8 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
     """(E,) lines that connect each terminal set, with trees that cross as little as they can.
 
     Each set in turn takes a tree of shortest paths. Nodes that several want grow dearer until all
-    but one give way, as in McMurchie and Ebeling's negotiated routing.
+    but one give way, as in McMurchie and Ebeling's negotiated routing. A region may lie in a
+    group's island, so it draws a group, or none, whose nodes it may share.
     The costs were found by trial.
     """
     memory, (sets, nodes) = Memory(), graph.terminals.shape
@@ -39,14 +40,17 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
     lines = memory.table(jnp.zeros((sets, len(length)), bool))
     draw = random.unit(random.words(keys, (nodes + 2,)))
     first_set = (draw[-1] * sets).astype(jnp.int32)
+    host = (draw[-1] * sets % 1 * sets).astype(jnp.int32)
+    is_group = (graph.terminals & (graph.group >= 0)[None]).any(axis=1)
+    island = jnp.where(is_group, jnp.arange(sets, dtype=jnp.int32), host)
 
     def route(turn: Array, _: Array, history_cost: Array) -> tuple[Array, ...]:
         current = lax.rem(turn + first_set, jnp.int32(sets))
-        members = at(graph.terminals, current)
-        others = total(used.values, axis=0) - int32(used[current])
-        foreign = (graph.nearest_group >= 0) & (graph.nearest_group != current)
+        members, own = at(graph.terminals, current), at(island, current)
+        others = total(used.values & (island != own)[:, None], axis=0)
+        foreign = (graph.nearest_group >= 0) & (graph.nearest_group != own)
         node_cost = history_cost + real(others) * real(4 + turn) + real(foreign) * 4 * draw[-2]
-        node_cost += 1e4 * real((graph.group >= 0) & ~members)
+        node_cost += 1e4 * real((graph.group >= 0) & (graph.group != own))
         source = lax.argmax(jnp.where(members, draw[:nodes], -1), 0, jnp.int32)
         is_source = jnp.arange(nodes, dtype=jnp.int32) == source
         distance = memory.table(jnp.where(is_source, np.float32(0), _FAR))
@@ -86,7 +90,8 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
 
         memory.each(0, nodes, connect)
         used[current], lines[current] = on_tree.values, taken.values
-        crossed = total(used.values, axis=0) > 1
+        last = jnp.where(used.values, island[:, None], -1).max(axis=0)
+        crossed = (used.values & (island[:, None] != last[None])).any(axis=0)
         return turn + 1, crossed.any(), history_cost + 2 * real(crossed)
 
     memory.loop(

@@ -3,8 +3,9 @@
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,25 +28,36 @@ from jaxpso.extend import (
     validate,
     whole_swarm,
 )
+from jaxpso.problems.grid._equipment import BR_R
 from jaxpso.problems.islanding import _fitness as fitness
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._anneal import Annealing, improved
 from jaxpso.problems.islanding._fitness import real
+from jaxpso.problems.islanding._flows import Network, build_network
 from jaxpso.problems.islanding._graph import Graph, Prices
 from jaxpso.problems.islanding._repair import repaired
 from jaxpso.problems.islanding._rules import Rules
 from jaxpso.problems.islanding._shedding import Knapsack
+from jaxpso.problems.islanding._shortlist import best_checked, first_valid
 
 _EQ4_K = 10.0  # the paper leaves its value open
 _DECODE_BLOCK = 64  # positions at a time, so that one program serves any number of runs
+_LARGE_BUSES = 500
+# These figures were found by trial.
+_FLOW_WEIGHTS = (0.0, 0.3, 1.0, 4.0, math.inf)  # see `build_graph`
+# Where the fitness is an estimate, the check chooses among this many of each run's splits.
+_KEPT, _KEPT_IF_COSTLY = 100, 20
+_RESTART_SHARE = 0.5  # of samples on a small grid, where ratings part the good splits widely
+_AC_RATING = 0.95  # of its MVA, the MW that the search lets a line carry before an AC check
+_AC_LOSSES = 1.5  # and the losses that it allows for, in those of the grid before the split
 
 
-@dataclasses.dataclass(frozen=True)
-class Attempt:
-    """Which search of a case this is, and how much it weighs the flow on opened lines."""
+class Aim(NamedTuple):
+    """What one call of the annealer goes for."""
 
-    number: int = 0
-    caution: float = 0.0  # `build_graph`'s flow weight, by the name that stored studies hash
+    cost: Prices
+    tiebreak: Prices
+    annealing: Annealing
 
 
 def _each(function: Callable[[Array], Any], x: Array) -> Any:
@@ -57,23 +69,68 @@ def knapsack_for(rules: Rules) -> Knapsack:
     return "sums" if len(np.unique(rules.priority[rules.load_mw > 0])) == 1 else "worths"
 
 
-def evaluated(graph: Graph, closed: Array, knapsack: Knapsack) -> tuple[Array, Array, Array]:
-    found = fitness.score(graph, closed, knapsack)
-    return found.cost, real(found.faults + jnp.abs(found.islands - graph.islands)), found.tiebreak
+def _with_ac_margins(rules: Rules) -> Rules:
+    """Leave room for losses and reactive power, which a DC flow lacks."""
+    if rules.ac is None or rules.flow_mw is None:
+        return rules
+    of_line = rules.grid.edges.of_line
+    flow = (rules.flow_mw / np.bincount(of_line))[of_line]
+    losses = _AC_LOSSES * rules.ac.branch[:, BR_R].clip(0) @ flow**2 / rules.ac.base_mva
+    percent = max(rules.loss_percent, min(100 * losses / rules.load_mw.clip(0).sum(), 10))
+    return dataclasses.replace(
+        rules,
+        loss_percent=percent,
+        demand_mw=np.where(rules.load_mw > 0, rules.load_mw * (1 + percent / 100), rules.load_mw),
+        rating_mw=None if rules.rating_mw is None else _AC_RATING * rules.rating_mw,
+    )
+
+
+def network_of(rules: Rules) -> Network | None:
+    if not rules.rated:
+        return None
+    priority = rules.worth.sum() / rules.load_mw.clip(0).sum()
+    return build_network(rules, priority * g.worth_units(rules))
+
+
+def evaluated(
+    graph: Graph, network: Network | None, closed: Array, knapsack: Knapsack
+) -> tuple[Array, Array, Array]:
+    found = fitness.score(graph, closed, knapsack, network)
+    faults = found.faults + found.dark + jnp.abs(found.islands - graph.islands)
+    return found.cost, real(faults), found.tiebreak
 
 
 def _fingerprint(graph: Graph, closed: Array) -> Array:
     return fitness.cut_of(graph, closed)[g.HASH]
 
 
-class Hybrid(Search):
-    """Repair and annealing inside the swarm. `salt` gives each attempt its own random numbers."""
+def _released(graph: Graph) -> list[Any]:
+    """The arrays that every version has had, by which an older checkpoint is compared."""
+    return jax.tree.leaves(graph._replace(minimums=None))
 
-    def __init__(self, rules: Rules, graph: Graph, salt: int) -> None:
-        self.graph, self.local_search, self.salt = graph, _annealing(rules, graph), np.uint32(salt)
+
+class Hybrid(Search):
+    """Repair and annealing inside the swarm.
+
+    A DC flow costs as much as thousands of the annealer's moves, so only the fitness has one. The
+    annealer weighs the flow on the opened lines instead, since splits that disturb the grid little
+    tend to keep its ratings. Each call draws that weight, and the swarm keeps what pays.
+    """
+
+    def __init__(self, rules: Rules) -> None:
+        self.graph, self.network = g.build_graph(rules), network_of(rules)
+        cautious = (rules.rated or rules.ac is not None) and rules.objective == "load"
+        graphs = self.graph, *(g.build_graph(rules, w) for w in _FLOW_WEIGHTS[1:] if cautious)
+        aims = (Aim(graph.cost, graph.tiebreak, _annealing(rules, graph)) for graph in graphs)
+        self.aims = jax.tree.map(lambda *values: np.stack(values), *aims)
+        self.restarts = cautious and len(self.graph.node_data) <= _LARGE_BUSES
         self.most_islands = max(8, 1 << (rules.islands - 1).bit_length())  # one program for many
         self.knapsack = knapsack_for(rules)
         self.seen: Any = np.zeros(0, np.int32)
+
+    def defining_data(self) -> list[Any]:
+        first = [values[0] for values in jax.tree.leaves(self.aims.annealing)]
+        return [*_released(self.graph), *first, np.uint32(0), self.seen]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,7 +138,7 @@ class Hybrid(Search):
 
     @whole_swarm
     def evaluate(self, x: Array) -> tuple[Array, ...]:
-        return _each(lambda closed: evaluated(self.graph, closed, self.knapsack), x)
+        return _each(lambda closed: evaluated(self.graph, self.network, closed, self.knapsack), x)
 
     def fingerprint(self, x: Array) -> Array:
         return _fingerprint(self.graph, x > 0).astype(jnp.uint32)
@@ -93,20 +150,30 @@ class Hybrid(Search):
 
     @whole_swarm
     def repair(self, key: Array, x: Array, state: State) -> Array:
-        return repaired(self.graph, jax.random.key_data(key) + self.salt, x > 0, state.velocity)
+        keys, closed, velocity = jax.random.key_data(key), x > 0, state.velocity
+        if self.restarts:
+            anew = random.unit(random.words(keys + 1, (len(x), 1))) < _RESTART_SHARE
+            closed = jnp.where(anew, random.bits(keys + 2, x.shape) > 0, closed)
+            velocity = jnp.where(anew, 0, velocity)
+        return repaired(self.graph, keys, closed, velocity)
 
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State) -> Array:
         """For each particle, the best split nearby that is not yet in the run's archive."""
-        own_keys = random.words(jax.random.key_data(key) + self.salt, (len(x), 2))
-        settings = self.graph, self.local_search, self.most_islands, self.knapsack
+        own_keys = random.words(jax.random.key_data(key), (len(x), 2))
+        draws = random.unit(random.words(jax.random.key_data(key)[::-1], (len(x),)))
+        chosen = (draws * len(self.aims.annealing.ticks)).astype(jnp.int32)
+        aims = jax.tree.map(lambda values: jnp.asarray(values)[chosen], self.aims)
 
-        def one(new: Array, particle: tuple[Array, Array]) -> tuple[Array, Array]:
-            found = improved(*settings, *particle, jnp.concatenate([self.seen, new]))
+        def one(new: Array, particle: tuple[Aim, Array, Array]) -> tuple[Array, Array]:
+            aim, closed, keys = particle
+            graph = self.graph._replace(cost=aim.cost, tiebreak=aim.tiebreak)
+            settings = graph, aim.annealing, self.most_islands, self.knapsack
+            found = improved(*settings, closed, keys, jnp.concatenate([self.seen, new]))
             return jnp.concatenate([new[1:], _fingerprint(self.graph, found)[None]]), found
 
         each = kernel(lambda *inputs: lax.scan(one, *inputs)[1])
-        return each(jnp.zeros(len(x), jnp.int32), (x > 0, own_keys))
+        return each(jnp.zeros(len(x), jnp.int32), (aims, x > 0, own_keys))
 
 
 class Classic(Search):
@@ -114,13 +181,18 @@ class Classic(Search):
 
     Eq. (4), F = S (1 + exp(-(wanted - islands)**2 / k)) for a served worth S, is written as
     cost + violation = total - F / 2. So under a static penalty of 1 the particles follow Eq. (4),
-    while the run returns its best split with the right number of islands.
+    while the run returns its best split with the right number of islands. As in the paper, line
+    ratings are left to the check, and an island that serves nothing only loses its load.
     """
 
-    def __init__(self, graph: Graph, salt: int) -> None:
-        self.graph, self.salt = graph, np.uint32(salt)
+    def __init__(self, rules: Rules) -> None:
+        self.graph = graph = g.build_graph(rules)
+        self.sheds_freely = rules.objective != "load"
         totals = graph.node_data[:, g.WORTH].sum(), graph.line_data[:, g.FLOW].sum()
         self.total = np.float32(np.dot(totals, graph.cost[:2]) + graph.lost)
+
+    def defining_data(self) -> list[Any]:
+        return [*_released(self.graph), np.uint32(0), self.total]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -134,11 +206,8 @@ class Classic(Search):
         )
         missed = -jnp.expm1(-(real(found.islands - graph.islands) ** 2) / _EQ4_K)
         served = jnp.maximum(self.total - found.cost, 1e-3)
-        return (
-            found.cost,
-            served * missed / 2 + real(found.faults) * (self.total + 1),
-            found.tiebreak,
-        )
+        faults = found.faults + found.dark if self.sheds_freely else found.faults
+        return found.cost, served * missed / 2 + real(faults) * (self.total + 1), found.tiebreak
 
     @whole_swarm
     def fingerprint(self, x: Array) -> Array:
@@ -153,7 +222,7 @@ class Classic(Search):
 
     @whole_swarm
     def repair(self, key: Array, x: Array, state: State | None) -> Array:
-        keys = jax.random.key_data(key) + self.salt
+        keys = jax.random.key_data(key)
         return repaired(self.graph, keys, x > 0, jnp.zeros(x.shape, jnp.float32))
 
 
@@ -203,35 +272,38 @@ def _annealing(rules: Rules, graph: Graph) -> Annealing:
     )
 
 
-def plan(
-    rules: Rules, method: Method, constraints: Constraints | None, candidates: int, attempt: Attempt
-) -> Plan:
-    graph = g.build_graph(rules, attempt.caution)
+def plan(rules: Rules, method: Method, constraints: Constraints | None, candidates: int) -> Plan:
+    estimated = rules.rated or rules.ac is not None or bool(rules.units.low.any())
+    large = rules.node.max() >= _LARGE_BUSES
+    checking: dict[str, Any] = {"keep": candidates}
     if method == "classic":
-        constraints = constraints or "static"
+        checking["choose"] = functools.partial(first_valid, rules)
+    if estimated:
+        checking = {
+            "keep": max(candidates, _KEPT_IF_COSTLY if large or rules.ac else _KEPT),
+            "choose": functools.partial(best_checked, rules),
+            "search_share": 0.4 if rules.ac else 0.75 if rules.rated else 0.9,
+        }
+    if method == "classic":
+        search, constraints = Classic(rules), constraints or "static"
         return Plan(
-            classic(Classic(graph, attempt.number), constraints),
+            classic(search, constraints),
             BPSO(20, 0.8, 2.0, 2.0, 4.0, constraints=constraints, penalty=1.0),
             runs=10,
             iterations=200,
-            decode=functools.partial(_decoded, graph),
-            keep=candidates,
+            decode=functools.partial(_decoded, search.graph),
             scalar_loops=True,
-            searches_again=rules.rating_mw is not None,
+            **checking,
         )
     # These figures were found by trial.
-    large = len(graph.node_data) > 500
     patience = (15 if large else 50) * (2 if rules.islands > 3 else 1)
-    if attempt.number and not large:
-        patience = 25
     return Plan(
-        Hybrid(rules, graph, attempt.number),
+        Hybrid(_with_ac_margins(rules)),
         BPSO(10, topology="global" if large else "ring", constraints=constraints or "rank"),
         runs=2 if large else 4,
         iterations=3 * patience,
         patience=patience,
         timed_patience=100,
         scalar_loops=True,
-        keep=candidates,
-        searches_again=rules.rating_mw is not None,
+        **checking,
     )

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso.extend import at, int32, kernel
-from jaxpso.problems.islanding._graph import DEMAND, SUPPLY, Graph
-from jaxpso.problems.islanding._memory import Memory, Table
+from jaxpso.problems.islanding._graph import DEMAND, GENERATORS, SUPPLY, Graph
+from jaxpso.problems.islanding._memory import Memory, Table, total
 
 # "greedy" is the paper's. "sums" needs equal priorities, and "worths" does not.
 Knapsack = Literal["greedy", "sums", "worths"]
@@ -102,11 +102,27 @@ def _by_worths(
     return at(least, _CELLS + lax.div(short + unit - 1, unit)), rows
 
 
+def _usable_supply(memory: Memory, graph: Graph, label: Table, totals: Array) -> Array:
+    """Without the generators whose minimum is more than their island's whole demand."""
+    if graph.minimums is None:
+        return totals[:, SUPPLY]
+    left = memory.table(jnp.stack([totals[:, SUPPLY], totals[:, DEMAND]], axis=1))
+
+    def trip(i: Array) -> None:
+        node, low, supply = at(graph.minimums, i)
+        island = label[node]
+        row = left[island]
+        left.put(island, jnp.stack([jnp.maximum(row[0] - supply, 0), row[1]]), when=low > row[1])
+
+    memory.each(0, len(graph.minimums), trip)
+    return left.values[:, 0]
+
+
 def shed_worth(
     memory: Memory, graph: Graph, label: Table, totals: Array, knapsack: Knapsack
-) -> tuple[Array, Array]:
-    """The worth of the load shed by islands with these `totals`, and the work that it took."""
-    supply = lax.div(totals[:, SUPPLY], graph.grain)
+) -> tuple[Array, Array, Array]:
+    """The worth that islands with these `totals` shed, how many shed all, and the work it took."""
+    supply = lax.div(_usable_supply(memory, graph, label, totals), graph.grain)
     short = lax.div(totals[:, DEMAND], graph.grain) - supply
     any_short = int32((short > 0).any())
     # By island: grains still free, and the grains and worth shed.
@@ -120,6 +136,7 @@ def shed_worth(
         balance[island] = row + jnp.where(size <= row[0], served, shed)
 
     memory.each(0, any_short * graph.load_count, serve)
+    dark = total((short > 0) & (balance.values[:, 0] == supply) & (totals[:, GENERATORS] > 0))
 
     def settle(island: Array, shed: Array, work: Array) -> tuple[Array, Array]:
         _, grains, worth = balance[island]
@@ -143,4 +160,6 @@ def shed_worth(
             )
         return shed + worth, work
 
-    return memory.each(0, any_short * len(totals), settle, 0, any_short * graph.load_count // 2)
+    work = any_short * graph.load_count // 2
+    shed, work = memory.each(0, any_short * len(totals), settle, 0, work)
+    return shed, dark, work

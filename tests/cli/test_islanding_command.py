@@ -1,10 +1,13 @@
 import json
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pytest
 
 from jaxpso.cases import read_grid
+
+FILES = Path(__file__).parents[1] / "problems" / "islanding" / "files"
 
 
 def solved(cli, *arguments):
@@ -104,13 +107,52 @@ def test_check_verifies_shedding_and_dispatch(cli, tmp_path, change, complaint):
 
 
 def test_check_takes_any_number_of_islands_unless_told(cli):
-    three = "check", "island", "wscc9-split", "5-7,4-6,8-9"
+    three = "check", "island", "ieee14", "1-2,2-5,3-4,2-4,2-3", "--generation", "capacity"
     code, out, err = cli(*three)
-    assert code == 0 and "MW shed: 125.00" in out and "gives no shedding" in err
+    assert code == 0 and "into 3 islands" in out and "gives no shedding" in err
     assert cli(*three, "--islands", 2).code == 1
-    assert cli(*three, "--avoid", "4-6,5-7,8-9").code == 1
+    assert cli(*three, "--avoid", "2-3,2-4,1-2,2-5,3-4").code == 1
 
 
 def test_a_refusal_is_one_message(cli):
     code, out, err = cli("island", "ieee30-split", "--islands", 7)
     assert (code, out) == (2, "") and err.count("\n") == 1 and "only 6 buses have any" in err
+
+
+def test_check_says_that_it_is_dc_and_with_ac_finds_the_collapse(cli, tmp_path):
+    check = "check", "island", FILES / "collapse.m"
+    code, out, _ = cli(*check, "3-4")
+    assert code == 0 and "the check is DC" in out
+    code, out, _ = cli(*check, "3-4", "--ac")
+    assert code == 1 and "AC check: failed" in out and "broken: island 1, AC:" in out
+
+    (tmp_path / "island-3.m").write_text("% Island 3 of 3 of another case, written by jaxpso.\n")
+    (tmp_path / "island-9.m").write_text("% the user's own\n")
+    code, out, _ = cli(*check, "2-3", "--ac", "--out", tmp_path)
+    assert code == 0 and "AC check: passed" in out and "the check is DC" not in out
+    assert sorted(file.name[7] for file in tmp_path.glob("*.m")) == ["1", "2", "9"]
+    flows = json.loads((tmp_path / "result.json").read_text())["best"]["ac"]
+    assert [(flow["passed"], flow["slack"]) for flow in flows] == [(True, 1), (True, 6)]
+    assert cli(*check, tmp_path / "result.json", "--ac").code == 0
+
+
+def test_ac_without_ac_data_is_one_message(cli):
+    code, out, err = cli("island", "ieee30-split", "--ac")
+    assert (code, out) == (2, "") and err.count("\n") == 1 and "has no AC data" in err
+
+
+@pytest.mark.slow
+def test_a_tiny_island_is_pointed_out(cli):
+    assert "island 1 has only 1; --min-island-percent" in cli("island", FILES / "tiny").out
+    assert any("--min-island-percent" in note for note in solved(cli, FILES / "tiny")["notes"])
+    answer = solved(cli, FILES / "tiny", "--min-island-percent", 40)
+    assert list(map(len, answer["best"]["islands"])) == [4, 4] and not answer["notes"]
+
+
+@pytest.mark.slow
+def test_when_no_split_passes_the_nearest_is_shown(cli, tmp_path):
+    options = "--ac", "--keep-closed", "1-2,2-3", "--plot", tmp_path / "split.svg"
+    code, out, _ = cli("island", FILES / "collapse.m", *options)
+    assert code == 1 and "no split that was tried passes; this is the nearest" in out
+    assert "open 1 line: 3-4" in out and "none feasible" in out
+    assert "1 line opened" in (tmp_path / "split.svg").read_text()

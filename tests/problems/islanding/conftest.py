@@ -31,13 +31,20 @@ def _random_grid(seed, *, scarce=0.9, **fields):
     return Grid(tuple(range(BUSES)), sorted(pairs), **(defaults | fields))
 
 
-def _dispatchable(grid, buses, drawn):
+def _commitments(grid, buses):
+    """The least and greatest outputs for each choice of generators to trip."""
+    least = 0 * buses if grid.min_mw is None else grid.min_mw[buses]
+    for on in itertools.product(*[(1, 0) if mw else (1,) for mw in least]):
+        yield least * on, grid.generation_mw[buses] * on
+
+
+def _dispatchable(grid, buses, drawn, least, most):
     """Whether bus angles and outputs exist that serve `drawn` within the ratings."""
     inside = np.isin(grid.lines, buses).all(axis=1)
     incidence = (grid.lines[inside, :1] == buses) * 1.0 - (grid.lines[inside, 1:] == buses)
     flows, rating = incidence / grid.reactance_pu[inside, None], grid.rating_mw[inside]
     matrix = np.vstack([incidence.T @ flows, flows])
-    low, high = np.append(-drawn, -rating), np.append(grid.generation_mw[buses] - drawn, rating)
+    low, high = np.append(least - drawn, -rating), np.append(most - drawn, rating)
     rows, free = optimize.LinearConstraint(matrix, low, high), optimize.Bounds(-np.inf, np.inf)
     return optimize.milp(np.zeros(len(buses)), constraints=rows, bounds=free).success
 
@@ -48,11 +55,16 @@ def _least_shed(grid, buses, losses=0.0):
     worth = np.maximum(load, 0) * (1 if grid.priority is None else grid.priority[buses])
     choices = np.array(list(itertools.product(*[(0, 1) if mw else (0,) for mw in load])))
     for shed in choices[np.argsort(choices @ worth)]:
+        if shed[load > 0].all():
+            continue
         drawn = demand * (1 - shed)
-        balanced = -1e-9 <= drawn.sum() <= grid.generation_mw[buses].sum() + 1e-9
-        if balanced and (grid.rating_mw is None or _dispatchable(grid, buses, drawn)):
-            return shed @ worth
-    raise AssertionError("shedding everything always works")
+        for low, high in _commitments(grid, buses):
+            balanced = low.sum() - 1e-9 <= drawn.sum() <= high.sum() + 1e-9
+            if balanced and (
+                grid.rating_mw is None or _dispatchable(grid, buses, drawn, low, high)
+            ):
+                return shed @ worth
+    return np.inf  # it can serve no load
 
 
 def _partitions(graph, left, count):
@@ -67,7 +79,9 @@ def _partitions(graph, left, count):
                     yield [island, *rest]
 
 
-def _all_splits(grid, islands, *, isolate=(), objective="load", loss_percent=0.0):
+def _all_splits(
+    grid, islands, *, isolate=(), objective="load", loss_percent=0.0, min_island_percent=0
+):
     """(cost, tiebreak, position) of every valid split, best first."""
     found, sheds = [], {}
     for parts in _partitions(nx.Graph(grid.lines.tolist()), list(range(grid.n_buses)), islands):
@@ -87,6 +101,8 @@ def _all_splits(grid, islands, *, isolate=(), objective="load", loss_percent=0.0
             if part not in sheds:
                 sheds[part] = _least_shed(grid, np.array(part), loss_percent / 100)
         cost = sum(sheds[tuple(part)] for part in parts)
+        if cost == np.inf or min(map(len, parts)) < min_island_percent * grid.n_buses / 100:
+            continue
         tiebreak = sum(abs(len(part) - grid.n_buses / islands) for part in parts)
         if isolate:
             worth = grid.load_mw.clip(0) * (1 if grid.priority is None else grid.priority)

@@ -1,5 +1,6 @@
 """The compiled fitness and its parts against plain references."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -114,3 +115,21 @@ def test_a_large_knapsack_meets_its_shortfall_to_the_last_decimal():
     assert demand[least_shedding(demand, demand, demand.sum() - 1234.57)].sum() == pytest.approx(
         1234.57, abs=1e-6
     )
+
+
+def test_the_fitness_sees_which_splits_overload_a_line(random_grid):
+    grid = random_grid(4, scarce=9, rating_mw=np.full(13, 30.0))
+    lines = np.vstack([grid.lines, grid.lines[:2]])  # with parallel circuits and a coupler
+    reactance = np.append(grid.reactance_pu, [0.5, 0.0])
+    grid = Grid(grid.buses, lines, grid.load_mw, grid.generation_mw)
+    grid = dataclasses.replace(grid, reactance_pu=reactance, rating_mw=np.full(15, 30.0))
+    problem, seen = Islanding(grid, 2), set()
+    evaluate = jax.jit(problem.evaluate)
+    for part in itertools.product((0, 1), repeat=8):
+        label = np.array([0, *part])
+        x = np.equal(*label[grid.edges.pairs.T])
+        if problem.parts(x).count == 2 and (split := problem.assess(x)).check.feasible:
+            cost = float(evaluate(x.astype(np.int8))[0])
+            seen.add(split.check.cost > 0)
+            assert cost > 0 if split.check.cost else cost < 0.3  # it aims 1 % inside the ratings
+    assert seen == {False, True}

@@ -95,10 +95,15 @@ def test_an_injection_with_nowhere_to_go_is_tripped():
 
 
 def test_scheduled_output_or_capacity():
-    scheduled, capacity = (load_islanding("ieee57", generation=g) for g in (None, "capacity"))
+    grid = read_grid("ieee57")
+    scheduled, capacity = (
+        Islanding(dataclasses.replace(grid, slack=None), generation=g) for g in (None, "capacity")
+    )
     assert 'generation="capacity"' in scheduled.notes[0] and not capacity.notes
     whole = np.ones(scheduled.shape)
     assert scheduled.assess(whole).served_mw == 928.9 and capacity.assess(whole).shed == []
+    with_slack = Islanding(grid).assess(whole)
+    assert (with_slack.shed, with_slack.generation_mw) == ([], [575.88 + 40 + 450 + 310])
 
 
 def test_disruption_without_flows_uses_a_dc_flow():

@@ -1,17 +1,20 @@
 import dataclasses
 import threading
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso.cases import load_islanding
+from jaxpso import study
+from jaxpso.cases import load_islanding, read_grid
 from jaxpso.problems import certify
 from jaxpso.problems.islanding import Islanding, find_splits
 
+FILES = Path(__file__).parent / "files"
 QUICK = {"runs": 2, "iterations": 12}
-TABLE = 100  # as deep as with ratings, so that both share a compiled search
+TABLE = 100
 
 
 def ranks(shortlist):
@@ -59,16 +62,77 @@ def test_the_best_split_within_ratings(random_grid, all_splits, seed):
     assert certify(problem, worse).bound == pytest.approx(every[0][0], abs=1e-4)
 
 
-def test_when_every_split_fails_it_searches_again_and_sheds_more(
-    random_grid, all_splits, compilations
-):
+def test_when_every_split_fails_it_sheds_more(random_grid, all_splits):
     grid = random_grid(5, scarce=3, rating_mw=np.full(13, 4.0))
-    Islanding(grid, 3), find_splits(Islanding(grid, 3), 0, runs=2, iterations=0)
-    compilations.clear()
-    found = find_splits(Islanding(grid, 3), 0, **QUICK)
-    assert found.searches > 1 and not compilations
+    found = find_splits(Islanding(grid, 2), 0, **QUICK)
     assert found.best.check.feasible and found.best.congestion > 0
-    assert ranks(found)[0] == all_splits(grid, 3)[0][:2]
+    assert ranks(found)[0] == all_splits(grid, 2)[0][:2]
+
+
+def test_solve_and_the_command_make_the_same_runs(random_grid):
+    problem = Islanding(random_grid(21, scarce=1.4, rating_mw=np.full(13, 18.0)), 3)
+    alone, listed = jaxpso.solve(problem, 0, **QUICK), find_splits(problem, 0, **QUICK)
+    assert (alone.position == listed.result.position).all()
+    assert alone.best_cost == listed.best.check.cost > 0
+    assert (jaxpso.solve(problem, 0, runs=1, iterations=12).position == alone.position[:1]).all()
+
+
+@pytest.mark.slow
+def test_a_study_has_those_runs_and_each_history_ends_at_the_checked_cost(random_grid, tmp_path):
+    problem = Islanding(random_grid(21, scarce=1.4, rating_mw=np.full(13, 18.0)), 3)
+    alone = jaxpso.solve(problem, 0, history=True, **QUICK)
+    assert alone.history.cost[:, -1] == pytest.approx(alone.cost)
+    assert (np.diff(alone.history.cost) <= 0).all()
+    studied = study.run({"problem": problem, **QUICK}, tmp_path).result(0)
+    assert (studied.position == alone.position).all()
+
+
+@pytest.mark.slow
+def test_the_search_itself_keeps_ratings_even_under_jit():
+    problem = load_islanding("ieee30-tight", islands=2)
+    result = jax.jit(lambda key: jaxpso.solve(problem, key, runs=2))(jax.random.key(0))
+    split = problem.assess(np.asarray(result.best_position))
+    # The best split without ratings, of spread 2, must shed 8.8 MW more within them.
+    assert split.check.feasible and split.served_mw > 120 - 8.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("rating", [None, np.full(13, 25.0)], ids=["unrated", "rated"])
+def test_minimum_outputs_and_a_least_size(random_grid, all_splits, seed, rating):
+    grid = random_grid(seed + 30, scarce=1.6, rating_mw=rating)
+    grid = dataclasses.replace(grid, min_mw=0.7 * grid.generation_mw)
+    every = all_splits(grid, 3, min_island_percent=20)
+    problem = Islanding(grid, 3, min_island_percent=20)
+    found = find_splits(problem, seed, **QUICK)
+    assert ranks(found)[:5] == [split[:2] for split in every[:5]]
+    assert certify(problem, found.best.position).optimal
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["hybrid", "classic"])
+@pytest.mark.parametrize(
+    ("case", "options", "opened"),
+    [
+        ("slack.m", {}, (3, 4)),
+        ("pmin.m", {}, (5, 6)),
+        ("dark", {"objective": "disruption"}, (2, 3)),
+        ("tiny", {"min_island_percent": 40}, (4, 5)),
+        ("collapse.m", {"ac": True}, (2, 3)),
+    ],
+)
+def test_splits_that_would_not_run_are_passed_over(case, options, opened, method):
+    problem = load_islanding(FILES / case, **options)
+    result = jaxpso.solve(problem, 0, method=method, **QUICK)
+    assert result.feasible.all() and (result.position == problem.opening([opened])).all()
+
+
+@pytest.mark.slow
+def test_a_region_that_must_share_the_island_of_a_group():
+    group = [0, 0, 1, *[-1] * 6]
+    problem = Islanding(dataclasses.replace(read_grid("wscc9-split"), group=group), isolate=[5, 8])
+    options = {"method": "classic", "constraints": "repair", "particles": 4, "iterations": 3}
+    assert jaxpso.solve(problem, 0, runs=8, **options).feasible.all()
 
 
 def test_rejected_splits_are_avoided(random_grid, all_splits):

@@ -1,0 +1,142 @@
+"""The one place that calls PYPOWER: an optimal power flow that always has a solution, and a plain
+power flow."""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxpso.problems.grid import _equipment as m
+from jaxpso.problems.islanding._matpower import Case
+from jaxpso.problems.islanding._units import Floats
+
+# The point is sought this far inside the limits, so that a power flow of it stays within them.
+_VOLTAGE_MARGIN_PU, _SHARE_MARGIN, _MOST_MARGIN_MW = 5e-4, 1e-3, 0.02
+# Costs of a squared MW or MVAr: from nowhere, and away from a unit's DC dispatch. Found by trial.
+_MISMATCH_COST, _MOVE_COST = 1e3, 1e-6
+_ITERATIONS = 80
+_HUGE = 1e5  # MW or MVAr, for no limit
+_quiet = threading.Lock()
+
+
+@contextlib.contextmanager
+def _silent() -> Iterator[None]:
+    """An island without a solution makes singular matrices. Warning filters are not thread-safe."""
+    with _quiet, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        yield
+
+
+def _group_angles(case: Case) -> Floats:
+    """(N,) the degrees by which transformers' vector groups turn each bus."""
+    shift, (start, end) = case.branch[:, m.SHIFT], case.ends.T
+    angle = np.zeros(len(case.bus))
+    if (turns := np.where(shift % 30 == 0, shift, 0)).any():
+        step = dict(zip(zip(start, end, strict=True), -turns, strict=True))
+        step |= {(b, a): -turn for (a, b), turn in step.items()}
+        links = sparse.csr_array((np.ones(len(start)), (start, end)), (len(angle),) * 2)
+        order, before = csgraph.breadth_first_order(links, 0, directed=False)
+        for bus in order[1:]:
+            angle[bus] = angle[before[bus]] + step[before[bus], bus]
+    return angle
+
+
+def angles_across(case: Case) -> Floats:
+    """(L,) degrees from each branch's start to its end, apart from vector groups."""
+    start, end = (case.bus[:, m.VA] - _group_angles(case))[case.ends.T]
+    return (start - end + 180) % 360 - 180
+
+
+def _for_pypower(case: Case) -> dict[str, Any]:
+    """With a spare bus on a rated branch, as it cannot do without one, and no vector groups."""
+    angle, spare = _group_angles(case), len(case.bus)
+    bus = np.vstack([case.bus, case.bus[0]])
+    bus[:-1, m.VA] -= angle
+    bus[spare, : m.BS + 1], bus[spare, m.VMAX :] = (spare, m.PQ, 0, 0, 0, 0), (2, 0)
+    branch = np.vstack([case.branch[:, :13], [0, spare, 0, 1, 0, 100, 0, 0, 0, 0, 1, -360, 360]])
+    branch[:-1, m.SHIFT] -= angle[case.ends[:, 0]] - angle[case.ends[:, 1]]
+    gen = np.pad(case.gen, ((0, 0), (0, 11)))
+    gen[:, m.QMAX : m.QMIN + 1] = gen[:, m.QMAX : m.QMIN + 1].clip(-_HUGE, _HUGE)
+    return {"version": "2", "baseMVA": case.base_mva, "bus": bus, "gen": gen, "branch": branch}
+
+
+def _from_pypower(case: Case, solved: dict[str, Any]) -> Case:
+    bus, gen = case.bus.copy(), case.gen.copy()
+    bus[:, m.VM], bus[:, m.VA] = solved["bus"][:-1, m.VM], solved["bus"][:-1, m.VA]
+    bus[:, m.VA] += _group_angles(case)
+    gen[:, m.PG : m.QG + 1] = solved["gen"][: len(gen), m.PG : m.QG + 1]
+    gen[:, m.VG] = bus[case.gen_bus, m.VM]
+    flows = solved["branch"][:-1, m.PF : m.QT + 1]
+    return Case(case.base_mva, bus, gen, np.hstack([case.branch[:, :13], flows]))
+
+
+def _narrow(matrix: Floats, low: int, high: int, most: float) -> None:
+    margin = np.clip((matrix[:, high] - matrix[:, low]) / 10, 0, most)
+    matrix[:, low] += margin
+    matrix[:, high] -= margin
+
+
+def nearest_point(case: Case, low_mw: Floats, high_mw: Floats) -> tuple[Case, np.ndarray] | None:
+    """Outputs and voltages within all limits, and the (N,) complex power that they lack.
+
+    Every bus gets a costly source without limits, which stays idle if the island can run.
+    None if the solver breaks down.
+    """
+    from pypower.opf_setup import opf_setup
+    from pypower.pipsopf_solver import pipsopf_solver
+    from pypower.ppoption import ppoption
+
+    data, buses, units = _for_pypower(case), len(case.bus), len(case.gen)
+    bus, gen, branch = data["bus"], data["gen"], data["branch"]
+    bus[:, m.BUS_TYPE], bus[0, m.BUS_TYPE], bus[:, m.VA] = m.PQ, m.REF, 0
+    gen[:, m.PMIN], gen[:, m.PMAX] = low_mw, high_mw
+    gen[:, m.QMAX : m.QMIN + 1] *= gen[:, [m.GEN_STATUS]]
+    gen[:, m.GEN_STATUS] = 1
+    _narrow(bus, m.VMIN, m.VMAX, _VOLTAGE_MARGIN_PU)
+    _narrow(gen, m.PMIN, m.PMAX, _MOST_MARGIN_MW)
+    _narrow(gen, m.QMIN, m.QMAX, _MOST_MARGIN_MW)
+    branch[:, m.RATE_A] *= 1 - _SHARE_MARGIN
+    angles = branch[:, m.ANGMIN : m.ANGMAX + 1]
+    angles *= np.where(np.abs(angles) < 360, 1 - _SHARE_MARGIN, 1)
+
+    sources = np.zeros((buses, gen.shape[1]))
+    sources[:, : m.PMIN + 1] = 0, 0, 0, np.inf, -np.inf, 1, case.base_mva, 1, np.inf, -np.inf
+    sources[:, m.GEN_BUS] = np.arange(buses)
+    square = np.repeat([_MOVE_COST, _MISMATCH_COST], [units, buses])
+    costs = np.tile([2.0, 0, 0, 3, 0, 0, 0], (len(square), 1))  # polynomials of the MW
+    costs[:, 4], costs[:units, 5] = square, -2 * _MOVE_COST * case.gen[:, m.PG]
+    data |= {"gen": np.vstack([gen, sources]), "gencost": costs}
+    for name, width in (("bus", 17), ("gen", 25), ("branch", 21)):  # with room for the results
+        data[name] = np.pad(data[name], ((0, 0), (0, width - data[name].shape[1])))
+    # Its `opf` fails on reactive costs in `gencost`, but the model takes them as a general cost.
+    reactive = {
+        "N": sparse.identity(len(square), format="csr"),
+        "H": sparse.diags(2 * square * case.base_mva**2, format="csr"),
+        "Cw": np.zeros(len(square)),
+    }
+    options = ppoption(VERBOSE=0, OUT_ALL=0, PDIPM_MAX_IT=_ITERATIONS)
+    with _silent():
+        model = opf_setup(data, options)
+        model.add_costs("reactive", reactive, ["Qg"])
+        model.build_cost_params()
+        solved, *_ = pipsopf_solver(model, options)
+    if not np.isfinite(solved["x"]).all():
+        return None
+    lacking = solved["gen"][units:, m.PG] + 1j * solved["gen"][units:, m.QG]
+    return _from_pypower(case, solved), lacking
+
+
+def power_flow(case: Case) -> Case | None:
+    """Newton's method at the case's set points; None if it finds no solution."""
+    from pypower.ppoption import ppoption
+    from pypower.runpf import runpf
+
+    data = _for_pypower(case)
+    data["bus"][-1, m.VA] = data["bus"][0, m.VA]
+    with _silent():
+        solved, converged = runpf(data, ppoption(VERBOSE=0, OUT_ALL=0, PF_MAX_IT=20))
+    return _from_pypower(case, solved) if converged else None
