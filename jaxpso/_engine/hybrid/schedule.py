@@ -14,12 +14,13 @@ from jaxpso._engine import score
 from jaxpso._engine.hybrid.state import Schedule
 
 # The particles; the scout; the scout with the violation's mean slope. POLISH is no rival of
-# these: it is a short descent of the particles from a best that the scout has just found.
+# these: the particles descend from a best that the scout has just found, for as long as that gains.
 PARTICLES, SCOUT, SCOUT_WITH_MEMORY, POLISH = range(4)
 
 _LAG = 4  # doublings; half as many between the two scouts, which differ only on longer cycles
 _FIRST_CYCLE = 4  # iterations of the particles
 _SCOUT_ITERATIONS = 4  # cost about as much as one of the particles
+_SHORTEST = 16  # iterations: a short run cannot yet tell whether the gradient misleads
 _POLISH_SHARE = 32  # a polish has this many times fewer iterations than the scout's cycle
 _MOST_STRETCH = 6  # more would leave the choice of a leader to very short cycles
 _DOUBLINGS = 26  # the longest cycle still fits an int32
@@ -30,7 +31,7 @@ def first() -> Schedule:
     return Schedule(
         mode=zero + PARTICLES,
         step=zero,
-        length=zero + _FIRST_CYCLE,
+        length=zero + _SHORTEST,
         leader=zero + PARTICLES,
         cycles=jnp.zeros(POLISH, jnp.int32),
         found=score.blank(),
@@ -63,12 +64,13 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
     chosen = jnp.where(due.any(), jnp.where(due, index, POLISH).min(), leader)
     length = _FIRST_CYCLE << jnp.minimum(cycles[chosen], _DOUBLINGS)
     length = jnp.where(chosen == PARTICLES, length, length * _SCOUT_ITERATIONS)
-    polish = improved & (mode != PARTICLES) & (mode != POLISH)
+    polish = improved & (mode != PARTICLES)
+    polishing = jnp.maximum(schedule.length // _POLISH_SHARE, _SHORTEST // 2)
     levels = jnp.arange(_DOUBLINGS + 1, dtype=jnp.int32)
     return Schedule(
         mode=jnp.where(polish, POLISH, chosen),
         step=jnp.int32(0),
-        length=jnp.where(polish, schedule.length // _POLISH_SHARE + 1, length),
+        length=jnp.where(polish, polishing, jnp.maximum(length, _SHORTEST)),
         leader=leader,
         cycles=cycles,
         found=score.blank(),
