@@ -64,7 +64,8 @@ def save_plot(path: Path, report: Report, position: np.ndarray, result: Result |
             answer, runs = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
             report.draw(answer, position)
             _draw_convergence(runs.add_subplot(box_aspect=1), *curves)
-        figure.suptitle(plain(report.title()), fontsize=12)
+        title = plain(report.title())  # which may begin with a long path
+        figure.suptitle(title, fontsize=min(12, 115 * figure.get_figwidth() / len(title)))
         if count := len(caveats(report.notes)):
             remark = f"For the data as read: see the {counted(count, 'caveat')} beside the answer."
             figure.supxlabel(remark, fontsize=9)

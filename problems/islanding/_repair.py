@@ -32,7 +32,7 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
 
     Each set in turn takes a tree of shortest paths. Nodes that several want grow dearer until all
     but one give way, as in McMurchie and Ebeling's negotiated routing. A region may lie in a
-    group's island, so it draws a group, or none, whose nodes it may share.
+    group's island, so it may share the nodes of one group, or none: another every two rounds.
     The costs were found by trial.
     """
     memory, (sets, nodes) = Memory(), graph.terminals.shape
@@ -40,12 +40,13 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
     lines = memory.table(jnp.zeros((sets, len(length)), bool))
     draw = random.unit(random.words(keys, (nodes + 2,)))
     first_set = (draw[-1] * sets).astype(jnp.int32)
-    host = (draw[-1] * sets % 1 * sets).astype(jnp.int32)
+    first_host = (draw[-1] * sets % 1 * sets).astype(jnp.int32)
     is_group = (graph.terminals & (graph.group >= 0)[None]).any(axis=1)
-    island = jnp.where(is_group, jnp.arange(sets, dtype=jnp.int32), host)
 
     def route(turn: Array, _: Array, history_cost: Array) -> tuple[Array, ...]:
         current = lax.rem(turn + first_set, jnp.int32(sets))
+        host = lax.rem(first_host + lax.div(turn, jnp.int32(2 * sets)), jnp.int32(sets))
+        island = jnp.where(is_group, jnp.arange(sets, dtype=jnp.int32), host)
         members, own = at(graph.terminals, current), at(island, current)
         others = total(used.values & (island != own)[:, None], axis=0)
         foreign = (graph.nearest_group >= 0) & (graph.nearest_group != own)

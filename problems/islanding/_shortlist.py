@@ -69,7 +69,7 @@ class _Entry:
         self.worths = [rules.worth[own] for own in members]
         pairs = zip(self.worths, self.names, strict=True)
         self.shed: list[Any] = [worth @ _dispatch.balanced(rules, name) for worth, name in pairs]
-        self.shortfall = 0.0
+        self.shortfall = self.longest_step = 0.0
         self.candidate: Candidate | None = None
         stages = (self._screen, self._dispatch, *[self._settle] * (rules.ac is not None))
         self.steps = [(stage, island) for stage in stages for island in range(len(members))]
@@ -116,19 +116,20 @@ def _entry(rules: Rules, position: np.ndarray) -> _Entry | None:
 
 
 class _Clock:
-    """Lets a check go a step further only if the longest step so far would still end in time."""
+    """Lets a check go a step further only if twice the longest step so far would end in time."""
 
     def __init__(self, deadline: float, cancel: threading.Event) -> None:
         self.deadline, self.cancel, self.longest = deadline, cancel, 0.0
 
     @property
     def late(self) -> bool:
-        return self.cancel.is_set() or time.monotonic() + self.longest >= self.deadline
+        return self.cancel.is_set() or time.monotonic() + 2 * self.longest >= self.deadline
 
     def advance(self, entry: _Entry) -> None:
         began = time.monotonic()
         entry.advance()
-        self.longest = max(self.longest, time.monotonic() - began)
+        entry.longest_step = max(entry.longest_step, time.monotonic() - began)
+        self.longest = max(self.longest, entry.longest_step)
 
 
 def _with_answers(result: Result, answers: dict[int, Candidate]) -> Result:
@@ -223,6 +224,7 @@ def shortlisted(
         ):
             if entry := _entry(rules, position):
                 found_by.setdefault(entry, run)
+    clock.longest = max((entry.longest_step for entry in found_by), default=0.0)
     queue, table = sorted(found_by), list[_Entry]()
     while queue and len(table) < count and rules.ac is None and not (clock.late and rules.rated):
         if queue[0].candidate:

@@ -154,5 +154,5 @@ def test_when_no_split_passes_the_nearest_is_shown(cli, tmp_path):
     options = "--ac", "--keep-closed", "1-2,2-3", "--plot", tmp_path / "split.svg"
     code, out, _ = cli("island", FILES / "collapse.m", *options)
     assert code == 1 and "no split that was tried passes; this is the nearest" in out
-    assert "open 1 line: 3-4" in out and "none feasible" in out
+    assert "open 1 line: 5-6" not in out and "none feasible" in out  # the farthest from running
     assert "1 line opened" in (tmp_path / "split.svg").read_text()

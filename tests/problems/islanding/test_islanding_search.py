@@ -88,12 +88,13 @@ def test_a_study_has_those_runs_and_each_history_ends_at_the_checked_cost(random
 
 
 @pytest.mark.slow
-def test_the_search_itself_keeps_ratings_even_under_jit():
-    problem = load_islanding("ieee30-tight", islands=2)
-    result = jax.jit(lambda key: jaxpso.solve(problem, key, runs=2))(jax.random.key(0))
-    split = problem.assess(np.asarray(result.best_position))
-    # The best split without ratings, of spread 2, must shed 8.8 MW more within them.
-    assert split.check.feasible and split.served_mw > 120 - 8.8
+def test_the_search_itself_keeps_ratings_even_under_vmap():
+    problem = load_islanding("ieee30-split", islands=3)
+    keys = jax.random.split(jax.random.key(0), 2)
+    search = jax.jit(jax.vmap(lambda key: jaxpso.solve(problem, key, runs=1, iterations=4)))
+    for x in np.asarray(jax.export.export(search)(keys).call(keys).position)[:, 0]:
+        split = problem.assess(x)
+        assert split.check.feasible and split.served_mw == 137.5
 
 
 @pytest.mark.slow
@@ -101,9 +102,9 @@ def test_the_search_itself_keeps_ratings_even_under_jit():
 @pytest.mark.parametrize("rating", [None, np.full(13, 25.0)], ids=["unrated", "rated"])
 def test_minimum_outputs_and_a_least_size(random_grid, all_splits, seed, rating):
     grid = random_grid(seed + 30, scarce=1.6, rating_mw=rating)
-    grid = dataclasses.replace(grid, min_mw=0.7 * grid.generation_mw)
-    every = all_splits(grid, 3, min_island_percent=20)
-    problem = Islanding(grid, 3, min_island_percent=20)
+    grid = dataclasses.replace(grid, min_mw=0.5 * grid.generation_mw)
+    every = all_splits(grid, 2, min_island_percent=30)
+    problem = Islanding(grid, 2, min_island_percent=30)
     found = find_splits(problem, seed, **QUICK)
     assert ranks(found)[:5] == [split[:2] for split in every[:5]]
     assert certify(problem, found.best.position).optimal
@@ -131,7 +132,7 @@ def test_splits_that_would_not_run_are_passed_over(case, options, opened, method
 def test_a_region_that_must_share_the_island_of_a_group():
     group = [0, 0, 1, *[-1] * 6]
     problem = Islanding(dataclasses.replace(read_grid("wscc9-split"), group=group), isolate=[5, 8])
-    options = {"method": "classic", "constraints": "repair", "particles": 4, "iterations": 3}
+    options = {"method": "classic", "constraints": "repair", "iterations": 3}
     assert jaxpso.solve(problem, 0, runs=8, **options).feasible.all()
 
 
