@@ -36,7 +36,6 @@ COMMANDS = {
     ],
     "large": [
         "case2383wp.m --islands 3 --no-line-limits",
-        "case2383wp.m --islands 3",
         "case2383wp.m --islands 3 --min-island-percent 15 --time-limit 60",
     ],
 }
