@@ -70,7 +70,7 @@ def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray)
             floor = floor + mw
     for label, values, colour, dashes in (
         (
-            "available" if used.any() else "running capacity",
+            "demand + reserve held" if used.any() else "running capacity",
             case.demand_mw + dispatch.reserve_mw,
             "0.55",
             "-",
