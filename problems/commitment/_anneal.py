@@ -181,10 +181,11 @@ def _anneal_one(tables: Tables, effort: Effort, margin: Array, item: tuple[_Chai
     return lax.fori_loop(jnp.int32(0), effort.rounds, one_round, chain).spells[1:-1, 0] > 0
 
 
-def annealed(tables: Tables, effort: Effort, keys: Array, on: Array) -> Array:
+def annealed(tables: Tables, effort: Effort, keys: Array, on: Array, strict: Any = False) -> Array:
     """Anneal schedules that obey the minimum times. An end may be worse than its start.
 
-    The merge then keeps the hours that have become better.
+    The merge then keeps the hours that have become better. A `strict` annealing starts with the
+    highest penalty weights.
     """
     units = tables.shape[0]
     if shuffled := units > _moves.ROUND_UNITS:  # so that any slice of the fleet is a fair sample
@@ -192,7 +193,7 @@ def annealed(tables: Tables, effort: Effort, keys: Array, on: Array) -> Array:
         rows = jax.tree.map(lambda a: a[order], (tables.fleet, tables.output_mw, tables.fuel))
         tables, on = tables._replace(fleet=rows[0], output_mw=rows[1], fuel=rows[2]), on[..., order]
     now = _fitness.dispatched(tables, on)
-    weight = jnp.ones_like(now.above_tangent)
+    weight = jnp.where(strict, _WEIGHT_LIMITS[1], jnp.ones_like(now.above_tangent))
     walks = _Chain(_flips.spells_of(tables.fleet, on), now._replace(fuel=None), weight)
     margin = (tables.fuel - tables.price[None] * tables.output_mw).T
     each = partial(lax.map, partial(_anneal_one, tables, effort, margin))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpso import BPSO, InputError, State
 from jaxpso.extend import Constraints, Method, Plan, Search, random, whole_swarm
@@ -18,6 +18,7 @@ from jaxpso.problems.commitment._tables import Tables
 MAX_UNIT_HOURS = 4_000_000  # the hybrid then needs about 2 GB a core
 # This and the hybrid's other figures were found by trial.
 _STEP_WORK = 1_000_000  # rounds x (units in a round + 16) for a particle: 0.2 s for the swarm
+_STRICT_FROM = 4  # steps
 
 
 class _Search(Search):
@@ -75,7 +76,19 @@ class Hybrid(Repaired):
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State) -> Array:
         tables, effort = self.tables, jax.tree.map(jnp.asarray, self.effort)
-        on = _anneal.annealed(tables, effort, jax.random.key_data(key), by_hour(x))
+        keys, on = jax.random.key_data(key), by_hour(x)
+        # Soft limits may always end missed by a little, where that saves much. A run that has
+        # found nothing feasible therefore takes turns: a strict annealing, then random bits.
+        stuck = (state.iteration >= _STRICT_FROM) & (state.best_violation > 0)
+        afresh = stuck & (state.iteration % 2 == 0)
+
+        def drawn() -> Array:
+            duty = random.words(keys[::-1], on[:, :1].shape)  # each unit has a share of hours
+            return _repair.repaired(tables, random.words(keys + 1, on.shape) < duty)
+
+        on = lax.cond(afresh, drawn, lambda: on)
+        effort = effort._replace(rounds=jnp.where(afresh, 0, effort.rounds))
+        on = _anneal.annealed(tables, effort, keys, on, stuck)
         return by_unit(_merge.in_standard_order(tables.fleet, on))
 
     @whole_swarm

@@ -3,6 +3,7 @@
 So a schedule without violation can be dispatched, and at no more than this cost.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxpso.problems.commitment._coupled.unit import FAR_MW, Limits, fuel_cost
 from jaxpso.problems.commitment._fitness import aged
 
 _ROUNDING = 1e-6  # of the peak demand: what float32 sums cannot tell from 0
+_FEW = 1000  # unit-hours
 
 
 def _within_limits(tables: Tables, limits: Limits, near_mw: Array) -> tuple[Array, Array]:
@@ -24,6 +26,7 @@ def _within_limits(tables: Tables, limits: Limits, near_mw: Array) -> tuple[Arra
     Returns them, and the MW of demand and reserve that each hour misses.
     """
     up, down = tables.units.ramp_up_mw[:, None], tables.units.ramp_down_mw[:, None]
+    rounding = _ROUNDING * (tables.peak_mw + 20 * tables.typical_mw)
 
     def hour(before: Array, given: tuple[Any, ...]) -> Any:
         (low, high, top, ramped), mw, least, curtailable, reserve = given
@@ -37,7 +40,12 @@ def _within_limits(tables: Tables, limits: Limits, near_mw: Array) -> tuple[Arra
         wanted, possible = jnp.abs(change), jnp.abs(room.sum(axis=0))
         mw += jnp.minimum(wanted / jnp.maximum(possible, 1e-20), 1)[None] * room
         lacking = reserve - (jnp.minimum(top, reach) - mw).sum(axis=0)
-        return mw, (mw, jnp.maximum(wanted - possible, 0) + jnp.maximum(lacking, 0))
+        missed = jnp.maximum(wanted - possible, 0) + jnp.maximum(lacking, 0)
+        # Among many units some schedule misses by less than the rounding, so there a close call
+        # counts against it. All count alike, which leaves the choice among them to the cost.
+        close = (missed > 0) | ((lacking > -rounding) & ((reserve > 0) | (least > 0)))
+        doubt = jnp.where(close & (math.prod(tables.shape) > _FEW), rounding, 0)
+        return mw, (mw, jnp.where(missed > rounding, missed, doubt))
 
     hourly = jax.tree.map(lambda a: a.swapaxes(0, 1), (limits, near_mw))
     first = jnp.broadcast_to(tables.units.initial_mw[:, None], near_mw[:, 0].shape)
@@ -70,7 +78,6 @@ def hourly(tables: Tables, on: Array, sweeps: Array) -> tuple[Array, Array]:
     cost, wrong = jax.vmap(_own)(tables.units, on, mw)
     gap = limits.low - limits.high
     wrong += jnp.where(gap > _ROUNDING * limits.low, gap, 0)
-    missed = jnp.where(missed > _ROUNDING * (tables.peak_mw + 20 * tables.typical_mw), missed, 0)
     return cost.sum(axis=0), missed + wrong.sum(axis=0)
 
 

@@ -111,7 +111,8 @@ def _course(tables: Tables, keys: Array, on: Array, afresh: Array) -> recommit.C
     worth = tables.typical_price * jnp.minimum(tables.units.high_mw, tables.peak_mw)[..., None]
 
     first = geometric(1.0, jnp.where(afresh, *_FIRST_WEIGHT), draw[5])
-    margin = jnp.where(draw[6] < 0.25, 0, _MARGIN)  # the best may meet a limit exactly
+    # The best schedule of a small case often meets a limit exactly.
+    margin = jnp.where(draw[6] < min(0.25, 250 / (units * hours)), 0, _MARGIN)
     first, margin = (jnp.broadcast_to(a, free.shape).ravel() for a in (first, margin))
     return recommit.Course(
         first_weight=first * tables.typical_price / tables.peak_mw,

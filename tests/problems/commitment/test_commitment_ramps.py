@@ -252,3 +252,17 @@ def test_scenarios_jit_and_classic():
 
 def test_the_lagrangian_bound_keeps_its_deadline(ramped_case):
     assert _exact.bound.lagrangian(ramped_case(4), np.ones(4), 9, time.monotonic() - 1) == -math.inf
+
+
+@pytest.mark.slow
+def test_a_large_case_that_is_short_by_less_than_rounding_is_not_called_feasible():
+    case = UnitCommitment(
+        max_mw=np.full(600, 100),
+        cost_linear=9,
+        demand_mw=[5e4] * 2,
+        reserve_mw=9900.01,
+        ramp_up_mw=100,
+    )
+    schedules = np.arange(600)[None, :, None] < np.array([[[599, 599]], [[600, 600]]])
+    assert [case.check(x).feasible for x in schedules] == [False, True]
+    assert [float(case.evaluate(x)[1]) == 0 for x in schedules] == [False, True]

@@ -131,3 +131,18 @@ def test_bad_scenarios_are_refused(demand, reserve, message):
     case = UnitCommitment(max_mw=[100], cost_linear=10, demand_mw=[80, 90])
     with pytest.raises(jaxpso.InputError, match=message):
         solve_scenarios(case, demand, 0, reserve_mw=reserve)
+
+
+@pytest.mark.slow
+def test_a_dip_that_a_cheap_unit_misses_by_very_little():
+    case = UnitCommitment(
+        max_mw=[80, 80],
+        min_mw=0.1,
+        cost_linear=[12, 45],
+        min_up_h=[5, 1],
+        min_down_h=[5, 1],
+        demand_mw=[0, 70, 70, 70, 0, 70, 70],
+    )
+    result = jaxpso.solve(case, key=0)
+    assert result.feasible.all()
+    assert result.best_cost == pytest.approx(11_130)
