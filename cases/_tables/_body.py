@@ -220,11 +220,13 @@ class _Body:
         if column.kind != "flag":
             values[blanks] = 0
             values = self._in_range(column, self._in_our_unit(column, values, spellings), spellings)
-            if blanks and blank == blank:  # NaN leaves the value to the caller
+            unknown = any(re.match(r"(?i)n\W?a", str(cells[place])) for place in blanks)
+            doubtful = unknown and column.unlimited and not self.part
+            if blanks and (blank == blank or doubtful):  # NaN leaves the value to the caller
                 label = self.header.label(self.header.matches[column.name].position)
                 count = counted(len(blanks), "empty cell")
                 note = f"{count} under {label} taken as {blank:g}".replace("as inf", "as no limit")
-                unknown = any(re.match(r"(?i)n\W?a", str(cells[place])) for place in blanks)
+                note = re.sub("as nan$", "as not given", note)
                 about = _BEARS_ON[self.part]
                 self.header.notes.append(Caveat(note, about) if unknown else note)
         values[blanks] = blank

@@ -115,9 +115,10 @@ class Rows:
         if not titled and not all(re.search(r"[^\W\d]{3}", str(row)) for row in entries):
             return False
         sample = [rows[i] for i in kept[:20]]
+        needed = [c for c in self.found if c.blank is None and c.kind != "label"]
         places = [
             place
-            for place, _ in self.header.matches.values()
+            for place, _ in (self.header.matches[column.name] for column in needed)
             if all(place < len(row) and spell(row[place]) for row in sample)
         ]
         return all(

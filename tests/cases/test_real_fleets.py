@@ -78,6 +78,16 @@ def test_empty_columns_leave_the_papers_model(folder):
     assert vars(case).keys() == vars(plain).keys()
 
 
+def test_a_row_with_an_empty_ramp_after_a_gap_is_no_legend(folder):
+    units = RAMP.format("ramp_up_mw", "30\n")
+    assert load_commitment(folder(units=units, hours=FLAT)).units == ("steam", "turbine")
+
+
+def test_an_unknown_ramp_is_a_caveat(folder):
+    case = load_commitment(folder(units=RAMP.format("ramp_up_mw", "n/a"), hours=FLAT))
+    assert "'ramp_up_mw' taken as not given" in caveats(case.notes)[0]
+
+
 def test_a_ramp_that_may_be_per_minute_is_a_caveat(folder):
     case = load_commitment(folder(units=RAMP.format("Ramp rate", 3), hours=FLAT))
     assert "MW/min" in caveats(case.notes)[0]
