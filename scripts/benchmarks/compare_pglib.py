@@ -7,7 +7,6 @@ python scripts/benchmark.py pglib --first-steps
 import argparse
 import json
 import math
-import multiprocessing
 import os
 import subprocess
 import sys
@@ -47,8 +46,11 @@ def beside_highs(path: str, seconds: float) -> str:
         checking = [*COMMAND, "check", "uc", path, str(answer), "--certify", "--json"]
         with subprocess.Popen(checking, stdout=subprocess.PIPE) as certifying:
             # In a new process, since a command's peak memory starts from its parent's.
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                highs, highs_took = pool.apply(_highs, (path, seconds))
+            program = f"import benchmarks.compare_pglib as m; print(*m._highs({path!r}, {seconds}))"
+            said = subprocess.check_output(
+                [sys.executable, "-c", program], cwd=Path(__file__).parents[1]
+            )
+            highs, highs_took = map(float, said.split()[-2:])
             proof = json.loads(certifying.communicate()[0])["certificate"]
     return (
         f"swarm {best['cost'] if best['feasible'] else math.inf:,.2f} in {took:.1f} s and "
