@@ -203,11 +203,12 @@ class Checkpoint:
                 self._tiles[tile] = [leaf[row, ...] for leaf in leaves]
 
     def _write(self) -> None:
-        by_lanes: dict[int, list[int]] = {}  # run 0 may have a narrower tile to itself
+        # Run 0 may have a narrower tile to itself, and a tile of another release a shorter archive.
+        by_shapes: dict[tuple[Any, ...], list[int]] = {}
         for tile, leaves in sorted(self._tiles.items()):
-            by_lanes.setdefault(len(leaves[0]), []).append(tile)
+            by_shapes.setdefault(tuple(leaf.shape for leaf in leaves), []).append(tile)
         groups, arrays = [], {}
-        for group, tiles in enumerate(by_lanes.values()):
+        for group, tiles in enumerate(by_shapes.values()):
             columns = list(zip(*(self._tiles[tile] for tile in tiles), strict=True))
             arrays.update({f"{group}.{leaf}": np.stack(rows) for leaf, rows in enumerate(columns)})
             groups.append((tiles, len(columns)))
