@@ -231,7 +231,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
             warnings.warn(message, FitFailedWarning, stacklevel=3)
         self.support_, self.best_score_ = search.best, scores.by_scikit_learn(search.best)
         sizes = sorted(scores.best_by_size)
-        self.best_by_size_ = {
+        self.best_by_size_: dict[str, Any] = {
             "n_features": np.array(sizes),
             "mean_test_score": np.array([scores.best_by_size[size][0] for size in sizes]),
             "support": [scores.best_by_size[size][1] for size in sizes],
