@@ -26,6 +26,7 @@ def as_a_user_has_it(tmp_path, monkeypatch):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_docstring_examples(name):
     module = importlib.import_module("jaxpso." + name.removeprefix("jaxpso."))

@@ -19,6 +19,7 @@ def usual_promotion():
         yield
 
 
+@pytest.mark.slow
 def test_knapsack_reaches_the_dynamic_programmes_optimum(capsys):
     example = runpy.run_path(str(SCRIPTS / "knapsack.py"), run_name="__main__")
     best = [0] * 1001
@@ -27,6 +28,7 @@ def test_knapsack_reaches_the_dynamic_programmes_optimum(capsys):
     assert capsys.readouterr().out.startswith(f"value {best[-1]:.0f},")
 
 
+@pytest.mark.slow
 def test_training_inside_the_fitness_finds_the_informative_features(capsys):
     example = runpy.run_path(str(SCRIPTS / "trained_features.py"))
     example["main"](["--features", "10", "--iterations", "15"])

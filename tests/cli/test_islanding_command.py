@@ -36,6 +36,7 @@ def assert_stands_up(grid, best):
     assert (np.abs(flow) <= grid.rating_mw[closed] + 1e-5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "served", "spread"), [("ieee30-split", 137.5, 0), ("ieee118-split", 3632, 0)]
 )
@@ -50,17 +51,20 @@ def test_the_papers_cases_within_ratings(cli, tmp_path, case, served, spread):
         assert cli("check", "island", case, tmp_path / saved).code == 0
 
 
+@pytest.mark.slow
 def test_the_tight_case_beats_the_paper(cli):
     best = solved(cli, "ieee30-tight", "--no-line-limits", "--candidates", 100)["best"]
     assert (best["served_mw"], best["spread"], best["loading"]) == (120, 2, None)
 
 
+@pytest.mark.slow
 def test_isolating_a_region(cli):
     best = solved(cli, "ieee118-split", "--isolate", "1-14", "--iterations", 10)["best"]
     assert best["islands"][0] == [*range(1, 15), 117]
     assert best["opened"] == [[8, 30], [12, 16], [13, 15], [14, 15]]
 
 
+@pytest.mark.slow
 def test_least_disruption_with_coherent_groups(cli, tmp_path):
     options = "--objective", "disruption", "--iterations", 15, "--certify"
     code, out, _ = cli("island", "ieee39-flows", *options, "--plot", tmp_path / "split.png")
@@ -70,6 +74,7 @@ def test_least_disruption_with_coherent_groups(cli, tmp_path):
     assert (tmp_path / "split.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_grid_in_pieces_with_text_names_and_a_line_that_stays_closed(cli, tmp_path):
     (tmp_path / "buses.csv").write_text(
         "bus,generation_mw,load_mw\n=a,30,0\nb,0,20\nc,0,10\nd,25,5\ne,9,4\nf,0,3\ng,0,7\n"

@@ -222,6 +222,7 @@ def test_a_folder_of_format_1_is_read(tmp_path):
         study.load(tmp_path)
 
 
+@pytest.mark.slow
 def test_an_islanding_run_checks_its_own_table_against_the_ratings(tmp_path, no_report):
     problem = cases.load_islanding("ieee30-split", islands=2)
     table = {"problem": problem, "method": "classic", "iterations": 30}

@@ -26,6 +26,7 @@ def test_random_cases_match_highs_with_no_new_program(script, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_awkward_cases_reach_the_brute_force_optimum_with_x64(brute_forced):
     with jax.enable_x64(True):
         for case, cost, best in brute_forced:
@@ -34,6 +35,7 @@ def test_awkward_cases_reach_the_brute_force_optimum_with_x64(brute_forced):
             assert best is None or result.best_cost == pytest.approx(cost, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("least_mw", [0, 1e9])
 def test_a_unit_of_unlimited_size_is_searched_and_bounded(least_mw):
     case = UnitCommitment(
@@ -58,6 +60,7 @@ def test_with_no_time_for_highs_the_bound_is_still_valid(brute_forced):
     assert 0.95 < case.lower_bound(np.ones(case.shape), 1e-9) / 557_150.25 < 1
 
 
+@pytest.mark.slow
 def test_a_fleet_larger_than_a_round():
     """One hour and equal sizes, so the cheapest units are the answer; the priority list errs."""
     random = np.random.default_rng(0)
@@ -81,6 +84,7 @@ def test_the_papers_swarm_keeps_minimum_times_and_learns_to_cover_the_demand():
     assert (result.violation < 0.75 * start.violation).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraints", ["feasible", "repair"])
 def test_classic_with_help_is_feasible(constraints):
     case = load_commitment("uc10")
@@ -88,6 +92,7 @@ def test_classic_with_help_is_feasible(constraints):
     assert result.feasible.all()
 
 
+@pytest.mark.slow
 def test_solve_works_under_the_callers_jit_and_vmap():
     case = UnitCommitment(
         max_mw=[100, 50], cost_linear=[10, 30], cost_fixed=5, demand_mw=[80, 120], reserve_mw=8
@@ -110,6 +115,7 @@ def test_the_search_lowers_for_cuda_with_the_whole_case_traced(method):
     assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_the_scenario_example_gives_what_separate_solves_give(script, capsys):
     example, case = script("examples/scenarios"), load_commitment("uc10")
     result = example["main"](["--scenarios", "3", "--iterations", "10"])

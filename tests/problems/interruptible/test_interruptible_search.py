@@ -51,6 +51,7 @@ def test_il19_is_solved_well_and_improve_never_worsens(il19):
     assert np.all([il19.check(x).cost for x in improved] <= result.cost + 0.05)
 
 
+@pytest.mark.slow
 def test_a_horizon_beyond_one_word_equals_highs():
     hour = np.arange(70)
     required_kw = 30 * (hour < 45) + 25 * (hour % 23 > 17) + 10 * (hour > 60)

@@ -36,6 +36,7 @@ def test_the_table_is_that_of_exhaustive_search(random_grid, all_splits, seed, o
     assert (found.result.best_position == found.best.position).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_priorities_groups_and_a_scattered_region(random_grid, all_splits, seed):
     priority = np.random.default_rng(seed).choice([1, 1.5, 2, 4, 10], 9)
@@ -198,6 +199,7 @@ def test_classic_repair_makes_valid_splits_at_once():
     ).feasible.all()
 
 
+@pytest.mark.slow
 def test_solve_runs_under_jit_with_x64_and_lowers_for_cuda():
     problem = load_islanding("ieee39-flows", objective="disruption")
     search = jax.jit(lambda key: jaxpso.solve(problem, key, runs=1, iterations=3).position[0])

@@ -27,6 +27,7 @@ def test_classic_has_the_papers_settings_and_no_hooks():
     assert not any(hasattr(search, hook) for hook in ("init", "repair", "improve", "merge"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraints", ["rank", "static", "adaptive", "feasible", "repair"])
 def test_classic_with_each_way_of_handling_constraints(constraints):
     problem = load_pmu("ieee14", forbid="7", existing="13")
