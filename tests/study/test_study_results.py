@@ -5,9 +5,11 @@ import csv
 import json
 import re
 import shutil
+from functools import partial
 from html.parser import HTMLParser
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -230,9 +232,11 @@ def test_an_islanding_run_checks_its_own_table_against_the_ratings(tmp_path, no_
     checks = [problem.check(position) for position in result.position]
     assert result.cost.tolist() == [check.cost for check in checks]
     assert result.feasible.tolist() == [check.feasible for check in checks]
-    unlisted = jaxpso.solve(problem, 0, method="classic", iterations=30, runs=4, history=False)
-    assert (result.cost <= unlisted.cost).all()
-    assert result.cost.sum() < unlisted.cost.sum()
+    solve = partial(jaxpso.solve, problem, method="classic", iterations=30, runs=4, history=False)
+    assert (result.position == solve(0).position).all()
+    blind = np.asarray(jax.jit(lambda key: solve(key).position)(0))  # nothing is checked under jit
+    unlisted = np.array([problem.check(position).cost for position in blind])
+    assert (result.cost <= unlisted).all() and result.cost.sum() < unlisted.sum()
     fewer = study.run({**table, "runs": 2}, tmp_path / "two", workers=1).result()
     assert (fewer.position == result.position[:2]).all()
 
