@@ -79,7 +79,8 @@ class _Entry:
         return (self.rank, len(self.steps)) < (other.rank, len(other.steps))
 
     def _screen(self, island: int) -> None:
-        self.shed[island] = _dispatch.screened(self.parts.rules, self.names[island], True)[0]
+        screening = _dispatch.screened(self.parts.rules, self.names[island], True)
+        self.shed[island] = screening.least_worth
 
     def _dispatch(self, island: int) -> None:
         operation = _dispatch.operated(self.parts.rules, self.names[island], True)
