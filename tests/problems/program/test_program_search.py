@@ -1,5 +1,6 @@
 import pickle
 import runpy
+import sys
 from pathlib import Path
 
 import jax
@@ -197,9 +198,10 @@ def test_the_first_anneal_mends_rows_that_are_barely_broken():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_a_million_non_zeros_fit_in_two_gigabytes(python):
     script = """
-import resource, numpy as np, jaxpso
+import numpy as np, jaxpso
 from scipy import sparse
 from jaxpso.problems.program import BinaryProgram
 rng = np.random.default_rng(0)
@@ -209,7 +211,8 @@ result = jaxpso.solve(program, 0, iterations=7)
 rows = program.matrix
 cheapest_of_each_row = np.minimum.reduceat(program.cost[rows.indices], rows.indptr[:-1])
 print(result.feasible.all(), result.best_cost / cheapest_of_each_row.sum())
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+# Not getrusage, whose peak starts from that of the process that runs the tests.
+print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 2**20)
 """
     feasible, share, gigabytes = python(script).split()
     assert feasible == "True" and float(share) < 0.4 and float(gigabytes) < 2
