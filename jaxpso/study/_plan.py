@@ -34,7 +34,7 @@ def as_planned(problem: Any) -> PlannedProblem:
 
 
 @options_as_in("study")
-def prepare(definition: Definition) -> Study:
+def prepare(definition: Definition, classic_swarm: bool = False) -> Study:
     """Settings that differ only in how they search share a case, and can be compared."""
     of_case = [axis.column for axis in definition.axes if axis.name not in SEARCH]
     index: dict[tuple[Label, ...], int] = {}
@@ -58,10 +58,11 @@ def prepare(definition: Definition) -> Study:
                         "names": as_planned(problem).axis_names(),
                     }
                 )
-            settings.append(Setting(problems[index[key]], f"{token}-{index[key]}", options))
+            case = index[key]
+            settings.append(Setting(problems[case], f"{token}-{case}", options, classic_swarm))
         except InputError as error:
             raise InputError(f"with {spelt(labels)}: {error}" if labels else error) from None
-        setting_records.append({"swept": labels, "case": index[key], **settings[-1].record})
+        setting_records.append({"swept": labels, "case": case, **settings[-1].record})
     if definition.fixed.get("certify"):
         for problem in problems:
             cls = type(as_planned(problem))

@@ -17,7 +17,7 @@ from jaxpso.study._export import write_tables
 from jaxpso.study._folder import Folder
 from jaxpso.study._plan import Study, prepare
 from jaxpso.study._results import Results
-from jaxpso.study._sameness import require_same
+from jaxpso.study._sameness import as_begun, require_same
 from jaxpso.study._schedule import fill
 
 
@@ -68,6 +68,7 @@ def carry_out(
         loading = threading.Thread(target=importlib.import_module, args=[f"{__package__}._report"])
         loading.start()
         stack.callback(loading.join)
+        study = as_begun(study, folder)
         notes = require_same(study, folder, cancel)
         fill(folder, study.settings, folder.missing(folder.record()), pool, progress, cancel)
         results = Results(out)

@@ -18,13 +18,14 @@ from jaxpso._registry import built_in_of
 from jaxpso._storage import json_text
 from jaxpso.study import _worker
 from jaxpso.study._folder import Arrays, Folder
-from jaxpso.study._plan import Study
+from jaxpso.study._plan import Study, prepare
 
 Record = dict[str, Any]
 
 _VERSIONS = ("jaxpso", "jax", "jaxlib", "backend")
 _HASHED = {"schedules": "schedule", "code": "code for the problem"}
 _OTHER_CASE = "a different problem, case data or options of the case"
+_BEFORE_THE_HYBRID = "0.1.0"  # whose "hybrid" was the plain swarm, for a problem without `improve`
 _RESCORED = 32  # answers of each case
 _REPEATED = 4  # runs of each case and method
 
@@ -102,6 +103,14 @@ def _runs_the_same(study: Study, folder: Folder, saved: Record, cancel: threadin
         if chunk and not _agree(before, chunk.arrays, (*_worker.PER_RUN, "history")):
             return False
     return True
+
+
+def as_begun(study: Study, folder: Folder) -> Study:
+    """The study with the algorithm that its options meant when the folder was begun."""
+    older = folder.record()["versions"].get("jaxpso") == _BEFORE_THE_HYBRID
+    if older and any(setting.general for setting in study.settings):
+        return prepare(study.definition, classic_swarm=True)
+    return study
 
 
 def require_same(study: Study, folder: Folder, cancel: threading.Event) -> list[str]:

@@ -12,7 +12,9 @@ import numpy as np
 import optax
 
 from jaxpso._engine import hooks, validate
+from jaxpso._engine.hybrid.state import Hybrid
 from jaxpso._engine.identity import digest, program_digest
+from jaxpso._engine.plan import UNCHOSEN
 from jaxpso._engine.solve import Job, make_job, plan_for
 from jaxpso._engine.swarm import BPSO, SCHEDULED, described
 from jaxpso._errors import InputError
@@ -70,14 +72,19 @@ def unrecorded(job: Job) -> Job:
 class Setting:
     """A problem and how to search it. It travels to the workers, so it holds nothing compiled.
 
+    With `classic_swarm`, a problem that would get the hybrid of `minimize` keeps the plain swarm.
+
     Attributes:
+        general: it is searched by that hybrid.
         history: the first this many runs record their convergence.
         seconds: of one core, for each run, under a time limit.
         record: every choice, with the defaults filled in, as plain values.
         token, problem_token: the same in every copy of this object, or of its problem.
     """
 
-    def __init__(self, problem: Any, problem_token: str, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, problem: Any, problem_token: str, options: Mapping[str, Any], classic_swarm: bool
+    ) -> None:
         options = {name: value for name, value in options.items() if value is not None}
         self.problem, self.problem_token, self.token = problem, problem_token, uuid.uuid4().hex
         self.x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
@@ -104,6 +111,7 @@ class Setting:
         self._arguments = {
             "method": method,
             "constraints": constraints,
+            "swarm": UNCHOSEN if classic_swarm and plan.swarm is UNCHOSEN else None,
             "changes": changes | _pulls(options, problem),
             "iterations": iterations,
             "target": options.get("target"),
@@ -114,6 +122,7 @@ class Setting:
 
         job = self.job()
         self.tile, self.note = job.layout.tile, job.note
+        self.general = isinstance(job.swarm, Hybrid)
         self.platform, self.workers = job.layout.devices.platform, job.layout.devices.workers
         # A history slows a plain swarm by a quarter, so later runs get a program without. Beside a
         # local search it costs less than a second compilation.

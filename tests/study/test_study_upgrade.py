@@ -82,6 +82,19 @@ def test_another_study_is_still_refused(released, tmp_path, monkeypatch):
         study.run(PMU, folder)
 
 
+@pytest.mark.parametrize("kept", [0, 2])
+def test_an_unfinished_study_of_an_own_problem_keeps_the_swarm_that_it_began_with(released, kept):
+    folder = released("0.1.0-own")
+    whole, (arrays, _) = study.load(folder).result(0), Folder(folder).read(0, range(3))
+    max((folder / "chunks").iterdir()).unlink()
+    if kept:
+        first = {name: rows[:kept] for name, rows in arrays.items() if name != "history_iteration"}
+        Folder(folder).write(0, range(kept), arrays | first, 0.0)
+    result = study.run(STUDIES["0.1.0-own"], folder).result(0)
+    assert (result.position == whole.position).all()
+    np.testing.assert_allclose(result.history.cost, whole.history.cost, rtol=1e-6)
+
+
 def test_an_unfinished_study_goes_on_only_if_its_saved_runs_repeat(released):
     folder = released("format-1")
     whole, lost = study.load(folder).result(1), max((folder / "chunks").iterdir())
