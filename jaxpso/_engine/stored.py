@@ -28,6 +28,8 @@ import numpy as np
 from jaxpso._engine import traces
 from jaxpso._storage import write_atomically
 
+_MOST_BYTES = 2**28  # a few hundred programs; each upgrade leaves its own behind
+
 _place: tuple[Path, float] | None = None
 
 
@@ -102,6 +104,15 @@ def _file(inputs: Any, settings: Any, device: Any) -> Path | None:
     return folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()}-program"
 
 
+def _prune(folder: Path) -> None:
+    """Delete the programs that were used longest ago, beyond `_MOST_BYTES`."""
+    found = [(file.stat(), file) for file in folder.glob(f"{'[0-9a-f]' * 64}-program")]
+    total = 0
+    for status, file in sorted(found, key=lambda entry: -entry[0].st_mtime_ns):
+        if (total := total + status.st_size) > _MOST_BYTES:
+            file.unlink()
+
+
 def load_or_make(
     make: Callable[[str], tuple[Any, ...]], inputs: Any, settings: Any, device: Any
 ) -> tuple[Any, ...]:
@@ -120,6 +131,8 @@ def load_or_make(
 
     with contextlib.suppress(Exception):  # missing, or damaged in any way; zlib has a checksum
         (code, takes, gives), *facts = pickle.loads(zlib.decompress(file.read_bytes()))
+        with contextlib.suppress(OSError):
+            os.utime(file)
         return deserialize_and_load(code, takes, gives, device.client, [device]), *facts
     # An executable out of JAX's cache loses its machine code when it is saved again, so no program
     # of this name is let into that cache.
@@ -127,4 +140,5 @@ def load_or_make(
         executable, *facts = make("stored_search")
     with contextlib.suppress(OSError, NotImplementedError, ValueError):
         write_atomically(file, zlib.compress(pickle.dumps((serialize(executable), *facts)), 1))
+        _prune(file.parent)
     return executable, *facts

@@ -46,6 +46,18 @@ def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(fold
     assert (costs_in_a_new_process(), len(compiled)) == (first, 2)
 
 
+def test_the_programs_used_longest_ago_make_room_and_nothing_else_does(folder, monkeypatch):
+    monkeypatch.setattr(stored, "_MOST_BYTES", 2**24)
+    monkeypatch.setattr(traces, "_traces", type(traces._traces)())
+    oldest, older, foreign = (folder / f"{name}-program" for name in ("a" * 64, "b" * 64, "my"))
+    for used, file in enumerate((foreign, oldest, older)):
+        file.write_bytes(bytes(2**23))
+        os.utime(file, (used, used))
+    jaxpso.solve(load_pmu("ieee14"), 0, method="classic", iterations=3)
+    assert (oldest.exists(), older.exists(), foreign.exists()) == (False, True, True)
+    assert len(list(folder.iterdir())) == 3
+
+
 def test_whatever_changes_the_program_changes_its_file(folder, monkeypatch):
     grid = load_pmu("ieee14")
     files = [
