@@ -10,9 +10,11 @@ from jaxpso._engine.scalars import NestedLoops, at, geometric, int32, put
 from jaxpso._engine.swarm import Constraints
 from jaxpso._errors import as_option
 from jaxpso._registry import register
+from jaxpso._text import Caveat
 
 __all__ = [
     "Archive",
+    "Caveat",
     "Constraints",
     "Finished",
     "Method",

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpso import InputError, Problem
-from jaxpso.extend import PlannedProblem, model_limits
+from jaxpso.extend import Caveat, PlannedProblem, model_limits
 
 TIME_LIMIT = 30.0
 
@@ -23,12 +23,15 @@ class Certificate:
         optimal: the bound meets the cost, to within half a cent or a millionth of the cost,
             whichever is less; above five million, to within 1e-9 of it.
         seconds: the time that certifying took.
+        caveats: what the case's reader left out that could change the answer. With any, the rest
+            holds only for the data as read.
     """
 
     cost: float
     bound: float
     optimal: bool
     seconds: float
+    caveats: tuple[str, ...] = ()
 
     @property
     def gap(self) -> float:
@@ -80,4 +83,5 @@ def certify(problem: Problem, position: ArrayLike, time_limit: float = TIME_LIMI
         bound = -math.inf
     slack = max(min(5e-3, 1e-6 * abs(cost)), 1e-9 * abs(cost), 1e-12)
     optimal = math.isfinite(cost) and cost - bound <= slack
-    return Certificate(cost, cost if optimal else bound, optimal, time.monotonic() - began)
+    caveats = tuple(note for note in problem.notes if isinstance(note, Caveat))
+    return Certificate(cost, cost if optimal else bound, optimal, time.monotonic() - began, caveats)

@@ -112,7 +112,8 @@ def _document(answer: Answer, certificate: Certificate | None) -> str:
         **answer.report.extras(),
     }
     if certificate:
-        document["certificate"] = {**vars(certificate), "gap": certificate.gap, **qualified}
+        figures = ("cost", "bound", "optimal", "seconds", "gap")
+        document["certificate"] = {name: getattr(certificate, name) for name in figures} | qualified
     return json_text(document)
 
 

@@ -3,6 +3,9 @@ import json
 import numpy as np
 import pytest
 
+from jaxpso.cases import load_commitment
+from jaxpso.problems import certify
+
 UNITS = """unit,min_mw,max_mw,cost_linear,min_up_h,initial_h,start_cost,shutdown_cost
 =coal,40,100,10,2,4,500,0
 gas $1,10,50,30,1,-2,25,7
@@ -52,6 +55,8 @@ def test_ignored_data_is_named_beside_the_answer_and_qualifies_it(cli, folder, a
     assert len(document["caveats"]) == 1
     assert document["caveats"][0] in document["notes"]
     assert document["best"]["as_read_only"] is document["certificate"]["as_read_only"] is True
+    certificate = certify(load_commitment(folder), document["best"]["schedule"])
+    assert certificate.optimal and list(certificate.caveats) == document["caveats"]
     _, out, _ = cli("check", "uc", folder, answer("111", "010"))
     assert out.splitlines()[-1].startswith("feasible for the data as read; cost")
 
