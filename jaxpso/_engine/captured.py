@@ -4,11 +4,14 @@ A trace fixes whatever the code reads besides its arguments: closures, globals, 
 found here by following references, without running anything.
 """
 
+import array
 import contextlib
 import functools
 import hashlib
 import logging
+import os
 import pickle
+import re
 import sysconfig
 import types
 import weakref
@@ -23,6 +26,7 @@ Path = tuple[Any, ...]  # the steps that lead from a root to an object
 _Children = Iterable[tuple[Any, Any]]
 
 _MOST_OBJECTS = 20_000  # the nearest ones; this bounds the cost of a call
+UNSEEN: Path = ("the rest",)  # the last path of a walk that was cut short
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, bytearray, range})
 _SEQUENCES = (list, tuple, set, frozenset, deque)
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -63,12 +67,15 @@ class _Walk:
             yield from ((n, function.__globals__[n]) for n in names if n in function.__globals__)
             yield from enumerate((function.__defaults__, function.__kwdefaults__))
             yield from vars(function).items()
+            if not names.keys().isdisjoint(("environ", "getenv")):
+                yield "environ", dict(os.environ)
 
     def children(self, path: Path, value: Any) -> _Children:
         if isinstance(value, types.FunctionType):
             return self.function(value)
         if isinstance(value, types.ModuleType):
-            if _is_users(value.__name__, vars(value).get("__file__", "<frozen>")):
+            made_by_hand = value.__spec__ is None and "__file__" not in vars(value)
+            if made_by_hand or _is_users(value.__name__, vars(value).get("__file__", "<frozen>")):
                 self.namespaces.append((path, vars(value), set()))
             return ()
         if isinstance(value, type):  # an installed method ends the walk by itself
@@ -84,7 +91,14 @@ class _Walk:
             parts = (value, *getattr(value, "axes", ()))
             return enumerate(part.to_numpy() for part in parts)
         if isinstance(value, np.ndarray):
+            if hasattr(type(value), "mask"):
+                return enumerate((np.asarray(value), np.ma.getmask(value)))
             return [(0, value.ravel().tolist())] if value.dtype.hasobject else ()
+        if isinstance(value, (array.array, memoryview)):
+            return [(0, value.tobytes())]
+        if hasattr(type(value), "__dlpack__"):  # another library's tensor, such as PyTorch's
+            with contextlib.suppress(Exception):  # not on the host, or not of a NumPy type
+                return [(0, np.from_dlpack(value.detach() if hasattr(value, "detach") else value))]
         return _attributes(value)
 
     def named(self) -> Iterator[tuple[Path, Any]]:
@@ -137,6 +151,7 @@ def reachable(
             yield path, value
             if not isinstance(value, (jax.Array, np.generic, np.dtype, Opaque, logging.Logger)):
                 queue.extend(((*path, step), item) for step, item in walk.children(path, value))
+    yield UNSEEN, None
 
 
 class _Same:
@@ -168,6 +183,15 @@ def _stamp(value: Any) -> Any:
             return _Same(value)
         return id(value)
     return None
+
+
+def stamp_of_trace(closed: Any) -> Any:
+    """A value that differs between traces of other code, or with other constants."""
+    stamped = [re.sub(" at 0x[0-9a-fA-F]+", "", str(closed.jaxpr))]
+    for constant in closed.consts:
+        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+        stamped.append(_stamp(np.asarray(jax.random.key_data(constant) if is_key else constant)))
+    return stamped
 
 
 def stamps(root: Any, names: Iterable[str] = (), ignored: Container[Path] = ()) -> dict[Path, Any]:

@@ -51,10 +51,12 @@ class Trace(captured.Opaque):
         calls_back: running the program runs Python.
         uses_lapack: `evaluate` does.
         borrows: the code captures values that the caller is tracing.
+        content: a stamp of the traces themselves, if the code captures `too_much` to watch.
     """
 
-    def __init__(self, problem: Search, shape: tuple[int, ...]) -> None:
+    def __init__(self, problem: Search, shape: tuple[int, ...], too_much: bool) -> None:
         self.evaluate: Any = None
+        self.content: list[Any] | None = None
         self.work, self.calls_back, self.uses_lapack = math.inf, False, False
         self.borrows = contexts.inside_trace() and _holds_tracers(_parts(problem)[1])
         self.stamps: dict[captured.Path, Any] = {}
@@ -68,6 +70,8 @@ class Trace(captured.Opaque):
             self.calls_back = any(map(jaxprs.calls_back, each_step))
             self.borrows |= any(validate.is_traced(c) for step in each_step for c in step.consts)
             self.uses_lapack = jaxprs.lapack_batch(self.evaluate) > 0
+            if too_much and not self.borrows:
+                self.content = list(map(captured.stamp_of_trace, each_step))
 
     def forgive_edits(self, static: list[Any]) -> None:
         """After the problem's code has run: what it changed itself, such as a log, is no input."""
@@ -170,7 +174,8 @@ def _wide_arrays(problem: Any, closed: Any) -> Iterator[tuple[np.ndarray, int | 
     """The captured 64-bit arrays, each with its place among a trace's constants, if it is one."""
     shapes = {np.shape(constant) for constant in closed.consts}
     for _, array in captured.reachable(_parts(problem)[1], HOOKS):
-        if isinstance(array, np.ndarray) and array.dtype in (np.float64, np.int64, np.uint64):
+        plain = isinstance(array, np.ndarray) and not hasattr(type(array), "mask")
+        if plain and array.dtype in (np.float64, np.int64, np.uint64):
             known = _conversion(array) if array.shape in shapes else None
             yield array, next((i for i, c in enumerate(closed.consts) if c is known), None)
 
@@ -197,11 +202,15 @@ def traced(problem: Search, shape: tuple[int, ...]) -> Traced:
     with _tracing:
         trace = _traces.pop(key, None)
         now = captured.stamps(static, HOOKS, trace.own_edits if trace else ())
-        if trace is not None and now != trace.stamps:
+        too_much = captured.UNSEEN in now
+        if trace is not None and (
+            now != trace.stamps
+            or (too_much and Trace(problem, shape, True).content != trace.content)
+        ):
             trace = None
             gc.collect()  # JAX would reuse the old trace's copies of edited arrays
         if trace is None:
-            trace = Trace(problem, shape)
+            trace = Trace(problem, shape, too_much)
             if trace.evaluate is not None:
                 trace.evaluate = detached(problem, trace.evaluate)
             if trace.borrows:

@@ -1,8 +1,10 @@
 """A search answers for the data as it is now, and keeps nothing that is dead."""
 
+import array
 import dataclasses
 import functools
 import gc
+import os
 import types
 import weakref
 
@@ -104,7 +106,14 @@ def edits():
         sparse.eye_array(3).tocsr(),
     )
     module, series, scale = types.ModuleType("settings"), pd.Series([1, 2], ["a", "b"]), 1.0
-    module.__file__, module.limit = "settings.py", 3
+    module.limit, numbers, masked = 3, array.array("d", [1, 2]), np.ma.array([1, 2], mask=[0, 0])
+    hidden = np.ones(2)
+
+    class Tensor:
+        def __dlpack__(self, **options):
+            return hidden.__dlpack__(**options)
+
+    tensor = Tensor()
 
     class Base:
         factor = 2
@@ -131,6 +140,9 @@ def edits():
     yield lambda x: module.limit, lambda: setattr(module, "limit", 4)
     yield lambda x: series, lambda: setattr(series, "index", ["b", "a"])
     yield lambda x: scale, rescale
+    yield lambda x: numbers, numbers.reverse
+    yield lambda x: masked, lambda: setattr(masked, "mask", [0, 1])
+    yield lambda x: tensor, lambda: hidden.fill(0)
     yield Derived(), lambda: setattr(Base, "factor", 3)
 
 
@@ -140,6 +152,30 @@ def test_each_way_to_capture_data_is_watched(function, edit):
     assert captured.stamps(function) == before
     edit()
     assert captured.stamps(function) != before
+
+
+def test_the_environment_is_watched_if_the_objective_reads_it(monkeypatch):
+    functions = lambda x: os.getenv("SCALE"), lambda x: os.sep
+    before = list(map(captured.stamps, functions))
+    monkeypatch.setenv("SCALE", "2")
+    assert [captured.stamps(f) == b for f, b in zip(functions, before, strict=True)] == [
+        False,
+        True,
+    ]
+
+
+def test_an_edit_beyond_what_is_watched_is_searched_and_no_edit_compiles_nothing(compilations):
+    rows, masked = [{"w": w} for w in np.resize(W, 30_000).tolist()], np.ma.masked_invalid(W)
+
+    def cost(x):
+        return (jnp.array([row["w"] for row in rows[-10:]]) + masked.filled(0)) @ x
+
+    for _ in range(2):
+        assert_for(jaxpso.minimize(cost, 10, 0, **SETTINGS), 2 * W)
+    assert len(compilations) == 1
+    for row in rows[-10:]:
+        row["w"] *= -10
+    assert_for(jaxpso.minimize(cost, 10, 0, **SETTINGS), -9 * W)
 
 
 def test_the_cache_follows_jits_and_ignores_the_objectives_own_log():
