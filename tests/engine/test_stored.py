@@ -111,10 +111,12 @@ def test_a_second_command_loads_what_the_first_stored(tmp_path):
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
 
-    def runs_and_time_of_file():
+    def runs_and_file():
         command = [sys.executable, "-m", "jaxpso", "pmu", "ieee14", "--json"]
         done = subprocess.run(command, env=environment, capture_output=True, check=True)
         (file,) = (tmp_path / "jaxpso").glob("*-program")
-        return json.loads(done.stdout)["runs"], file.stat().st_mtime_ns
+        return json.loads(done.stdout)["runs"], file.stat()
 
-    assert runs_and_time_of_file() == runs_and_time_of_file()
+    (first, written), (second, loaded) = runs_and_file(), runs_and_file()
+    assert (first, written.st_ino) == (second, loaded.st_ino)  # a rewrite would replace the file
+    assert loaded.st_mtime_ns > written.st_mtime_ns  # which marks it as used
