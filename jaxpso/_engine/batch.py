@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import devices, hooks, loop, memory, program
+from jaxpso._engine import contexts, devices, hooks, loop, memory, program
 from jaxpso._engine.kernels import tuned_jit
 from jaxpso._engine.loop import Layout, Task
 
@@ -28,6 +28,7 @@ class Batch:
     a tile, several whole searches side by side.
     """
 
+    @contexts.without_debug_checks()
     def __init__(
         self,
         unpack: Callable[[Any], tuple[Task, Array]],
@@ -88,6 +89,7 @@ class Batch:
         self.wide = jax.config.values["jax_enable_x64"]
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        @contexts.without_debug_checks()
         def run(first: int) -> list[np.ndarray]:
             count = min(self.share, self.pieces - first)
             with jax.enable_x64(self.wide), jax.core.eval_context():

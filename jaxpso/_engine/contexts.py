@@ -31,13 +31,24 @@ def in_shard_map() -> bool:
 
 
 @contextlib.contextmanager
+def without_debug_checks() -> Iterator[None]:
+    """For this thread, switch off the checks of JAX that a search would fail by design.
+
+    It moves data to and from the host, marks a best not yet found with inf, and keeps tracers in
+    objects while it traces a local search.
+    """
+    with jax.transfer_guard("allow"), jax.debug_infs(False), jax.check_tracer_leaks(False):
+        yield
+
+
+@contextlib.contextmanager
 def for_search() -> Iterator[None]:
     """A search is always compiled, and on the host it shares out the devices itself.
 
     Under `shard_map` every loop would have to declare which of its values differ among devices.
     That check is off in here, and `varying_like` declares it for the result.
     """
-    with contextlib.ExitStack() as stack:
+    with without_debug_checks(), contextlib.ExitStack() as stack:
         if jax.config.values["jax_disable_jit"]:
             stack.enter_context(jax.disable_jit(False))
         if in_shard_map():

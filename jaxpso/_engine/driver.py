@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._engine import memory, schedules
+from jaxpso._engine import contexts, memory, schedules
 from jaxpso._engine.checkpoint import Checkpoint, FilePath
 from jaxpso._engine.hybrid.clock import Clock, safe_stride
 from jaxpso._engine.hybrid.state import Hybrid
@@ -174,6 +174,7 @@ def _in_parts(
         shown = taken
 
 
+@contexts.without_debug_checks()
 def _work(queue: _Queue, own: tuple[Program, _Inputs], alone: tuple[Program, _Inputs]) -> None:
     program, inputs = own
     try:

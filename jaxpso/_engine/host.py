@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine import captured, devices, score, search, validate, watching
+from jaxpso._engine import captured, contexts, devices, score, search, validate, watching
 from jaxpso._engine.checkpoint import Checkpoint, FilePath, _file
 from jaxpso._engine.compiled import Objective
 from jaxpso._engine.driver import Control
@@ -203,13 +203,14 @@ def minimize_numpy(
     task = task._replace(
         problem=_NO_PROBLEM, target=np.float64(np.nan if target is None else target)
     )
-    layout, key, saved = layout.alone(), validate.typed_key(key), None
 
     with (
+        contexts.without_debug_checks(),
         processes(n_jobs) as pool,
         watching.watched(control, progress) as control,
         contextlib.ExitStack() as stack,
     ):
+        layout, key, saved = layout.alone(), validate.typed_key(key), None
         cancel = control.cancel if checkpoint is None else None
         evaluate = Evaluator(
             objective, args, vectorized=vectorized, cached=cache, pool=pool, cancel=cancel

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine import devices, hooks, search, transformed, validate, watching
+from jaxpso._engine import contexts, devices, hooks, search, transformed, validate, watching
 from jaxpso._engine.checking import rescored
 from jaxpso._engine.checkpoint import FilePath, holds_classic
 from jaxpso._engine.driver import Control
@@ -107,7 +107,7 @@ class Job:
         control = dataclasses.replace(control, deadline=until, open_ended=self.open_ended)
         runs = range(self.runs) if runs is None else runs
         result = search.on_host(self.task, self.layout, key, runs, control)
-        with devices.aiming_at(self.layout.devices):
+        with devices.aiming_at(self.layout.devices), contexts.without_debug_checks():
             result = self.decoded(result)
             if (choose := self.plan.choose) is not None:
                 cancel = control.cancel or threading.Event()
@@ -156,7 +156,7 @@ def make_job(
         elif swarm.constraints != "rank":
             constraints = swarm.constraints
     where = devices.chosen(device)
-    with devices.aiming_at(where):
+    with devices.aiming_at(where), contexts.without_debug_checks():
         plan = plan_for(problem, method, constraints, iterations)
     changes = changes or {}
     general = swarm is None and set(changes) <= {"particles"} and _suits_the_hybrid(plan)

@@ -233,3 +233,19 @@ def test_a_jax_without_the_kernels_says_so(monkeypatch):
     monkeypatch.setattr(kernels, "_OPTIONS", {"xla_cpu_withdrawn_option": 1})
     with pytest.warns(UserWarning, match="more slowly"):
         assert not kernels._supported.__wrapped__()
+
+
+@pytest.mark.slow
+def test_jaxs_debugging_checks_do_not_stop_a_search_on_any_thread(python):
+    script = """
+import jax, jaxpso
+key, grid = jax.random.key(0), jaxpso.cases.load_pmu("ieee14")
+jax.config.update("jax_transfer_guard", "disallow")
+jax.config.update("jax_debug_infs", True)
+jax.config.update("jax_check_tracer_leaks", True)
+search = lambda key: jaxpso.minimize(lambda x: -x.sum(), 6, key, runs=4, history=3)
+for result in search(key), jax.jit(search)(key), jaxpso.minimize_numpy(lambda x: -x.sum(), 6, 0):
+    print(jax.device_get(result.cost).max())
+print(jaxpso.solve(grid, 0).best_cost, jax.config.jax_debug_infs)
+"""
+    assert python(script).split() == ["-6.0", "-6.0", "-6.0", "4.0", "True"]
