@@ -20,9 +20,10 @@ def usable_reactance(reactance_pu: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 class DcFlow:
-    """The lossless flow f = (angle[from] - angle[to]) / x on each circuit, factorised once.
+    """The lossless flow f = (angle[from] - angle[to] - shift) / x on each circuit, factorised once.
 
-    The first bus of each connected part takes up whatever that part's injections leave over.
+    The first bus of each connected part takes up whatever that part's injections leave over. A
+    `shift` is in radians times the base MVA; `idle_mw` is what the shifts alone drive round loops.
 
     >>> triangle = DcFlow(3, np.array([[0, 1], [1, 2], [0, 2]]), np.ones(3))
     >>> triangle.flows_mw(np.array([3.0, 0.0, -3.0])).round(6).tolist()
@@ -30,7 +31,11 @@ class DcFlow:
     """
 
     def __init__(
-        self, buses: int, lines: NDArray[np.int64], reactance_pu: NDArray[np.float64]
+        self,
+        buses: int,
+        lines: NDArray[np.int64],
+        reactance_pu: NDArray[np.float64],
+        shift: NDArray[np.float64] | float = 0.0,
     ) -> None:
         self._free = np.ones(buses, bool)
         self._free[np.unique(connected_parts(buses, lines), return_index=True)[1]] = False
@@ -46,10 +51,12 @@ class DcFlow:
             susceptance = np.where(susceptance < 0, susceptance * (1 + 1e-6), susceptance)
             self._branch = sparse.csr_array(incidence.multiply(susceptance[:, None]))
             self._factors = linalg.splu(sparse.csc_array(incidence.T @ self._branch))
+        driven = susceptance * shift
+        self.idle_mw = self._branch @ self._factors.solve(incidence.T @ driven) - driven
 
     def flows_mw(self, injection_mw: NDArray[np.float64]) -> NDArray[np.float64]:
         """(L,) flows, positive from a circuit's first bus, for (N,) generation less load."""
-        return self._branch @ self._factors.solve(injection_mw[self._free])
+        return self._branch @ self._factors.solve(injection_mw[self._free]) + self.idle_mw
 
     def shift_factors(self, circuits: NDArray[np.int64]) -> NDArray[np.float64]:
         """(len(circuits), N) MW on each of these circuits for one MW injected at each bus."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpso import Check
 from jaxpso.problems.grid import BusName
-from jaxpso.problems.grid._dcflow import DcFlow, connected_parts
+from jaxpso.problems.grid._dcflow import connected_parts
 from jaxpso.problems.grid._equipment import PG
 from jaxpso.problems.islanding import _ac, _dispatch
 from jaxpso.problems.islanding._ac import AcFlow
@@ -207,16 +207,16 @@ def _balance_faults(
 def _loading(parts: Parts, shed: Flags, output: Floats) -> tuple[float | None, list[str]]:
     """The highest flow as a share of its rating, and a sentence for each overloaded circuit."""
     rules, grid = parts.rules, parts.rules.grid
-    if rules.rating_mw is None or grid.reactance_pu is None:
+    if rules.rating_mw is None:
         return None, []
     injection = np.where(parts.dark, 0, output - np.where(shed, 0, rules.demand_mw))
     # An island out of balance has no flow to speak of, and is reported already.
     injection *= (np.abs(np.bincount(parts.label, injection)) <= TOLERANCE_MW)[parts.label]
-    closed = parts.closed[grid.edges.of_line]
+    closed = parts.closed[grid.edges.of_line] & ~parts.dark[grid.lines[:, 0]]
     if not closed.any():
         return 0.0, []
     lines, rating = grid.lines[closed], rules.rating_mw[closed]
-    flow = np.abs(DcFlow(grid.n_buses, lines, grid.reactance_pu[closed]).flows_mw(injection))
+    flow = np.abs(rules.dc_flow(grid.n_buses, lines, closed).flows_mw(injection))
     return _tidy((flow / rating).max()), [
         f"{_line(rules, lines[i])} carries {flow[i]:,.2f} MW, "
         f"over its rating of {rating[i]:,.2f} MW"

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from jaxpso.problems.grid._dcflow import DcFlow
 from jaxpso.problems.islanding._knapsack import least_shedding
 from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules
 from jaxpso.problems.islanding._units import SLACK_MW, committed, in_proportion
@@ -57,13 +56,13 @@ class Island:
         self.units = units = rules.units.take(place[rules.units.bus] >= 0)
         self.unit_bus, self.most = place[units.bus], units.high * units.usable
         self.least_share = units.usable * units.low / np.maximum(units.high, SLACK_MW)
-        self.network, self.rating = None, np.zeros(0)
+        self.network, self.rating, self.idle = None, np.zeros(0), np.zeros(0)
         self.watched, self.factors = np.zeros(0, np.int64), np.zeros((0, len(buses)))
-        if rated and rules.rating_mw is not None and rules.grid.reactance_pu is not None:
+        if rated and rules.rating_mw is not None:
             lines = place[rules.grid.lines]
             if (inside := (lines >= 0).all(axis=1)).any():
-                self.network = DcFlow(len(buses), lines[inside], rules.grid.reactance_pu[inside])
-                self.rating = rules.rating_mw[inside]
+                self.network = rules.dc_flow(len(buses), lines[inside], inside)
+                self.rating, self.idle = rules.rating_mw[inside], self.network.idle_mw
 
     def _watch_overloads(self, injection: Floats) -> bool:
         if self.network is None:
@@ -97,7 +96,8 @@ class Island:
 
         def solved(integrality: Any, reward: float, lower: Any = 0) -> Floats | None:
             while True:
-                flow, rating = self.factors @ base, self.rating[self.watched]
+                flow = self.factors @ base + self.idle[self.watched]
+                rating = self.rating[self.watched]
                 rows = np.pad(np.vstack([mw, self.factors[:, bus] * mw]), ((0, 0), (0, count)))
                 low = np.concatenate([[-base.sum()], -rating - flow, np.full(2 * count, -np.inf)])
                 high = np.concatenate([[-base.sum()], rating - flow, np.zeros(2 * count)])
@@ -218,7 +218,7 @@ def screened(rules: Rules, members: bytes, rated: bool) -> Screening:
 
 @lru_cache(REMEMBERED)
 def operated(rules: Rules, members: bytes, rated: bool) -> Operation:
-    """The least shedding found that keeps every limit. Shedding everything always would."""
+    """The least shedding found that keeps every limit; all of the load if none does."""
     least, operation = screened(rules, members, rated)
     if operation:
         return operation

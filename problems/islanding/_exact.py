@@ -83,13 +83,16 @@ def _add_power(model: Model, rules: Rules, opened: Indices, served: Indices) -> 
     balance = model.require([(demand, shed)], demand, demand)
     model.add(balance[units.bus], output)
     reactance = grid.reactance_pu if rules.rating_mw is not None else None
-    # Only a negative reactance can drive more power round a loop than the loads draw.
+    # Only a negative reactance or a phase shifter can drive more along a line than the loads draw.
+    shift = rules.shift * ~rules.dead[grid.lines[:, 0]]
+    driven = 0.0 if reactance is None else np.abs(shift / usable_reactance(reactance)).sum()
     looping = reactance is not None and (usable_reactance(reactance) < 0).any()
-    most = np.full(grid.n_lines, demand[demand > 0].sum())
+    most = np.full(grid.n_lines, demand[demand > 0].sum() + driven)
     if rules.rating_mw is not None:
         most = np.minimum(most, rules.rating_mw)
         if looping:
-            most = np.where(np.isfinite(rules.rating_mw), rules.rating_mw, np.abs(demand).sum())
+            unrated = np.abs(demand).sum() + driven
+            most = np.where(np.isfinite(rules.rating_mw), rules.rating_mw, unrated)
     cut, (a, b) = opened[grid.edges.of_line], grid.lines.T
     flow = model.variables(grid.n_lines, lower=-most, upper=most)
     model.add(balance[a], flow, -1)
@@ -98,7 +101,7 @@ def _add_power(model: Model, rules: Rules, opened: Indices, served: Indices) -> 
         model.require([(sign, flow), (most, cut)], upper=most)
     if reactance is not None and not looping:
         reactance = usable_reactance(reactance)
-        widest = np.sort(reactance * most)[-grid.n_buses :].sum()
+        widest = np.sort(reactance * most)[-grid.n_buses :].sum() + 2 * np.abs(shift).sum()
         angle = model.variables(grid.n_buses, upper=widest)
         for sign in (1, -1):
             law: list[Any] = [
@@ -107,7 +110,7 @@ def _add_power(model: Model, rules: Rules, opened: Indices, served: Indices) -> 
                 (-sign * reactance, flow),
                 (-widest, cut),
             ]
-            model.require(law, upper=0)
+            model.require(law, upper=sign * shift)
 
 
 def exact_model(rules: Rules, *, connected: bool = True) -> Model:

@@ -40,6 +40,7 @@ class Network(NamedTuple):
     substitution: Any  # (-, 3) x[i] += c[k] * x[j], on N injections, N angles and E line values
     lengths: Any  # (2,) of those two lists, without padding
     worth: Any  # of a MW of load, in the graph's units
+    shift: Any = None  # (E,) of phase shifters: times the susceptance, the MW that they hold back
 
 
 def _eliminated(buses: int, pairs: Indices) -> list[tuple[int, list[int]]]:
@@ -71,8 +72,11 @@ def build_network(rules: Rules, worth: float) -> Network:
     typical = np.median(size[size > 0]) if size.any() else 1.0
     own = np.where(grid.reactance_pu < 0, -1, 1) / np.maximum(size / typical, _LEAST_REACTANCE)
     susceptance, rating = np.bincount(of_line, own), np.full(lines, 1e12)
+    turned = np.where(grid.lines[:, 0] < grid.lines[:, 1], 1, -1) * rules.shift / typical
+    shift = np.bincount(of_line, own * turned) / np.where(susceptance == 0, np.inf, susceptance)
+    room = (rules.rating_mw - np.abs(own * (turned - shift[of_line]))).clip(0)  # beside a shifter
     with np.errstate(invalid="ignore"):
-        np.fmin.at(rating, of_line, rules.rating_mw * np.abs(susceptance[of_line] / own))
+        np.fmin.at(rating, of_line, room * np.abs(susceptance[of_line] / own))
 
     order = _eliminated(buses, pairs)
     links = [(bus, other) for bus, others in order for other in others]
@@ -104,6 +108,7 @@ def build_network(rules: Rules, worth: float) -> Network:
         substitution=_padded(substitution, 3),
         lengths=np.array([len(reduction), len(substitution)], np.int32),
         worth=np.float32(worth),
+        shift=shift.astype(np.float32) if shift.any() else None,
     )
 
 
@@ -177,10 +182,12 @@ def overload_mw(memory: Memory, network: Network, closed: Array, label: Array) -
 
     def step(turn: Array, least: Array, boldness: Array, *state: Array) -> tuple[Array, ...]:
         injection, flow, move = state
-        angle = _take(
-            angles(jnp.append(move, none[buses:]), 2 * lines, network.lengths[1]), network.ends
-        )
-        change, over = susceptance * (angle[:, 0] - angle[:, 1]), beyond(flow, _AIM)
+        shift, first = none[:lines], int32(2 * lines)
+        if network.shift is not None:  # the first flow has them, and the others are changes to it
+            shift, first = jnp.where(turn > 0, 0, network.shift), first * int32(turn > 0)
+        given = jnp.concatenate([move, none[:buses], shift])
+        angle = _take(angles(given, first, network.lengths[1]), network.ends)
+        change, over = susceptance * (angle[:, 0] - angle[:, 1] - shift), beyond(flow, _AIM)
         newton = _share(-(over * change).sum(), jnp.where(over != 0, change * change, 0).sum())
         left = [(beyond(flow + newton * share * change, _AIM) ** 2).sum() for share in _STEP_SHARES]
         length = jnp.where(turn > 0, newton * at(_STEP_SHARES, jnp.stack(left).argmin()), 1)

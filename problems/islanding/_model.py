@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import re
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
@@ -28,6 +29,7 @@ from jaxpso.problems.islanding import _exact, _search
 from jaxpso.problems.islanding._check import Candidate, Parts, assess
 from jaxpso.problems.islanding._files import island_files
 from jaxpso.problems.islanding._graph import build_graph
+from jaxpso.problems.islanding._matpower import phase_shifts
 from jaxpso.problems.islanding._request import make_rules
 from jaxpso.problems.islanding._rules import (
     Flags,
@@ -40,6 +42,7 @@ from jaxpso.problems.islanding._rules import (
 from jaxpso.problems.islanding._shortlist import shortlisted
 
 _MOST_CANDIDATES = 1000
+_NO_SHIFTS = re.compile(r"ignored: the angles of [\d,]+ phase shifters?$")  # a reader's caveat
 
 
 class Islanding(PlannedProblem):
@@ -134,7 +137,12 @@ class Islanding(PlannedProblem):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the user should be told about how the case was read and is understood."""
-        return (*self.grid.notes, *self._rules.notes)
+        grid, rules = self.grid, self._rules
+        # The flow before the split is the one figure that leaves out angles which are known.
+        unshifted = rules.objective == "disruption" and grid.flow_mw is None
+        modelled = not unshifted and phase_shifts(grid) is not None
+        read = (note for note in grid.notes if not (modelled and _NO_SHIFTS.search(note)))
+        return (*read, *rules.notes)
 
     @property
     def cost_unit(self) -> str:

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from jaxpso.problems.grid import _equipment as m
-from jaxpso.problems.islanding._matpower import Case
+from jaxpso.problems.islanding._matpower import Case, group_angles
 from jaxpso.problems.islanding._units import Floats
 
 # The point is sought this far inside the limits, so that a power flow of it stays within them.
@@ -31,29 +30,15 @@ def _silent() -> Iterator[None]:
         yield
 
 
-def _group_angles(case: Case) -> Floats:
-    """(N,) the degrees by which transformers' vector groups turn each bus."""
-    shift, (start, end) = case.branch[:, m.SHIFT], case.ends.T
-    angle = np.zeros(len(case.bus))
-    if (turns := np.where(shift % 30 == 0, shift, 0)).any():
-        step = dict(zip(zip(start, end, strict=True), -turns, strict=True))
-        step |= {(b, a): -turn for (a, b), turn in step.items()}
-        links = sparse.csr_array((np.ones(len(start)), (start, end)), (len(angle),) * 2)
-        order, before = csgraph.breadth_first_order(links, 0, directed=False)
-        for bus in order[1:]:
-            angle[bus] = angle[before[bus]] + step[before[bus], bus]
-    return angle
-
-
 def angles_across(case: Case) -> Floats:
     """(L,) degrees from each branch's start to its end, apart from vector groups."""
-    start, end = (case.bus[:, m.VA] - _group_angles(case))[case.ends.T]
+    start, end = (case.bus[:, m.VA] - group_angles(len(case.bus), case.branch))[case.ends.T]
     return (start - end + 180) % 360 - 180
 
 
 def _for_pypower(case: Case) -> dict[str, Any]:
     """With a spare bus on a rated branch, as it cannot do without one, and no vector groups."""
-    angle, spare = _group_angles(case), len(case.bus)
+    angle, spare = group_angles(len(case.bus), case.branch), len(case.bus)
     bus = np.vstack([case.bus, case.bus[0]])
     bus[:-1, m.VA] -= angle
     bus[spare, : m.BS + 1], bus[spare, m.VMAX :] = (spare, m.PQ, 0, 0, 0, 0), (2, 0)
@@ -67,7 +52,7 @@ def _for_pypower(case: Case) -> dict[str, Any]:
 def _from_pypower(case: Case, solved: dict[str, Any]) -> Case:
     bus, gen = case.bus.copy(), case.gen.copy()
     bus[:, m.VM], bus[:, m.VA] = solved["bus"][:-1, m.VM], solved["bus"][:-1, m.VA]
-    bus[:, m.VA] += _group_angles(case)
+    bus[:, m.VA] += group_angles(len(case.bus), case.branch)
     gen[:, m.PG : m.QG + 1] = solved["gen"][: len(gen), m.PG : m.QG + 1]
     gen[:, m.VG] = bus[case.gen_bus, m.VM]
     flows = solved["branch"][:-1, m.PF : m.QT + 1]

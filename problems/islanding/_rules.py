@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxpso import InputError
 from jaxpso.problems.grid import Grid
-from jaxpso.problems.grid._dcflow import connected_parts
-from jaxpso.problems.islanding._matpower import Case
+from jaxpso.problems.grid._dcflow import DcFlow, connected_parts
+from jaxpso.problems.islanding._matpower import Case, phase_shifts
 from jaxpso.problems.islanding._units import Flags, Floats, Indices, Units, one_to_a_bus
 
 Objective = Literal["load", "disruption"]
@@ -50,6 +50,17 @@ class Rules:
     @functools.cached_property
     def units(self) -> Units:
         return self.single_units or one_to_a_bus(self.limit_mw)
+
+    @functools.cached_property
+    def shift(self) -> Floats:
+        """(L,) the phase shifters' angles, in radians times the base MVA."""
+        known = phase_shifts(self.grid)
+        return np.zeros(self.grid.n_lines) if known is None else known
+
+    def dc_flow(self, buses: int, lines: Indices, circuits: Flags) -> DcFlow:
+        """Of some `circuits` of the grid, which run along `lines` among that many buses."""
+        assert self.grid.reactance_pu is not None
+        return DcFlow(buses, lines, self.grid.reactance_pu[circuits], self.shift[circuits])
 
     @property
     def rated(self) -> bool:
