@@ -60,7 +60,7 @@ class Island:
         self.watched, self.factors = np.zeros(0, np.int64), np.zeros((0, len(buses)))
         if rated and rules.rating_mw is not None:
             lines = place[rules.grid.lines]
-            if (inside := (lines >= 0).all(axis=1)).any():
+            if (inside := lines.min(axis=1) >= 0).any():
                 self.network = rules.dc_flow(len(buses), lines[inside], inside)
                 self.rating, self.idle = rules.rating_mw[inside], self.network.idle_mw
 

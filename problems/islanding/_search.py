@@ -38,7 +38,7 @@ from jaxpso.problems.islanding._graph import Graph, Prices
 from jaxpso.problems.islanding._repair import repaired
 from jaxpso.problems.islanding._rules import Rules
 from jaxpso.problems.islanding._shedding import Knapsack
-from jaxpso.problems.islanding._shortlist import best_checked, first_valid
+from jaxpso.problems.islanding._shortlist import best_checked, best_varied, first_valid
 
 _EQ4_K = 10.0  # the paper leaves its value open
 _DECODE_BLOCK = 64  # positions at a time, so that one program serves any number of runs
@@ -47,6 +47,7 @@ _LARGE_BUSES = 500
 _FLOW_WEIGHTS = (0.0, 0.3, 1.0, 4.0, math.inf)  # see `build_graph`
 # Where the fitness is an estimate, the check chooses among this many of each run's splits.
 _KEPT, _KEPT_IF_COSTLY = 100, 20
+_KEPT_FOR_AC = 1000  # nearly all that a run meets, of which a few varied ones are checked
 _RESTART_SHARE = 0.5  # of samples on a small grid, where ratings part the good splits widely
 _AC_RATING = 0.95  # of its MVA, the MW that the search lets a line carry before an AC check
 _AC_LOSSES = 1.5  # and the losses that it allows for, in those of the grid before the split
@@ -280,9 +281,15 @@ def plan(rules: Rules, method: Method, constraints: Constraints | None, candidat
         checking["choose"] = functools.partial(first_valid, rules)
     if estimated:
         checking = {
-            "keep": max(candidates, _KEPT_IF_COSTLY if large or rules.ac else _KEPT),
+            "keep": max(candidates, _KEPT_IF_COSTLY if large else _KEPT),
             "choose": functools.partial(best_checked, rules),
-            "search_share": 0.4 if rules.ac else 0.75 if rules.rated else 0.9,
+            "search_share": 0.75 if rules.rated else 0.9,
+        }
+    if rules.ac:
+        checking = {
+            "keep": max(candidates, _KEPT_FOR_AC),
+            "choose": functools.partial(best_varied, rules, max(candidates, _KEPT_IF_COSTLY)),
+            "search_share": 0.4,
         }
     if method == "classic":
         search, constraints = Classic(rules), constraints or "static"

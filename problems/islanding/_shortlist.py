@@ -8,6 +8,7 @@ as soon as it falls behind one that has been checked in full.
 import dataclasses
 import functools
 import heapq
+import itertools
 import threading
 import time
 from typing import Any
@@ -21,6 +22,7 @@ from jaxpso.problems.islanding._check import Candidate, Parts, ac_violation, ass
 from jaxpso.problems.islanding._rules import Rules
 
 _POOLED_RUNS = 8  # the best runs bring all of their splits to the table, the others their answer
+_LESS_FLOW = 0.8  # found by trial
 _FIGURES = "cost", "feasible", "violation", "tiebreak"
 
 
@@ -173,24 +175,56 @@ def _by_rank(result: Result) -> list[int]:
     return np.lexsort((result.tiebreak, result.cost, result.violation)).tolist()
 
 
+def _varied(rules: Rules, splits: np.ndarray, count: int) -> np.ndarray:
+    """`count` of a run's ranked splits, for the AC check.
+
+    The best splits are much alike, and fail alike. One that disturbs the grid less is likelier to
+    run, so each pass down the list takes the best that is left, and then each next split whose
+    opened lines carried clearly less.
+    """
+    assert rules.flow_mw is not None
+    flow, chosen = (splits == 0) @ rules.flow_mw, list[int]()
+    left = list({split.tobytes(): i for i, split in reversed(list(enumerate(splits)))}.values())
+    while left and len(chosen) < count:
+        most = np.inf
+        for index in sorted(left):
+            if flow[index] < most:
+                most = _LESS_FLOW * flow[index]
+                chosen.append(index)
+                left.remove(index)
+    return splits[np.resize(chosen, count)]
+
+
+def best_varied(rules: Rules, count: int, result: Result, *limits: Any) -> Result:
+    """As `best_checked`, from `count` splits of each run."""
+    archive = np.stack([_varied(rules, splits, count) for splits in np.asarray(result.archive)])
+    return best_checked(rules, dataclasses.replace(result, archive=archive), *limits)
+
+
 def best_checked(
     rules: Rules, result: Result, deadline: float, cancel: threading.Event, every_run: bool
 ) -> Result:
     """Give each run the best of its splits by the check. Runs that there is no time for go."""
     clock, best, order = _Clock(deadline, cancel), dict[int, _Entry](), _by_rank(result)
-    for splits in (result.position, *result.archive.swapaxes(0, 1)):
-        for run in order:
-            owed = run not in best if every_run else not best
-            if clock.late and not owed:
-                continue
-            if entry := _entry(rules, splits[run]):
-                while run not in best or entry.rank < best[run].rank:
-                    if entry.candidate:
-                        best[run] = entry
-                    elif owed or not clock.late:
-                        clock.advance(entry)
-                    else:
-                        break
+    turns = list(itertools.product(range(1 + result.archive.shape[1]), order))
+    if rules.ac is not None:  # the runs' first splits are alike, so one run goes down its list first
+        turns.sort(key=lambda turn: order.index(turn[1]))
+    first_tries = len(turns)
+    for turn, (place, run) in enumerate(turns):
+        owed = run not in best if every_run else not best
+        if clock.late and not owed:
+            continue
+        if entry := _entry(rules, result.archive[run, place - 1] if place else result.position[run]):
+            while run not in best or entry.rank < best[run].rank:
+                if entry.candidate:
+                    best[run] = entry
+                elif entry.shortfall and run in best and turn < first_tries:
+                    turns.append((place, run))  # how near it is matters only if none passes
+                    break
+                elif owed or not clock.late:
+                    clock.advance(entry)
+                else:
+                    break
     answers = {run: entry.candidate for run, entry in best.items() if entry.candidate}
     result = _ending_as_checked(_with_answers(result, answers))
     if every_run or not clock.late:
