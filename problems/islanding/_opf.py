@@ -55,7 +55,7 @@ def _from_pypower(case: Case, solved: dict[str, Any]) -> Case:
     bus[:, m.VA] += group_angles(len(case.bus), case.branch)
     gen[:, m.PG : m.QG + 1] = solved["gen"][: len(gen), m.PG : m.QG + 1]
     gen[:, m.VG] = bus[case.gen_bus, m.VM]
-    flows = solved["branch"][:-1, m.PF : m.QT + 1]
+    flows = solved["branch"][:-1, m.PF : m.QT + 1]  # none without a power flow
     return Case(case.base_mva, bus, gen, np.hstack([case.branch[:, :13], flows]))
 
 
@@ -65,6 +65,62 @@ def _narrow(matrix: Floats, low: int, high: int, most: float) -> None:
     matrix[:, high] -= margin
 
 
+def _optimised(model: Any, options: dict[str, Any]) -> Floats:
+    """The angles, voltages, MW and MVAr, in per unit, at which PYPOWER's interior-point solver ends.
+
+    Its own `opf_consfcn` fills the Jacobians in as dense matrices, which for a thousand buses takes
+    six times as long as all the rest. So its derivatives are put together here.
+    """
+    from pypower.dAbr_dV import dAbr_dV
+    from pypower.dSbr_dV import dSbr_dV
+    from pypower.dSbus_dV import dSbus_dV
+    from pypower.makeYbus import makeYbus
+    from pypower.opf_costfcn import opf_costfcn
+    from pypower.opf_hessfcn import opf_hessfcn
+    from pypower.pips import pips
+
+    base, bus, gen, branch = map(model.get_ppc().get, ("baseMVA", "bus", "gen", "branch"))
+    buses, units = len(bus), len(gen)
+    rated = np.flatnonzero((branch[:, m.RATE_A] > 0) & (branch[:, m.RATE_A] < 1e10))
+    admittance, *ends = makeYbus(base, bus, branch)
+    ends, most = [end[rated] for end in ends], np.tile(branch[rated, m.RATE_A] / base, 2)
+    taken = sparse.csr_matrix((-np.ones(units), (gen[:, m.GEN_BUS], range(units))), (buses, units))
+    load, blank = (
+        (bus[:, m.PD] + 1j * bus[:, m.QD]) / base,
+        sparse.csr_matrix((len(rated), 2 * units)),
+    )
+
+    def constraints(x: Floats) -> tuple[Any, ...]:
+        angle, magnitude, active, reactive = np.split(x, np.cumsum([buses, buses, units]))
+        voltage = magnitude * np.exp(1j * angle)
+        left = voltage * np.conj(admittance @ voltage) + load + taken @ (active + 1j * reactive)
+        by_size, by_angle = dSbus_dV(admittance, voltage)
+        balance = (
+            [by_angle.real, by_size.real, taken, None],
+            [by_angle.imag, by_size.imag, None, taken],
+        )
+        flows = dSbr_dV(branch[rated], *ends, voltage)
+        slopes = dAbr_dV(*flows)
+        return (
+            np.abs(np.append(*flows[-2:])) ** 2 - most**2,
+            np.append(left.real, left.imag),
+            sparse.bmat([[*slopes[:2], blank], [*slopes[2:], blank]], "csr").T,
+            sparse.bmat(balance, "csr").T,
+        )
+
+    def hessian(x: Floats, multipliers: Any, scale: float) -> Any:
+        return opf_hessfcn(x, multipliers, model, admittance, *ends, options, rated, scale)
+
+    def cost(x: Floats, with_hessian: bool = False) -> Any:
+        return opf_costfcn(x, model, with_hessian)
+
+    _, low, high = model.getv()
+    start = (low.clip(-1e10) + high.clip(max=1e10)) / 2
+    settings = {"feastol": options["OPF_VIOLATION"], "max_it": _ITERATIONS, "cost_mult": 1e-4}
+    limits = *model.linear_constraints(), low, high
+    return pips(cost, start, *limits, constraints, hessian, settings)["x"]
+
+
 def nearest_point(case: Case, low_mw: Floats, high_mw: Floats) -> tuple[Case, np.ndarray] | None:
     """Outputs and voltages within all limits, and the (N,) complex power that they lack.
 
@@ -72,7 +128,6 @@ def nearest_point(case: Case, low_mw: Floats, high_mw: Floats) -> tuple[Case, np
     None if the solver breaks down.
     """
     from pypower.opf_setup import opf_setup
-    from pypower.pipsopf_solver import pipsopf_solver
     from pypower.ppoption import ppoption
 
     data, buses, units = _for_pypower(case), len(case.bus), len(case.gen)
@@ -95,24 +150,24 @@ def nearest_point(case: Case, low_mw: Floats, high_mw: Floats) -> tuple[Case, np
     costs = np.tile([2.0, 0, 0, 3, 0, 0, 0], (len(square), 1))  # polynomials of the MW
     costs[:, 4], costs[:units, 5] = square, -2 * _MOVE_COST * case.gen[:, m.PG]
     data |= {"gen": np.vstack([gen, sources]), "gencost": costs}
-    for name, width in (("bus", 17), ("gen", 25), ("branch", 21)):  # with room for the results
-        data[name] = np.pad(data[name], ((0, 0), (0, width - data[name].shape[1])))
     # Its `opf` fails on reactive costs in `gencost`, but the model takes them as a general cost.
     reactive = {
         "N": sparse.identity(len(square), format="csr"),
         "H": sparse.diags(2 * square * case.base_mva**2, format="csr"),
         "Cw": np.zeros(len(square)),
     }
-    options = ppoption(VERBOSE=0, OUT_ALL=0, PDIPM_MAX_IT=_ITERATIONS)
+    options = ppoption(VERBOSE=0, OUT_ALL=0)
     with _silent():
         model = opf_setup(data, options)
         model.add_costs("reactive", reactive, ["Qg"])
         model.build_cost_params()
-        solved, *_ = pipsopf_solver(model, options)
-    if not np.isfinite(solved["x"]).all():
+        x = _optimised(model, options)
+    if not np.isfinite(x).all():
         return None
-    lacking = solved["gen"][units:, m.PG] + 1j * solved["gen"][units:, m.QG]
-    return _from_pypower(case, solved), lacking
+    bus, gen = data["bus"], data["gen"]
+    bus[:, m.VA], bus[:, m.VM] = np.degrees(x[: len(bus)]), x[len(bus) : 2 * len(bus)]
+    gen[:, m.PG], gen[:, m.QG] = np.split(x[2 * len(bus) :] * case.base_mva, 2)
+    return _from_pypower(case, data), gen[units:, m.PG] + 1j * gen[units:, m.QG]
 
 
 def power_flow(case: Case) -> Case | None:
