@@ -1,7 +1,7 @@
 """A split, and the table of other candidates, as text, JSON and CSV."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,42 +10,25 @@ import numpy as np
 from jaxpso._engine.problem import Check
 from jaxpso._errors import as_option
 from jaxpso.cases import Reading, read_split
+from jaxpso.cli._islanding_text import (
+    ac_table,
+    as_mw,
+    candidate_table,
+    headline,
+    on_tiny_islands,
+    opened_names,
+    runs_of,
+    tripped,
+    unit_of,
+)
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import counted, listed, plain, table
-from jaxpso.problems.grid import BusName
-from jaxpso.problems.islanding import AcFlow, Candidate, Islanding, Shortlist
+from jaxpso.problems.islanding import Candidate, Islanding, Shortlist
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
 
 _MOST_LISTED = 60
-_MOST_IN_A_CELL = 10
-_TINY = 1 / 3  # of an even share of the buses
-
-
-def _runs_of(buses: Sequence[BusName]) -> list[str]:
-    """Names, with three or more numbers in a row as a range."""
-    runs: list[list[BusName]] = []
-    for bus in buses:
-        if runs and isinstance(bus, int) and bus > 0 and runs[-1][-1] == bus - 1:
-            runs[-1].append(bus)
-        else:
-            runs.append([bus])
-    ranges = ([f"{run[0]}-{run[-1]}"] if len(run) > 2 else run for run in runs)
-    return [str(item) for items in ranges for item in items]
-
-
-def _lines(split: Candidate) -> list[str]:
-    return [f"{a}-{b}" for a, b in split.opened]
-
-
-def _cell(items: Sequence[object]) -> str:
-    rest = f" and {len(items) - _MOST_IN_A_CELL:,} more" if len(items) > _MOST_IN_A_CELL else ""
-    return " ".join(map(str, items[:_MOST_IN_A_CELL])) + rest or "-"
-
-
-def _mw(value: float) -> str:
-    return f"{value:,.2f}"
 
 
 def _as_fields(split: Candidate) -> dict[str, Any]:
@@ -58,32 +41,13 @@ def _as_fields(split: Candidate) -> dict[str, Any]:
     return fields
 
 
-def _ac_table(flows: Sequence[AcFlow]) -> str:
-    rows = [
-        (
-            number,
-            "passed" if flow.passed else "failed",
-            "-"
-            if flow.min_voltage_pu is None
-            else f"{flow.min_voltage_pu:.3f} to {flow.max_voltage_pu:.3f}",
-            "-" if flow.loading is None else f"{100 * flow.loading:.1f} %",
-            "-" if flow.losses_mw is None else _mw(flow.losses_mw),
-            "-" if flow.slack is None else flow.slack,
-        )
-        for number, flow in enumerate(flows, 1)
-    ]
-    return table(("island", "AC", "voltage pu", "worst loading", "losses MW", "slack bus"), rows)
-
-
 class IslandingReport(Report):
     problem: Islanding
 
     def __init__(self, problem: Islanding, options: Mapping[str, Any]) -> None:
         super().__init__(problem, options)
         self.given: Candidate | None = None
-        rules = problem.rules
-        self.weighted = bool((rules.priority[rules.load_mw > 0] != 1).any())
-        self.unit = "MW times priority" if self.weighted else "MW"
+        self.unit = unit_of(problem)
         self.cost_label = problem.cost_unit
 
     @property
@@ -92,31 +56,9 @@ class IslandingReport(Report):
 
     @details.setter
     def details(self, found: Shortlist | None) -> None:
-        self._details, self.advice = found, found and self._on_tiny_islands(found.best)
+        self._details, self.advice = found, found and on_tiny_islands(self.problem, found.best)
         if self.advice:
             self.notes.append(self.advice)
-
-    def _on_tiny_islands(self, split: Candidate) -> str | None:
-        """Unless a size was asked for, or the island is the region or a piece that was apart."""
-        rules, parts = self.problem.rules, self.problem.parts(split.position)
-        sizes, cut_off = (
-            np.bincount(parts.label)[: parts.live],
-            parts.label[rules.pairs[split.position == 0]],
-        )
-        tiny = [
-            f"island {island + 1} has only {size:,}"
-            for island, size in enumerate(sizes)
-            if size < _TINY * sizes.mean()
-            and island in cut_off
-            and island not in parts.label[rules.region]
-        ]
-        if not tiny or rules.least_buses:
-            return None
-        return (
-            f"tiny islands: of the {rules.grid.n_buses:,} buses, {' and '.join(tiny[:3])}"
-            f"{f' ({len(tiny) - 3:,} more are tiny)' * (len(tiny) > 3)}; "
-            f"{as_option('min_island_percent')} P gives each island at least P % of them"
-        ).replace("tiny islands", "a tiny island", len(tiny) == 1)
 
     def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
         grid = self.problem.grid
@@ -160,18 +102,6 @@ class IslandingReport(Report):
             powers = split.generation_mw[number], split.load_mw[number], round(served, 6)
             yield number + 1, len(buses), *powers
 
-    def _figures(self, split: Candidate) -> str:
-        load = split.served_mw + split.shed_mw
-        figures = [f"served: {_mw(split.served_mw)} of {_mw(load)} MW"]
-        if load > 0:  # rounded down, so that 100 % means all
-            figures[0] += f" ({np.floor(1e4 * split.served_mw / load + 1e-9) / 100:g} %)"
-        figures.append(f"spread: {split.spread:.4g} buses")
-        if split.region_load is not None:
-            figures.append(f"isolated with the region: {_mw(split.region_load)} {self.unit}")
-        if split.disruption_mw is not None:
-            figures.append(f"on the opened lines: {_mw(split.disruption_mw)} MW")
-        return "; ".join(figures)
-
     def _capacity(self, split: Candidate) -> str:
         rules = self.problem.rules
         if split.loading is None:
@@ -179,7 +109,7 @@ class IslandingReport(Report):
         else:
             text = self.qualified("passed") if split.check.feasible else "ran"
             if split.check.feasible and split.congestion > 0:
-                more = f"{_mw(split.congestion)} {self.unit} more than the islands' balance needs"
+                more = f"{as_mw(split.congestion)} {self.unit} more than the islands' balance needs"
                 text = f"within ratings only by shedding {more}"
             text += f"; the busiest line is at {100 * split.loading:.1f} % of its rating"
         checks = f"{as_option('ac', True)} checks them" + " on a case with AC data" * (
@@ -205,73 +135,36 @@ class IslandingReport(Report):
             verdict = (
                 "no split that was tried passes; this is the nearest" if self.details else "failed"
             )
-            verdict += f", {_mw(short)} MVA short of an operating point"
+            verdict += f", {as_mw(short)} MVA short of an operating point"
         if split.congestion > 0:
             verdict += (
-                f"\n  {_mw(split.congestion)} {self.unit} of the shedding is for line ratings"
+                f"\n  {as_mw(split.congestion)} {self.unit} of the shedding is for line ratings"
             )
-        return f"AC check: {verdict}\n{_ac_table(split.ac)}"
-
-    def _tripped(self, split: Candidate) -> Iterator[str]:
-        grid = self.problem.grid
-        count = np.bincount(self.problem.rules.units.bus, minlength=grid.n_buses)
-        for bus, number in split.tripped:
-            yield (
-                f"unit {number} at bus {bus}"
-                if count[grid.index_of([bus])[0]] > 1
-                else f"bus {bus}"
-            )
-
-    def _candidates(self, splits: Sequence[Candidate]) -> str:
-        rules = self.problem.rules
-        columns: dict[str, Callable[[Candidate], str]] = {
-            "served MW": lambda split: _mw(split.served_mw)
-        }
-        if rules.objective == "disruption":
-            columns["opened MW"] = lambda split: _mw(split.check.cost)
-        else:
-            if self.weighted:
-                columns["cost"] = lambda split: _mw(split.check.cost)
-            if rules.region.any():
-                columns["isolated"] = lambda split: _mw(split.region_load or 0)
-            else:
-                columns["spread"] = lambda split: f"{split.spread:.4g}"
-        if self.problem.line_limits:
-            columns["for ratings"] = lambda s: f"-{_mw(s.congestion)}" if s.congestion else "pass"
-        first_text = len(columns) + 1
-        columns["buses: generation/load MW"] = lambda split: "  ".join(
-            f"{len(buses)}: {generation:.1f}/{load:.1f}"
-            for buses, generation, load in zip(
-                split.islands[: rules.islands], split.generation_mw, split.load_mw, strict=False
-            )
-        )
-        if any(split.shed for split in splits):
-            columns["shed"] = lambda split: _cell(split.shed)
-        columns["open"] = lambda split: _cell(_lines(split))
-        rows = [(n, *(cell(s) for cell in columns.values())) for n, s in enumerate(splits, 1)]
-        return table(("#", *columns), rows, left=range(first_text, len(columns) + 1))
+        return f"AC check: {verdict}\n{ac_table(split.ac)}"
 
     def text(self, position: np.ndarray) -> str:
         split, rules = self._split(position), self.problem.rules
         header = "island", "buses", "available MW", "load MW", "served MW"
-        rows = [(*row[:2], *map(_mw, row[2:])) for row in self._island_rows(split)]
+        rows = [(*row[:2], *map(as_mw, row[2:])) for row in self._island_rows(split)]
         dispatch = [f"{bus}={mw:.2f}" for bus, mw in split.dispatch.items()]
         lines = [table(header, rows[:_MOST_LISTED]), ""]
         for number, buses in enumerate(split.islands[:_MOST_LISTED]):
             own = rules.grid.index_of(buses)
             dead = " (dead)" * bool(min(rules.limit_mw[own].max(), rules.load_mw[own].max()) <= 0)
-            lines.append(listed(f"island {number + 1}{dead}", _runs_of(buses), _MOST_LISTED))
+            lines.append(listed(f"island {number + 1}{dead}", runs_of(buses), _MOST_LISTED))
         lines += [
-            listed(f"open {counted(len(split.opened), 'line')}", _lines(split)),
-            listed(f"shed {_mw(split.shed_mw)} MW at buses" if split.shed else "shed", split.shed),
+            listed(f"open {counted(len(split.opened), 'line')}", opened_names(split)),
+            listed(
+                f"shed {as_mw(split.shed_mw)} MW at buses" if split.shed else "shed", split.shed
+            ),
             listed("dispatch, MW by bus", dispatch, _MOST_LISTED),
-            *[listed("tripped generators", self._tripped(split))] * bool(split.tripped),
-            self._figures(split),
+            *[listed("tripped generators", tripped(self.problem, split))] * bool(split.tripped),
+            headline(self.problem, split),
             self._ac(split) if rules.ac else self._capacity(split),
             *[plain(self.advice)] * bool(self.advice),
         ]
         if self.details and len(splits := self.details.candidates) > 1:
-            lines += ["", f"the best {len(splits)} splits:", self._candidates(splits)]
+            lines += ["", f"the best {len(splits)} splits:", candidate_table(self.problem, splits)]
         return "\n".join(lines)
 
     def fields(self, position: np.ndarray) -> dict[str, Any]:
@@ -310,7 +203,7 @@ class IslandingReport(Report):
                 rank,
                 one.check.cost,
                 *(getattr(one, name) for name in figures),
-                ",".join(_lines(one)),
+                ",".join(opened_names(one)),
                 ",".join(map(str, one.shed)),
             )
             for rank, one in enumerate(self.details.candidates if self.details else [split], 1)

@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxpso.problems.grid import Grid
 from jaxpso.problems.grid import _equipment as m
-from jaxpso.problems.islanding._check import Candidate, Parts
+from jaxpso.problems.islanding._check import Candidate
 from jaxpso.problems.islanding._matpower import Case, island_case, whole_case, with_slack
+from jaxpso.problems.islanding._parts import Parts
 from jaxpso.problems.islanding._units import Indices
 
 _HEADERS = {

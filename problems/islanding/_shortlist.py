@@ -18,7 +18,8 @@ import numpy as np
 
 from jaxpso import History, Result
 from jaxpso.problems.islanding import _ac, _dispatch
-from jaxpso.problems.islanding._check import Candidate, Parts, ac_violation, assess, topology_faults
+from jaxpso.problems.islanding._check import Candidate, ac_violation, assess
+from jaxpso.problems.islanding._parts import Parts, topology_faults
 from jaxpso.problems.islanding._rules import Rules
 
 _POOLED_RUNS = 8  # the best runs bring all of their splits to the table, the others their answer
