@@ -51,7 +51,7 @@ def draw_split(figure: SubFigure, problem: Islanding, split: Candidate) -> None:
     axes.scatter(x, y, s=np.clip(area / 3, 18, 70), c=_CUT, marker="x", lw=1.6, zorder=6)
 
     generator = rules.limit_mw > 0
-    shed = np.isin(np.arange(grid.n_buses), grid.index_of(split.shed))
+    shed = np.isin(np.arange(grid.n_buses), grid.index_of(split.shed)) & (rules.load_mw > 0)
     face = np.where(generator[:, None], colour, 0.4 * colour + 0.6)
     for chosen, marker in ((~generator, "o"), (generator, "s")):
         style: dict[str, Any] = {"c": face[chosen], "edgecolors": colour[chosen], "lw": width * 0.6}

@@ -18,8 +18,10 @@ from jaxpso.cli._islanding_text import (
     on_tiny_islands,
     opened_names,
     runs_of,
+    shed_and_tripped,
     tripped,
     unit_of,
+    what_to_try,
 )
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import counted, listed, plain, table
@@ -136,6 +138,8 @@ class IslandingReport(Report):
                 "no split that was tried passes; this is the nearest" if self.details else "failed"
             )
             verdict += f", {as_mw(short)} MVA short of an operating point"
+            if self.details:
+                verdict += f"\n  {what_to_try(self.problem, self.details.cut_short)}"
         if split.congestion > 0:
             verdict += (
                 f"\n  {as_mw(split.congestion)} {self.unit} of the shedding is for line ratings"
@@ -146,7 +150,8 @@ class IslandingReport(Report):
         split, rules = self._split(position), self.problem.rules
         header = "island", "buses", "available MW", "load MW", "served MW"
         rows = [(*row[:2], *map(as_mw, row[2:])) for row in self._island_rows(split)]
-        dispatch = [f"{bus}={mw:.2f}" for bus, mw in split.dispatch.items()]
+        dispatch = [f"{bus}={mw:z.2f}" for bus, mw in split.dispatch.items()]
+        shed, injections = shed_and_tripped(self.problem, split)
         lines = [table(header, rows[:_MOST_LISTED]), ""]
         for number, buses in enumerate(split.islands[:_MOST_LISTED]):
             own = rules.grid.index_of(buses)
@@ -154,11 +159,11 @@ class IslandingReport(Report):
             lines.append(listed(f"island {number + 1}{dead}", runs_of(buses), _MOST_LISTED))
         lines += [
             listed(f"open {counted(len(split.opened), 'line')}", opened_names(split)),
-            listed(
-                f"shed {as_mw(split.shed_mw)} MW at buses" if split.shed else "shed", split.shed
-            ),
+            listed(f"shed {as_mw(split.shed_mw)} MW at buses" if shed else "shed", shed),
             listed("dispatch, MW by bus", dispatch, _MOST_LISTED),
             *[listed("tripped generators", tripped(self.problem, split))] * bool(split.tripped),
+            *[listed("tripped injections (negative loads) at buses", injections)]
+            * bool(injections),
             headline(self.problem, split),
             self._ac(split) if rules.ac else self._capacity(split),
             *[plain(self.advice)] * bool(self.advice),

@@ -99,6 +99,26 @@ def headline(problem: Islanding, split: Candidate) -> str:
     return "; ".join(figures)
 
 
+def shed_and_tripped(problem: Islanding, split: Candidate) -> tuple[list[BusName], list[BusName]]:
+    """The buses of `split.shed`: those with a load, and those with a fixed injection."""
+    grid, load = problem.grid, problem.rules.load_mw
+    buses = grid.index_of(split.shed)
+    return grid.names_of(buses[load[buses] >= 0]), grid.names_of(buses[load[buses] < 0])
+
+
+def what_to_try(problem: Islanding, timed: bool) -> str:
+    """After a search in which no split passed the AC check."""
+    rules = problem.rules
+    options = {
+        f"a longer {as_option('time_limit')}": timed,
+        as_option("generation", "capacity"): rules.generation == "scheduled",
+        f"a lower {as_option('min_island_percent')}": rules.least_buses,
+        f"more {as_option('candidates')}": not timed,
+    }
+    listed = ", ".join(option for option, helps in options.items() if helps)
+    return f"one may still exist: try {listed} or another {as_option('seed')}"
+
+
 def tripped(problem: Islanding, split: Candidate) -> Iterator[str]:
     grid = problem.grid
     count = np.bincount(problem.rules.units.bus, minlength=grid.n_buses)
@@ -131,8 +151,8 @@ def candidate_table(problem: Islanding, splits: Sequence[Candidate]) -> str:
             split.islands[: rules.islands], split.generation_mw, split.load_mw, strict=False
         )
     )
-    if any(split.shed for split in splits):
-        columns["shed"] = lambda split: _cell(split.shed)
+    if any(split.shed_mw for split in splits):
+        columns["shed"] = lambda split: _cell(shed_and_tripped(problem, split)[0])
     columns["open"] = lambda split: _cell(opened_names(split))
     rows = [(n, *(cell(s) for cell in columns.values())) for n, s in enumerate(splits, 1)]
     return table(("#", *columns), rows, left=range(first_text, len(columns) + 1))

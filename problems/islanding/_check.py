@@ -84,11 +84,21 @@ def _output_faults(parts: Parts, output: Floats) -> Iterator[str]:
 
 
 def _load_faults(parts: Parts, shed: Flags) -> Iterator[str]:
-    loads = ~shed & (parts.rules.load_mw > 0)
+    rules = parts.rules
+    loads = ~shed & (rules.load_mw > 0)
     if (unfed := np.flatnonzero(parts.dark & loads)).size:
-        yield f"the load at {named(parts.rules.grid, unfed)} has no supply, but is not shed"
+        yield f"the load at {named(rules.grid, unfed)} has no supply, but is not shed"
     for island in np.flatnonzero(np.bincount(parts.label, loads)[: parts.live] == 0):
-        yield f"island {island + 1} serves no load"
+        members, cause = parts.label == island, ""
+        units = rules.units.take(members[rules.units.bus] & rules.units.usable)
+        demand = rules.demand_mw[members]
+        if (least := demand[demand > 0].min()) > (
+            most := units.high.sum() - demand[demand < 0].sum()
+        ):
+            cause = f": its smallest draws {least:,.2f} MW, and it has only {most:,.2f} MW"
+        elif (least := units.low.min()) > (most := demand[demand > 0].sum()):
+            cause = f": it draws {most:,.2f} MW, and no generator runs below {least:,.2f} MW"
+        yield f"island {island + 1} serves no load{cause}"
 
 
 def _balance_faults(
@@ -198,7 +208,8 @@ def assess(
     shed, broken = operation.shed, list(topology_faults(parts))
     for_losses = rules.ac is not None and given  # the shedding may be, so nothing can be said
     congestion = _congestion(parts, shed) if rules.rated and not for_losses else 0.0
-    flows = _settle(parts, operation, given) if rules.ac is not None and not broken else None
+    sound = not broken and not any(_load_faults(parts, shed))
+    flows = _settle(parts, operation, given) if rules.ac is not None and sound else None
     found = np.bincount(units.bus, operation.output_mw, grid.n_buses).astype(float)
     if output is not None:
         broken += _output_faults(parts, output)

@@ -65,6 +65,7 @@ def island_files(parts: Parts, split: Candidate) -> list[str]:
             case = island_case(whole, buses, shed[members], on[own], mw[own])
             case = with_slack(case, (units.high - mw)[own])
             remarks.append("The dispatch is that of a DC model. No AC power flow has been solved.")
+            remarks += [f"The split is not feasible: {fault}." for fault in split.check.broken[:1]]
         if not has_ac_data:
             remarks.append(
                 "The grid has no AC data: only x, rateA, Pd, Pg, Pmax and Pmin are its own."

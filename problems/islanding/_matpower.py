@@ -121,14 +121,17 @@ def whole_case(grid: Grid, units: Units) -> tuple[Case, bool]:
 
 
 def island_case(whole: Case, buses: Indices, shed: Flags, on: Flags, output_mw: Floats) -> Case:
-    """The part of the `whole` grid on these buses, running as given. Shunts are never shed."""
+    """The part of the `whole` grid on these buses, running as given.
+
+    A shunt's conductance counts as load, so it is shed with its bus. Its susceptance stays.
+    """
     place = np.full(len(whole.bus), -1)
     place[buses] = np.arange(len(buses))
     own, inside = place[whole.gen_bus] >= 0, (place[whole.ends] >= 0).all(axis=1)
     bus, gen, branch = whole.bus[buses], whole.gen[own], whole.branch[inside]
     bus[:, m.BUS_I], gen[:, m.GEN_BUS] = place[buses], place[whole.gen_bus[own]]
     branch[:, :2] = place[whole.ends[inside]]
-    bus[shed, m.PD] = bus[shed, m.QD] = 0
+    bus[shed, m.PD] = bus[shed, m.QD] = bus[shed, m.GS] = 0
     gen[:, m.PG], gen[:, m.GEN_STATUS] = output_mw, on
     gen[~on, m.QG] = 0
     return Case(whole.base_mva, bus, gen, branch)

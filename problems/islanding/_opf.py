@@ -66,7 +66,7 @@ def _narrow(matrix: Floats, low: int, high: int, most: float) -> None:
 
 
 def _optimised(model: Any, options: dict[str, Any]) -> Floats:
-    """The angles, voltages, MW and MVAr, in per unit, at which PYPOWER's interior-point solver ends.
+    """The angles, voltages, MW and MVAr, in per unit, at which PYPOWER's optimal power flow ends.
 
     Its own `opf_consfcn` fills the Jacobians in as dense matrices, which for a thousand buses takes
     six times as long as all the rest. So its derivatives are put together here.

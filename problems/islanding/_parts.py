@@ -1,4 +1,4 @@
-"""The parts that a split leaves, their rank, and the rules that they break whatever the dispatch."""
+"""The parts that a split leaves, their rank, and the rules on its topology."""
 
 from collections.abc import Iterator
 

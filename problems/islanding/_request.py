@@ -142,6 +142,10 @@ def _require_reachable(rules: Rules, pieces: int) -> None:
             if apart < buses.sum():
                 have = f"groups, the region and lines kept closed leave it in only {apart} place"
                 have += "s" * (apart != 1)
+            capacity = rules.grid.capacity_mw if what == "generation" else None
+            able = () if capacity is None else np.unique(merged[(capacity > 0) & ~rules.dead])
+            if len(able) >= rules.islands:
+                have += f"; {as_option('generation', 'capacity')} lets idle generators run"
             raise InputError(f"{wanted}: each needs {what}, and {have}")
 
 
@@ -186,7 +190,7 @@ def _remarks(rules: Rules, piece: Indices) -> Iterable[str]:
     if rules.objective == "disruption" and rules.region.any():
         yield "the region is kept whole, but the least disruption may leave it in a large island"
     if rules.generation == "scheduled" and grid.generation_mw is not None:
-        if (pumps := np.flatnonzero(grid.generation_mw < 0)).size:
+        if (pumps := np.flatnonzero((grid.generation_mw < 0) & (rules.limit_mw == 0))).size:
             yield f"negative generation is taken to be switched off: {named(grid, pumps)}"
         have, need = rules.limit_mw.sum(), rules.demand_mw.sum()
         if have < need and grid.capacity_mw is not None and grid.capacity_mw.sum() > have:

@@ -38,6 +38,7 @@ class Shortlist:
             is to shed more than their islands' balance needs. `Islanding.avoiding` takes them.
         searches: how many were made, which is one.
         result: the runs.
+        cut_short: the time ran out, or the search was cancelled, so some splits may be unchecked.
 
     Examples:
         >>> from jaxpso.cases import load_islanding
@@ -51,6 +52,7 @@ class Shortlist:
     rejected: np.ndarray = dataclasses.field(repr=False)
     searches: int
     result: Result = dataclasses.field(repr=False)
+    cut_short: bool = False
 
     @property
     def best(self) -> Candidate:
@@ -282,4 +284,4 @@ def shortlisted(
         result = _with_answers(result, {run: splits[0]})
     failed = [entry.parts.closed for entry in table if entry.failed]
     rejected = np.array(failed, np.int8).reshape(-1, len(rules.pairs))
-    return Shortlist(tuple(splits[:count]), rejected, 1, _ending_as_checked(result))
+    return Shortlist(tuple(splits[:count]), rejected, 1, _ending_as_checked(result), clock.late)

@@ -119,6 +119,13 @@ def test_check_takes_any_number_of_islands_unless_told(cli):
     assert cli(*three, "--avoid", "2-3,2-4,1-2,2-5,3-4").code == 1
 
 
+def test_a_tripped_injection_is_not_listed_as_shed_load(cli, tmp_path):
+    (tmp_path / "buses.csv").write_text("bus,generation_mw,load_mw\n1,9,5\n2,0,-30\n3,9,4\n")
+    (tmp_path / "lines.csv").write_text("from,to\n1,2\n2,3\n")
+    code, out, _ = cli("check", "island", tmp_path, "2-3")
+    assert code == 0 and "shed: none" in out and "(negative loads) at buses: 2" in out
+
+
 def test_a_refusal_is_one_message(cli):
     code, out, err = cli("island", "ieee30-split", "--islands", 7)
     assert (code, out) == (2, "") and err.count("\n") == 1 and "only 6 buses have any" in err
@@ -159,5 +166,6 @@ def test_when_no_split_passes_the_nearest_is_shown(cli, tmp_path):
     options = "--ac", "--keep-closed", "1-2,2-3", "--plot", tmp_path / "split.svg"
     code, out, _ = cli("island", FILES / "collapse.m", *options)
     assert code == 1 and "no split that was tried passes; this is the nearest" in out
+    assert "try --generation capacity, more --candidates or another --seed" in out
     assert "open 1 line: 5-6" not in out and "none feasible" in out  # the farthest from running
     assert "1 line opened" in (tmp_path / "split.svg").read_text()

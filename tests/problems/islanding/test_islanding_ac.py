@@ -129,6 +129,40 @@ def test_an_island_of_one_bus_and_a_vector_group(tmp_path):
     assert angle[2] - angle[3] == pytest.approx(150, abs=2)
 
 
+@pytest.mark.parametrize("ac", [False, True])
+def test_a_shunt_that_counts_as_load_is_shed_with_its_bus(tmp_path, ac):
+    problem = load_islanding(edited(tmp_path, ("5 1 50 0 0 0", "5 1 5 0 70 3")), ac=ac)
+    split = problem.assess(problem.opening([(2, 3)]))
+    assert split.check.feasible and split.shed == [5] and split.shed_mw == 75
+    bus, gen, _ = matrices(problem.matpower_files(split)[1])
+    assert bus[2, 2:6].tolist() == [0, 0, 0, 3] and gen[0, 1] == pytest.approx(150, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (("6 210", "6 20"), "its smallest draws 50.00 MW, and it has only 20.00 MW"),
+        (("300 0;\n];", "300 60;\n];"), "it draws 50.00 MW, and no generator runs below 60.00 MW"),
+    ],
+)
+def test_an_island_that_can_serve_nothing_says_why_and_gets_no_ac_check(tmp_path, change, cause):
+    problem = load_islanding(edited(tmp_path, change), ac=True)
+    split = problem.assess(problem.opening([(3, 4)]))
+    assert split.check.broken == (f"island 2 serves no load: {cause}",) and split.ac is None
+    assert "% The split is not feasible: island 2" in problem.matpower_files(split)[1]
+
+
+def test_a_slack_that_was_saved_below_zero_is_not_called_switched_off(tmp_path):
+    assert load_islanding(edited(tmp_path, ("1 170", "1 -20"))).notes == ()
+
+
+def test_idle_generators_are_pointed_out_when_too_few_run():
+    with pytest.raises(InputError, match=r"only 2 buses have any; .*capacity.* lets idle"):
+        load_islanding(DATA / "case14.m", islands=3)
+    with pytest.raises(InputError, match=r"only 2 buses have any$"):
+        load_islanding(DATA / "case14.m", islands=6)
+
+
 def test_a_given_dispatch_must_fit_the_load_and_its_losses():
     problem = load_islanding(FILES / "collapse.m", ac=True)
     (broken,) = problem.assess(problem.opening([(2, 3)]), [], {1: 10, 6: 190}).check.broken
@@ -178,3 +212,12 @@ def test_three_islands_of_a_real_grid_serve_all_load_and_run():
     best = find_splits(problem, 0, runs=2, iterations=15).best
     assert best.check.feasible and best.shed == []
     assert sum(map(assert_runs, problem.matpower_files(best))) > 0
+
+
+@pytest.mark.slow
+def test_a_split_that_runs_is_found_where_all_of_the_even_ones_fail():
+    problem = load_islanding(DATA / "case57.m", islands=3, generation="capacity", ac=True)
+    found = find_splits(problem, 0, runs=1)
+    assert found.best.check.feasible and found.best.shed == [] and not found.cut_short
+    assert 19 in {np.bincount(problem.parts(split).label).min() for split in found.rejected}
+    assert_runs(max(problem.matpower_files(found.best), key=len))

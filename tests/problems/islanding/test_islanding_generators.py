@@ -57,7 +57,9 @@ def test_no_generator_is_scheduled_past_its_capacity():
 
 def test_a_unit_that_cannot_reach_its_minimum_is_tripped_and_its_island_is_none():
     split = split_of(FILES / "pmin.m", (4, 5))
-    assert split.tripped == [(1, 1)] and split.check.broken == ("island 1 serves no load",)
+    cause = "it draws 130.00 MW, and no generator runs below 135.00 MW"
+    assert split.check.broken == (f"island 1 serves no load: {cause}",)
+    assert split.tripped == [(1, 1)]
     problem = load_islanding(FILES / "pmin.m")
     (broken,) = problem.assess(split.position, [], {1: 130, 8: 30}).check.broken
     assert broken == "bus 1 generates 130.00 MW, outside its range of 135.00 to 200.00 MW"
@@ -98,7 +100,8 @@ def test_a_unit_is_tripped_if_its_line_cannot_carry_its_minimum():
 
 def test_an_island_that_serves_no_load_is_none():
     split = split_of(FILES / "dark", (4, 5), objective="disruption")
-    assert split.check.broken == ("island 2 serves no load",)
+    cause = "its smallest draws 15.00 MW, and it has only 5.00 MW"
+    assert split.check.broken == (f"island 2 serves no load: {cause}",)
 
 
 def test_the_least_size_of_an_island():
