@@ -207,3 +207,21 @@ def test_solve_runs_under_jit_with_x64_and_lowers_for_cuda():
     assert "callback" not in text
     with jax.enable_x64(True):
         assert problem.check(search(jax.random.key(0))).feasible
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_a_rated_case_from_release_0_1_0_goes_on(tmp_path):
+    """That release wrote the file in this call, with `iterations=1`."""
+    file = tmp_path / "search.npz"
+    file.write_bytes((Path(__file__).parent / "files" / "checkpoint-0.1.0.npz").read_bytes())
+
+    def solve(**options):
+        problem = load_islanding("ieee30-split", islands=3, **options)
+        return jaxpso.solve(problem, 0, runs=1, iterations=6, checkpoint=file)
+
+    with pytest.raises(jaxpso.InputError, match="other data"):
+        solve(loss_percent=1)
+    with pytest.warns(UserWarning, match="saved by jaxpso 0.1.0"):
+        result = solve()
+    assert result.feasible.all() and result.iterations.tolist() == [6]
+    assert (result.cost[0], result.tiebreak[0]) == pytest.approx((0, 6), abs=1e-6)
