@@ -15,14 +15,17 @@ class Clock:
 
     def __init__(self, deadline: float) -> None:
         self._deadline, self._began = deadline, time.monotonic()
+        self._planned = 0  # the cycle's length before any fitting
 
     def fitted(self, state: HybridState) -> HybridState:
         now, step = time.monotonic(), int(np.asarray(state.schedule.step)[0])
+        if step == 0 or not self._planned:
+            self._planned = int(np.asarray(state.schedule.length)[0])
         if step == 0 or now <= self._began:
             self._began = now
             return state
         left = _COOLING_SHARE * (self._deadline - now) * step / (now - self._began)
-        return state._replace(schedule=schedule.fitted(state.schedule, int(left)))
+        return state._replace(schedule=schedule.fitted(state.schedule, int(left), self._planned))
 
 
 def safe_stride(state: HybridState) -> int:

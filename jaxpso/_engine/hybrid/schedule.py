@@ -6,6 +6,8 @@ two have tried is the leader. The others follow some doublings behind, which cos
 share of the leader's time and lets it take over if it does better on longer cycles.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +16,8 @@ from jaxpso._engine import score
 from jaxpso._engine.hybrid.state import Schedule
 
 # The particles; the scout; the scout with the violation's mean slope. POLISH is no rival of
-# these: the particles descend from a best that the scout has just found, for as long as that gains.
+# these: the particles descend from a best that the scout has just found, for as long as that gains
+# and the scout has earned the time.
 PARTICLES, SCOUT, SCOUT_WITH_MEMORY, POLISH = range(4)
 
 _LAG = 4  # doublings; half as many between the two scouts, which differ only on longer cycles
@@ -22,6 +25,7 @@ _FIRST_CYCLE = 4  # iterations of the particles
 _SCOUT_ITERATIONS = 4  # cost about as much as one of the particles
 _SHORTEST = 16  # iterations: a short run cannot yet tell whether the gradient misleads
 _POLISH_SHARE = 32  # a polish has this many times fewer iterations than the scout's cycle
+_FIRST_CREDIT = 64  # iterations of polish: a short run needs them to drop what is redundant
 _MOST_STRETCH = 6  # more would leave the choice of a leader to very short cycles
 _DOUBLINGS = 26  # the longest cycle still fits an int32
 
@@ -33,10 +37,16 @@ def first() -> Schedule:
         step=zero,
         length=zero + _SHORTEST,
         leader=zero + PARTICLES,
+        credit=zero + _FIRST_CREDIT,
         cycles=jnp.zeros(POLISH, jnp.int32),
         found=score.blank(),
         results=score.blank(_DOUBLINGS + 1, POLISH),
     )
+
+
+def anneals(mode: Any) -> Any:
+    """Whether a mode's cycles are the particles'."""
+    return (mode == PARTICLES) | (mode == POLISH)
 
 
 def progress(schedule: Schedule) -> Array:
@@ -64,7 +74,10 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
     chosen = jnp.where(due.any(), jnp.where(due, index, POLISH).min(), leader)
     length = _FIRST_CYCLE << jnp.minimum(cycles[chosen], _DOUBLINGS)
     length = jnp.where(chosen == PARTICLES, length, length * _SCOUT_ITERATIONS)
-    polish = improved & (mode != PARTICLES)
+    # A rough answer gains from polish for ever, but the scout's next cycle would gain more.
+    earned = jnp.where(mode == PARTICLES, 0, schedule.length // (2 * _SCOUT_ITERATIONS))
+    credit = schedule.credit + jnp.where(mode == POLISH, -schedule.length, earned)
+    polish = improved & (mode != PARTICLES) & (credit > 0)
     polishing = jnp.maximum(schedule.length // _POLISH_SHARE, _SHORTEST // 2)
     levels = jnp.arange(_DOUBLINGS + 1, dtype=jnp.int32)
     return Schedule(
@@ -72,16 +85,22 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
         step=jnp.int32(0),
         length=jnp.where(polish, polishing, jnp.maximum(length, _SHORTEST)),
         leader=leader,
+        credit=credit,
         cycles=cycles,
         found=score.blank(),
         results=jnp.where(levels[:, None, None] == level, row[None], schedule.results),
     )
 
 
-def fitted(schedule: Schedule, left: int) -> Schedule:
+def fitted(schedule: Schedule, left: int, planned: int) -> Schedule:
     """On the host, with about `left` iterations to go: if the leader's cycle takes a good part of
-    them, make it the last and fit it to end then. One long cycle beats two of half the length."""
+    them, make it the last and fit it to end then. One long cycle beats two of half the length.
+
+    A slow moment makes `left` too low, so the cycle grows only to a multiple of its `planned`
+    length. The first cannot grow at all, since no other mode has been tried.
+    """
     mode, step, length, leader = map(np.asarray, schedule[:4])
     last = (mode == leader) & (left // _MOST_STRETCH < length - step)
-    end = step + min(max(left, 1), 2**30)
+    longest = planned * (_MOST_STRETCH if np.asarray(schedule.cycles).any() else 1)
+    end = np.minimum(step + min(max(left, 1), 2**30), min(longest, 2**31 - 1))
     return schedule._replace(length=np.where(last, end, length))  # type: ignore[arg-type]

@@ -74,10 +74,11 @@ class Scout(NamedTuple):
 class Schedule(NamedTuple):
     """Which mode has the current cooling cycle, and how each mode has done."""
 
-    mode: Array  # () int32, as are the next four
+    mode: Array  # () int32, as are the next five
     step: Array  # (): iterations of this cycle so far
     length: Array  # (): iterations of this cycle
     leader: Array  # (): the mode that gets most of the time
+    credit: Array  # (): the iterations that polishing may still take
     cycles: Array  # (modes,): how many each mode has finished
     found: Array  # (3,): the best score of this cycle's second half
     results: Array  # (cycles, modes, 3): `found` of every finished cycle
