@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._engine import contexts, memory, schedules
+from jaxpso._engine import contexts, memory, pieces, schedules
 from jaxpso._engine.checkpoint import Checkpoint, FilePath
 from jaxpso._engine.hybrid.clock import Clock, safe_stride
 from jaxpso._engine.hybrid.state import Hybrid
@@ -219,7 +219,9 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
 
     def place(layout: Layout, device: Any) -> tuple[Program, _Inputs]:
         inputs = _Inputs.of(*jax.tree.map(lambda leaf: _placed(leaf, device), (task, key)))
-        program = program_for(inputs.task, layout, inputs.key, device)
+        timed = control.deadline < math.inf and task.iterations == MAX_COUNT and saved is None
+        sooner = pieces.build if timed and pieces.suits(task, layout) else None
+        program = program_for(inputs.task, layout, inputs.key, device, sooner)
         if control.deadline < math.inf:
             program.pace = math.inf  # other data may be slower: measure again before committing
         return program, inputs

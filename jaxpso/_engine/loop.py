@@ -55,7 +55,7 @@ class Layout(NamedTuple):
     first_alone: bool = False
 
     def with_first_alone(self) -> "Layout":
-        return self._replace(first_alone=self.devices.platform == "cpu")
+        return self._replace(first_alone=self.devices.platform == "cpu" and self.tile > 1)
 
     def alone(self) -> "Layout":
         return self._replace(tile=1, first_alone=False)
@@ -199,6 +199,16 @@ def conclude(
     return Carry(after, history, archive, carry.memory, running)
 
 
+def hybrid_step(task: Task, iterate: Callable[[Any], Any], carry: Carry) -> Carry:
+    after = each_run(iterate, carry.state)
+    if len(after.iteration) > 1:
+        after, running = _settled(task, carry.state, after)
+    else:  # a lone run is stepped only while it is live
+        running = _live(task, after)[0]
+    history = _recorded(task, carry, after, after.particles.position)
+    return carry._replace(state=after, history=history, running=running)
+
+
 def proceed(task: Task, carry: Carry, until: Array | int) -> Carry:
     """Step until every run has ended, or `until` steps have been taken in all."""
 
@@ -207,19 +217,10 @@ def proceed(task: Task, carry: Carry, until: Array | int) -> Carry:
         found = _evaluate(task.problem, state, position)
         return conclude(task, carry._replace(memory=memory), state, position, found)
 
-    def hybrid_step(stepper: hybrid.Stepper, carry: Carry) -> Carry:
-        after = each_run(stepper, carry.state)
-        if len(after.iteration) > 1:
-            after, running = _settled(task, carry.state, after)
-        else:  # a lone run is stepped only while it is live
-            running = _live(task, after)[0]
-        history = _recorded(task, carry, after, after.particles.position)
-        return carry._replace(state=after, history=history, running=running)
-
     body: Callable[[Carry], Carry] = step
     if isinstance(task.swarm, Hybrid):
         shape = carry.state.best_position.shape[1:]
-        body = partial(hybrid_step, hybrid.Stepper(task.swarm, task.problem, shape))
+        body = partial(hybrid_step, task, hybrid.Stepper(task.swarm, task.problem, shape))
     # A checkpoint that is taken further may hold a run that had ended for another reason too.
     carry = carry._replace(running=carry.running & _live(task, carry.state).any())
     return lax.while_loop(lambda c: c.running & (c.state.iteration[0] < until), body, carry)

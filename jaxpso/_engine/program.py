@@ -25,16 +25,25 @@ _BATCH_TILES = 64
 _lapack_turn = threading.RLock()
 
 
+def lowered(jitted: Any, *inputs: Any) -> tuple[Any, bool]:
+    """What is left to compile, and whether its calls must take turns.
+
+    This is done ahead of time: worker threads do not see the caller's thread-local JAX settings.
+    """
+    traced = jitted.trace(*inputs)
+    return traced.lower(), devices.platform() == "cpu" and jaxprs.lapack_batch(traced.jaxpr) > 1
+
+
 def _executable(jitted: Any, *inputs: Any) -> tuple[Any, bool, int]:
     """The executable, whether its calls must take turns, and the bytes that a call needs."""
-    # Compiled ahead of time: worker threads do not see the caller's thread-local JAX settings.
-    traced = jitted.trace(*inputs)
-    executable = traced.lower().compile()
-    shared = devices.platform() == "cpu" and jaxprs.lapack_batch(traced.jaxpr) > 1
+    code, shared = lowered(jitted, *inputs)
+    executable = code.compile()
     return executable, shared, memory.needed(executable)
 
 
-def _for_any_thread(executable: Any, shared: bool) -> Callable[..., Any]:
+def for_any_thread(executable: Any, shared: bool) -> Callable[..., Any]:
+    """The executable, in its turn if it is `shared`."""
+
     def in_turn(*inputs: Any) -> Any:
         with _lapack_turn:
             return jax.block_until_ready(executable(*inputs))
@@ -45,7 +54,7 @@ def _for_any_thread(executable: Any, shared: bool) -> Callable[..., Any]:
 def compiled(jitted: Any, *inputs: Any) -> tuple[Callable[..., Any], int]:
     """A function that is safe to call from any thread, and the bytes that a call needs."""
     executable, shared, size = _executable(jitted, *inputs)
-    return _for_any_thread(executable, shared), size
+    return for_any_thread(executable, shared), size
 
 
 @dataclasses.dataclass
@@ -68,6 +77,11 @@ class Program:
         """Stands in for the carry when there is none to resume."""
         zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self.carry)
         return jax.device_put(zeros, self.carry.running.sharding)
+
+
+def placed_on(device: Any, shapes: Any) -> Any:
+    there = jax.device_put(np.int32(0), device).sharding
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), shapes)
 
 
 def _compile(task: Task, layout: Layout, key: Array, device: Any, name: str) -> tuple[Any, ...]:
@@ -99,13 +113,11 @@ def _compile(task: Task, layout: Layout, key: Array, device: Any, name: str) -> 
         empty = jax.tree.map(lambda a: jnp.zeros((batch, *a.shape), a.dtype), report)
         return lax.fori_loop(jnp.int32(0), count, tile, (empty, carry))
 
-    there = jax.device_put(np.int32(0), device).sharding
-    carry = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), carry)
     own_kernels = hooks.is_swarm_wide(task.problem)
     on_leaves = traces.on_leaves(search, task, key)
     on_leaves.__name__ = name
     jitted = tuned_jit(on_leaves, own_kernels=own_kernels)
-    return _executable(jitted, leaves, carry, np.zeros(4, np.int32))
+    return _executable(jitted, leaves, placed_on(device, carry), np.zeros(4, np.int32))
 
 
 def _build(task: Task, layout: Layout, key: Array, device: Any) -> Program:
@@ -113,7 +125,7 @@ def _build(task: Task, layout: Layout, key: Array, device: Any) -> Program:
     inputs = task._replace(problem=task.problem.problem), key
     executable, shared, size = stored.load_or_make(make, inputs, layout, device)
     results, carry = executable.out_info
-    return Program(_for_any_thread(executable, shared), results.cost.shape[0], size, carry)
+    return Program(for_any_thread(executable, shared), results.cost.shape[0], size, carry)
 
 
 def signature(task: Task, key: Array) -> tuple[Any, ...]:
@@ -122,9 +134,20 @@ def signature(task: Task, key: Array) -> tuple[Any, ...]:
     return structure, tuple(map(jax.typeof, leaves))
 
 
-def program_for(task: Task, layout: Layout, key: Array, device: Any) -> Program:
-    """The program for a task and key on `device`; compiled only if its code or shapes are new."""
+def program_for(
+    task: Task,
+    layout: Layout,
+    key: Array,
+    device: Any,
+    sooner: Callable[..., Program] | None = None,
+) -> Program:
+    """The program for a task and key on `device`; compiled only if its code or shapes are new.
+
+    `sooner` takes the same arguments, and builds a stand-in if the usual program is not there yet.
+    """
     task = task._replace(swarm=schedules.window(task.swarm, range(0)))
     identity = layout, device, signature(task, key)
     with devices.aiming_at(layout.devices):
+        if sooner is not None and identity not in task.problem.trace:
+            return task.problem.once((sooner, identity), lambda: sooner(task, layout, key, device))
         return task.problem.once(identity, lambda: _build(task, layout, key, device))

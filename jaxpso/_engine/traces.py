@@ -73,6 +73,9 @@ class Trace(captured.Opaque):
             if too_much and not self.borrows:
                 self.content = list(map(captured.stamp_of_trace, each_step))
 
+    def __contains__(self, key: Any) -> bool:
+        return key in self._made
+
     def forgive_edits(self, static: list[Any]) -> None:
         """After the problem's code has run: what it changed itself, such as a log, is no input."""
         now = captured.stamps(static, HOOKS, self.own_edits)

@@ -281,7 +281,42 @@ def test_most_time_goes_to_the_mode_that_does_best_on_long_cycles():
     assert cycle.cycles[0] > cycle.cycles[1] and cycle.cycles[2] == 0
 
 
-@pytest.mark.parametrize(("left", "length"), [(20, 30), (200, 210), (1000, 100)])
-def test_only_the_last_cycle_is_fitted_to_the_time_left(left, length):
-    cycle = schedule.first()._replace(step=np.int32(10), length=np.int32(100))
-    assert schedule.fitted(cycle, left).length == length
+def test_a_polish_that_always_gains_leaves_the_scout_most_of_the_time():
+    following = jax.jit(partial(schedule.following, modes=2, improved=True))
+    cycle, spent = schedule.first(), np.zeros(4)
+    for _ in range(100):
+        spent[int(cycle.mode)] += int(cycle.length)
+        cycle = following(cycle._replace(found=score.pack(-float(cycle.mode == schedule.SCOUT))))
+    assert 0 < 4 * spent[schedule.POLISH] < spent[schedule.SCOUT]  # the scout's steps are cheaper
+
+
+@pytest.mark.parametrize(
+    ("cycles", "planned", "left", "length"),
+    [
+        (3, 100, 20, 30),
+        (3, 100, 200, 210),
+        (3, 100, 1000, 100),
+        (3, 20, 200, 120),
+        (0, 100, 200, 100),
+    ],
+)
+def test_the_last_cycle_is_fitted_to_the_time_left_within_bounds(cycles, planned, left, length):
+    cycle = schedule.first()._replace(
+        step=np.int32(10), length=np.int32(100), cycles=[cycles, 0, 0]
+    )
+    assert schedule.fitted(cycle, left, planned).length == length
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cast", [jnp.float32, jnp.int32], ids=["gradient", "none"])
+def test_a_timed_search_compiled_in_pieces_takes_the_course_of_the_whole(cast, compilations):
+    weights = np.random.default_rng(0).integers(-20, 21, (60, 60))
+
+    def cost(x):
+        return x.astype(cast) @ weights.astype(cast) @ x.astype(cast)
+
+    run = partial(jaxpso.minimize, cost, 60, 0, patience=300)
+    timed = run(runs=3, time_limit=1e6)
+    assert not compilations and (timed.iterations > 300).all()
+    assert_same(timed, run(runs=3, iterations=10**6))
+    assert run(time_limit=1e6).cost == timed.cost[0] and len(compilations) == 1

@@ -71,10 +71,22 @@ class Stepper:
         if self.slopes is None:
             swarm, guide, found = self._anneal(state)
         else:
-            annealing = (state.schedule.mode == PARTICLES) | (state.schedule.mode == POLISH)
             explore = functools.partial(self._explore, self.slopes)
+            annealing = schedule.anneals(state.schedule.mode)
             swarm, guide, found = lax.cond(annealing, self._anneal, explore, state)
+        conclude = kernel(lambda *given: self.renewed(self._concluded(*given)))
+        return conclude(state._replace(particles=swarm, scout=guide), found)
+
+    def within_cycle(self, state: HybridState) -> HybridState:
+        """An iteration of the scout if there is one, else of the particles, without `renewed`."""
+        slopes = self.slopes
+        swarm, guide, found = self._explore(slopes, state) if slopes else self._anneal(state)
         return kernel(self._concluded)(state._replace(particles=swarm, scout=guide), found)
+
+    def renewed(self, state: HybridState) -> HybridState:
+        """With the next cycle begun, if this one has ended."""
+        ended = state.schedule.step >= state.schedule.length
+        return lax.cond(ended, self._next_cycle, lambda state: state, state)
 
     def _hooked(self, name: str, keys: Array, *flat: Array) -> Array:
         """The problem's hook of that name, if it has one, applied to flat positions."""
@@ -148,15 +160,13 @@ class Stepper:
     def _concluded(self, state: HybridState, found: Found) -> HybridState:
         position, best = _better(found, (state.best_position.ravel(), state.best_score))
         improved = score.better(found[1], state.best_score)
-        state = state._replace(
+        return state._replace(
             iteration=state.iteration + 1,
             best_position=position.reshape(self.shape),
             best_score=best,
             improved_at=jnp.where(improved, state.iteration, state.improved_at),
             schedule=schedule.noted(state.schedule, found[1]),
         )
-        ended = state.schedule.step >= state.schedule.length
-        return lax.cond(ended, self._next_cycle, lambda state: state, state)
 
     def _next_cycle(self, state: HybridState) -> HybridState:
         last_mode = PARTICLES
