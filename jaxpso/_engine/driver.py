@@ -26,6 +26,7 @@ from jaxpso._engine.swarm import BPSO
 from jaxpso._engine.validate import MAX_COUNT, narrowed
 
 _CALL_SECONDS = 0.1
+_LEAST_SEARCH = 0.1  # of the time spent compiling; else a short limit would buy only random bits
 _ALONE = -1  # the tile that holds run 0 alone; its lane in tile 0 is then ignored
 
 
@@ -227,7 +228,12 @@ def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control)
         return program, inputs
 
     devices = layout.devices.members[control.first_device :][:workers]
+    began = time.monotonic()
     placed = [place(layout, device) for device in devices]
+    if isinstance(task.swarm, Hybrid):
+        now = time.monotonic()
+        deadline = max(control.deadline, now + _LEAST_SEARCH * (now - began))
+        control = dataclasses.replace(control, deadline=deadline)
     if layout.tile > 1 and saved is None and not memory.fits(placed[0][0].bytes, devices[0]):
         return drive(task, layout._replace(tile=layout.tile // 2), key, runs, control)
     alone = place(layout.alone(), devices[0]) if apart else placed[0]

@@ -1,5 +1,6 @@
 import itertools
 import signal
+import time
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 
 import jaxpso
 from jaxpso import BPSO, InputError, Status
-from jaxpso._engine import driver, loop, score
+from jaxpso._engine import driver, loop, pieces, score
 from jaxpso._engine.hybrid import schedule
 from jaxpso._engine.hybrid.state import Hybrid
 
@@ -244,6 +245,15 @@ def test_a_later_release_goes_on_from_a_hybrid_checkpoint_of_format_1(tmp_path, 
         assert_same(search(iterations=10, checkpoint=file).position, saved["0.2"][0])
     with pytest.warns(UserWarning):
         assert search(iterations=600, checkpoint=file).cost == optimum(*data(0))
+
+
+@pytest.mark.slow
+def test_a_limit_that_compiling_uses_up_still_buys_some_search(monkeypatch):
+    build, clock, waited = pieces.build, time.monotonic, []
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + sum(waited))
+    monkeypatch.setattr(pieces, "build", lambda *given: (build(*given), waited.append(1e4))[0])
+    result = jaxpso.minimize(lambda x: x.sum(), 60, 0, time_limit=1, target=0)
+    assert result.status == Status.TARGET
 
 
 def test_ctrl_c_returns_the_best_so_far_from_all_cores():
