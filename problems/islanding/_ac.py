@@ -12,7 +12,7 @@ from jaxpso.problems.islanding import _dispatch, _opf
 from jaxpso.problems.islanding._dispatch import Operation
 from jaxpso.problems.islanding._knapsack import least_shedding
 from jaxpso.problems.islanding._matpower import Case, island_case, with_slack
-from jaxpso.problems.islanding._rules import Floats, Indices, Rules, named
+from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules, named
 
 _TOLERANCE = 1e-6  # in MW, MVAr, MVA, per unit and degrees: a limit is kept but for rounding
 _SHEDDING_ROUNDS = 4  # shedding changes the losses that it was for
@@ -84,15 +84,25 @@ def _faults(rules: Rules, buses: Indices, case: Case, low: Floats, high: Floats)
 
 
 def _with_less_load(rules: Rules, buses: Indices, now: Operation, short_mw: float) -> Operation:
-    """Shed the cheapest loads that make room for `short_mw` more of losses."""
-    load, shed = rules.load_mw[buses], now.shed.copy()
-    free = (load > 0) & ~now.shed
-    room = load[free].sum() - 1.01 * short_mw - 0.01
+    """Shed the cheapest loads that make room for `short_mw` more of losses.
+
+    They are chosen afresh, unless lines need the present ones shed or cannot carry the new choice.
+    """
+    load, price = rules.load_mw[buses], _dispatch.prices(rules, buses)
+    served = (load > 0) & ~now.shed
+    room = max(load[served].sum() - 1.01 * short_mw - 0.01, 0)
+
+    def among(free: Flags) -> Flags:
+        shed = now.shed.copy()
+        shed[free] = least_shedding(load[free], price[free], room)
+        return shed
+
     members = _dispatch.key_of(np.isin(np.arange(rules.grid.n_buses), buses))
-    if np.array_equal(now.shed, _dispatch.balanced(rules, members)):  # no line needs these shed
-        free = load > 0
-    shed[free] = least_shedding(load[free], _dispatch.prices(rules, buses)[free], max(room, 0))
-    return now._replace(shed=shed)
+    if np.array_equal(now.shed, _dispatch.balanced(rules, members)):
+        afresh = among(load > 0)
+        if not rules.rated or _dispatch.Island(rules, buses).dispatch(afresh):
+            return now._replace(shed=afresh)
+    return now._replace(shed=among(served))
 
 
 def settled(

@@ -104,6 +104,15 @@ def test_load_is_shed_for_losses_only_when_generation_is_short(tmp_path):
     assert not problem.assess(split.position, shed=[]).check.feasible
 
 
+@pytest.mark.parametrize(("rating", "shed"), [(300, [4]), (50, [3, 5])])
+def test_shedding_for_losses_keeps_the_ratings(tmp_path, rating, shed):
+    loads = ("3 1 150", "3 1 55"), ("4 1 0", "4 1 60"), ("5 1 50", "5 1 40"), ("6 210", "6 100")
+    lines = ("5 6 0 .02", "5 6 .01 .02"), ("3 4 0 .02 0 300", f"3 4 0 .02 0 {rating}")
+    problem = load_islanding(edited(tmp_path, *loads, *lines), ac=True)
+    split = problem.assess(problem.opening([(2, 3)]))
+    assert split.check.feasible and split.shed == shed
+
+
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
