@@ -21,8 +21,10 @@ _STEP_WORK = 1_000_000  # rounds x (units in a round + 16) for a particle: 0.2 s
 _STRICT_FROM = 4  # steps
 
 
-class _Search(Search):
-    def __init__(self, tables: Tables) -> None:
+class OnTables(Search):
+    """A search whose data is a tree of arrays with a `shape`."""
+
+    def __init__(self, tables: Any) -> None:
         self._tables = tables
 
     @property
@@ -30,9 +32,11 @@ class _Search(Search):
         return self._tables.shape
 
     @property
-    def tables(self) -> Tables:
+    def tables(self) -> Any:
         return jax.tree.map(jnp.asarray, self._tables)
 
+
+class _Search(OnTables):
     @whole_swarm
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
         return _fitness.scores(self.tables, x)

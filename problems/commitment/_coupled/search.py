@@ -2,17 +2,18 @@
 
 import copy
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpso import BPSO, State
 from jaxpso.extend import Constraints, Method, Plan, Search, geometric, kernel, random, whole_swarm
 from jaxpso.problems.commitment import _search, _tables
-from jaxpso.problems.commitment._coupled import fitness, recommit
+from jaxpso.problems.commitment._coupled import anneal, fitness, recommit
 from jaxpso.problems.commitment._coupled.tables import Tables, tables_of
 from jaxpso.problems.commitment._details import ARGUMENTS, details_of
 
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 _DISPATCH_WORK, _SWEEPS = 100_000, (120, 2000)  # unit-hours in an evaluation, and its sweeps
 _AFRESH_FROM = 0.02  # the share of bits that are in neither best
 _NARROWEST_H = 6.0
-_SMALL = 40  # unit-hours
+_SMALL, _RIGID = 500, 40  # unit-hours
 _FORCE = 1e5
 _NOISE = 0.1, 2.0  # the range of its scale, times the units
 _FIRST_WEIGHT = 3.0, 30.0  # at most, afresh or not, in typical prices per peak demand
@@ -31,20 +32,12 @@ _LAST_WEIGHT = 10.0  # per typical unit
 _MARGIN = 0.005  # of a typical unit
 
 
-class Dispatched(Search):
+class Dispatched(_search.OnTables):
     """The fitness alone."""
 
     def __init__(self, case: "UnitCommitment") -> None:
-        self._tables = tables_of(case)
+        super().__init__(tables_of(case))
         self.dispatch_sweeps = np.int32(np.clip(_DISPATCH_WORK // np.prod(case.shape), *_SWEEPS))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._tables.shape
-
-    @property
-    def tables(self) -> Tables:
-        return jax.tree.map(jnp.asarray, self._tables)
 
     @whole_swarm
     def evaluate(self, x: Array) -> tuple[Array, Array]:
@@ -75,6 +68,18 @@ class Hybrid(Dispatched):
 
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State) -> Array:
+        """In a small case, every other step anneals the particles' bests instead."""
+        if math.prod(self.shape) > _SMALL:
+            return self._recommitted(key, x, state)
+        return lax.cond(state.iteration % 2 == 0, self._recommitted, self._annealed, key, x, state)
+
+    def _annealed(self, key: Array, x: Array, state: State) -> Array:
+        tables = self.tables
+        on = state.personal_position.astype(tables.price.dtype).transpose(1, 2, 0)
+        stuck = state.best_violation > 0
+        return anneal.annealed(tables, jax.random.key_data(key), on, stuck).transpose(2, 0, 1)
+
+    def _recommitted(self, key: Array, x: Array, state: State) -> Array:
         """Recommit each sample. One that is far from both its bests is only a random start."""
         tables, (particles, units, hours), bits = self.tables, x.shape, x.astype(jnp.int8)
         on = x.astype(tables.price.dtype).transpose(1, 2, 0)
@@ -98,7 +103,7 @@ def _course(tables: Tables, keys: Array, on: Array, afresh: Array) -> recommit.C
     from_middle = jnp.arange(hours, dtype=real)[None, :, None] + 0.5 - hours * draw[0]
     width = geometric(_NARROWEST_H, float(max(hours, 48)), draw[1])
     free = (jnp.abs(from_middle) <= width / 2) | afresh
-    rigid = (draw[2] < min(0.5, _SMALL / (units * hours))) & ~afresh
+    rigid = (draw[2] < min(0.5, _RIGID / (units * hours))) & ~afresh
 
     shift = (own[0] - 0.5) * jnp.minimum(width, hours) / 2
     span = jnp.abs(from_middle - shift) <= geometric(1.0, hours, own[1]) / 2
@@ -158,7 +163,7 @@ def plan(
     return Plan(
         Hybrid(case),
         swarm,
-        runs=8 if size <= 500 else 2,
+        runs=8 if size <= _SMALL else 2,
         iterations=100,
         patience=30 if size <= 10_000 else 10,
         scalar_loops=True,
