@@ -1,273 +1,23 @@
-"""Find each table of a case: in a folder, a workbook, separate files or Python objects."""
+"""Read the tables of a case, and account for those that were not read."""
 
 from __future__ import annotations
 
 import contextlib
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 from jaxpso._errors import InputError
-from jaxpso._text import listing, printable, quoted, sourced
-from jaxpso.cases import _limits
-from jaxpso.cases._catalog import find_built_in
-from jaxpso.cases._files import as_path, decode, exists, read_bytes
-from jaxpso.cases._reading import Reading, column_option, table_option
+from jaxpso._text import quoted, sourced
+from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._body import read_table
-from jaxpso.cases._tables._choices import check_options, require_path
-from jaxpso.cases._tables._header import Header, find_header, named, plain_header, recognise
+from jaxpso.cases._tables._finder import MOST_OPENED, Finder
+from jaxpso.cases._tables._header import Header, named, plain_header
 from jaxpso.cases._tables._leftovers import blocks_outside
-from jaxpso.cases._tables._schema import Schema, Table, key, words
-from jaxpso.cases._tables._script import from_script, is_script
-from jaxpso.cases._tables._sheet import Row, Sheet, filled, from_python, from_text
+from jaxpso.cases._tables._schema import Schema, Table
+from jaxpso.cases._tables._sheet import Sheet
 from jaxpso.cases._tables._unused import judge_table, judge_title, unused_notes
-from jaxpso.cases._tables._workbook import from_workbook, is_workbook
-
-_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm")
-_FOREIGN_SUFFIXES = (".xls", ".ods", ".json", ".parquet", ".mat", ".m", ".gz", ".zip")
-_OUR_OUTPUTS = ("alternatives", "by_hour", "by_load", "candidates", "hourly_costs", "output_mw")
-_MOST_OPENED = 20
-"""Files of a folder that are opened only to see what they hold."""
 
 
-class Source:
-    """The tables of one case. The first schema is the one that a lone file is taken for."""
-
-    def __init__(
-        self,
-        case: Any,
-        reading: Reading,
-        schemas: Sequence[Schema],
-        data: bytes | None = None,
-        name: str = "the case",
-    ) -> None:
-        """`data` is the content of the file `case`, if read already; `name` names Python data."""
-        self.reading, self.schemas = reading, schemas
-        self.built_in = find_built_in(case)
-        self.notes: list[str] = []
-        self._items: dict[str, Any] = {}  # title -> a path, a Sheet or Python data
-        self._stems: dict[str, str] = {}
-        self._unread: set[str] = set()
-        self._strays: list[str] = []  # files of the folder that are in no format of ours
-        self._read_rows: dict[str, tuple[Sheet, list[range]]] = {}  # by source
-        self._applied: set[str] = set()
-        self._given: set[str] = set()  # the sources of the sheets that `--table` named
-        check_options(reading, schemas)
-        path = require_path(case)
-        self.name = self.built_in.name if self.built_in else printable(path or name)
-        if path is not None and path.is_dir():
-            self._list_folder(path)
-        elif path is not None:
-            self._items = {sheet.title: sheet for sheet in self._open(path, data)}
-        elif isinstance(case, Mapping) and any(
-            s.is_called(k) and _is_table(v) for s in schemas for k, v in case.items()
-        ):
-            self._items = {str(title): value for title, value in case.items()}
-        elif case is not None:
-            self._items = {"": from_python(case, self.name)}
-        self.is_script = any(getattr(item, "in_script", False) for item in self._items.values())
-        self._unread = set(self._items)
-        if self.built_in and self.built_in.stand_in:
-            self.notes.append(f"{self.name}: {self.built_in.stand_in}")
-        if self.built_in and isinstance(case, str) and exists(Path(case)):
-            self.notes.append(f"{self.name} is the built-in case; write ./{case} for your own")
-
-    def _list_folder(self, folder: Path) -> None:
-        try:
-            files = sorted(path for path in folder.iterdir() if path.is_file())
-        except OSError as error:
-            raise InputError(f"{self.name}: cannot be read: {error.strerror}") from None
-        files = [file for file in files if file.name[0] not in ".~"]
-        if folder / "result.json" in files:  # an answer was saved beside its case
-            files = [file for file in files if file.stem not in _OUR_OUTPUTS]
-        self._strays = [file.name for file in files if file.suffix.lower() in _FOREIGN_SUFFIXES]
-        files = [file for file in files if file.suffix.lower() in _SUFFIXES]
-        self._items = {path.name: path for path in files}
-        self._stems = {path.name: path.stem for path in files}
-        if len(files) == 1 and files[0].suffix.lower().startswith(".xls"):
-            self._items = {sheet.title or files[0].name: sheet for sheet in self._open(files[0])}
-
-    def _open(self, path: Path, data: bytes | None = None) -> list[Sheet]:
-        built_in = self.built_in and path.parent == self.built_in.folder
-        source = f"{self.name}/{path.name}" if built_in else printable(path)
-        data = data or read_bytes(path, _limits.TABLE_BYTES)
-        _limits.check_bytes(source, len(data), _limits.TABLE_BYTES)
-        if is_workbook(data):
-            return from_workbook(data, source)
-        text, notes = decode(data, source, self.reading.encoding)
-        if is_script(text, path):
-            return from_script(text, source)
-
-        def recognised(row: Row) -> int:
-            return max(len(recognise(row, s, self.wishes(s))) for s in self.schemas)
-
-        most_rows = max(schema.most_rows for schema in self.schemas)
-        return [replace(from_text(text, source, recognised, most_rows), notes=notes)]
-
-    def wishes(self, schema: Schema) -> dict[str, str]:
-        """Return the `--column` options that may concern a table."""
-        wishes = {}
-        for column in schema.columns:
-            for ours in (column.name, f"{schema.name}.{column.name}"):
-                if ours in self.reading.columns:
-                    wishes[column.name] = self.reading.columns[ours]
-        return wishes
-
-    def _sheets(self, item: Any, schema: Schema) -> list[Sheet]:
-        if isinstance(item, Sheet):
-            return [item]
-        if (path := as_path(item)) is None:
-            return [from_python(item, f"{self.name}, {schema.name}")]
-        file, _, title = str(path).rpartition(":")
-        if exists(path) or not exists(Path(file or path)):
-            return self._open(path)
-        sheets = self._open(Path(file))
-        if chosen := [sheet for sheet in sheets if key(sheet.title) == key(title)]:
-            return chosen
-        titles = listing(quoted(sheet.title) for sheet in sheets)
-        raise InputError(f"{printable(file)}: no sheet {quoted(title)}; there are {titles}")
-
-    def given(self, schema: Schema) -> Sheet | None:
-        """Return the sheet that `--table` names for a table."""
-        for name, item in self.reading.tables.items():
-            if schema.is_called(name):
-                sheet = self._one_of(self._sheets(item, schema), schema)
-                self._given.add(sheet.source)
-                return sheet
-        return None
-
-    def _one_of(self, sheets: list[Sheet], schema: Schema) -> Sheet:
-        fitting = [sheet for sheet in sheets if schema.is_called(sheet.title)]
-        fitting = fitting or [sheet for sheet in sheets if self.fits(sheet, schema)] or sheets
-        if len(fitting) > 1:
-            raise self.choice([sheet.source for sheet in fitting], schema)
-        if fitting[0].fault:
-            raise InputError(fitting[0].fault)
-        return fitting[0]
-
-    def choice(self, titles: list[str], schema: Schema) -> InputError:
-        return InputError(
-            f"{self.name}: {listing(titles)} could each be the {schema.name} table; choose with "
-            f"{table_option(schema.name)} or {table_option(schema.name, 'BOOK.xlsx:SHEET')}"
-        )
-
-    def own(self, schema: Schema, by_content: bool = True) -> Sheet | None:
-        """Return the case's own sheet for a table: by its name, or else by its header."""
-        titles = self.titles_for(schema, by_content)
-        if len(titles) > 1:
-            raise self.choice(titles, schema)
-        return self.take(titles[0], schema) if titles else None
-
-    def stem(self, title: str) -> str:
-        return self._stems.get(title, title)
-
-    @property
-    def titles(self) -> dict[str, str]:
-        """The title of each file or sheet, by its name in lower case and without a suffix."""
-        return {self.stem(title).casefold(): title for title in self._items}
-
-    def look(self, title: str, schema: Schema) -> Sheet:
-        sheets = self._sheets(self._items[title], schema)
-        if len(sheets) == 1:
-            self._items[title] = sheets[0]  # so that it is opened once
-        return self._one_of(sheets, schema)
-
-    def take(self, title: str, schema: Schema) -> Sheet:
-        """Return a file or sheet, which then counts as read. Its workbook's other sheets do not."""
-        sheets = self._sheets(self._items[title], schema)
-        self._items[title] = sheet = self._one_of(sheets, schema)
-        self._unread.discard(title)
-        for other in sheets:
-            if other is not sheet and self._items.setdefault(other.title, other) is other:
-                self._unread.add(other.title)
-        return sheet
-
-    def own_sources(self) -> list[str]:
-        """Return how messages call each of the case's files or sheets."""
-        items = self._items.values()
-        return [
-            item.source if isinstance(item, Sheet) else printable(item)
-            for item in items
-            if isinstance(item, Sheet | Path)
-        ]
-
-    def pass_over(self, pattern: str, literal: bool = False) -> None:
-        """Say nothing of the files or sheets that a format is known to have besides its data."""
-        pattern = re.escape(pattern) if literal else pattern
-        self._unread -= {t for name, t in self.titles.items() if re.fullmatch(pattern, name)}
-
-    def titles_for(self, schema: Schema, by_content: bool = True) -> list[str]:
-        """Return the files or sheets that are likeliest to hold a table."""
-        stem = self.stem
-
-        def mentions(title: str, other: Schema) -> bool:
-            return any(other.is_called(word) for word in words(stem(title)))
-
-        unclaimed = [
-            title
-            for title in self._items
-            if not any(other.is_called(stem(title)) for other in self.schemas)
-        ]
-        titles = [title for title in self._items if key(stem(title)) == schema.name]
-        titles = titles or [title for title in self._items if schema.is_called(stem(title))]
-        titles = titles or [
-            title
-            for title in unclaimed
-            if [other for other in self.schemas if mentions(title, other)] == [schema]
-        ]
-        if not titles and by_content and len(self._items) <= _MOST_OPENED:
-            pool = self._items if len(self._items) == 1 else unclaimed
-            titles = [title for title in pool if self._holds(title, schema)]
-        if not titles and schema is self.schemas[0] and len(self._items) == 1:
-            # A lone file is the main table, unless that is given and the file is another one.
-            spoken_for = any(map(schema.is_called, self.reading.tables)) and any(
-                self._holds(title, other) for title in unclaimed for other in self.schemas[1:]
-            )
-            titles = [] if spoken_for else unclaimed
-        return titles
-
-    def _holds(self, title: str, schema: Schema) -> bool:
-        try:
-            sheets = self._sheets(self._items[title], schema)
-        except InputError:
-            return False  # a stray file in the folder
-        return any(self.fits(sheet, schema) for sheet in sheets)
-
-    def fits(self, sheet: Sheet, schema: Schema) -> bool:
-        header = self.header(sheet, schema)
-        if header is None or self._is_read(header):
-            return False
-        found = recognise(list(header.texts), schema, self.wishes(schema))
-        quantity = any(column.units for column in schema.required[:1])
-        enough = len(found) > 1 or filled(list(header.texts)) == 1 or quantity
-        return enough and not schema.lacking(found)
-
-    def _is_read(self, header: Header) -> bool:
-        _, spans = self._read_rows.get(header.sheet.source, (None, []))
-        turned = header.sheet.line != "row"
-        return not turned and any(header.sheet.numbers[header.index] in span for span in spans)
-
-    def header(self, sheet: Sheet, schema: Schema) -> Header | None:
-        return find_header(sheet, schema, self.wishes(schema))
-
-    def sheet(self, schema: Schema) -> Sheet:
-        """Return the sheet of a table that the case must have."""
-        if sheet := self.given(schema):
-            self._unread -= {t for t in self._items if schema.is_called(self.stem(t))}
-            return sheet
-        if sheet := self.own(schema):
-            return sheet
-        if self.built_in:
-            problems = " or ".join(f"`jaxpso {name}`" for name in self.built_in.problems)
-            raise InputError(f"{self.name} has no {schema.name} table: it is a case for {problems}")
-        needs = " and ".join(column.name for column in schema.required)
-        raise InputError(
-            f"{self.name}: there is no {schema.name} table (with {needs}); add "
-            f"{table_option(schema.name)}, or keep {schema.name}.csv in the case's folder, or a "
-            f"sheet {schema.name!r} in its workbook"
-        )
+class Source(Finder):
+    """The tables of one case. `finish` names all that is left unread."""
 
     def read(
         self,
@@ -315,7 +65,7 @@ class Source:
         """
         found: list[tuple[str, Sheet | None]] = []
         for title in [title for title in self._items if title in self._unread]:
-            if not isinstance(item := self._items[title], Sheet) and len(found) < _MOST_OPENED:
+            if not isinstance(item := self._items[title], Sheet) and len(found) < MOST_OPENED:
                 with contextlib.suppress(InputError):
                     sheets = self._sheets(item, self.schemas[0])
                     item = self._items[title] = sheets[0] if len(sheets) == 1 else item
@@ -344,14 +94,3 @@ class Source:
             own.append(f"not given, so assumed: {', '.join(assumed)}")
         notes = [note for table in tables if table is not None for note in table.notes]
         return tuple(dict.fromkeys((*self.notes, *notes, *sourced(self.name, own))))
-
-
-def _is_table(value: Any) -> bool:
-    """Tell {"hours": table} from a lone table that has a column "hours"."""
-    if isinstance(value, Mapping | str | Path) or hasattr(value, "columns"):
-        return True
-    if getattr(getattr(value, "dtype", None), "names", None) or getattr(value, "ndim", 0) > 1:
-        return True
-    return isinstance(value, list | tuple) and any(
-        isinstance(v, Mapping | list | tuple) for v in value
-    )
