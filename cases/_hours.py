@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
-from jaxpso._text import listing, quoted
+from jaxpso._text import Caveat, listing, quoted
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._schema import Column, Table
 
@@ -67,6 +67,14 @@ def hours_available(table: Table, hours: Table) -> tuple[Table, NDArray[np.bool_
                 listed |= span
             if parts:
                 available[index] &= listed if column.name == "available_hours" else ~listed
+        cells = [cell for cell in table.columns.get(column.name, ()) if cell != ""]
+        header, start = table.headers.get(column.name), place_in_time(labels[0])
+        if cells and header != quoted(column.name) and all(isinstance(c, int) for c in cells):
+            doubt = f"{header} is taken to name an hour, not to count hours"
+            table = table.noting(Caveat(f"{doubt}; if that is right, call it {column.name}"))
+        if cells and not numbered and start is not None and start % 24 != 1:
+            doubt = f"{header} counts the hours from 1, so 1 is {labels[0]}"
+            table = table.noting(Caveat(f"{doubt}; number the hours to have it otherwise"))
     return table.with_columns(available_hours=None, unavailable_hours=None), available
 
 
@@ -112,11 +120,16 @@ def in_hour_order(table: Table) -> Table:
         return table
     if all(round(b - a, 4) == 1 for a, b in pairwise(sorted(known))):
         return table.take(np.argsort(known)).noting("the rows were put in order of their hours")
-    index = wrong[0] + 1
+    index, advice = (
+        wrong[0] + 1,
+        f"if the column is no count of hours, add {column_option(hour='')}",
+    )
+    if _CLOCK.search(str(labels[index])):
+        advice = "average shorter periods, and fill any gaps"
     table.refuse(
         index,
         f"hour {labels[index]} follows hour {labels[index - 1]}; there must be one row for each "
-        f"hour (if the column is no count of hours, add {column_option(hour='')})",
+        f"hour ({advice})",
     )
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import Caveat, listing
 from jaxpso.cases import _limits
-from jaxpso.cases._hours import in_hour_order
+from jaxpso.cases._hours import in_hour_order, place_in_time, with_names
 from jaxpso.cases._tables._exported import has_table, layout, read_exported
 from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._schema import Column, Schema, Table
@@ -29,7 +29,7 @@ OUTPUTS = (
 )
 """The tables of an export that hold results or labels."""
 
-_PLANNING = "control|pnom(opt|min|max|mod)|buildyear|lifetime|capitalcost|efficiency|weight|qset"
+_PLANNING = "control|pnom(opt|min|max)|buildyear|lifetime|capitalcost|efficiency|weight|qset"
 _GENERATORS = layout(
     "name bus",
     _PLANNING,
@@ -54,8 +54,8 @@ _GENERATORS = layout(
     active=True,
 )
 _TRICKLE_MW = 1e-9  # PyPSA lets a unit with nothing to give stay on; at 0 ours is out of service
-_LOADS = layout("name", "qset", p_set=0.0, sign=-1.0, active=True)
-_SNAPSHOTS = layout("", "|stores", snapshot="", objective=1.0, generators=1.0, weightings=1.0)
+_LOADS = layout("name", "qset", bus="", p_set=0.0, sign=-1.0, active=True)
+_SNAPSHOTS = layout("", "|stores|generators", snapshot="", objective=1.0, weightings=1.0)
 
 
 def in_time(source: Source, table: Table, kind: str, column: str) -> NDArray[np.float64]:
@@ -102,7 +102,12 @@ def read_commitment(source: Source) -> tuple[Table, Table]:
     table = read_exported(source, "generators", _GENERATORS)
     if table is None:
         raise InputError(f"{source.name}: there are no generators")
-    hours = source.read(source.schemas[1]) if source.reading.tables else _read_demand(source)
+    loads = None if source.reading.tables else read_exported(source, "loads", _LOADS)
+    if loads is None:
+        hours = source.read(source.schemas[1])
+        hours, weight = in_hour_order(hours.with_columns(place=np.arange(len(hours)))), 1.0
+    else:
+        hours, weight = _read_demand(source, loads)
     limits = [in_time(source, table, "generators", f"p_{end}_pu") for end in ("min", "max")]
     for series in limits:
         if len(series) not in (1, len(hours)):
@@ -112,15 +117,19 @@ def read_commitment(source: Source) -> tuple[Table, Table]:
             )
     shape = len(hours), len(table)
     low, high = (np.broadcast_to(series * table["p_nom"], shape).T for series in limits)
-    ordered = in_hour_order(hours.with_columns(place=np.arange(len(hours))))
-    low, high = low[:, ordered["place"]], high[:, ordered["place"]]
-    hours = ordered.with_columns(place=None)
+    if "place" in hours:
+        low, high = low[:, hours["place"]], high[:, hours["place"]]
+        hours = hours.with_columns(place=None)
     for unit, hour in np.argwhere(
         (low > high) & (table["active"] & ~table["committable"])[:, None]
     ):
         table.refuse(unit, f"p_min_pu is above p_max_pu in hour {hours['hour'][hour]}")
 
-    fleet = _with_ramps(_as_units(table, low.min(axis=1), high.max(axis=1)), table)
+    fleet = _with_ramps(_as_units(table, low.min(axis=1), high.max(axis=1), weight), table)
+    buses = [b for t in (table, loads) if t and "bus" in t for b in t["bus"][t["active"]]]
+    if len(set(buses)) > 1:
+        one = f"read as one bus, without a network: {listing(dict.fromkeys(buses))}"
+        fleet = fleet.noting(Caveat(one))
     varies = np.ptp(low, axis=1) + np.ptp(high, axis=1) > 0
     free = (table["marginal_cost"] == 0) & (table["marginal_cost_quadratic"] == 0)
     free &= np.isnan(table["ramp_limit_up"]) & np.isnan(table["ramp_limit_down"])
@@ -162,24 +171,26 @@ def _with_ramps(fleet: Table, table: Table) -> Table:
     return fleet
 
 
-def _as_units(table: Table, min_mw: NDArray[np.float64], max_mw: NDArray[np.float64]) -> Table:
-    """A generator that is not committable always runs, as in PyPSA."""
+def _as_units(
+    table: Table, min_mw: NDArray[np.float64], max_mw: NDArray[np.float64], weight: float
+) -> Table:
+    """As in PyPSA, one that is not committable always runs, and starts and stops have no weight."""
     free = table["committable"]
     hours = {}
     for name in ("min_up_time", "min_down_time", "up_time_before", "down_time_before"):
         for index in np.flatnonzero((table[name] % 1 != 0) | (table[name] < 0))[:1]:
             table.refuse(index, f"{name} is {table[name][index]:g}, not a count of snapshots")
         hours[name] = table[name].astype(np.int64) * free
-    # PyPSA holds a unit off for the rest of its down time only if down_time_before is above 0.
+    # down_time_before overrules up_time_before, and only above 0 does it hold a unit off.
     off = np.where(hours["down_time_before"] > 0, hours["down_time_before"], hours["min_down_time"])
-    on = np.where(free, hours["up_time_before"], 1)
+    on = np.where(free, hours["up_time_before"] * (hours["down_time_before"] == 0), 1)
     columns = {
         "unit": table["name"],
         "min_mw": min_mw,
         "max_mw": max_mw,
-        "cost_fixed": table["stand_by_cost"] * free,
-        "cost_linear": table["marginal_cost"],
-        "cost_quadratic": table["marginal_cost_quadratic"],
+        "cost_fixed": table["stand_by_cost"] * free * weight,
+        "cost_linear": table["marginal_cost"] * weight,
+        "cost_quadratic": table["marginal_cost_quadratic"] * weight,
         "min_up_h": np.maximum(hours["min_up_time"], 1),
         "min_down_h": np.maximum(hours["min_down_time"], 1),
         "initial_h": np.where(on > 0, on, -np.maximum(off, 1)),
@@ -188,28 +199,34 @@ def _as_units(table: Table, min_mw: NDArray[np.float64], max_mw: NDArray[np.floa
         "must_run": ~free,
         "in_service": table["active"],
     }
-    fleet = replace(table, columns=columns, headers={"initial_h": "'up_time_before'"})
-    if len(buses := dict.fromkeys(table["bus"][table["active"]])) > 1:
-        fleet = fleet.noting(f"read as one bus, without a network: {listing(buses)}")
-    return fleet
+    return replace(table, columns=columns, headers={"initial_h": "'up_time_before'"})
 
 
-def _read_demand(source: Source) -> Table:
-    """Return the sum of the loads in each snapshot as our hours."""
-    loads = read_exported(source, "loads", _LOADS)
-    if loads is None:
-        return source.read(source.schemas[1])
+def _read_demand(source: Source, loads: Table) -> tuple[Table, float]:
+    """Return the sum of the loads in each snapshot as our hours, and the weight of their costs.
+
+    PyPSA counts ramps and minimum times in snapshots, however far apart those are.
+    """
     demand = in_time(source, loads, "loads", "p_set") @ (-loads["sign"] * loads["active"])
     snapshots = read_exported(source, "snapshots", _SNAPSHOTS)
     if snapshots is None:
         rows = range(2, len(demand) + 2)
-        return Table(source.name, {"demand_mw": demand}, rows, notes=loads.notes)
+        hours = Table(source.name, {"demand_mw": demand}, rows, notes=loads.notes)
+        return with_names(hours, "hour"), 1.0
     if len(demand) not in (1, len(snapshots)):
         raise InputError(
             f"{snapshots.source}: {len(snapshots)} snapshots, but the loads have {len(demand)}"
         )
     columns = {"demand_mw": np.resize(demand, len(snapshots)), "hour": snapshots.get("snapshot")}
     hours = Table(snapshots.source, {}, snapshots.rows, notes=loads.notes + snapshots.notes)
-    if any((snapshots[name] != 1).any() for name in ("objective", "generators", "weightings")):
-        hours = hours.noting(ignored("the weightings; each snapshot counts as one hour"))
-    return hours.with_columns(**columns)
+    hours = with_names(hours.with_columns(**columns), "hour")
+    weights = snapshots["objective" if "objective" in snapshots.headers else "weightings"]
+    if np.ptp(weights) > 0 or weights[0] <= 0:
+        return hours.noting(ignored("the weightings, which differ; each counts as 1")), 1
+    times = [time for time in map(place_in_time, hours["hour"]) if time is not None]
+    if weights[0] != 1 or (np.diff(times).round(4) != 1).any():
+        hours = hours.noting(
+            "an hour here is a snapshot, whose running costs count "
+            f"{weights[0]:g} times, by its weighting"
+        )
+    return hours, weights[0]

@@ -54,7 +54,7 @@ def _which_reserve(headers: str) -> str:
 # fmt: off
 UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
     Column("unit", "name", "the unit's name",
-           "unitname name unitid unitno units generator gen genid id g no number plant"),
+           "unitname name unitid unitno units generator gen genuid genid id g no number plant"),
     Column("min_mw", "number", "least output when running",
            "min pmin pgmin pimin minp minoutput minimumoutput minpower minimumpower mingen "
            "mingeneration mincapacity minimum poweroutputminimum minstablelevel",
@@ -93,7 +93,7 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
            "initialhours initialcondition status",
            units.HOURS, lookalike=r"^ini|^[uhtx].?0|state|before"),
     Column("start_cost", "number", "cost of every start",
-           "startcost startupcost coststartup startup suc",
+           "startcost startupcost coststartup startup suc nonfuelstartcost",
            units.MONEY, least=0, lookalike=_START, unless=_STARTS,
            advice=_which_start),
     Column("start_hot", "number", "cost of a hot start",
@@ -114,8 +114,8 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
     Column("start_tau_h", "number", "cooling time constant in hours",
            "starttau tau coolingtimeconstant", units.HOURS, least=0),
     Column("shutdown_cost", "number", "cost of a stop",
-           "shutdowncost costshutdown shutdown sdc stopcost", units.MONEY, default=0, blank=0,
-           least=0, lookalike=r"shut.*cost|cost.*shut"),
+           "shutdowncost costshutdown shutdown sdc stopcost nonfuelshutdowncost", units.MONEY,
+           default=0, blank=0, least=0, lookalike=r"shut.*cost|cost.*shut"),
     Column("must_run", "flag", "1 if the unit must run in every hour", "mustrun muston",
            default=0, blank=0),
     IN_SERVICE,

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -98,10 +98,10 @@ TIERS = Schema("tiers", "starttiers startuptiers", (
 AVAILABILITY = Schema("availability", "outages deratings", (
     _UNIT,
     replace(HOUR, required=True),
+    replace(IN_SERVICE, perhaps="available", blank=1),
     _optional("hourly_min_mw", "least output in the hour", "min pmin", units.MW),
     _optional("hourly_max_mw", "greatest output in the hour", "max pmax available capacity",
               units.MW),
-    replace(IN_SERVICE, perhaps="", blank=1),
 ), _limits.LINES)
 # fmt: on
 
@@ -109,7 +109,7 @@ TABLES = CURVES, TIERS, AVAILABILITY
 LIMITS = tuple(column.name for column in UNIT_COLUMNS[1:6])
 
 
-def lists(rows: Sequence[Sequence[float]]) -> NDArray[np.object_]:
+def lists(rows: Sequence[Iterable[float]]) -> NDArray[np.object_]:
     """A column with a list in each row."""
     column = np.empty(len(rows), object)
     for index, row in enumerate(rows):
@@ -118,11 +118,17 @@ def lists(rows: Sequence[Sequence[float]]) -> NDArray[np.object_]:
 
 
 def read_further(source: Source) -> dict[str, Table]:
-    """Read those of `TABLES` that the case has. One in another layout is left for a caveat."""
-    found = {}
+    """Read those of `TABLES` that the case has.
+
+    One in another layout is left for a caveat, unless it is the curves of units without a cost.
+    """
+    found, fleet = {}, source.schemas[0]
     for schema in TABLES:
         titles = [title for title in source.titles.values() if schema.is_called(source.stem(title))]
-        if source.given(schema) or any(source.fits(source.look(t, schema), schema) for t in titles):
+        fits = any(source.fits(source.look(title, schema), schema) for title in titles)
+        if titles and schema is CURVES and not fits:
+            fits = not source.fits(source.sheet(fleet), fleet)
+        if source.given(schema) or fits:
             found[schema.name] = source.read(schema)
     return found
 
@@ -181,6 +187,12 @@ def with_ramps(table: Table) -> Table:
                 doubt = f"{table.headers[name]} is taken as MW/h, which is very slow"
                 table = table.noting(Caveat(f"{doubt}; put (MW/h) or (MW/min) in the header"))
 
+        if name in table.headers and name in table:
+            frozen = (table[name] == 0) & (table["min_mw"] < table["max_mw"])
+            if frozen.any():
+                doubt = f"{table.headers[name]} is 0 for {listing(table['unit'][frozen])}"
+                table = table.noting(Caveat(f"{doubt}, which allows no change; empty is no limit"))
+
     def filled(name: str, default: Any) -> Any:
         return np.where(np.isnan(table[name]), default, table[name]) if name in table else default
 
@@ -198,18 +210,29 @@ def with_ramps(table: Table) -> Table:
     return table.with_columns(**limits, ramp_mw_per_h=None, initial_mw=initial)
 
 
+def _refuse_shares(table: Table, name: str, most: float) -> None:
+    """Refuse a power without a unit that never exceeds `most`, or 1."""
+    if name in table.headers and name not in table.factors:
+        values = np.nan_to_num(table[name])
+        if 0 < values.max() <= min(1, most):
+            table.refuse(
+                int(values.argmax()),
+                f"{table.headers[name]} is at most {values.max():g}, which looks like a share "
+                "of capacity; give it in MW, and put (MW) in the header",
+            )
+
+
 def with_renewables(hours: Table) -> Table:
     """Add up wind, solar and other renewable power."""
     names = [column.name for column in HOUR_COLUMNS[:3] if column.name in hours]
     for name in names:
-        unclear = name in hours.headers and name not in hours.factors
-        if unclear and 0 < hours[name].max() <= min(1, hours["demand_mw"].max() / 100):
-            hours.refuse(
-                int(hours[name].argmax()),
-                f"{hours.headers[name]} is at most {hours[name].max():g}, which looks like a share "
-                "of capacity; give it in MW, and put (MW) in the header",
-            )
+        _refuse_shares(hours, name, hours["demand_mw"].max() / 100)
     total: Any = sum(hours[name] for name in names)
+    demand = hours.headers.get("demand_mw", "")
+    if np.any(total) and re.match("net|residual", key(demand)):
+        unread = column_option(**{name: "" for name in names if name in hours.headers})
+        twice = f"the renewables are taken off {demand}; if they already were, add {unread}"
+        hours = hours.noting(Caveat(twice))
     return hours.with_columns(
         wind_mw=None, solar_mw=None, renewable_max_mw=total if np.any(total) else None
     )
@@ -242,12 +265,20 @@ def _with_lists(fleet: Table, table: Table, schema: Schema) -> Table:
             fleet.refuse(unit, f"its curve in {table.source} needs a second point")
         if schema is CURVES and not row and not {"cost_linear", "heat_rate"} & set(fleet.headers):
             fleet.refuse(unit, f"the unit has no cost_linear, and no curve in {table.source}")
+    if schema is CURVES and cost not in table.factors and table[cost].sum() < table[place].sum():
+        doubt = f"{table.headers[cost]} in {table.source} is taken as the cost of a whole hour"
+        fleet = fleet.noting(
+            Caveat(f"{doubt}, but looks like one per MWh; if it is not, put ($/h) in its header")
+        )
     costs = [[row[at] for at in sorted(row)] for row in rows]
     return fleet.with_columns(**{place: lists([sorted(row) for row in rows]), cost: lists(costs)})
 
 
 def with_further(fleet: Table, hours: Table, further: dict[str, Table]) -> Table:
     """Lay the further tables, and any hours out of service, over the units."""
+    for given in further.values():
+        for name in ("curve_mw", "hourly_min_mw", "hourly_max_mw"):
+            _refuse_shares(given, name, fleet["max_mw"].max() / 10)
     for schema in (CURVES, TIERS):
         if schema.name in further:
             fleet = _with_lists(fleet, further[schema.name], schema)
@@ -257,6 +288,14 @@ def with_further(fleet: Table, hours: Table, further: dict[str, Table]) -> Table
         if not {*limits, "in_service"} & set(table.columns):
             raise InputError(
                 f"{table.source}: add a column hourly_max_mw, hourly_min_mw or in_service"
+            )
+        header = table.headers.get("hourly_max_mw", "")
+        if key(header).startswith("capacity") and re.search(
+            r"(?i)(outage|derat)[^/\\]*$", table.source
+        ):
+            raise InputError(
+                f"{table.source}: {header} may be what is lost or what is left; give what is "
+                "left, and call it hourly_max_mw"
             )
         named = _places(table, "unit", fleet["unit"]), _places(table, "hour", hours["hour"])
         for index, cell in enumerate(zip(*named, strict=True)):

@@ -12,6 +12,7 @@ from jaxpso._text import Caveat, printable
 from jaxpso.cases import _limits
 from jaxpso.cases import _unit_details as details
 from jaxpso.cases._files import as_path, decode, read_bytes
+from jaxpso.cases._heat_curves import has_heat_curves, read_heat_curves
 from jaxpso.cases._hours import (
     check_same_unit,
     in_hour_order,
@@ -85,7 +86,11 @@ def _from_tables(case: Any, reading: Reading, own_reserve: bool) -> UnitTables:
         fleet, hours = read_commitment(source)
     else:
         priced = details.CURVES.name in further
-        fleet = details.with_fuel_cost(source.read(PRICED_UNITS if priced else UNITS), priced)
+        sheet = source.sheet(schema := PRICED_UNITS if priced else UNITS)
+        if not priced and has_heat_curves(source, sheet):
+            fleet = details.with_fuel_cost(read_heat_curves(source, sheet), priced=True)
+        else:
+            fleet = details.with_fuel_cost(source.read(schema, sheet), priced)
         hours = in_hour_order(source.read(HOURS))
     fleet = details.with_further(_with_minimum(with_names(fleet, "unit")), hours, further)
     fleet = _with_start_cost(in_service(fleet, "unit"))

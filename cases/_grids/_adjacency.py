@@ -74,7 +74,11 @@ def read_adjacency(sheet: Sheet) -> Equipment | None:
     if names is not None:
         position = {name: i for i, name in enumerate(order)}
         values = values[:, [position[name] for name in names]]
-    return from_matrix(values, names, sheet.source)
+    found = from_matrix(values, names, sheet.source)
+    if skip == (1, 1) and is_number(side[0]) and not binary and names != [*range(1, size + 1)]:
+        doubt = "the first row and column are taken as the buses' names; if they are entries"
+        found.notes.append(Caveat(f"{doubt}, put names above them"))
+    return found
 
 
 def _distinct(names: list[BusName]) -> bool:

@@ -15,6 +15,7 @@ from jaxpso._errors import InputError, as_option
 from jaxpso._text import About, Caveat, counted, quoted, sourced
 from jaxpso.cases._files import GUESSED_ENCODING
 from jaxpso.cases._limits import check_count
+from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._header import Header, match_columns
 from jaxpso.cases._tables._numbers import (
     Cell,
@@ -27,7 +28,7 @@ from jaxpso.cases._tables._numbers import (
 from jaxpso.cases._tables._rows import Rows
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._sheet import filled
-from jaxpso.cases._tables._unused import judge_column, unused_notes
+from jaxpso.cases._tables._unused import judge_column, not_thermal, unused_notes
 from jaxpso.cases._tables._workbook import UNSAVED
 from jaxpso.problems.grid import as_name
 
@@ -61,6 +62,8 @@ def read_table(
             if filled(cells)
         ),
     )
+    if schema.name == "units":
+        notes += not_thermal((header.label(i), cells) for i, cells in unused.items())
     return Table(
         sheet.source,
         columns,
@@ -215,6 +218,9 @@ class _Body:
                 value = spelling and (spelling.point if decimal == "." else spelling.comma)
                 if spelling is None or value is None:
                     mark = f" with {decimal!r} as the decimal mark" if spelling else ""
+                    if key(text) == "status" and as_flag(cell) is not None:
+                        option = column_option(in_service=text)
+                        mark = f"; give {column.meaning}, or add {option} if it says which may run"
                     self._refuse(place, column, f"is {quoted(cell)}, which is not a number{mark}")
                 values[place], spellings[place] = value, spelling
         if column.kind != "flag":

@@ -25,6 +25,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ", "  ")  # in order of preference; the la
 _WORD = re.compile(
     r"""\s*(?:"([^"]*)"|'([^']*)'(?!\S)|(\S+(?: [(\[][^\d)\]][^)\]]{0,15}[)\]])?))"""
 )
+_BRACKETED = re.compile(r"^ *[(\[]{1,2}([-\d. ]+,[-\d., ]+)[)\]]{1,2},? *$", re.MULTILINE)
 _SPACED_COMPLEX = re.compile(r"\d [-+] +[\d.]+[ij]\b")
 _ROW = r"\s*[-+.\d][-+.\deE]*(?:(?:[ \t]+|[ \t]*,[ \t]*)[-+.\d][-+.\deE]*)+\s*"
 _PASTED = re.compile(rf"\s*\[?(?:{_ROW};)*+(?:{_ROW})?\]?;?\s*(%.*)?")
@@ -117,7 +118,12 @@ def from_text(text: str, source: str, recognised: Callable[[Row], int], most_row
 
 
 def _unpasted(text: str) -> str:
-    """Undo MATLAB's ways with numbers: "1 2 0.1;" for a row, and "1 - 10i" for one number."""
+    """Undo MATLAB's ways with numbers: "1 2 0.1;" for a row, and "1 - 10i" for one number.
+
+    Also Python's, with "(1, 2)," for a row.
+    """
+    if _BRACKETED.search(text, 0, 1000):
+        text = _BRACKETED.sub(r"\1", text)
     if _SPACED_COMPLEX.search(text, 0, 100_000):
         text = re.sub(r"(?<=\d) +([-+]) *(?=[\d.]+(?:[eE][-+]?\d+)?[ij]\b)", r"\1", text)
     lines = [line for line in text[:100_000].split("\n")[:200] if ";" in line and line[0] != "%"]

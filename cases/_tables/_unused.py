@@ -10,7 +10,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from jaxpso._text import About, Caveat, listing
+from jaxpso._text import About, Caveat, listing, quoted
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_missing, is_number, spell
 from jaxpso.cases._tables._schema import Schema, bare_key, key, words
 from jaxpso.cases._tables._sheet import Sheet, filled, is_comment
@@ -40,8 +40,10 @@ _POWER = re.compile(r"load|demand|gen|inject|mw|kw|var|wind|solar|^pv|^[pq][dgl0
 _PMU = re.compile(r"pmu|channel|measure|meter|redundan|critical|candidate|observ|cost|weight")
 _REMARK = re.compile(
     r"(?i)\b(out of service|outage|offline|retired|decommissioned|mothballed|disconnected"
-    r"|not in (use|service)|normally open|planned|under construction)\b|^(open|(hv)?dc( \w+)?)$"
+    r"|not in (use|service)|normally open|planned|unavailable|dismantled|de-?energi[sz]ed"
+    r"|(under|in) (construction|repair|maintenance))\b|^(open|(hv)?dc( \w+)?)$"
 )
+_NOT_THERMAL = {"wind", "solar", "pv", "hydro", "storage", "battery", "bess"}
 
 # Titles, as words with spaces between them.
 _PROSE = re.compile(
@@ -92,12 +94,15 @@ def judge_column(header: str, cells: Sequence[Cell], schema: Schema) -> About | 
         return None if flags == {True} else removes
     if None in flags and not any(map(spell, values)):
         pattern = _BUS if schema.part else _LIMIT
-        telling = pattern.search(name) and not _LABEL.fullmatch(name)
+        normally_open = {"NO", "NC"} <= values
+        telling = normally_open or (pattern.search(name) and not _LABEL.fullmatch(name))
         return removes if telling or any(_REMARK.search(str(v)) for v in values) else None
     if schema.part == "buses" and name.endswith("type") and not values.isdisjoint((4, "4")):
         return "all"  # MATPOWER's and PSS/E's code for a bus that is out of service
     if not schema.part and name in ("number", "num"):  # or a count of identical units
         return None if _counts_rows(cells) else "all"
+    if not schema.part and name in ("no", "nr") and len(values) < len(cells):
+        return "all"
     if flags == {False} or (not name and _counts_rows(cells)) or (name and _LABEL.fullmatch(name)):
         return None
     if not schema.part:
@@ -114,6 +119,16 @@ def judge_column(header: str, cells: Sequence[Cell], schema: Schema) -> About | 
     if schema.part == "buses" and _PMU.search(name):
         return "pmus"
     return "injections" if schema.part == "buses" and _POWER.search(name) else "powers"
+
+
+def not_thermal(columns: Iterable[tuple[str, Sequence[Cell]]]) -> list[str]:
+    """Return a caveat if one of a units table's unused columns tells of wind or the like."""
+    for label, cells in columns:
+        kinds = [str(c) for c in dict.fromkeys(cells) if not _NOT_THERMAL.isdisjoint(words(str(c)))]
+        if kinds and re.search("fuel|type|carrier|techn|categ|source", key(label)):
+            firm = "unless an availability table limits it, every unit can give max_mw in any hour"
+            return [Caveat(f"{label} has {listing(map(quoted, kinds))}, but {firm}")]
+    return []
 
 
 def _counts_rows(cells: Sequence[Cell]) -> bool:

@@ -38,6 +38,7 @@ def optimum(case):
         ({"units": RAMP.format("unavailable_hours", 2)}, 6000),
         ({"availability": "unit,hour,Available (MW)\nsteam,2,70"}, 3200),
         ({"outages": "unit,hour,in_service\nsteam,1,0\nsteam,2,1"}, 6000),
+        ({"availability": "unit,hour,available\nsteam,1,1\nsteam,2,0"}, 6000),
         ({"tiers": "unit,lag,cost\nsteam,9,700\nsteam,1,300"}, 2700),
         (
             {
@@ -62,6 +63,15 @@ def test_tables_give_the_optimum_worked_out_by_hand(folder, tables, cost):
         ({"units": RAMP.format("unavailable_hours", "noon")}, "row 2: .*list hours as in"),
         ({"units": RAMP.format("unavailable_hours", "7-9")}, "row 2: .*the hours are 1 to 2"),
         ({"availability": "unit,hour,max_mw\nstem,2,70"}, "row 2: unit 'stem' is not in the units"),
+        ({"availability": "unit,hour,max\nsteam,2,0.35"}, "row 2: .*share of capacity"),
+        ({"curves": "unit,MW,cost\nsteam,0,0\nsteam,1,2500"}, "row 3: .*share of capacity"),
+        ({"outages": "unit,hour,Capacity (MW)\nsteam,2,150"}, "what is lost or what is left"),
+        (
+            {"units": "unit,max_mw\na,100", "curves": "unit,MW,Cost ($/MWh)\na,0,10\na,100,20"},
+            "curves.csv, row 1: the unit of 'Cost",
+        ),
+        ({"hours": "time,demand_mw\n00:00,9\n00:30,9"}, r"each hour \(average shorter periods"),
+        ({"units": "max_mw,cost_linear,Status\n9,1,offline"}, 'row 2: .*"in_service": "Status"'),
         ({"curves": "unit,MW,cost\nsteam,5,1\nsteam,5,2"}, "row 3: unit steam has a second cost"),
         ({"units": "max_mw,cost_linear,initial_h,initial_mw\n200,1,-3,50"}, "row 2: .*is off then"),
     ],
@@ -69,6 +79,67 @@ def test_tables_give_the_optimum_worked_out_by_hand(folder, tables, cost):
 def test_a_doubtful_table_is_refused(folder, tables, message):
     with pytest.raises(InputError, match=message):
         load_commitment(folder(**{"units": PAIR, "hours": FLAT} | tables))
+
+
+@pytest.mark.parametrize(
+    ("tables", "caveat"),
+    [
+        ({"units": RAMP.format("Fuel", "Offshore wind")}, "'Fuel' has 'Offshore wind'"),
+        ({"units": RAMP.format("ramp_up_mw", 0)}, "0 for steam, which allows no change"),
+        ({"units": RAMP.format("Outage hours", 2)}, "not to count hours"),
+        ({"curves": "unit,MW,cost\nsteam,50,10\nsteam,200,18"}, "looks like one per MWh"),
+        (
+            {"units": RAMP.format("available_hours", "1-2"), "hours": "time,load\n0:00,9\n1:00,9"},
+            "so 1 is 0:00",
+        ),
+    ],
+)
+def test_a_likely_misreading_is_a_caveat(folder, tables, caveat):
+    (note,) = caveats(load_commitment(folder(**{"units": PAIR, "hours": FLAT} | tables)).notes)
+    assert caveat in note
+
+
+def test_wind_is_not_silently_taken_off_a_net_load(folder):
+    case = folder(units=PAIR, hours="Net load (MW),Wind (MW)\n20,80\n40,60")
+    columns = {"demand_mw": "Net load (MW)"}
+    assert '{"wind_mw": ""}' in caveats(load_commitment(case, columns=columns).notes)[0]
+    advised = load_commitment(case, columns=columns | {"wind_mw": ""})
+    assert advised.check([[1, 1], [0, 0]]).cost == pytest.approx(600)
+
+
+HEAT_CURVES = (
+    "GEN UID,Gen ID,PMax MW,PMin MW,Min Up Time Hr,Ramp Rate MW/Min,Start Time Cold Hr,"
+    "Start Time Warm Hr,Start Time Hot Hr,Start Heat Cold MBTU,Start Heat Warm MBTU,"
+    "Start Heat Hot MBTU,Non Fuel Start Cost $,MTTR Hr,Fuel Price $/MMBTU,Output_pct_0,"
+    "Output_pct_1,Output_pct_2,Output_pct_3,HR_avg_0,HR_incr_1,HR_incr_2,HR_incr_3,VOM\n"
+    "coal,1,100,40,1.5,2,5,2.5,1,90,60,30,7,40,2,0.4,0.7,1,NA,12000,8000,9000,NA,1\n"
+    "free,1,10,0,0,1,0,0,0,0,0,0,0,0,0,0,0,0,NA,0,0,0,NA,0"
+)
+
+
+def test_heat_rate_curves_and_start_heats_are_priced(folder):
+    case = load_commitment(folder(gen=HEAT_CURVES, hours=FLAT))
+    assert (case.units, case.min_up_h.tolist()) == (("coal", "free"), [2, 0])
+    assert (case.tier_after_h[0].tolist(), case.tier_cost[0].tolist()) == (
+        [0, 3, 5],
+        [60, 120, 180],
+    )
+    at_90_mw = 2 * (40 * 12 + 30 * 8 + 20 * 9) + 90
+    assert optimum(case) == pytest.approx(180 + 7 + 2 * at_90_mw)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("0.4,0.7,1,", "40,70,100,", "must be 1"),
+        ("8000", "8", "hr_incr_1 needs a heat rate in Btu/kWh"),
+        ("40,2,0.4", "40,,0.4", "has no value, but the unit burns fuel"),
+        ("5,2.5", "5,", "needs start_time_warm_hr"),
+    ],
+)
+def test_a_doubtful_heat_rate_curve_is_refused(folder, old, new, message):
+    with pytest.raises(InputError, match=f"gen.csv, row 2: .*{message}"):
+        load_commitment(folder(gen=HEAT_CURVES.replace(old, new), hours=FLAT))
 
 
 def test_empty_columns_leave_the_papers_model(folder):
@@ -96,7 +167,7 @@ def test_a_ramp_that_may_be_per_minute_is_a_caveat(folder):
 PYPSA = {
     "generators": "name,bus,p_nom,p_min_pu,marginal_cost,committable,ramp_limit_up,"
     "ramp_limit_start_up,p_init\nsteam,a,200,0.1,10,True,0.15,0.15,20\n"
-    "turbine,b,200,0,50,False,,,\nwind,b,100,0,0,False,,,",
+    "turbine,a,200,0,50,False,,,\nwind,a,100,0,0,False,,,",
     "generators__p_max_pu": ",wind,turbine\n0,0.5,0\n1,0.2,1",
     "loads": "name,bus\ntown,a",
     "loads__p_set": ",town\n0,60\n1,200",
@@ -106,8 +177,34 @@ PYPSA = {
 def test_a_pypsa_folder_has_ramps_and_wind_on_one_bus(folder):
     case = load_commitment(folder(**PYPSA))
     assert (case.units, case.renewable_max_mw.tolist()) == (("steam", "turbine"), [50, 20])
-    assert any("read as one bus" in note for note in case.notes)
     assert optimum(case) == pytest.approx(10 * (50 + 80) + 50 * 100)
+    apart = load_commitment(folder(**PYPSA | {"loads": "name,bus\ntown,b"}))
+    assert "read as one bus, without a network: a, b" in caveats(apart.notes)[0]
+
+
+def small_pypsa(folder, column="weight", value=1, weights=(1, 1)):
+    return load_commitment(
+        folder(
+            generators=f"name,bus,p_nom,marginal_cost,committable,start_up_cost,min_down_time,{column}"
+            f"\nsteam,a,200,10,True,70,2,{value}\nturbine,a,200,50,False,0,0,",
+            loads="name,bus,p_set\ntown,a,100",
+            snapshots=",snapshot,objective,stores,generators\n0,2030-01-01 00:00:00,{},3,3\n"
+            "1,2030-01-01 03:00:00,{},3,3".format(*weights),
+        )
+    )
+
+
+def test_pypsas_down_time_before_overrules_its_default_up_time(folder):
+    assert optimum(small_pypsa(folder, "down_time_before", 1)) == 5000 + 70 + 1000
+
+
+def test_pypsas_weighting_counts_for_running_but_not_for_starts(folder):
+    assert optimum(small_pypsa(folder, "up_time_before", 0, (3, 3))) == 70 + 3 * 2000
+    assert "weightings" in caveats(small_pypsa(folder, weights=(3, 1)).notes)[0]
+
+
+def test_pypsas_modular_units_are_a_caveat(folder):
+    assert "'p_nom_mod'" in caveats(small_pypsa(folder, "p_nom_mod", 50).notes)[0]
 
 
 def generator(low, high, slope, **changes):

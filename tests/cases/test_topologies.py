@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxpso import InputError
+from jaxpso._text import caveats
 from jaxpso.cases import Caveat, _limits, read_grid
 
 PAIRS = [(1, 2), (1, 3), (2, 3), (3, 4)]
@@ -47,6 +48,8 @@ FILES = {
     "pasted with commas.txt": "1, 2;\n1, 3;\n2, 3;\n3, 4",
     "pasted in one row.txt": "[1 2; 1 3; 2 3; 3 4];",
     "pasted matrix.txt": f"[{MATRIX}]",
+    "tuples.txt": "from,to\n(1,2)\n(1,3)\n(2,3)\n(3,4)",
+    "python.txt": "[[1, 2],\n [1, 3],\n [2, 3],\n [3, 4]]",
     "neighbours.csv": 'Bus,Connected buses\n1,"2,3"\n2,"1,3"\n3,"1,2,4"\n4,3',
     "neighbours once.csv": "Bus;Name;Neighbors\n1;a;2, 3\n2;b;3\n3;c;4\n4;d;",
     "neighbours unquoted.csv": "Bus,Adjacent\n1,2,3\n2,1,3\n3,1,2,4\n4,3",
@@ -92,6 +95,20 @@ def test_the_same_from_python(case):
 )
 def test_entries_are_not_taken_for_labels_nor_parents_for_types(write, content, lines):
     assert pairs(read_grid(write("grid.csv", content))) == lines
+
+
+def test_weights_that_may_be_bus_names_are_a_caveat(write):
+    rows = "0,5,12,14\n5,0,7,0\n12,7,0,2\n14,0,2,0"
+    assert "taken as the buses' names" in caveats(read_grid(write("km.csv", rows)).notes)[0]
+    grid = read_grid(write("named.csv", "a,b,c,d\n" + rows))
+    assert grid.n_lines == 5
+    assert not caveats(grid.notes)
+
+
+@pytest.mark.parametrize("cells", [["NC", "NO"], ["", "dismantled"]])
+def test_a_remark_that_a_line_is_open_is_a_caveat(cells):
+    (note,) = caveats(read_grid({"from": [1, 2], "to": [2, 3], "Type": cells}).notes)
+    assert "'Type'" in note
 
 
 def test_matpower_rows_keep_their_meaning(write):

@@ -141,6 +141,37 @@ def test_the_fitness_agrees_with_the_checker(ramped_case):
     assert feasible > 10
 
 
+@pytest.mark.slow
+def test_changes_that_prices_misjudge_are_found(ramped_case):
+    for case in (ramped_case(seed, 8, 12) for seed in (6, 8)):
+        optimum = _exact.refined(case, None, 60)[0]
+        assert jaxpso.solve(case, key=0).best_cost == pytest.approx(optimum, abs=0.05)
+
+
+@pytest.mark.slow
+def test_most_runs_leave_a_cheap_near_miss():
+    """One schedule costs a sixth less than the optimum, and misses by only 0.6 MW."""
+    ramp = [21, 24, 60, 24, 48]
+    case = UnitCommitment(
+        min_mw=[30, 30, 0.6, 30, 40],
+        max_mw=[60, 120, 60, 120, 80],
+        cost_fixed=[0, 0, 300, 100, 100],
+        cost_linear=[36, 21, 11, 18, 47],
+        min_up_h=[1, 2, 3, 1, 1],
+        min_down_h=[1, 3, 3, 5, 2],
+        initial_h=[2, -9, -9, -9, 2],
+        start_hot=[800, 100, 0, 800, 800],
+        ramp_up_mw=ramp,
+        ramp_down_mw=ramp,
+        startup_mw=[60, 60, 0.6, 120, 40],
+        shutdown_mw=[30, 60, 0.6, 120, 40],
+        demand_mw=[0, 149, 102, 92, 129, 154, 0, 108, 88, 107, 150, 246],
+    )
+    result = jaxpso.solve(case, key=0)
+    assert result.feasible.sum() > 5
+    assert result.best_cost == pytest.approx(33_024.4, rel=0.01)
+
+
 def pair(**changes):
     given = {
         "units": ["steam", "gas"],
