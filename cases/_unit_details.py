@@ -150,6 +150,7 @@ def with_fuel_cost(table: Table, priced: bool) -> Table:
             if labels
             else table
         )
+    table = replace(table, assumed=tuple(a for a in table.assumed if "cost_linear" not in a))
     linear = np.zeros(len(table)) if other is None else np.nan_to_num(other)
     if priced and heat is None and price is None:
         return table.with_columns(cost_linear=linear)
