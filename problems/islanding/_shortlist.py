@@ -225,7 +225,7 @@ def best_checked(
             while run not in best or entry.rank < best[run].rank:
                 if entry.candidate:
                     best[run] = entry
-                elif entry.shortfall and run in best and turn < first_tries:
+                elif entry.shortfall and entry.steps and run in best and turn < first_tries:
                     turns.append((place, run))  # how near it is matters only if none passes
                     break
                 elif owed or not clock.late:
