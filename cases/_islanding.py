@@ -64,13 +64,12 @@ def load_islanding(
         3632.0
     """
     from jaxpso.cases._answers import read_buses, read_split
-    from jaxpso.cases._grids._equipment import PHASE_SHIFTS
     from jaxpso.cases._grids._read import read_grid
     from jaxpso.problems.islanding import Islanding
 
     reading = combine(reading, options)
     grid = read_grid(case, reading)
-    notes = [note for note in grid.notes if not (ac and PHASE_SHIFTS.search(note))]
+    notes = list(grid.notes)
 
     def opened(given: Any, option: str) -> list[Any]:
         try:

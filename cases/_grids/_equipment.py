@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -20,8 +19,6 @@ from jaxpso.problems.grid import AcData, BusName, Generators, Grid
 
 BASE_MVA = 100.0
 """The base of reactances that a format gives in ohms, or on each device's own rating."""
-PHASE_SHIFTS = re.compile(r"ignored: the angles of [\d,]+ phase shifters?$")
-"""The caveat that an AC flow, which uses them, does not need."""
 _STAR_POINT = 0, 1, 0, 0, 0, 0, 1, 1, 0, 0, 1, 1.5, 0.5  # its voltage is no place's, so may roam
 
 

@@ -210,18 +210,15 @@ def best_checked(
     """Give each run the best of its splits by the check. Runs that there is no time for go."""
     clock, best, order = _Clock(deadline, cancel), dict[int, _Entry](), _by_rank(result)
     turns = list(itertools.product(range(1 + result.archive.shape[1]), order))
-    if (
-        rules.ac is not None
-    ):  # the runs' first splits are alike, so one run goes down its list first
+    if rules.ac is not None:  # the runs' first splits are alike, so one run's whole list goes first
         turns.sort(key=lambda turn: order.index(turn[1]))
     first_tries = len(turns)
     for turn, (place, run) in enumerate(turns):
         owed = run not in best if every_run else not best
         if clock.late and not owed:
             continue
-        if entry := _entry(
-            rules, result.archive[run, place - 1] if place else result.position[run]
-        ):
+        split = result.archive[run, place - 1] if place else result.position[run]
+        if entry := _entry(rules, split):
             while run not in best or entry.rank < best[run].rank:
                 if entry.candidate:
                     best[run] = entry
