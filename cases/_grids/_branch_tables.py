@@ -83,6 +83,9 @@ def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table
     if all(len(key(table.headers[end])) == 1 for end in ("from", "to")):  # t may be the time
         for index, ends in enumerate(zip(table["from"], table["to"], strict=True)):
             refuse_quantities(table.where(index), ends)
+    for name in (table["from"][0], table["to"][0]):
+        if re.fullmatch(r"[(\[]+\d+", str(name)):
+            table.refuse(0, f"{quoted(name)} is half of a pair in brackets; delete the brackets")
     table = _each_once(table)
     if "rating_mw" in table and (none := table["rating_mw"] == 0).any():
         table = table.with_columns(rating_mw=np.where(none, np.inf, table["rating_mw"]))

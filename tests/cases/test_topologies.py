@@ -132,6 +132,7 @@ REFUSED = {
     "masked.m": (f"A = [{MATRIX}] .* mask;", "changes A"),
     "coordinates.csv": ("1,10,20\n2,15,22\n3,30,5\n4,2,3", "table of buses"),
     "foreign.csv": ("Knoten,Last\n1,3\n2,5\n3,2\n4,8\n5,4", "table of buses"),
+    "split pairs.csv": ("from;to\n(1;2)\n(2;3)", "row 2: .* half of a pair in brackets"),
     "zones.csv": ("bus,zone\n1,2\n2,3\n3,1", "no column for from"),
     "susceptances.txt": ("-20 10 10\n10 -15 5\n10 5 -15", "does not look like a bus"),
     "lists.csv": ('from,to\n1,"2,3"\n1,4', "'2,3' looks like a slip"),
