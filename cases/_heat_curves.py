@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpso.cases._tables._header import recognise
 from jaxpso.cases._tables._schema import Column, Table
 from jaxpso.cases._tables._sheet import Sheet
 from jaxpso.cases._tables._source import Source
@@ -39,8 +38,7 @@ _SCHEMA = replace(
 
 def has_heat_curves(source: Source, sheet: Sheet) -> bool:
     """Whether the units table has such curves, and no other fuel cost."""
-    header = source.header(sheet, _SCHEMA)
-    found = recognise(list(header.texts), _SCHEMA, source.wishes(_SCHEMA)) if header else set()
+    found = source.columns_in(source.header(sheet, _SCHEMA), _SCHEMA)
     priced = not found.isdisjoint(("cost_linear", "heat_rate"))
     return not priced and found >= {_SHARES[0], _RATES[0], "fuel_price"}
 

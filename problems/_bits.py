@@ -15,9 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 _LANES = 32  # XLA sums a longer vector in two passes through memory
-_MOST_WORDS = (
-    64  # of a row, in all digits. Each is written out in the program, so more compile slowly
-)
+# Of a row, in all digits. Each is written out in the program, so more compile slowly.
+_MOST_WORDS = 64
 
 
 def _added(terms: Iterable[Any]) -> Any:

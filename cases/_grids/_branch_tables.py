@@ -11,7 +11,7 @@ from jaxpso._text import Caveat, counted, quoted
 from jaxpso.cases._grids._edge_list import edge_header, refuse_quantities, table_rows
 from jaxpso.cases._grids._equipment import BASE_MVA
 from jaxpso.cases._grids._schemas import LINES
-from jaxpso.cases._tables._header import recognise
+from jaxpso.cases._tables._header import Header, recognise
 from jaxpso.cases._tables._schema import Table, key, words
 from jaxpso.cases._tables._sheet import Row, Sheet
 from jaxpso.cases._tables._source import Source
@@ -76,8 +76,7 @@ def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table
     header = source.header(sheet, LINES)
     if header and _is_data(header.texts, header.sheet, header.index):
         header = None
-    found = recognise(list(header.texts), LINES, source.wishes(LINES)) if header else set()
-    if not found >= {"from", "to"}:
+    if not _names_ends(source, header):
         header = edge_header(sheet, header, _ends_mapped(source))
     table = source.read(LINES, sheet, header, one_of_many)
     if all(len(key(table.headers[end])) == 1 for end in ("from", "to")):  # t may be the time
@@ -156,7 +155,7 @@ def read_branches(
         title, other = further[0]
         seen.add((title, other.numbers[0]))
         headless = all(table.headers["from"][0] == "#" for table in joined) and _is_numeric(other)
-        if headless or _names_ends(source, other):
+        if headless or _names_ends(source, source.header(other, LINES)):
             table = read_lines(source, other, one_of_many=True)
             table, joins = _new_rows(table, joined, _name(source, title))
             if not joins and title in rivals:
@@ -173,10 +172,8 @@ def read_branches(
     return joined, read + joined
 
 
-def _names_ends(source: Source, sheet: Sheet) -> bool:
-    header = source.header(sheet, LINES)
-    found = recognise(list(header.texts), LINES, source.wishes(LINES)) if header else set()
-    return found >= {"from", "to"}
+def _names_ends(source: Source, header: Header | None) -> bool:
+    return source.columns_in(header, LINES) >= {"from", "to"}
 
 
 def _is_numeric(sheet: Sheet) -> bool:

@@ -231,11 +231,15 @@ class Finder:
             return False  # a stray file in the folder
         return any(self.fits(sheet, schema) for sheet in sheets)
 
+    def columns_in(self, header: Header | None, schema: Schema) -> set[str]:
+        """Return our columns that a header has, by its own words or by the user's options."""
+        return recognise(list(header.texts), schema, self.wishes(schema)) if header else set()
+
     def fits(self, sheet: Sheet, schema: Schema) -> bool:
         header = self.header(sheet, schema)
         if header is None or self._is_read(header):
             return False
-        found = recognise(list(header.texts), schema, self.wishes(schema))
+        found = self.columns_in(header, schema)
         quantity = any(column.units for column in schema.required[:1])
         enough = len(found) > 1 or filled(list(header.texts)) == 1 or quantity
         return enough and not schema.lacking(found)

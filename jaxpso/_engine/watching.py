@@ -33,6 +33,13 @@ def _bar() -> Iterator[Progress]:
         yield show
 
 
+def shown(progress: Progress | bool | None) -> contextlib.AbstractContextManager[Progress | None]:
+    """The function that a user's `progress` stands for, if any."""
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise InputError(f"progress must be True or a function of (done, best), not {progress!r}")
+    return _bar() if progress is True else contextlib.nullcontext(progress or None)
+
+
 @contextlib.contextmanager
 def _ctrl_c_sets(cancel: threading.Event) -> Iterator[None]:
     """The first Ctrl-C sets `cancel`, and a second raises. A caller's own handler stays."""
@@ -60,11 +67,9 @@ def watched(control: Control, progress: Progress | bool | None) -> Iterator[Cont
 
     With a checkpoint Ctrl-C is raised as usual, since the file then holds what was found.
     """
-    if not (progress is None or isinstance(progress, bool) or callable(progress)):
-        raise InputError(f"progress must be True or a function of (done, best), not {progress!r}")
     cancel = control.cancel or threading.Event()
     with contextlib.ExitStack() as stack:
         if control.checkpoint is None:
             stack.enter_context(_ctrl_c_sets(cancel))
-        shown = stack.enter_context(_bar()) if progress is True else progress or None
-        yield dataclasses.replace(control, progress=shown, cancel=cancel)
+        show = stack.enter_context(shown(progress))
+        yield dataclasses.replace(control, progress=show, cancel=cancel)

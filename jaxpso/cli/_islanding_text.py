@@ -55,12 +55,8 @@ def ac_table(flows: Sequence[AcFlow]) -> str:
     return table(("island", "AC", "voltage pu", "worst loading", "losses MW", "slack bus"), rows)
 
 
-def is_weighted(problem: Islanding) -> bool:
-    return bool((problem.rules.priority[problem.rules.load_mw > 0] != 1).any())
-
-
 def unit_of(problem: Islanding) -> str:
-    return "MW times priority" if is_weighted(problem) else "MW"
+    return "MW times priority" if problem.rules.weighted else "MW"
 
 
 def on_tiny_islands(problem: Islanding, split: Candidate) -> str | None:
@@ -136,7 +132,7 @@ def candidate_table(problem: Islanding, splits: Sequence[Candidate]) -> str:
     if rules.objective == "disruption":
         columns["opened MW"] = lambda split: as_mw(split.check.cost)
     else:
-        if is_weighted(problem):
+        if rules.weighted:
             columns["cost"] = lambda split: as_mw(split.check.cost)
         if rules.region.any():
             columns["isolated"] = lambda split: as_mw(split.region_load or 0)

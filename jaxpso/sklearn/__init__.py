@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -60,17 +60,6 @@ def _all_finite_numbers(X: Any) -> bool:
     except (ValueError, TypeError):
         return False
     return True
-
-
-@contextlib.contextmanager
-def _shown(progress: Any) -> Iterator[watching.Progress | None]:
-    if not (progress is None or isinstance(progress, bool) or callable(progress)):
-        raise InputError(f"progress must be True or a function of (done, best), not {progress!r}")
-    if progress is True:
-        with watching._bar() as bar:  # which shows a cost
-            yield lambda done, score: bar(done, -score)
-    else:
-        yield progress or None
 
 
 class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
@@ -200,7 +189,8 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         compiles = min(particles * (iterations + 1), 2**bits) > _WORTH_COMPILING
 
         with contextlib.ExitStack() as stack:
-            show = stack.enter_context(_shown(self.progress))
+            show = stack.enter_context(watching.shown(self.progress))
+            sign = -1 if self.progress is True else 1  # the bar shows a cost
             parallel = stack.enter_context(Parallel(n_jobs=self.n_jobs))
             scores = Scores(validation, parallel, most if compiles else 0)
             wide = bits > min(_WIDE, rows)
@@ -210,7 +200,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
                 for done, improved in enumerate(search.steps(particles, iterations)):
                     improved_at = done if improved else improved_at
                     if show:
-                        show((done + 1) / (iterations + 1), search.best_score)
+                        show((done + 1) / (iterations + 1), sign * search.best_score)
                     if done - improved_at >= patience:
                         break
             except KeyboardInterrupt:  # raised, so that a grid search around this one ends too
@@ -219,7 +209,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
                 raise
             self._keep(search, done)
             if show and done < iterations:
-                show(1.0, self.best_score_)
+                show(1.0, sign * self.best_score_)
         return self
 
     def _keep(self, search: Search, iterations: int) -> None:

@@ -12,6 +12,7 @@ from jaxpso.problems.islanding import _dispatch, _opf
 from jaxpso.problems.islanding._dispatch import Operation
 from jaxpso.problems.islanding._knapsack import least_shedding
 from jaxpso.problems.islanding._matpower import Case, island_case, with_slack
+from jaxpso.problems.islanding._parts import tidy
 from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules, named
 
 _TOLERANCE = 1e-6  # in MW, MVAr, MVA, per unit and degrees: a limit is kept but for rounding
@@ -142,8 +143,8 @@ def settled(
         shares = _apparent_mva(case)[rating > 0] / rating[rating > 0]
         losses = case.branch[:, [m.PF, m.PT]].sum()
         values = voltage.min(), voltage.max(), shares.max() if len(shares) else None, losses
-        figures = [None if value is None else round(float(value), 6) + 0.0 for value in values]
-    shortfall = max(round(float(np.abs(lacking).sum()), 6), 1e-6) if broken else 0.0
+        figures = [None if value is None else tidy(value) for value in values]
+    shortfall = max(tidy(np.abs(lacking).sum()), 1e-6) if broken else 0.0
     return operation, AcFlow(broken, shortfall, slack, *figures, case=case)  # type: ignore[misc,arg-type]
 
 

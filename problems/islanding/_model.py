@@ -151,8 +151,7 @@ class Islanding(PlannedProblem):
         rules = self._rules
         if rules.objective == "disruption":
             return "MW on opened lines"
-        weighted = (rules.priority[rules.load_mw > 0] != 1).any()
-        return "MW shed, times priority" if weighted else "MW shed"
+        return "MW shed, times priority" if rules.weighted else "MW shed"
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -63,6 +63,11 @@ class Rules:
         return DcFlow(buses, lines, self.grid.reactance_pu[circuits], self.shift[circuits])
 
     @property
+    def weighted(self) -> bool:
+        """Whether any load has a priority other than 1."""
+        return bool((self.priority[self.load_mw > 0] != 1).any())
+
+    @property
     def rated(self) -> bool:
         return self.rating_mw is not None
 

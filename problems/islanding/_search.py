@@ -274,23 +274,22 @@ def _annealing(rules: Rules, graph: Graph) -> Annealing:
 
 
 def plan(rules: Rules, method: Method, constraints: Constraints | None, candidates: int) -> Plan:
-    estimated = rules.rated or rules.ac is not None or bool(rules.units.low.any())
     large = rules.node.max() >= _LARGE_BUSES
     checking: dict[str, Any] = {"keep": candidates}
-    if method == "classic":
-        checking["choose"] = functools.partial(first_valid, rules)
-    if estimated:
-        checking = {
-            "keep": max(candidates, _KEPT_IF_COSTLY if large else _KEPT),
-            "choose": functools.partial(best_checked, rules),
-            "search_share": 0.75 if rules.rated else 0.9,
-        }
-    if rules.ac:
+    if rules.ac is not None:
         checking = {
             "keep": max(candidates, _KEPT_FOR_AC),
             "choose": functools.partial(best_varied, rules, max(candidates, _KEPT_IF_COSTLY)),
             "search_share": 0.4,
         }
+    elif rules.rated or rules.units.low.any():  # the fitness is then an estimate
+        checking = {
+            "keep": max(candidates, _KEPT_IF_COSTLY if large else _KEPT),
+            "choose": functools.partial(best_checked, rules),
+            "search_share": 0.75 if rules.rated else 0.9,
+        }
+    elif method == "classic":
+        checking["choose"] = functools.partial(first_valid, rules)
     if method == "classic":
         search, constraints = Classic(rules), constraints or "static"
         return Plan(

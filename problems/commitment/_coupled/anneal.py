@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxpso.extend import geometric, int32, kernel, random
 from jaxpso.problems.commitment._coupled import fitness, spells
 from jaxpso.problems.commitment._coupled.tables import Tables, Units
-from jaxpso.problems.commitment._coupled.unit import fenced
+from jaxpso.problems.commitment._moves import fenced
 
 _SWITCHING = "start_cost", "first_start_cost", "shutdown_cost"
 # These were found by trial.
@@ -20,7 +20,7 @@ _WORK, _MOST_ROUNDS = 6000, 60  # unit-hours in all rounds together
 _SWEEPS = 40
 _MISSED = 3.0, 100.0  # the range of a missed MW's cost, in typical prices
 _HEAT = 0.01, 1.0  # and of the first temperature, in hours of a typical unit
-_TOLL = 3.0  # typical units
+_SURCHARGE = 3.0  # typical units, for missing an hour that a stuck run's start misses
 
 
 def _nearest(tables: Tables, pull: Array) -> Array:
@@ -65,18 +65,20 @@ def annealed(tables: Tables, keys: Array, on: Array, stuck: Array) -> Array:
     words = random.words(keys[::-1], (rounds, 2))
 
     def step(count: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        now, merit, best, least, toll = state
+        now, merit, best, least, surcharge = state
         new = jnp.where(count > 0, _changed(tables, words[count], now), now)
         cost, violation = fitness.hourly(tables, new > 0, jnp.int32(_SWEEPS))
-        toll = jnp.where(stuck & (count == 0) & (violation > 0), _TOLL * tables.typical_mw, toll)
-        violation += jnp.where(violation > 0, toll, 0)
+        surcharge = jnp.where(
+            stuck & (count == 0) & (violation > 0), _SURCHARGE * tables.typical_mw, surcharge
+        )
+        violation += jnp.where(violation > 0, surcharge, 0)
         found = jnp.where(stuck, 0, cost.sum(axis=0)) + missed * violation.sum(axis=0)
         chance = random.unit(random.words(words[count] + 2, (particles,))).astype(real)
         taken = found < merit - heat * (1 - count.astype(real) / rounds) * jnp.log1p(-chance)
         better = (found < least) & (new != on).any(axis=(0, 1))
         now, merit = jnp.where(taken[None, None], new, now), jnp.where(taken, found, merit)
         best, least = jnp.where(better[None, None], new, best), jnp.where(better, found, least)
-        return now, merit, best, least, toll
+        return now, merit, best, least, surcharge
 
     never = jnp.full(particles, jnp.inf, real)
     state = on, never, on, never, jnp.zeros_like(on[0])

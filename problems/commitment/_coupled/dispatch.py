@@ -21,13 +21,13 @@ from jaxpso.problems.commitment._coupled.unit import (
     best_mw,
     between,
     earlier,
-    fenced,
     greater,
     lesser,
     limits_of,
     reserve_of,
     spread,
 )
+from jaxpso.problems.commitment._moves import fenced
 
 T = TypeVar("T")
 # These were found by trial.

@@ -15,7 +15,8 @@ from jaxpso.extend import at, geometric, int32, put
 from jaxpso.problems.commitment._coupled import dispatch, spells
 from jaxpso.problems.commitment._coupled.dispatch import Fleet
 from jaxpso.problems.commitment._coupled.tables import Tables
-from jaxpso.problems.commitment._coupled.unit import between, fenced, limits_of, reserve_of
+from jaxpso.problems.commitment._coupled.unit import between, limits_of, reserve_of
+from jaxpso.problems.commitment._moves import fenced
 
 # These were found by trial.
 _SWEEPS = 40  # in which schedules may change; two of dispatch alone come before each

@@ -17,12 +17,12 @@ from jaxpso.problems.commitment._coupled.unit import (
     best_mw,
     between,
     earlier,
-    fenced,
     fuel_cost,
     greater,
     lesser,
     spread,
 )
+from jaxpso.problems.commitment._moves import fenced
 
 _RAMP_H = 3  # hours after a start, and before a stop, in which a move sees the ramps
 _NEVER = 1e30

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso.extend import int32, kernel
+from jaxpso.extend import int32
 from jaxpso.problems.commitment._coupled.tables import Units
+from jaxpso.problems.commitment._moves import fenced
 
 FAR_MW = 1e15
 
@@ -22,11 +23,6 @@ class Limits(NamedTuple):
     high: Array
     with_reserve: Array  # the most output plus reserve
     ramped: Array  # 1 where ramps tie the hour to the one before, else 0
-
-
-def fenced(arrays: Any) -> Any:
-    """Computed once, and not again in each loop that reads them."""
-    return kernel(lambda same: same)(arrays)
 
 
 def lesser(a: Any, b: Any) -> Array:
