@@ -12,6 +12,7 @@ import logging
 import os
 import pickle
 import re
+import sys
 import sysconfig
 import types
 import weakref
@@ -47,6 +48,21 @@ def _names(code: types.CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _names(constant)
+
+
+def libraries(value: Any) -> Iterator[str]:
+    """The installed module that `value` is or comes from; for users' code, its imports of JAX."""
+    if isinstance(value, types.FunctionType):
+        name, code = value.__globals__.get("__name__", ""), value.__code__
+        if _is_users(name, code.co_filename):
+            yield from (n for n in _names(code) if n.startswith("jax"))
+            return
+    elif isinstance(value, types.ModuleType):
+        name = value.__name__
+    else:
+        name = (value if isinstance(value, type) else type(value)).__module__
+    if not _is_users(name, getattr(sys.modules.get(name), "__file__", None)):
+        yield str(name)
 
 
 class _Walk:

@@ -35,7 +35,7 @@ def _trace(problem: Search, leaves: list[Any], block: np.ndarray) -> Any:
 
 def _changes_under_x64(problem: Search, block: np.ndarray) -> str | None:
     usual = _trace(problem, list(map(validate.narrowed, jax.tree.leaves(problem))), block)
-    if jaxprs.calls_back(usual):
+    if jaxprs.callbacks(usual):
         return "calls back to Python"
     if jaxprs.draws_random_numbers(usual) and not jax.config.values["jax_enable_x64"]:
         return "draws random numbers, which would be others in float64"

@@ -206,6 +206,8 @@ def _placed(leaf: Any, device: Any) -> Any:
 
 def drive(task: Task, layout: Layout, key: Array, runs: range, control: Control) -> Result:
     """The results of `runs` as NumPy arrays; fewer if the search was cut short."""
+    if task.problem.trace.one_thread:
+        control = dataclasses.replace(control, workers=1)
     if control.one_answer:
         runs = range(control.workers or layout.devices.workers)
     saved = None

@@ -106,7 +106,7 @@ def values(problem: Search, position: Array, keys: Array | None = None) -> tuple
         if takes_whole_swarm(problem.evaluate):
             return _numbers(problem.evaluate(position), position.shape[:1])
         if problem._one_at_a_time:
-            # Given a batch of matrices, LAPACK waits for threads that other runs may be holding.
+            # See `waiting`; this also serves in the caller's program, which is not compiled there.
             return lax.map(lambda row: _one(problem, *row), (position, keys))
         return jax.vmap(partial(_one, problem))(position, keys)
     except UNTRACEABLE as error:

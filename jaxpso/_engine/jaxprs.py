@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 SEARCH = "jaxpso_search"  # the operation that a search within an objective is
-_LAPACK = frozenset(
+LAPACK = frozenset(
     "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd "  # noqa: SIM905
     "triangular_solve tridiagonal tridiagonal_solve".split()
 )
@@ -37,7 +37,7 @@ def _size(variable: Any) -> int:
 
 def _work(equation: Any) -> float:
     name, params = equation.primitive.name, equation.params
-    if name in ("while", "ffi_call", SEARCH) or name in _CALLBACKS or name in _LAPACK:
+    if name in ("while", "ffi_call", SEARCH) or name in _CALLBACKS or name in LAPACK:
         return math.inf
     if inner := _inner(equation):
         return sum(map(work, inner)) * max(params.get("length", 1), 1)
@@ -60,21 +60,21 @@ def work(jaxpr: Any) -> float:
     return sum(map(_work, jaxpr.eqns))
 
 
-def calls_back(jaxpr: Any) -> bool:
-    return any(equation.primitive.name in _CALLBACKS for equation in _equations(jaxpr))
+def callbacks(jaxpr: Any) -> list[Any]:
+    """The Python functions that it calls, in JAX's wrappers."""
+    calls = (e for e in _equations(jaxpr) if e.primitive.name in _CALLBACKS)
+    return [call.params.get("callback") for call in calls]
 
 
 def draws_random_numbers(jaxpr: Any) -> bool:
     return any(equation.primitive.name.startswith("random_") for equation in _equations(jaxpr))
 
 
-def _matrices(equation: Any) -> float:
-    if equation.primitive.name == SEARCH:
-        return math.inf if equation.params["call"].trace.uses_lapack else 0
-    return math.prod(equation.invars[0].aval.shape[:-2])
-
-
-def lapack_batch(jaxpr: Any) -> float:
-    """The most matrices that one call of LAPACK gets; 0 if there is no such call."""
-    calls = (e for e in _equations(jaxpr) if e.primitive.name in _LAPACK | {SEARCH})
-    return max(map(_matrices, calls), default=0)
+def primitives(jaxpr: Any) -> frozenset[Any]:
+    """All that it applies, also in the objectives and hooks of searches within it."""
+    found = set()
+    for equation in _equations(jaxpr):
+        found.add(equation.primitive)
+        if equation.primitive.name == SEARCH:
+            found |= equation.params["call"].trace.primitives
+    return frozenset(found)

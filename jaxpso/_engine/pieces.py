@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import hooks, loop, memory, program, traces
+from jaxpso._engine import hooks, loop, memory, program, traces, waiting
 from jaxpso._engine.hybrid import schedule
 from jaxpso._engine.hybrid.run import Stepper
 from jaxpso._engine.hybrid.state import Hybrid
@@ -55,16 +55,15 @@ def build(task: Task, layout: Layout, key: Array, device: Any) -> program.Progra
     shapes = program.placed_on(device, jax.eval_shape(begin, leaves, zero))
     with ThreadPoolExecutor(3) as pool:
 
-        def started(function: Callable[..., Any], *order: Any) -> tuple[Future[Any], bool]:
+        def started(function: Callable[..., Any], *order: Any) -> Future[Any]:
             on_leaves = traces.on_leaves(function, task, key)
             jitted = tuned_jit(on_leaves, own_kernels=hooks.is_swarm_wide(task.problem))
-            code, shared = program.lowered(jitted, leaves, shapes, *order)
-            return pool.submit(code.compile), shared
+            return pool.submit(waiting.compiler(jitted, leaves, shapes, *order))
 
         pending = [started(between, zero, zero), started(partial(_cycle, False), zero)]
         if any(scouts):
             pending.append(started(partial(_cycle, True), zero))
-    renew, *cycles = (program.for_any_thread(done.result(), shared) for done, shared in pending)
+    renew, *cycles = (done.result() for done in pending)
 
     def call(leaves: list[Any], carry: Carry, order: np.ndarray) -> tuple[Result, Carry]:
         run, _, until, resume = order
@@ -76,5 +75,5 @@ def build(task: Task, layout: Layout, key: Array, device: Any) -> program.Progra
             if not carry.running or np.asarray(carry.state.iteration)[0] >= until:
                 return result, carry
 
-    size = max(memory.needed(done.result()) for done, _ in pending)
+    size = max(map(memory.needed, (renew, *cycles)))
     return program.Program(call, 1, size, shapes)

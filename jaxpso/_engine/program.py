@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import devices, hooks, jaxprs, loop, memory, schedules, stored, traces
+from jaxpso._engine import devices, hooks, loop, memory, schedules, stored, traces, waiting
 from jaxpso._engine.kernels import tuned_jit
 from jaxpso._engine.loop import Carry, Layout, Task
 from jaxpso._engine.result import Result
@@ -20,41 +19,11 @@ from jaxpso._engine.result import Result
 _BATCH_BYTES = 2**16  # of results a call; small, since a single run pays for all of it
 _BATCH_TILES = 64
 
-# LAPACK shares a batch of matrices among XLA's threads, and waits for them on one of those threads.
-# Programs that do so must take turns, or they end up holding all threads and waiting for ever.
-_lapack_turn = threading.RLock()
 
-
-def lowered(jitted: Any, *inputs: Any) -> tuple[Any, bool]:
-    """What is left to compile, and whether its calls must take turns.
-
-    This is done ahead of time: worker threads do not see the caller's thread-local JAX settings.
-    """
-    traced = jitted.trace(*inputs)
-    return traced.lower(), devices.platform() == "cpu" and jaxprs.lapack_batch(traced.jaxpr) > 1
-
-
-def _executable(jitted: Any, *inputs: Any) -> tuple[Any, bool, int]:
-    """The executable, whether its calls must take turns, and the bytes that a call needs."""
-    code, shared = lowered(jitted, *inputs)
-    executable = code.compile()
-    return executable, shared, memory.needed(executable)
-
-
-def for_any_thread(executable: Any, shared: bool) -> Callable[..., Any]:
-    """The executable, in its turn if it is `shared`."""
-
-    def in_turn(*inputs: Any) -> Any:
-        with _lapack_turn:
-            return jax.block_until_ready(executable(*inputs))
-
-    return in_turn if shared else executable
-
-
-def compiled(jitted: Any, *inputs: Any) -> tuple[Callable[..., Any], int]:
-    """A function that is safe to call from any thread, and the bytes that a call needs."""
-    executable, shared, size = _executable(jitted, *inputs)
-    return for_any_thread(executable, shared), size
+def compiled(jitted: Any, *inputs: Any) -> tuple[Any, int]:
+    """An executable that is safe to call from any thread, and the bytes that a call needs."""
+    executable = waiting.compiler(jitted, *inputs)()
+    return executable, memory.needed(executable)
 
 
 @dataclasses.dataclass
@@ -117,15 +86,15 @@ def _compile(task: Task, layout: Layout, key: Array, device: Any, name: str) -> 
     on_leaves = traces.on_leaves(search, task, key)
     on_leaves.__name__ = name
     jitted = tuned_jit(on_leaves, own_kernels=own_kernels)
-    return _executable(jitted, leaves, placed_on(device, carry), np.zeros(4, np.int32))
+    return compiled(jitted, leaves, placed_on(device, carry), np.zeros(4, np.int32))
 
 
 def _build(task: Task, layout: Layout, key: Array, device: Any) -> Program:
     make = functools.partial(_compile, task, layout, key, device)
     inputs = task._replace(problem=task.problem.problem), key
-    executable, shared, size = stored.load_or_make(make, inputs, layout, device)
+    executable, size = stored.load_or_make(make, inputs, layout, device)
     results, carry = executable.out_info
-    return Program(for_any_thread(executable, shared), results.cost.shape[0], size, carry)
+    return Program(executable, results.cost.shape[0], size, carry)
 
 
 def signature(task: Task, key: Array) -> tuple[Any, ...]:

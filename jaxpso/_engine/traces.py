@@ -20,7 +20,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine import captured, contexts, hooks, jaxprs, validate
+from jaxpso._engine import captured, contexts, hooks, jaxprs, validate, waiting
 from jaxpso._engine.compiled import Objective, Search, WithHooks
 from jaxpso._engine.problem import HOOKS, Problem, attributes_of, is_data
 
@@ -49,6 +49,8 @@ class Trace(captured.Opaque):
             None if it is to be called itself.
         work: of `evaluate` and the hooks for one position, as `jaxprs.work` counts it.
         calls_back: running the program runs Python.
+        one_thread: that Python must not run on two threads at once.
+        primitives: those of `evaluate` and the hooks.
         uses_lapack: `evaluate` does.
         borrows: the code captures values that the caller is tracing.
         content: a stamp of the traces themselves, if the code captures `too_much` to watch.
@@ -58,6 +60,7 @@ class Trace(captured.Opaque):
         self.evaluate: Any = None
         self.content: list[Any] | None = None
         self.work, self.calls_back, self.uses_lapack = math.inf, False, False
+        self.one_thread, self.primitives = False, frozenset[Any]()
         self.borrows = contexts.inside_trace() and _holds_tracers(_parts(problem)[1])
         self.stamps: dict[captured.Path, Any] = {}
         self.own_edits: set[captured.Path] = set()
@@ -67,9 +70,13 @@ class Trace(captured.Opaque):
         if not hooks.is_swarm_wide(problem):
             self.evaluate, each_step = hooks.traced_for_one(problem, shape)
             self.work = sum(map(jaxprs.work, each_step))
-            self.calls_back = any(map(jaxprs.calls_back, each_step))
+            self.calls_back = any(map(jaxprs.callbacks, each_step))
+            self.one_thread = any(map(waiting.needs_one_thread, each_step))
+            self.primitives = self.primitives.union(*map(jaxprs.primitives, each_step))
             self.borrows |= any(validate.is_traced(c) for step in each_step for c in step.consts)
-            self.uses_lapack = jaxprs.lapack_batch(self.evaluate) > 0
+            self.uses_lapack = any(
+                p.name in jaxprs.LAPACK for p in jaxprs.primitives(self.evaluate)
+            )
             if too_much and not self.borrows:
                 self.content = list(map(captured.stamp_of_trace, each_step))
 
@@ -138,10 +145,10 @@ def _parts(tree: Any) -> tuple[list[Any], list[Any]]:
         else:
             form.append(None)
             static.append(leaf)
-    waiting: list[Any] = [structure]
-    while waiting:  # other libraries' pytrees keep their functions and settings in their nodes
-        node = waiting.pop()
-        waiting += node.children()
+    nodes: list[Any] = [structure]
+    while nodes:  # other libraries' pytrees keep their functions and settings in their nodes
+        node = nodes.pop()
+        nodes += node.children()
         if (data := node.node_data()) and data[0] not in (dict, list, tuple, type(None)):
             static += [data[0], *jax.tree.leaves(data[1])]
     return form, static

@@ -1,5 +1,6 @@
 """Running one chunk on one thread: the same on this machine and on a Dask worker."""
 
+import contextlib
 import itertools
 import math
 import threading
@@ -27,6 +28,7 @@ _thread = threading.local()
 _threads = itertools.count()
 _memory: OrderedDict[Any, Any] = OrderedDict()
 _remembering = threading.RLock()
+_turn = threading.Lock()  # among chunks whose callbacks must not run side by side
 
 
 class Chunk(NamedTuple):
@@ -64,7 +66,7 @@ def run_chunk(
         raise InputError(f"a worker has {versions()}; install {expected} on every machine")
     recorded = setting.history - runs.start
     recording = recorded > 0 or setting.one_program
-    with jax.enable_x64(setting.x64):
+    with jax.enable_x64(setting.x64), contextlib.ExitStack() as stack:
         # A copy of a problem may count as another program, so all chunks use the first to arrive.
         setting.problem = _remembered(setting.problem_token, lambda: setting.problem)
         job = _remembered(setting.token, setting.job)
@@ -73,6 +75,8 @@ def run_chunk(
         device = devices[index := _own_device(len(devices))]
         task, key = jax.device_put((job.task, key), device)
         program_for(task, job.layout, key, device)  # compiled before the clock starts
+        if task.problem.trace.one_thread:
+            stack.enter_context(_turn)
 
         began = time.monotonic()
         deadline = began + setting.seconds * len(runs) if setting.seconds else math.inf

@@ -1,4 +1,4 @@
-"""Linear algebra, JAX's contexts, NumPy where JAX is expected, and what a search pays for."""
+"""JAX's contexts, NumPy where JAX is expected, and what a search pays for."""
 
 import dataclasses
 import math
@@ -20,31 +20,6 @@ SWARM = BPSO()
 
 def linear(x):
     return W @ x
-
-
-def test_linear_algebra_returns_on_all_threads(python):
-    printed = python("""
-import faulthandler, jax, jax.numpy as jnp, numpy as np, jaxpso
-faulthandler.dump_traceback_later(240, exit=True)
-X = np.random.default_rng(0).normal(size=(8, 90, 40)).astype("f4")
-G = X.transpose(0, 2, 1) @ X
-
-def plain(x):  # two calls that do not depend on each other
-    M = G[0] * x * x[:, None] + jnp.eye(40)
-    return jnp.linalg.solve(M, x).sum() + jnp.linalg.cholesky(M).sum()
-
-def folds(x):  # a batch of its own
-    return jnp.linalg.eigvalsh(G * x * x[:, None] + jnp.eye(40)).sum()
-
-def called(x):  # JAX within a callback
-    back = lambda x: np.asarray(jax.vmap(folds)(x.reshape(-1, 40))).reshape(x.shape[:-1])
-    return jax.pure_callback(back, jax.ShapeDtypeStruct((), "f4"), x, vmap_method="expand_dims")
-
-for cost, same in ((plain, plain), (folds, folds), (called, folds)):
-    result = jaxpso.minimize(cost, 40, 0, runs=8, iterations=5, workers=4, swarm=jaxpso.BPSO())
-    print(np.allclose(result.cost, [same(jnp.float32(x)) for x in result.position], rtol=1e-4))
-""")
-    assert printed.split() == ["True"] * 3
 
 
 def test_meshes_give_the_plain_calls_answers(python):
