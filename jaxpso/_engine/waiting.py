@@ -49,7 +49,7 @@ def compiler(jitted: Any, *inputs: Any) -> Callable[[], Any]:
     traced = jitted.trace(*inputs)
     at_risk = _CAN_HANG and devices.platform() == "cpu"
     used = jaxprs.primitives(traced.jaxpr) if at_risk else frozenset()
-    rules = tuple((p, partial(_matrix_by_matrix, p)) for p in used if p.name in jaxprs.LAPACK)
+    rules: Any = tuple((p, partial(_matrix_by_matrix, p)) for p in used if p.name in jaxprs.LAPACK)
     if rules:
         code = traced.lower(
             _private_parameters=mlir.LoweringParameters(override_lowering_rules=rules)
