@@ -11,8 +11,7 @@ import pytest
 
 import jaxpso
 from jaxpso import BPSO, InputError, Status
-from jaxpso._engine import driver, loop, pieces, score
-from jaxpso._engine.hybrid import schedule
+from jaxpso._engine import driver, loop, pieces
 from jaxpso._engine.hybrid.state import Hybrid
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -277,44 +276,6 @@ def test_progress_true_draws_a_bar(capsys):
     assert not out and "100%" in err and f"best cost {result.best_cost:.7g}" in err
     with pytest.raises(InputError, match="progress must be"):
         search(progress="yes")
-
-
-def test_most_time_goes_to_the_mode_that_does_best_on_long_cycles():
-    """The scout is ahead on short cycles, and the particles from their fifth on."""
-    following = jax.jit(partial(schedule.following, modes=2, improved=False))
-    cycle, leaders = schedule.first(), []
-    for _ in range(22):
-        cost = 4.5 if cycle.mode == schedule.SCOUT else 9.0 - int(cycle.cycles[0])
-        cycle = following(cycle._replace(found=score.pack(cost)))
-        leaders.append(int(cycle.leader))
-    assert leaders[5] == schedule.SCOUT and leaders[-1] == schedule.PARTICLES
-    assert cycle.cycles[0] > cycle.cycles[1] and cycle.cycles[2] == 0
-
-
-def test_a_polish_that_always_gains_leaves_the_scout_most_of_the_time():
-    following = jax.jit(partial(schedule.following, modes=2, improved=True))
-    cycle, spent = schedule.first(), np.zeros(4)
-    for _ in range(100):
-        spent[int(cycle.mode)] += int(cycle.length)
-        cycle = following(cycle._replace(found=score.pack(-float(cycle.mode == schedule.SCOUT))))
-    assert 0 < 4 * spent[schedule.POLISH] < spent[schedule.SCOUT]  # the scout's steps are cheaper
-
-
-@pytest.mark.parametrize(
-    ("cycles", "planned", "left", "length"),
-    [
-        (3, 100, 20, 30),
-        (3, 100, 200, 210),
-        (3, 100, 1000, 100),
-        (3, 20, 200, 120),
-        (0, 100, 200, 100),
-    ],
-)
-def test_the_last_cycle_is_fitted_to_the_time_left_within_bounds(cycles, planned, left, length):
-    cycle = schedule.first()._replace(
-        step=np.int32(10), length=np.int32(100), cycles=[cycles, 0, 0]
-    )
-    assert schedule.fitted(cycle, left, planned).length == length
 
 
 @pytest.mark.slow

@@ -6,30 +6,38 @@ import numpy as np
 
 from jaxpso._engine.hybrid import schedule
 from jaxpso._engine.hybrid.state import HybridState
+from jaxpso._engine.validate import MAX_COUNT
 
 _COOLING_SHARE = 0.97  # of the time left; the rest is for a polish, and for error
 
 
 class Clock:
-    """Times the current cycle of one tile, between the host's calls."""
+    """Times the current cycles of one tile's runs, between the host's calls."""
 
     def __init__(self, deadline: float) -> None:
-        self._deadline, self._began = deadline, time.monotonic()
-        self._planned = 0  # the cycle's length before any fitting
+        self._deadline = deadline
+        self._since = 0.0, 0  # the time and the iteration from which the pace is taken
+        self._starts = np.array(-1)  # the iteration at which each cycle began
+        self._planned = np.array(0)  # each cycle's length before any fitting
 
     def fitted(self, state: HybridState) -> HybridState:
-        now, step = time.monotonic(), int(np.asarray(state.schedule.step)[0])
-        if step == 0 or not self._planned:
-            self._planned = int(np.asarray(state.schedule.length)[0])
-        if step == 0 or now <= self._began:
-            self._began = now
+        now, taken = time.monotonic(), int(np.asarray(state.iteration)[0])
+        starts = taken - np.asarray(state.schedule.step)
+        new, self._starts = starts != self._starts, starts
+        self._planned = np.where(new, np.asarray(state.schedule.length, np.int64), self._planned)
+        if new.all() or now <= self._since[0]:
+            self._since = now, taken
             return state
-        left = _COOLING_SHARE * (self._deadline - now) * step / (now - self._began)
-        return state._replace(schedule=schedule.fitted(state.schedule, int(left), self._planned))
+        rate = (taken - self._since[1]) / (now - self._since[0])
+        left = int(_COOLING_SHARE * (self._deadline - now) * rate)
+        return state._replace(schedule=schedule.fitted(state.schedule, left, self._planned))
 
 
 def safe_stride(state: HybridState) -> int:
-    """How far the host may step at the pace that it knows: each mode has its own, so a call stays
-    within a cycle, and feels its way into the next."""
+    """How far the host may step at the pace that it knows.
+
+    Each mode has its own, so a call stays within a cycle, and feels its way into the next. Runs
+    side by side pay for all modes at every step, and have one pace.
+    """
     step, length = np.asarray(state.schedule.step), np.asarray(state.schedule.length)
-    return int(np.minimum(length - step, 4 + 8 * np.minimum(step, 2**24)).min())
+    return int(min(length[0] - step[0], 4 + 8 * int(step[0]))) if len(step) == 1 else MAX_COUNT

@@ -92,7 +92,7 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
     )
 
 
-def fitted(schedule: Schedule, left: int, planned: int) -> Schedule:
+def fitted(schedule: Schedule, left: int, planned: np.ndarray) -> Schedule:
     """On the host, with about `left` iterations to go: if the leader's cycle takes a good part of
     them, make it the last and fit it to end then. One long cycle beats two of half the length.
 
@@ -101,6 +101,7 @@ def fitted(schedule: Schedule, left: int, planned: int) -> Schedule:
     """
     mode, step, length, leader = map(np.asarray, schedule[:4])
     last = (mode == leader) & (left // _MOST_STRETCH < length - step)
-    longest = planned * (_MOST_STRETCH if np.asarray(schedule.cycles).any() else 1)
-    end = np.minimum(step + min(max(left, 1), 2**30), min(longest, 2**31 - 1))
-    return schedule._replace(length=np.where(last, end, length))  # type: ignore[arg-type]
+    longest = planned * np.where(np.asarray(schedule.cycles).any(axis=-1), _MOST_STRETCH, 1)
+    end = np.minimum(step + min(max(left, 1), 2**30), np.minimum(longest, 2**31 - 1))
+    length = np.where(last, end, length).astype(np.int32)
+    return schedule._replace(length=length)  # type: ignore[arg-type]
