@@ -79,7 +79,6 @@ def _evaluated(problem: Any, position: np.ndarray) -> np.ndarray | None:
     padded = np.resize(position, (-(-len(position) // _BLOCK), _BLOCK, *position.shape[1:]))
     fitness = WithHooks(problem, ())
     kept = traces.traced(WithHooks(problem, ()), position.shape[1:])
-    fitness._one_at_a_time = kept.trace.uses_lapack
     leaves = list(map(_widened, jax.tree.leaves(problem)))
     dtypes = tuple(getattr(leaf, "dtype", None) for leaf in leaves)
     call = kept.once(("float64", dtypes), lambda: _in_float64(fitness, leaves, padded[0]))
