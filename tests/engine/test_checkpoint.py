@@ -126,7 +126,8 @@ def test_a_checkpoint_keeps_the_tiles_that_it_was_saved_with(file, monkeypatch):
         assert_same(minimize(checkpoint=file), unbroken)
 
 
-def test_time_limited_calls_add_up_to_the_unbroken_search(file):
+def test_time_limited_calls_add_up_to_the_unbroken_search(file, monkeypatch):
+    monkeypatch.setattr(driver, "_LEAST_SEARCH", 0)  # or a slow start would buy whole runs
     first, second = (minimize(time_limit=1e-6, checkpoint=file) for _ in range(2))
     assert (second.iterations > first.iterations).all()
     assert_same(minimize(checkpoint=file), minimize())
