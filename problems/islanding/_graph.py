@@ -19,6 +19,7 @@ LEVELS = 4
 # Columns of `Graph.line_data`, which add up over the opened lines.
 FLOW, LINES, HASH = range(3)
 
+LARGE_BUSES = 500
 _REJECTED_ROWS = 4096  # padded to a multiple of this, so that more of them do not recompile
 # Under an infinite flow weight, a MW on an opened line counts as this much shed load; by trial.
 _FLOW_PRICE = 0.1
@@ -59,6 +60,7 @@ class Graph(NamedTuple):
     rejected_count: Any
     least_buses: Any = None  # in an island
     minimums: Any = None  # (-, 3) node, minimum and supply of each generator that has a minimum
+    starting_order: Any = None  # the same by falling minimum, if islands must show that they fit
 
 
 def line_hashes(lines: int) -> np.ndarray:
@@ -175,6 +177,11 @@ def build_graph(rules: Rules, flow_weight: float = 0.0) -> Graph:
     def whole(values: Any) -> Any:
         return np.asarray(values).astype(np.int32)
 
+    # Least disruption favours tiny islands, where few sums of loads suit a generator's range. On a
+    # large grid those that suit none would crowd the others out of the splits that get checked.
+    minimums, starting_order = _minimums(rules, supply_mw, per_mw), None
+    if minimums is not None and rules.objective == "disruption" and nodes > LARGE_BUSES:
+        starting_order = minimums[np.argsort(-minimums[:, 1], kind="stable")]
     per_demand = per_worth / (per_mw * (1 + rules.loss_percent / 100))
     return Graph(
         ends=whole(ends),
@@ -200,5 +207,6 @@ def build_graph(rules: Rules, flow_weight: float = 0.0) -> Graph:
         rejected=_fingerprints(rules.rejected, hashes),
         rejected_count=whole(len(rules.rejected)),
         least_buses=whole(rules.least_buses) if rules.least_buses else None,
-        minimums=_minimums(rules, supply_mw, per_mw),
+        minimums=minimums,
+        starting_order=starting_order,
     )

@@ -42,7 +42,6 @@ from jaxpso.problems.islanding._shortlist import best_checked, best_varied, firs
 
 _EQ4_K = 10.0  # the paper leaves its value open
 _DECODE_BLOCK = 64  # positions at a time, so that one program serves any number of runs
-_LARGE_BUSES = 500
 # These figures were found by trial.
 _FLOW_WEIGHTS = (0.0, 0.3, 1.0, 4.0, math.inf)  # see `build_graph`
 # Where the fitness is an estimate, the check chooses among this many of each run's splits.
@@ -107,7 +106,7 @@ def _fingerprint(graph: Graph, closed: Array) -> Array:
 
 def _released(graph: Graph) -> list[Any]:
     """The arrays that every version has had, by which an older checkpoint is compared."""
-    return jax.tree.leaves(graph._replace(minimums=None))
+    return jax.tree.leaves(graph._replace(minimums=None, starting_order=None))
 
 
 class Hybrid(Search):
@@ -124,7 +123,7 @@ class Hybrid(Search):
         graphs = self.graph, *(g.build_graph(rules, w) for w in _FLOW_WEIGHTS[1:] if cautious)
         aims = (Aim(graph.cost, graph.tiebreak, _annealing(rules, graph)) for graph in graphs)
         self.aims = jax.tree.map(lambda *values: np.stack(values), *aims)
-        self.restarts = cautious and len(self.graph.node_data) <= _LARGE_BUSES
+        self.restarts = cautious and len(self.graph.node_data) <= g.LARGE_BUSES
         self.most_islands = max(8, 1 << (rules.islands - 1).bit_length())  # one program for many
         self.knapsack = knapsack_for(rules)
         self.seen: Any = np.zeros(0, np.int32)
@@ -274,7 +273,7 @@ def _annealing(rules: Rules, graph: Graph) -> Annealing:
 
 
 def plan(rules: Rules, method: Method, constraints: Constraints | None, candidates: int) -> Plan:
-    large = rules.node.max() >= _LARGE_BUSES
+    large = rules.node.max() >= g.LARGE_BUSES
     checking: dict[str, Any] = {"keep": candidates}
     if rules.ac is not None:
         checking = {

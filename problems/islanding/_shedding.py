@@ -118,6 +118,21 @@ def _usable_supply(memory: Memory, graph: Graph, label: Table, totals: Array) ->
     return left.values[:, 0]
 
 
+def _unmatched(memory: Memory, graph: Graph, label: Table, totals: Array, served: Array) -> Array:
+    """The islands short of `served`, if generators start in turn while their minimums fit."""
+    left = memory.table(jnp.stack([served, totals[:, SUPPLY]], axis=1))
+
+    def start(i: Array) -> None:
+        node, low, supply = at(graph.starting_order, i)
+        island = label[node]
+        row = left[island]
+        on = int32(low <= row[0])
+        left[island] = row - jnp.stack([on * low, (1 - on) * supply])
+
+    memory.each(0, len(graph.starting_order), start)
+    return left.values[:, 1] < served
+
+
 def shed_worth(
     memory: Memory, graph: Graph, label: Table, totals: Array, knapsack: Knapsack
 ) -> tuple[Array, Array, Array]:
@@ -136,7 +151,11 @@ def shed_worth(
         balance[island] = row + jnp.where(size <= row[0], served, shed)
 
     memory.each(0, any_short * graph.load_count, serve)
-    dark = total((short > 0) & (balance.values[:, 0] == supply) & (totals[:, GENERATORS] > 0))
+    is_dark = (short > 0) & (balance.values[:, 0] == supply)
+    if graph.starting_order is not None:
+        served = totals[:, DEMAND] - balance.values[:, 1] * graph.grain
+        is_dark |= _unmatched(memory, graph, label, totals, served)
+    dark = total(is_dark & (totals[:, GENERATORS] > 0))
 
     def settle(island: Array, shed: Array, work: Array) -> tuple[Array, Array]:
         _, grains, worth = balance[island]

@@ -65,6 +65,27 @@ def test_a_unit_that_cannot_reach_its_minimum_is_tripped_and_its_island_is_none(
     assert broken == "bus 1 generates 130.00 MW, outside its range of 135.00 to 200.00 MW"
 
 
+@pytest.mark.parametrize(
+    ("units", "loads", "runs"),
+    [
+        ([(15, 16), (1, 2)], [9, 32, 5], False),  # 14 MW fit the supply, but no range
+        ([(15, 16), (1, 2)], [9, 32, 6], True),
+        ([(2, 3), (24, 25)], [30, 6, 9], False),  # between the two ranges
+        ([(2, 3), (24, 25)], [12, 6, 9], True),
+        ([(43, 45), (1, 2)], [16, 13, 19], False),  # the whole demand is above the minimum
+    ],
+)
+def test_least_disruption_on_a_large_grid_sees_loads_that_suit_no_range(
+    units, loads, runs, monkeypatch
+):
+    monkeypatch.setattr("jaxpso.problems.islanding._graph.LARGE_BUSES", 0)
+    grid = dataclasses.replace(plant(units, loads), flow_mw=[1, 1, 1, 1])
+    problem = Islanding(grid, objective="disruption")
+    position = problem.opening([(0, 4)])
+    assert problem.check(position).feasible == runs
+    assert (problem.evaluate(position.astype("f4"))[1] == 0) == runs
+
+
 @given(
     units=st.lists(st.tuples(st.integers(0, 60), st.integers(1, 20)), min_size=1, max_size=4),
     loads=st.lists(st.integers(1, 70), min_size=1, max_size=4),
