@@ -7,16 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxpso._engine.checkpoint import load_state, save_state
-    from jaxpso._engine.host import minimize_numpy
-    from jaxpso._engine.minimize import minimize
-    from jaxpso._engine.problem import Check, Problem
-    from jaxpso._engine.repairs import at_most, exactly
-    from jaxpso._engine.result import History, Result, Status
-    from jaxpso._engine.solve import default_swarm, solve
-    from jaxpso._engine.state import State
-    from jaxpso._engine.steps import ask, init, step, tell
-    from jaxpso._engine.swarm import BPSO
+    from jaxpso._engine.algorithms.bpso import BPSO
+    from jaxpso._engine.api.minimize import minimize
+    from jaxpso._engine.api.minimize_numpy import minimize_numpy
+    from jaxpso._engine.api.solve import default_swarm, solve
+    from jaxpso._engine.api.steps import ask, init, step, tell
+    from jaxpso._engine.core.state import State
+    from jaxpso._engine.loop.result import History, Result, Status
+    from jaxpso._engine.problem.base import Check, Problem
+    from jaxpso._engine.problem.repairs import at_most, exactly
+    from jaxpso._engine.run.checkpoint import load_state, save_state
     from jaxpso._errors import InputError
 
 __version__ = "0.2.0"
@@ -45,16 +45,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_engine.checkpoint": ("load_state", "save_state"),
-    "_engine.host": ("minimize_numpy",),
-    "_engine.minimize": ("minimize",),
-    "_engine.problem": ("Check", "Problem"),
-    "_engine.repairs": ("at_most", "exactly"),
-    "_engine.result": ("History", "Result", "Status"),
-    "_engine.solve": ("default_swarm", "solve"),
-    "_engine.state": ("State",),
-    "_engine.steps": ("ask", "init", "step", "tell"),
-    "_engine.swarm": ("BPSO",),
+    "_engine.run.checkpoint": ("load_state", "save_state"),
+    "_engine.api.minimize_numpy": ("minimize_numpy",),
+    "_engine.api.minimize": ("minimize",),
+    "_engine.problem.base": ("Check", "Problem"),
+    "_engine.problem.repairs": ("at_most", "exactly"),
+    "_engine.loop.result": ("History", "Result", "Status"),
+    "_engine.api.solve": ("default_swarm", "solve"),
+    "_engine.core.state": ("State",),
+    "_engine.api.steps": ("ask", "init", "step", "tell"),
+    "_engine.algorithms.bpso": ("BPSO",),
     "_errors": ("InputError",),
 }
 _SUBMODULES = ("cases", "extend", "problems", "sklearn", "study")

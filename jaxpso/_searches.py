@@ -9,10 +9,10 @@ from typing import Any
 
 from jax import Array
 
-from jaxpso._engine.driver import Control
-from jaxpso._engine.plan import Finished, PlannedProblem
-from jaxpso._engine.result import Result
-from jaxpso._engine.solve import Job
+from jaxpso._engine.api.plan import Finished, PlannedProblem
+from jaxpso._engine.api.solve import Job
+from jaxpso._engine.loop.result import Result
+from jaxpso._engine.run.executor import Control
 
 
 class Searches:

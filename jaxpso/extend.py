@@ -1,13 +1,13 @@
 """All that the built-in problems use of the engine, for problems of your own."""
 
-from jaxpso._engine import random, validate
-from jaxpso._engine.compiled import Archive, Search, classic, whole_swarm, with_hooks
-from jaxpso._engine.contexts import inside_trace
-from jaxpso._engine.kernels import has_kernels, kernel, kernel_map, tuned_jit
-from jaxpso._engine.milp import Model, Outcome, model_limits
-from jaxpso._engine.plan import Finished, Method, Plan, PlannedProblem, Searcher
-from jaxpso._engine.scalars import NestedLoops, at, geometric, int32, put
-from jaxpso._engine.swarm import Constraints
+from jaxpso._engine.algorithms.bpso import Constraints
+from jaxpso._engine.api.plan import Finished, Method, Plan, PlannedProblem, Searcher
+from jaxpso._engine.core import random, validate
+from jaxpso._engine.exact.milp import Model, Outcome, model_limits
+from jaxpso._engine.problem.search import Archive, Search, classic, whole_swarm, with_hooks
+from jaxpso._engine.xla.contexts import inside_trace
+from jaxpso._engine.xla.kernels import has_kernels, kernel, kernel_map, tuned_jit
+from jaxpso._engine.xla.scalars import NestedLoops, at, geometric, int32, put
 from jaxpso._errors import as_option
 from jaxpso._registry import register
 from jaxpso._text import Caveat

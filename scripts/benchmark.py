@@ -60,7 +60,7 @@ def main() -> None:
 
     import jax
 
-    from jaxpso._engine import devices
+    from jaxpso._engine.xla import devices
 
     device = jax.devices()[0].device_kind
     print(f"JAX {jax.__version__} on {device}, {devices.chosen().workers} workers")

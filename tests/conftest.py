@@ -35,7 +35,7 @@ def private_compilation_cache(tmp_path_factory):
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that gains an entry for each search program compiled during the test."""
-    from jaxpso._engine import program
+    from jaxpso._engine.run import program
 
     build, built = program._build, []
     monkeypatch.setattr(program, "_build", lambda *given: built.append(1) or build(*given))

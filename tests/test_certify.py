@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize
 
 from jaxpso import Check, InputError, Problem
-from jaxpso._engine import highs, milp
+from jaxpso._engine.exact import highs, milp
 from jaxpso.extend import Model, PlannedProblem, model_limits
 from jaxpso.problems import certify
 from jaxpso.problems.commitment import UnitCommitment

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._engine import validate
-from jaxpso._engine.problem import Check
-from jaxpso._engine.result import Result
+from jaxpso._engine.core import validate
+from jaxpso._engine.loop.result import Result
+from jaxpso._engine.problem.base import Check
 from jaxpso._errors import InputError
 from jaxpso._storage import csv_text, json_text, library_versions, write_atomically
 from jaxpso._text import Caveat, caveats

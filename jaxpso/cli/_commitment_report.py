@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpso._engine.problem import Check
+from jaxpso._engine.problem.base import Check
 from jaxpso.cases import Reading, read_schedule
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import counted, table

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpso._engine.problem import Check
+from jaxpso._engine.problem.base import Check
 from jaxpso._errors import as_option
 from jaxpso.cases import Reading, read_split
 from jaxpso.cli._islanding_text import (

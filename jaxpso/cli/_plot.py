@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxpso._drawing import style
-from jaxpso._engine.result import Result
+from jaxpso._engine.loop.result import Result
 from jaxpso._storage import write_atomically
 from jaxpso._text import caveats, counted
 from jaxpso.cli._report import Report

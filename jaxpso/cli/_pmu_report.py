@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpso._engine.problem import Check
+from jaxpso._engine.problem.base import Check
 from jaxpso._errors import InputError
 from jaxpso.cases import Reading, read_buses
 from jaxpso.cli._report import Report, Table

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpso._engine.problem import Check
+from jaxpso._engine.problem.base import Check
 from jaxpso._registry import Entry, load
 from jaxpso._text import caveats
 from jaxpso.cases import Reading

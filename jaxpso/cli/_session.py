@@ -44,7 +44,7 @@ def keep_compilations() -> None:
     """Cache compiled programs on disk, unless the user has set that up or it cannot be done."""
     import jax
 
-    from jaxpso._engine import stored
+    from jaxpso._engine.xla import stored
 
     if not jax.config.values["jax_compilation_cache_dir"]:
         try:

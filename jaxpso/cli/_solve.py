@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._engine import search as engine
-from jaxpso._engine import validate
-from jaxpso._engine.driver import Control
-from jaxpso._engine.result import Result
-from jaxpso._engine.solve import Job, make_job
-from jaxpso._engine.swarm import described
+from jaxpso._engine.algorithms.bpso import described
+from jaxpso._engine.api import searching as engine
+from jaxpso._engine.api.solve import Job, make_job
+from jaxpso._engine.core import validate
+from jaxpso._engine.loop.result import Result
+from jaxpso._engine.run.executor import Control
 from jaxpso._registry import Entry
 from jaxpso._searches import Searches
 from jaxpso.cases import Reading

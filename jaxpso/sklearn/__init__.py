@@ -30,7 +30,8 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.parallel import Parallel
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxpso._engine import validate, watching
+from jaxpso._engine.core import validate
+from jaxpso._engine.run import watching
 from jaxpso._errors import InputError
 from jaxpso.sklearn._filters import ranked
 from jaxpso.sklearn._scores import Scores, Validation

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpso._engine import contexts, devices
-from jaxpso._engine.kernels import tuned_jit
+from jaxpso._engine.xla import contexts, devices
+from jaxpso._engine.xla.kernels import tuned_jit
 
 _LEAST_SHARE = 4  # subsets that are worth a thread
 _BATCH = 16  # subsets a call; a call with fewer does only their work

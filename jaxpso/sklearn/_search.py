@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxpso._engine import score, update
-from jaxpso._engine.state import State
-from jaxpso._engine.swarm import BPSO
+from jaxpso._engine.algorithms import equations
+from jaxpso._engine.algorithms.bpso import BPSO
+from jaxpso._engine.core import score
+from jaxpso._engine.core.state import State
 from jaxpso.sklearn._filters import Ranking
 from jaxpso.sklearn._folds import in_float64
 from jaxpso.sklearn._scores import Scores
@@ -20,7 +21,7 @@ _WALK = 32  # steps from a subset that has been scored, in search of one that ha
 _IDLE = 10  # iterations in a row that find none
 _DIGITS = 12  # scores that agree this far are equal; the rest is the order of a sum
 
-_advance = jax.jit(update.advance)
+_advance = jax.jit(equations.advance)
 
 
 @dataclasses.dataclass

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._engine import validate
+from jaxpso._engine.core import validate
 from jaxpso._errors import InputError
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._engine import validate
+from jaxpso._engine.core import validate
 from jaxpso._errors import InputError
 from jaxpso._registry import PROBLEMS
 from jaxpso._text import printable, quoted

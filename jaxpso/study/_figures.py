@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, ScalarFormatter
 
-from jaxpso._engine.result import History
+from jaxpso._engine.loop.result import History
 from jaxpso.study._statistics import Tally, levels
 from jaxpso.study._words import amount
 

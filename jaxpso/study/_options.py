@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxpso import cases
-from jaxpso._engine.swarm import BPSO
+from jaxpso._engine.algorithms.bpso import BPSO
 from jaxpso._errors import InputError
 from jaxpso._registry import PROBLEMS, Option, load
 from jaxpso._text import FILE_NAME, quoted

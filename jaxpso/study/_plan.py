@@ -4,8 +4,8 @@ import dataclasses
 import uuid
 from typing import Any
 
-from jaxpso._engine.identity import digest
-from jaxpso._engine.plan import PlannedProblem
+from jaxpso._engine.api.plan import PlannedProblem
+from jaxpso._engine.run.identity import digest
 from jaxpso._errors import InputError, options_as_in
 from jaxpso._registry import is_built_in
 from jaxpso._storage import library_versions

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._engine.result import History, Result
+from jaxpso._engine.loop.result import History, Result
 from jaxpso._errors import InputError
 from jaxpso.study import _statistics
 from jaxpso.study._folder import Arrays, Folder

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxpso._engine import validate
+from jaxpso._engine.core import validate
 from jaxpso._errors import InputError, as_option
 from jaxpso.study import _pools
 from jaxpso.study._definition import Source, read_definition

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._engine.checking import rescored
-from jaxpso._engine.result import Result
+from jaxpso._engine.api.rescoring import rescored
+from jaxpso._engine.loop.result import Result
 from jaxpso._errors import InputError
 from jaxpso._registry import built_in_of
 from jaxpso._storage import json_text

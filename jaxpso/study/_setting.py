@@ -11,12 +11,13 @@ import jax
 import numpy as np
 import optax
 
-from jaxpso._engine import hooks, validate
-from jaxpso._engine.hybrid.state import Hybrid
-from jaxpso._engine.identity import digest, program_digest
-from jaxpso._engine.plan import UNCHOSEN
-from jaxpso._engine.solve import Job, make_job, plan_for
-from jaxpso._engine.swarm import BPSO, SCHEDULED, described
+from jaxpso._engine.algorithms.bpso import BPSO, SCHEDULED, described
+from jaxpso._engine.algorithms.hybrid.state import Hybrid
+from jaxpso._engine.api.plan import UNCHOSEN
+from jaxpso._engine.api.solve import Job, make_job, plan_for
+from jaxpso._engine.core import validate
+from jaxpso._engine.problem import hooks
+from jaxpso._engine.run.identity import digest, program_digest
 from jaxpso._errors import InputError
 from jaxpso._registry import built_in_of, is_built_in
 from jaxpso.study._options import SWARM

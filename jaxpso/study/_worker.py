@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 from jaxpso import __version__
-from jaxpso._engine import validate
-from jaxpso._engine.driver import Control
-from jaxpso._engine.program import program_for
-from jaxpso._engine.solve import Job
+from jaxpso._engine.api.solve import Job
+from jaxpso._engine.core import validate
+from jaxpso._engine.run.executor import Control
+from jaxpso._engine.run.program import program_for
 from jaxpso._errors import InputError
 from jaxpso._searches import Searches
 from jaxpso.study._setting import Setting, unrecorded

@@ -18,7 +18,7 @@ import numpy as np
 import jaxpso
 from benchmarks import header, instances, peers, row
 from benchmarks.instances import Instance
-from jaxpso._engine.hybrid.state import Hybrid
+from jaxpso._engine.algorithms.hybrid.state import Hybrid
 from jaxpso.problems.program import BinaryProgram
 
 Solver = Callable[[Instance, float, int], Any]  # seconds and seed -> a position, or None

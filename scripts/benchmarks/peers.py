@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import optimize, sparse
 
-from jaxpso._engine import devices
+from jaxpso._engine.xla import devices
 from jaxpso.cli._session import silent_stdout
 
 POPULATION = 100

@@ -20,7 +20,7 @@ from benchmarks import header, peers, row
 from benchmarks.compare_interruptible import random_case
 from benchmarks.restarts import Restarts, best_feasible
 from jaxpso import cases
-from jaxpso._engine import hooks
+from jaxpso._engine.problem import hooks
 from jaxpso.cli._session import silent_stdout
 
 Solver = Callable[[float], float]  # seconds -> the checked cost; inf if not feasible

@@ -12,7 +12,7 @@ import pytest
 import jaxpso
 from jaxpso import BPSO, InputError, Status
 from jaxpso._arrays import read_arrays, write_arrays
-from jaxpso._engine import checkpoint, driver
+from jaxpso._engine.run import checkpoint, executor
 
 FIXTURES = Path(__file__).parent / "fixtures"
 WEIGHTS = np.random.default_rng(0).normal(size=(60, 60)).astype(np.float32)
@@ -58,7 +58,7 @@ def file(tmp_path):
 @pytest.fixture
 def step_by_step(monkeypatch):
     """One step a call, each of them saved."""
-    monkeypatch.setattr(driver, "_CALL_SECONDS", 0.0)
+    monkeypatch.setattr(executor, "_CALL_SECONDS", 0.0)
     monkeypatch.setattr(checkpoint, "SAVE_SECONDS", 0.0)
     monkeypatch.setattr(checkpoint, "_SAVING_SHARE", np.inf)
 
@@ -91,7 +91,7 @@ def test_ctrl_c_saves_before_it_is_raised(file, monkeypatch):
     def interrupt():
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(driver, "_CALL_SECONDS", 0.0)
+    monkeypatch.setattr(executor, "_CALL_SECONDS", 0.0)
     with pytest.raises(KeyboardInterrupt):
         solve(checkpoint=file, progress=after(7, interrupt)[0])
     assert read_arrays(file, "checkpoint", 1)[1]["0.1"].max() == 7
@@ -120,14 +120,14 @@ def test_a_finished_search_is_repeated_or_taken_further(file, patience):
 def test_a_checkpoint_keeps_the_tiles_that_it_was_saved_with(file, monkeypatch):
     minimize(iterations=12, checkpoint=file)
     unbroken = minimize()
-    monkeypatch.setattr("jaxpso._engine.checkpoint.__version__", "later")
-    monkeypatch.setattr("jaxpso._engine.loop._TILE_WORK", 1)
+    monkeypatch.setattr("jaxpso._engine.run.checkpoint.__version__", "later")
+    monkeypatch.setattr("jaxpso._engine.loop.loop._TILE_WORK", 1)
     with pytest.warns(UserWarning, match="saved by"):
         assert_same(minimize(checkpoint=file), unbroken)
 
 
 def test_time_limited_calls_add_up_to_the_unbroken_search(file, monkeypatch):
-    monkeypatch.setattr(driver, "_LEAST_SEARCH", 0)  # or a slow start would buy whole runs
+    monkeypatch.setattr(executor, "_LEAST_SEARCH", 0)  # or a slow start would buy whole runs
     first, second = (minimize(time_limit=1e-6, checkpoint=file) for _ in range(2))
     assert (second.iterations > first.iterations).all()
     assert_same(minimize(checkpoint=file), minimize())
@@ -217,7 +217,7 @@ def test_files_of_format_1_are_read(file):
 
 
 def test_a_later_release_goes_on_from_a_checkpoint_of_format_1(file, monkeypatch):
-    monkeypatch.setattr("jaxpso._engine.checkpoint.__version__", "later")
+    monkeypatch.setattr("jaxpso._engine.run.checkpoint.__version__", "later")
     file.parent.mkdir(exist_ok=True)
     file.write_bytes((FIXTURES / "checkpoint-1.npz").read_bytes())
     saved_best = read_arrays(file, "checkpoint", 1)[1]["0.6"][0]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._engine import random
+from jaxpso._engine.core import random
 from jaxpso.extend import classic
 
 ITEMS, PARTICLES, MOVES = 14, 12, 60

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import erf
 
 import jaxpso
-from jaxpso._engine import random
+from jaxpso._engine.core import random
 
 BITS, PARTICLES, MOVES = 37, 7, 25
 WEIGHTS = np.random.default_rng(0).integers(-50, 50, BITS).astype(np.float32)

@@ -17,7 +17,7 @@ from scipy import sparse
 
 import jaxpso
 from jaxpso import BPSO, InputError
-from jaxpso._engine import captured
+from jaxpso._engine.xla import captured
 
 W = np.sin(np.arange(1.0, 11.0))
 SETTINGS = {"iterations": 0, "swarm": BPSO(4)}
@@ -208,14 +208,16 @@ def test_clearing_jaxs_caches_drops_the_programs(compilations):
 
 
 def test_a_dead_functions_data_and_program_are_freed(tmp_path):
-    from jaxpso._engine import traces
+    from jaxpso._engine.problem import tracing
 
     weights, table = W.astype(np.float32), np.ones(3)
     swarm = BPSO(4, inertia=lambda move, table=table: table[0])
     settings = {"swarm": swarm, "time_limit": 1e-3, "checkpoint": tmp_path / "search.npz"}
     cost = functools.partial(jnp.dot, weights)
     jaxpso.minimize(cost, 10, 0, **settings)
-    held = [weakref.ref(item) for item in (weights, table, next(reversed(traces._traces.values())))]
+    held = [
+        weakref.ref(item) for item in (weights, table, next(reversed(tracing._traces.values())))
+    ]
     del weights, table, swarm, settings, cost
     gc.collect()
     assert [reference() for reference in held] == [None] * 3

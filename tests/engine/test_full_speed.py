@@ -10,8 +10,8 @@ import pytest
 
 import jaxpso
 from jaxpso import BPSO, InputError, cases
-from jaxpso._engine import jaxprs
-from jaxpso._engine.solve import make_job
+from jaxpso._engine.api.solve import make_job
+from jaxpso._engine.xla import jaxprs
 
 WEIGHTS = np.random.default_rng(0).integers(-20, 20, (3, 16)).astype(np.float32) + 0.5
 SETTINGS = {"swarm": BPSO(4), "iterations": 2}

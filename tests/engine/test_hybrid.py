@@ -11,8 +11,9 @@ import pytest
 
 import jaxpso
 from jaxpso import BPSO, InputError, Status
-from jaxpso._engine import driver, loop, pieces
-from jaxpso._engine.hybrid.state import Hybrid
+from jaxpso._engine.algorithms.hybrid.state import Hybrid
+from jaxpso._engine.loop import loop
+from jaxpso._engine.run import executor, pieces
 
 FIXTURES = Path(__file__).parent / "fixtures"
 BITS = 16
@@ -64,7 +65,7 @@ def test_the_units_of_cost_and_violation_change_nothing(cost, violation):
 
 def test_a_run_depends_only_on_the_key_and_its_number(monkeypatch):
     whole = search(runs=6, iterations=30, workers=2)
-    monkeypatch.setattr(driver, "_CALL_SECONDS", 0.0)
+    monkeypatch.setattr(executor, "_CALL_SECONDS", 0.0)
     assert_same(search(runs=3, iterations=30, workers=1), jax.tree.map(lambda a: a[:3], whole))
 
 
@@ -237,7 +238,7 @@ def test_a_checkpoint_goes_on_exactly_and_is_not_for_the_classic_swarm(tmp_path)
 
 
 def test_a_later_release_goes_on_from_a_hybrid_checkpoint_of_format_1(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxpso._engine.checkpoint.__version__", "later")
+    monkeypatch.setattr("jaxpso._engine.run.checkpoint.__version__", "later")
     file = tmp_path / "search.npz"
     file.write_bytes((FIXTURES / "hybrid-checkpoint-1.npz").read_bytes())
     with np.load(file) as saved, pytest.warns(UserWarning, match="saved by jaxpso 0.2.0"):

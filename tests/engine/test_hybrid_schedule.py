@@ -7,9 +7,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpso._engine import score
-from jaxpso._engine.hybrid import clock, schedule
-from jaxpso._engine.hybrid.state import HybridState
+from jaxpso._engine.algorithms.hybrid import clock, schedule
+from jaxpso._engine.algorithms.hybrid.state import HybridState
+from jaxpso._engine.core import score
 
 
 def test_most_time_goes_to_the_mode_that_does_best_on_long_cycles():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxpso._engine import random
+from jaxpso._engine.core import random
 
 RUNS, STEPS, PARTICLES, BITS = 32, 32, 16, 64
 AXES = {"runs": 0, "steps": 1, "particles": 2, "bits": 3}

@@ -10,8 +10,10 @@ import jax
 import pytest
 
 import jaxpso
-from jaxpso._engine import program, stored, traces
-from jaxpso._engine.solve import make_job
+from jaxpso._engine.api.solve import make_job
+from jaxpso._engine.problem import tracing
+from jaxpso._engine.run import program
+from jaxpso._engine.xla import stored
 from jaxpso.cases import load_pmu
 
 
@@ -33,7 +35,7 @@ def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(fold
     monkeypatch.setattr(program, "_compile", lambda *given: compiled.append(1) or compile_(*given))
 
     def costs_in_a_new_process():
-        monkeypatch.setattr(traces, "_traces", type(traces._traces)())
+        monkeypatch.setattr(tracing, "_traces", type(tracing._traces)())
         return jaxpso.solve(load_pmu("ieee14"), 0, method="classic", iterations=3).cost.tolist()
 
     first = costs_in_a_new_process()
@@ -48,7 +50,7 @@ def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(fold
 
 def test_the_programs_used_longest_ago_make_room_and_nothing_else_does(folder, monkeypatch):
     monkeypatch.setattr(stored, "_MOST_BYTES", 2**24)
-    monkeypatch.setattr(traces, "_traces", type(traces._traces)())
+    monkeypatch.setattr(tracing, "_traces", type(tracing._traces)())
     oldest, older, foreign = (folder / f"{name}-program" for name in ("a" * 64, "b" * 64, "my"))
     for used, file in enumerate((foreign, oldest, older)):
         file.write_bytes(bytes(2**23))

@@ -17,8 +17,8 @@ from jax.experimental import io_callback
 
 import jaxpso
 import jaxpso.study
-from jaxpso._engine import waiting
-from jaxpso._engine.kernels import tuned_jit
+from jaxpso._engine.xla import deadlocks
+from jaxpso._engine.xla.kernels import tuned_jit
 
 NUMBER = jax.ShapeDtypeStruct((), "f4")
 at_risk = pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="this JAX does not wait")
@@ -103,7 +103,7 @@ def test_lapack_gets_one_matrix_at_a_time_and_gives_the_same():
         )
 
     a, b = np.random.default_rng(0).normal(size=(2, 2, 3, 5, 5)).astype("f4")
-    executable = waiting.compiler(tuned_jit(everything), a, b)()
+    executable = deadlocks.compiler(tuned_jit(everything), a, b)()
     calls = re.findall(r"= (.*) custom-call\(.*lapack_", executable.as_text())
     assert len(calls) > 10
     assert not [shapes for shapes in calls if "[2,3" in shapes or "[6" in shapes]
@@ -146,7 +146,7 @@ class Model:
 def test_only_callbacks_that_may_run_jax_need_one_thread(function, runs_jax):
     for call in (jax.pure_callback, io_callback, lambda f, _, x: jax.debug.callback(f, x)):
         traced = jax.make_jaxpr(functools.partial(call, function, NUMBER))(np.ones(3, "f4"))
-        assert waiting.needs_one_thread(traced) == runs_jax
+        assert deadlocks.needs_one_thread(traced) == runs_jax
 
 
 class Watched(jaxpso.Problem):

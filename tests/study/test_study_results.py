@@ -17,7 +17,7 @@ from scipy import stats
 
 import jaxpso
 from jaxpso import InputError, cases, study
-from jaxpso._engine import program
+from jaxpso._engine.run import program
 from jaxpso.study._figures import convergence
 from jaxpso.study._words import summary_table
 

@@ -222,7 +222,7 @@ def test_four_devices_give_the_results_of_one(python, sweep_file, tmp_path, unbr
     file.write_text("history = 0" + sweep_file.read_text())  # one program a device to compile
     script = f"""
 import jaxpso.study
-from jaxpso._engine import program
+from jaxpso._engine.run import program
 jaxpso.study._schedule.MOST_RUNS = 128
 build, devices = program._build, set()
 program._build = lambda *given: devices.add(given[-1]) or build(*given)

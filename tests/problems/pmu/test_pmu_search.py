@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._engine.kernels import tuned_jit
+from jaxpso._engine.xla.kernels import tuned_jit
 from jaxpso.cases import load_pmu, read_grid
 from jaxpso.problems.grid import Grid
 from jaxpso.problems.pmu import PmuPlacement

@@ -1,0 +1,1 @@
+"""How a run searches: the interface of an algorithm, and the built-in ones."""

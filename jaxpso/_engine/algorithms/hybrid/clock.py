@@ -1,0 +1,43 @@
+"""Fitting a timed run's last cooling cycle to its deadline. The compiled program has no clock."""
+
+import time
+
+import numpy as np
+
+from jaxpso._engine.algorithms.hybrid import schedule
+from jaxpso._engine.algorithms.hybrid.state import HybridState
+from jaxpso._engine.core.validate import MAX_COUNT
+
+_COOLING_SHARE = 0.97  # of the time left; the rest is for a polish, and for error
+
+
+class Clock:
+    """Times the current cycles of one tile's runs, between the host's calls."""
+
+    def __init__(self, deadline: float) -> None:
+        self._deadline = deadline
+        self._since = 0.0, 0  # the time and the iteration from which the pace is taken
+        self._starts = np.array(-1)  # the iteration at which each cycle began
+        self._planned = np.array(0)  # each cycle's length before any fitting
+
+    def fitted(self, state: HybridState) -> HybridState:
+        now, taken = time.monotonic(), int(np.asarray(state.iteration)[0])
+        starts = taken - np.asarray(state.schedule.step)
+        new, self._starts = starts != self._starts, starts
+        self._planned = np.where(new, np.asarray(state.schedule.length, np.int64), self._planned)
+        if new.all() or now <= self._since[0]:
+            self._since = now, taken
+            return state
+        rate = (taken - self._since[1]) / (now - self._since[0])
+        left = int(_COOLING_SHARE * (self._deadline - now) * rate)
+        return state._replace(schedule=schedule.fitted(state.schedule, left, self._planned))
+
+
+def safe_stride(state: HybridState) -> int:
+    """How far the host may step at the pace that it knows.
+
+    Each mode has its own, so a call stays within a cycle, and feels its way into the next. Runs
+    side by side pay for all modes at every step, and have one pace.
+    """
+    step, length = np.asarray(state.schedule.step), np.asarray(state.schedule.length)
+    return int(min(length[0] - step[0], 4 + 8 * int(step[0]))) if len(step) == 1 else MAX_COUNT

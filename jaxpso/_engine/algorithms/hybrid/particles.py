@@ -1,0 +1,202 @@
+"""The particles: Metropolis chains at one temperature, pulled towards the swarm's bests.
+
+They need nothing of the objective but its values. The temperature is steered by the share of moves
+accepted and the penalty by the share of particles that are feasible, so neither has a unit.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpso._engine.algorithms.equations import select
+from jaxpso._engine.algorithms.hybrid.state import Particles
+from jaxpso._engine.core import random, score
+from jaxpso._engine.xla.kernels import fenced, reduced
+
+# Flip one bit; exchange a one and a zero; flip neighbouring bits; flip many bits of one value;
+# copy some bits from a best. The first four are drawn by their recent gain, plus `_BASE_SHARES`.
+ONE, SWAP, RUN, MANY, PULL = range(5)
+_BASE_SHARES = (0.2, 0.3, 0.03, 0.03)  # a swap that gains nothing still crosses a plateau
+
+_HOT, _COLD = 0.2, 0.002  # the share of uphill moves accepted at the two ends of a long cycle
+_LONG = 10  # steps a bit in a long cycle; a shorter one could not refreeze, and is cooler
+_FROZEN = 0.9  # the share of a cycle after which the particles pull one another
+_MEMORY = 0.4  # the rate of the running means, beside that of the temperature
+_PENALTY_RATE = 0.05
+_PENALTY_RANGE = 1e4
+_TICKETS = 2**24
+
+
+class Cycle(NamedTuple):
+    """What the particles know of the schedule."""
+
+    progress: Array
+    steps: Array  # in the whole cycle, as a float
+    polish: Array  # only descend, and leave the temperature and the personal bests alone
+
+
+def first(position: Array) -> Particles:
+    blank, zero = score.blank(len(position)), jnp.zeros((), float)
+    return Particles(
+        position=position,
+        score=blank,
+        personal_position=position,
+        personal_score=blank,
+        temperature=zero,
+        penalty=zero + 1,
+        change=jnp.zeros(2, float),
+        gain=jnp.zeros(PULL, float),
+        tries=jnp.ones(PULL, float),
+    )
+
+
+def restarted(swarm: Particles, keys: Array, steps: Array) -> Particles:
+    """For a new cycle: at the personal bests, or if it is long, half of them at random.
+
+    Heat alone does not undo the likeness that pulls leave where barriers are high.
+    """
+    count, bits = swarm.position.shape
+    anew = (steps >= _LONG * bits) & (np.arange(count) >= count / 2)
+    anywhere = random.bits(keys, (count, bits)).astype(jnp.int8)
+    return swarm._replace(
+        position=select(anew, anywhere, swarm.personal_position),
+        score=select(anew, score.blank(count), swarm.personal_score),
+    )
+
+
+def _weight(swarm: Particles) -> Array:
+    violation, cost = jnp.where(swarm.change > 0, swarm.change, 1)
+    return swarm.penalty * cost / violation
+
+
+def _scattered(x: Array, keys: Array, kind: Array, of_ones: Array, size: Array) -> Array:
+    """The bits that ONE, SWAP and MANY flip: those of each value with the highest tickets.
+
+    Ones and zeros are drawn apart, so that sparse and dense answers get as many useful moves.
+    """
+    tickets = fenced((random.words(keys, (x.size,)) >> 8).astype(jnp.int32)).reshape(x.shape)
+    highest = reduced(lax.max, 0, jnp.where(x == 0, tickets, 0), jnp.where(x == 1, tickets, 0))
+    many = (_TICKETS * (1 - 0.5 * x.shape[1] ** -size)).astype(jnp.int32)
+
+    def lowest_flipped(value: int) -> Array:
+        lowest = jnp.where(kind == MANY, jnp.minimum(highest[value], many), highest[value])
+        one_sided = ((kind == ONE) | (kind == MANY)) & (of_ones == bool(value))
+        return jnp.where((kind == SWAP) | one_sided, lowest, _TICKETS)[:, None]
+
+    zeros, ones = fenced((lowest_flipped(0), lowest_flipped(1)))
+    return tickets >= jnp.where(x == 1, ones, zeros)
+
+
+def _patterns(pool: Array) -> Array:
+    """For each bit, a hash of which rows differ from the first there.
+
+    Bits with one pattern have only been seen to change together, and so are best copied together.
+    """
+    rows = range(1, len(pool), -(-len(pool) // 64))  # enough to tell patterns apart
+    weights = np.random.default_rng(0).integers(2**31, size=len(pool), dtype=np.int32)
+    return jnp.asarray(sum((pool[i] ^ pool[0]).astype(jnp.int32) * weights[i] for i in rows))
+
+
+def proposed(swarm: Particles, keys: Array, cycle: Cycle, pulls: bool) -> tuple[Array, ...]:
+    """Each particle's next position, its kind of move, and the position that a pull copies from."""
+    x, keys = swarm.position, fenced(keys)
+    count, bits = x.shape
+    draws = fenced(random.unit(random.words(keys[::-1], (6, count))).astype(float))
+    pulled, which, coin, size, where, whom = draws
+
+    merit = swarm.gain / swarm.tries
+    shares = jnp.where(merit.sum() > 0, merit / merit.sum(), 0.25) + jnp.array(_BASE_SHARES)
+    bounds = jnp.cumsum(shares)
+    kind = (which[:, None] * bounds[-1] > bounds[None, :-1]).sum(axis=1, dtype=jnp.int32)
+    frozen = cycle.progress >= _FROZEN
+    if pulls:  # They keep a hot swarm from exploring, but help one that is short of time.
+        kind = jnp.where((pulled < 0.5) & (frozen | (cycle.steps < bits)), PULL, kind)
+    kind = fenced(kind)
+
+    # A pull is to the leading particle or to any personal best, and takes a stretch or a pattern.
+    pool = fenced(jnp.concatenate([x, swarm.personal_position]))
+    patterns = fenced(_patterns(pool))
+    leader = score.first(swarm.score, _weight(swarm))
+    row = jnp.where((coin < 0.5) & frozen, count + (whom * count).astype(jnp.int32), leader)
+    length = jnp.where(kind == PULL, bits ** jnp.sqrt(size), 2 * (bits / 4) ** (size * size))
+    length = jnp.where((kind == PULL) | (kind == RUN), length, 0).astype(jnp.int32)
+    begin = (where * bits).astype(jnp.int32)
+    row, length, begin, pattern, by_pattern = fenced(
+        (row, length, begin, patterns[begin], (kind == PULL) & (which < 0.5))
+    )
+    source = fenced(pool.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False))
+    offset = jnp.arange(bits, dtype=jnp.int32)[None] - begin[:, None]
+    stretch = jnp.where(offset < 0, offset + bits, offset) < length[:, None]
+    group = select(by_pattern, patterns[None] == pattern[:, None], stretch)
+
+    flipped = _scattered(x, keys, kind, coin < 0.5, size)
+    flipped |= group & ((kind == RUN)[:, None] | (source != x))
+    return x ^ flipped.astype(jnp.int8), kind, source
+
+
+def _means(*terms: Array) -> Array:
+    return jnp.stack(reduced(lax.add, 0, *(term.astype(float) for term in terms))) / len(terms[0])
+
+
+def _measured(swarm: Particles, rate: Array, kind: Array, difference: Array) -> Particles:
+    """Track the size of a small move's changes. Any move will do for the first figure."""
+    counted = jnp.isfinite(difference) & (difference != 0)
+    counted &= (kind <= SWAP)[:, None] | (swarm.change == 0)[None]
+    size, share = _means(*jnp.where(counted, jnp.abs(difference), 0).T, *counted.T).reshape(2, 2)
+    tracked = swarm.change + _MEMORY * rate * (size - share * swarm.change)
+    change = jnp.where(swarm.change > 0, tracked, size / jnp.maximum(share, 1 / len(kind)))
+    unit = (swarm.change[score.COST] == 0) & (change[score.COST] > 0)  # the first sight of it
+    return swarm._replace(change=change, temperature=jnp.where(unit, 0, swarm.temperature))
+
+
+def _steered(swarm: Particles, rate: Array, kind: Array, rise: Array, excess: Array) -> Particles:
+    """Adapt to one step's moves. `excess` is each one's chance over the one wanted, less 1."""
+    tried = [kind == each for each in range(PULL)]
+    means = _means(
+        *(jnp.where(chosen, jnp.maximum(-rise, 0), 0) for chosen in tried),
+        *tried,
+        jnp.where((kind <= SWAP) & (rise > 0), excess, 0),
+        swarm.score[:, score.VIOLATION] > 0,
+        jnp.abs(rise),
+    )
+    gain, tries, (too_hot, infeasible, typical) = jnp.split(means, [PULL, 2 * PULL])
+    temperature = swarm.temperature * jnp.exp(-rate * jnp.minimum(too_hot, 10))
+    usable = (temperature > 0) & jnp.isfinite(temperature)
+    penalty = swarm.penalty * jnp.exp(_PENALTY_RATE * (infeasible - 0.5))
+    penalty = jnp.clip(penalty, 1 / _PENALTY_RANGE, _PENALTY_RANGE)
+    return swarm._replace(
+        temperature=jnp.where(usable, temperature, typical / 30),
+        penalty=jnp.where(swarm.change[score.VIOLATION] > 0, penalty, 1),
+        gain=swarm.gain + _MEMORY * rate * (gain - swarm.gain),
+        tries=swarm.tries + _MEMORY * rate * (tries + 1e-3 - swarm.tries),
+    )
+
+
+def judged(
+    swarm: Particles, keys: Array, cycle: Cycle, kind: Array, position: Array, found: Array
+) -> Particles:
+    """Accept or refuse the evaluated moves, remember the bests, and adapt."""
+    count, bits = position.shape
+    difference = (found - swarm.score)[:, : score.TIEBREAK]
+    rate = jnp.clip(50 / cycle.steps, 0.001, 0.3)  # fast enough to follow the cycle, and no faster
+    swarm = _measured(swarm, rate, kind, difference)
+    rise = difference[:, score.COST] + _weight(swarm) * difference[:, score.VIOLATION]
+    known = jnp.isfinite(rise)
+    rise = jnp.where(known, rise, 0)
+    wanted = _HOT * jnp.minimum(1, cycle.steps / (bits * _LONG)) * (_COLD / _HOT) ** cycle.progress
+    # A move that only the tiebreak counts against is taken as often as any uphill move.
+    chance = jnp.where(rise > 0, jnp.exp(-rise / swarm.temperature), wanted)
+    lucky = random.unit(random.words(keys, (count,))).astype(float) < chance
+    accepted = jnp.where(rise == 0, ~score.better(swarm.score, found), rise < 0)
+    accepted |= known & lucky & ~cycle.polish
+    kept = ~cycle.polish & ~score.better(swarm.personal_score, found)
+    excess = jnp.where(cycle.polish, 0, chance / wanted - 1)
+    accepted, kept, rise, excess = fenced((accepted, kept, rise, excess))
+    return _steered(swarm, rate, kind, rise, excess)._replace(
+        position=select(accepted, position, swarm.position),
+        score=select(accepted, found, swarm.score),
+        personal_position=select(kept, position, swarm.personal_position),
+        personal_score=select(kept, found, swarm.personal_score),
+    )

@@ -1,0 +1,1 @@
+"""Models for HiGHS, which bound an optimum and never feed a search."""

@@ -1,0 +1,94 @@
+"""What a search returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._engine.core import score, validate
+
+
+class Status(enum.IntEnum):
+    """Why a run ended."""
+
+    ITERATIONS = 0
+    TARGET = 1
+    PATIENCE = 2
+    TIME = 3
+    INTERRUPTED = 4
+
+
+class History(NamedTuple):
+    """Each run's best over time, in the search's own precision. An ended run keeps its last row.
+
+    Attributes:
+        iteration: (points,) the recorded iterations; 0 is the start.
+        cost: (runs, points).
+        violation: (runs, points).
+        diversity: (runs, points) the share of bits in which two random particles differ.
+    """
+
+    iteration: Any
+    cost: Any
+    violation: Any
+    diversity: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """The best position of each run. A pytree whose arrays start with an axis of runs.
+
+    A run that met no feasible position returns its least infeasible one, with `feasible` False.
+
+    Attributes:
+        cost: (runs,).
+        position: (runs, *shape) int8.
+        feasible: (runs,) bool.
+        violation: (runs,); 0 if feasible.
+        tiebreak: (runs,); 0 unless the problem ranks equal costs.
+        iterations: (runs,) the moves evaluated.
+        status: (runs,) values of `Status`.
+        history: a `History`, if one was asked for.
+        archive: (runs, count, *shape) good distinct positions, if the problem lists them.
+    """
+
+    cost: Any
+    position: Any
+    feasible: Any
+    violation: Any
+    tiebreak: Any
+    iterations: Any
+    status: Any
+    history: History | None = None
+    archive: Any = None
+
+    @property
+    def best_run(self) -> Any:
+        """The index of the run with the least violation, then cost, then tiebreak.
+
+        A result that comes out of `jax.vmap` has one for each search in the batch.
+        """
+        if validate.is_traced(self.cost):
+            scores = score.pack(self.cost, self.violation, self.tiebreak)
+            return jnp.vectorize(score.first, signature="(runs,parts)->()")(scores)
+        first = np.lexsort((self.tiebreak, self.cost, self.violation))[..., 0]
+        return first if first.ndim else int(first)
+
+    @property
+    def best_cost(self) -> Any:
+        """The cost of the best run."""
+        return self._of_best(self.cost)
+
+    @property
+    def best_position(self) -> Any:
+        """The position of the best run."""
+        return self._of_best(self.position)
+
+    def _of_best(self, values: Any) -> Any:
+        run = self.best_run
+        values = jnp.asarray(values) if validate.is_traced(run) else values
+        return values[(*np.indices(np.shape(run), np.int32), run)]

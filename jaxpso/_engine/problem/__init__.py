@@ -1,0 +1,1 @@
+"""What is searched: problems, their hooks, and the tracing of users' code."""

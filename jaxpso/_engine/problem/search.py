@@ -1,0 +1,243 @@
+"""A problem in the form that the engine compiles: a fitness, its hooks, and how to call them."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._engine.algorithms.bpso import Constraints
+from jaxpso._engine.core import random
+from jaxpso._engine.problem.base import HOOKS, Problem
+from jaxpso._errors import InputError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def whole_swarm(hook: F) -> F:
+    """Mark a method as taking all particles at once, where vmapping it would be slow.
+
+    Positions have a leading axis of particles (of length 1 when the global best is merged), and
+    there is one key: `evaluate(x)`, `init(key, particles)`, `repair(key, x, state)`,
+    `improve(key, x, state)`, `merge(key, a, b)`. On a CPU such a problem is never vmapped over
+    runs, so its loops and conditionals stay real ones, and it may use `kernel`.
+
+    Args:
+        hook: `evaluate`, a hook or `fingerprint`.
+
+    Returns:
+        The same method, marked.
+
+    Examples:
+        >>> class Ones(Search):
+        ...     shape = (8,)
+        ...
+        ...     @whole_swarm
+        ...     def evaluate(self, x):
+        ...         return x.sum(axis=1)
+        >>> import jaxpso
+        >>> float(jaxpso.solve(Ones(), key=0).best_cost)
+        0.0
+    """
+    hook.whole_swarm = True  # type: ignore[attr-defined]
+    return hook
+
+
+def takes_whole_swarm(hook: Any) -> bool:
+    return getattr(hook, "whole_swarm", False)
+
+
+class Archive(NamedTuple):
+    """A run's best distinct positions, best first, which a `Plan` asks for with `keep`.
+
+    Attributes:
+        position: (keep, *shape) int8.
+        score: (keep, 3) violation, cost and tiebreak; infinite in a place not yet filled.
+        fingerprint: (keep,) uint32, from `Search.fingerprint`.
+    """
+
+    position: Array
+    score: Array
+    fingerprint: Array
+
+
+class Search(Problem):
+    """Base class of what a `Plan` compiles. It declares all that the engine reads.
+
+    Attributes:
+        moves_from_sample: particles move on from their bits as sampled, not as the hooks left
+            them. Otherwise a bit that the hooks always put right is never pulled, and stays a coin
+            flip.
+
+    Examples:
+        >>> class Ones(Search):
+        ...     shape = (8,)
+        ...     moves_from_sample = True
+        ...
+        ...     def evaluate(self, x):
+        ...         return x.sum()
+        ...
+        ...     def repair(self, key, x):
+        ...         return x.at[0].set(1)
+        >>> import jaxpso
+        >>> float(jaxpso.solve(Ones(), key=0).best_cost)
+        1.0
+    """
+
+    moves_from_sample = False
+    _one_at_a_time = False  # see `hooks.values`
+
+    def initial_memory(self, particles: int) -> Any:
+        """Give a run something to carry from step to step, such as multipliers or temperatures.
+
+        A search that has a memory needs a `whole_swarm` hook `improve(key, x, state, memory)`,
+        which returns the positions and the new memory. Checkpoints hold it; a `State` does not, so
+        `jaxpso.step` starts from this one each time.
+
+        Args:
+            particles: the size of the swarm.
+
+        Returns:
+            A pytree of arrays; by default None, for no memory.
+        """
+        return None
+
+    def fingerprint(self, x: Array) -> Array:
+        """Tell positions apart, for the archive. Override it if other bits can mean the same.
+
+        Args:
+            x: one position.
+
+        Returns:
+            A uint32, by default a hash of the bits.
+        """
+        weights = random.words(jnp.ones(2, jnp.uint32), (x.size,))
+        return (x.ravel().astype(jnp.uint32) * weights).sum(dtype=jnp.uint32)
+
+    def with_archive(self, archive: Archive) -> "Search":
+        """Let the hooks see what the run has kept, as to look for something else.
+
+        Args:
+            archive: the run's, before this step.
+
+        Returns:
+            The search whose hooks are called in this step; by default this one.
+        """
+        return self
+
+    def defining_data(self) -> list[Any]:
+        """Say which data a checkpoint is compared by. Override it to leave out derived tables.
+
+        Returns:
+            Arrays in a fixed order; by default all of the search's.
+        """
+        return jax.tree.leaves(self)
+
+
+class WithHooks(Search):
+    """Any problem as a `Search`, with only some of its hooks."""
+
+    def __init__(self, problem: Any, hooks: tuple[str, ...]) -> None:
+        self.problem, self.hooks = problem, hooks
+        self.noisy = bool(getattr(problem, "noisy", False))  # a problem may be any pytree
+        self.moves_from_sample = isinstance(problem, Search) and problem.moves_from_sample
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.problem.shape
+
+    @property
+    def evaluate(self) -> Any:
+        return self.problem.evaluate
+
+    @property
+    def fingerprint(self) -> Any:
+        return self.problem.fingerprint if isinstance(self.problem, Search) else super().fingerprint
+
+    def initial_memory(self, particles: int) -> Any:
+        carried = isinstance(self.problem, Search) and "improve" in self.hooks
+        return self.problem.initial_memory(particles) if carried else None
+
+    def with_archive(self, archive: Archive) -> Search:
+        if not isinstance(self.problem, Search):
+            return self
+        told = self.problem.with_archive(archive)
+        return self if told is self.problem else WithHooks(told, self.hooks)
+
+    def defining_data(self) -> list[Any]:
+        inner = self.problem
+        return inner.defining_data() if isinstance(inner, Search) else super().defining_data()
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("hooks", ()):
+            return getattr(self.problem, name)
+        raise AttributeError(name)
+
+
+def with_hooks(problem: Problem, hooks: Iterable[str]) -> Search:
+    """Hide some of a problem's hooks from the search.
+
+    Args:
+        problem: any problem.
+        hooks: those to keep, of "init", "repair", "improve" and "merge".
+
+    Returns:
+        What to give a `Plan`.
+
+    Examples:
+        >>> class Ones(Problem):
+        ...     def repair(self, key, x):
+        ...         return x
+        >>> hasattr(with_hooks(Ones(), ["init"]), "repair")
+        False
+    """
+    return WithHooks(problem, tuple(hooks))
+
+
+def as_search(problem: Any) -> Search:
+    return problem if isinstance(problem, Search) else WithHooks(problem, HOOKS)
+
+
+def classic(problem: Problem, constraints: Constraints) -> Search:
+    """Give a problem no more help than a constraint method is defined to have.
+
+    Args:
+        problem: any problem.
+        constraints: "feasible" starts from the problem's `init`, and "repair" also repairs. The
+            other methods get no hook.
+
+    Returns:
+        What to give the `Plan` of `method="classic"`.
+
+    Examples:
+        >>> class Ones(Problem):
+        ...     def repair(self, key, x):
+        ...         return x
+        >>> [hasattr(classic(Ones(), method), "repair") for method in ("rank", "repair")]
+        [False, True]
+    """
+    hooks = {"feasible": ("init",), "repair": ("init", "repair")}
+    return WithHooks(problem, hooks.get(constraints, ()))
+
+
+class Objective(Search):
+    """A plain function, with its extra arguments and an optional repair, as a problem."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...] = (),
+        noisy: bool = False,
+        repair: Callable[[Array, Array], Array] | None = None,
+    ) -> None:
+        if not callable(function):
+            raise InputError(f"the objective must be a function, not {type(function).__name__}")
+        if repair is not None and not callable(repair):
+            raise InputError(f"repair must be a function of (key, x), not {repair!r}")
+        if not isinstance(args, tuple):
+            raise InputError(f"args must be a tuple, as in args=(data,), not {type(args).__name__}")
+        self.function, self.args, self.noisy, self.repair = function, args, bool(noisy), repair
+
+    def evaluate(self, x: Array, **key: Array) -> Any:
+        return self.function(x, *self.args, **key)

@@ -1,0 +1,63 @@
+"""A search under the caller's `jit`, `vmap`, `scan`, `grad` or `shard_map`."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso._engine.algorithms import schedules
+from jaxpso._engine.api import searching
+from jaxpso._engine.core import validate
+from jaxpso._engine.loop import loop
+from jaxpso._engine.loop.loop import Layout, Task
+from jaxpso._engine.loop.result import Result
+from jaxpso._engine.problem import hooks
+from jaxpso._engine.problem.search import Search
+from jaxpso._engine.run import primitive
+from jaxpso._engine.xla import contexts
+
+
+def _cost_at(problem: Search, position: Array, keys: Array | None) -> Array:
+    with contexts.for_search() if hooks.is_swarm_wide(problem) else contextlib.nullcontext():
+        return hooks.values(problem, position.astype(jnp.float32), keys)[0].astype(float)
+
+
+@jax.custom_jvp
+def _sloped(cost: Array, problem: Search | None, position: Array, keys: Any, live: Any) -> Array:
+    """`cost`, with the derivatives of `live`, or else of the problem's cost at `position`."""
+    return cost
+
+
+@_sloped.defjvp
+def _slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    _, problem, position, keys, _ = primals
+    if problem is None:
+        return _sloped(*primals), tangents[-1]
+    slope = jax.jvp(lambda problem: _cost_at(problem, position, keys), (problem,), tangents[1:2])[1]
+    return _sloped(*primals), slope
+
+
+def run(task: Task, layout: Layout, key: Any, runs: int, workers: int | None) -> Result:
+    """The cost has the derivatives of the objective at the chosen bits, taken as constants."""
+    key, trace = validate.typed_key(key), task.problem.trace
+    workers = layout.devices.workers if workers is None else validate.workers(workers)
+    given, task = task, jax.tree.map(lambda leaf: jnp.asarray(validate.narrowed(leaf)), task)
+    on_host = layout.devices.platform == "cpu" and not (
+        trace.borrows or trace.calls_back or schedules.are_open(task.swarm)
+    )
+    with contexts.for_search():
+        frozen = jax.tree.map(lax.stop_gradient, task)
+        if on_host:
+            result = primitive.search(frozen, layout, key, runs, workers)
+        else:
+            result = loop.run_traced(frozen, layout, key, runs)
+    result, problem = contexts.varying_like((result, task.problem), (given, key))
+    keys = jax.random.split(key, runs) if problem.noisy else None
+    live = None
+    if trace.borrows:  # a derivative rule cannot reach values that are only captured
+        live = contexts.varying_like(_cost_at(problem, result.position, keys), (given, key))
+    cost = _sloped(result.cost, None if trace.borrows else problem, result.position, keys, live)
+    return searching.with_marks(dataclasses.replace(result, cost=cost), given)

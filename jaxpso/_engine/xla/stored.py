@@ -1,0 +1,144 @@
+"""Compiled programs on disk, so that a later command need not even trace its search.
+
+JAX's own cache is keyed by the lowered program, and tracing and lowering a local search take as
+long as importing JAX. A key here is instead all that the program follows from: the package's
+source, the libraries, the processor, JAX's settings, and the search's classes, settings and shapes.
+That is known only of the package's own code, so no other is stored.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.util
+import math
+import os
+import pickle
+import re
+import sys
+import types
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+from jaxpso._engine.problem import tracing
+from jaxpso._storage import write_atomically
+
+_MOST_BYTES = 2**28  # a few hundred programs; each upgrade leaves its own behind
+
+_place: tuple[Path, float] | None = None
+
+
+def keep_in(folder: Path, started: float) -> None:
+    """For a process that began at `started`, on `time.time()`, and whose code nobody patches.
+
+    Loading a program runs code, so a folder that another user can write to is not used.
+    """
+    global _place
+    with contextlib.suppress(OSError):
+        status = folder.stat()
+        if os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022):
+            _place = folder, started
+
+
+@functools.cache
+def _source(started: float) -> str:
+    """A hash of the package. Raises LookupError if its files may not be what was imported."""
+    hashed = hashlib.sha256()
+    for package in ("jaxpso", "jaxpso.problems"):  # apart in a checkout
+        spec = importlib.util.find_spec(package)
+        folder = Path(spec.origin).parent if spec and spec.origin else None
+        files = sorted(folder.rglob("*.py")) if folder else []
+        for file in files:
+            hashed.update(hashlib.sha256(file.read_bytes()).digest())
+        times = [max(status.st_mtime, status.st_ctime) for status in map(os.stat, files)]
+        if not times or max(times) >= started:
+            raise LookupError(package)
+    return hashed.hexdigest()
+
+
+def _named(value: Any) -> str:
+    """What is compiled in, as text that fixes it. Raises LookupError if there is no such text."""
+    if value is None or type(value) in (bool, int, float, str) or isinstance(value, np.dtype):
+        return repr(value)
+    if type(value).__module__ == "jax._src.tree_util":  # how a `Partial` holds its function
+        value = getattr(value, "fun", value)
+    if isinstance(value, (type, types.FunctionType)):
+        name = f"{value.__module__}.{value.__qualname__}"
+        if value is jax.tree_util.Partial or (name.startswith("jaxpso.") and "<" not in name):
+            return name
+    raise LookupError(value)
+
+
+def _processor(device: Any) -> tuple[int, str]:
+    """What JAX's own cache goes by, and the instruction sets where the system lists them."""
+    from jaxlib.xla_client import get_topology_for_devices
+
+    flags = ""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        flags = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return get_topology_for_devices([device]).fingerprint(), flags
+
+
+def _file(inputs: Any, settings: Any, device: Any) -> Path | None:
+    if _place is None or device.platform != "cpu":
+        return None
+    (folder, started), (form, static) = _place, tracing._parts(inputs)
+    try:
+        key = (
+            [_named(value) for value in static],
+            re.sub(" at 0x[0-9a-fA-F]+", "", repr(form)),  # `static` names those functions
+            settings,
+            _source(started),
+            (sys.version, jax.__version__, jaxlib.__version__, np.__version__),
+            (device.id, _processor(device)),
+            sorted(jax.config.values.items()),
+            os.environ.get("XLA_FLAGS"),
+        )
+    except (LookupError, OSError):
+        return None
+    return folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()}-program"
+
+
+def _prune(folder: Path) -> None:
+    """Delete the programs that were used longest ago, beyond `_MOST_BYTES`."""
+    found = [(file.stat(), file) for file in folder.glob(f"{'[0-9a-f]' * 64}-program")]
+    total = 0
+    for status, file in sorted(found, key=lambda entry: -entry[0].st_mtime_ns):
+        if (total := total + status.st_size) > _MOST_BYTES:
+            file.unlink()
+
+
+def load_or_make(
+    make: Callable[[str], tuple[Any, ...]], inputs: Any, settings: Any, device: Any
+) -> tuple[Any, ...]:
+    """An executable and any facts about it, from disk if it is there. A damaged file is replaced.
+
+    Args:
+        make: compiles the program under the name that it is given.
+        inputs: the pytree that the program is traced for.
+        settings: all else that it depends on, told apart by its repr.
+        device: where it runs.
+    """
+    if (file := _file(inputs, settings, device)) is None:
+        return make("search")
+    from jax._src.config import persistent_cache_min_compile_time_secs
+    from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+    with contextlib.suppress(Exception):  # missing, or damaged in any way; zlib has a checksum
+        (code, takes, gives), *facts = pickle.loads(zlib.decompress(file.read_bytes()))
+        with contextlib.suppress(OSError):
+            os.utime(file)
+        return deserialize_and_load(code, takes, gives, device.client, [device]), *facts
+    # An executable out of JAX's cache loses its machine code when it is saved again, so no program
+    # of this name is let into that cache.
+    with persistent_cache_min_compile_time_secs(math.inf):
+        executable, *facts = make("stored_search")
+    with contextlib.suppress(OSError, NotImplementedError, ValueError):
+        write_atomically(file, zlib.compress(pickle.dumps((serialize(executable), *facts)), 1))
+        _prune(file.parent)
+    return executable, *facts
