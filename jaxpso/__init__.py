@@ -6,23 +6,27 @@ Names load on first use, so that the command line can answer `--help` without im
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxpso._engine.xla import forks as _forks  # noqa: F401 (it must be there before any fork)
+
 if TYPE_CHECKING:
     from jaxpso._engine.algorithms.bpso import BPSO
+    from jaxpso._engine.algorithms.interface import Algorithm
     from jaxpso._engine.api.minimize import minimize
     from jaxpso._engine.api.minimize_numpy import minimize_numpy
     from jaxpso._engine.api.solve import default_swarm, solve
+    from jaxpso._engine.api.state_files import load_state, save_state
     from jaxpso._engine.api.steps import ask, init, step, tell
     from jaxpso._engine.core.state import State
     from jaxpso._engine.loop.result import History, Result, Status
     from jaxpso._engine.problem.base import Check, Problem
     from jaxpso._engine.problem.repairs import at_most, exactly
-    from jaxpso._engine.run.checkpoint import load_state, save_state
     from jaxpso._errors import InputError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BPSO",
+    "Algorithm",
     "Check",
     "History",
     "InputError",
@@ -45,7 +49,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_engine.run.checkpoint": ("load_state", "save_state"),
+    "_engine.algorithms.interface": ("Algorithm",),
+    "_engine.api.state_files": ("load_state", "save_state"),
     "_engine.api.minimize_numpy": ("minimize_numpy",),
     "_engine.api.minimize": ("minimize",),
     "_engine.problem.base": ("Check", "Problem"),

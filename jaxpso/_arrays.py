@@ -49,7 +49,7 @@ def _members(file: BinaryIO, names: Collection[str] | None) -> dict[str, np.ndar
 def read_arrays(
     path: Path, kind: str, version: int, names: Collection[str] | None = None
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays, or only those among `names`."""
+    """The header and the arrays, or only those among `names`. `version` is the newest known."""
     with path.open("rb") as file:
         try:
             arrays = _members(file, names)
@@ -61,6 +61,8 @@ def read_arrays(
             raise DamagedError(f"{path} is not a jaxpso {kind}, or is damaged") from None
     if found[0] != kind:
         raise DamagedError(f"{path} holds a {found[0]!r}, not a {kind!r}")
-    if found[1] != version:
-        raise InputError(f"{path} has format {found[1]!r}; this jaxpso reads format {version}")
+    if found[1] not in range(1, version + 1):
+        raise InputError(
+            f"{path} has format {found[1]!r}; this jaxpso reads up to format {version}"
+        )
     return header, arrays

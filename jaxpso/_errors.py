@@ -1,8 +1,10 @@
-"""The one exception for bad input, and how a message names an option. Every layer can use it."""
+"""The one exception for bad input, warnings, and how a message names an option."""
 
 import contextlib
 import json
 import shlex
+import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any, Literal
@@ -60,3 +62,12 @@ def as_option(keyword: str, value: Any = None) -> str:
 
 def _literal(value: Any, between: str) -> str:
     return json.dumps(value, ensure_ascii=False, separators=(", ", between))
+
+
+def warn(message: str) -> None:
+    """Give a warning that names the line in the user's code which called jaxpso."""
+    frame: Any = sys._getframe(1)
+    level = 2
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxpso.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -9,8 +9,8 @@ from typing import Any
 
 from jax import Array
 
+from jaxpso._engine.api.job import Job
 from jaxpso._engine.api.plan import Finished, PlannedProblem
-from jaxpso._engine.api.solve import Job
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.run.executor import Control
 

@@ -1,10 +1,18 @@
-"""All that the built-in problems use of the engine, for problems of your own."""
+"""All that the built-in problems use of the engine, for problems and algorithms of your own."""
 
-from jaxpso._engine.algorithms.bpso import Constraints
-from jaxpso._engine.api.plan import Finished, Method, Plan, PlannedProblem, Searcher
+from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
+from jaxpso._engine.api.methods import Method
+from jaxpso._engine.api.plan import Finished, Plan, PlannedProblem, Searcher
 from jaxpso._engine.core import random, validate
 from jaxpso._engine.exact.milp import Model, Outcome, model_limits
-from jaxpso._engine.problem.search import Archive, Search, classic, whole_swarm, with_hooks
+from jaxpso._engine.problem.search import (
+    Archive,
+    Constraints,
+    Search,
+    classic,
+    whole_swarm,
+    with_hooks,
+)
 from jaxpso._engine.xla.contexts import inside_trace
 from jaxpso._engine.xla.kernels import has_kernels, kernel, kernel_map, tuned_jit
 from jaxpso._engine.xla.scalars import NestedLoops, at, geometric, int32, put
@@ -16,6 +24,8 @@ __all__ = [
     "Archive",
     "Caveat",
     "Constraints",
+    "Evaluated",
+    "Evaluator",
     "Finished",
     "Method",
     "Model",

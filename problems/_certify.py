@@ -25,6 +25,7 @@ class Certificate:
         seconds: the time that certifying took.
         caveats: what the case's reader left out that could change the answer. With any, the rest
             holds only for the data as read.
+        single_solve: the bound rests on one solve by HiGHS, since the time did not allow a second.
     """
 
     cost: float
@@ -32,6 +33,7 @@ class Certificate:
     optimal: bool
     seconds: float
     caveats: tuple[str, ...] = ()
+    single_solve: bool = False
 
     @property
     def gap(self) -> float:
@@ -43,8 +45,36 @@ class Certificate:
         return (self.cost - self.bound) / max(abs(self.cost), abs(self.bound), 1e-12)
 
 
+def _bound(
+    problem: PlannedProblem, position: np.ndarray, ceiling: float, deadline: float
+) -> tuple[float, bool]:
+    """A lower bound, and whether it rests on a single solve."""
+
+    def solved(presolve: bool) -> tuple[float, bool, int]:
+        with model_limits(deadline, ceiling, presolve=presolve) as solves:
+            try:
+                bound = float(problem.lower_bound(position, max(deadline - time.monotonic(), 1e-9)))
+            except (TimeoutError, MemoryError):
+                return -math.inf, False, solves.count
+        finished = not solves.ran_out and time.monotonic() < deadline
+        refuted = not bound <= ceiling  # by the answer itself
+        return -math.inf if refuted else bound, finished, solves.count
+
+    began = time.monotonic()
+    first, _, count = solved(presolve=True)
+    if first == -math.inf or not count:  # nothing is claimed, or nothing by HiGHS
+        return first, False
+    if deadline - time.monotonic() < min(time.monotonic() - began, 0.15 * (deadline - began)):
+        return first, True  # the second solve is seldom the quicker
+    second, finished, _ = solved(presolve=False)
+    return (min(first, second), False) if finished else (first, second < first)
+
+
 def certify(problem: Problem, position: ArrayLike, time_limit: float = TIME_LIMIT) -> Certificate:
     """Bound a problem's optimum from below with HiGHS, and compare an answer with that.
+
+    HiGHS's presolve now and then cuts off the optimum. So the bound is found a second time without
+    it, if the time allows, and the lower of the two holds.
 
     Args:
         problem: a built-in problem, or a `jaxpso.extend.PlannedProblem` of your own that has a
@@ -74,14 +104,9 @@ def certify(problem: Problem, position: ArrayLike, time_limit: float = TIME_LIMI
     check = problem.check(position)
     cost = float(check.cost) if check.feasible else math.inf
     ceiling = cost + max(1e-6 * abs(cost), 1e-12)  # HiGHS's tolerance explains no higher bound
-    try:
-        with model_limits(began + time_limit, ceiling):
-            bound = float(problem.lower_bound(position, time_limit))
-    except (TimeoutError, MemoryError):
-        bound = -math.inf
-    if not bound <= ceiling:  # the answer itself refutes it
-        bound = -math.inf
+    bound, single_solve = _bound(problem, position, ceiling, began + time_limit)
     slack = max(min(5e-3, 1e-6 * abs(cost)), 1e-9 * abs(cost), 1e-12)
     optimal = math.isfinite(cost) and cost - bound <= slack
     caveats = tuple(note for note in problem.notes if isinstance(note, Caveat))
-    return Certificate(cost, cost if optimal else bound, optimal, time.monotonic() - began, caveats)
+    seconds = time.monotonic() - began
+    return Certificate(cost, cost if optimal else bound, optimal, seconds, caveats, single_solve)

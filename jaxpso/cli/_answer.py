@@ -61,15 +61,17 @@ def check_destinations(output: Output) -> None:
 
 
 def _proof(report: Report, certificate: Certificate, limit: float) -> str:
+    once = "; one solve, as there was no time for a second" * certificate.single_solve
+    source = f"(HiGHS, {certificate.seconds:.1f} s{once})"
     if certificate.optimal:
-        return f"certificate: {report.qualified('optimal')} (HiGHS, {certificate.seconds:.1f} s)"
+        return f"certificate: {report.qualified('optimal')} {source}"
     if certificate.bound == math.inf:
-        return report.qualified("certificate: HiGHS proves that no feasible answer exists")
+        return report.qualified("certificate: HiGHS proves that no feasible answer exists") + once
     if certificate.bound == -math.inf:
         return f"certificate: none; HiGHS found no bound in {limit:g} s (see --certify-limit)"
     gap = f"gap {100 * certificate.gap:.3g} %, " if math.isfinite(certificate.gap) else ""
     bound = report.qualified(report.amount(certificate.bound))
-    return f"certificate: {gap}lower bound {bound} (HiGHS, {certificate.seconds:.1f} s)"
+    return f"certificate: {gap}lower bound {bound} {source}"
 
 
 def _print(answer: Answer) -> None:
@@ -112,7 +114,7 @@ def _document(answer: Answer, certificate: Certificate | None) -> str:
         **answer.report.extras(),
     }
     if certificate:
-        figures = ("cost", "bound", "optimal", "seconds", "gap")
+        figures = ("cost", "bound", "optimal", "seconds", "gap", "single_solve")
         document["certificate"] = {name: getattr(certificate, name) for name in figures} | qualified
     return json_text(document)
 

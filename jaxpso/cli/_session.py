@@ -6,19 +6,15 @@ import ctypes
 import gc
 import math
 import os
-import re
 import signal
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 _QUIET_SECONDS = 1.0  # shorter work shows no bar
-_UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
-_show_warning = warnings.showwarning
 _started: float | None = None  # on `time.time()`, if the process is the command's alone
 
 
@@ -56,24 +52,7 @@ def keep_compilations() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     if _started is not None and jax.config.values["jax_enable_compilation_cache"]:
         stored.keep_in(Path(jax.config.values["jax_compilation_cache_dir"]), _started)
-    # A full disk or a damaged entry only costs a compilation.
-    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
-    warnings.filterwarnings("always", _UNREADABLE)
-    warnings.showwarning = _drop_unreadable
-
-
-def _drop_unreadable(message: Any, *where: Any, **more: Any) -> None:
-    """Delete the cache entry that JAX warns of, since JAX never writes over an entry."""
-    if not (module := re.match(_UNREADABLE, str(message))):
-        return _show_warning(message, *where, **more)
-    import jax
-
-    # The warning names only the module; the frame that is handling the error has the entry's key.
-    trace = sys.exc_info()[2]
-    key = (trace and trace.tb_frame.f_locals.get("cache_key")) or f"{module[1]}-*"
-    with contextlib.suppress(OSError):
-        for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{key}-cache"):
-            entry.unlink()
+    stored.survive_cache_errors()
 
 
 @contextlib.contextmanager

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._engine.algorithms.bpso import described
 from jaxpso._engine.api import searching as engine
-from jaxpso._engine.api.solve import Job, make_job
+from jaxpso._engine.api.job import Job, make_job
 from jaxpso._engine.core import validate
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.run.executor import Control
@@ -83,7 +82,8 @@ def solve_case(
     def job_for(problem: Any) -> Job:
         job = make_job(
             problem,
-            method=search.method,
+            # "hybrid" is also the default, under which a flag of the swarm asks for that swarm.
+            method=None if search.method == "hybrid" else search.method,
             constraints=search.constraints,
             changes=changes,
             runs=search.runs,
@@ -92,8 +92,9 @@ def solve_case(
             history=256 if output.plot else False,
             device=search.device,
         )
-        if job.note and job.note not in report.notes:
-            remark(job.note)
+        other = f"with these flags the {job.method} swarm runs" * (job.method != search.method)
+        for text in {job.note, other} - {None, "", *report.notes}:
+            remark(str(text))
         return job
 
     def label(best: float) -> str:
@@ -111,13 +112,13 @@ def solve_case(
 
         figures = _statistics(result)
         settings = {
-            "method": search.method,
+            "method": job.method,
             "runs": len(result.cost),
             "iterations": job.stop.iterations,
             "patience": job.stop.patience,
             "seed": search.seed,
             "time_limit": search.time_limit,
-            **described(job.swarm),
+            **job.settings,
             **options,
         }
         record = {
@@ -128,7 +129,7 @@ def solve_case(
             "runs": {name: getattr(result, name) for name in ("cost", "feasible", "iterations")},
         }
         position = result.best_position
-        summary = _summary(report, figures, search.method, seconds)
+        summary = _summary(report, figures, job.method, seconds)
         with _session.silent_stdout():
             verdict = report.problem.check(position)
         answer = Answer(entry.name, case, report, position, verdict, record, summary, result)

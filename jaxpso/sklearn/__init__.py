@@ -245,7 +245,10 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         given, X = X, _as_given(X)
         validate_data(self, given if _is_frame(given) else X, reset=False, skip_check_array=True)
         chosen = _safe_indexing(X, np.flatnonzero(self.support_), axis=1)
-        return np.asarray(chosen) if _is_frame(X) and not typed else chosen
+        if typed or not _is_frame(X):
+            return chosen
+        nullable = not all(isinstance(kind, np.dtype) for kind in chosen.dtypes)
+        return chosen.to_numpy(float, na_value=np.nan) if nullable else np.asarray(chosen)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

@@ -2,26 +2,24 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 
-from jaxpso._engine.algorithms import equations
 from jaxpso._engine.algorithms.bpso import BPSO
-from jaxpso._engine.core import score
-from jaxpso._engine.core.state import State
+from jaxpso._engine.api import searching
+from jaxpso._engine.core import validate
+from jaxpso._engine.run import host
+from jaxpso._engine.xla import devices
 from jaxpso.sklearn._filters import Ranking
-from jaxpso.sklearn._folds import in_float64
 from jaxpso.sklearn._scores import Scores
 from jaxpso.sklearn._subsets import Subsets
 
 _WALK = 32  # steps from a subset that has been scored, in search of one that has not
 _IDLE = 10  # iterations in a row that find none
 _DIGITS = 12  # scores that agree this far are equal; the rest is the order of a sum
-
-_advance = jax.jit(equations.advance)
 
 
 @dataclasses.dataclass
@@ -117,24 +115,23 @@ class Search:
         return self._noise * np.sqrt(2 * k * ways.clip(0))
 
     def _judged(self, swarm: np.ndarray) -> np.ndarray:
-        """Score the positions, note the best, and give the engine's scores of them."""
+        """Score the positions, note the best, and give their cost, violation and tiebreak."""
         masks = self.subsets.masks(swarm)
         found, counts = self.scores(masks), masks.sum(axis=1)
         costs = self.feature_cost * counts + self._luck(swarm) - found
         costs = np.array([float(f"{cost:.{_DIGITS}g}") for cost in costs])
-        ranks = np.stack([np.zeros(len(swarm)), costs, counts], axis=1)
-        ranks[np.isnan(costs)] = math.inf
-        first = np.lexsort(ranks.T[::-1])[0]
-        if (rank := tuple(ranks[first, score.COST :])) < self._least:
+        ranks = np.where(np.isnan(costs), math.inf, [costs, counts])
+        first = np.lexsort(ranks[::-1])[0]
+        if (rank := tuple(ranks[:, first])) < self._least:
             self._least, self.best, self.best_score = rank, masks[first], found[first]
-        return ranks
+        return np.stack([costs, np.zeros(len(swarm)), counts])
 
     def steps(self, particles: int, iterations: int) -> Iterator[bool]:
         """Take the start and then each iteration, and tell whether it found a better subset.
 
         Ends early when it finds no more subsets that have not been scored.
         """
-        swarm, move, idle = self._starts(particles), self._classic(particles), 0
+        swarm, seed = self._starts(particles), self.random.integers(2**32, size=2, dtype=np.uint32)
         velocity = np.tile(special.logit(self._chance), (particles, 1))
         if iterations and not self._credible.all():  # one iteration's subsets measure the noise
             probes, iterations = self._probes(particles), iterations - 1
@@ -143,30 +140,25 @@ class Search:
             self._noise = float(found.std()) if len(found) else 0.0
             self._judged(probes)
             yield True
-        for left in reversed(range(iterations + 1)):
-            swarm, before = self._new(swarm, velocity), (self._least, len(self.scores))
-            ranks = self._judged(swarm)
+        if not swarm.size:  # there is nothing to choose
+            self._judged(swarm)
+            yield True
+            return
+
+        def judge(sampled: np.ndarray, state: Any, _: int) -> host.Judged:
+            positions = self._new(sampled.astype(bool), np.asarray(state.velocity)[0])
+            return positions, self._judged(positions), len(positions), False
+
+        stop, cpu = searching.Stop(iterations), devices.chosen("cpu")
+        task, layout = searching.prepare(
+            host.OnHost(), swarm.shape[1], BPSO(particles), stop, runs=1, devices=cpu
+        )
+        loop, idle = host.HostLoop(task, layout), 0
+        carry = loop.begin(validate.typed_key(0), 0)
+        first = {"seed": seed, "position": swarm.astype(np.int8), "velocity": velocity.astype("f4")}
+        carry = carry._replace(state=carry.state._replace(**{n: a[None] for n, a in first.items()}))
+        for _ in range(iterations + 1):
+            before, carry = (self._least, len(self.scores)), loop.iterate(carry, judge)
             yield self._least < before[0]
-            idle = idle + 1 if len(self.scores) == before[1] else 0
-            if not left or not swarm.size or idle == _IDLE:
+            if (idle := idle + 1 if len(self.scores) == before[1] else 0) == _IDLE:
                 return
-            swarm, velocity = move(swarm, velocity, ranks)
-
-    def _classic(self, particles: int) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-        """A function from scored positions and their velocities to the next ones."""
-        settings, zero, bits = BPSO(particles), np.int32(0), len(self._order)
-        blank, nowhere = np.full((particles, 3), math.inf), np.zeros((particles, bits), np.int8)
-        seed = self.random.integers(2**32, size=2, dtype=np.uint32)
-        bests = nowhere, blank, nowhere[0], blank[0], zero
-        state = State(*(seed, zero, nowhere, nowhere, *bests, np.float64(1), zero))  # type: ignore[arg-type]
-
-        def move(
-            swarm: np.ndarray, velocity: np.ndarray, ranks: np.ndarray
-        ) -> tuple[np.ndarray, np.ndarray]:
-            nonlocal state
-            now = state._replace(velocity=velocity.astype(np.float32))  # type: ignore[arg-type]
-            with in_float64():
-                state = jax.device_get(_advance(settings, now, swarm.astype(np.int8), ranks))
-            return np.asarray(state.position, bool), np.asarray(state.velocity)
-
-        return move

@@ -173,7 +173,13 @@ class Folder:
         except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
             return {}
 
-    def write_bounds(self, bounds: dict[int, float], limit: float) -> None:
+    def single_solves(self) -> set[int]:
+        """The cases whose bound rests on one solve, as all did before that was recorded."""
+        if not (bounds := self.bounds()):
+            return set()
+        return set(json.loads((self.path / BOUNDS).read_bytes()).get("single_solves", bounds))
+
+    def write_bounds(self, bounds: dict[int, float], limit: float, single: set[int]) -> None:
         texts = {case: repr(bound) for case, bound in bounds.items()}  # JSON has no infinity
-        saved = {"format": FORMAT, "limit": limit, "bounds": texts}
+        saved = {"format": FORMAT, "limit": limit, "bounds": texts, "single_solves": sorted(single)}
         write_atomically(self.path / BOUNDS, json_text(saved).encode())

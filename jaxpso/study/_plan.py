@@ -2,10 +2,11 @@
 
 import dataclasses
 import uuid
+from collections.abc import Container
 from typing import Any
 
 from jaxpso._engine.api.plan import PlannedProblem
-from jaxpso._engine.run.identity import digest
+from jaxpso._engine.core.digest import digest
 from jaxpso._errors import InputError, options_as_in
 from jaxpso._registry import is_built_in
 from jaxpso._storage import library_versions
@@ -34,12 +35,16 @@ def as_planned(problem: Any) -> PlannedProblem:
 
 
 @options_as_in("study")
-def prepare(definition: Definition, classic_swarm: bool = False) -> Study:
-    """Settings that differ only in how they search share a case, and can be compared."""
+def prepare(definition: Definition, classic_swarm: Container[int] = ()) -> Study:
+    """Settings that differ only in how they search share a case, and can be compared.
+
+    The settings at the places in `classic_swarm` keep the plain swarm; see `Setting`.
+    """
     of_case = [axis.column for axis in definition.axes if axis.name not in SEARCH]
     index: dict[tuple[Label, ...], int] = {}
     problems: list[Any] = []
-    settings, case_records, setting_records = [], [], []
+    settings: list[Setting] = []
+    case_records, setting_records = [], []
     notes, token = list(definition.notes), uuid.uuid4().hex
     for labels, options in definition.points():
         problem, key = options["problem"], tuple(labels[column] for column in of_case)
@@ -59,7 +64,8 @@ def prepare(definition: Definition, classic_swarm: bool = False) -> Study:
                     }
                 )
             case = index[key]
-            settings.append(Setting(problems[case], f"{token}-{case}", options, classic_swarm))
+            classic = len(settings) in classic_swarm
+            settings.append(Setting(problems[case], f"{token}-{case}", options, classic))
         except InputError as error:
             raise InputError(f"with {spelt(labels)}: {error}" if labels else error) from None
         setting_records.append({"swept": labels, "case": case, **settings[-1].record})

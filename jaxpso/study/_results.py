@@ -183,11 +183,13 @@ class Results:
                 f"{len(indices)} of the {len(self.settings)} settings match; choose one by its "
                 f"index, or by values from {self.record['sweep']}"
             )
-        blocks = [block for _, block, _ in self._blocks(indices[0], PER_RUN)]
+        blocks = [block for _, block, _ in self._blocks(indices[0], (*PER_RUN, "evaluations"))]
         if not blocks:
             raise InputError(f"setting {indices[0]} has no runs yet")
-        arrays = {name: np.concatenate([block[name] for block in blocks]) for name in PER_RUN}
-        return Result(**arrays, history=self._history(indices[0]))
+        names = set.intersection(*map(set, blocks))  # older chunks have no evaluations
+        arrays: Any = {name: np.concatenate([block[name] for block in blocks]) for name in names}
+        method = self.record["settings"][indices[0]]["method"]
+        return Result(**arrays, history=self._history(indices[0]), method=method)
 
 
 def load(folder: str | os.PathLike[str]) -> Results:

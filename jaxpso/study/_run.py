@@ -28,11 +28,14 @@ def _certify(study: Study, folder: Folder, cancel: threading.Event) -> None:
     default = inspect.signature(certify).parameters["time_limit"].default
     limit = study.definition.fixed.get("certify_limit", default)
     results, bounds = Results(folder.path), folder.bounds(limit)
+    single = folder.single_solves() & bounds.keys()
     for case, problem in enumerate(study.problems):
         if case in bounds or cancel.is_set():
             continue
-        bounds[case] = certify(problem, results._best(case)[2]["position"], limit).bound
-        folder.write_bounds(bounds, limit)
+        certificate = certify(problem, results._best(case)[2]["position"], limit)
+        bounds[case] = certificate.bound
+        single |= {case} if certificate.single_solve else set()
+        folder.write_bounds(bounds, limit, single)
 
 
 def destination(study: Study, out: str | os.PathLike[str] | None) -> Path:
@@ -79,6 +82,11 @@ def carry_out(
 
             if study.definition.fixed.get("certify"):
                 _certify(study, folder, cancel)
+                if single := folder.single_solves():
+                    results.record["notes"].append(
+                        f"the bounds of {len(single)} of {len(study.problems)} cases rest on one "
+                        "solve by HiGHS; a higher certify_limit would allow a second"
+                    )
             write_tables(results)
             write_report(results, study.problems)
     return results

@@ -1,8 +1,9 @@
 """Whether a folder holds the study at hand, also if another version began it.
 
-Within one version the two records must be equal. Between versions a hash may change although the
-study has not, so the saved runs are the evidence: they must score the same, and before more are
-added to them, some are run again and must come out the same.
+Within one version the two records must be equal, and saved answers to the user's own problem must
+still score the same. Between versions a hash may change although the study has not, so the saved
+runs are the evidence: they must score the same, and before more are added to them, some are run
+again and must come out the same.
 """
 
 import json
@@ -11,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso._engine.api.plan import PlannedProblem
 from jaxpso._engine.api.rescoring import rescored
 from jaxpso._engine.loop.result import Result
 from jaxpso._errors import InputError
-from jaxpso._registry import built_in_of
+from jaxpso._registry import built_in_of, is_built_in
 from jaxpso._storage import json_text
 from jaxpso.study import _worker
 from jaxpso.study._folder import Arrays, Folder
@@ -25,7 +27,12 @@ Record = dict[str, Any]
 _VERSIONS = ("jaxpso", "jax", "jaxlib", "backend")
 _HASHED = {"schedules": "schedule", "code": "code for the problem"}
 _OTHER_CASE = "a different problem, case data or options of the case"
-_BEFORE_THE_HYBRID = "0.1.0"  # whose "hybrid" was the plain swarm, for a problem without `improve`
+_OLDER = ("0.1.0", "0.2.0")  # their "hybrid" could be the plain swarm
+_SCORES = ("cost", "violation", "tiebreak")
+_NOISY = "the problem's scores are noisy, so the saved runs could not be compared with it"
+_MISLABELLED = (
+    'in this folder from an earlier release, runs called "hybrid" are the classic swarm\'s'
+)
 _RESCORED = 32  # answers of each case
 _REPEATED = 4  # runs of each case and method
 
@@ -33,6 +40,15 @@ _REPEATED = 4  # runs of each case and method
 def _holds_built_in(problem: Any) -> bool:
     parts = problem, *getattr(problem, "__dict__", {}).values()
     return any(built_in_of(type(part)) for part in parts)
+
+
+def _mislabelled(was: Record, now: Record) -> bool:
+    """Before 0.3.0 a record named the method that was asked for, even if the classic swarm ran."""
+    return (was["method"], now["method"]) == ("hybrid", "classic") and "inertia" in was
+
+
+def _alike(name: str, was: Record, now: Record) -> bool:
+    return was.get(name) == now.get(name) or (name == "method" and _mislabelled(was, now))
 
 
 def _difference(saved: Record, wanted: Record, study: Study, upgraded: bool) -> str | None:
@@ -50,7 +66,8 @@ def _difference(saved: Record, wanted: Record, study: Study, upgraded: bool) -> 
     for was, now in zip(saved["settings"], wanted["settings"], strict=True):
         for name in was | now:
             left_open = name in _HASHED or name not in written
-            if was.get(name) == now.get(name) or (as_written and left_open):
+            same = _alike(name, was, now) if upgraded else was.get(name) == now.get(name)
+            if same or (as_written and left_open):
                 continue
             if name not in _HASHED:
                 return f"{name} = {was.get(name)}, not {now.get(name)}"
@@ -64,34 +81,53 @@ def _first_runs(folder: Folder, setting: int, spans: list[range], count: int) ->
     return {name: rows[:count] for name, rows in arrays.items() if name != "history_iteration"}
 
 
-def _agree(saved: Arrays, found: Arrays, names: tuple[str, ...]) -> bool:
+def _agree(saved: Arrays, found: Arrays, names: tuple[str, ...], tolerance: float = 1e-6) -> bool:
     return all(
         saved[name].shape == found[name].shape
-        and np.allclose(saved[name], found[name], rtol=1e-6, atol=1e-9, equal_nan=True)
+        and np.allclose(saved[name], found[name], tolerance, 1e-3 * tolerance, equal_nan=True)
         for name in names
         if name in saved
     )
 
 
-def _scores_the_same(study: Study, folder: Folder, saved: Record) -> bool:
-    left = [_RESCORED] * len(study.problems)
+def _rescored(problem: Any, runs: Arrays) -> Arrays:
+    saved: Any = {name: runs[name] for name in _worker.PER_RUN}
+    return vars(rescored(problem, Result(**saved)))
+
+
+def _other_scores(
+    study: Study, folder: Folder, saved: Record, upgraded: bool, notes: list[str]
+) -> str | None:
+    """How saved answers score otherwise now, if any do. Code cannot be compared, but this can."""
+    left = [_RESCORED * (upgraded or not is_built_in(type(p))) for p in study.problems]
+    tolerance = 1e-6 if upgraded else 1e-12
     for index, spans in folder.spans().items():
         case = saved["settings"][index]["case"]
-        if left[case] > 0:
-            runs, problem = _first_runs(folder, index, spans, left[case]), study.problems[case]
-            left[case] -= len(runs["cost"])
-            if runs["position"].shape[1:] != tuple(problem.shape):
-                return False
-            scored = rescored(problem, Result(**{name: runs[name] for name in _worker.PER_RUN}))  # type: ignore[arg-type]
-            if not _agree(runs, vars(scored), ("cost", "violation", "tiebreak")):
-                return False
-    return True
+        if left[case] <= 0:
+            continue
+        runs, problem = _first_runs(folder, index, spans, left[case]), study.problems[case]
+        left[case] -= len(runs["cost"])
+        if runs["position"].shape[1:] != tuple(problem.shape):
+            return "answers of another shape"
+        now = _rescored(problem, runs)
+        if not (changed := [n for n in _SCORES if not _agree(runs, now, (n,), tolerance)]):
+            continue
+        if not all(_agree(now, _rescored(problem, runs), _SCORES, tolerance) for _ in range(2)):
+            notes[:] = [_NOISY]
+            continue
+        name = changed[0]
+        run = np.argmin(np.isclose(runs[name], now[name], tolerance, 0, equal_nan=True))
+        return (
+            "answers that score differently on this problem and data "
+            f"(one had the {name} {runs[name][run]:.12g}, and now has {now[name][run]:.12g})"
+        )
+    return None
 
 
 def _runs_the_same(study: Study, folder: Folder, saved: Record, cancel: threading.Event) -> bool:
     for was, setting in zip(saved["settings"], study.settings, strict=True):
         now = json.loads(json_text(setting.record))
-        if setting.seconds or any(was.get(name) != now[name] for name in now.keys() - _HASHED):
+        if setting.seconds or not all(_alike(name, was, now) for name in now.keys() - _HASHED):
             return False
     spans = folder.spans()
     kinds = {(saved["settings"][i]["case"], saved["settings"][i]["method"]): i for i in spans}
@@ -107,27 +143,44 @@ def _runs_the_same(study: Study, folder: Folder, saved: Record, cancel: threadin
 
 def as_begun(study: Study, folder: Folder) -> Study:
     """The study with the algorithm that its options meant when the folder was begun."""
-    older = folder.record()["versions"].get("jaxpso") == _BEFORE_THE_HYBRID
-    if older and any(setting.general for setting in study.settings):
-        return prepare(study.definition, classic_swarm=True)
-    return study
+    record = folder.record()
+    version = record["versions"].get("jaxpso")
+    pairs = zip(record["settings"], study.settings, strict=False)
+    classic = [
+        index
+        for index, (was, now) in enumerate(pairs)
+        if now.general and version in _OLDER and "inertia" in was and was["method"] == "hybrid"
+    ]
+    return prepare(study.definition, classic) if classic else study
+
+
+def _has_own_finish(problem: Any) -> bool:
+    """Its answers' figures need not be those of its `check`, so only its runs can be compared."""
+    finish = getattr(type(problem), "finish", PlannedProblem.finish)
+    return finish is not PlannedProblem.finish and not finish.__module__.startswith("jaxpso.")
 
 
 def require_same(study: Study, folder: Folder, cancel: threading.Event) -> list[str]:
     """Refuse the folder of another study, and clear this one's of damage. Returns notes."""
     saved, wanted = folder.record(), json.loads(json_text(study.record))
     was, now = saved["versions"], wanted["versions"]
-    changed = [name for name in _VERSIONS if was.get(name) != now[name]]
+    changed, notes = [name for name in _VERSIONS if was.get(name) != now[name]], list[str]()
     if not (difference := _difference(saved, wanted, study, bool(changed))):
         folder.tidy()
-        if changed and not _scores_the_same(study, folder, saved):
-            difference = "answers that score differently on this problem and data"
+        difference = _other_scores(study, folder, saved, bool(changed), notes)
+        if difference and any(map(_has_own_finish, study.problems)):
+            timed = any(setting.seconds for setting in study.settings)
+            difference = (
+                None if timed or _runs_the_same(study, folder, saved, cancel) else difference
+            )
+        if any(map(_mislabelled, saved["settings"], wanted["settings"])):
+            notes.append(_MISLABELLED)
     if difference:
         raise InputError(
             f"{folder.path} holds another study, with {difference}; name another folder"
         )
     if not changed:
-        return []
+        return notes
     begun = f"was begun with {changed[-1]} {was.get(changed[-1])}"
     if any(folder.missing(saved)):
         if changed != ["jaxpso"] or not _runs_the_same(study, folder, saved, cancel):
@@ -137,9 +190,10 @@ def require_same(study: Study, folder: Folder, cancel: threading.Event) -> list[
             )
         note = f"this study {begun} and went on with {now['jaxpso']}, which repeated saved runs"
         if not cancel.is_set():
-            notes = dict.fromkeys((*saved["notes"], note))
-            folder.write_record(saved | {"notes": list(notes)})
-        return []
+            folder.write_record(saved | {"notes": list(dict.fromkeys((*saved["notes"], note)))})
+        return notes
     if _difference(saved, wanted, study, upgraded=False):
-        return [f"this study {begun}, so it was recognised by its options and its answers' scores"]
-    return []
+        notes.append(
+            f"this study {begun}, so it was recognised by its options and its answers' scores"
+        )
+    return notes

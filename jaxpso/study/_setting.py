@@ -11,13 +11,13 @@ import jax
 import numpy as np
 import optax
 
-from jaxpso._engine.algorithms.bpso import BPSO, SCHEDULED, described
-from jaxpso._engine.algorithms.hybrid.state import Hybrid
+from jaxpso._engine.algorithms.bpso import BPSO, COEFFICIENTS, SCHEDULED
+from jaxpso._engine.api.job import Job, make_job, plan_for
 from jaxpso._engine.api.plan import UNCHOSEN
-from jaxpso._engine.api.solve import Job, make_job, plan_for
 from jaxpso._engine.core import validate
+from jaxpso._engine.core.digest import digest
 from jaxpso._engine.problem import hooks
-from jaxpso._engine.run.identity import digest, program_digest
+from jaxpso._engine.run.identity import program_digest
 from jaxpso._errors import InputError
 from jaxpso._registry import built_in_of, is_built_in
 from jaxpso.study._options import SWARM
@@ -47,7 +47,7 @@ def _pulls(options: Mapping[str, Any], problem: Any) -> dict[str, Any]:
         validate.number(name, options[name], 0)
     else:
         name, swarm = "phi", BPSO.constricted(options["phi"])
-        pulls = {field: getattr(swarm, field) for field in SCHEDULED}
+        pulls = {field: getattr(swarm, field) for field in COEFFICIENTS}
     if clash := [field for field in pulls if field in options]:
         raise InputError(f"{name} sets {clash[0]} itself; give only one of them")
     return pulls
@@ -89,28 +89,28 @@ class Setting:
         options = {name: value for name, value in options.items() if value is not None}
         self.problem, self.problem_token, self.token = problem, problem_token, uuid.uuid4().hex
         self.x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-        method, iterations = options.get("method", "hybrid"), options.get("iterations")
+        method, iterations = options.get("method"), options.get("iterations")
         changes = {name: options[name] for name in SWARM if name in options}
         constraints = changes.pop("constraints", None)
-        plan = plan_for(problem, method, constraints, iterations)
+        plan = plan_for(problem, "hybrid" if method is None else method, constraints, iterations)
 
         self.runs = validate.whole("runs", options.get("runs", plan.runs), 1)
         self.seed = options.get("seed", 0)
         if isinstance(self.seed, bool) or not isinstance(self.seed, numbers.Integral):
             raise InputError(f"seed must be a whole number, not {self.seed!r}")
-        key = validate.typed_key(self.seed)
+        validate.typed_key(self.seed)
         self.history = min(self.runs, int(options.get("history", HISTORY_RUNS)))
         self.seconds = None
         if (limit := options.get("time_limit")) is not None:
             validate.number("time_limit", limit, 0, strict=True)
             self.seconds = limit / self.runs
-        endless = limit is not None and iterations is None and method == "hybrid"
+        endless = limit is not None and iterations is None and method != "classic"
         for name in SCHEDULED:
             if isinstance(changes.get(name), Mapping):
                 moves = plan.iterations if iterations is None else iterations
                 changes[name] = _schedule(name, changes[name], None if endless else moves)
         self._arguments = {
-            "method": method,
+            "method": None if classic_swarm and method == "hybrid" else method,
             "constraints": constraints,
             "swarm": UNCHOSEN if classic_swarm and plan.swarm is UNCHOSEN else None,
             "changes": changes | _pulls(options, problem),
@@ -123,26 +123,28 @@ class Setting:
 
         job = self.job()
         self.tile, self.note = job.layout.tile, job.note
-        self.general = isinstance(job.swarm, Hybrid)
+        self.general = job.task.algorithm._improves_for_ever
         self.platform, self.workers = job.layout.devices.platform, job.layout.devices.workers
         # A history slows a plain swarm by a quarter, so later runs get a program without. Beside a
         # local search it costs less than a second compilation.
         self.one_program = self.history > 0 and hooks.has(job.plan.search, "improve")
         self.record = {
-            "method": method,
+            "method": job.method,
             "runs": self.runs,
-            **dataclasses.asdict(job.stop),
+            **{name: getattr(job.stop, name) for name in ("iterations", "target", "patience")},
             "seed": self.seed,
             "time_limit": limit,
-            **described(job.swarm),
+            **job.settings,
             "history": self.history,
             "x64": self.x64,
         }
-        schedules = [getattr(job.task.swarm, name, None) for name in SCHEDULED]
+        schedules = [getattr(job.task.algorithm, name, None) for name in SCHEDULED]
         if any(map(callable, schedules)):
             self.record["schedules"] = digest(jax.tree.leaves(schedules))
         if not is_built_in(type(problem)):  # whose code goes with jaxpso's version
-            self.record["code"] = program_digest(job.task, job.layout, key)
+            self.record["code"] = digest(
+                [program_digest(job.task, job.layout), jax.tree.leaves(job.task.problem)]
+            )
 
     def job(self, problem: Any = None) -> Job:
         """The search of this or another problem, with a history; see `unrecorded`."""

@@ -5,30 +5,27 @@ import itertools
 import math
 import threading
 import time
-from collections import OrderedDict
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpso import __version__
-from jaxpso._engine.api.solve import Job
+from jaxpso._engine.api.job import Job
 from jaxpso._engine.core import validate
+from jaxpso._engine.core.caching import Cache
+from jaxpso._engine.run import direct
 from jaxpso._engine.run.executor import Control
-from jaxpso._engine.run.program import program_for
+from jaxpso._engine.xla import contexts
 from jaxpso._errors import InputError
 from jaxpso._searches import Searches
 from jaxpso.study._setting import Setting, unrecorded
 
 PER_RUN = ("cost", "position", "feasible", "violation", "tiebreak", "iterations", "status")
-_REMEMBERED = 32
 
 _thread = threading.local()
 _threads = itertools.count()
-_memory: OrderedDict[Any, Any] = OrderedDict()
-_remembering = threading.RLock()
-_turn = threading.Lock()  # among chunks whose callbacks must not run side by side
+_memory = Cache(32)
 
 
 class Chunk(NamedTuple):
@@ -39,16 +36,6 @@ class Chunk(NamedTuple):
 
 def versions() -> str:
     return f"jaxpso {__version__} with jax {jax.__version__}"
-
-
-def _remembered(key: Any, make: Callable[[], Any]) -> Any:
-    with _remembering:
-        if key not in _memory:
-            _memory[key] = make()
-            if len(_memory) > _REMEMBERED:
-                _memory.popitem(last=False)
-        _memory.move_to_end(key)
-        return _memory[key]
 
 
 def _own_device(count: int) -> int:
@@ -68,15 +55,15 @@ def run_chunk(
     recording = recorded > 0 or setting.one_program
     with jax.enable_x64(setting.x64), contextlib.ExitStack() as stack:
         # A copy of a problem may count as another program, so all chunks use the first to arrive.
-        setting.problem = _remembered(setting.problem_token, lambda: setting.problem)
-        job = _remembered(setting.token, setting.job)
+        setting.problem = _memory.once(setting.problem_token, lambda: setting.problem)
+        job = _memory.once(setting.token, setting.job)
         job = job if recording else unrecorded(job)
         devices, key = job.layout.devices.members, validate.typed_key(setting.seed)
         device = devices[index := _own_device(len(devices))]
-        task, key = jax.device_put((job.task, key), device)
-        program_for(task, job.layout, key, device)  # compiled before the clock starts
-        if task.problem.trace.one_thread:
-            stack.enter_context(_turn)
+        with contexts.for_search():
+            direct.placed(job.task, job.layout, key, device)  # compiled before the clock starts
+        if job.task.problem.traits.one_thread:  # the study's chunks then take turns
+            stack.enter_context(_memory.turn(setting.problem_token.partition("-")[0]))
 
         began = time.monotonic()
         deadline = began + setting.seconds * len(runs) if setting.seconds else math.inf
@@ -93,6 +80,8 @@ def run_chunk(
     if len(result.cost) != len(runs):
         raise InputError(f"in a study, {type(setting.problem).__name__}.finish must keep every run")
     arrays = {name: getattr(result, name) for name in PER_RUN}
+    if result.evaluations is not None:  # a problem's own `finish` may have left them out
+        arrays["evaluations"] = result.evaluations
     if recorded > 0 and result.history is not None:
         marks = np.unique(result.history.iteration)
         rows = np.stack([curve[:recorded, : len(marks)] for curve in result.history[1:]], axis=-1)

@@ -13,7 +13,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxpso.extend import NestedLoops, at, int32, kernel, put
 from jaxpso.problems.pmu._sites import Lists
@@ -33,7 +32,7 @@ class Memory:
 
     def __init__(self) -> None:
         self._parts: list[Array] = []
-        self._size, self._loops = 0, NestedLoops()
+        self._size, self._loops = 0, NestedLoops(short=True)
         self._buffer: Array | None = None
 
     def allocate(self, content: int | Array) -> "Cells":
@@ -59,10 +58,8 @@ class Memory:
             carry = body(state[1])
             return self.buffer, carry
 
-        # These loops make a few turns each; XLA's search for what to hoist only slows compiling.
-        with set_xla_metadata(_xla_disable_loop_instr_hoisting="true"):
-            start = self.buffer, carry
-            self.buffer, carry = self._loops.while_loop(lambda s: test(s[1]), step, start)
+        start = self.buffer, carry
+        self.buffer, carry = self._loops.while_loop(lambda s: test(s[1]), step, start)
         return carry
 
     def repeat(self, again: Any, body: Callable[[Any], tuple[Any, Any]], carry: Any = None) -> Any:

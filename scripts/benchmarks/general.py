@@ -18,7 +18,7 @@ import numpy as np
 import jaxpso
 from benchmarks import header, instances, peers, row
 from benchmarks.instances import Instance
-from jaxpso._engine.algorithms.hybrid.state import Hybrid
+from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
 from jaxpso.problems.program import BinaryProgram
 
 Solver = Callable[[Instance, float, int], Any]  # seconds and seed -> a position, or None
@@ -54,8 +54,8 @@ def _program(instance: Instance, seconds: float, seed: int) -> Any:
 
 FUNCTIONS: dict[str, Solver] = {
     "hybrid": _swarm,
-    "gradient off": partial(_swarm, swarm=Hybrid(gradient=False)),
-    "pulls off": partial(_swarm, swarm=Hybrid(pulls=False)),
+    "gradient off": partial(_swarm, method=Hybrid(gradient=False)),
+    "pulls off": partial(_swarm, method=Hybrid(pulls=False)),
     "classic": partial(_swarm, method="classic"),
     "annealer": lambda i, *rest: peers.annealed(partial(_scores, i), i.bits, *rest),
     "pymoo GA": _genetic,

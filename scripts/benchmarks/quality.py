@@ -48,7 +48,7 @@ def genetic(problem: Any) -> Solver:
     @jax.jit
     def score(search: Any, x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         x = hooks.refine(getattr(search, "repair", None), "repair", state, x)
-        return x, hooks.evaluate(search, state, x)
+        return x, hooks.evaluate(search, x, state.seed)
 
     def scored(x: np.ndarray) -> tuple[np.ndarray, ...]:
         decoded, values = score(placed, np.resize(x, batch).astype(np.int8))

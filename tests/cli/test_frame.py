@@ -162,7 +162,7 @@ def test_xla_out_of_memory_is_one_line_and_a_bug_is_not_hidden(cli, monkeypatch)
     def fail(*_):
         raise jax.errors.JaxRuntimeError(text)
 
-    monkeypatch.setattr("jaxpso._engine.api.solve.Job.run", fail)
+    monkeypatch.setattr("jaxpso._engine.api.job.Job.run", fail)
     text = "RESOURCE_EXHAUSTED: Out of memory allocating 9000000000 bytes."
     assert cli(*QUICK) == (2, "", "error: out of memory; use fewer runs, particles or workers\n")
     text = "INTERNAL: something else"

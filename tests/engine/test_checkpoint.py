@@ -12,7 +12,7 @@ import pytest
 import jaxpso
 from jaxpso import BPSO, InputError, Status
 from jaxpso._arrays import read_arrays, write_arrays
-from jaxpso._engine.run import checkpoint, executor
+from jaxpso._engine.run import checkpoint, direct, executor
 
 FIXTURES = Path(__file__).parent / "fixtures"
 WEIGHTS = np.random.default_rng(0).normal(size=(60, 60)).astype(np.float32)
@@ -94,7 +94,7 @@ def test_ctrl_c_saves_before_it_is_raised(file, monkeypatch):
     monkeypatch.setattr(executor, "_CALL_SECONDS", 0.0)
     with pytest.raises(KeyboardInterrupt):
         solve(checkpoint=file, progress=after(7, interrupt)[0])
-    assert read_arrays(file, "checkpoint", 1)[1]["0.1"].max() == 7
+    assert read_arrays(file, "checkpoint", 2)[1]["0.record.iteration"].max() == 7
     assert_same(solve(checkpoint=file), solve())
 
 
@@ -105,7 +105,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(file, step_by_step, monkeypatch)
     with monkeypatch.context() as patch, pytest.raises(OSError, match=r"search\.npz"):
         solve(checkpoint=file, progress=after(5, lambda: patch.setattr(os, "fsync", full))[0])
     assert list(file.parent.iterdir()) == [file]
-    assert read_arrays(file, "checkpoint", 1)[1]["0.1"].max() == 5
+    assert read_arrays(file, "checkpoint", 2)[1]["0.record.iteration"].max() == 5
     assert_same(solve(checkpoint=file), solve())
 
 
@@ -120,14 +120,14 @@ def test_a_finished_search_is_repeated_or_taken_further(file, patience):
 def test_a_checkpoint_keeps_the_tiles_that_it_was_saved_with(file, monkeypatch):
     minimize(iterations=12, checkpoint=file)
     unbroken = minimize()
-    monkeypatch.setattr("jaxpso._engine.run.checkpoint.__version__", "later")
-    monkeypatch.setattr("jaxpso._engine.loop.loop._TILE_WORK", 1)
+    monkeypatch.setattr("jaxpso._engine.run.identity.__version__", "later")
+    monkeypatch.setattr("jaxpso._engine.loop.task._TILE_WORK", 1)
     with pytest.warns(UserWarning, match="saved by"):
         assert_same(minimize(checkpoint=file), unbroken)
 
 
 def test_time_limited_calls_add_up_to_the_unbroken_search(file, monkeypatch):
-    monkeypatch.setattr(executor, "_LEAST_SEARCH", 0)  # or a slow start would buy whole runs
+    monkeypatch.setattr(direct, "_LEAST_SEARCH", 0)  # or a slow start would buy whole runs
     first, second = (minimize(time_limit=1e-6, checkpoint=file) for _ in range(2))
     assert (second.iterations > first.iterations).all()
     assert_same(minimize(checkpoint=file), minimize())
@@ -176,8 +176,8 @@ def test_foreign_damaged_and_newer_files_are_refused(file):
         with pytest.raises(InputError, match="not a jaxpso checkpoint, or is damaged"):
             minimize(checkpoint=file)
         assert file.read_bytes() == content
-    write_arrays(file, "checkpoint", 2, {}, {})
-    with pytest.raises(InputError, match="has format 2"):
+    write_arrays(file, "checkpoint", 3, {}, {})
+    with pytest.raises(InputError, match="has format 3"):
         minimize(checkpoint=file)
 
 
@@ -217,7 +217,7 @@ def test_files_of_format_1_are_read(file):
 
 
 def test_a_later_release_goes_on_from_a_checkpoint_of_format_1(file, monkeypatch):
-    monkeypatch.setattr("jaxpso._engine.run.checkpoint.__version__", "later")
+    monkeypatch.setattr("jaxpso._engine.run.identity.__version__", "later")
     file.parent.mkdir(exist_ok=True)
     file.write_bytes((FIXTURES / "checkpoint-1.npz").read_bytes())
     saved_best = read_arrays(file, "checkpoint", 1)[1]["0.6"][0]

@@ -10,7 +10,7 @@ import pytest
 
 import jaxpso
 from jaxpso import BPSO, InputError, cases
-from jaxpso._engine.api.solve import make_job
+from jaxpso._engine.api.job import make_job
 from jaxpso._engine.xla import jaxprs
 
 WEIGHTS = np.random.default_rng(0).integers(-20, 20, (3, 16)).astype(np.float32) + 0.5

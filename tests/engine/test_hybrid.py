@@ -11,9 +11,10 @@ import pytest
 
 import jaxpso
 from jaxpso import BPSO, InputError, Status
-from jaxpso._engine.algorithms.hybrid.state import Hybrid
-from jaxpso._engine.loop import loop
-from jaxpso._engine.run import executor, pieces
+from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
+from jaxpso._engine.api import searching
+from jaxpso._engine.run import executor
+from jaxpso._engine.run import program as compiling
 
 FIXTURES = Path(__file__).parent / "fixtures"
 BITS = 16
@@ -151,7 +152,7 @@ def test_pulls_solve_traps_whose_bits_are_scattered():
         return jnp.where(right == 4, 0, right + 1).sum()
 
     run = partial(jaxpso.minimize, traps, 60, 0, runs=8, iterations=2100)
-    assert run().cost.max() == 0 < run(swarm=Hybrid(pulls=False)).cost.min()
+    assert run().cost.max() == 0 < run(method=Hybrid(pulls=False)).cost.min()
 
 
 @pytest.mark.slow
@@ -190,8 +191,7 @@ def test_it_works_under_jit_vmap_and_grad():
 
 @pytest.mark.slow
 def test_runs_side_by_side_as_on_an_accelerator_end_each_on_its_own(monkeypatch):
-    narrow = loop.layout_of
-    monkeypatch.setattr(loop, "layout_of", lambda *given: narrow(*given)._replace(tile=4))
+    monkeypatch.setattr(searching, "tile_for", lambda *_: 4)
     result = search(runs=4, target=optimum(*data(0)), time_limit=1e4)
     assert (result.status == Status.TARGET).all() and len(set(result.iterations.tolist())) > 1
     np.testing.assert_array_equal(result.cost, optimum(*data(0)))
@@ -238,7 +238,7 @@ def test_a_checkpoint_goes_on_exactly_and_is_not_for_the_classic_swarm(tmp_path)
 
 
 def test_a_later_release_goes_on_from_a_hybrid_checkpoint_of_format_1(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxpso._engine.run.checkpoint.__version__", "later")
+    monkeypatch.setattr("jaxpso._engine.run.identity.__version__", "later")
     file = tmp_path / "search.npz"
     file.write_bytes((FIXTURES / "hybrid-checkpoint-1.npz").read_bytes())
     with np.load(file) as saved, pytest.warns(UserWarning, match="saved by jaxpso 0.2.0"):
@@ -249,10 +249,10 @@ def test_a_later_release_goes_on_from_a_hybrid_checkpoint_of_format_1(tmp_path, 
 
 @pytest.mark.slow
 def test_a_limit_that_compiling_uses_up_still_buys_some_search(monkeypatch):
-    build, clock, waited = pieces.build, time.monotonic, []
+    build, clock, waited = compiling._build, time.monotonic, []
     monkeypatch.setattr(time, "monotonic", lambda: clock() + sum(waited))
-    monkeypatch.setattr(pieces, "build", lambda *given: (build(*given), waited.append(1e4))[0])
-    result = jaxpso.minimize(lambda x: x.sum(), 60, 0, time_limit=1, target=0)
+    monkeypatch.setattr(compiling, "_build", lambda *given: (build(*given), waited.append(1e4))[0])
+    result = jaxpso.minimize(lambda x: x.sum(), 61, 0, time_limit=1, target=0)
     assert result.status == Status.TARGET
 
 
@@ -281,7 +281,9 @@ def test_progress_true_draws_a_bar(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cast", [jnp.float32, jnp.int32], ids=["gradient", "none"])
-def test_a_timed_search_compiled_in_pieces_takes_the_course_of_the_whole(cast, compilations):
+def test_a_timed_search_takes_the_course_of_an_untimed_one_with_the_same_program(
+    cast, compilations
+):
     weights = np.random.default_rng(0).integers(-20, 21, (60, 60))
 
     def cost(x):
@@ -289,6 +291,6 @@ def test_a_timed_search_compiled_in_pieces_takes_the_course_of_the_whole(cast, c
 
     run = partial(jaxpso.minimize, cost, 60, 0, patience=300)
     timed = run(runs=3, time_limit=1e6)
-    assert not compilations and (timed.iterations > 300).all()
+    assert len(compilations) == 1 and (timed.iterations > 300).all()
     assert_same(timed, run(runs=3, iterations=10**6))
     assert run(time_limit=1e6).cost == timed.cost[0] and len(compilations) == 1

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpso
 from jaxpso import BPSO, InputError, Status
-from jaxpso._engine.api.solve import make_job
+from jaxpso._engine.api.job import make_job
 from jaxpso._engine.run import memory
 from jaxpso._engine.xla import kernels
 
@@ -193,7 +193,7 @@ def test_tiles_follow_the_cost_and_on_an_accelerator_the_runs():
     assert (tile(10, 2), tile(10**5, 2)) == (32, 1)
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
         assert [tile(10, runs) for runs in (4, 6, 5000)] == [4, 8, 8192]
-        with mock.patch("jaxpso._engine.loop.loop.memory_of", lambda device: 2**20):
+        with mock.patch("jaxpso._engine.loop.task.memory_of", lambda device: 2**20):
             assert tile(10, 5000) == 81
         assert [tile(10**5, runs) for runs in (4, 6, 10**5)] == [4, 6, 50_000]
 

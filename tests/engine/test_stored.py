@@ -10,10 +10,11 @@ import jax
 import pytest
 
 import jaxpso
-from jaxpso._engine.api.solve import make_job
-from jaxpso._engine.problem import tracing
+from jaxpso._engine.api.job import make_job
+from jaxpso._engine.core import pytrees
+from jaxpso._engine.core.caching import Cache
 from jaxpso._engine.run import program
-from jaxpso._engine.xla import stored
+from jaxpso._engine.xla import retracing, stored
 from jaxpso.cases import load_pmu
 
 
@@ -26,8 +27,14 @@ def folder(tmp_path, monkeypatch):
 
 def file_of(problem, **settings):
     job = make_job(problem, **settings)
-    inputs = job.task._replace(problem=job.task.problem.problem)
-    return stored._file(inputs, job.layout, jax.devices()[0])
+    form, arrays = program.taken_apart(job.task, jax.random.key(0))
+    described = program.description(form, pytrees.array_types(arrays), job.layout)
+    return stored._file(described, jax.devices()[0])
+
+
+def forget_programs(monkeypatch):
+    empty = Cache(9)
+    monkeypatch.setattr(retracing, "programs", lambda: empty)
 
 
 def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(folder, monkeypatch):
@@ -35,7 +42,7 @@ def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(fold
     monkeypatch.setattr(program, "_compile", lambda *given: compiled.append(1) or compile_(*given))
 
     def costs_in_a_new_process():
-        monkeypatch.setattr(tracing, "_traces", type(tracing._traces)())
+        forget_programs(monkeypatch)
         return jaxpso.solve(load_pmu("ieee14"), 0, method="classic", iterations=3).cost.tolist()
 
     first = costs_in_a_new_process()
@@ -50,7 +57,7 @@ def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(fold
 
 def test_the_programs_used_longest_ago_make_room_and_nothing_else_does(folder, monkeypatch):
     monkeypatch.setattr(stored, "_MOST_BYTES", 2**24)
-    monkeypatch.setattr(tracing, "_traces", type(tracing._traces)())
+    forget_programs(monkeypatch)
     oldest, older, foreign = (folder / f"{name}-program" for name in ("a" * 64, "b" * 64, "my"))
     for used, file in enumerate((foreign, oldest, older)):
         file.write_bytes(bytes(2**23))

@@ -103,7 +103,7 @@ def test_lapack_gets_one_matrix_at_a_time_and_gives_the_same():
         )
 
     a, b = np.random.default_rng(0).normal(size=(2, 2, 3, 5, 5)).astype("f4")
-    executable = deadlocks.compiler(tuned_jit(everything), a, b)()
+    executable = deadlocks.compiled(tuned_jit(everything), a, b)
     calls = re.findall(r"= (.*) custom-call\(.*lapack_", executable.as_text())
     assert len(calls) > 10
     assert not [shapes for shapes in calls if "[2,3" in shapes or "[6" in shapes]

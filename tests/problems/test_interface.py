@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from jaxpso._engine.run.identity import digest
+from jaxpso._engine.core.digest import digest
 from jaxpso.cases import load_commitment, load_interruptible, load_islanding, load_pmu
 from jaxpso.extend import Model
 from jaxpso.problems import RowError

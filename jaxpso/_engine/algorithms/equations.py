@@ -1,15 +1,28 @@
-"""The swarm's equations: remember the bests, then move. No problem is called from here."""
+"""The classic swarm's equations: remember the bests, then move."""
 
+from __future__ import annotations
+
+import inspect
 import math
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine.algorithms.bpso import BPSO, coefficient, velocity_limit
+from jaxpso._engine.algorithms.schedules import value_at
 from jaxpso._engine.core import random, score
+from jaxpso._engine.core.score import row, select
 from jaxpso._engine.core.state import State
+from jaxpso._engine.problem import hooks
+from jaxpso._engine.problem.search import Search
 from jaxpso._engine.xla.kernels import kernel
+from jaxpso._errors import InputError
+
+if TYPE_CHECKING:
+    from jaxpso._engine.algorithms.bpso import BPSO
 
 _SLOPES = {"s1": 2.0, "s2": 1.0, "sigmoid": 1.0, "s3": 1 / 2, "s4": 1 / 3}
 _FLIP_CHANCES = {
@@ -20,17 +33,8 @@ _FLIP_CHANCES = {
 }
 
 
-def select(chosen: Array, a: Array, b: Array) -> Array:
-    """`jnp.where` with the condition on the leading axes."""
-    return jnp.where(chosen.reshape(chosen.shape + (1,) * (a.ndim - chosen.ndim)), a, b)
-
-
 def _weight(swarm: BPSO, state: State) -> Array | None:
     return state.penalty if swarm.constraints in ("static", "adaptive") else None
-
-
-def _row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def offer_best(state: State, position: Array, found: Array, *, ties: bool = False) -> State:
@@ -62,13 +66,76 @@ def remember(
     if weight is None:  # otherwise a personal best may have given up a feasible position
         position, scores = state.personal_position, state.personal_score
     winner = score.first(scores)
-    return offer_best(state, _row(position, winner), _row(scores, winner), ties=True)
+    return offer_best(state, row(position, winner), row(scores, winner), ties=True)
+
+
+def merge_bests(swarm: BPSO, problem: Search, state: State, position: Array) -> State:
+    """Merge each position into its particle's best, and each of those into the run's best.
+
+    A merge is evaluated like any position, and kept unless it is worse, which lets the bests
+    drift across plateaus.
+    """
+    stream = partial(random.stream, state.seed, state.iteration)
+
+    def merged(keys: Array, a: Array, b: Array) -> tuple[Array, Array]:
+        child = hooks.call(problem.merge, "merge", keys, a, a, b)  # type: ignore[attr-defined]
+        return child, score.pack(*hooks.evaluate(problem, child, stream(random.NOISE)))
+
+    own = select(score.is_blank(state.personal_score), position, state.personal_position)
+    state = remember(swarm, state, *merged(stream(random.MERGE), position, own), ties=True)
+
+    def fold(state: State, particle: tuple[Array, Array]) -> tuple[State, None]:
+        keys, other = particle
+        child, found = merged(keys, other[None], state.best_position[None])
+        return offer_best(state, child[0], found[0], ties=True), None
+
+    keys = random.words(stream(random.MERGE_BEST), (swarm.particles, 2))
+    return lax.scan(fold, state, (keys, state.personal_position))[0]
+
+
+def _users(name: str, function: Any, **arguments: Any) -> Array:
+    """What the user's transfer or topology gives, for as many of `arguments` as it takes."""
+    values = list(arguments.values())
+    for count in range(len(values), 0, -1):
+        try:
+            inspect.signature(function).bind(*values[:count])
+            break
+        except (TypeError, ValueError):
+            continue
+    try:
+        with jax.numpy_dtype_promotion("standard"):  # a count of iterations is mixed with floats
+            return jnp.asarray(function(*values[:count]))
+    except (*hooks.UNTRACEABLE, TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must be a function of ({', '.join(arguments)}) that JAX can trace, and that "
+            f"returns an array: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def _neighbours(swarm: BPSO, state: State) -> Array:
+    """(particles, particles): whether the row's particle sees the column's."""
+    count, key = swarm.particles, random.jax_key(state.seed, state.iteration, random.TOPOLOGY)
+    seen = _users("topology", swarm.topology, particles=count, iteration=state.iteration, key=key)
+    if seen.shape == (count, count):
+        return seen.astype(bool)
+    if seen.ndim != 2 or len(seen) != count or not jnp.issubdtype(seen.dtype, jnp.integer):
+        raise InputError(
+            f"topology must return a ({count}, {count}) matrix of who sees whom, or ({count}, k) "
+            f"indices of neighbours, not {seen.dtype} of shape {seen.shape}"
+        )
+    return (seen[:, :, None] % count == jnp.arange(count, dtype=seen.dtype)[None, None]).any(axis=1)
 
 
 def _leaders(swarm: BPSO, state: State) -> tuple[Array, Array]:
     """The positions and scores that the particles follow: one for all, or one each."""
     weight = _weight(swarm, state)
     position, scores = state.personal_position, state.personal_score
+    if callable(swarm.topology):
+        seen = jnp.where(_neighbours(swarm, state)[..., None], scores[None], jnp.inf)
+        winners = jax.vmap(partial(score.first, weight=weight))(seen)
+        found = jax.vmap(row)(seen, winners)
+        taken = score.better(found, scores, weight)
+        return select(taken, position[winners], position), select(taken, found, scores)
     if swarm.topology == "ring":
         for shift in (1, -1):
             neighbour = jnp.roll(state.personal_score, shift, axis=0)
@@ -79,12 +146,12 @@ def _leaders(swarm: BPSO, state: State) -> tuple[Array, Array]:
     if weight is None:
         return state.best_position[None], state.best_score[None]
     winner = score.first(scores, weight)
-    return _row(position, winner)[None], _row(scores, winner)[None]
+    return row(position, winner)[None], row(scores, winner)[None]
 
 
 def _adapt_penalty(swarm: BPSO, state: State) -> State:
     """Pedrasa et al., Eq. (11), raising the weight when all of the last leaders were infeasible."""
-    leader = _row(state.personal_score, score.first(state.personal_score, state.penalty))
+    leader = row(state.personal_score, score.first(state.personal_score, state.penalty))
     feasible = leader[score.VIOLATION] == 0
     streak = jnp.where(feasible, jnp.maximum(state.streak, 0) + 1, jnp.minimum(state.streak, 0) - 1)
     relax, tighten, window = (
@@ -97,12 +164,46 @@ def _adapt_penalty(swarm: BPSO, state: State) -> State:
     return state._replace(penalty=penalty, streak=streak)
 
 
-def _sample(transfer: str, keys: Array, position: Array, velocity: Array) -> Array:
-    draw = random.draws(random.words(keys, position.shape))[2]
-    if transfer in _SLOPES:
-        # draw < 1 / (1 + exp(-v)), without the division.
-        return (draw * (1 + jnp.exp(velocity * -_SLOPES[transfer])) < 1).astype(jnp.int8)
-    return position ^ (draw < jnp.abs(_FLIP_CHANCES[transfer](velocity))).astype(jnp.int8)
+def _chances(swarm: BPSO, velocity: Array, iteration: Array) -> Array:
+    chance = _users("transfer", swarm.transfer, velocity=velocity, iteration=iteration)
+    if chance.shape != velocity.shape:
+        raise InputError(f"transfer must return one chance for each velocity, not {chance.shape}")
+    return chance.astype(jnp.float32)
+
+
+def gives_flips(swarm: BPSO) -> bool:
+    """Whether the transfer gives the chance of a flip, and not that of a one."""
+    if not callable(swarm.transfer) or swarm.flips is not None:
+        return bool(swarm.flips) or swarm.transfer in tuple(_FLIP_CHANCES)
+    try:
+        with jax.core.eval_context():
+            velocity = jnp.array([[-2, 0, 2]], jnp.float32)
+            left, middle, right = np.asarray(_chances(swarm, velocity, jnp.int32(1)))[0]
+    except (InputError, *hooks.UNTRACEABLE, jax.errors.UnexpectedTracerError) as error:
+        raise InputError(
+            f"transfer could not be tried on three velocities ({str(error).splitlines()[0]}). If "
+            "it is right as it is, say with flips= whether it gives the chance of a flip"
+        ) from error
+    return bool(left > middle < right)
+
+
+def _sample(swarm: BPSO, keys: Array, iteration: Array, position: Array, velocity: Array) -> Array:
+    def draws(shape: tuple[int, ...]) -> Array:
+        return random.draws(random.words(keys, shape))[2]
+
+    def named(transfer: str, position: Array, velocity: Array) -> Array:
+        draw = draws(position.shape)
+        if transfer in _SLOPES:
+            # draw < 1 / (1 + exp(-v)), without the division.
+            return (draw * (1 + jnp.exp(velocity * -_SLOPES[transfer])) < 1).astype(jnp.int8)
+        return position ^ (draw < jnp.abs(_FLIP_CHANCES[transfer](velocity))).astype(jnp.int8)
+
+    if callable(swarm.transfer):
+        drawn = (draws(position.shape) < _chances(swarm, velocity, iteration)).astype(jnp.int8)
+        return position ^ drawn if gives_flips(swarm) else drawn
+    # Flat, so that no particle's last few bits fall outside the vector loop.
+    flat = kernel(partial(named, swarm.transfer))(position.ravel(), velocity.ravel())
+    return flat.reshape(position.shape)
 
 
 def move(swarm: BPSO, state: State, position: Array) -> State:
@@ -111,11 +212,11 @@ def move(swarm: BPSO, state: State, position: Array) -> State:
     if swarm.constraints == "feasible":
         leader = select(leader_score[:, score.VIOLATION] == 0, leader, position)
     keys = random.stream(state.seed, state.iteration, random.MOVE)
-    inertia, cognitive, social = (
-        coefficient(value, state.iteration)
-        for value in (swarm.inertia, swarm.cognitive, swarm.social)
+    v_max = max(2.0, math.log(state.best_position.size)) if swarm.v_max is None else swarm.v_max
+    inertia, cognitive, social, limit = (
+        value_at(value, state.iteration)
+        for value in (swarm.inertia, swarm.cognitive, swarm.social, v_max)
     )
-    limit = velocity_limit(swarm, state.best_position.size)
 
     @kernel  # Fenced off, this is one tight vector loop, and the whole step twice as fast.
     def accelerate() -> Array:
@@ -128,20 +229,7 @@ def move(swarm: BPSO, state: State, position: Array) -> State:
         return jnp.where(velocity > limit, limit, jnp.where(velocity < -limit, -limit, velocity))
 
     velocity = accelerate()
-    # Flat, so that no particle's last few bits fall outside the vector loop.
-    sampled = kernel(partial(_sample, swarm.transfer))(keys, position.ravel(), velocity.ravel())
+    sampled = _sample(swarm, keys, state.iteration, position, velocity)
     if swarm.constraints == "adaptive":
         state = _adapt_penalty(swarm, state)
-    return state._replace(
-        iteration=state.iteration + 1,
-        position=sampled.reshape(position.shape),
-        velocity=velocity,
-    )
-
-
-def advance(
-    swarm: BPSO, state: State, position: Array, scores: Array, from_sample: bool = False
-) -> State:
-    """Remember the evaluated `position`, and move on from it, or from the bits as sampled."""
-    here = state.position if from_sample else position
-    return move(swarm, remember(swarm, state, position, scores), here)
+    return state._replace(iteration=state.iteration + 1, position=sampled, velocity=velocity)

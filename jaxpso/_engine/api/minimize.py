@@ -1,41 +1,23 @@
 """The one-call search of a plain objective."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine.algorithms.bpso import BPSO, checked_swarm
-from jaxpso._engine.algorithms.hybrid.state import Hybrid
-from jaxpso._engine.api import searching
-from jaxpso._engine.api.plan import Method
-from jaxpso._engine.core import validate
+from jaxpso._engine.algorithms.bpso import BPSO
+from jaxpso._engine.algorithms.interface import Algorithm
+from jaxpso._engine.api import methods, searching
+from jaxpso._engine.api.methods import Method
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.problem.search import Objective
-from jaxpso._engine.run import transformed, watching
-from jaxpso._engine.run.checkpoint import FilePath, holds_classic
+from jaxpso._engine.run import watching
+from jaxpso._engine.run.checkpoint import FilePath
 from jaxpso._engine.run.executor import Control
-from jaxpso._engine.xla import devices
-
-ITERATIONS = 200
-
-
-def _algorithm(method: Method | None, swarm: Any, checkpoint: FilePath | None) -> BPSO | Hybrid:
-    if method is not None:
-        validate.choice("method", method, get_args(Method))
-    if isinstance(swarm, Hybrid):  # for the benchmarks' ablation
-        return swarm
-    classic = checked_swarm(swarm)
-    if method == "classic" or (method is None and (swarm is not None or holds_classic(checkpoint))):
-        return classic
-    plain = vars(BPSO(classic.particles))
-    if any(validate.is_traced(v) or v != plain[name] for name, v in vars(classic).items()):
-        warnings.warn("the hybrid takes only the number of particles from swarm=", stacklevel=3)
-    return Hybrid(0 if swarm is None else classic.particles)
+from jaxpso._engine.xla import contexts, devices
 
 
 def minimize(
@@ -43,9 +25,10 @@ def minimize(
     shape: int | tuple[int, ...],
     key: Array | int,
     *,
-    method: Method | None = None,
+    method: Method | Algorithm | None = None,
     runs: int = 1,
     iterations: int | None = None,
+    evaluations: int | None = None,
     swarm: BPSO | None = None,
     args: tuple[Any, ...] = (),
     noisy: bool = False,
@@ -64,15 +47,18 @@ def minimize(
 
     Args:
         objective: takes float32 zeros and ones of `shape`, then `args`, and returns the cost or
-            (cost, violation). NaN is the worst cost. A new function object is compiled anew,
-            and so is one whose captured data was edited: pass changing data in `args`.
+            (cost, violation). NaN is the worst cost. It is traced at every call, so edits to
+            its data count, and it is compiled only if its operations or shapes are new.
         shape: of a position.
         key: a JAX key or an integer seed. Run i depends only on this and i.
         method: "hybrid" anneals, follows the gradient where that helps, and has nothing to tune.
-            "classic" is the textbook swarm. By default hybrid, unless there is a `swarm`.
+            "classic" is the textbook swarm. Or an `Algorithm` of your own. By default hybrid,
+            unless there is a `swarm`.
         runs: independent swarms.
         swarm: the settings of the classic method. The hybrid takes only `particles` from them.
-        iterations: moves after the start; 200, or no limit if there is a `time_limit`.
+        iterations: moves after the start; 200, or no limit if there is one on evaluations or time.
+        evaluations: the most for each run, where a gradient counts as one. A run ends, with the
+            status ITERATIONS, before an iteration that might pass this.
         args: arrays and floats among them are traced; other values are compiled in.
         noisy: call the objective with a fresh `key=` each time.
         repair: `repair(key, x)` is applied to each position first; see `at_most` and `exactly`.
@@ -83,7 +69,7 @@ def minimize(
         history: True records every iteration, a number that many evenly spaced ones.
         workers: threads; by default one for each core or device.
         checkpoint: a file that the search is saved to every few seconds and at its end. The same
-            call, or one with more `iterations`, goes on from it exactly; any other is refused.
+            call, or one with higher limits, goes on from it exactly; any other is refused.
         progress: True for a bar, or a function of the share done and the best feasible cost so far.
         device: "cpu", "gpu", "tpu" or one `jax.Device`; by default, JAX's default devices.
 
@@ -96,29 +82,28 @@ def minimize(
         >>> result.position.sum(axis=1).tolist()
         [3, 3, 3, 3]
     """
-    deadline = searching.deadline_after(time_limit)
-    searching.refuse_in_trace("checkpoint", checkpoint)
-    searching.refuse_in_trace("progress", progress or None)
-    if iterations is None and time_limit is None:
-        iterations = ITERATIONS
+    deadline, where = searching.deadline_after(time_limit), devices.chosen(device)
+    searching.refuse_in_trace(checkpoint=checkpoint, progress=progress)
+    by_the_clock = iterations is None and evaluations is None
+    if by_the_clock and time_limit is None:
+        iterations, by_the_clock = searching.ITERATIONS, False
     task, layout = searching.prepare(
         Objective(objective, args, noisy, repair),
         shape,
-        _algorithm(method, swarm, checkpoint),
-        searching.Stop(iterations, target, patience),
+        methods.chosen(method, swarm, checkpoint),
+        searching.Stop(iterations, target, patience, evaluations),
         runs=runs,
         start=start,
         history=history,
         resumable=checkpoint is not None,
-        devices=devices.chosen(device),
+        devices=where,
     )
-    if searching.inside_trace():
-        return transformed.run(task, layout, key, runs, workers)
+    if contexts.inside_trace():
+        return searching.in_trace(task, layout, key, runs, workers)
     control = Control(deadline, every_run=True, workers=workers, checkpoint=checkpoint)
     layout = layout.with_first_alone()  # an objective is quick to compile twice
     # Only a run that nothing but the clock ends is not repeatable anyway, and may use all cores.
-    by_the_clock = iterations is None and patience is None and checkpoint is None
-    if isinstance(task.swarm, Hybrid) and runs == 1 and by_the_clock:
-        control = dataclasses.replace(control, one_answer=True)
+    if by_the_clock and runs == 1 and patience is None and checkpoint is None:
+        control = dataclasses.replace(control, one_answer=task.algorithm._improves_for_ever)
     with watching.watched(control, progress) as control:
-        return jax.device_put(searching.on_host(task, layout, key, range(runs), control))
+        return jax.device_put(searching.on_threads(task, layout, key, range(runs), control))

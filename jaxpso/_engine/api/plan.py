@@ -3,18 +3,18 @@
 import dataclasses
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxpso._engine.algorithms.bpso import BPSO, Constraints
+from jaxpso._engine.algorithms.bpso import BPSO
+from jaxpso._engine.api.methods import Method
 from jaxpso._engine.exact.milp import Model
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.problem.base import HOOKS, Problem
-from jaxpso._engine.problem.search import WithHooks, classic
+from jaxpso._engine.problem.search import Constraints, WithHooks, classic
 from jaxpso._errors import InputError
 
-Method = Literal["hybrid", "classic"]
 UNCHOSEN = BPSO()  # this very object, as a plan's swarm, leaves the algorithm to `make_job`
 
 

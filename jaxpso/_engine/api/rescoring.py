@@ -1,101 +1,85 @@
 """Re-scoring finished runs in float64, so that only checked figures are reported."""
 
 import dataclasses
-import gc
 import math
-import warnings
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.core import validate
+from jaxpso._engine.core import pytrees, validate
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.problem import hooks, tracing
 from jaxpso._engine.problem.base import Check
 from jaxpso._engine.problem.search import Search, WithHooks
-from jaxpso._engine.run import program
-from jaxpso._engine.xla import contexts, jaxprs
-from jaxpso._errors import InputError
+from jaxpso._engine.xla import contexts, deadlocks, jaxprs, retracing
+from jaxpso._errors import InputError, warn
 
 _BLOCK = 32
 
 
-def _scores(problem: Any, position: Array) -> tuple[Array, ...]:
+def _scores(problem: Search, position: Array) -> tuple[Array, ...]:
     return hooks.values(problem, position.astype(float))
 
 
-def _widened(leaf: Any) -> Any:
-    """A copy, since JAX would remember the precision that it gave the user's own array."""
-    return np.array(leaf) if isinstance(leaf, (np.ndarray, np.generic)) else leaf
+def _traced(problem: Search, block: np.ndarray) -> tuple[tracing.Replay, list[Any]]:
+    """`evaluate` as it is now, in JAX's present precision, and the problem's data in that."""
+    leaves = list(map(validate.narrowed, jax.tree.leaves(problem)))
+    return tracing.Replay(pytrees.on_leaves(_scores, problem), leaves, block), leaves
 
 
-def _trace(problem: Search, leaves: list[Any], block: np.ndarray) -> Any:
-    return jax.make_jaxpr(tracing.on_leaves(_scores, problem))(leaves, block)
+def _compiled_wide(problem: Search, block: np.ndarray) -> Any:
+    try:
+        inputs = replay, _ = _traced(problem, block)
+    except TypeError:
+        return "fixes float32, in a loop's carry or in an array that JAX already holds"
+    if replay.code.jaxpr.outvars[0].aval.dtype == np.float32:
+        return "returns a float32"
+    jitted = jax.jit(pytrees.on_leaves(lambda replay, *rest: replay(*rest), *inputs))
+    leaves = jax.device_put(jax.tree.leaves(inputs))
+    key = "float64", pytrees.signature(inputs), pytrees.array_types((leaves, block))
+    try:
+        call = retracing.programs().once(key, lambda: deadlocks.compiled(jitted, leaves, block))
+    except (TypeError, ValueError, RuntimeError):
+        return "uses an array that JAX already holds in 32 bits"
+    return lambda block: call(leaves, block)
 
 
-def _changes_under_x64(problem: Search, block: np.ndarray) -> str | None:
-    usual = _trace(problem, list(map(validate.narrowed, jax.tree.leaves(problem))), block)
+def _in_float64(problem: Search, block: np.ndarray) -> Any:
+    """`evaluate` compiled for float64 data and a block of positions, or why that cannot be done.
+
+    Only code that means the same in both precisions is traced under x64.
+    """
+    if problem.noisy:
+        return "is noisy"
+    usual = _traced(problem, block)[0].code.jaxpr
     if jaxprs.callbacks(usual):
         return "calls back to Python"
     if jaxprs.draws_random_numbers(usual) and not jax.config.values["jax_enable_x64"]:
         return "draws random numbers, which would be others in float64"
-    return None
-
-
-def _compiled_wide(problem: Search, leaves: list[Any], block: np.ndarray) -> Any:
-    try:
-        closed = _trace(problem, leaves, block)
-    except TypeError:
-        return "fixes float32, in a loop's carry or in an array that JAX already holds"
-    if closed.out_avals[0].dtype == np.float32:
-        return "returns a float32"
-    replay = partial(jax.core.eval_jaxpr, *tracing.detached(problem, closed))
-    try:
-        return program.compiled(jax.jit(replay), *leaves, block)[0]
-    except (TypeError, ValueError, RuntimeError):
-        return "uses an array that JAX already holds in 32 bits"
-
-
-def _in_float64(problem: Search, leaves: list[Any], block: np.ndarray) -> Any:
-    """`evaluate` compiled for float64 data and a block of positions, or why that cannot be done.
-
-    Only code that means the same in both precisions is traced under x64. JAX reuses its copy of a
-    captured array across that switch while any trace holds it, so dead traces are collected first
-    and afterwards.
-    """
-    if reason := "is noisy" if problem.noisy else _changes_under_x64(problem, block):
-        return reason
-    gc.collect()
     try:
         with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-            return _compiled_wide(problem, leaves, block)
+            return _compiled_wide(problem, block)
     finally:
-        gc.collect()
+        retracing.forget_conversions()  # or the user's next trace would get float64 copies
 
 
 @contexts.for_search()
 def _evaluated(problem: Any, position: np.ndarray) -> np.ndarray | None:
     """(count, 3) scores by the problem's own `evaluate`; None if they cannot be had in float64."""
     padded = np.resize(position, (-(-len(position) // _BLOCK), _BLOCK, *position.shape[1:]))
-    fitness = WithHooks(problem, ())
-    kept = tracing.traced(WithHooks(problem, ()), position.shape[1:])
-    leaves = list(map(_widened, jax.tree.leaves(problem)))
-    dtypes = tuple(getattr(leaf, "dtype", None) for leaf in leaves)
-    call = kept.once(("float64", dtypes), lambda: _in_float64(fitness, leaves, padded[0]))
+    with tracing.turn_for(problem):
+        call = _in_float64(WithHooks(problem, ()), padded[0])
     if isinstance(call, str):
         if not jax.config.values["jax_enable_x64"]:
-            warnings.warn(
+            warn(
                 f"{type(problem).__name__}.evaluate {call}, so the costs are the search's own, in "
-                "float32. Define check(x) to have them in float64",
-                stacklevel=6,  # the caller of solve
+                "float32. Define check(x) to have them in float64"
             )
         return None
     with jax.enable_x64(True):
-        leaves = jax.device_put(leaves)
-        found = np.concatenate([np.array(call(*leaves, block), float) for block in padded], axis=1)
+        found = np.concatenate([np.array(call(block), float) for block in padded], axis=1)
     cost, violation, tiebreak = np.pad(found[:, : len(position)], ((0, 3 - len(found)), (0, 0)))
     violation = np.where(np.isnan(cost) | np.isnan(violation), np.inf, np.maximum(violation, 0))
     return np.stack([violation, cost, np.where(np.isnan(cost), np.inf, tiebreak)], axis=1)

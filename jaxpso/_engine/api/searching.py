@@ -9,21 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._engine.algorithms import schedules
-from jaxpso._engine.algorithms.bpso import BPSO
-from jaxpso._engine.algorithms.hybrid.state import Hybrid
+from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.core import validate
 from jaxpso._engine.loop import loop, recording
-from jaxpso._engine.loop.loop import Layout, Task
+from jaxpso._engine.loop.inspection import inspected
 from jaxpso._engine.loop.result import Result
+from jaxpso._engine.loop.task import Layout, Task, tile_for
 from jaxpso._engine.problem import tracing
 from jaxpso._engine.problem.search import as_search
-from jaxpso._engine.run import executor
+from jaxpso._engine.run import direct, host, transformed
 from jaxpso._engine.run.executor import Control
 from jaxpso._engine.xla import contexts
-from jaxpso._engine.xla.contexts import inside_trace
-from jaxpso._engine.xla.devices import Devices, chosen, private_cpu
+from jaxpso._engine.xla.devices import Devices, private_cpu
 from jaxpso._errors import InputError
+
+ITERATIONS = 200  # if nothing else would end a run
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,102 +33,133 @@ class Stop:
     iterations: int | None
     target: Any = None
     patience: int | None = None
+    evaluations: int | None = None
 
 
-def refuse_in_trace(name: str, value: Any) -> None:
-    if value is not None and inside_trace():
-        raise InputError(f"{name} needs the host, so it cannot be used under jit, vmap or grad")
+def refuse_in_trace(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None and value is not False and contexts.inside_trace():
+            raise InputError(f"{name} needs the host, so it cannot be used under jit, vmap or grad")
 
 
 def deadline_after(time_limit: float | None) -> float:
     if time_limit is None:
         return math.inf
-    if inside_trace():
+    if contexts.inside_trace():
         raise InputError("time_limit needs a clock, so it cannot be used under jit, vmap or grad")
     validate.number("time_limit", time_limit, 0, strict=True)
     return time.monotonic() + float(time_limit)
+
+
+def _checked(stop: Stop) -> Stop:
+    if stop.target is not None:
+        validate.number("target", stop.target, finite=False)
+    least = {"iterations": 0, "patience": 1, "evaluations": 1}
+    given = {name: value for name in least if (value := getattr(stop, name)) is not None}
+    return dataclasses.replace(
+        stop, **{n: validate.whole(n, v, least[n]) for n, v in given.items()}
+    )
+
+
+def _in_iterations(stop: Stop, each: int | None, particles: int) -> Stop:
+    """A limit on evaluations as one on iterations, if `each` of those makes the same number."""
+    if stop.evaluations is None:
+        return stop
+    if stop.evaluations < (first := each or particles):
+        raise InputError(f"evaluations is {stop.evaluations}, but the start alone takes {first}")
+    if each is None:
+        return stop
+    most = stop.evaluations // each - 1
+    iterations = most if stop.iterations is None else min(most, stop.iterations)
+    return dataclasses.replace(stop, iterations=iterations, evaluations=None)
+
+
+def _traced_task(
+    problem: Any, shape: Any, algorithm: Algorithm, start: Any, keep: int, devices: Devices
+) -> tuple[Task, Layout]:
+    shape = validate.bit_shape(shape)
+    start = validate.starting_positions(start, shape)
+    for what, data in (("the objective's data", problem), ("the algorithm", algorithm)):
+        for leaf in jax.tree.leaves(data):
+            if (number := validate.past_32_bits(leaf)) is not None:
+                raise validate.wrapping_error(what, number)
+    traced = tracing.traced(as_search(problem), shape)
+    algorithm = algorithm._fitted_to(traced, 0 if start is None else len(start))
+    if devices.platform == "cpu" and traced.traits.calls_back:
+        if (private := private_cpu("callbacks")) is not None:
+            devices = devices._replace(members=(private,))
+        else:  # a callback that runs JAX then needs a thread of the usual client to be free
+            traced.traits = dataclasses.replace(traced.traits, one_thread=True)
+    none, nan = np.int32(validate.MAX_COUNT), np.asarray(math.nan, jnp.result_type(float))
+    task = Task(traced, algorithm, none, np.int32(-1), nan, none, start, None)
+    return task, Layout(shape, algorithm._batch_size(), keep, devices)
 
 
 @contexts.for_search()
 def prepare(
     problem: Any,
     shape: Any,
-    swarm: BPSO | Hybrid,
+    algorithm: Algorithm,
     stop: Stop,
     *,
     runs: int,
+    devices: Devices,
     start: Any = None,
     history: bool | int = False,
     keep: int = 0,
     resumable: bool = False,
-    devices: Devices | None = None,
     width: int | None = None,
 ) -> tuple[Task, Layout]:
     """Check the settings, and put them in the form that the loop takes.
 
     An accelerator makes `width` runs at once, if they fit; by default all of them.
     """
-    problem, shape = as_search(problem), validate.bit_shape(shape)
-    iterations, patience = stop.iterations, stop.patience
-    if iterations is not None:
-        iterations = validate.whole("iterations", iterations, 0)
-    if patience is not None:
-        patience = validate.whole("patience", patience, 1)
-    if stop.target is not None:
-        validate.number("target", stop.target, finite=False)
+    stop, runs = _checked(stop), validate.whole("runs", runs, 1)
     if not isinstance(history, bool):
         history = validate.whole("history", history, 0)
-    points = (iterations or 511) + 1 if history is True else int(history)
-    runs = validate.whole("runs", runs, 1)
-    start = validate.starting_positions(start, shape, swarm.particles or BPSO.particles)
-    if isinstance(swarm, Hybrid):
-        swarm = swarm.with_room_for(0 if start is None else len(start))
-    validate.size(runs, swarm.particles, math.prod(shape), points)
+    task, layout = _traced_task(problem, shape, algorithm, start, keep, devices)
+    bits, on_host = math.prod(layout.shape), isinstance(problem, host.OnHost)
+    validate.size(runs, layout.particles, bits)
+    layout = inspected(task, layout, host.step_for_inspection if on_host else loop.step)
+    validate.room_for(task.start, layout.particles)
+    each = task.algorithm._evaluations_each(task.problem, layout.particles)
+    stop = _in_iterations(stop, each, layout.particles)
+    points = (stop.iterations or 511) + 1 if history is True else int(history)
+    validate.size(runs, layout.particles, bits, points)
 
-    for leaf in jax.tree.leaves(problem):
-        if (number := validate.past_32_bits(leaf)) is not None:
-            raise validate.wrapping_error("the objective's data", number)
-    swarm = schedules.tabled(swarm, iterations, ahead=resumable)
-    if inside_trace():
-        problem = tracing.under_transformation(problem, shape)
-    else:
-        problem = tracing.traced(problem, shape)
-        swarm = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), swarm)  # never recompiles
-    if isinstance(swarm, Hybrid):
-        swarm = swarm.paced(problem.trace.work)
-
-    target: Any = math.nan if stop.target is None else stop.target
-    real = jnp.result_type(float)
-    task = Task(
-        problem=problem,
-        swarm=swarm,
-        iterations=np.int32(validate.MAX_COUNT if iterations is None else iterations),
-        target=target.astype(real) if validate.is_traced(target) else np.asarray(target, real),
-        patience=np.int32(patience or validate.MAX_COUNT),
-        start=start,
-        marks=recording.history_marks(history, iterations),
+    limits: dict[str, Any] = {
+        n: np.int32(v) for n, v in vars(stop).items() if v is not None and n != "target"
+    }
+    if stop.target is not None:
+        as_array = jnp.asarray if validate.is_traced(stop.target) else np.asarray
+        limits["target"] = as_array(stop.target, task.target.dtype)
+    task = task._replace(
+        algorithm=task.algorithm._with_tables(stop.iterations, ahead=resumable),
+        marks=recording.history_marks(history, stop.iterations),
+        **limits,
     )
-    devices = devices or chosen()
-    if devices.platform == "cpu" and problem.trace.calls_back:
-        devices = devices._replace(members=(private_cpu("callbacks"),))
-    return task, loop.layout_of(problem.trace.work, swarm, shape, width or runs, keep, devices)
+    return task, layout._replace(tile=tile_for(task, layout, width or runs))
 
 
-def with_marks(result: Result, task: Task) -> Result:
-    if result.history is None:
-        return result
-    history = result.history._replace(iteration=task.marks)
-    if task.iterations == validate.MAX_COUNT:  # drop the marks that no run came near
-        last = int(result.iterations.max())
+def labelled(result: Result, task: Task) -> Result:
+    """With the algorithm's name, and the numbers of the iterations in the history."""
+    history = result.history and result.history._replace(iteration=task.marks)
+    open_ended = task.iterations == validate.MAX_COUNT or task.evaluations >= 0
+    if history and open_ended and not validate.is_traced(result.iterations):
+        last = int(result.iterations.max())  # drop the marks that no run came near
         points = int(np.searchsorted(task.marks, last)) + 1
         history = history._replace(iteration=np.minimum(task.marks, last))
         history = jax.tree.map(lambda rows: rows[..., :points], history)
-    return dataclasses.replace(result, history=history)
+    return dataclasses.replace(result, history=history, method=task.algorithm._result_name())
 
 
 @contexts.for_search()
-def on_host(task: Task, layout: Layout, key: Any, runs: range, control: Control) -> Result:
+def on_threads(task: Task, layout: Layout, key: Any, runs: range, control: Control) -> Result:
     """`runs` of the search, on all cores and devices, as NumPy arrays."""
     if control.workers is not None:
         validate.workers(control.workers)
-    return with_marks(executor.drive(task, layout, validate.typed_key(key), runs, control), task)
+    return labelled(direct.run(task, layout, validate.typed_key(key), runs, control), task)
+
+
+def in_trace(task: Task, layout: Layout, key: Any, runs: int, workers: int | None) -> Result:
+    return labelled(transformed.run(task, layout, key, runs, workers), task)

@@ -2,93 +2,166 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._engine.algorithms import equations, schedules
-from jaxpso._engine.algorithms.bpso import BPSO, checked_swarm
-from jaxpso._engine.core import random, score, validate
+from jaxpso._engine.algorithms import interface
+from jaxpso._engine.algorithms.bpso import BPSO
+from jaxpso._engine.algorithms.interface import Algorithm, AlgorithmState
+from jaxpso._engine.api import methods
+from jaxpso._engine.api.methods import Method
+from jaxpso._engine.core import pytrees, random, score, validate
 from jaxpso._engine.core.state import State
-from jaxpso._engine.problem import hooks
+from jaxpso._engine.loop import loop, recording
+from jaxpso._engine.loop.inspection import inspected
+from jaxpso._engine.loop.task import Carry, Layout, Task
+from jaxpso._engine.problem import hooks, tracing
 from jaxpso._engine.problem.base import Problem
-from jaxpso._engine.problem.search import Objective, as_search
+from jaxpso._engine.problem.search import Objective, Search, as_search
+from jaxpso._engine.run import host, program
+from jaxpso._engine.xla import devices
 from jaxpso._errors import InputError
 
 
-def first_positions(
-    particles: int, problem: Any, shape: tuple[int, ...], seed: Array, start: Any
-) -> Array:
-    zero = jnp.int32(0)
-    size = (particles, *shape)
-    position = random.bits(random.stream(seed, zero, random.START), size).astype(jnp.int8)
-    if hooks.has(problem, "init"):
-        keys = random.stream(seed, zero, random.INIT)
-        position = hooks.call(problem.init, "init", keys, position, extra=particles)
-    if start is not None:
-        position = position.at[: len(start)].set(start)
-    return position
+class Run(NamedTuple):
+    """One run of any algorithm but a plain `BPSO`, between two steps. A pytree.
+
+    Attributes:
+        record: the engine's account of it, which the properties read.
+        state: the algorithm's own.
+        position: the positions to evaluate next; None if the algorithm has no `ask`.
+    """
+
+    record: recording.Record
+    state: AlgorithmState
+    position: Any
+
+    @property
+    def iteration(self) -> Array:
+        return self.record.iteration
+
+    @property
+    def evaluations(self) -> Array:
+        return self.record.evaluations
+
+    @property
+    def best_position(self) -> Array:
+        return self.record.best_position
+
+    @property
+    def best_cost(self) -> Array:
+        return score.cost_of(self.record.best_score)
+
+    @property
+    def best_violation(self) -> Array:
+        return self.record.best_score[..., score.VIOLATION]
 
 
-def fresh(swarm: BPSO, problem: Any, shape: tuple[int, ...], key: Array, start: Any) -> State:
-    """`init` for arguments that are already checked."""
-    seed, zero = random.seed_of(key), jnp.int32(0)
-    position = first_positions(swarm.particles, problem, shape, seed, start)
-    return State(
-        seed=seed,
-        iteration=zero,
-        position=position,
-        velocity=jnp.zeros(position.shape, jnp.float32),
-        personal_position=position,
-        personal_score=score.blank(swarm.particles),
-        best_position=position[0],
-        best_score=score.blank(),
-        improved_at=zero,
-        penalty=jnp.asarray(swarm.penalty, float),
-        streak=zero,
+S = TypeVar("S", State, Run)
+
+
+def _algorithm(swarm: Any) -> Algorithm:
+    return methods.chosen("classic" if swarm is None else swarm, None)
+
+
+def _task(algorithm: Algorithm, problem: Search | None = None, start: Any = None) -> Task:
+    search: Any = host.OnHost() if problem is None else problem
+    return Task(search, algorithm, None, None, None, None, start, None)
+
+
+def _run(task: Task, record: recording.Record, state: AlgorithmState) -> Run:
+    asks = interface.overrides(task.algorithm, "ask") or not interface.overrides(
+        task.algorithm, "step"
     )
+    return Run(record, state, loop.ask(task, record, state)[0].astype(jnp.int8) if asks else None)
+
+
+def _swarm(state: State | Run) -> State:
+    """The run as a problem's hooks read it."""
+    if isinstance(state, State):
+        return state
+    if not isinstance(state, Run):
+        raise InputError(f"state must come from jaxpso.init, and not be a {type(state).__name__}")
+    if state.position is None:
+        raise InputError("this algorithm has no ask and tell, so use jaxpso.step")
+    own = state.state if isinstance(state.state, State) else None
+    return loop.as_swarm(state.record, own, state.position)
+
+
+def _advanced(
+    algorithm: Algorithm, run: Run, state: Any, x: Array, scores: Array, count: Any
+) -> Run:
+    _, *best = algorithm._reviewed(state, x.astype(jnp.int8), scores)
+    record = recording.noted(run.record, best[0], best[1], jnp.int32(count), run.record.upcoming)
+    return _run(_task(algorithm), record, loop.in_dtypes_of(run.state, state))
+
+
+def _told(algorithm: Algorithm, state: S, x: Array, scores: Array) -> S:
+    if isinstance(state, State):
+        return interface.told(algorithm, state, x, scores)
+    asked, own = loop.ask(_task(algorithm), state.record, state.state)  # gives what it gave before
+    own = interface.told(algorithm, own, x.astype(asked.dtype), scores)
+    return _advanced(algorithm, state, own, x, scores, len(x))
+
+
+def _own_step(task: Task, run: Run) -> Run:
+    carry = Carry(run.record, run.state, None, None, None, run.iteration)
+    state, x, values, count = loop.own_step(task, carry)
+    return _advanced(task.algorithm, run, state, x, score.pack(*values), count)
 
 
 def init(
-    swarm: BPSO,
+    swarm: Algorithm | Method,
     problem: Problem | int | tuple[int, ...],
     key: Array | int,
     start: ArrayLike | None = None,
-) -> State:
-    """Make a swarm at rest, on random bits or those of the problem's `init`, not yet evaluated.
+) -> Any:
+    """Begin a run. A swarm is at rest, on random bits or those of the problem's `init`.
 
     Run i of `minimize(..., key, swarm=swarm)` starts from `init(..., jax.random.fold_in(key, i))`.
 
     Args:
-        swarm: its settings.
+        swarm: a `BPSO`, another `Algorithm`, or a method's name such as "hybrid".
         problem: a `Problem`, or just the shape of a position.
         key: a JAX key or an integer seed.
         start: one position or several, for the first particles.
 
     Returns:
-        The state before the first step.
+        The state before the first step: for a `BPSO` a `State`. Any other has `position`,
+        `best_position`, `best_cost`, `best_violation`, `iteration` and `evaluations`, and the
+        algorithm's own `state`.
 
     Examples:
         >>> init(BPSO(particles=5), (8,), jax.random.key(0)).position.shape
         (5, 8)
     """
-    swarm = checked_swarm(swarm)
-    shape = validate.bit_shape(problem.shape if hasattr(problem, "evaluate") else problem)  # type: ignore[union-attr]
-    validate.size(1, swarm.particles, math.prod(shape))
-    start = validate.starting_positions(start, shape, swarm.particles)
-    return fresh(swarm, problem, shape, validate.typed_key(key), start)
+    search = as_search(problem) if hasattr(problem, "evaluate") else None
+    shape = validate.bit_shape(problem if search is None else search.shape)
+    starts, key = validate.starting_positions(start, shape), validate.typed_key(key)
+    algorithm = _algorithm(swarm)._for_ask_and_tell(0 if starts is None else len(starts))
+    validate.size(1, algorithm._batch_size(), math.prod(shape))
+    task, layout = _task(algorithm, search, starts), Layout(shape, 1, 0, devices.chosen())
+    if type(algorithm) is BPSO:
+        validate.room_for(starts, algorithm.particles)
+        return algorithm._first_state(key, task.problem, shape, starts)
+    if interface.overrides(algorithm, "ask"):
+        layout = inspected(_task(algorithm), layout, host.step_for_inspection)
+    elif starts is not None:
+        raise InputError(f"start needs {type(algorithm).__name__}.ask, or else jaxpso.minimize")
+    return _run(task, *loop.first(task, layout, key)[:2])
 
 
-def step(swarm: BPSO, problem: Problem | Callable[[Array], Any], state: State) -> State:
+def step(swarm: Algorithm | Method, problem: Problem | Callable[[Array], Any], state: S) -> S:
     """Repair, improve and evaluate the positions, update and merge the bests, and move.
 
     The first step evaluates the start, so a search of n iterations is n + 1 steps.
 
     Args:
-        swarm: its settings.
+        swarm: as given to `init`.
         problem: a `Problem` or a plain objective.
         state: from `init` or the last step.
 
@@ -103,12 +176,21 @@ def step(swarm: BPSO, problem: Problem | Callable[[Array], Any], state: State) -
         0.0
     """
     search = as_search(problem) if hasattr(problem, "evaluate") else Objective(problem)
-    state, position, _ = hooks.propose(swarm, search, state, search.initial_memory(swarm.particles))
-    found = hooks.evaluate(search, state, position)
-    return equations.advance(swarm, state, position, score.pack(*found), search.moves_from_sample)
+    algorithm = _algorithm(swarm)
+    if isinstance(state, Run) and interface.overrides(algorithm, "step"):
+        task = _task(algorithm, tracing.traced(search, state.best_position.shape))
+        if pytrees.is_foreign(task):
+            return _own_step(task, state)
+        return program.jitted(_own_step, task)(jax.tree.leaves(task), state)
+    algorithm, view = algorithm._fitted_to(search, 0), _swarm(state)
+    x, _ = hooks.refined(search, view, search.initial_memory(len(view.position)))
+    if isinstance(state, State):
+        state = algorithm._after_hooks(search, state, x)
+    noise = random.stream(view.seed, view.iteration, random.NOISE)
+    return _told(algorithm, state, x, score.pack(*hooks.evaluate(search, x, noise)))
 
 
-def ask(state: State, repair: Callable[[Array, Array], Array] | None = None) -> Array:
+def ask(state: State | Run, repair: Callable[[Array, Array], Array] | None = None) -> Array:
     """Give the positions to evaluate next, whose costs go to `tell`.
 
     Args:
@@ -122,16 +204,20 @@ def ask(state: State, repair: Callable[[Array, Array], Array] | None = None) -> 
         >>> ask(init(BPSO(particles=5), (8,), key=0)).shape
         (5, 8)
     """
-    return hooks.refine(repair, "repair", state, state.position)
+    return hooks.refine(repair, "repair", _swarm(state), state.position)
 
 
 def tell(
-    swarm: BPSO, state: State, position: ArrayLike, cost: ArrayLike, violation: ArrayLike = 0.0
-) -> State:
+    swarm: Algorithm | Method,
+    state: S,
+    position: ArrayLike,
+    cost: ArrayLike,
+    violation: ArrayLike = 0.0,
+) -> S:
     """Finish a step with costs computed elsewhere. They are ranked in JAX's precision.
 
     Args:
-        swarm: its settings.
+        swarm: as given to `init`.
         state: the one that `ask` was given.
         position: what `ask` returned.
         cost: one for each particle.
@@ -149,22 +235,30 @@ def tell(
         >>> float(state.best_cost)
         0.0
     """
-    position = jnp.asarray(position)
+    algorithm, position, shape = (
+        _algorithm(swarm),
+        jnp.asarray(position),
+        _swarm(state).position.shape,
+    )
     cost, violation = jnp.asarray(cost, float), jnp.asarray(violation, float)
-    if position.shape != state.position.shape:
+    if position.shape != shape:
         raise InputError(
-            f"tell needs the positions from ask, of shape {state.position.shape}, "
-            f"not {position.shape}"
+            f"tell needs the positions from ask, of shape {shape}, not {position.shape}"
         )
-    if cost.shape != (swarm.particles,) or violation.shape not in ((), cost.shape):
-        got = violation.shape if cost.shape == (swarm.particles,) else cost.shape
+    if cost.shape != shape[:1] or violation.shape not in ((), cost.shape):
+        got = violation.shape if cost.shape == shape[:1] else cost.shape
         raise InputError(
-            f"tell needs one cost and violation a particle, shape ({swarm.particles},), not {got}"
+            f"tell needs one cost and violation a particle, shape {shape[:1]}, not {got}"
         )
-    return _tell(schedules.at_move(swarm, state.iteration), state, position, cost, violation)
+    algorithm = algorithm._at_move(state.iteration)
+    return (_tell if pytrees.is_foreign(algorithm) else _compiled_tell)(
+        algorithm, state, position, cost, violation
+    )
 
 
-@jax.jit
-def _tell(swarm: BPSO, state: State, position: Array, cost: Array, violation: Array) -> State:
+def _tell(algorithm: Algorithm, state: S, position: Array, cost: Array, violation: Array) -> S:
     bits = position.astype(bool).astype(jnp.int8)
-    return equations.advance(swarm, state, bits, score.pack(cost, violation))
+    return _told(algorithm, state, bits, score.pack(cost, violation))
+
+
+_compiled_tell = jax.jit(_tell)  # only for jaxpso's own code, which reads nothing that can go stale

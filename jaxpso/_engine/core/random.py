@@ -20,7 +20,7 @@ _FIRST = np.uint32(0x21F0AAAD)
 _SECOND = np.uint32(0x735A2D97)
 
 # What a step's randomness is for; each use has a stream of its own.
-MOVE, START, INIT, REPAIR, IMPROVE, NOISE, MERGE, MERGE_BEST = range(8)
+MOVE, START, INIT, REPAIR, IMPROVE, NOISE, MERGE, MERGE_BEST, ALGORITHM, TOPOLOGY = range(10)
 
 
 def mix(word: Array, salt: Array | np.uint32 | None = None) -> Array:
@@ -74,6 +74,11 @@ def draws(word: Array) -> tuple[Array, Array, Array]:
         return (value & 255).astype(jnp.int32).astype(jnp.float32) * 2.0**-8 + 2.0**-9
 
     return byte(word), byte(word >> 8), unit(word)
+
+
+def jax_key(seed: Array, iteration: Array, use: int) -> Array:
+    """One ordinary JAX key for one use in one step of one run."""
+    return jax_keys(stream(seed, iteration, use), 1)[0]
 
 
 def jax_keys(keys: Array, count: int) -> Array:

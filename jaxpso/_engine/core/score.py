@@ -5,8 +5,10 @@ sum with a large penalty loses the cents, and because a moving penalty must re-r
 A NaN cost, like a best not yet found, is the blank score (inf, inf, inf), which ranks last.
 """
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -36,6 +38,20 @@ def cost_of(score: Array) -> Array:
     return jnp.where(is_blank(score), jnp.nan, score[..., COST])
 
 
+def values(score: Array) -> tuple[Array, Array, Array]:
+    """The cost, violation and tiebreak, in the order that `pack` takes them."""
+    return score[..., COST], score[..., VIOLATION], score[..., TIEBREAK]
+
+
+def select(chosen: Array, a: Array, b: Array) -> Array:
+    """`jnp.where` with the condition on the leading axes."""
+    return jnp.where(chosen.reshape(chosen.shape + (1,) * (a.ndim - chosen.ndim)), a, b)
+
+
+def row(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
 def _parts(score: Array) -> tuple[Array, ...]:
     return score[..., VIOLATION], score[..., COST], score[..., TIEBREAK]
 
@@ -57,6 +73,7 @@ def better(a: Array, b: Array, weight: Array | None = None) -> Array:
     return _ahead(_parts(a), _parts(b), weight)
 
 
+@functools.partial(jax.jit, inline=True)  # outside `jit`, each call would compile its reduction
 def first(scores: Array, weight: Array | None = None) -> Array:
     """The index of the best of `scores` (count, 3); the lowest index among equals."""
     count = len(scores)

@@ -1,8 +1,10 @@
-"""What one run carries from step to step."""
+"""The state of a swarm, which a problem's hooks may read."""
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpso._engine.core import score
 
@@ -46,3 +48,20 @@ class State(NamedTuple):
     @property
     def best_violation(self) -> Array:
         return self.best_score[..., score.VIOLATION]
+
+
+def at_rest(seed: Array, position: Array, penalty: ArrayLike = 1.0) -> State:
+    """A swarm at `position` that has neither moved nor been evaluated."""
+    return State(
+        seed=seed,
+        iteration=jnp.int32(0),
+        position=position,
+        velocity=jnp.zeros(position.shape, jnp.float32),
+        personal_position=position,
+        personal_score=score.blank(len(position)),
+        best_position=position[0],
+        best_score=score.blank(),
+        improved_at=jnp.int32(0),
+        penalty=jnp.asarray(penalty, float),
+        streak=jnp.int32(0),
+    )

@@ -56,9 +56,16 @@ def number(
         raise InputError(f"{name} must be {bound} {least:g}, not {value:g}")
 
 
-def choice(name: str, value: Any, choices: Collection[str]) -> None:
+def choice(name: str, value: Any, choices: Collection[str], other: str = "") -> None:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+        allowed = ", ".join(choices) + (other and f", or {other}")
+        raise InputError(f"{name} must be one of {allowed}, not {value!r}")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, (numbers.Integral, np.bool_)) or value not in (0, 1):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def workers(count: Any) -> int:
@@ -127,7 +134,7 @@ def narrowed(leaf: Any) -> Any:
     return np.array(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
 
 
-def starting_positions(start: Any, shape: tuple[int, ...], particles: int) -> Array | None:
+def starting_positions(start: Any, shape: tuple[int, ...]) -> Array | None:
     """`start` as int8 of shape (count, *shape)."""
     if start is None:
         return None
@@ -142,9 +149,12 @@ def starting_positions(start: Any, shape: tuple[int, ...], particles: int) -> Ar
         start = start[None]
     if start.shape[1:] != shape:
         raise InputError(f"start must have shape {shape} or (count, *{shape}), not {start.shape}")
-    if len(start) > particles:
-        raise InputError(f"start has {len(start)} positions for {particles} particles")
     return start.astype(np.int8)
+
+
+def room_for(start: Array | None, particles: int) -> None:
+    if start is not None and len(start) > particles:
+        raise InputError(f"start has {len(start)} positions for {particles} particles")
 
 
 def size(runs: int, particles: int, bits: int, history_points: int = 0) -> None:

@@ -26,6 +26,7 @@ _ROW_RANGE = 1e6  # within one row; at 1e7 presolve was seen to cut off the opti
 _LEAST_COST, _MOST_COST = 1e-6, 1e9  # the rounding of a larger cost would exceed the tolerance
 # With fewer coefficients than this, HiGHS overruns by less than a new process takes to start.
 _SMALL = 20_000
+_SHORT = 1.5  # seconds that Ctrl-C may have to wait for HiGHS
 
 
 class Program(NamedTuple):
@@ -114,45 +115,56 @@ def run(program: Program, seconds: float, gap: float, *, presolve: bool = True) 
     return bound + program.offset, found.x
 
 
-def _runs(program: Program, end: float, gap: float, ceiling: float, relax: bool) -> Iterator[Found]:
+def _runs(
+    program: Program, end: float, gap: float, ceiling: float, relax: bool, presolve: bool
+) -> Iterator[Found]:
     """The model's bound. SciPy gives none without a solution, so `relax` first gives the LP's.
 
     Presolve causes most of HiGHS's numerical errors. So "infeasible", or a bound above the
-    `ceiling` that a known answer sets, is checked by a run without it.
+    `ceiling` that a known answer sets, is checked at once by a run without it.
     """
     relaxed = [program._replace(integer=np.zeros_like(program.integer))]
     for each in [*relaxed, program] if relax and program.integer.any() else [program]:
-        bound, x = run(each, end - time.time(), gap)
-        if bound == math.inf or bound > ceiling:
+        bound, x = run(each, end - time.time(), gap, presolve=presolve)
+        if presolve and (bound == math.inf or bound > ceiling):
             bound, x = run(each, end - time.time(), gap, presolve=False)
         if bound <= ceiling and (each is program or bound < math.inf):
             yield bound, x if each is program else None
 
 
-def solve(program: Program, seconds: float, gap: float, ceiling: float, quick: bool) -> list[Found]:
-    """What HiGHS finds within `seconds`, in order.
+def solve(
+    program: Program, seconds: float, gap: float, ceiling: float, took: float, presolve: bool
+) -> list[Found]:
+    """What HiGHS finds within `seconds`, in order. It `took` so long on a model much like this.
 
-    It does not look at the clock in parts of its presolve, and a thread cannot be stopped, so a
-    large model goes to a child process, which reports as it goes and is killed when time is up.
-    A model that is known to be `quick` needs neither that nor its linear relaxation.
+    HiGHS does not see Ctrl-C, nor the clock in parts of its presolve, and a thread cannot be
+    stopped. So only a short solve is made here. Any other goes to a child process, which reports as
+    it goes and is killed when time is up. A quick model does not need its linear relaxation.
     """
-    end, relax = time.time() + seconds, not quick
-    if quick or program.matrix.nnz < _SMALL or not sys.executable:
-        return list(_runs(program, end, gap, ceiling, relax))
+    end, found = time.time() + seconds, list[Found]()
+    settings = gap, ceiling, 10 * took >= seconds, presolve
+    small = took < _SHORT if took < math.inf else program.matrix.nnz < _SMALL
+    if not sys.executable or (small and seconds < 2 * _SHORT):
+        return list(_runs(program, end, *settings))
+    if small:
+        soon = time.time() + _SHORT
+        found += _runs(program, soon, *settings)
+        if time.time() < soon - 0.05:
+            return found
     margin = min(0.1 * seconds, 2.0)  # for HiGHS to wind up and report
     try:
         output = subprocess.run(
             [sys.executable, "-P", __file__],
-            input=pickle.dumps((tuple(program), end - margin, gap, ceiling, relax)),
+            input=pickle.dumps((tuple(program), end - margin, *settings)),
             capture_output=True,
-            timeout=min(seconds, 1e6),  # the most that every system's timer takes
+            timeout=min(end - time.time(), 1e6),  # the most that every system's timer takes
             env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
         ).stdout
     except subprocess.TimeoutExpired as late:
         output = late.stdout or b""
     except OSError:
-        return list(_runs(program, end, gap, ceiling, relax))
-    found, reports = [], io.BytesIO(output)
+        return list(_runs(program, end, *settings))
+    reports = io.BytesIO(output)
     with contextlib.suppress(EOFError, pickle.UnpicklingError):
         while True:
             found.append(pickle.load(reports))

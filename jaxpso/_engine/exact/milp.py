@@ -13,12 +13,27 @@ from numpy.typing import ArrayLike
 
 from jaxpso._engine.exact import highs
 
-_LIMITS = contextvars.ContextVar("limits", default=(math.inf, math.inf))
 _BUILDING_SECONDS = 1.0  # a model that is built this quickly is finished even past the deadline
 
 
+@dataclasses.dataclass
+class Solves:
+    """The limits on the models inside `model_limits`, and how their solves have gone."""
+
+    deadline: float = math.inf
+    ceiling: float = math.inf
+    presolve: bool = True
+    count: int = 0
+    ran_out: bool = False
+
+
+_LIMITS = contextvars.ContextVar[Solves | None]("limits", default=None)
+
+
 @contextlib.contextmanager
-def model_limits(deadline: float, ceiling: float = math.inf) -> Iterator[None]:
+def model_limits(
+    deadline: float, ceiling: float = math.inf, *, presolve: bool = True
+) -> Iterator[Solves]:
     """Limit every `Model` that is built or solved inside a `with` block, as `certify` does.
 
     Args:
@@ -26,9 +41,10 @@ def model_limits(deadline: float, ceiling: float = math.inf) -> Iterator[None]:
             raises `TimeoutError`.
         ceiling: the cost of a known solution. A bound above it is a numerical error, and is
             replaced by a safer one.
+        presolve: False has HiGHS solve each model as it is given, for a second opinion.
 
     Yields:
-        Nothing.
+        An object with the `count` of solves so far, and whether any of them `ran_out` of time.
 
     Examples:
         >>> with model_limits(deadline=time.monotonic()):  # no time for HiGHS
@@ -37,9 +53,9 @@ def model_limits(deadline: float, ceiling: float = math.inf) -> Iterator[None]:
         ...     model.solve(time_limit=10).bound
         -3.0
     """
-    token = _LIMITS.set((deadline, ceiling))
+    token = _LIMITS.set(solves := Solves(deadline, ceiling, presolve))
     try:
-        yield
+        yield solves
     finally:
         _LIMITS.reset(token)
 
@@ -86,7 +102,8 @@ class Model:
         self._entries: list[np.ndarray] = [np.zeros((3, 0))]  # row, column, value
         self._width = self._height = 0
         self._took = math.inf  # seconds of the last solve, a guide to one with a few more rows
-        self._build_until = max(_LIMITS.get()[0], time.monotonic() + _BUILDING_SECONDS)
+        self._solves = _LIMITS.get() or Solves()
+        self._build_until = max(self._solves.deadline, time.monotonic() + _BUILDING_SECONDS)
 
     def variables(
         self,
@@ -118,6 +135,7 @@ class Model:
     def add(self, rows: ArrayLike, variables: ArrayLike, factor: ArrayLike = 1.0) -> None:
         """Add factor * variable to each row; the three broadcast, and repeats add up."""
         if time.monotonic() > self._build_until:
+            self._solves.ran_out = True
             raise TimeoutError("the time ran out while the model was being built")
         block = np.broadcast_arrays(rows, variables, factor)
         self._entries.append(np.array([part.ravel() for part in block], float))
@@ -148,25 +166,27 @@ class Model:
             The best bound among the model's, its linear relaxation's and that of the variables'
                 limits alone, with the best solution.
         """
-        deadline, ceiling = _LIMITS.get()
-        began = time.monotonic()
-        deadline, self._build_until = min(deadline, began + time_limit), math.inf
+        solves, began = _LIMITS.get() or Solves(), time.monotonic()
+        deadline, self._build_until = min(solves.deadline, began + time_limit), math.inf
         cost, lower, upper, integer = np.concatenate(self._columns, axis=1)
         with np.errstate(all="ignore"):
             bound, best = float(highs.least_products(cost, lower, upper).sum()), None
             if time.monotonic() < deadline:
                 program, unit, money = highs.conditioned(self._program(cost, lower, upper, integer))
-                left, ceiling = deadline - time.monotonic(), (ceiling - self.offset) / money
+                left, ceiling = deadline - time.monotonic(), (solves.ceiling - self.offset) / money
                 for found, x in (
                     [highs.run(program, left, gap)]
                     if plain
-                    else highs.solve(program, left, gap, ceiling, quick=10 * self._took < left)
+                    else highs.solve(program, left, gap, ceiling, self._took, solves.presolve)
                 ):
                     bound, best = max(bound, found * money), best if x is None else x * unit
             if self.step > 0 and math.isfinite(steps := bound / self.step):
                 bound = math.ceil(steps - 1e-4) * self.step  # not up for HiGHS's tolerance
             value = math.inf if best is None else cost @ best + self.offset
         self._took = math.inf if best is None else time.monotonic() - began
+        # A child process is told to end a tenth early.
+        solves.ran_out |= time.monotonic() - began >= 0.85 * (deadline - began)
+        solves.count += 1
         return Outcome(float(bound + self.offset), float(value), best)
 
     def _program(self, *columns: np.ndarray) -> highs.Program:

@@ -1,100 +1,27 @@
-"""The compiled loop over a tile of runs.
+"""The pure loop over a tile of runs. Every path from a call to a result is made of these steps."""
 
-Runs go in tiles. On a CPU their size depends only on the problem's shape and cost. A tile fits the
-cache, working memory does not grow with the run count, and run i always has the same lane in the
-same program, so that not even rounding depends on how many runs there are. To spare a single run
-the padding of a tile, run 0 can have a program to itself, which it then has at any run count. On an
-accelerator a tile holds as many of the runs as fit.
-"""
-
-import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._engine.algorithms import equations
-from jaxpso._engine.algorithms.bpso import BPSO
-from jaxpso._engine.algorithms.hybrid import run as hybrid
-from jaxpso._engine.algorithms.hybrid.state import Hybrid
-from jaxpso._engine.api import steps
-from jaxpso._engine.core import score
-from jaxpso._engine.core.state import State
+from jaxpso._engine.algorithms import interface
+from jaxpso._engine.algorithms.evaluator import Evaluator, with_start
+from jaxpso._engine.algorithms.interface import AlgorithmState
+from jaxpso._engine.core import random, score
+from jaxpso._engine.core.state import State, at_rest
 from jaxpso._engine.loop import recording
+from jaxpso._engine.loop.recording import Record
 from jaxpso._engine.loop.result import History, Result, Status
+from jaxpso._engine.loop.task import ENDED, Carry, Layout, Task
 from jaxpso._engine.problem import hooks
-from jaxpso._engine.problem.search import Archive
-from jaxpso._engine.xla.devices import Devices, memory_of
+from jaxpso._engine.problem.search import Archive, Search
 from jaxpso._engine.xla.kernels import kernel
+from jaxpso._errors import InputError
 
-_CPU_TILE_BITS = 20_000  # larger tiles gain nothing
-_CPU_TILE_RUNS = 32
-_TILE_WORK = 2**19  # of the problem in a step, about 50 us; by then dispatch costs little beside it
-_ACCELERATOR_TILE_BITS = 2**24  # enough work to hide the launch of a kernel
-_ACCELERATOR_BYTES_A_BIT = 64  # a carry in, a carry out and room to work, with a margin
-
-
-class Task(NamedTuple):
-    """The data of a search: all of it is traced."""
-
-    problem: Any
-    swarm: Any  # a `BPSO` or a `Hybrid`
-    iterations: Any
-    target: Any  # NaN for none
-    patience: Any
-    start: Any  # (count, *shape) or None
-    marks: Any  # the iterations to record, or None
-
-
-class Layout(NamedTuple):
-    """The sizes of a search that its task's arrays do not show."""
-
-    shape: tuple[int, ...]
-    tile: int
-    keep: int
-    devices: Devices
-    first_alone: bool = False
-
-    def with_first_alone(self) -> "Layout":
-        return self._replace(first_alone=self.devices.platform == "cpu" and self.tile > 1)
-
-    def alone(self) -> "Layout":
-        return self._replace(tile=1, first_alone=False)
-
-
-class Carry(NamedTuple):
-    """A tile of runs between two steps."""
-
-    state: Any  # a `State` or a `HybridState`
-    history: Array | None
-    archive: Archive | None
-    memory: Any  # the search's own, or None
-    running: Array  # (): some run of the tile has not ended
-
-
-def layout_of(
-    work: float,
-    swarm: BPSO | Hybrid,
-    shape: tuple[int, ...],
-    runs: int,
-    keep: int,
-    devices: Devices,
-) -> Layout:
-    """`work` is that of one position. The lanes that fill up a last tile may only be cheap."""
-    bits = swarm.particles * math.prod(shape)
-    cheap = int(_TILE_WORK / max(swarm.particles * work, 1))
-    if devices.platform == "cpu":
-        tile = max(1, min(_CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap))
-        # Hybrid runs side by side would each pay for the modes of all the others.
-        return Layout(shape, 1 if isinstance(swarm, Hybrid) else tile, keep, devices)
-    room = min(_ACCELERATOR_TILE_BITS, memory_of(devices.members[0]) / _ACCELERATOR_BYTES_A_BIT)
-    most, runs = max(1, int(room // bits)), -(-runs // len(devices.members))
-    tile = -(-runs // -(-runs // most))  # as few tiles as can be, evenly filled
-    rounded = min(1 << (tile - 1).bit_length(), most)  # so that other run counts share a program
-    return Layout(shape, rounded if cheap > 1 else tile, keep, devices)
+Values = tuple[Array, ...]  # the cost, and any violation and tiebreak, as the problem gives them
 
 
 def each_run(function: Callable[..., Any], *tile: Any) -> Any:
@@ -104,167 +31,241 @@ def each_run(function: Callable[..., Any], *tile: Any) -> Any:
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], tile)))
 
 
-def _outcome(task: Task, state: State) -> tuple[Array, Array]:
+def _outcome(task: Task, record: Record) -> tuple[Array, Array]:
     """A run's status (TIME while it could go on) and the iterations that it has used."""
-    moves = state.iteration - 1
-    best = state.best_score
+    moves, best = record.iteration - 1, record.best_score
     reached = (best[..., score.VIOLATION] == 0) & (best[..., score.COST] <= task.target)
-    stalled = moves - state.improved_at >= task.patience
-    status = jnp.where(moves >= task.iterations, Status.ITERATIONS.value, Status.TIME.value)
+    stalled = moves - record.improved_at >= task.patience
+    spent = (task.evaluations >= 0) & (record.upcoming > task.evaluations - record.evaluations)
+    status = jnp.where(
+        (moves >= task.iterations) | spent, Status.ITERATIONS.value, Status.TIME.value
+    )
     status = jnp.where(stalled, Status.PATIENCE.value, status)
     status = jnp.where(reached, Status.TARGET.value, status)
-    used = jnp.where(stalled, state.improved_at + task.patience, moves)
-    return status.astype(jnp.int8), jnp.where(reached, state.improved_at, used)
+    used = jnp.where(stalled, record.improved_at + task.patience, moves)
+    return status.astype(jnp.int8), jnp.where(reached, record.improved_at, used)
 
 
-def _live(task: Task, state: State) -> Array:
-    return _outcome(task, state)[0] == Status.TIME.value
+def _live(task: Task, record: Record) -> Array:
+    return _outcome(task, record)[0] == Status.TIME.value
+
+
+def steps_taken(task: Task, record: Record) -> Array:
+    return jnp.where(_live(task, record), record.iteration, ENDED).min()
+
+
+def first(task: Task, layout: Layout, key: Array) -> Carry:
+    """One run before its first step, without the axis of runs."""
+    state = task.algorithm._first_state(key, task.problem, layout.shape, task.start)
+    leaves, structure = jax.tree.flatten(interface.as_arrays(task.algorithm, "init", state))
+    if layout.dtypes is not None:
+        leaves = [_cast(*pair) for pair in zip(leaves, layout.dtypes, strict=True)]
+    return Carry(
+        recording.blank_record(random.seed_of(key), layout.shape),
+        jax.tree.unflatten(structure, leaves),
+        None if task.marks is None else recording.blank_curves(len(task.marks)),
+        recording.blank_archive(layout.keep, layout.shape) if layout.keep else None,
+        jax.tree.map(jnp.asarray, task.problem.initial_memory(layout.particles)),
+        jnp.int32(0),
+    )
+
+
+def _cast(leaf: Array, dtype: Any) -> Array:
+    return leaf if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) else leaf.astype(dtype)
 
 
 def begin(task: Task, layout: Layout, key: Array, tile: Array) -> Carry:
-    def one(run: Array) -> tuple[Any, ...]:
-        key_of_run, swarm = jax.random.fold_in(key, run), task.swarm
-        fresh = hybrid.fresh if isinstance(swarm, Hybrid) else steps.fresh
-        return (
-            fresh(swarm, task.problem, layout.shape, key_of_run, task.start),
-            None if task.marks is None else recording.blank_history(len(task.marks)),
-            recording.blank_archive(layout.keep, layout.shape) if layout.keep else None,
-            jax.tree.map(jnp.asarray, task.problem.initial_memory(task.swarm.particles)),
-        )
-
     runs = tile * layout.tile + jnp.arange(layout.tile, dtype=tile.dtype)
-    return Carry(*each_run(one, runs), running=jnp.bool_(True))  # type: ignore[misc]
+    carry = each_run(lambda run: first(task, layout, jax.random.fold_in(key, run)), runs)
+    return carry._replace(taken=jnp.int32(0))
 
 
-def _evaluate(problem: Any, state: State, position: Array) -> tuple[Array, ...]:
+def _key(record: Record) -> Array:
+    return random.jax_key(record.seed, record.iteration, random.ALGORITHM)
+
+
+def ask(task: Task, record: Record, state: AlgorithmState) -> tuple[Array, AlgorithmState]:
+    """One run's next positions, before any hooks."""
+    x, state = interface.asked(task.algorithm, state, _key(record), record.best_position.shape)
+    return with_start(x, task.start, record.iteration), state
+
+
+def as_swarm(record: Record, own: State | None, x: Array) -> State:
+    """One run at `x`, as a problem's hooks read it. `own` is the algorithm's `State`, if any."""
+    bits = x.astype(jnp.int8)
+    known = {name: getattr(record, name) for name in record._fields if name in State._fields}
+    return (
+        at_rest(record.seed, bits)._replace(**known) if own is None else own._replace(position=bits)
+    )
+
+
+def _problem(task: Task, archive: Archive | None) -> Search:
+    return task.problem if archive is None else task.problem.with_archive(archive)
+
+
+def _propose(task: Task, run: Carry) -> tuple[Array, Carry]:
+    problem, (x, state) = _problem(task, run.archive), ask(task, run.record, run.state)
+    swarm = as_swarm(run.record, task.algorithm._as_swarm(state), x)
+    bits, memory = hooks.refined(problem, swarm, run.memory)
+    state = task.algorithm._after_hooks(problem, state, bits)
+    return bits.astype(x.dtype), run._replace(state=state, memory=memory)
+
+
+def _evaluate(problem: Search, record: Record, x: Array) -> Values:
     """The whole tile as one batch: a second `vmap` would cost matrix products a transpose."""
-    if hooks.is_swarm_wide(problem) or problem.noisy:
-        return each_run(lambda s, x: hooks.evaluate(problem, s, x), state, position)
-    batch = position.reshape(-1, *position.shape[2:]).astype(jnp.float32)
-    return tuple(part.reshape(position.shape[:2]) for part in hooks.values(problem, batch))
 
-
-def propose(task: Task, carry: Carry) -> tuple[State, Array, Any]:
-    """The tile's states after any merges, the positions to evaluate, and the memories."""
-
-    def one(state: State, kept: Archive | None, memory: Any) -> tuple[State, Array, Any]:
-        problem = task.problem if kept is None else task.problem.with_archive(kept)
-        return hooks.propose(task.swarm, problem, state, memory)
-
-    return each_run(one, carry.state, carry.archive, carry.memory)
-
-
-def _settled(task: Task, before: Any, after: Any) -> tuple[Any, Array]:
-    """A run that has ended moves on with the others, but keeps its best. Also: does any go on?"""
-    live = _live(task, before)
-    after = after._replace(
-        best_position=equations.select(live, after.best_position, before.best_position),
-        best_score=equations.select(live, after.best_score, before.best_score),
-        improved_at=equations.select(live, after.improved_at, before.improved_at),
-    )
-    return after, _live(task, after).any()
-
-
-def _recorded(task: Task, carry: Carry, after: Any, position: Array) -> Array | None:
-    if carry.history is None:
-        return None
-    return each_run(
-        lambda rows, *run: recording.record(rows, task.marks, *run),
-        *(carry.history, after, position, _live(task, carry.state)),
-    )
-
-
-def conclude(
-    task: Task, carry: Carry, state: State, position: Array, found: tuple[Array, ...]
-) -> Carry:
-    """The rest of the step."""
-    swarm, problem, before = task.swarm, task.problem, carry.state
-    from_sample = problem.moves_from_sample
-
-    def advance(position: Array, velocity: Array, personal: Array) -> tuple[State, Array]:
-        after = each_run(
-            lambda s, x, values: equations.advance(swarm, s, x, score.pack(*values), from_sample),
-            state._replace(velocity=velocity, personal_position=personal),
-            position,
-            found,
+    def one(record: Record, x: Array) -> Values:
+        return hooks.evaluate(
+            problem, x, random.stream(record.seed, record.iteration, random.NOISE)
         )
-        return _settled(task, before, after)
 
-    after, running = kernel(advance, used=True)(position, state.velocity, state.personal_position)
-    history, archive = _recorded(task, carry, after, position), carry.archive
+    if hooks.is_swarm_wide(problem) or problem.noisy:
+        return each_run(one, record, x)
+    batch = x.reshape(-1, *x.shape[2:]).astype(jnp.float32)
+    return tuple(part.reshape(x.shape[:2]) for part in hooks.values(problem, batch))
+
+
+def tell(task: Task, state: AlgorithmState, x: Array, values: Values) -> AlgorithmState:
+    """The tile's states after their positions `x` were found to have these values."""
+
+    def one(state: AlgorithmState, x: Array, values: Values) -> AlgorithmState:
+        return interface.told(task.algorithm, state, x, score.pack(*values))
+
+    return task.algorithm._tell_tile(lambda state, x: each_run(one, state, x, values), state, x)
+
+
+def own_step(task: Task, run: Carry) -> tuple[AlgorithmState, Array, Values, Array]:
+    record, shape = run.record, run.record.best_position.shape
+    evaluator = Evaluator(_problem(task, run.archive), shape, task.start, record.iteration)
+    state, found = interface.stepped(task.algorithm, run.state, _key(record), evaluator)
+    count = len(found.positions) if found.evaluations is None else found.evaluations
+    scores = score.pack(found.cost, found.violation, found.tiebreak)
+    count = jnp.maximum(jnp.asarray(count).astype(jnp.int32), 1)
+    return state, found.positions, score.values(scores), count
+
+
+def note(task: Task, carry: Carry, x: Array, values: Values, count: Array) -> Carry:
+    """End an iteration of `count` evaluations. A run that had ended before keeps its record."""
+    algorithm, before, bits = task.algorithm, carry.record, x.astype(jnp.int8)
+    population, *best = each_run(
+        lambda state, x, values: algorithm._reviewed(state, x, score.pack(*values)),
+        *(carry.state, bits, values),
+    )
+    upcoming = each_run(algorithm._evaluations_next, carry.state, count)
+
+    @kernel
+    def noted(before: Record, *news: Array) -> tuple[Record, Array, Array]:
+        live, after = _live(task, before), each_run(recording.noted, before, *news)
+        after = jax.tree.map(lambda new, old: score.select(live, new, old), after, before)
+        return after, live, steps_taken(task, after)
+
+    record, live, taken = noted(before, *best, count, upcoming)
+    history, archive = carry.history, carry.archive
+    if history is not None:
+        history = each_run(
+            lambda *run: recording.recorded(task.marks, *run), history, record, population, live
+        )
     if archive is not None:
 
-        def file(kept: Archive, run: State, x: Array, values: Any, on: Array) -> Any:
+        def file(kept: Archive, run: Record, x: Array, values: Values, on: Array) -> Archive:
             x = jnp.concatenate([run.best_position[None], x])
             scores = jnp.concatenate([run.best_score[None], score.pack(*values)])
-            return recording.archived(kept, problem, x, jnp.where(on, scores, jnp.inf))
+            return recording.archived(kept, task.problem, x, jnp.where(on, scores, jnp.inf))
 
-        archive = each_run(file, archive, after, position, found, _live(task, before))
-    return Carry(after, history, archive, carry.memory, running)
+        archive = each_run(file, archive, record, bits, values, live)
+    return carry._replace(record=record, history=history, archive=archive, taken=taken)
 
 
-def hybrid_step(task: Task, iterate: Callable[[Any], Any], carry: Carry) -> Carry:
-    after = each_run(iterate, carry.state)
-    if len(after.iteration) > 1:
-        after, running = _settled(task, carry.state, after)
-    else:  # a lone run is stepped only while it is live
-        running = _live(task, after)[0]
-    history = _recorded(task, carry, after, after.particles.position)
-    return carry._replace(state=after, history=history, running=running)
+def step(task: Task, carry: Carry) -> tuple[Carry, Array]:
+    """One iteration of the tile, and the positions that it evaluated."""
+    algorithm, runs, lanes = task.algorithm, carry._replace(taken=None), len(carry.record.seed)  # type: ignore[arg-type]
+    if interface.overrides(algorithm, "step"):
+        state, x, values, count = each_run(lambda run: own_step(task, run), runs)
+        if lanes > 1:  # a run that its evaluations have ended may be taken further later
+            live = _live(task, carry.record)
+            state = jax.tree.map(lambda *new_and_old: _kept(live, *new_and_old), state, carry.state)
+    else:
+        x, runs = each_run(lambda run: _propose(task, run), runs)
+        values = _evaluate(task.problem, carry.record, x)
+        state = tell(task, runs.state, x, values)
+        count = jnp.full(
+            lanes, algorithm._evaluations_each(task.problem, x.shape[1]) or 0, jnp.int32
+        )
+    return note(task, runs._replace(state=state), x, values, count), x
+
+
+def _kept(live: Array, new: Array, old: Array) -> Array:
+    return score.select(live, new, _cast(old, new.dtype))
+
+
+def widened(before: Any, after: Any) -> Any:
+    """The dtype that holds a leaf of a state both before and after a step."""
+    if before.dtype == after.dtype or getattr(before, "weak_type", False):
+        return after.dtype
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(before.dtype, after.dtype)
+
+
+def in_dtypes_of(before: AlgorithmState, state: AlgorithmState) -> AlgorithmState:
+    def cast(path: Any, old: Array, new: Array) -> Array:
+        if widened(old, new) != old.dtype:
+            raise InputError(
+                f"state{jax.tree_util.keystr(path)} changes from {old.dtype} to {new.dtype} after "
+                f"the first iteration; have init give it as {new.dtype}"
+            )
+        return _cast(new, old.dtype)
+
+    return jax.tree.map_with_path(cast, before, state)
 
 
 def proceed(task: Task, carry: Carry, until: Array | int) -> Carry:
-    """Step until every run has ended, or `until` steps have been taken in all."""
+    """Step until every run has ended, or has taken `until` steps in all."""
 
-    def step(carry: Carry) -> Carry:
-        state, position, memory = propose(task, carry)
-        found = _evaluate(task.problem, state, position)
-        return conclude(task, carry._replace(memory=memory), state, position, found)
+    def body(carry: Carry) -> Carry:
+        after, _ = step(task, carry)
+        return after._replace(state=in_dtypes_of(carry.state, after.state))
 
-    body: Callable[[Carry], Carry] = step
-    if isinstance(task.swarm, Hybrid):
-        shape = carry.state.best_position.shape[1:]
-        body = partial(hybrid_step, task, hybrid.Stepper(task.swarm, task.problem, shape))
-    # A checkpoint that is taken further may hold a run that had ended for another reason too.
-    carry = carry._replace(running=carry.running & _live(task, carry.state).any())
-    return lax.while_loop(lambda c: c.running & (c.state.iteration[0] < until), body, carry)
+    carry = carry._replace(taken=steps_taken(task, carry.record))  # the limits may be new ones
+    return lax.while_loop(lambda carry: carry.taken < until, body, carry)
 
 
 def report(task: Task, carry: Carry) -> Result:
     """The tile's result so far. Its history lacks the iteration numbers, which runs share."""
-    state = carry.state
-    status, iterations = _outcome(task, state)
-    history = archive = None
+    record, history, archive = carry.record, None, None
+    status, iterations = _outcome(task, record)
     if carry.history is not None:
-        rows = jax.vmap(recording.filled, (0, None, 0))(carry.history, task.marks, iterations)
-        history = History(None, rows[..., 0], rows[..., 1], rows[..., 2])
-    if carry.archive is not None:  # places not filled repeat the best
-        empty = score.is_blank(carry.archive.score)
-        kept = carry.archive.position
-        archive = equations.select(
-            empty, jnp.broadcast_to(state.best_position[:, None], kept.shape), kept
+        rows, counts = jax.vmap(recording.filled, (0, None, 0))(
+            carry.history, task.marks, iterations
         )
+        history = History(None, rows[..., 0], rows[..., 1], rows[..., 2], counts)
+    if carry.archive is not None:  # places not filled repeat the best
+        kept, empty = carry.archive.position, score.is_blank(carry.archive.score)
+        archive = score.select(
+            empty, jnp.broadcast_to(record.best_position[:, None], kept.shape), kept
+        )
+    violation = record.best_score[:, score.VIOLATION]
     return Result(
-        cost=state.best_cost,
-        position=state.best_position,
-        feasible=state.best_violation == 0,
-        violation=state.best_violation,
-        tiebreak=state.best_score[:, score.TIEBREAK],
+        cost=score.cost_of(record.best_score),
+        position=record.best_position,
+        feasible=violation == 0,
+        violation=violation,
+        tiebreak=record.best_score[:, score.TIEBREAK],
         iterations=iterations,
         status=status,
         history=history,
         archive=archive,
+        evaluations=record.evaluations,
     )
-
-
-def whole_tile(task: Task, layout: Layout, key: Array, tile: Array) -> Result:
-    return report(task, proceed(task, begin(task, layout, key, tile), task.iterations + 1))
 
 
 def run_traced(task: Task, layout: Layout, key: Array, runs: int) -> Result:
     """All runs as one plain computation, which any device can run and any program can hold."""
+
+    def whole(layout: Layout, tile: Array) -> Result:
+        return report(task, proceed(task, begin(task, layout, key, tile), task.iterations + 1))
+
     if runs == 1:
-        return whole_tile(task, layout.alone(), key, jnp.int32(0))
+        return whole(layout.alone(), jnp.int32(0))
     tiles = jnp.arange(-(-runs // layout.tile), dtype=jnp.int32)
-    result = lax.map(lambda tile: whole_tile(task, layout, key, tile), tiles)
+    result = lax.map(lambda tile: whole(layout, tile), tiles)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:runs], result)

@@ -1,4 +1,6 @@
-"""What a run can record beside its best: a history, and an archive of good distinct positions."""
+"""What the engine keeps of a run: its best and its counts, a history, and an archive."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,9 +8,47 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso._engine.core import score
-from jaxpso._engine.core.state import State
 from jaxpso._engine.core.validate import MAX_COUNT
 from jaxpso._engine.problem.search import Archive, Search, takes_whole_swarm
+
+
+class Record(NamedTuple):
+    """One run as the engine sees it, whatever its algorithm. It is frozen once the run ends."""
+
+    seed: Array  # (2,) uint32; with `iteration`, the source of the run's keys
+    iteration: Array  # () int32, the steps taken
+    evaluations: Array  # () int32; it stops counting at MAX_COUNT
+    upcoming: Array  # () int32, the most evaluations that the next step will make
+    best_position: Array  # (*shape,) int8
+    best_score: Array  # (3,)
+    improved_at: Array  # () int32, the step that found the best
+
+
+def blank_record(seed: Array, shape: tuple[int, ...]) -> Record:
+    zero = jnp.int32(0)
+    return Record(seed, zero, zero, zero, jnp.zeros(shape, jnp.int8), score.blank(), zero)
+
+
+def noted(record: Record, position: Array, found: Array, count: Array, upcoming: Array) -> Record:
+    """After a step of `count` evaluations. Of two equally good positions the newer is kept."""
+    found = found.astype(record.best_score.dtype)
+    kept, improved = score.better(record.best_score, found), score.better(found, record.best_score)
+    return Record(
+        seed=record.seed,
+        iteration=record.iteration + 1,
+        evaluations=record.evaluations + jnp.minimum(count, MAX_COUNT - record.evaluations),
+        upcoming=upcoming,
+        best_position=jnp.where(kept, record.best_position, position),
+        best_score=jnp.where(kept, record.best_score, found),
+        improved_at=jnp.where(improved, record.iteration, record.improved_at),
+    )
+
+
+class Curves(NamedTuple):
+    """A run's history, with a row for each mark."""
+
+    values: Array  # (points, 3) of cost, violation and diversity
+    evaluations: Array  # (points,) int32
 
 
 def history_marks(history: bool | int, iterations: int | None) -> np.ndarray | None:
@@ -23,24 +63,29 @@ def history_marks(history: bool | int, iterations: int | None) -> np.ndarray | N
     return np.unique(marks.round()).astype(np.int32)
 
 
-def blank_history(points: int) -> Array:
-    """(points, 3) of cost, violation and diversity."""
-    return jnp.zeros((points, 3), float)
+def blank_curves(points: int) -> Curves:
+    return Curves(jnp.zeros((points, 3), float), jnp.zeros(points, jnp.int32))
 
 
-def record(history: Array, marks: Array, state: State, position: Array, live: Array) -> Array:
+def recorded(marks: Array, curves: Curves, run: Record, population: Array, live: Array) -> Curves:
     """Write the step just taken to the row of the next mark, which holds the latest until then."""
-    ones = position.astype(history.dtype).mean(axis=0)
-    pairs = len(position) / max(len(position) - 1, 1)
-    row = jnp.stack([state.best_cost, state.best_violation, 2 * pairs * (ones * (1 - ones)).mean()])
-    slot = jnp.searchsorted(marks, state.iteration - 1)
-    return history.at[slot].set(jnp.where(live, row, history[slot]))
+    ones = population.astype(curves.values.dtype).mean(axis=0)
+    pairs = len(population) / max(len(population) - 1, 1)
+    diversity = 2 * pairs * (ones * (1 - ones)).mean()
+    values = score.cost_of(run.best_score), run.best_score[score.VIOLATION], diversity
+    slot = jnp.searchsorted(marks, run.iteration - 1)
+    return jax.tree.map(
+        lambda rows, row: rows.at[slot].set(jnp.where(live, row, rows[slot])),
+        curves,
+        Curves(jnp.stack(values), run.evaluations),
+    )
 
 
-def filled(history: Array, marks: Array, iterations: Array) -> Array:
-    """`history` with the last written row repeated to the end."""
+def filled(curves: Curves, marks: Array, iterations: Array) -> Curves:
+    """`curves` with the last written row repeated to the end."""
     last = jnp.searchsorted(marks, iterations)
-    return history[jnp.minimum(jnp.arange(len(marks), dtype=last.dtype), last)]
+    rows = jnp.minimum(jnp.arange(len(marks), dtype=last.dtype), last)
+    return Curves(curves.values[rows], curves.evaluations[rows])
 
 
 def blank_archive(count: int, shape: tuple[int, ...]) -> Archive:

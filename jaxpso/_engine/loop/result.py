@@ -2,7 +2,8 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,23 +22,39 @@ class Status(enum.IntEnum):
     INTERRUPTED = 4
 
 
-class History(NamedTuple):
-    """Each run's best over time, in the search's own precision. An ended run keeps its last row.
-
-    Attributes:
-        iteration: (points,) the recorded iterations; 0 is the start.
-        cost: (runs, points).
-        violation: (runs, points).
-        diversity: (runs, points) the share of bits in which two random particles differ.
-    """
-
+class _Series(NamedTuple):
     iteration: Any
     cost: Any
     violation: Any
     diversity: Any
 
 
-@jax.tree_util.register_dataclass
+class History(_Series):
+    """Each run's best over time, in the search's own precision. An ended run keeps its last row.
+
+    It unpacks as a tuple of the first four.
+
+    Attributes:
+        iteration: (points,) the recorded iterations; 0 is the start.
+        cost: (runs, points).
+        violation: (runs, points).
+        diversity: (runs, points) the share of bits in which two random particles differ.
+        evaluations: (runs, points) those made by the end of each recorded iteration.
+    """
+
+    evaluations: Any = None
+
+    def __new__(
+        cls, iteration: Any, cost: Any, violation: Any, diversity: Any, evaluations: Any = None
+    ) -> Self:
+        history = super().__new__(cls, iteration, cost, violation, diversity)
+        history.evaluations = evaluations
+        return history
+
+    def _replace(self, **changes: Any) -> "History":
+        return History(**{**self._asdict(), "evaluations": self.evaluations, **changes})
+
+
 @dataclasses.dataclass(frozen=True)
 class Result:
     """The best position of each run. A pytree whose arrays start with an axis of runs.
@@ -54,6 +71,8 @@ class Result:
         status: (runs,) values of `Status`.
         history: a `History`, if one was asked for.
         archive: (runs, count, *shape) good distinct positions, if the problem lists them.
+        evaluations: (runs,) the positions that each run evaluated, with a gradient counted as one.
+        method: the name of the algorithm that ran, such as "hybrid" or "classic".
     """
 
     cost: Any
@@ -65,6 +84,8 @@ class Result:
     status: Any
     history: History | None = None
     archive: Any = None
+    evaluations: Any = None
+    method: str | None = None
 
     @property
     def best_run(self) -> Any:
@@ -92,3 +113,27 @@ class Result:
         run = self.best_run
         values = jnp.asarray(values) if validate.is_traced(run) else values
         return values[(*np.indices(np.shape(run), np.int32), run)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Label:
+    """A result's `method` in its pytree's structure. Results of any two methods can be stacked."""
+
+    method: str | None = dataclasses.field(compare=False)
+
+
+def _register(cls: type, names: Sequence[str], rebuild: Callable[[_Label, Any], Any]) -> None:
+    def flatten(node: Any) -> tuple[list[Any], _Label]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names]
+        return children, _Label(getattr(node, "method", None))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, rebuild)
+
+
+def _rebuilt(label: _Label, arrays: Any) -> Result:
+    # `jit` reuses a trace for a result of another method, so what it traces has no label.
+    return Result(*arrays, None if validate.is_traced(arrays[0]) else label.method)  # type: ignore[call-arg]
+
+
+_register(History, (*History._fields, "evaluations"), lambda _, arrays: History(*arrays))
+_register(Result, [field.name for field in dataclasses.fields(Result)][:-1], _rebuilt)

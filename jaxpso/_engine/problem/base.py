@@ -1,14 +1,12 @@
 """What the engine asks of a problem."""
 
-import contextlib
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.xla import captured
+from jaxpso._engine.core.pytrees import Node
 from jaxpso._errors import InputError
 
 HOOKS = ("init", "repair", "improve", "merge")
@@ -40,61 +38,7 @@ class Check:
         return bool(self.violation <= 0 and not np.isnan(self.cost))
 
 
-class _Static:
-    """What is not data, as part of a pytree's structure. Editing an object makes it unequal."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        fixed = callable(value) or isinstance(value, (int, str, captured.Opaque))
-        self._stamps = None if fixed else captured.stamps(value)
-        try:
-            hash(value)
-            self._identity = (type(value), value)
-        except TypeError:
-            self._identity = (_Static, id(value))
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Static):
-            return False
-        return self._identity == other._identity and self._stamps == other._stamps
-
-
-def is_data(leaf: Any) -> bool:
-    numeric = isinstance(leaf, (np.ndarray, np.generic)) and leaf.dtype.kind in "biufc"
-    return numeric or isinstance(leaf, (float, jax.Array))
-
-
-def attributes_of(problem: "Problem") -> dict[str, Any]:
-    return {name: value for name, value in vars(problem).items() if name != "_pytree_layout"}
-
-
-def _flatten(problem: "Problem") -> tuple[list[Any], Any]:
-    attributes = attributes_of(problem)
-    if (layout := vars(problem).get("_pytree_layout")) is not None:
-        with contextlib.suppress(ValueError):  # attributes have come or gone since
-            held = list(zip(layout[0].flatten_up_to(attributes), layout[1], strict=True))
-            if all(static is None or static.value is leaf for leaf, static in held):
-                return [leaf for leaf, static in held if static is None], layout
-    leaves, structure = jax.tree.flatten(attributes)
-    static = tuple(None if is_data(leaf) else _Static(leaf) for leaf in leaves)
-    return [leaf for leaf in leaves if is_data(leaf)], (structure, static)
-
-
-def _unflatten(cls: type, layout: Any, data: Any) -> Any:
-    (structure, static), data = layout, list(data)
-    given = iter(data)
-    leaves = [next(given) if held is None else held.value for held in static]
-    problem: Any = object.__new__(cls)
-    vars(problem).update(structure.unflatten(leaves))
-    if not all(map(is_data, data)):  # JAX's placeholders would pass for settings
-        vars(problem)["_pytree_layout"] = layout
-    return problem
-
-
-class Problem:
+class Problem(Node):
     """Base class of problems for `jaxpso.solve`. Each subclass is a pytree.
 
     Arrays and floats among the attributes are data: new values of the same shape do not recompile,
@@ -121,12 +65,6 @@ class Problem:
 
         @property
         def shape(self) -> tuple[int, ...]: ...
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        jax.tree_util.register_pytree_node(
-            cls, _flatten, lambda layout, data: _unflatten(cls, layout, data)
-        )
 
     def evaluate(self, x: Array) -> Any:
         """The cost of `x`, (cost, violation) or (cost, violation, tiebreak). Lower is better."""

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso._engine.core import random, validate
+from jaxpso._engine.core.pytrees import Keyed
 from jaxpso._errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
-class CountRepair:
+class CountRepair(Keyed):
     """Keeps the ones, and then adds the zeros, that the particle's velocity favours.
 
     Choosing blindly would throw the few good bits out along with the many undecided ones.
@@ -19,6 +20,10 @@ class CountRepair:
 
     ones: int
     exact: bool
+
+    @property
+    def key(self) -> str:
+        return repr(self)
 
     def __call__(self, key: Array, x: Array, velocity: Array | None = None) -> Array:
         x = jnp.asarray(x)

@@ -1,18 +1,18 @@
 """A problem in the form that the engine compiles: a fitness, its hooks, and how to call them."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._engine.algorithms.bpso import Constraints
-from jaxpso._engine.core import random
+from jaxpso._engine.core import random, validate
 from jaxpso._engine.problem.base import HOOKS, Problem
 from jaxpso._errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
+Constraints = Literal["rank", "static", "adaptive", "feasible", "repair"]
 
 
 def whole_swarm(hook: F) -> F:
@@ -192,7 +192,12 @@ def with_hooks(problem: Problem, hooks: Iterable[str]) -> Search:
         >>> hasattr(with_hooks(Ones(), ["init"]), "repair")
         False
     """
-    return WithHooks(problem, tuple(hooks))
+    if isinstance(hooks, str):
+        raise InputError(f"hooks must be a list of names, as in [{hooks!r}]")
+    hooks = tuple(hooks)
+    for name in hooks:
+        validate.choice("each hook", name, HOOKS)
+    return WithHooks(problem, hooks)
 
 
 def as_search(problem: Any) -> Search:
@@ -217,12 +222,15 @@ def classic(problem: Problem, constraints: Constraints) -> Search:
         >>> [hasattr(classic(Ones(), method), "repair") for method in ("rank", "repair")]
         [False, True]
     """
+    validate.choice("constraints", constraints or "rank", get_args(Constraints))
     hooks = {"feasible": ("init",), "repair": ("init", "repair")}
     return WithHooks(problem, hooks.get(constraints, ()))
 
 
 class Objective(Search):
     """A plain function, with its extra arguments and an optional repair, as a problem."""
+
+    _watches_edits = False  # it is traced at every call, and never passed to the user's `jit`
 
     def __init__(
         self,
@@ -237,7 +245,8 @@ class Objective(Search):
             raise InputError(f"repair must be a function of (key, x), not {repair!r}")
         if not isinstance(args, tuple):
             raise InputError(f"args must be a tuple, as in args=(data,), not {type(args).__name__}")
-        self.function, self.args, self.noisy, self.repair = function, args, bool(noisy), repair
+        self.function, self.args, self.repair = function, args, repair
+        self.noisy = validate.flag("noisy", noisy)
 
     def evaluate(self, x: Array, **key: Array) -> Any:
         return self.function(x, *self.args, **key)

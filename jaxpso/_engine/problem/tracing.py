@@ -1,273 +1,225 @@
-"""Tracing a problem once, and keeping that trace and its programs for as long as they are right.
+"""Tracing the user's functions at every call, so that a search answers for the data as they are.
 
-They are dropped when data that the code captured is edited, when a function or an object that they
-were made from dies, and when `jax.jit` would trace again. So that those can die, nothing kept here
-refers to them.
+Whatever a function reads besides its arguments shows in its trace as constants and numbers. Those
+become data of the search, and the rest of the trace says which compiled program will do.
 """
 
 import contextlib
-import copy
-import gc
+import dataclasses
+import functools
 import math
-import threading
-import types
-import weakref
-from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpso._engine.core import validate
+from jaxpso._engine.core import pytrees, random, validate
+from jaxpso._engine.core.caching import Cache
 from jaxpso._engine.problem import hooks
-from jaxpso._engine.problem.base import HOOKS, Problem, attributes_of, is_data
-from jaxpso._engine.problem.search import Objective, Search, WithHooks
-from jaxpso._engine.xla import captured, contexts, deadlocks, jaxprs
+from jaxpso._engine.problem.base import HOOKS
+from jaxpso._engine.problem.repairs import CountRepair
+from jaxpso._engine.problem.search import Search, WithHooks
+from jaxpso._engine.xla import contexts, deadlocks, jaxprs, retracing, structure
 
-_TRACES, _PROGRAMS_EACH = 64, 16
-_traces: OrderedDict[Any, "Trace"] = OrderedDict()
-_tracing = threading.RLock()
-
-
-@jax.tree_util.register_static
-class _Settings:
-    """Made anew whenever `jax.jit` traces anew, and freed by `jax.clear_caches()`."""
+_NEEDS_THE_OBJECT = ("initial_memory", "fingerprint", "with_archive", "defining_data")
+_SUSPECT = (
+    2**24
+)  # an index is seldom this large, and a number that has wrapped around nearly always
+_turns = Cache(0)
 
 
-_settings = jax.jit(lambda: _Settings())
-
-
-def _holds_tracers(root: Any) -> bool:
-    return any(validate.is_traced(value) for _, value in captured.reachable(root, HOOKS))
-
-
-class Trace(captured.Opaque):
-    """What is known of a problem's code for one shape of data.
+@dataclasses.dataclass(frozen=True)
+class Traits(pytrees.Keyed):
+    """What a trace shows of `evaluate` and the hooks. The defaults are for whole-swarm code.
 
     Attributes:
-        evaluate: as traced for one position, so that every program has the same captured data;
-            None if it is to be called itself.
-        work: of `evaluate` and the hooks for one position, as `jaxprs.work` counts it.
+        work: for one position, as `jaxprs.work` counts it.
         calls_back: running the program runs Python.
-        one_thread: that Python must not run on two threads at once.
-        primitives: those of `evaluate` and the hooks.
+        one_thread: two calls of the program at once might hang.
         uses_lapack: `evaluate` does.
-        borrows: the code captures values that the caller is tracing.
-        content: a stamp of the traces themselves, if the code captures `too_much` to watch.
+        primitives: all that they apply.
     """
 
-    def __init__(self, problem: Search, shape: tuple[int, ...], too_much: bool) -> None:
-        self.evaluate: Any = None
-        self.content: list[Any] | None = None
-        self.work, self.calls_back, self.uses_lapack = math.inf, False, False
-        self.one_thread, self.primitives = False, frozenset[Any]()
-        self.borrows = contexts.inside_trace() and _holds_tracers(_parts(problem)[1])
-        self.stamps: dict[captured.Path, Any] = {}
-        self.own_edits: set[captured.Path] = set()
-        self.watched: list[Any] = []
-        self._made: OrderedDict[Any, Any] = OrderedDict()
-        self._turns: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
-        if not hooks.is_swarm_wide(problem):
-            self.evaluate, each_step = hooks.traced_for_one(problem, shape)
-            self.work = sum(map(jaxprs.work, each_step))
-            self.calls_back = any(map(jaxprs.callbacks, each_step))
-            self.one_thread = any(map(deadlocks.needs_one_thread, each_step))
-            self.primitives = self.primitives.union(*map(jaxprs.primitives, each_step))
-            self.borrows |= any(validate.is_traced(c) for step in each_step for c in step.consts)
-            self.uses_lapack = any(
-                p.name in jaxprs.LAPACK for p in jaxprs.primitives(self.evaluate)
-            )
-            if too_much and not self.borrows:
-                self.content = list(map(captured.stamp_of_trace, each_step))
+    work: float = math.inf
+    calls_back: bool = False
+    one_thread: bool = False
+    uses_lapack: bool = False
+    primitives: frozenset[Any] = frozenset()
 
-    def __contains__(self, key: Any) -> bool:
-        return key in self._made
-
-    def forgive_edits(self, static: list[Any]) -> None:
-        """After the problem's code has run: what it changed itself, such as a log, is no input."""
-        now = captured.stamps(static, HOOKS, self.own_edits)
-        paths = now.keys() | self.stamps.keys()
-        if edited := {path for path in paths if now.get(path) != self.stamps.get(path)}:
-            with _tracing:
-                self.own_edits = self.own_edits | edited
-                self.stamps = captured.stamps(static, HOOKS, self.own_edits)
-
-    def once(self, key: Any, static: list[Any], make: Callable[[], Any]) -> Any:
-        """What `make` returns, kept under `key`. Threads wait only for what they need."""
-        with _tracing:
-            turn = self._turns.setdefault(key, threading.RLock())
-        with turn:
-            if (made := self._made.get(key)) is None:
-                made = make()
-                self.forgive_edits(static)
-            with _tracing:
-                self._made[key] = made
-                self._made.move_to_end(key)
-                if len(self._made) > _PROGRAMS_EACH:
-                    self._made.popitem(last=False)
-            return made
+    @property
+    def key(self) -> str:
+        return ""  # they follow from the code
 
 
 class Traced(WithHooks):
-    """A search with its `Trace`."""
+    """A search with its `Traits`."""
 
-    def __init__(self, problem: Search, trace: Trace) -> None:
+    def __init__(self, problem: Search, traits: Traits) -> None:
         super().__init__(problem, HOOKS)
-        self.trace, self._one_at_a_time = trace, trace.uses_lapack
-
-    @property
-    def evaluate(self) -> Any:
-        return self.problem.evaluate if self.trace.evaluate is None else self._replay
-
-    def _replay(self, x: Array, key: Array | None = None) -> tuple[Array, ...]:
-        inputs = jax.tree.leaves((self.problem, x, key))
-        return tuple(jax.core.eval_jaxpr(*self.trace.evaluate, *inputs))
-
-    @property
-    def static(self) -> list[Any]:
-        return _parts(self.problem)[1]
-
-    def once(self, key: Any, make: Callable[[], Any]) -> Any:
-        return self.trace.once(key, self.static, make)
+        self.traits, self._one_at_a_time = traits, traits.uses_lapack
 
 
-def _parts(tree: Any) -> tuple[list[Any], list[Any]]:
-    """The structure and the types of the data; and the rest, which is compiled in."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Problem))
-    form, static = [structure], []
-    for leaf in leaves:
-        if isinstance(leaf, Problem):
-            inner = _parts(attributes_of(leaf))
-            form += inner[0]
-            static += [type(leaf), *inner[1]]
-        elif is_data(leaf):
-            form.append(jax.typeof(leaf))
-        else:
-            form.append(None)
-            static.append(leaf)
-    nodes: list[Any] = [structure]
-    while nodes:  # other libraries' pytrees keep their functions and settings in their nodes
-        node = nodes.pop()
-        nodes += node.children()
-        if (data := node.node_data()) and data[0] not in (dict, list, tuple, type(None)):
-            static += [data[0], *jax.tree.leaves(data[1])]
-    return form, static
+def _derivative(jaxpr: Any) -> list[Any]:
+    """A trace of the gradient, if rules of its own shape it. Those do not show in `jaxpr`."""
+    if jaxprs.CUSTOM_DERIVATIVES.isdisjoint(p.name for p in jaxprs.primitives(jaxpr)):
+        return []
+    types = [variable.aval for variable in jaxpr.invars]
+
+    def gradient(*inputs: Array) -> Any:
+        def outputs(x: Array) -> list[Array]:
+            return [a.astype(float) for a in jax.core.eval_jaxpr(jaxpr, (), *inputs[:-1], x)]
+
+        found, backward = jax.vjp(outputs, inputs[-1])
+        return backward(found)
+
+    with contextlib.suppress(Exception):  # there is none, and no search will ask for it
+        return [jax.make_jaxpr(gradient)(*types)]
+    return []
 
 
-def _identities(static: list[Any]) -> Iterator[tuple[Any, Any]]:
-    """For each object, its part of the key, and the object itself if that is only its address."""
-    for value in static:
-        if isinstance(value, types.MethodType):
-            yield from _identities([value.__func__, value.__self__])
-            continue
-        if not isinstance(value, type) and type(value).__eq__ is not object.__eq__:
-            with contextlib.suppress(TypeError):
-                hash(value)
-                yield (type(value), value), None
-                continue
-        yield id(value), value
+class Code(pytrees.Keyed):
+    """A trace without its data. `floats` has the dtype of each number that was taken out of it."""
+
+    def __init__(self, jaxpr: Any, floats: list[str], outputs: Any) -> None:
+        self.jaxpr, self.floats, self.outputs = jaxpr, floats, outputs
+
+    @functools.cached_property
+    def key(self) -> Hashable:
+        return structure.Structure(self.jaxpr, *_derivative(self.jaxpr))
 
 
-def _watch(value: Any, key: Any) -> Any:
-    try:
-        return weakref.ref(value, lambda _: _traces.pop(key, None))
-    except TypeError:
-        return value  # held, so that its address is not used again
+class Replay(pytrees.Node):
+    """A function as it was traced just now, with a copy of all that it read as its data."""
+
+    _watches_edits = False
+
+    def __init__(self, function: Callable[..., Any], *inputs: Any) -> None:
+        closed, shapes = retracing.fresh_trace(function, *inputs)
+        _refuse_wrapped_numbers(closed, function, inputs)
+        jaxpr, floats = structure.with_numbers_as_inputs(closed.jaxpr)
+        names = [number.dtype.name for number in floats]
+        self.code = Code(jaxpr, names, jax.tree.structure(shapes))
+        self.constants = list(map(_copied, closed.consts))
+        # One array for each dtype, since a program takes each of its arguments at a cost.
+        self.floats = {n: np.array([x for x in floats if x.dtype == n]) for n in set(names)}
+
+    def __call__(self, *inputs: Any) -> Any:
+        columns = {name: iter(jnp.unstack(jnp.asarray(a))) for name, a in self.floats.items()}
+        floats = [next(columns[name]) for name in self.code.floats]
+        given = (*self.constants, *floats, *jax.tree.leaves(inputs))
+        return self.code.outputs.unflatten(jax.core.eval_jaxpr(self.code.jaxpr, (), *given))
 
 
-def _conversion(array: np.ndarray) -> Any:
-    """JAX narrows an array once, and reuses that for as long as any trace holds it."""
-    return next(iter(jax.make_jaxpr(lambda: lax.add(array, array))().consts), None)
+def _copied(constant: Any) -> Any:
+    if not isinstance(constant, np.ndarray):
+        return constant
+    return np.array(constant) if pytrees.is_data(constant) else jnp.array(constant)  # as bfloat16
 
 
-def _wide_arrays(problem: Any, closed: Any) -> Iterator[tuple[np.ndarray, int | None]]:
-    """The captured 64-bit arrays, each with its place among a trace's constants, if it is one."""
-    shapes = {np.shape(constant) for constant in closed.consts}
-    for _, array in captured.reachable(_parts(problem)[1], HOOKS):
-        plain = isinstance(array, np.ndarray) and not hasattr(type(array), "mask")
-        if plain and array.dtype in (np.float64, np.int64, np.uint64):
-            known = _conversion(array) if array.shape in shapes else None
-            yield array, next((i for i, c in enumerate(closed.consts) if c is known), None)
-
-
-def detached(problem: Any, closed: Any) -> tuple[Any, list[Any]]:
-    """A trace with its own copy of the captured arrays as they are now."""
-    constants = [c.copy() if isinstance(c, np.ndarray) else c for c in closed.consts]
-    for array, place in _wide_arrays(problem, closed):
-        if place is not None:
-            constants[place] = validate.narrowed(array)
+def _refuse_wrapped_numbers(closed: Any, function: Callable[..., Any], inputs: Any) -> None:
+    narrow = [c for c in closed.consts if isinstance(c, np.ndarray) and c.dtype.kind in "iu"]
+    if not narrow or jax.config.values["jax_enable_x64"]:
+        return
+    originals = {id(copy): array for array, copy in retracing.converted_arrays()}
+    arrays = [originals.get(id(constant)) for constant in narrow]
+    lost = (c for c, array in zip(narrow, arrays, strict=True) if array is None and c.size)
+    if any(np.abs(constant, dtype=float).max() > _SUSPECT for constant in lost):
+        # The array was a temporary one, such as a slice, so only another trace shows its values.
+        with contextlib.suppress(Exception), jax.enable_x64(True):
+            arrays += retracing.fresh_trace(function, *inputs)[0].consts
+        retracing.forget_conversions()
+    for array in arrays:
         if (number := validate.past_32_bits(array)) is not None:
-            wrapped = np.asarray(number).astype(np.int32)
-            narrow = (c for c in constants if getattr(c, "dtype", None) == np.int32)
-            if place is not None or any((np.asarray(c) == wrapped).any() for c in narrow):
-                raise validate.wrapping_error("an array that the objective uses", number)
-    return closed.jaxpr, constants
+            raise validate.wrapping_error("an array that the objective uses", number)
+
+
+def _replay(problem: Search, name: str, *inputs: Any) -> Replay:
+    """One of the problem's methods, as a function of the problem's data and then `inputs`."""
+
+    def method(problem: Search, *inputs: Any) -> Any:
+        if name == "evaluate":
+            return hooks.value_of(problem, *inputs[::-1])
+        return getattr(problem, name)(*inputs)
+
+    try:
+        return Replay(pytrees.on_leaves(method, problem), jax.tree.leaves(problem), *inputs)
+    except hooks.UNTRACEABLE as error:
+        plain = functools.partial(jax.make_jaxpr(functools.partial(method, problem)), *inputs)
+        raise hooks.untraceable("the objective" if name == "evaluate" else name, plain) from error
+
+
+class Replayed(Search):
+    """A problem whose methods take one position each, with a `Replay` in place of each."""
+
+    _watches_edits = False
+
+    def __init__(self, problem: Search, shape: tuple[int, ...]) -> None:
+        x = jax.ShapeDtypeStruct(shape, jnp.float32)
+        key = jax.ShapeDtypeStruct((), _key_dtype())
+        inputs = {"init": (key,), "repair": (key, x), "improve": (key, x), "merge": (key, x, x)}
+        self.replays = {"evaluate": _replay(problem, "evaluate", key if problem.noisy else None, x)}
+        self.replays |= {n: _replay(problem, n, *inputs[n]) for n in HOOKS if hooks.has(problem, n)}
+        self.data, self.noisy = jax.tree.leaves(problem), problem.noisy
+        self.moves_from_sample = problem.moves_from_sample
+        if isinstance(repair := getattr(problem, "repair", None), CountRepair):
+            self.repair = repair  # it is jaxpso's own, and also takes the velocities
+
+    def evaluate(self, x: Array, key: Array | None = None) -> tuple[Array, ...]:
+        return self.replays["evaluate"](self.data, key, x)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("replays", ()):
+            return functools.partial(self.replays[name], self.data)
+        raise AttributeError(name)
+
+    def defining_data(self) -> list[Any]:
+        return self.data
+
+    def traits(self) -> Traits:
+        each_step = [replay.code.jaxpr for name, replay in self.replays.items() if name != "init"]
+        in_evaluate = jaxprs.primitives(self.replays["evaluate"].code.jaxpr)
+        return Traits(
+            work=sum(map(jaxprs.work, each_step)),
+            calls_back=any(map(jaxprs.callbacks, each_step)),
+            one_thread=any(map(deadlocks.needs_one_thread, each_step)),
+            uses_lapack=any(primitive.name in jaxprs.LAPACK for primitive in in_evaluate),
+            primitives=in_evaluate.union(*map(jaxprs.primitives, each_step)),
+        )
+
+
+@functools.cache
+def _key_dtype() -> Any:
+    return jax.eval_shape(lambda: random.jax_keys(jnp.zeros(2, jnp.uint32), 1)).dtype
+
+
+def _innermost(problem: Any) -> Any:
+    return _innermost(problem.problem) if isinstance(problem, WithHooks) else problem
+
+
+def turn_for(problem: Any) -> Any:
+    """A lock for tracing `problem`. JAX would mix up two traces at once in different precisions."""
+    return _turns.turn(id(_innermost(problem)))
 
 
 def traced(problem: Search, shape: tuple[int, ...]) -> Traced:
-    """`problem` with the trace of an earlier call if that is still right, or with a new one."""
-    form, static = _parts(problem)
-    identities = list(_identities([*static, _settings.eval_shape()]))
-    key = shape, tuple(form), tuple(identity for identity, _ in identities)
-    with _tracing:
-        trace = _traces.pop(key, None)
-        now = captured.stamps(static, HOOKS, trace.own_edits if trace else ())
-        too_much = captured.UNSEEN in now
-        if trace is not None and (
-            now != trace.stamps
-            or (too_much and Trace(problem, shape, True).content != trace.content)
-        ):
-            trace = None
-            gc.collect()  # JAX would reuse the old trace's copies of edited arrays
-        if trace is None:
-            trace = Trace(problem, shape, too_much)
-            if trace.evaluate is not None:
-                trace.evaluate = detached(problem, trace.evaluate)
-            if trace.borrows:
-                return Traced(problem, trace)
-            trace.watched = [_watch(value, key) for _, value in identities if value is not None]
-            trace.stamps = now
-            trace.forgive_edits(static)
-        _traces[key] = trace
-        if len(_traces) > _TRACES:
-            _traces.popitem(last=False)
-    return Traced(problem, trace)
+    """`problem` in the form that is compiled.
 
-
-class _Replay(captured.Opaque):
-    """A traced objective that takes its constants and its data as arguments."""
-
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr = jaxpr
-
-    def __call__(self, x: Array, constants: Any, data: Any, key: Array | None = None) -> Any:
-        return tuple(jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves((data, x, key))))
-
-
-def under_transformation(problem: Search, shape: tuple[int, ...]) -> Traced:
-    """`traced`, with the caller's values that an objective captures turned into its data.
-
-    Where that cannot be done, or under `shard_map`, whose values have other types, the trace is
-    marked as borrowing, and the code is called itself.
+    jaxpso's own code reads nothing but its attributes, so it is called itself. So is code that one
+    position cannot stand for, which `loop.inspected` then traces as a whole, and any code under
+    `shard_map`, whose values have other types.
     """
-    found = traced(problem, shape)
-    if not (found.trace.borrows or contexts.in_shard_map()):
-        return found
-    if isinstance(problem, Objective) and not contexts.in_shard_map():
-        jaxpr, constants = found.trace.evaluate
-        moved = copy.copy(problem)
-        moved.function = _Replay(jaxpr)
-        moved.args = constants, jax.tree.leaves(problem)
-        if not (found := traced(moved, shape)).trace.borrows:
-            return found
-    trace = copy.copy(found.trace)
-    trace.evaluate, trace.borrows = None, True
-    return Traced(problem, trace)
-
-
-def on_leaves(function: Callable[..., Any], *trees: Any) -> Callable[..., Any]:
-    """`function` with the leaves of `trees` in their place, so that JAX keeps no part of them."""
-    structure = jax.tree.structure(trees)
-    return lambda leaves, *rest: function(*jax.tree.unflatten(structure, leaves), *rest)
+    if hooks.is_swarm_wide(problem):
+        return Traced(problem, Traits())
+    if not pytrees.is_foreign(problem):
+        key = "traits", shape, pytrees.signature(problem), pytrees.array_types(problem)
+        own = retracing.programs().once(key, lambda: Replayed(problem, shape).traits())
+        return Traced(problem, own)
+    with turn_for(problem):
+        replayed, kind = Replayed(problem, shape), type(_innermost(problem))
+    overridden = issubclass(kind, Search) and any(
+        getattr(kind, name) is not getattr(Search, name) for name in _NEEDS_THE_OBJECT
+    )
+    return Traced(problem if overridden or contexts.in_shard_map() else replayed, replayed.traits())

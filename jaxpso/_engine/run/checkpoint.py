@@ -9,36 +9,31 @@ import math
 import os
 import threading
 import time
-import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso import __version__
 from jaxpso._arrays import DamagedError, read_arrays, write_arrays
-from jaxpso._engine.algorithms.hybrid.state import Hybrid
-from jaxpso._engine.core.state import State
-from jaxpso._engine.loop.loop import Carry, Layout, Task
+from jaxpso._engine.core import pytrees
+from jaxpso._engine.loop.task import ENDED, Carry, Layout, Task
 from jaxpso._engine.problem.search import Archive
-from jaxpso._engine.run.identity import digest, program_digest
-from jaxpso._errors import InputError
+from jaxpso._engine.run import first_format, identity
+from jaxpso._errors import InputError, warn
 
-FORMAT = 1
-_CLASSIC, _HYBRID = "checkpoint", "hybrid checkpoint"  # kinds of file, whose carries differ
+FORMAT = 2  # arrays are named by their group of tiles and their path in a `Carry`
+_KIND = "checkpoint"
 SAVE_SECONDS = 5.0
 _SAVING_SHARE = 0.05  # of the time, at most: a large file is saved less often
 _MOST_BYTES = 2**32
-_VERSIONS, _CODE = "another version of jaxpso or JAX", "another objective or method"
-_DERIVED = "other data for its fitness"  # all of the arrays, which only one version can compare
 
 FilePath = str | os.PathLike[str]
 
 
-def _file(path: Any) -> Path:
+def file_at(path: Any) -> Path:
     if not isinstance(path, (str, os.PathLike)) or not str(path):
         raise InputError(f"a checkpoint is the path of a file, not {path!r}")
     file = Path(path).expanduser()
@@ -47,119 +42,74 @@ def _file(path: Any) -> Path:
     return file
 
 
-def save_state(path: FilePath, state: State) -> None:
-    """Write a `State` to one .npz file. It replaces any file of that name.
-
-    Args:
-        path: of the file.
-        state: one swarm's, or a batch of them.
-
-    Examples:
-        >>> import tempfile, jaxpso
-        >>> state = jaxpso.init(jaxpso.BPSO(particles=5), (8,), key=0)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save_state(f"{folder}/swarm.npz", state)
-    """
-    if not isinstance(state, State):
-        raise InputError(f"save_state needs a jaxpso.State, not {type(state).__name__}")
-    if any(isinstance(array, jax.core.Tracer) for array in state):
-        raise InputError("save_state writes a file, so it cannot be used under jit, vmap or scan")
-    file = _file(path)
-    file.parent.mkdir(parents=True, exist_ok=True)
-    write_arrays(file, "swarm state", FORMAT, {"jaxpso": __version__}, state._asdict())
+def named_arrays(tree: Any) -> dict[str, np.ndarray]:
+    return {
+        jax.tree_util.keystr(path): np.array(pytrees.without_key_type(leaf))
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
 
 
-def load_state(path: FilePath, like: State | None = None) -> State:
-    """Read what `save_state` wrote. The same steps then go on as if there had been no break.
+def tree_like(like: Any, arrays: dict[str, Any]) -> Any:
+    """The reverse of `named_arrays`. Raises KeyError if `like` has a leaf that `arrays` lacks."""
 
-    Args:
-        path: of the file.
-        like: a state such as that of `init`; one of another shape is then refused. A state does
-            not know its objective.
+    def leaf(path: Any, model: Any) -> Any:
+        array = arrays[jax.tree_util.keystr(path)]
+        if pytrees.is_key(model):
+            return jax.random.wrap_key_data(array, impl=jax.random.key_impl(model))
+        return array.view(model.dtype) if array.dtype.kind == "V" else array  # as for bfloat16
 
-    Returns:
-        The saved state.
-
-    Examples:
-        >>> import tempfile, jaxpso
-        >>> state = jaxpso.init(jaxpso.BPSO(particles=5), (8,), key=0)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save_state(f"{folder}/swarm.npz", state)
-        ...     load_state(f"{folder}/swarm.npz", like=state).position.shape
-        (5, 8)
-    """
-    file = _file(path)
-    _, arrays = read_arrays(file, "swarm state", FORMAT)
-    if set(arrays) != set(State._fields):
-        raise DamagedError(f"{file} is not a whole swarm state")
-    saved = State(**arrays)  # type: ignore[arg-type]
-    if saved.best_score.dtype != jnp.result_type(float):
-        mode = "on" if saved.best_score.dtype == np.float64 else "off"
-        raise InputError(f"{file} was saved with jax_enable_x64 {mode}; load it the same way")
-    if like is not None and any(a.shape != b.shape for a, b in zip(saved, like, strict=True)):
-        raise InputError(
-            f"{file} holds positions of shape {saved.position.shape}, not {like.position.shape}"
-        )
-    return jax.tree.map(jnp.asarray, saved)
+    return jax.tree.map_with_path(leaf, like)
 
 
 def _contents(file: Path, names: Any = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with contextlib.suppress(DamagedError):  # or of the other kind
-        return read_arrays(file, _HYBRID, FORMAT, names)
-    return read_arrays(file, _CLASSIC, FORMAT, names)
+    with contextlib.suppress(DamagedError):  # or of the usual kind
+        return read_arrays(file, first_format.HYBRID_KIND, 1, names)
+    return read_arrays(file, _KIND, FORMAT, names)
+
+
+def _method(header: dict[str, Any]) -> str:
+    return header.get("method", "classic" if header["kind"] == _KIND else "hybrid")
 
 
 def holds_classic(path: FilePath | None) -> bool:
     """Whether a classic search was saved there, as every search was before there was a choice."""
-    if path is None or not (file := _file(path)).exists():
+    if path is None or not (file := file_at(path)).exists():
         return False
-    return bool(_contents(file, ())[0]["kind"] == _CLASSIC)
-
-
-def _identity(task: Task, layout: Layout, key: Array, runs: range, code: str) -> dict[str, str]:
-    """Each thing that shapes a trajectory, by the words that a refusal uses for it."""
-    return {
-        _VERSIONS: f"jaxpso {__version__}, jax {jax.__version__}",
-        "another device or precision": f"{layout.devices.platform}, {jnp.result_type(float)}",
-        "another shape": str(layout.shape),
-        "another number of runs": str(len(runs)),
-        "another key": digest(key),
-        "other swarm settings": digest([vars(task.swarm), jax.tree.leaves(task.swarm)]),
-        "another target or patience": digest([task.target, task.patience]),
-        "another start": digest(task.start),
-        "another history, or one over other iterations": digest(task.marks),
-        "other data": digest(task.problem.defining_data()),
-        _DERIVED: digest(jax.tree.leaves(task.problem)),
-        _CODE: code or program_digest(task, layout, key),
-    }
+    return _method(_contents(file, ())[0]) == "classic"
 
 
 class Checkpoint:
     """The tiles of one search that have begun, each as its latest carry, kept in a file.
 
-    The iteration limit is no part of a search's identity, so a finished one can be taken further.
-    `code` identifies an objective that the task does not hold.
+    The limits on iterations and evaluations are no part of a search's identity, so a finished one
+    can be taken further. `code` adds what identifies the objective.
+
+    Attributes:
+        resumed: there was such a file.
+        upgraded: another version of jaxpso or JAX wrote it.
+        before_saving: called first whenever the file is replaced.
     """
 
     def __init__(
-        self, path: FilePath, task: Task, layout: Layout, key: Array, runs: range, code: str = ""
+        self, path: FilePath, task: Task, layout: Layout, key: Array, runs: range, code: Any
     ) -> None:
-        self._file, self._steps = _file(path), int(task.iterations) + 1
-        self._identity = _identity(task, layout, key, runs, code)
-        self._kind = _HYBRID if isinstance(task.swarm, Hybrid) else _CLASSIC
-        self._tiles: dict[int, list[np.ndarray]] = {}  # a carry's leaves; `running` is the last
-        self._lock = threading.RLock()
+        self.file, self._task, self._layout = file_at(path), task, layout
+        self._identity = code | identity.of_search(task, layout, key, runs)
+        self._tiles: dict[int, dict[str, np.ndarray]] = {}
+        self._lock, self._format = threading.RLock(), FORMAT
         self._changed, self._due = False, time.monotonic() + SAVE_SECONDS
-        size = 6 * len(runs) * task.swarm.particles * math.prod(layout.shape)
-        if size > _MOST_BYTES and self._steps < np.iinfo(np.int32).max:
+        self.resumed, self.upgraded = self.file.exists(), False
+        self.before_saving: Callable[[], None] = lambda: None
+        size = 6 * len(runs) * layout.particles * math.prod(layout.shape)
+        if size > _MOST_BYTES and task.iterations + 1 < ENDED:
             raise InputError(
                 f"a checkpoint of {len(runs):,} runs would take {size / 2**30:,.1f} GiB; "
                 "a study (jaxpso run) continues many runs from their results alone"
             )
-        if self._file.exists():
-            self._read()
+        if self.resumed:
+            self._read(code)
         else:  # a path that cannot be written should fail now
-            self._file.parent.mkdir(parents=True, exist_ok=True)
+            self.file.parent.mkdir(parents=True, exist_ok=True)
             self._write()
 
     def __contains__(self, tile: int) -> bool:
@@ -168,56 +118,94 @@ class Checkpoint:
     @property
     def lanes(self) -> int | None:
         """The runs in a saved tile, which another release may have chosen otherwise."""
-        return next((len(leaves[0]) for tile, leaves in self._tiles.items() if tile >= 0), None)
+        tiles = (arrays for tile, arrays in self._tiles.items() if tile >= 0)
+        return next((len(next(iter(arrays.values()))) for arrays in tiles), None)
 
-    def _read(self) -> None:
-        header, arrays = _contents(self._file)
-        # Another release traces to other code, so the objective cannot be compared then.
-        upgraded = header["identity"].get(_VERSIONS) != self._identity[_VERSIONS]
-        for difference, value in self._identity.items():
-            if upgraded and difference in (_VERSIONS, _CODE, _DERIVED):
-                continue
-            absent = value if difference == _DERIVED else None
-            if (was := header["identity"].get(difference, absent)) != value:
-                shown = "" if len(value) == 64 else f" ({was}; now {value})"
-                raise InputError(
-                    f"{self._file} was saved by a search with {difference}{shown}; "
-                    "repeat that call to go on, or name another file"
-                )
-        if upgraded:
-            warnings.warn(
-                f"{self._file} was saved by {header['identity'].get(_VERSIONS)}. The search goes "
-                "on from it, but may take another course, and the objective is not compared",
-                stacklevel=2,
+    def _refuse(self, difference: str) -> InputError:
+        return InputError(
+            f"{self.file} was saved by a search with {difference}; "
+            "repeat that call to go on, or name another file"
+        )
+
+    def _read(self, code: dict[str, str]) -> None:
+        header, arrays = _contents(self.file)
+        saved, self._format = header["identity"], header["format"]
+        # Another release traces to other code, so that cannot be compared then.
+        self.upgraded = saved.get(identity.VERSIONS) != self._identity[identity.VERSIONS]
+        unstable = (*code, identity.DERIVED)
+        for difference in (*(name for name in self._identity if name not in unstable), *unstable):
+            was, now = saved.get(difference), self._identity[difference]
+            if was != now and not (self.upgraded and difference in (identity.VERSIONS, *unstable)):
+                raise self._refuse(difference + f" ({was}; now {now})" * (len(now) != 64))
+        if self.upgraded:
+            warn(
+                f"{self.file} was saved by {saved.get(identity.VERSIONS)}. The search goes on from "
+                "it, but may take another course, and the objective's code is not compared"
             )
-        for group, (tiles, count) in enumerate(header["groups"]):
-            leaves = [arrays[f"{group}.{leaf}"] for leaf in range(count)]
-            taken = leaves[State._fields.index("iteration")][:, 0]
-            if taken.max() > self._steps:
-                raise InputError(
-                    f"{self._file} is already at iteration {taken.max() - 1:,}, past the "
-                    f"{self._steps - 1:,} asked for"
-                )
-            leaves[-1] = (leaves[-1] | (taken == header["steps"])) & (taken < self._steps)
+        for group, (tiles, *_) in enumerate(header["groups"]):
+            prefix = str(group)
+            own = {n[len(prefix) :]: a for n, a in arrays.items() if n.startswith(f"{prefix}.")}
             for row, tile in enumerate(tiles):
-                self._tiles[tile] = [leaf[row, ...] for leaf in leaves]
+                self._tiles[tile] = {name: rows[row, ...] for name, rows in own.items()}
+
+    def load(self, like: Carry, evaluated: int | None = None) -> None:
+        """Bring the saved tiles into today's format, and refuse them if they are past a limit.
+
+        `evaluated` is given for the loop on the host: the positions that it has evaluated so far.
+        """
+        task, tiles = self._task, self._tiles
+        names = named_arrays(like).keys() if tiles else ()
+        for index, (tile, arrays) in enumerate(tiles.items()):
+            if self._format == 1:
+                share = None if evaluated is None else len(range(index, evaluated, len(tiles)))
+                carry = first_format.upgraded(arrays, like, task, self._layout, share)
+                arrays = tiles[tile] = named_arrays(carry)
+            if arrays.keys() != names:
+                raise self._refuse("another method, or one that keeps another state")
+            spent, moves = (
+                arrays[".record.evaluations"].max(),
+                arrays[".record.iteration"].max() - 1,
+            )
+            for words, done, limit in (
+                ("has already made {:,} evaluations", spent, task.evaluations),
+                ("is already at iteration {:,}", moves, task.iterations),
+            ):
+                if 0 <= limit < done:
+                    past = f"{words.format(done)}, past the {limit:,} asked for"
+                    raise InputError(f"{self.file} {past}")
+
+    def forget(self) -> None:
+        """Have every run begin again."""
+        self._tiles.clear()
+
+    def evaluations(self) -> dict[int, int]:
+        return {tile: int(each[".record.evaluations"].sum()) for tile, each in self._tiles.items()}
+
+    def bests(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The best position and its score, of the first run of each tile that has found one."""
+        bests = (
+            (t[".record.best_position"][0], t[".record.best_score"][0])
+            for t in self._tiles.values()
+        )
+        return [(position, found) for position, found in bests if np.isfinite(found).all()]
 
     def _write(self) -> None:
         # Run 0 may have a narrower tile to itself, and a tile of another release a shorter archive.
         by_shapes: dict[tuple[Any, ...], list[int]] = {}
-        for tile, leaves in sorted(self._tiles.items()):
-            by_shapes.setdefault(tuple(leaf.shape for leaf in leaves), []).append(tile)
-        groups, arrays = [], {}
-        for group, tiles in enumerate(by_shapes.values()):
-            columns = list(zip(*(self._tiles[tile] for tile in tiles), strict=True))
-            arrays.update({f"{group}.{leaf}": np.stack(rows) for leaf, rows in enumerate(columns)})
-            groups.append((tiles, len(columns)))
-        header = {"identity": self._identity, "steps": self._steps, "groups": groups}
-        write_arrays(self._file, self._kind, FORMAT, header, arrays)
+        for tile, each in sorted(self._tiles.items()):
+            by_shapes.setdefault(tuple(array.shape for array in each.values()), []).append(tile)
+        arrays = {
+            f"{group}{name}": np.stack([self._tiles[tile][name] for tile in tiles])
+            for group, tiles in enumerate(by_shapes.values())
+            for name in self._tiles[tiles[0]]
+        }
+        header = {"identity": self._identity, "groups": [[tiles] for tiles in by_shapes.values()]}
+        method = self._task.algorithm._result_name()
+        write_arrays(self.file, _KIND, FORMAT, header | {"method": method}, arrays)
 
     def carry(self, tile: int, like: Carry) -> Carry:
-        """Where a tile that has begun stands, on the device of `like`."""
-        carry = jax.tree.unflatten(jax.tree.structure(like), self._tiles[tile])
+        """Where a tile that has begun stands, in NumPy arrays."""
+        carry = tree_like(like, self._tiles[tile])
         if like.archive is not None:  # another release may have kept fewer positions
             more = (0, 0), (0, like.archive.score.shape[1] - carry.archive.score.shape[1])
             wider: Any = (
@@ -225,20 +213,20 @@ class Checkpoint:
                 for rows, blank in zip(carry.archive, (0, np.inf, 0), strict=True)
             )
             carry = carry._replace(archive=Archive(*wider))
-        with jax.enable_x64(like.state.best_score.dtype == np.float64):  # a thread's own setting
-            return jax.device_put(carry, like.running.sharding)
+        return carry
 
     def keep(self, tile: int, carry: Carry) -> None:
         """Note a tile's progress, and save all of them if that is due."""
-        leaves = [np.array(leaf) for leaf in jax.tree.leaves(carry)]
+        arrays = named_arrays(carry)
         with self._lock:
-            self._tiles[tile], self._changed = leaves, True
+            self._tiles[tile], self._changed = arrays, True
             if time.monotonic() >= self._due:
                 self.save()
 
     def save(self) -> None:
         with self._lock:
             began = time.monotonic()
+            self.before_saving()
             if self._changed:
                 self._write()
             now = time.monotonic()

@@ -1,160 +1,156 @@
-"""One run's iterations, taken from Python so that the objective may be any function.
+"""The loop on the host, for an objective that JAX cannot trace. It calls the pure loop's parts.
 
-The steps run under x64, so that they rank float64 costs. None of the user's code runs inside them.
+jaxpso's own algorithms run under x64 here, so that they rank float64 costs. The user's keep the
+precision that they were written for, and only the record of their bests is in float64.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpso._engine.algorithms import equations, schedules
-from jaxpso._engine.algorithms.bpso import BPSO
-from jaxpso._engine.algorithms.hybrid import particles
-from jaxpso._engine.algorithms.hybrid.state import Hybrid
-from jaxpso._engine.core import random, score
+from jaxpso._engine.algorithms.interface import Algorithm, AlgorithmState
+from jaxpso._engine.core import pytrees, random
 from jaxpso._engine.core.state import State
 from jaxpso._engine.loop import loop
-from jaxpso._engine.loop.loop import Carry, Layout, Task
+from jaxpso._engine.loop.recording import Record
 from jaxpso._engine.loop.result import Result
+from jaxpso._engine.loop.task import Carry, Layout, Task
 from jaxpso._engine.problem import hooks
-from jaxpso._engine.run.python_objective import Evaluator
+from jaxpso._engine.problem.search import Search
+from jaxpso._engine.run import program
+from jaxpso._engine.xla import retracing
 from jaxpso._errors import InputError
 
-# Few long chains: within 5,000 evaluations, 4 beat the classic swarm where 16 only matched it.
-HYBRID_PARTICLES = 4
-_FIRST_CYCLE = 8  # steps; each cooling cycle is twice as long as the last
 
-_begin = jax.jit(loop.begin, static_argnums=1)
-_conclude = jax.jit(loop.conclude)
-_report = jax.jit(loop.report)
+class OnHost(Search):
+    """Stands in for the objective, which the compiled parts never call."""
 
-
-def _only(tile: Any) -> Any:
-    return jax.tree.map(lambda rows: rows[0], tile)
+    def evaluate(self, x: Array) -> Array:
+        return x.sum()
 
 
-class _Repair:
-    """The user's repair of a swarm's positions, in JAX if that can be done."""
-
-    def __init__(self, repair: Any) -> None:
-        def refine(seed: Array, step: Array, position: Array, classic: State | None) -> Array:
-            if classic is not None:  # a repair may look at the velocities
-                return hooks.refine(repair, "repair", _only(classic), position)
-            keys = random.stream(seed, step, random.REPAIR)
-            return hooks.call(repair, "repair", keys, position, position)
-
-        self.repair = repair
-        self.compiled: Any = jax.jit(refine)
-
-    def __call__(
-        self, seed: Any, step: Any, position: np.ndarray, classic: Any = None
-    ) -> np.ndarray:
-        if self.repair is None:
-            return position
-        if self.compiled is not None:
-            try:
-                return np.asarray(self.compiled(seed, step, position, jax.device_get(classic)))
-            except Exception:  # plain Python or NumPy; a real fault shows again below
-                self.compiled = None
-        keys = random.jax_keys(random.stream(seed, jnp.asarray(step), random.REPAIR), len(position))
-        rows = list(map(self.repair, keys, position.astype(np.int64)))
-        for row in rows:
-            if np.shape(row) != position.shape[1:]:
-                got = type(row).__name__ if row is None else f"shape {np.shape(row)}"
-                raise InputError(
-                    f"repair must return one position of shape {position.shape[1:]}, not {got}"
-                )
-        return (np.array(rows) != 0).astype(np.int8)
+# The positions as evaluated; their (3, count) cost, violation and tiebreak; the evaluations that
+# this took; and whether the iteration should end here.
+Judged = tuple[np.ndarray, np.ndarray, int, bool]
+# Takes positions, the run's state if it is a swarm's, and the number of earlier calls of `ask`.
+Judge = Callable[[np.ndarray, State | None, int], Judged]
 
 
-def _cycle(step: Any) -> tuple[particles.Cycle, Array]:
-    """Where a step stands in its cooling cycle, and whether it is that cycle's last.
-
-    Step 0 evaluates the start. Lengths are powers of two, so a cycle's is its count's highest bit.
-    """
-    count = jnp.maximum(step, 1) - 1 + _FIRST_CYCLE
-    length = 1 << (31 - lax.clz(count))
-    progress = count.astype(float) / length.astype(float) - 1
-    return particles.Cycle(
-        progress, length.astype(float), jnp.bool_(False)
-    ), count + 1 == 2 * length
+def _ask(task: Task, record: Record, state: AlgorithmState) -> tuple[Array, AlgorithmState]:
+    return loop.each_run(lambda *run: loop.ask(task, *run), record, state)
 
 
-@jax.jit
-def _proposed(state: Any, step: Array) -> tuple[Array, Array]:
-    state = _only(state)
-    keys, swarm = random.stream(state.seed, step, random.MOVE), state.particles
-    position, kind, _ = particles.proposed(swarm, keys, _cycle(step)[0], pulls=True)
-    return jnp.where(step > 0, position, swarm.position), kind
+def _tell(task: Task, state: AlgorithmState, x: Array, values: Array) -> AlgorithmState:
+    return loop.in_dtypes_of(state, loop.tell(task, state, x, tuple(values[:, None])))
 
 
-@jax.jit
-def _judged(state: Any, step: Array, kind: Array, position: Array, values: Array) -> Any:
-    state, (cycle, last), scores = _only(state), _cycle(step), score.pack(*values)
-    keys = random.stream(state.seed, step, random.IMPROVE)
-    swarm = particles.judged(state.particles, keys, cycle, kind, position, scores)
-    keys = random.stream(state.seed, step, random.START)
-    swarm = lax.cond(last, lambda: particles.restarted(swarm, keys, 2 * cycle.steps), lambda: swarm)
-    winner = score.first(scores)
-    best = position[winner].reshape(state.best_position.shape)
-    state = equations.offer_best(state._replace(particles=swarm), best, scores[winner])
-    return jax.tree.map(lambda leaf: leaf[None], state)
+def _note(task: Task, carry: Carry, x: Array, values: Array, count: Array) -> Carry:
+    return loop.note(task, carry, x, tuple(values[:, None]), count)
 
 
-@jax.jit
-def _ended(task: Task, carry: Carry, state: Any) -> Carry:
-    state, running = loop._settled(task, carry.state, state._replace(iteration=state.iteration + 1))
-    history = loop._recorded(task, carry, state, state.particles.position)
-    return carry._replace(state=state, history=history, running=running)
+def step_for_inspection(task: Task, carry: Carry) -> tuple[Carry, Array]:
+    """An iteration as it is made here, with made-up values, for `inspected`."""
+    x, state = _ask(task, carry.record, carry.state)
+    values = (x.reshape(*x.shape[:2], -1).astype(float).sum(axis=2),) * 3
+    return carry._replace(state=loop.tell(task, state, x, values)), x
 
 
-class Steps:
-    """Begins, advances and reports a tile of one run."""
+class HostLoop:
+    """Begins, advances and reports one run at a time, as a tile of one."""
 
-    def __init__(self, task: Task, layout: Layout, repair: Any, evaluate: Evaluator) -> None:
-        self._task, self._layout = task, layout
-        self._repair, self._evaluate = _Repair(repair), evaluate
+    def __init__(self, task: Task, layout: Layout) -> None:
+        self._task, self._layout, self._windows = task, layout.alone(), task.needs_windows()
+        self._tabled = task.for_moves()
+        self._own = not pytrees.is_foreign(self._tabled)
+        self._x64 = self._own or jax.config.values["jax_enable_x64"]
+        self._noting = self._tabled if self._own else task._replace(algorithm=Algorithm())
+        self._ask, self._tell = (self._jitted(part, self._tabled) for part in (_ask, _tell))
+        self._note = self._jitted(_note, self._noting)
+        self._arrays, self._noting_arrays = map(jax.tree.leaves, (self._tabled, self._noting))
 
-    def _wide(self, step: Callable[..., Any], *inputs: Any) -> Any:
+    def _jitted(self, part: Callable[..., Any], task: Task) -> Callable[..., Any]:
+        return program.jitted(part, task, self._layout)
+
+    def _call(self, x64: bool, part: Callable[..., Any], *inputs: Any) -> Any:
         cpu = self._layout.devices.members[0]
-        with jax.enable_x64(True), jax.disable_jit(False), jax.default_device(cpu):
-            return step(*inputs)
-
-    def _task_at(self, moves: range = range(0)) -> Task:
-        return self._task._replace(swarm=schedules.window(self._task.swarm, moves))
+        with jax.enable_x64(x64), jax.disable_jit(False), jax.default_device(cpu):
+            return part(*inputs)
 
     def begin(self, key: Array, run: int) -> Carry:
-        return self._wide(_begin, self._task_at(), self._layout, key, np.int32(run))
+        layout = self._layout
+        begin = self._jitted(lambda task, *rest: loop.begin(task, layout, *rest), self._tabled)
+        carry = self._call(self._x64, begin, self._arrays, key, np.int32(run))
+        wide = jax.tree.map(_widened, carry._replace(state=None))
+        return wide._replace(state=carry.state)
+
+    def resumed(self, carry: Carry) -> Carry:
+        """A saved run under today's limits."""
+        taken = self._jitted(loop.steps_taken, self._noting)
+        return carry._replace(taken=self._call(True, taken, self._noting_arrays, carry.record))
 
     def report(self, carry: Carry) -> Result:
-        return jax.tree.map(np.array, self._wide(_report, self._task_at(), carry))
+        report, carry = self._jitted(loop.report, self._noting), carry._replace(state=None)
+        return jax.tree.map(np.array, self._call(True, report, self._noting_arrays, carry))
 
-    def iterate(self, carry: Carry) -> Carry:
-        seed, move = np.asarray(carry.state.seed)[0], np.asarray(carry.state.iteration)[0]
-        if isinstance(self._task.swarm, Hybrid):
-            return self._anneal(carry, seed, int(move))
-        state = carry.state
-        position = self._repair(seed, move, np.asarray(state.position)[0], state)
-        found = tuple(self._evaluate(position)[:, None])
-        task = self._task_at(range(move, min(move + 1, int(self._task.iterations))))
-        return self._wide(_conclude, task, carry, state, position[None], found)
-
-    def _anneal(self, carry: Carry, seed: np.ndarray, move: int) -> Carry:
-        """The hybrid's particles, for about as many evaluations as a classic iteration takes.
-
-        There is no gradient here, and so no scout.
-        """
-        count, state = math.ceil(BPSO.particles / self._task.swarm.particles), carry.state
-        for step in np.arange(max(0, (move - 1) * count + 1), move * count + 1, dtype=np.int32):
-            flat, kind = self._wide(_proposed, state, step)
-            position = self._repair(seed, step, np.asarray(flat).reshape(-1, *self._layout.shape))
-            cost, violation, _ = values = self._evaluate(position)
-            state = self._wide(_judged, state, step, kind, position.reshape(flat.shape), values)
-            if self._evaluate.cut_short or ((cost <= self._task.target) & (violation <= 0)).any():
+    def iterate(self, carry: Carry, judge: Judge) -> Carry:
+        """One iteration: the algorithm is asked and told once, or for its number of rounds."""
+        algorithm, state, arrays, spent = self._task.algorithm, carry.state, self._arrays, 0
+        move, rounds = int(np.asarray(carry.record.iteration)[0]), algorithm._host_rounds()
+        if self._windows:
+            moves = range(move, min(move + 1, int(self._task.iterations)))
+            arrays = jax.tree.leaves(self._task.for_moves(moves))
+        for number in range(max(0, (move - 1) * rounds + 1), move * rounds + 1):
+            asked, state = self._call(self._x64, self._ask, arrays, carry.record, state)
+            bits = np.asarray(asked)[0].astype(np.int8)
+            bits, values, count, last = judge(bits, algorithm._as_swarm(state), number)
+            x, spent = bits[None].astype(asked.dtype), spent + count
+            state = self._call(self._x64, self._tell, arrays, state, x, np.array(values))
+            if last:
                 break
-        return self._wide(_ended, self._task, carry, state)
+        carry, counts = (
+            carry._replace(state=state if self._own else None),
+            np.full(1, spent, np.int32),
+        )
+        carry = self._call(True, self._note, self._noting_arrays, carry, x, values, counts)
+        return carry._replace(state=state)
+
+
+def _widened(leaf: Array) -> np.ndarray:
+    return np.asarray(leaf, np.float64 if leaf.dtype.kind == "f" else None)
+
+
+class Repair:
+    """The user's repair of a batch of positions, in JAX if that can be done."""
+
+    def __init__(self, repair: Any) -> None:
+        def refine(seed: Array, number: Array, x: Array, swarm: State | None) -> Array:
+            if swarm is not None:  # a repair may look at the velocities
+                return hooks.refine(repair, "repair", jax.tree.map(lambda a: a[0], swarm), x)
+            return hooks.call(repair, "repair", random.stream(seed, number, random.REPAIR), x, x)
+
+        self._repair = repair
+        self._compiled: Any = jax.jit(refine)
+        if repair is not None:
+            retracing.forget_conversions()
+
+    def __call__(self, seed: Any, number: int, x: np.ndarray, swarm: State | None) -> np.ndarray:
+        if self._repair is None:
+            return x
+        if self._compiled is not None:
+            try:
+                return np.asarray(self._compiled(seed, np.int32(number), x, jax.device_get(swarm)))
+            except Exception:  # plain Python or NumPy; a real fault shows again below
+                self._compiled = None
+        keys = random.jax_keys(random.stream(seed, jnp.int32(number), random.REPAIR), len(x))
+        rows = [self._repair(key, row) for key, row in zip(keys, x.astype(np.int64), strict=True)]
+        for row in rows:
+            if np.shape(row) != x.shape[1:]:
+                got = type(row).__name__ if row is None else f"shape {np.shape(row)}"
+                raise InputError(
+                    f"repair must return one position of shape {x.shape[1:]}, not {got}"
+                )
+        return (np.array(rows) != 0).astype(np.int8)

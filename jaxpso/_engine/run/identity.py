@@ -1,10 +1,5 @@
-"""Hashes that tell whether saved work belongs to the search at hand, in any process."""
+"""Telling whether saved work belongs to the search at hand, in any process."""
 
-import dataclasses
-import enum
-import functools
-import hashlib
-from collections.abc import Collection, Iterator, Mapping, Set
 from typing import Any
 
 import jax
@@ -12,89 +7,98 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.algorithms import schedules
+from jaxpso import __version__
+from jaxpso._engine.core import pytrees, score
+from jaxpso._engine.core.digest import digest
 from jaxpso._engine.loop import loop
-from jaxpso._engine.loop.loop import Carry, Layout, Task
-from jaxpso._engine.problem import tracing
-from jaxpso._engine.run.program import signature
-from jaxpso._engine.xla import devices
+from jaxpso._engine.loop.task import Carry, Layout, Task
+from jaxpso._engine.problem import hooks
+from jaxpso._engine.problem.tracing import Traced
+from jaxpso._engine.xla import deadlocks, devices, retracing
+from jaxpso._errors import InputError, warn
 
+VERSIONS, CODE = "another version of jaxpso or JAX", "another objective or method"
+DERIVED = "other data for its fitness"  # all of the arrays, which only one version can compare
 _MOVES_COMPARED = 64  # of a schedule that has no table
+_BESTS_COMPARED = 4
+_REPEATS = 2  # of an evaluation that differs from the saved one, to tell noise from a change
 
 
-def _counts(field: dataclasses.Field[Any], value: Any) -> bool:
-    """A dataclass keeps its released hashes by marking a new field's `metadata["digest"]`."""
-    when = field.metadata.get("digest")
-    return when != "never" and (when != "if set" or getattr(value, field.name) is not None)
+def program_digest(task: Task, layout: Layout) -> str:
+    """SHA-256 of the search as JAX traces it: its code, and what is compiled into that."""
+    tabled = task.for_moves(range(_MOVES_COMPARED))
+    types = pytrees.array_types(tabled)
+
+    def search(task: Task) -> Carry:
+        carry = loop.begin(task, layout, jax.random.key(0), jnp.int32(0))
+        return loop.proceed(task, carry, task.iterations)
+
+    def make() -> str:
+        return digest(jax.jit(pytrees.on_leaves(search, tabled)).lower(list(types)).as_text())
+
+    with devices.aiming_at(layout.devices):
+        code = retracing.programs().once(("digest", pytrees.signature(tabled), types, layout), make)
+    return digest([code, jax.tree.leaves(tabled.algorithm)]) if task.needs_windows() else code
 
 
-def _attributes(value: Any) -> dict[str, Any]:
-    """An object's attributes without its caches, which come and go."""
-    held = getattr(value, "__dict__", {})
-    if dataclasses.is_dataclass(value):
-        fields = (field for field in dataclasses.fields(value) if _counts(field, value))
-        held = {field.name: getattr(value, field.name, None) for field in fields}
+def of_search(task: Task, layout: Layout, key: Array, runs: range) -> dict[str, str]:
+    """Each thing that shapes a run's course, by the words that a refusal uses for it."""
+    settings = {name: value for name, value in vars(task.algorithm).items() if name[0] != "_"}
     return {
-        name: item
-        for name, item in held.items()
-        if name != "_pytree_layout"
-        and not isinstance(getattr(type(value), name, None), functools.cached_property)
+        VERSIONS: f"jaxpso {__version__}, jax {jax.__version__}",
+        "another device or precision": f"{layout.devices.platform}, {jnp.result_type(float)}",
+        "another shape": str(layout.shape),
+        "another number of runs": str(len(runs)),
+        "another key": digest(key),
+        "other swarm settings": digest([settings, jax.tree.leaves(task.algorithm)]),
+        "another target or patience": digest([task.target, task.patience]),
+        "another start": digest(task.start),
+        "another history, or one over other iterations": digest(task.marks),
+        "other data": digest(task.problem.defining_data()),
+        DERIVED: digest(jax.tree.leaves(task.problem)),
     }
 
 
-def _pieces(value: Any, ignore: Collection[str], above: tuple[int, ...]) -> Iterator[bytes]:
-    if value is None or isinstance(value, (str, bytes, int, float, complex, range, enum.Enum)):
-        yield f"{value!r};".encode()
-    elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        yield from _pieces(jax.random.key_data(value), ignore, above)
-    elif isinstance(value, (np.generic, jax.Array)) or hasattr(value, "__array__"):
-        array = np.asarray(value)
-        yield f"{array.dtype.name}{array.shape}".encode()
-        yield from (
-            _pieces(array.tolist(), ignore, above) if array.dtype.hasobject else [array.tobytes()]
-        )
-    elif id(value) in above:
-        yield b"again;"
-    elif isinstance(value, Set):
-        yield "".join(sorted(digest(item, ignore) for item in value)).encode()
-    elif isinstance(value, (Mapping, list, tuple)):
-        yield b"("
-        for item in value.items() if isinstance(value, Mapping) else value:
-            yield from _pieces(item, ignore, (*above, id(value)))
-        yield b")"
-    elif callable(value) or isinstance(value, type(np)):
-        yield b"code;"  # what it computes is for `program_digest` to tell
-    else:
-        kept = sorted(item for item in _attributes(value).items() if item[0] not in ignore)
-        yield from _pieces(kept, ignore, (*above, id(value)))
-
-
-def digest(value: Any, ignore: Collection[str] = ()) -> str:
-    """SHA-256 of the data in `value` and in its attributes, but for those named in `ignore`.
-
-    >>> digest({"mw": np.ones(2)}) == digest({"mw": jnp.ones(2, "int8")})
-    False
-    """
-    hashed = hashlib.sha256()
-    for piece in _pieces(value, ignore, ()):
-        hashed.update(piece)
-    return hashed.hexdigest()
-
-
-def _search(layout: Layout, task: Task, key: Array) -> Carry:
-    return loop.proceed(task, loop.begin(task, layout, key, jnp.int32(0)), task.iterations)
-
-
-def program_digest(task: Task, layout: Layout, key: Array) -> str:
-    """SHA-256 of the search as JAX traces it: its code, and what the code closes over."""
-
-    def make() -> str:
-        search = tracing.on_leaves(functools.partial(_search, layout), *inputs)
-        return digest(jax.jit(search).lower(jax.tree.leaves(inputs)).as_text())
-
-    inputs = task._replace(swarm=schedules.window(task.swarm, range(_MOVES_COMPARED))), key
-    with devices.aiming_at(layout.devices):
-        code = task.problem.once(("digest", layout, signature(*inputs)), make)
-    return (
-        digest([code, jax.tree.leaves(inputs[0].swarm)]) if schedules.are_open(task.swarm) else code
+def _words(scores: np.ndarray) -> str:
+    violation, cost, tiebreak = scores
+    rest = f", violation {violation:.12g}" * bool(violation) + f", tiebreak {tiebreak:.12g}" * bool(
+        tiebreak
     )
+    return f"cost {cost:.12g}{rest}"
+
+
+def confirm(file: Any, saved: np.ndarray, evaluate: Any, tolerance: float) -> bool:
+    """Refuse saved work if `evaluate()` no longer gives the `saved` score of one position.
+
+    Code cannot be compared in general, so this compares behaviour. An objective that disagrees with
+    itself is noisy and cannot be compared either: that gives a warning, and False.
+    """
+
+    def agree(a: np.ndarray, b: np.ndarray) -> bool:
+        return np.allclose(a, b, rtol=tolerance, atol=0, equal_nan=True)
+
+    if agree(saved, found := evaluate()):
+        return True
+    if all(agree(found, evaluate()) for _ in range(_REPEATS)):
+        raise InputError(
+            f"{file} was saved by a search with another objective: a position that had "
+            f"{_words(saved)} now has {_words(found)}; restore the objective, or name another file"
+        )
+    warn(f"the objective is noisy, so the search goes on from {file} without comparing the two")
+    return False
+
+
+def confirm_bests(problem: Traced, file: Any, bests: list[tuple[np.ndarray, np.ndarray]]) -> None:
+    """Evaluate a few saved answers again, where the digest of the code says too little."""
+    if not bests or problem.noisy or hooks.is_swarm_wide(problem):
+        return
+    leaves = jax.tree.leaves(problem)
+
+    def scored(problem: Traced, x: Array) -> Array:
+        return score.pack(*hooks.values(problem, x[None].astype(jnp.float32)))[0]
+
+    call = deadlocks.compiled(jax.jit(pytrees.on_leaves(scored, problem)), leaves, bests[0][0])
+    for x, found in bests[:_BESTS_COMPARED]:
+        # A sum in float32 is rounded otherwise for one position than for a whole tile.
+        if not confirm(file, found, lambda x=x: np.asarray(call(leaves, x)), 1e-3):
+            return

@@ -1,14 +1,15 @@
 """A search as one operation of the caller's computation.
 
 Inside the caller's program XLA would run a search on one core and without kernels. So on a CPU the
-operation is lowered to a call of `batch.Batch`, which has both. Where a call to Python cannot go
-(an exported program, a program for several devices, an objective of another search) it is lowered
-to the plain loop. `vmap` only adds an axis to the operation.
+operation is lowered to a call of the executor, which has both. It runs on a CPU client of its own,
+since the caller's program may hold every thread of the usual one. Where a call to Python cannot
+go, the operation is lowered to the plain loop. `vmap` only adds an axis to it.
 """
 
 import dataclasses
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -19,63 +20,52 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxpso._engine.core import pytrees
 from jaxpso._engine.loop import loop
-from jaxpso._engine.loop.loop import Layout, Task
 from jaxpso._engine.loop.result import Result
-from jaxpso._engine.problem import tracing
-from jaxpso._engine.run import batch
-from jaxpso._engine.xla import devices, jaxprs
+from jaxpso._engine.loop.task import Layout, Task
+from jaxpso._engine.run import executor, memory, program
+from jaxpso._engine.xla import callbacks, contexts, devices, jaxprs, retracing
 
 _search = Primitive(jaxprs.SEARCH)
 _search.multiple_results = True
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, repr=False)
 class _Call:
-    """All of a search but its arrays, which are the leaves of its task and its key's data."""
+    """All of a search but its arrays. `limits` are its steps and its evaluations."""
 
-    unpack: Callable[[Any], tuple[Task, Array]]
-    trace: tracing.Trace
-    static: list[Any]
-    identity: Any
+    form: program.Form
     layout: Layout
     runs: int
     workers: int
-    outputs: list[Any]  # their shapes
+    limits: tuple[int, int]
+    pacer: Any
+    primitives: frozenset[Any]  # of the problem
+    outputs: tuple[Any, ...]  # their shapes
 
 
-def search(task: Task, layout: Layout, key: Array, runs: int, workers: int) -> Result:
+def search(
+    task: Task, layout: Layout, key: Array, runs: int, workers: int, limits: tuple[int, int]
+) -> Result:
     """The same result as `loop.run_traced`."""
-    leaves, structure = jax.tree.flatten((task, key))
-    kinds = [jax.random.key_impl(leaf) if _is_key(leaf) else None for leaf in leaves]
+    form, arrays = program.taken_apart(task, key)
+    types = pytrees.array_types(arrays)
 
-    def unpack(arrays: Any) -> tuple[Task, Array]:
-        pairs = zip(arrays, kinds, strict=True)
-        typed = (a if kind is None else jax.random.wrap_key_data(a, impl=kind) for a, kind in pairs)
-        return jax.tree.unflatten(structure, typed)
-
-    def first_report(arrays: Any) -> Result:
-        task, key = unpack(arrays)
+    def first_report(arrays: list[Array]) -> Result:
+        task, key = form.filled(arrays)
         return loop.report(task, loop.begin(task, layout.alone(), key, jnp.int32(0)))
 
-    arrays = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in leaves]
-    identity = layout, runs, workers, tuple(kinds), jax.tree.structure(task._replace(problem=None))
-    types = tuple(map(jax.typeof, arrays))
-    report = task.problem.once((identity, types), lambda: jax.eval_shape(first_report, arrays))
+    known = "report", form.signature, types, layout
+    report = retracing.programs().once(known, lambda: jax.eval_shape(first_report, list(types)))
     rows, result = jax.tree.flatten(report)
-    outputs = [jax.ShapeDtypeStruct((runs, *row.shape[1:]), row.dtype) for row in rows]
-    call = _Call(
-        unpack, task.problem.trace, task.problem.static, identity, layout, runs, workers, outputs
-    )
+    outputs = tuple(jax.ShapeDtypeStruct((runs, *row.shape[1:]), row.dtype) for row in rows)
+    pacer, primitives = task.algorithm._pacer, task.problem.traits.primitives
+    call = _Call(form, layout, runs, workers, limits, pacer, primitives, outputs)
     return jax.tree.unflatten(result, _search.bind(*arrays, call=call, sizes=()))
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-# Under `vmap`, `sizes` are those of the batch's axes. Each array then starts with as many axes, of
-# those sizes or of 1.
+# Under `vmap`, `sizes` are those of the batch's axes, as in `program.Batch`.
 
 
 @_search.def_abstract_eval
@@ -97,22 +87,55 @@ batching.primitive_batchers[_search] = _batched
 
 def _plain(*arrays: Array, call: _Call, sizes: tuple[int, ...]) -> list[Array]:
     if not sizes:
-        task, key = call.unpack(arrays)
+        task, key = call.form.filled(arrays)
         return jax.tree.leaves(loop.run_traced(task, call.layout, key, call.runs))
-    axes = [0 if len(array) == sizes[0] else None for array in arrays]
+    axes = [0 if array.shape[0] == sizes[0] else None for array in arrays]
     inner = functools.partial(_plain, call=call, sizes=sizes[1:])
     given = (array[0] if axis is None else array for array, axis in zip(arrays, axes, strict=True))
     return jax.vmap(inner, axes, axis_size=sizes[0])(*given)
 
 
-def _on_host(types: Any, call: _Call, sizes: tuple[int, ...]) -> Callable[..., list[np.ndarray]]:
-    if not math.prod(sizes):
+class _Exiting(threading.Event):
+    """Set once the main thread has ended, as after Ctrl-C. Python would wait for the search."""
+
+    def is_set(self) -> bool:
+        return not threading.main_thread().is_alive() and threading.current_thread().daemon
+
+
+def _on_host(avals: Any, call: _Call, sizes: tuple[int, ...]) -> Callable[..., list[np.ndarray]]:
+    """The compiled searches, as a function of their arrays in NumPy."""
+    searches, runs, layout = math.prod(sizes), call.runs, call.layout
+    if not searches:
         return lambda *_: [np.zeros((*sizes, *out.shape), out.dtype) for out in call.outputs]
-    return call.trace.once(
-        (call.identity, tuple(types), sizes),
-        call.static,
-        lambda: batch.Batch(call.unpack, types, call.layout, call.runs, sizes, call.workers),
-    )
+    group = max(1, min(layout.tile // runs, searches // call.workers))
+    if searches > 1 or runs == 1:
+        layout = layout._replace(tile=min(layout.tile, runs))
+    batch = program.Batch(sizes, group, -(-runs // layout.tile) if sizes else 1)
+    tiles, device = -(-runs // layout.tile), devices.private_cpu("batches")
+    pieces, x64 = -(-searches // group) * tiles, jax.config.values["jax_enable_x64"]
+    types = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in avals)
+    with jax.core.eval_context(), contexts.without_debug_checks():
+        compiled = program.program_for(call.form, types, layout, device, batch)
+    wanted = min(call.workers, pieces)
+    workers = memory.calls_that_fit(compiled.bytes, wanted, layout.particles, device)
+
+    def in_order(rows: np.ndarray) -> np.ndarray:
+        rest = rows.shape[1:]
+        rows = rows.reshape(-1, tiles, group, layout.tile, *rest).swapaxes(1, 2)
+        rows = rows.reshape(-1, tiles * layout.tile, *rest)[:searches, :runs]
+        return rows.reshape(*sizes, runs, *rest)
+
+    def run(*arrays: np.ndarray) -> list[np.ndarray]:
+        with jax.enable_x64(x64), jax.core.eval_context(), contexts.without_debug_checks():
+            own, control = (
+                executor.placed(compiled, arrays, device),
+                executor.Control(cancel=_Exiting()),
+            )
+            tiled = executor.Executor(range(pieces), *call.limits, call.pacer, workers, control)
+            parts = list(tiled.run([own], own).values())
+        return list(map(in_order, jax.tree.leaves(executor.joined(parts))))
+
+    return run
 
 
 @_search.def_impl
@@ -122,18 +145,8 @@ def _at_once(*arrays: Any, call: _Call, sizes: tuple[int, ...]) -> list[Array]:
 
 
 def _lower(context: Any, *operands: Any, call: _Call, sizes: tuple[int, ...]) -> Any:
-    module = context.module_context
-    if (
-        module.lowering_parameters.for_export
-        or getattr(module.axis_context, "num_devices", None) != 1
-        or devices.is_aiming()
-    ):
-        return mlir.lower_fun(_plain)(context, *operands, call=call, sizes=sizes)
-    inputs, outputs = context.avals_in, context.avals_out
-    run = _on_host(inputs, call, sizes)
-    return mlir.emit_python_callback(
-        context, run, None, operands, inputs, outputs, has_side_effect=False, returns_token=False
-    )[0]
+    results = callbacks.lowered(context, operands, lambda: _on_host(context.avals_in, call, sizes))
+    return results or mlir.lower_fun(_plain)(context, *operands, call=call, sizes=sizes)
 
 
 mlir.register_lowering(_search, _lower)

@@ -1,126 +1,175 @@
-"""One compiled program for each kind of search."""
+"""One compiled program for each kind of search, and for each batch of searches under `vmap`."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine.algorithms import schedules
+from jaxpso._engine.core import pytrees
 from jaxpso._engine.loop import loop
-from jaxpso._engine.loop.loop import Carry, Layout, Task
 from jaxpso._engine.loop.result import Result
-from jaxpso._engine.problem import hooks, tracing
+from jaxpso._engine.loop.task import Carry, Layout, Task
+from jaxpso._engine.problem import hooks
 from jaxpso._engine.run import memory
-from jaxpso._engine.xla import deadlocks, devices, stored
+from jaxpso._engine.xla import deadlocks, devices, retracing, stored
 from jaxpso._engine.xla.kernels import tuned_jit
 
-_BATCH_BYTES = 2**16  # of results a call; small, since a single run pays for all of it
-_BATCH_TILES = 64
+_RESULT_BYTES = 2**16  # a call; small, since a single run pays for all of it
+_MOST_TILES = 64
 
 
-def compiled(jitted: Any, *inputs: Any) -> tuple[Any, int]:
-    """An executable that is safe to call from any thread, and the bytes that a call needs."""
-    executable = deadlocks.compiler(jitted, *inputs)()
-    return executable, memory.needed(executable)
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """A task and a key without their arrays. With equal layouts, equal forms share a program."""
+
+    signature: tuple[Hashable, ...]
+    key_types: tuple[Any, ...]  # for each leaf, None or the kind of JAX key that it is
+    structure: Any = dataclasses.field(compare=False)
+
+    def filled(self, arrays: Sequence[Any]) -> tuple[Task, Array]:
+        pairs = zip(arrays, self.key_types, strict=True)
+        typed = (a if kind is None else jax.random.wrap_key_data(a, impl=kind) for a, kind in pairs)
+        return self.structure.unflatten(typed)
+
+
+def taken_apart(task: Task, key: Array) -> tuple[Form, list[Any]]:
+    leaves, structure = jax.tree.flatten((task, key))
+    kinds = tuple(jax.random.key_impl(leaf) if pytrees.is_key(leaf) else None for leaf in leaves)
+    form = Form(pytrees.signature(task), kinds, structure)
+    return form, list(map(pytrees.without_key_type, leaves))
+
+
+class Batch(NamedTuple):
+    """Searches under `vmap`. Each array starts with an axis for each of `sizes`, that long or 1.
+
+    Where a search has too few runs to fill a tile, a `group` of searches goes side by side. Tile
+    numbers count through the `tiles` of the first group, then those of the second, and so on.
+    """
+
+    sizes: tuple[int, ...] = ()
+    group: int = 1
+    tiles: int = 1
+
+    def each(self, function: Callable[..., Any], arrays: Any, index: Array, *carry: Any) -> Any:
+        """`function(arrays, tile, *carry)` for each search of the tile with that index."""
+        if not self.sizes:
+            return function(arrays, index, *carry)
+
+        def one(search: Array, *carry: Any) -> Any:
+            own = arrays
+            for place in jnp.unravel_index(search, self.sizes):  # past the end, it gives the last
+                own = [array[0] if len(array) == 1 else array[place] for array in own]
+            return function(own, index % self.tiles, *carry)
+
+        first = index // self.tiles * self.group
+        if self.group == 1:
+            return one(first, *carry)
+        return jax.vmap(one)(first + jnp.arange(self.group, dtype=jnp.int32), *carry)
+
+
+_NO_BATCH = Batch()
 
 
 @dataclasses.dataclass
 class Program:
-    """Runs up to `batch` whole tiles in a call, or takes one tile a few steps further.
+    """Runs up to `tiles` whole tiles in a call, or takes one tile a few steps further.
 
-    `call(leaves, carry, order)` returns the tiles' results and the last one's carry. `leaves` are
-    those of the task and the key, and `order` is: first tile, number of tiles, step to stop at,
-    whether to resume from `carry`.
+    `call(arrays, carry, order)` returns the tiles' results and the last one's carry. `order` is:
+    first tile, number of tiles, step to stop at, whether to resume from `carry`.
     """
 
     call: Any
-    batch: int
+    tiles: int
     bytes: int
-    carry: Carry  # its shapes and device
+    idle: Carry  # stands in for the carry when there is none to resume
     pace: float = math.inf  # seconds a step, as last measured
 
-    @functools.cached_property
-    def idle(self) -> Carry:
-        """Stands in for the carry when there is none to resume."""
-        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self.carry)
-        return jax.device_put(zeros, self.carry.running.sharding)
 
+def _compile(
+    form: Form, types: Any, layout: Layout, batch: Batch, device: Any, name: str
+) -> tuple[Any, int]:
+    own_kernels = []
 
-def placed_on(device: Any, shapes: Any) -> Any:
-    there = jax.device_put(np.int32(0), device).sharding
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), shapes)
+    def begin(arrays: list[Array], tile: Array) -> Carry:
+        task, key = form.filled(arrays)
+        own_kernels.append(hooks.is_swarm_wide(task.problem))
+        return loop.begin(task, layout, key, tile)
 
+    def report(arrays: list[Array], _: Array, carry: Carry) -> Result:
+        return loop.report(form.filled(arrays)[0], carry)
 
-def _compile(task: Task, layout: Layout, key: Array, device: Any, name: str) -> tuple[Any, ...]:
-    def first_report(task: Task, key: Array) -> tuple[Result, Carry]:
-        carry = loop.begin(task, layout, key, jnp.int32(0))
-        return loop.report(task, carry), carry
+    def first_report(arrays: list[Array]) -> tuple[Result, Carry]:
+        carry = batch.each(begin, arrays, jnp.int32(0))
+        return batch.each(report, arrays, jnp.int32(0), carry), carry
 
-    leaves = jax.tree.leaves((task, key))
-    report, carry = jax.eval_shape(tracing.on_leaves(first_report, task, key), leaves)
-    tile_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(report))
-    batch = max(1, min(_BATCH_TILES, _BATCH_BYTES // tile_bytes))
+    rows, shapes = jax.eval_shape(first_report, types)
+    tile_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(rows))
+    tiles = max(1, min(_MOST_TILES, _RESULT_BYTES * batch.group // tile_bytes))
 
-    def search(task: Task, key: Array, carry: Carry, order: Array) -> tuple[Result, Carry]:
+    def search(arrays: list[Array], carry: Carry, order: Array) -> tuple[Result, Carry]:
         first, count, until, resume = order
 
+        def proceed(arrays: list[Array], tile: Array, carry: Carry) -> tuple[Result, Carry]:
+            carry = lax.cond(resume > 0, lambda: carry, lambda: begin(arrays, tile))
+            carry = loop.proceed(form.filled(arrays)[0], carry, until)
+            return report(arrays, tile, carry), carry
+
         def tile(index: Array, done: tuple[Result, Carry]) -> tuple[Result, Carry]:
-            results, carry = done
-            carry = lax.cond(
-                resume > 0, lambda: carry, lambda: loop.begin(task, layout, key, first + index)
-            )
-            carry = loop.proceed(task, carry, until)
-            results = jax.tree.map(
-                lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, index, 0),
-                results,
-                loop.report(task, carry),
-            )
-            return results, carry
+            result, carry = batch.each(proceed, arrays, first + index, done[1])
+            return jax.tree.map(
+                lambda a, row: lax.dynamic_update_index_in_dim(a, row, index, 0), done[0], result
+            ), carry
 
-        empty = jax.tree.map(lambda a: jnp.zeros((batch, *a.shape), a.dtype), report)
-        return lax.fori_loop(jnp.int32(0), count, tile, (empty, carry))
+        empty = jax.tree.map(lambda a: jnp.zeros((tiles, *a.shape), a.dtype), rows)
+        results, carry = lax.fori_loop(jnp.int32(0), count, tile, (empty, carry))
+        lanes = 2 + (batch.group > 1)
+        return jax.tree.map(lambda a: a.reshape(tiles, -1, *a.shape[lanes:]), results), carry
 
-    own_kernels = hooks.is_swarm_wide(task.problem)
-    on_leaves = tracing.on_leaves(search, task, key)
-    on_leaves.__name__ = name
-    jitted = tuned_jit(on_leaves, own_kernels=own_kernels)
-    return compiled(jitted, leaves, placed_on(device, carry), np.zeros(4, np.int32))
+    search.__name__ = name
+    there = jax.device_put(np.int32(0), device).sharding
+    carry = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), shapes)
+    jitted = tuned_jit(search, own_kernels=any(own_kernels))
+    executable = deadlocks.compiled(jitted, types, carry, np.zeros(4, np.int32))
+    return executable, memory.needed(executable)
 
 
-def _build(task: Task, layout: Layout, key: Array, device: Any) -> Program:
-    make = functools.partial(_compile, task, layout, key, device)
-    inputs = task._replace(problem=task.problem.problem), key
-    executable, size = stored.load_or_make(make, inputs, layout, device)
+def description(form: Form, types: Any, layout: Layout, batch: Batch = _NO_BATCH) -> str | None:
+    """Text that fixes a program of jaxpso's own code; None if it holds any of the user's."""
+    own = all(type(token) in (str, int) and token != pytrees.FOREIGN for token in form.signature)
+    return repr((form.signature, form.key_types, types, layout, batch)) if own else None
+
+
+def _zeros(shape: Any) -> Any:
+    is_key = jax.dtypes.issubdtype(shape.dtype, jax.dtypes.prng_key)
+    return (jnp if is_key else np).zeros(shape.shape, shape.dtype)
+
+
+def _build(form: Form, types: Any, layout: Layout, batch: Batch, device: Any) -> Program:
+    executable, size = stored.load_or_make(
+        lambda name: _compile(form, list(types), layout, batch, device, name),
+        description(form, types, layout, batch),
+        device,
+    )
     results, carry = executable.out_info
-    return Program(executable, results.cost.shape[0], size, carry)
+    idle = jax.device_put(jax.tree.map(_zeros, carry), device)
+    return Program(executable, results.cost.shape[0], size, idle)
 
 
-def signature(task: Task, key: Array) -> tuple[Any, ...]:
-    """What a trace of the search depends on, beside the problem and the layout."""
-    leaves, structure = jax.tree.flatten((task._replace(problem=None), key))
-    return structure, tuple(map(jax.typeof, leaves))
+def jitted(part: Callable[..., Any], task: Task, *key: Hashable) -> Callable[..., Any]:
+    """`part` under `jit`, taking the task's leaves. `key` is all else that its trace depends on."""
+    known = part.__qualname__, pytrees.signature(task), *key
+    return retracing.programs().once(known, lambda: jax.jit(pytrees.on_leaves(part, task)))
 
 
 def program_for(
-    task: Task,
-    layout: Layout,
-    key: Array,
-    device: Any,
-    sooner: Callable[..., Program] | None = None,
+    form: Form, types: Any, layout: Layout, device: Any, batch: Batch = _NO_BATCH
 ) -> Program:
-    """The program for a task and key on `device`; compiled only if its code or shapes are new.
-
-    `sooner` takes the same arguments, and builds a stand-in if the usual program is not there yet.
-    """
-    task = task._replace(swarm=schedules.window(task.swarm, range(0)))
-    identity = layout, device, signature(task, key)
+    """The program for arrays of these `types`; compiled only if its code or shapes are new."""
+    key = form.signature, form.key_types, types, layout, batch, device
     with devices.aiming_at(layout.devices):
-        if sooner is not None and identity not in task.problem.trace:
-            return task.problem.once((sooner, identity), lambda: sooner(task, layout, key, device))
-        return task.problem.once(identity, lambda: _build(task, layout, key, device))
+        return retracing.programs().once(key, lambda: _build(form, types, layout, batch, device))

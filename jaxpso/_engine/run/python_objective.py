@@ -7,7 +7,7 @@ import math
 import numbers
 import threading
 import time
-import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -17,9 +17,11 @@ import numpy as np
 
 from jaxpso._arrays import read_arrays, write_arrays
 from jaxpso._engine.run.checkpoint import SAVE_SECONDS
-from jaxpso._errors import InputError
+from jaxpso._engine.run.watching import INTERRUPTED
+from jaxpso._errors import InputError, warn
 
-_KIND, _FORMAT = "record of evaluations", 1
+_KIND, _FORMAT = "record of evaluations", 2  # format 1 has no samples
+_SAMPLES = 3
 _NAME_BYTES = 16  # of a position's hash
 _MOST_KEPT = 10**6  # positions, about 200 MB; then the older half is forgotten
 
@@ -48,25 +50,48 @@ def _values(objective: Any, args: tuple[Any, ...], vectorized: bool, rows: np.nd
     return _parts(objective(bits[0], *args), ())[None]
 
 
+def scores_of(values: np.ndarray) -> np.ndarray:
+    """One position's cost, violation and tiebreak as `score.pack` would give them."""
+    cost, violation, tiebreak = values
+    violation = np.inf if np.isnan(violation) else max(violation, 0.0)
+    return np.full(3, np.inf) if np.isnan(cost) else np.array([violation, cost, tiebreak])
+
+
 class Cache:
-    """The values of the positions evaluated so far, and their number."""
+    """The values of the positions evaluated so far, in order, and their number.
+
+    Attributes:
+        prepaid: values that a broken search had found beyond its checkpoint. Each is counted when
+            the search comes to it again, so that the search ends as an unbroken one would.
+        samples: a few whole positions with their values, to compare a later objective by.
+    """
 
     def __init__(self) -> None:
         self.values: dict[bytes, bytes] = {}
+        self.prepaid: dict[bytes, bytes] = {}
+        self.samples: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_SAMPLES)
         self.count = 0
         self._file: Path | None = None
-        self._saved, self._due = -1, 0.0
+        self._changed, self._due = False, 0.0
 
     @staticmethod
     def name(position: np.ndarray) -> bytes:
         return hashlib.blake2b(position.tobytes(), digest_size=_NAME_BYTES).digest()
 
-    def add(self, name: bytes | None, value: np.ndarray) -> None:
-        self.count += 1
+    def add(self, name: bytes | None, position: np.ndarray, value: np.ndarray) -> None:
+        self.count, self._changed = self.count + 1, True
+        if self.count.bit_count() == 1:  # powers of two: early positions and late ones
+            self.samples.append((position.copy(), value))
         if len(self.values) >= _MOST_KEPT:
             self.values = dict(itertools.islice(self.values.items(), _MOST_KEPT // 2, None))
         if name is not None:
             self.values[name] = value.tobytes()
+
+    def rewind(self, count: int) -> None:
+        """Go back to when `count` positions had been evaluated. Later values become prepaid."""
+        known = max(0, len(self.values) - max(0, self.count - count))
+        self.prepaid = dict(itertools.islice(self.values.items(), known, None))
+        self.values, self.count = dict(itertools.islice(self.values.items(), known)), count
 
     def keep_beside(self, checkpoint: Path, *, resumed: bool) -> None:
         """In a file of its own, since it also grows within an iteration, which can take hours."""
@@ -75,27 +100,33 @@ class Cache:
             header, arrays = read_arrays(self._file, _KIND, _FORMAT)
             pairs = zip(arrays["names"], arrays["values"], strict=True)
             self.values = {name.tobytes(): value.tobytes() for name, value in pairs}
-            self.count = self._saved = header["count"]
-        self.save()
+            self.samples += zip(arrays.get("samples", ()), arrays.get("sampled", ()), strict=True)
+            self.count = header["count"]
+        else:  # any file of that name is another search's
+            self._changed = True
+            self.save()
 
     def save(self, *, if_due: bool = False) -> None:
         began = time.monotonic()
-        if self._file is None or self._saved == self.count or (if_due and began < self._due):
+        if self._file is None or not self._changed or (if_due and began < self._due):
             return
+        values = self.values | self.prepaid
         arrays = {
-            "names": np.frombuffer(b"".join(self.values), np.uint8).reshape(-1, _NAME_BYTES),
-            "values": np.frombuffer(b"".join(self.values.values())).reshape(-1, 3),
+            "names": np.frombuffer(b"".join(values), np.uint8).reshape(-1, _NAME_BYTES),
+            "values": np.frombuffer(b"".join(values.values())).reshape(-1, 3),
+            "samples": np.array([position for position, _ in self.samples]),
+            "sampled": np.array([value for _, value in self.samples]),
         }
-        write_arrays(self._file, _KIND, _FORMAT, {"count": self.count}, arrays)
+        write_arrays(self._file, _KIND, _FORMAT, {"count": self.count + len(self.prepaid)}, arrays)
         now = time.monotonic()  # saving takes at most a twentieth of the time
-        self._saved, self._due = self.count, now + max(SAVE_SECONDS, 20 * (now - began))
+        self._changed, self._due = False, now + max(SAVE_SECONDS, 20 * (now - began))
 
 
 @contextlib.contextmanager
-def processes(n_jobs: Any) -> Iterator[tuple[Callable[..., Any], int]]:
-    """A lazy `map` over `n_jobs` processes, and their number."""
+def processes(n_jobs: Any) -> Iterator[tuple[Callable[..., Any] | None, int]]:
+    """A lazy `map` over `n_jobs` processes, or None for this one alone, and their number."""
     if n_jobs is None:
-        yield map, 1
+        yield None, 1
         return
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise InputError(f"n_jobs must be a number of processes, or -1 for all, not {n_jobs!r}")
@@ -103,14 +134,14 @@ def processes(n_jobs: Any) -> Iterator[tuple[Callable[..., Any], int]]:
 
     count = joblib.effective_n_jobs(int(n_jobs))
     if count == 1:
-        yield map, 1
+        yield None, 1
         return
     with joblib.Parallel(count, return_as="generator") as parallel:
         yield lambda function, items: parallel(map(joblib.delayed(function), items)), count
 
 
-class Evaluator:
-    """Gives positions their values, until `limit`, `deadline` or `cancel` ends the run.
+class PythonObjective:
+    """Gives positions their values, until `allowance`, `deadline` or `cancel` ends the run.
 
     Args:
         objective, args, vectorized: as for `minimize_numpy`.
@@ -119,7 +150,7 @@ class Evaluator:
         cancel: set by Ctrl-C; None if that is raised instead.
 
     Attributes:
-        limit: on `cache.count`.
+        allowance: the evaluations that the run may still make.
         deadline: on `time.monotonic()`.
         cut_short: the last call left some position without a value.
     """
@@ -131,47 +162,66 @@ class Evaluator:
         *,
         vectorized: bool,
         cached: bool,
-        pool: tuple[Callable[..., Any], int],
+        pool: tuple[Callable[..., Any] | None, int],
         cancel: threading.Event | None,
     ) -> None:
-        self._values, self._vectorized = partial(_values, objective, args, vectorized), vectorized
-        self._cached, (self._map, self._workers), self._cancel = cached, pool, cancel
-        self.cache, self.limit, self.deadline, self.cut_short = Cache(), math.inf, math.inf, False
+        self.values_of, self.vectorized = partial(_values, objective, args, vectorized), vectorized
+        self.cached, (self._map, self._workers), self._cancel = cached, pool, cancel
+        self.cache, self.allowance, self.deadline = Cache(), math.inf, math.inf
+        self.args, self.cut_short = args, False
 
     @property
     def cancelled(self) -> bool:
         return self._cancel is not None and self._cancel.is_set()
 
-    def _each(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """The rows' values in order, as far as there is time for them."""
-        pieces = min(self._workers, len(rows)) if self._vectorized else len(rows)
+    def _each(self, rows: np.ndarray, found: Callable[[np.ndarray], None]) -> None:
+        """Pass on the rows' values in order, as far as there is time for them.
+
+        The objective is not called from a generator or `map`, which would take its StopIteration.
+        """
+        pieces = np.array_split(
+            rows, min(self._workers, len(rows)) if self.vectorized else len(rows)
+        )
         try:
-            for values in self._map(self._values, np.array_split(rows, pieces)):
-                yield from values
+            for piece in pieces if self._map is None else self._map(self.values_of, pieces):
+                for values in self.values_of(piece) if self._map is None else piece:
+                    found(values)
                 # Without the cache, an iteration cut short would be lost to a checkpoint.
-                late = self._cached and time.monotonic() >= self.deadline
-                if self._workers == 1 and (late or self.cancelled):
+                late = self.cached and time.monotonic() >= self.deadline
+                if self._map is None and (late or self.cancelled):
                     return
         except KeyboardInterrupt:  # a second one, or a worker's
             if self._cancel is None:
                 raise
             if not self.cancelled:
-                warnings.warn("the search was interrupted; this is the best so far", stacklevel=2)
+                warn(INTERRUPTED)
             self._cancel.set()
         except Exception:
             if not self.cancelled:  # Ctrl-C also ends any program that the objective runs
                 raise
 
-    def __call__(self, positions: np.ndarray) -> np.ndarray:
-        """Cost, violation and tiebreak, (3, positions); NaN for those that it did not come to."""
-        cache, rows = self.cache, range(len(positions))
-        names: list[Any] = [Cache.name(x) for x in positions] if self._cached else list(rows)
+    def __call__(self, positions: np.ndarray) -> tuple[np.ndarray, int]:
+        """Cost, violation and tiebreak, (3, positions), and the evaluations that they took.
+
+        The values are NaN for the positions that it did not come to.
+        """
+        cache, rows, before = self.cache, range(len(positions)), self.cache.count
+        names: list[Any] = [Cache.name(x) for x in positions] if self.cached else list(rows)
         found = {name: np.frombuffer(cache.values[name]) for name in names if name in cache.values}
         new = list({name: row for row, name in enumerate(names) if name not in found}.items())
-        if new := new[: int(max(0, min(len(new), self.limit - cache.count)))]:
-            for index, value in enumerate(self._each(positions[[row for _, row in new]])):
-                found[new[index][0]] = value
-                cache.add(new[index][0] if self._cached else None, value)
-                cache.save(if_due=True)
-        self.cut_short = any(name not in found for name in names)
-        return np.array([found.get(name, np.full(3, np.nan)) for name in names]).T
+        new = new[: int(max(0, min(len(new), self.allowance)))]
+
+        def add(name: Any, row: int, values: np.ndarray) -> None:
+            found[name] = values
+            cache.add(name if self.cached else None, positions[row], values)
+            cache.save(if_due=True)
+
+        for name, row in new:
+            if name in cache.prepaid:
+                add(name, row, np.frombuffer(cache.prepaid.pop(name)))
+        if waiting := deque(entry for entry in new if entry[0] not in found):
+            chosen = positions[[row for _, row in waiting]]
+            self._each(chosen, lambda values: add(*waiting.popleft(), values))
+        self.cut_short, spent = any(name not in found for name in names), cache.count - before
+        self.allowance -= spent
+        return np.array([found.get(name, np.full(3, np.nan)) for name in names]).T, spent

@@ -8,16 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._engine.algorithms import schedules
-from jaxpso._engine.api import searching
 from jaxpso._engine.core import validate
 from jaxpso._engine.loop import loop
-from jaxpso._engine.loop.loop import Layout, Task
 from jaxpso._engine.loop.result import Result
+from jaxpso._engine.loop.task import Layout, Task
 from jaxpso._engine.problem import hooks
 from jaxpso._engine.problem.search import Search
-from jaxpso._engine.run import primitive
-from jaxpso._engine.xla import contexts
+from jaxpso._engine.run import primitive, program
+from jaxpso._engine.xla import contexts, devices, retracing
 
 
 def _cost_at(problem: Search, position: Array, keys: Array | None) -> Array:
@@ -42,22 +40,32 @@ def _slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, 
 
 def run(task: Task, layout: Layout, key: Any, runs: int, workers: int | None) -> Result:
     """The cost has the derivatives of the objective at the chosen bits, taken as constants."""
-    key, trace = validate.typed_key(key), task.problem.trace
+    key, traits = validate.typed_key(key), task.problem.traits
     workers = layout.devices.workers if workers is None else validate.workers(workers)
     given, task = task, jax.tree.map(lambda leaf: jnp.asarray(validate.narrowed(leaf)), task)
-    on_host = layout.devices.platform == "cpu" and not (
-        trace.borrows or trace.calls_back or schedules.are_open(task.swarm)
-    )
+    borrows = layout.borrows or contexts.in_shard_map()
+    on_cpu = layout.devices.platform == "cpu" and devices.private_cpu("batches") is not None
+    inputs: Any = given, key
+
+    def plain(task: Task, key: Array) -> Result:
+        return loop.run_traced(task, layout, key, runs)
+
     with contexts.for_search():
         frozen = jax.tree.map(lax.stop_gradient, task)
-        if on_host:
-            result = primitive.search(frozen, layout, key, runs, workers)
+        if borrows or task.needs_windows():  # the trace holds for this call alone
+            closed, shapes = retracing.fresh_trace(lambda: plain(frozen, key))
+            inputs = given, key, closed.consts  # these include what the user's code captures
+            outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
+            result = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        elif on_cpu and not (traits.calls_back or traits.one_thread):
+            limits = int(given.iterations) + 1, int(given.evaluations)
+            result = primitive.search(frozen, layout, key, runs, workers, limits)
         else:
-            result = loop.run_traced(frozen, layout, key, runs)
-    result, problem = contexts.varying_like((result, task.problem), (given, key))
+            result = program.jitted(plain, frozen, layout, runs)(jax.tree.leaves(frozen), key)
+    result, problem = contexts.varying_like((result, task.problem), inputs)
     keys = jax.random.split(key, runs) if problem.noisy else None
     live = None
-    if trace.borrows:  # a derivative rule cannot reach values that are only captured
-        live = contexts.varying_like(_cost_at(problem, result.position, keys), (given, key))
-    cost = _sloped(result.cost, None if trace.borrows else problem, result.position, keys, live)
-    return searching.with_marks(dataclasses.replace(result, cost=cost), given)
+    if borrows:  # a derivative rule cannot reach values that are only captured
+        live = contexts.varying_like(_cost_at(problem, result.position, keys), inputs)
+    cost = _sloped(result.cost, None if borrows else problem, result.position, keys, live)
+    return dataclasses.replace(result, cost=cost)

@@ -5,14 +5,14 @@ import dataclasses
 import math
 import signal
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxpso._engine.run.executor import Control
-from jaxpso._errors import InputError
+from jaxpso._errors import InputError, warn
 
 Progress = Callable[[float, float], None]
+INTERRUPTED = "the search was interrupted; this is the best so far"
 
 
 @contextlib.contextmanager
@@ -58,7 +58,7 @@ def _ctrl_c_sets(cancel: threading.Event) -> Iterator[None]:
     finally:
         interrupted = signal.signal(signal.SIGINT, signal.default_int_handler) is not interrupt
     if interrupted:
-        warnings.warn("the search was interrupted; this is the best so far", stacklevel=6)
+        warn(INTERRUPTED)
 
 
 @contextlib.contextmanager
@@ -67,7 +67,9 @@ def watched(control: Control, progress: Progress | bool | None) -> Iterator[Cont
 
     With a checkpoint Ctrl-C is raised as usual, since the file then holds what was found.
     """
-    cancel = control.cancel or threading.Event()
+    cancel = threading.Event() if control.cancel is None else control.cancel
+    if not (hasattr(cancel, "is_set") and hasattr(cancel, "set")):
+        raise InputError(f"cancel must be a threading.Event, not {cancel!r}")
     with contextlib.ExitStack() as stack:
         if control.checkpoint is None:
             stack.enter_context(_ctrl_c_sets(cancel))

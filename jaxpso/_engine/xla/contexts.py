@@ -1,6 +1,7 @@
 """The JAX contexts that a caller may be in: a trace, a mesh, `shard_map`, `disable_jit`."""
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,8 +9,7 @@ import jax
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxpso._engine.core import validate
-from jaxpso._engine.xla import captured
+from jaxpso._errors import InputError
 
 
 def inside_trace() -> bool:
@@ -42,6 +42,11 @@ def without_debug_checks() -> Iterator[None]:
         yield
 
 
+def _variance_check() -> Any:
+    """JAX's switch for the check that `shard_map` makes of loops; None if it is not there."""
+    return getattr(sys.modules.get("jax._src.config"), "_check_vma", None)
+
+
 @contextlib.contextmanager
 def for_search() -> Iterator[None]:
     """A search is always compiled, and on the host it shares out the devices itself.
@@ -52,12 +57,15 @@ def for_search() -> Iterator[None]:
     with without_debug_checks(), contextlib.ExitStack() as stack:
         if jax.config.values["jax_disable_jit"]:
             stack.enter_context(jax.disable_jit(False))
-        if in_shard_map():
-            from jax._src.config import _check_vma
-
-            stack.enter_context(_check_vma(False))
-        elif not jax.sharding.get_abstract_mesh().empty and not inside_trace():
-            stack.enter_context(jax.set_mesh(None))
+        if not in_shard_map():
+            if not jax.sharding.get_abstract_mesh().empty and not inside_trace():
+                stack.enter_context(jax.set_mesh(None))
+        elif (check := _variance_check()) is not None:
+            stack.enter_context(check(False))
+        elif _axes(lax.axis_index(jax.sharding.get_abstract_mesh().manual_axes[0])):
+            raise InputError(
+                f"with JAX {jax.__version__}, give shard_map check_vma=False to search"
+            )
         yield
 
 
@@ -69,6 +77,5 @@ def varying_like(tree: Any, inputs: Any) -> Any:
     """`tree`, marked as differing along each axis of `shard_map` that any of `inputs` does."""
     if not in_shard_map():
         return tree
-    tracers = (value for _, value in captured.reachable(inputs) if validate.is_traced(value))
-    axes = frozenset().union(*map(_axes, tracers))
+    axes = frozenset().union(*map(_axes, jax.tree.leaves(inputs)))
     return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - _axes(a)), to="varying"), tree)

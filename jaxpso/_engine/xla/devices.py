@@ -6,11 +6,12 @@ import math
 import os
 from collections.abc import Iterator
 from contextvars import ContextVar
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
-from jaxlib import xla_client
 
+from jaxpso._engine.xla import forks
 from jaxpso._errors import InputError, as_option
 
 PLATFORMS = ("cpu", "gpu", "tpu")
@@ -35,6 +36,7 @@ class Devices(NamedTuple):
 
 def chosen(device: Any = None) -> Devices:
     """The devices for a platform's name or one `jax.Device`; by default, JAX's default ones."""
+    forks.require_own_jax()
     device = jax.config.values["jax_default_device"] if device is None else device
     if isinstance(device, jax.Device):
         return Devices(device.platform, (device,))
@@ -56,13 +58,16 @@ def chosen(device: Any = None) -> Devices:
 
 @functools.cache
 def private_cpu(purpose: str) -> Any:
-    """A CPU device with threads of its own.
+    """A CPU device with threads of its own; None if this JAX cannot make one.
 
     A program that calls Python holds one of XLA's threads meanwhile. If that Python runs JAX on the
     same device, the two can wait for each other for ever, so one of them comes here.
     """
-    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-    return client.local_devices()[0]
+    try:
+        make = import_module("jaxlib.xla_client").make_cpu_client
+        return make(asynchronous=False, num_devices=1).local_devices()[0]
+    except (AttributeError, ImportError, TypeError):
+        return None
 
 
 def platform() -> str:

@@ -11,6 +11,7 @@ LAPACK = frozenset(
     "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd "  # noqa: SIM905
     "triangular_solve tridiagonal tridiagonal_solve".split()
 )
+CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _CALLBACKS = frozenset({"pure_callback", "io_callback", "debug_callback", "debug_print"})
 _SELECTIONS = frozenset({"gather", "slice", "dynamic_slice"})  # they cost what they pick
 _PRODUCT_SPEEDUP = 8  # multiply-adds of a matrix product in the time of one element-wise operation
@@ -66,6 +67,17 @@ def callbacks(jaxpr: Any) -> list[Any]:
     return [call.params.get("callback") for call in calls]
 
 
+def body_sources(jaxpr: Any) -> set[str]:
+    """Where the functions of its loops and branches are defined, leaving out those under `jit`."""
+    bodies = [
+        getattr(inner, "jaxpr", inner)
+        for equation in jaxpr.eqns
+        if equation.primitive.name != "jit"
+        for inner in _inner(equation)
+    ]
+    return {body.debug_info.func_src_info for body in bodies}.union(*map(body_sources, bodies))
+
+
 def draws_random_numbers(jaxpr: Any) -> bool:
     return any(equation.primitive.name.startswith("random_") for equation in _equations(jaxpr))
 
@@ -76,5 +88,5 @@ def primitives(jaxpr: Any) -> frozenset[Any]:
     for equation in _equations(jaxpr):
         found.add(equation.primitive)
         if equation.primitive.name == SEARCH:
-            found |= equation.params["call"].trace.primitives
+            found |= equation.params["call"].primitives
     return frozenset(found)

@@ -6,7 +6,7 @@ a call marked `xla_cpu_small_call` to a single function instead, which `kernel` 
 The mark changes speed only, and applies only within `tuned_jit` on a CPU.
 """
 
-import warnings
+import contextlib
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import cache, wraps
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._engine.xla import contexts, devices
+from jaxpso._errors import warn
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -54,7 +55,7 @@ def _marked(
     return call
 
 
-def _traced_at(level: str, function: F) -> F:
+def _traced_at(level: str | None, function: F) -> F:
     @wraps(function)
     def traced(*args: Any) -> Any:
         token = _level.set(level)
@@ -97,6 +98,20 @@ def kernel(function: F, *, used: bool = False) -> F:
     return cast(F, call)
 
 
+def without_kernels(function: F) -> F:
+    """For code that may hold anything, or be vmapped, and so can neither be nor call a kernel."""
+    return _traced_at(None, function)
+
+
+def without_hoisting() -> contextlib.AbstractContextManager[Any]:
+    """Spare XLA the search for what to move out of the loops that are made in this context."""
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return contextlib.nullcontext()
+    return set_xla_metadata(_xla_disable_loop_instr_hoisting="true")
+
+
 def fenced(arrays: T) -> T:
     """Within a kernel, have `arrays` computed once and not again in each loop that reads them."""
     return kernel(lambda same: same)(arrays) if _level.get() == "kernel" else arrays
@@ -136,13 +151,12 @@ def _supported() -> bool:
     try:
         probe = jax.jit(_marked(jnp.negative, True), compiler_options=_OPTIONS | _NO_LIBRARY)
         text = probe.lower(jax.ShapeDtypeStruct((), jnp.float32)).compile().as_text()
-    except (AttributeError, ImportError, TypeError, ValueError, RuntimeError):
+    except Exception:  # they may be withdrawn in any way
         text = None
     if text is None or "xla_cpu_small_call" not in text:
-        warnings.warn(
+        warn(
             f"JAX {jax.__version__} does not compile jaxpso's CPU kernels. Answers are as good, "
-            "but local searches run many times more slowly; install a JAX that jaxpso lists",
-            stacklevel=2,
+            "but local searches run many times more slowly; install an earlier JAX"
         )
         return False
     return True

@@ -4,6 +4,7 @@ JAX's own indexing adds code to wrap negative indices and to guard the bounds, w
 loop whose turn takes nanoseconds. Here every index must be within range.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -100,19 +101,27 @@ class NestedLoops:
     made through one of these objects stop at once in the lanes where an enclosing one has ended.
     Make one inside the traced function.
 
+    Args:
+        short: the loops make only a few turns each, so XLA need not spend time optimising them.
+
     Examples:
         >>> loops = NestedLoops()
         >>> int(loops.while_loop(lambda n: n < 100, lambda n: 2 * n, 1))
         128
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, short: bool = False) -> None:
+        self._context = kernels.without_hoisting if short else contextlib.nullcontext
         self._running: Array | None = None  # the condition of the enclosing loop
 
     def while_loop(
         self, condition: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any
     ) -> Any:
         """`while condition(carry): carry = body(carry)`. Returns the last carry."""
+        with self._context():
+            return self._loop(condition, body, carry)
+
+    def _loop(self, condition: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
         if kernels._level.get() == "kernel":  # never vmapped, so it is spared the test
             return lax.while_loop(condition, body, carry)
         outer = self._running

@@ -15,7 +15,7 @@ import os
 import pickle
 import re
 import sys
-import types
+import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -25,10 +25,11 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxpso._engine.problem import tracing
 from jaxpso._storage import write_atomically
 
 _MOST_BYTES = 2**28  # a few hundred programs; each upgrade leaves its own behind
+_UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
+_show_warning = warnings.showwarning
 
 _place: tuple[Path, float] | None = None
 
@@ -61,19 +62,6 @@ def _source(started: float) -> str:
     return hashed.hexdigest()
 
 
-def _named(value: Any) -> str:
-    """What is compiled in, as text that fixes it. Raises LookupError if there is no such text."""
-    if value is None or type(value) in (bool, int, float, str) or isinstance(value, np.dtype):
-        return repr(value)
-    if type(value).__module__ == "jax._src.tree_util":  # how a `Partial` holds its function
-        value = getattr(value, "fun", value)
-    if isinstance(value, (type, types.FunctionType)):
-        name = f"{value.__module__}.{value.__qualname__}"
-        if value is jax.tree_util.Partial or (name.startswith("jaxpso.") and "<" not in name):
-            return name
-    raise LookupError(value)
-
-
 def _processor(device: Any) -> tuple[int, str]:
     """What JAX's own cache goes by, and the instruction sets where the system lists them."""
     from jaxlib.xla_client import get_topology_for_devices
@@ -84,22 +72,31 @@ def _processor(device: Any) -> tuple[int, str]:
     return get_topology_for_devices([device]).fingerprint(), flags
 
 
-def _file(inputs: Any, settings: Any, device: Any) -> Path | None:
-    if _place is None or device.platform != "cpu":
+@functools.cache
+def _serializer() -> Any:
+    """JAX's means to save an executable and to keep it out of its own cache; None without them."""
+    try:
+        from jax._src.config import persistent_cache_min_compile_time_secs
+        from jax.experimental.serialize_executable import deserialize_and_load, serialize
+    except ImportError:
         return None
-    (folder, started), (form, static) = _place, tracing._parts(inputs)
+    return serialize, deserialize_and_load, persistent_cache_min_compile_time_secs
+
+
+def _file(description: str | None, device: Any) -> Path | None:
+    if _place is None or description is None or device.platform != "cpu" or _serializer() is None:
+        return None
+    folder, started = _place
     try:
         key = (
-            [_named(value) for value in static],
-            re.sub(" at 0x[0-9a-fA-F]+", "", repr(form)),  # `static` names those functions
-            settings,
+            description,
             _source(started),
             (sys.version, jax.__version__, jaxlib.__version__, np.__version__),
             (device.id, _processor(device)),
             sorted(jax.config.values.items()),
             os.environ.get("XLA_FLAGS"),
         )
-    except (LookupError, OSError):
+    except (AttributeError, ImportError, LookupError, OSError):
         return None
     return folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()}-program"
 
@@ -114,21 +111,18 @@ def _prune(folder: Path) -> None:
 
 
 def load_or_make(
-    make: Callable[[str], tuple[Any, ...]], inputs: Any, settings: Any, device: Any
+    make: Callable[[str], tuple[Any, ...]], description: str | None, device: Any
 ) -> tuple[Any, ...]:
     """An executable and any facts about it, from disk if it is there. A damaged file is replaced.
 
     Args:
         make: compiles the program under the name that it is given.
-        inputs: the pytree that the program is traced for.
-        settings: all else that it depends on, told apart by its repr.
+        description: text that fixes the program, given the package's source; None if none does.
         device: where it runs.
     """
-    if (file := _file(inputs, settings, device)) is None:
+    if (file := _file(description, device)) is None:
         return make("search")
-    from jax._src.config import persistent_cache_min_compile_time_secs
-    from jax.experimental.serialize_executable import deserialize_and_load, serialize
-
+    serialize, deserialize_and_load, cache_if_slower_than = _serializer()
     with contextlib.suppress(Exception):  # missing, or damaged in any way; zlib has a checksum
         (code, takes, gives), *facts = pickle.loads(zlib.decompress(file.read_bytes()))
         with contextlib.suppress(OSError):
@@ -136,9 +130,28 @@ def load_or_make(
         return deserialize_and_load(code, takes, gives, device.client, [device]), *facts
     # An executable out of JAX's cache loses its machine code when it is saved again, so no program
     # of this name is let into that cache.
-    with persistent_cache_min_compile_time_secs(math.inf):
+    with cache_if_slower_than(math.inf):
         executable, *facts = make("stored_search")
     with contextlib.suppress(OSError, NotImplementedError, ValueError):
         write_atomically(file, zlib.compress(pickle.dumps((serialize(executable), *facts)), 1))
         _prune(file.parent)
     return executable, *facts
+
+
+def survive_cache_errors() -> None:
+    """Have a full disk or a damaged entry in JAX's own cache cost only a compilation."""
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.showwarning = _drop_unreadable
+
+
+def _drop_unreadable(message: Any, *where: Any, **more: Any) -> None:
+    """Delete the cache entry that JAX warns of, since JAX never writes over an entry."""
+    if not (module := re.match(_UNREADABLE, str(message))):
+        return _show_warning(message, *where, **more)
+    # The warning names only the module; the frame that is handling the error has the entry's key.
+    trace = sys.exc_info()[2]
+    key = (trace and trace.tb_frame.f_locals.get("cache_key")) or f"{module[1]}-*"
+    with contextlib.suppress(OSError):
+        for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{key}-cache"):
+            entry.unlink()

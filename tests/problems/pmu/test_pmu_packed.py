@@ -55,7 +55,7 @@ def test_a_checkpoint_of_the_matrix_goes_on_with_packed_bits(tmp_path, monkeypat
 
     with monkeypatch.context() as earlier:
         earlier.setattr(_search, "for_bits", lambda fitness: fitness)
-        earlier.setattr("jaxpso._engine.run.checkpoint.__version__", "0.1.0")
+        earlier.setattr("jaxpso._engine.run.identity.__version__", "0.1.0")
         search(5, checkpoint=tmp_path / "search.npz")
     with pytest.warns(UserWarning, match="saved by jaxpso 0.1.0"):
         continued = search(20, checkpoint=tmp_path / "search.npz")

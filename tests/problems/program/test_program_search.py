@@ -13,7 +13,7 @@ from scipy import optimize, sparse
 
 import jaxpso
 from jaxpso import study
-from jaxpso._engine.run.identity import digest
+from jaxpso._engine.core.digest import digest
 from jaxpso.problems.program import BinaryProgram, _model, _sweep
 from jaxpso.problems.program._blocks import Narrow, Wide
 from jaxpso.problems.program._fitness import Fitness

@@ -1,4 +1,4 @@
 """The hybrid swarm for any objective: annealed particles, and a scout that follows the gradient.
 
-docs/hybrid.md describes the method. `run` is what the engine's loop calls.
+docs/hybrid.md describes the method. `algorithm` is what the engine calls.
 """

@@ -1,6 +1,7 @@
 """Fitting a timed run's last cooling cycle to its deadline. The compiled program has no clock."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -33,10 +34,20 @@ class Clock:
         return state._replace(schedule=schedule.fitted(state.schedule, left, self._planned))
 
 
+def pacer(deadline: float | None) -> Callable[[HybridState], tuple[HybridState, int]]:
+    clock = None if deadline is None else Clock(deadline)
+
+    def paced(state: HybridState) -> tuple[HybridState, int]:
+        state = state if clock is None else clock.fitted(state)
+        return state, safe_stride(state)
+
+    return paced
+
+
 def safe_stride(state: HybridState) -> int:
     """How far the host may step at the pace that it knows.
 
-    Each mode has its own, so a call stays within a cycle, and feels its way into the next. Runs
+    Each mode has its own, so a call ends with its cycle, and a cycle starts with short calls. Runs
     side by side pay for all modes at every step, and have one pace.
     """
     step, length = np.asarray(state.schedule.step), np.asarray(state.schedule.length)

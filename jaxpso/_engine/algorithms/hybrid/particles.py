@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso._engine.algorithms.equations import select
 from jaxpso._engine.algorithms.hybrid.state import Particles
 from jaxpso._engine.core import random, score
+from jaxpso._engine.core.score import select
 from jaxpso._engine.xla.kernels import fenced, reduced
 
 # Flip one bit; exchange a one and a zero; flip neighbouring bits; flip many bits of one value;

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxpso._engine.core import random, score
+from jaxpso._engine.core import score
 from jaxpso._engine.problem import hooks
+from jaxpso._engine.problem.search import Search
 
 
 class Slopes(NamedTuple):
@@ -19,10 +20,9 @@ class Slopes(NamedTuple):
     of_violation: bool
 
 
-def values(problem: Any, shape: tuple[int, ...], x: Array, keys: Array) -> tuple[Array, ...]:
+def values(problem: Search, shape: tuple[int, ...], x: Array, keys: Array) -> tuple[Array, ...]:
     """What the objective returns for each flat position; `keys` is the stream of its noise."""
-    noise = random.jax_keys(keys, len(x)) if problem.noisy else None
-    return hooks.values(problem, x.astype(jnp.float32).reshape(-1, *shape), noise)
+    return hooks.evaluate(problem, x.reshape(-1, *shape), keys)
 
 
 def _reached(jaxpr: Any) -> list[bool]:
@@ -38,7 +38,7 @@ def _reached(jaxpr: Any) -> list[bool]:
     return [has(var) for var in jaxpr.outvars]
 
 
-def slopes_of(problem: Any, shape: tuple[int, ...], bits: int) -> Slopes | None:
+def slopes_of(problem: Search, shape: tuple[int, ...], bits: int) -> Slopes | None:
     """None if there is no gradient, as with callbacks and `while_loop`, or it is plainly zero."""
 
     def traced(x: Array, keys: Array, one: Array) -> tuple[Array, ...]:

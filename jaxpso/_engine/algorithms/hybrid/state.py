@@ -1,41 +1,8 @@
-"""The hybrid's settings, and what one run of it carries from iteration to iteration."""
+"""What one run of the hybrid carries from iteration to iteration."""
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 from jax import Array
-
-from jaxpso._engine.core import score
-
-_PARTICLES = 16  # one vector of float32 on a wide processor
-_MOST_STEPS = 4
-_STEP_WORK = 2**15  # about 50 us for all the particles
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Hybrid:
-    """Stands where a `BPSO` would.
-
-    Attributes:
-        particles: 0 for the default.
-        gradient, pulls: switches, to measure what each part gives.
-        steps: of the scout in an iteration. The particles take twice as many.
-    """
-
-    particles: int = 0
-    gradient: bool = True
-    pulls: bool = True
-    steps: int = 1
-
-    def with_room_for(self, starts: int) -> "Hybrid":
-        return dataclasses.replace(self, particles=self.particles or max(_PARTICLES, starts))
-
-    def paced(self, work: float) -> "Hybrid":
-        """With more steps in an iteration where an evaluation's `work` is slight."""
-        steps = min(_MOST_STEPS, max(1, _STEP_WORK / max(work, 1)))
-        return dataclasses.replace(self, steps=int(steps))
 
 
 class Particles(NamedTuple):
@@ -95,11 +62,3 @@ class HybridState(NamedTuple):
     particles: Particles
     scout: Scout
     schedule: Schedule
-
-    @property
-    def best_cost(self) -> Array:
-        return score.cost_of(self.best_score)
-
-    @property
-    def best_violation(self) -> Array:
-        return self.best_score[..., score.VIOLATION]

@@ -1,4 +1,4 @@
-"""One run of the hybrid: its start, and an iteration of the mode whose cycle it is."""
+"""An iteration of the hybrid on a JAX objective, by the search whose cooling cycle it is."""
 
 import dataclasses
 import functools
@@ -8,28 +8,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._engine.algorithms.equations import select
 from jaxpso._engine.algorithms.hybrid import particles, schedule, scout, slopes
 from jaxpso._engine.algorithms.hybrid.schedule import PARTICLES, POLISH, SCOUT, SCOUT_WITH_MEMORY
-from jaxpso._engine.algorithms.hybrid.state import Hybrid, HybridState, Particles, Scout
-from jaxpso._engine.api.steps import first_positions
+from jaxpso._engine.algorithms.hybrid.state import HybridState, Particles, Scout
 from jaxpso._engine.core import random, score
+from jaxpso._engine.core.score import select
 from jaxpso._engine.problem import hooks
+from jaxpso._engine.problem.search import Search
 from jaxpso._engine.xla.kernels import kernel
 
 Found = tuple[Array, Array]  # a flat position and its score
 
 
-def fresh(
-    settings: Hybrid, problem: Any, shape: tuple[int, ...], key: Array, start: Any
-) -> HybridState:
-    """A run whose particles are placed as the classic swarm's are, and not yet evaluated."""
-    seed = random.seed_of(key)
-    position = first_positions(settings.particles, problem, shape, seed, start)
-    return kernel(_at_rest)(position, seed)  # one piece of code is quicker to compile than twenty
-
-
-def _at_rest(position: Array, seed: Array) -> HybridState:
+def at_rest(position: Array, seed: Array) -> HybridState:
     flat, zero = position.reshape(len(position), -1), jnp.int32(0)
     return HybridState(
         seed=seed,
@@ -60,34 +51,25 @@ def _nothing(state: HybridState) -> Found:
 class Stepper:
     """Takes runs on `problem` one iteration further. For use within one trace."""
 
-    settings: Hybrid
-    problem: Any
+    problem: Search
     shape: tuple[int, ...]
+    gradient: bool
+    pulls: bool
+    steps: int
 
     def __post_init__(self) -> None:
-        wanted, bits = self.settings.gradient, math.prod(self.shape)
-        self.slopes = slopes.slopes_of(self.problem, self.shape, bits) if wanted else None
+        bits = math.prod(self.shape)
+        self.slopes = slopes.slopes_of(self.problem, self.shape, bits) if self.gradient else None
 
-    def __call__(self, state: HybridState) -> HybridState:
+    def __call__(self, state: HybridState) -> tuple[HybridState, Array]:
+        """The next state, and the evaluations that it took."""
         if self.slopes is None:
-            swarm, guide, found = self._anneal(state)
+            swarm, guide, found, count = self._anneal(state)
         else:
             explore = functools.partial(self._explore, self.slopes)
             annealing = schedule.anneals(state.schedule.mode)
-            swarm, guide, found = lax.cond(annealing, self._anneal, explore, state)
-        conclude = kernel(lambda *given: self.renewed(self._concluded(*given)))
-        return conclude(state._replace(particles=swarm, scout=guide), found)
-
-    def within_cycle(self, state: HybridState) -> HybridState:
-        """An iteration of the scout if there is one, else of the particles, without `renewed`."""
-        slopes = self.slopes
-        swarm, guide, found = self._explore(slopes, state) if slopes else self._anneal(state)
-        return kernel(self._concluded)(state._replace(particles=swarm, scout=guide), found)
-
-    def renewed(self, state: HybridState) -> HybridState:
-        """With the next cycle begun, if this one has ended."""
-        ended = state.schedule.step >= state.schedule.length
-        return lax.cond(ended, self._next_cycle, lambda state: state, state)
+            swarm, guide, found, count = lax.cond(annealing, self._anneal, explore, state)
+        return kernel(self._concluded)(state._replace(particles=swarm, scout=guide), found), count
 
     def _hooked(self, name: str, keys: Array, *flat: Array) -> Array:
         """The problem's hook of that name, if it has one, applied to flat positions."""
@@ -97,9 +79,9 @@ class Stepper:
         hooked = hooks.call(getattr(self.problem, name), name, keys, shaped[0], *shaped)
         return hooked.reshape(flat[0].shape)
 
-    def _anneal(self, state: HybridState) -> tuple[Particles, Scout, Found]:
+    def _anneal(self, state: HybridState) -> tuple[Particles, Scout, Found, Array]:
         """The particles' iteration. A run's first one only evaluates them."""
-        steps, begun, pulls = 2 * self.settings.steps, state.iteration > 0, self.settings.pulls
+        steps, begun, pulls = 2 * self.steps, state.iteration > 0, self.pulls
 
         def cycle(step: Array) -> particles.Cycle:
             length = state.schedule.length.astype(float) * steps
@@ -130,20 +112,22 @@ class Stepper:
 
         count = jnp.where(begun, jnp.int32(steps), 1)
         swarm, found = lax.fori_loop(jnp.int32(0), count, one, (state.particles, _nothing(state)))
-        return swarm, state.scout, found
+        return swarm, state.scout, found, count * len(swarm.position)
 
     def _explore(
         self, gradient: slopes.Slopes, state: HybridState
-    ) -> tuple[Particles, Scout, Found]:
+    ) -> tuple[Particles, Scout, Found, Array]:
         """The scout's iteration."""
 
-        def move(step: Array, guide: Scout, found: Found, here: Found, slope: Array) -> Any:
+        def move(step: Array, guide: Scout, found: Found, count: Array, *seen: Any) -> Any:
+            here, slope = seen
+            count += 2 + scout.is_careful(guide).astype(jnp.int32)  # one is for the gradient
             keys, repaired = _keys(state, step, random.MOVE), hooks.has(self.problem, "repair")
             x, value = here[0], here[1][: score.TIEBREAK]
             guide = scout.moved(guide, keys, state.schedule, x, value, slope, repaired)
-            return guide, _better(here, found)
+            return guide, _better(here, found), count
 
-        def one(step: Array, carry: tuple[Scout, Found]) -> tuple[Scout, Found]:
+        def one(step: Array, carry: tuple[Scout, Found, Array]) -> tuple[Scout, Found, Array]:
             guide, noise = carry[0], _keys(state, step, random.NOISE)
             x = self._hooked("repair", _keys(state, step, random.REPAIR), guide.position[None])
             near, slope = gradient.at(scout.probe(guide, x[0]), noise)
@@ -154,20 +138,22 @@ class Stepper:
             )
             return kernel(move)(step, *carry, (x[0], exact), slope)
 
-        steps = jnp.int32(self.settings.steps)
-        guide, found = lax.fori_loop(jnp.int32(0), steps, one, (state.scout, _nothing(state)))
-        return state.particles, guide, found
+        start = state.scout, _nothing(state), jnp.int32(0)
+        guide, found, count = lax.fori_loop(jnp.int32(0), jnp.int32(self.steps), one, start)
+        return state.particles, guide, found, count
 
     def _concluded(self, state: HybridState, found: Found) -> HybridState:
         position, best = _better(found, (state.best_position.ravel(), state.best_score))
         improved = score.better(found[1], state.best_score)
-        return state._replace(
+        state = state._replace(
             iteration=state.iteration + 1,
             best_position=position.reshape(self.shape),
             best_score=best,
             improved_at=jnp.where(improved, state.iteration, state.improved_at),
             schedule=schedule.noted(state.schedule, found[1]),
         )
+        ended = state.schedule.step >= state.schedule.length
+        return lax.cond(ended, self._next_cycle, lambda state: state, state)
 
     def _next_cycle(self, state: HybridState) -> HybridState:
         last_mode = PARTICLES
@@ -176,7 +162,7 @@ class Stepper:
         improved = state.improved_at >= state.iteration - state.schedule.length
         cycle = schedule.following(state.schedule, last_mode + 1, improved)
         keys = random.stream(state.seed, state.iteration, random.START)
-        steps = cycle.length.astype(float) * 2 * self.settings.steps
+        steps = cycle.length.astype(float) * 2 * self.steps
         swarm, polish = particles.restarted(state.particles, keys, steps), cycle.mode == POLISH
         swarm = swarm._replace(
             position=jnp.where(polish, state.best_position.reshape(1, -1), swarm.position),

@@ -1,0 +1,284 @@
+"""What the engine asks of an algorithm, be it a built-in one or the user's."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator, checked_positions
+from jaxpso._engine.core import score
+from jaxpso._engine.core.pytrees import Node
+from jaxpso._engine.core.state import State
+from jaxpso._engine.problem import hooks
+from jaxpso._engine.problem.search import Search
+from jaxpso._engine.xla import kernels
+from jaxpso._errors import InputError
+
+AlgorithmState: TypeAlias = Any  # any pytree of arrays, as the algorithm chooses
+# Sees a tile's states on the host, between two calls of the compiled loop. It returns the states to
+# go on from, and the most iterations that the next call may take.
+Pacer: TypeAlias = Callable[[AlgorithmState], tuple[AlgorithmState, int]]
+_PARAMETERS = {
+    "init": ("key", "shape"),
+    "ask": ("state", "key"),
+    "tell": ("state", "positions", "cost", "violation"),
+    "step": ("state", "key", "evaluator"),
+}
+
+
+class Algorithm(Node):
+    """Base class of a search algorithm. Pass an instance as `method=`.
+
+    Write `init`, `ask` and `tell` for one run, as pure JAX functions. The engine makes the runs,
+    keeps each one's best, counts and history, and gives a fresh key to each call. As in a
+    `Problem`, arrays and floats among the attributes are data, and the rest is compiled in. Results
+    name the algorithm by its class, or by its attribute `name` if it has one.
+
+    Examples:
+        >>> import jaxpso
+        >>> class RandomSearch(Algorithm):
+        ...     def init(self, key, shape):
+        ...         return jnp.full((20, *shape), 0.5)
+        ...
+        ...     def ask(self, state, key):
+        ...         return jax.random.bernoulli(key, state), state
+        ...
+        ...     def tell(self, state, positions, cost, violation):
+        ...         return state
+        >>> result = jaxpso.minimize(jnp.sum, 4, key=0, method=RandomSearch(), evaluations=400)
+        >>> result.method, result.cost.tolist(), result.evaluations.tolist()
+        ('RandomSearch', [0.0], [400])
+    """
+
+    def init(self, key: Array, shape: tuple[int, ...]) -> AlgorithmState:
+        """Begin a run.
+
+        Args:
+            key: a JAX key.
+            shape: of one position.
+
+        Returns:
+            The state: any pytree of arrays, whose structure and shapes then stay the same.
+        """
+        raise _missing(self, "init")
+
+    def ask(self, state: AlgorithmState, key: Array) -> tuple[Array, AlgorithmState]:
+        """Choose the positions to evaluate next.
+
+        Args:
+            state: from `init` or `tell`.
+            key: a fresh JAX key.
+
+        Returns:
+            Zeros and ones of shape (count, *shape) and of any dtype, and the state.
+        """
+        raise _missing(self, "ask")
+
+    def tell(
+        self, state: AlgorithmState, positions: Array, cost: Array, violation: Array
+    ) -> AlgorithmState:
+        """Learn from the evaluated positions. To get tiebreaks too, add a parameter `tiebreak`.
+
+        Args:
+            state: from `ask`.
+            positions: as they were evaluated, after any repair, in the dtype that `ask` gave.
+            cost: (count,). Where the objective gave NaN, the cost and the violation are infinite.
+            violation: (count,); 0 where a position is feasible.
+
+        Returns:
+            The next state.
+        """
+        raise _missing(self, "tell")
+
+    def step(
+        self, state: AlgorithmState, key: Array, evaluator: Evaluator
+    ) -> tuple[AlgorithmState, Evaluated]:
+        """Make one iteration. Override it if you need gradients, or to evaluate more than once.
+
+        `minimize_numpy` cannot evaluate within a step, so it still calls `ask` and `tell`.
+
+        Args:
+            state: from `init` or the last step.
+            key: a fresh JAX key.
+            evaluator: evaluates positions, and has the objective itself.
+
+        Returns:
+            The next state, and the positions among which the engine looks for a new best.
+        """
+        positions, state = asked(self, state, key, evaluator.shape)
+        found = evaluator(jax.random.fold_in(key, 1), positions)
+        scores = score.pack(found.cost, found.violation, found.tiebreak)
+        return told(self, state, found.positions, scores), found
+
+    # The engine also calls what follows. It is private, and the defaults suit any algorithm.
+
+    _improves_for_ever = False  # so a timed search is best spent on one run a core
+    _suits_tiles = True  # on a CPU, runs gain from being computed side by side
+
+    def _result_name(self) -> str:
+        name = getattr(self, "name", None)
+        return name if isinstance(name, str) else type(self).__name__
+
+    def _batch_size(self) -> int:
+        """The positions that a run evaluates at once. For the user's code, a trace tells."""
+        return 1
+
+    def _for_ask_and_tell(self, starts: int) -> Self:
+        """With the settings for a search that has no objective to call in `step`."""
+        return self
+
+    def _described(self) -> dict[str, Any]:
+        """The settings as plain values, for a record of what was run."""
+        return {}
+
+    def _fitted_to(self, problem: Search, starts: int) -> Self:
+        """With what was left open now decided, for this problem and number of start positions."""
+        return self
+
+    def _with_tables(self, iterations: int | None, *, ahead: bool) -> Self:
+        """With each schedule as a table, if the search is short enough for that."""
+        return self
+
+    def _with_window(self, moves: range) -> Self:
+        """With a table of these moves for each schedule that has none; itself if all have one."""
+        return self
+
+    def _at_move(self, move: Array) -> Self:
+        """With its value for one move in place of each schedule that has no table."""
+        return self
+
+    def _first_state(
+        self, key: Array, problem: Search, shape: tuple[int, ...], start: Array | None
+    ) -> AlgorithmState:
+        return called(self, "init", key, shape)
+
+    def _as_swarm(self, state: AlgorithmState) -> State | None:
+        """The state as a problem's hooks read it, if it has that form."""
+        return None
+
+    def _after_hooks(self, problem: Search, state: AlgorithmState, x: Array) -> AlgorithmState:
+        """The state once the problem's hooks have made the positions into `x`."""
+        return state
+
+    def _tell_tile(self, tell: Callable[..., Any], state: AlgorithmState, x: Array) -> Any:
+        """`tell(state, x)`, which tells a whole tile, compiled as suits this algorithm."""
+        return kernels.without_kernels(tell)(state, x)
+
+    def _reviewed(self, state: AlgorithmState, x: Array, scores: Array) -> tuple[Array, ...]:
+        """After an iteration: the population, and the best position found with its score."""
+        winner = score.first(scores)
+        return x, score.row(x, winner), score.row(scores, winner)
+
+    def _evaluations_each(self, problem: Search, particles: int) -> int | None:
+        """The evaluations in an iteration, if that is always the same number."""
+        return None if overrides(self, "step") else particles
+
+    def _evaluations_next(self, state: AlgorithmState, last: Array) -> Array:
+        """The most evaluations in the coming iteration, given those of the `last`."""
+        return last
+
+    def _host_rounds(self) -> int:
+        """How often the loop on the host asks and tells in an iteration."""
+        return 1
+
+    @staticmethod
+    def _pacer(deadline: float | None) -> Pacer | None:
+        """`deadline` is given if the runs end then, and will not be taken further."""
+        return None
+
+
+def overrides(algorithm: Algorithm, name: str, base: type = Algorithm) -> bool:
+    """An attribute such as `self.step = 0.1` is not a method, so this looks at the class."""
+    return getattr(type(algorithm), name) is not getattr(base, name)
+
+
+def _missing(algorithm: Algorithm, name: str) -> InputError:
+    parameters = ", ".join(_PARAMETERS[name])
+    return InputError(f"{type(algorithm).__name__} must define {name}(self, {parameters})")
+
+
+def called(algorithm: Algorithm, name: str, *arguments: Any, **optional: Any) -> Any:
+    """Call one of the four methods, with those of the `optional` keywords that it names."""
+    try:
+        method = inspect.getattr_static(type(algorithm), name).__get__(algorithm)
+        signature = inspect.signature(method)
+        keywords = {key: value for key, value in optional.items() if key in signature.parameters}
+        signature.bind(*arguments, **keywords)
+    except (AttributeError, TypeError):
+        raise _missing(algorithm, name) from None
+    try:
+        return method(*arguments, **keywords)
+    except hooks.UNTRACEABLE as error:
+        raise InputError(
+            f"JAX cannot trace {type(algorithm).__name__}.{name}: it calls NumPy or math on an "
+            "array or a float attribute, or branches on one. Use jax.numpy, and jnp.where to branch"
+        ) from error
+
+
+def _pair(algorithm: Algorithm, name: str, returned: Any, expected: str) -> tuple[Any, Any]:
+    if type(returned) not in (tuple, list) or len(returned) != 2:
+        got = type(returned).__name__ if not hasattr(returned, "shape") else "one array"
+        raise InputError(f"{type(algorithm).__name__}.{name} must return {expected}, not {got}")
+    return returned[0], returned[1]
+
+
+def as_arrays(algorithm: Algorithm, name: str, state: AlgorithmState) -> AlgorithmState:
+    try:
+        return jax.tree.map(jnp.asarray, state)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{type(algorithm).__name__}.{name} must return a state of arrays alone: {error}"
+        ) from None
+
+
+def _like(algorithm: Algorithm, name: str, state: Any, before: Any) -> AlgorithmState:
+    """`state`, which must have the structure and the shapes that it had `before`."""
+    method = f"{type(algorithm).__name__}.{name}"
+    if len({jax.tree.structure(state), jax.tree.structure(before)}) > 1:
+        got, wanted = (jax.tree.map(jnp.shape, tree) for tree in (state, before))
+        raise InputError(f"{method} must return a state like that of init, {wanted}, not {got}")
+    state = as_arrays(algorithm, name, state)
+    for (path, old), new in zip(
+        jax.tree.leaves_with_path(before), jax.tree.leaves(state), strict=True
+    ):
+        if jnp.shape(old) != new.shape:
+            raise InputError(
+                f"{method} changed the shape of state{jax.tree_util.keystr(path)} from "
+                f"{jnp.shape(old)} to {new.shape}"
+            )
+    return state
+
+
+def asked(
+    algorithm: Algorithm, state: AlgorithmState, key: Array, shape: tuple[int, ...]
+) -> tuple[Array, AlgorithmState]:
+    returned = called(algorithm, "ask", state, key)
+    positions, after = _pair(algorithm, "ask", returned, "(positions, state)")
+    positions = checked_positions(f"{type(algorithm).__name__}.ask must return", positions, shape)
+    return positions, _like(algorithm, "ask", after, state)
+
+
+def told(algorithm: Algorithm, state: AlgorithmState, x: Array, scores: Array) -> AlgorithmState:
+    cost, violation, tiebreak = score.values(scores)
+    after = called(algorithm, "tell", state, x, cost, violation, tiebreak=tiebreak)
+    return _like(algorithm, "tell", after, state)
+
+
+def stepped(
+    algorithm: Algorithm, state: AlgorithmState, key: Array, evaluator: Evaluator
+) -> tuple[AlgorithmState, Evaluated]:
+    returned = called(algorithm, "step", state, key, evaluator)
+    after, found = _pair(algorithm, "step", returned, "(state, Evaluated)")
+    must = f"{type(algorithm).__name__}.step must return"
+    if not isinstance(found, Evaluated):
+        raise InputError(f"{must} (state, Evaluated), not (state, {type(found).__name__})")
+    positions = checked_positions(must, found.positions, evaluator.shape)
+    shapes = {jnp.shape(found.cost)} | (
+        {jnp.shape(found.violation), jnp.shape(found.tiebreak)} - {()}
+    )
+    if shapes != {positions.shape[:1]} or getattr(found.evaluations, "shape", ()):
+        raise InputError(f"{must} one cost and violation for each position, and one count")
+    return _like(algorithm, "step", after, state), found._replace(positions=positions)

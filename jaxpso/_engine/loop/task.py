@@ -1,0 +1,101 @@
+"""A search in the form that the loop takes: its data, its sizes, and a tile of its runs.
+
+On a CPU a tile's size depends only on the problem's shape and cost. A tile fits the cache, working
+memory does not grow with the run count, and run i always has the same lane in the same program, so
+that not even rounding depends on how many runs there are. To spare a single run the padding of a
+tile, run 0 can have a program to itself, which it then has at any run count. On an accelerator a
+tile holds as many of the runs as fit.
+"""
+
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxpso._engine.algorithms.interface import Algorithm, AlgorithmState
+from jaxpso._engine.loop.recording import Curves, Record
+from jaxpso._engine.problem.search import Archive
+from jaxpso._engine.problem.tracing import Traced
+from jaxpso._engine.xla.devices import Devices, memory_of
+
+ENDED = 2**31 - 1  # see `Carry.taken`
+_CPU_TILE_BITS = 20_000  # larger tiles gain nothing
+_CPU_TILE_RUNS = 32
+_TILE_WORK = 2**19  # of the problem in a step, about 50 us; by then dispatch costs little beside it
+_ACCELERATOR_TILE_BITS = 2**24  # enough work to hide the launch of a kernel
+_ACCELERATOR_BYTES_A_BIT = 64  # a carry in, a carry out and room to work, with a margin
+
+
+class Task(NamedTuple):
+    """The data of a search: all of it is traced."""
+
+    problem: Traced
+    algorithm: Algorithm
+    iterations: Any
+    evaluations: Any  # -1 for no limit
+    target: Any  # NaN for none
+    patience: Any
+    start: Any  # (count, *shape) or None
+    marks: Any  # the iterations to record, or None
+
+    def for_moves(self, moves: range = range(0)) -> "Task":
+        """With tables for these moves, if the search is too long for a table of every move."""
+        return self._replace(algorithm=self.algorithm._with_window(moves))
+
+    def needs_windows(self) -> bool:
+        return self.for_moves().algorithm is not self.algorithm
+
+
+class Layout(NamedTuple):
+    """What a search's program depends on beside its task.
+
+    Attributes:
+        particles: the positions that a run evaluates at once.
+        keep: the size of a run's archive.
+        tile: the runs that are computed side by side.
+        dtypes: of the leaves of an algorithm's state, if they may differ from those of its `init`.
+        code: the trace of the user's code that the task holds as it is, to tell programs apart.
+        borrows: that code captures values which the caller is tracing.
+    """
+
+    shape: tuple[int, ...]
+    particles: int
+    keep: int
+    devices: Devices
+    tile: int = 1
+    first_alone: bool = False
+    dtypes: tuple[Any, ...] | None = None
+    code: Hashable = None
+    borrows: bool = False
+
+    def with_first_alone(self) -> "Layout":
+        return self._replace(first_alone=self.devices.platform == "cpu" and self.tile > 1)
+
+    def alone(self) -> "Layout":
+        return self._replace(tile=1, first_alone=False)
+
+
+class Carry(NamedTuple):
+    """A tile of runs between two steps. All but `taken` have a leading axis of runs."""
+
+    record: Record
+    state: AlgorithmState
+    history: Curves | None
+    archive: Archive | None
+    memory: Any  # the search's own, or None
+    taken: Array  # (): the fewest steps that a run has taken which goes on; ENDED if none does
+
+
+def tile_for(task: Task, layout: Layout, runs: int) -> int:
+    """The runs in a tile. The lanes that fill up a last tile may only be cheap."""
+    bits, devices = layout.particles * math.prod(layout.shape), layout.devices
+    cheap = int(_TILE_WORK / max(layout.particles * task.problem.traits.work, 1))
+    if devices.platform == "cpu":
+        tile = max(1, min(_CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap))
+        return tile if task.algorithm._suits_tiles else 1
+    room = min(_ACCELERATOR_TILE_BITS, memory_of(devices.members[0]) / _ACCELERATOR_BYTES_A_BIT)
+    most, runs = max(1, int(room // bits)), -(-runs // len(devices.members))
+    tile = -(-runs // -(-runs // most))  # as few tiles as can be, evenly filled
+    rounded = min(1 << (tile - 1).bit_length(), most)  # so that other run counts share a program
+    return rounded if cheap > 1 else tile

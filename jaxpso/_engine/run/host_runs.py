@@ -1,0 +1,168 @@
+"""The runs of a Python objective, one after another, with their shares of the limits."""
+
+import contextlib
+import functools
+import math
+import time
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxpso._engine.core import pytrees, random, score
+from jaxpso._engine.core.digest import digest
+from jaxpso._engine.core.state import State
+from jaxpso._engine.loop.result import Result, Status
+from jaxpso._engine.loop.task import ENDED, Carry, Layout, Task
+from jaxpso._engine.run import executor, host, identity
+from jaxpso._engine.run.checkpoint import Checkpoint, FilePath
+from jaxpso._engine.run.python_objective import Cache, PythonObjective, scores_of
+
+_IDLE = 200  # iterations without a new position or a better best: there is nothing left to try
+
+
+class HostRuns:
+    """Makes `runs` runs, each with an equal share of the time and the `evaluations` left.
+
+    A run's `Carry.memory` counts its idle iterations, so that checkpoints hold that too.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        layout: Layout,
+        evaluate: PythonObjective,
+        repair: Any,
+        control: executor.Control,
+        runs: int,
+        evaluations: int | None,
+    ) -> None:
+        self._task, self._layout, self._loop = task, layout.alone(), host.HostLoop(task, layout)
+        self._evaluate, self._repair, self._control = evaluate, host.Repair(repair), control
+        self._runs, self._evaluations = runs, evaluations
+        self._began, self._best = time.monotonic(), math.inf
+        self._saved: Checkpoint | None = None
+        self._spent: dict[int, int] = {}  # the evaluations of each run that has begun
+        self._unconfirmed: set[bytes] = set()  # positions whose values come from a file
+
+    def run(self, key: Array) -> Result:
+        results: list[Result] = []
+        with contextlib.ExitStack() as stack:
+            if self._control.checkpoint is not None:
+                stack.callback(self._open(self._control.checkpoint, key).save)
+            while len(results) < self._runs and not (results and self._evaluate.cancelled):
+                results.append(self._one(key, len(results)))
+        if not self._evaluate.cancelled:
+            self._show(1.0)
+        elif not self._evaluate.cache.count:
+            raise KeyboardInterrupt  # there is no best so far
+        return executor.joined(results)
+
+    def _begin(self, key: Array, run: int) -> Carry:
+        return self._loop.begin(key, run)._replace(memory=np.zeros(1, np.int32))
+
+    def _repair_digest(self) -> str:
+        """Of what the repair makes of two fixed positions, unless that is left to chance."""
+        seed: Any = np.zeros(2, np.uint32)
+        x = np.asarray(random.bits(seed, (2, *self._layout.shape)), np.int8)
+        first, second = (digest(self._repair(seed, 0, x, None)) for _ in range(2))
+        return first if first == second else digest(None)
+
+    def _open(self, path: FilePath, key: Array) -> Checkpoint:
+        task, cache = self._task, self._evaluate.cache
+        code = {"other args": digest(self._evaluate.args), "another repair": self._repair_digest()}
+        foreign = pytrees.is_foreign(task.algorithm)
+        code["another method"] = (
+            identity.program_digest(task, self._layout) if foreign else digest(None)
+        )
+        self._saved = saved = Checkpoint(path, task, self._layout, key, range(self._runs), code)
+        cache.keep_beside(saved.file, resumed=saved.resumed)
+        saved.load(self._begin(key, 0), cache.count)
+        saved.before_saving = cache.save  # so that the values are never behind the checkpoint
+        bests = saved.bests()
+        samples = [(x, scores_of(values)) for x, values in cache.samples]
+        self._unconfirmed = {*cache.values, *(Cache.name(x) for x, _ in (*samples, *bests))}
+        for x, found in (*bests[:1], *samples):
+            self._confirm(x, found)
+        # Runs share the values, so only a replay from the start gives each the count that it would
+        # have had. It costs no evaluation.
+        whole = self._evaluate.cached and len(cache.values) == cache.count and not saved.upgraded
+        if self._runs > 1 and whole and self._control.deadline == math.inf:
+            saved.forget()
+        self._spent = saved.evaluations()
+        cache.rewind(sum(self._spent.values()))
+        return saved
+
+    def _confirm(self, x: np.ndarray, found: np.ndarray) -> None:
+        """Evaluate a position again, outside the limit, if its value is still only the file's."""
+        if self._saved is None or (name := Cache.name(x)) not in self._unconfirmed:
+            return
+        self._unconfirmed.discard(name)
+        tolerance = 1e-5 if self._evaluate.vectorized else 1e-12  # a batch may be rounded otherwise
+
+        def evaluate() -> np.ndarray:
+            return scores_of(self._evaluate.values_of(x[None])[0])
+
+        if not identity.confirm(self._saved.file, found, evaluate, tolerance):
+            self._unconfirmed.clear()
+
+    def _show(self, done: float) -> None:
+        control = self._control
+        if control.progress is not None:
+            timed = (time.monotonic() - self._began) / max(control.deadline - self._began, 1e-9)
+            counted = self._evaluate.cache.count / (self._evaluations or math.inf)
+            control.progress(min(1.0, max(done, timed, counted)), self._best)
+
+    def _judge(self, seed: Any, x: np.ndarray, swarm: State | None, number: int) -> host.Judged:
+        x = self._repair(seed, number, x, swarm)
+        values, count = self._evaluate(x)
+        reached = ((values[0] <= self._task.target) & (values[1] <= 0)).any()
+        return x, values, count, self._evaluate.cut_short or bool(reached)
+
+    def _status(self, carry: Carry) -> Status | None:
+        """Why the run ends here, beyond the rules that its record shows."""
+        evaluate, going = self._evaluate, np.asarray(carry.taken) != ENDED
+        if evaluate.cancelled:
+            return Status.INTERRUPTED
+        if time.monotonic() >= evaluate.deadline and (going or evaluate.cut_short):
+            return Status.TIME
+        if evaluate.cut_short:
+            return Status.ITERATIONS
+        return Status.PATIENCE if going and carry.memory[0] >= _IDLE else None
+
+    def _one(self, key: Array, run: int) -> Result:
+        evaluate, saved, spent, now = self._evaluate, self._saved, self._spent, time.monotonic()
+        evaluate.deadline = now + (self._control.deadline - now) / (self._runs - run)
+        if self._evaluations is not None:
+            share = self._evaluations * (run + 1) // self._runs
+            so_far = sum(count for each, count in spent.items() if each <= run)
+            evaluate.allowance = min(share - so_far, self._evaluations - sum(spent.values()))
+        carry, status = self._begin(key, run), None
+        if saved is not None and run in saved:
+            carry = self._loop.resumed(saved.carry(run, carry))
+            status = (
+                Status.PATIENCE
+                if np.asarray(carry.taken) != ENDED and carry.memory[0] >= _IDLE
+                else None
+            )
+        judge = functools.partial(self._judge, np.asarray(carry.record.seed)[0])
+        while np.asarray(carry.taken) != ENDED and status is None:
+            count, carry = evaluate.cache.count, self._loop.iterate(carry, judge)
+            record = carry.record
+            best, taken, improved_at = (
+                np.asarray(a)[0] for a in (record.best_score, record.iteration, record.improved_at)
+            )
+            busy = evaluate.cache.count > count or improved_at == taken - 1
+            carry = carry._replace(memory=(np.asarray(carry.memory) + 1) * (not busy))
+            if saved is not None and not evaluate.cut_short:
+                saved.keep(run, carry)
+            if best[score.VIOLATION] == 0:
+                self._best = min(self._best, float(best[score.COST]))
+            self._show((run + int(taken) / (int(self._task.iterations) + 1)) / self._runs)
+            status = self._status(carry)
+        result = self._loop.report(carry)
+        if status is not None and result.status[0] != Status.TARGET:
+            result.status[0] = status
+        spent[run] = int(result.evaluations[0])
+        self._confirm(result.position[0], np.asarray(carry.record.best_score)[0])
+        return result
