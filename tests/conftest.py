@@ -26,10 +26,36 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+def pytest_configure(config):
+    """Compiling takes most of the quick tests' time, so they use XLA's quicker code generator.
+
+    The slow tests compile as users do, and so do all tests on a JAX without these flags.
+    """
+    if config.option.markexpr == "not slow" and jax.__version_info__ < (0, 11):
+        os.environ.setdefault(
+            "XLA_FLAGS",
+            "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+            "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true",
+        )
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_compilation_cache(tmp_path_factory):
     """Commands under test share one cache, and leave the developer's alone."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def no_programs(monkeypatch):
+    """Hides the programs of earlier tests. Calling it hides this test's own too."""
+    from jaxpso._engine.xla import retracing
+
+    def forget():
+        fresh = jax.jit(lambda: retracing._Programs(256))
+        monkeypatch.setattr(retracing, "_programs", fresh)
+
+    forget()
+    return forget
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from scipy import optimize
 
 from jaxpso import Check, InputError, Problem
 from jaxpso._engine.exact import highs, milp
+from jaxpso.cases import load_commitment
 from jaxpso.extend import Model, PlannedProblem, model_limits
 from jaxpso.problems import certify
 from jaxpso.problems.commitment import UnitCommitment
@@ -151,6 +152,92 @@ def test_a_problems_own_false_bound_proves_nothing(monkeypatch, claim):
     monkeypatch.setattr(Triangle, "lower_bound", lambda *_: claim)
     certificate = certify(Triangle(), [1, 1, 0])
     assert (certificate.bound, certificate.optimal) == (-math.inf, False)
+
+
+def test_a_bound_that_only_presolve_gives_is_no_proof(monkeypatch):
+    wrong = {"status": 0, "x": np.ones(3), "fun": 3.0, "mip_dual_bound": 3.0}
+    failing(monkeypatch, lambda whole, presolve: whole and presolve, **wrong)
+    for answer in ([1, 1, 1], [0, 0, 0]):
+        certificate = certify(Triangle(), answer)
+        assert (certificate.bound, certificate.optimal, certificate.single_solve) == (
+            2,
+            False,
+            False,
+        )
+
+
+def test_a_commitment_whose_optimum_presolve_cuts_off():
+    def unit(least, most, ramps, times, off_for, starts, curve):
+        names = ("ramp_up_limit", "ramp_down_limit", "ramp_startup_limit", "ramp_shutdown_limit")
+        return {
+            **dict(zip(names, ramps, strict=True)),
+            **dict(zip(("time_up_minimum", "time_down_minimum"), times, strict=True)),
+            **dict.fromkeys(("must_run", "unit_on_t0", "time_up_t0"), int(not off_for)),
+            "power_output_minimum": least,
+            "power_output_maximum": most,
+            "power_output_t0": 0,
+            "time_down_t0": off_for,
+            "startup": [{"lag": lag, "cost": cost} for lag, cost in starts.items()],
+            "piecewise_production": [
+                {"mw": mw, "cost": cost}
+                for mw, cost in zip(
+                    np.linspace(least, most, len(curve)).tolist(), curve, strict=True
+                )
+            ],
+        }
+
+    units = [
+        unit(70, 220, (60, 70, 150, 100), (2, 1), 2, {1: 875}, (2620, 5545, 8545)),
+        unit(20, 130, (140, 140, 60, 60), (1, 2), 7, {2: 115, 4: 265}, (800, 2890, 5200)),
+        unit(30, 90, (20, 130, 40, 120), (2, 3), 5, {3: 1224, 5: 1251}, (520, 1030, 2500)),
+        unit(0, 900, (900,) * 4, (1, 1), 0, {1: 0}, (0, 90_000)),
+    ]
+    wind = {
+        "power_output_minimum": [0] * 8,
+        "power_output_maximum": [38, 30, 12, 39, 10, 28, 30, 24],
+    }
+    case = load_commitment(
+        {
+            "time_periods": 8,
+            "demand": [300, 230, 300, 80, 270, 290, 80, 90],
+            "reserves": [0] * 8,
+            "thermal_generators": dict(zip("abcd", units, strict=True)),
+            "renewable_generators": {"wind": wind},
+        }
+    )
+    best = np.array([[1, 1, 1, 0, 1, 1, 0, 0], [1] * 8, [1] * 8, [1] * 8])
+    worse = best.copy()
+    worse[1, 6:] = 0
+    certificate = certify(case, worse)
+    assert (certificate.cost, certificate.bound) == pytest.approx((53_161, 52_653))
+    assert not certificate.optimal and certify(case, best).optimal
+
+
+def test_without_time_for_a_second_solve_the_certificate_says_so(monkeypatch, cli):
+    clock, real, waited = time.monotonic, optimize.milp, []
+
+    def slow_without_presolve(cost, **given):
+        if given["options"]["presolve"]:
+            return real(cost, **given)
+        waited.append(1e3)
+        return optimize.OptimizeResult({"x": None, "fun": None, "message": "", "status": 1})
+
+    assert not certify(Triangle(), [1, 1, 0]).single_solve
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + sum(waited))
+    monkeypatch.setattr(optimize, "milp", slow_without_presolve)
+    certificate = certify(Triangle(), [1, 1, 0])
+    assert certificate.optimal and certificate.single_solve
+    assert "one solve, as there was no time for a second" in cli("pmu", "ieee14", "--certify").out
+
+
+def test_a_solve_that_is_not_short_goes_where_ctrl_c_can_end_it(monkeypatch):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(highs, "_SHORT", 0.0)
+    monkeypatch.setattr(subprocess, "run", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        certify(Triangle(), [1, 1, 0])
 
 
 def test_building_stops_at_the_deadline(monkeypatch):

@@ -241,3 +241,17 @@ def test_the_example_keeps_whole_groups_and_draws(tmp_path, capsys):
     chosen = capsys.readouterr().out.splitlines()[0].split(": ")[1].split(", ")
     assert "worst radius" in chosen and len(chosen) % 3 == 0 and len(chosen) < 30
     assert (tmp_path / "sizes.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("dtype", ["Float64", "Int64", "boolean"])
+def test_nullable_columns_come_out_as_floats_with_nan(dtype):
+    from sklearn.tree import DecisionTreeClassifier
+
+    values = np.random.default_rng(0).integers(0, 2, (40, 3))
+    table = pd.DataFrame(values, columns=list("abc")).astype(dtype).mask(np.eye(40, 3, dtype=bool))
+    selector = SwarmFeatureSelector(
+        DecisionTreeClassifier(), min_features=2, particles=3, iterations=1, cv=2, random_state=0
+    )
+    chosen = selector.fit_transform(table, values[:, 0])
+    expected = np.where(np.eye(40, 3), np.nan, values)[:, selector.support_]
+    assert chosen.dtype == float and np.array_equal(chosen, expected, equal_nan=True)

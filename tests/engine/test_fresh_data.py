@@ -1,9 +1,13 @@
 """A search answers for the data as it is now, and keeps nothing that is dead."""
 
 import array
+import collections
 import dataclasses
+import datetime
+import decimal
 import functools
 import gc
+import operator
 import os
 import types
 import weakref
@@ -13,11 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax import lax
 from scipy import sparse
 
 import jaxpso
 from jaxpso import BPSO, InputError
-from jaxpso._engine.xla import captured
+from jaxpso._engine.core import pytrees
+from jaxpso._engine.core.caching import Cache
+from jaxpso._engine.problem import tracing
+from jaxpso._engine.problem.search import Objective
 
 W = np.sin(np.arange(1.0, 11.0))
 SETTINGS = {"iterations": 0, "swarm": BPSO(4)}
@@ -25,7 +35,9 @@ GLOBAL = W.copy()
 
 
 def assert_for(result, weights):
-    np.testing.assert_allclose(result.cost, np.asarray(result.position) @ weights, atol=1e-4)
+    np.testing.assert_allclose(
+        result.cost, np.asarray(result.position) @ np.asarray(weights), atol=1e-4
+    )
 
 
 @dataclasses.dataclass
@@ -99,19 +111,24 @@ def test_attributes_set_after_a_rebuild_count(rebuild):
 
 
 def edits():
+    """Pairs of a function that reads ten weights, and one that changes what it reads."""
     data, slotted, options, rows = Data(W.copy()), Slotted(), {"a": [1.0, {"b": 2}]}, [-1, 3]
-    slotted.w, space, matrix = (
-        1.0,
-        types.SimpleNamespace(w=jnp.ones(2)),
-        sparse.eye_array(3).tocsr(),
-    )
-    module, series, scale = types.ModuleType("settings"), pd.Series([1, 2], ["a", "b"]), 1.0
+    slotted.w, space = 1.0, types.SimpleNamespace(w=jnp.ones(10))
+    matrix, hidden, scale = sparse.eye_array(10).tocsr(), np.ones(10), 1.0
+    module, series = types.ModuleType("settings"), pd.Series([1, 2], ["a", "b"])
     module.limit, numbers, masked = 3, array.array("d", [1, 2]), np.ma.array([1, 2], mask=[0, 0])
-    hidden = np.ones(2)
+    counts, many = collections.defaultdict(float), [{"w": 1.0} for _ in range(30_000)]
+    held = types.SimpleNamespace(
+        part=slice(0, 2), day=datetime.date(2024, 1, 1), rate=decimal.Decimal(1), huge=1 << 20_000
+    )
+    held.get, held.lazy = operator.itemgetter(0), None
 
     class Tensor:
         def __dlpack__(self, **options):
             return hidden.__dlpack__(**options)
+
+        def to_numpy(self, column):
+            raise AssertionError("only the objective may call this")
 
     tensor = Tensor()
 
@@ -119,82 +136,183 @@ def edits():
         factor = 2
 
     class Derived(Base):
-        def __call__(self, x):
+        def __call__(self):
             return self.scaled
 
         @property
         def scaled(self):
-            return self.factor
+            return self.factor * W
 
     def rescale():
         nonlocal scale
         scale = 2.0
 
-    yield lambda x: reads_global(), lambda: np.negative(GLOBAL, out=GLOBAL)
-    yield data.cost, lambda: data.w.fill(0)
-    yield functools.partial(max, slotted), lambda: setattr(slotted, "w", 2.0)
-    yield lambda x, options=options: 0, lambda: options["a"][1].update(b=3)
-    yield lambda x: rows, lambda: rows.__setitem__(0, -2)
-    yield jax.vmap(lambda x: space.w), lambda: setattr(space, "w", jnp.zeros(2))
-    yield lambda x: matrix, lambda: matrix.setdiag(2)
-    yield lambda x: module.limit, lambda: setattr(module, "limit", 4)
-    yield lambda x: series, lambda: setattr(series, "index", ["b", "a"])
-    yield lambda x: scale, rescale
-    yield lambda x: numbers, numbers.reverse
-    yield lambda x: masked, lambda: setattr(masked, "mask", [0, 1])
-    yield lambda x: tensor, lambda: hidden.fill(0)
+    def lazy():
+        held.lazy = W if held.lazy is None else held.lazy
+        return held.lazy
+
+    yield reads_global, lambda: np.negative(GLOBAL, out=GLOBAL)
+    yield lambda: data.w, lambda: data.w.fill(3)
+    yield functools.partial(lambda s: s.w * W, slotted), lambda: setattr(slotted, "w", 2.0)
+    yield lambda options=options: options["a"][1]["b"] * W, lambda: options["a"][1].update(b=3)
+    yield lambda: rows[0] * W, lambda: rows.__setitem__(0, -2)
+    yield lambda: space.w, lambda: setattr(space, "w", jnp.asarray(W))
+    yield matrix.diagonal, lambda: matrix.setdiag(2)
+    yield lambda: module.limit * W, lambda: setattr(module, "limit", 4)
+    yield lambda: series["a"] * W, lambda: setattr(series, "index", ["b", "a"])
+    yield lambda: scale * W, rescale
+    yield lambda: numbers[0] * W, numbers.reverse
+    yield lambda: masked.sum() * W, lambda: setattr(masked, "mask", [0, 1])
+    yield lambda: np.from_dlpack(tensor), lambda: hidden.fill(5)
     yield Derived(), lambda: setattr(Base, "factor", 3)
+    yield lambda: (1 + counts[3]) * W, lambda: counts.update({3: 5.0})
+    yield lambda: many[-1]["w"] * W, lambda: many[-1].update(w=-10.0)
+    yield lambda: W[held.part].sum() * W, lambda: setattr(held, "part", slice(3, 6))
+    yield lambda: held.day.month * W, lambda: setattr(held, "day", datetime.date(2024, 7, 1))
+    yield lambda: float(held.rate) * W, lambda: setattr(held, "rate", decimal.Decimal(3))
+    yield lambda: held.get(W) * W, lambda: setattr(held, "get", operator.itemgetter(5))
+    yield lambda: (held.huge >> 20_000) * W, lambda: setattr(held, "huge", 1 << 20_001)
+    yield lazy, lambda: setattr(held, "lazy", -2 * W)
 
 
-@pytest.mark.parametrize(("function", "edit"), list(edits()))
-def test_each_way_to_capture_data_is_watched(function, edit):
-    before = captured.stamps(function)
-    assert captured.stamps(function) == before
-    edit()
-    assert captured.stamps(function) != before
-
-
-def test_the_environment_is_watched_if_the_objective_reads_it(monkeypatch):
-    functions = lambda x: os.getenv("SCALE"), lambda x: os.sep
-    before = list(map(captured.stamps, functions))
-    monkeypatch.setenv("SCALE", "2")
-    assert [captured.stamps(f) == b for f, b in zip(functions, before, strict=True)] == [
-        False,
-        True,
-    ]
-
-
-def test_an_edit_beyond_what_is_watched_is_searched_and_no_edit_compiles_nothing(compilations):
-    rows, masked = [{"w": w} for w in np.resize(W, 30_000).tolist()], np.ma.masked_invalid(W)
-
+@pytest.mark.parametrize(("weights", "edit"), list(edits()))
+def test_each_way_to_capture_data_is_searched_as_it_is_now(weights, edit):
     def cost(x):
-        return (jnp.array([row["w"] for row in rows[-10:]]) + masked.filled(0)) @ x
+        return weights() @ x
 
-    for _ in range(2):
-        assert_for(jaxpso.minimize(cost, 10, 0, **SETTINGS), 2 * W)
-    assert len(compilations) == 1
-    for row in rows[-10:]:
-        row["w"] *= -10
-    assert_for(jaxpso.minimize(cost, 10, 0, **SETTINGS), -9 * W)
+    before = jaxpso.minimize(cost, 10, 0, **SETTINGS)
+    edit()
+    assert_for(after := jaxpso.minimize(cost, 10, 0, **SETTINGS), weights())
+    assert after.cost != before.cost
 
 
-def test_the_cache_follows_jits_and_ignores_the_objectives_own_log():
+def test_the_environment_is_read_anew(monkeypatch):
+    def cost(x):
+        return (float(os.environ["SCALE"]) * W) @ x
+
+    for scale in (1, 2):
+        monkeypatch.setenv("SCALE", str(scale))
+        assert_for(jaxpso.minimize(cost, 10, 0, **SETTINGS), scale * W)
+
+
+HELD = types.SimpleNamespace(w=W.copy(), scale=1.0, power=1, sign=jnp.positive)
+
+
+def weighed(x):
+    return HELD.sign(HELD.scale * (HELD.w @ x) ** HELD.power)
+
+
+def in_scan(total, x):
+    return total + weighed(x), None
+
+
+def in_loop(_, pair):
+    return weighed(pair[1]), pair[1]
+
+
+FORMS = {
+    "plain": weighed,
+    "scan": lambda x: lax.scan(in_scan, 0.0, x[None])[0],
+    "loop": lambda x: lax.fori_loop(0, 2, in_loop, (0.0, x))[0],
+    "cond": lambda x: lax.cond(x[0] < 2, weighed, jnp.sum, x),
+    "checkpoint": jax.checkpoint(weighed),
+}
+EDITS = st.one_of(
+    st.tuples(st.just("element"), st.integers(-9, 9)),
+    st.tuples(st.just("w"), st.integers(2, 9).map(lambda k: np.cos(k * np.arange(10.0)))),
+    st.tuples(st.just("scale"), st.floats(-4, 4, width=16)),
+    st.tuples(st.just("power"), st.sampled_from([1, 2])),
+    st.tuples(st.just("sign"), st.sampled_from([jnp.positive, jnp.negative])),
+)
+
+
+@pytest.mark.parametrize(
+    "form", [pytest.param(f, marks=[] if f == "plain" else pytest.mark.slow) for f in FORMS]
+)
+@settings(max_examples=12)
+@given(edits=st.lists(EDITS, min_size=1, max_size=3))
+def test_any_edit_between_two_calls_gives_the_answer_for_the_new_data(form, edits):
+    """The answer of a fresh process is the best of the same start, by NumPy's figures."""
+    start = np.random.default_rng(0).integers(0, 2, (4, 10))
+    for name, value in edits:
+        if name == "element":
+            HELD.w[value] += value
+        else:
+            setattr(HELD, name, value)
+        result = jaxpso.minimize(FORMS[form], 10, 0, start=start, **SETTINGS)
+        costs = float(HELD.sign(1.0)) * HELD.scale * (start @ HELD.w) ** HELD.power
+        np.testing.assert_allclose(result.cost, costs.min(), rtol=1e-4, atol=1e-4)
+
+
+def test_a_loops_body_that_jax_has_traced_before_is_traced_again(monkeypatch):
+    for scale in (1.0, -3.0):
+        monkeypatch.setattr(HELD, "scale", scale)
+        x = (result := jaxpso.minimize(FORMS["scan"], 10, 0, **SETTINGS)).position[0]
+        assert result.cost[0] == pytest.approx(float(weighed(np.asarray(x, float))), rel=1e-5)
+
+
+def test_new_closures_numbers_and_logs_compile_nothing(compilations):
     seen = []
 
-    def cost(x):
-        seen.append(jax.config.jax_default_matmul_precision)
-        return W @ x
+    def closing(weights, penalty):
+        return lambda x: seen.append(1) or jax.nn.relu(weights @ x) + penalty * x.sum()
 
-    def traces():
-        seen.clear()
-        jaxpso.minimize(cost, 10, 0, **SETTINGS)
-        return seen
-
-    assert traces() == [None]
-    assert traces() == []
+    for weights, penalty in ((W, 0.5), (-W, 7.0), (jnp.asarray(2 * W), 0.0)):
+        result = jaxpso.minimize(closing(weights, penalty), 10, 0, **SETTINGS)
+        x = np.asarray(result.position[0], float)
+        assert result.cost[0] == pytest.approx(max(weights @ x, 0) + penalty * x.sum(), abs=1e-4)
+    assert (len(compilations), len(seen)) == (1, 3)
     with jax.default_matmul_precision("highest"):
-        assert traces() == ["highest"]
-    assert traces() == []
+        jaxpso.minimize(closing(W, 1.0), 10, 0, **SETTINGS)
+    assert len(compilations) == 2
+
+
+def test_a_callback_is_that_of_this_call(compilations):
+    def closing(scale):
+        shape = jax.ShapeDtypeStruct((), "f4")
+        back = lambda x: np.float32(np.asarray(x) @ (scale * W))  # noqa: E731
+        return lambda x: jax.pure_callback(back, shape, x, vmap_method="expand_dims")
+
+    for scale in (1.5, 1.5, -2.0):
+        assert_for(jaxpso.minimize(closing(scale), 10, 0, **SETTINGS), scale * W)
+    assert len(compilations) == 2
+
+
+def test_an_edited_rule_for_a_derivative_is_another_program():
+    def signature(slope):
+        rounded = jax.custom_jvp(lambda x: jnp.round(x))
+        rounded.defjvps(lambda change, *_: slope * change)
+        return pytrees.signature(tracing.traced(Objective(lambda x: rounded(x).sum()), (3,)))
+
+    assert signature(1.0) == signature(1.0) != signature(-1.0)
+
+
+def test_edited_whole_swarm_code_is_searched():
+    weights = W.copy()
+
+    class Wide(jaxpso.extend.Search):
+        shape = (10,)
+
+        @jaxpso.extend.whole_swarm
+        def evaluate(self, x):
+            return x @ weights
+
+    for _ in range(2):
+        weights *= -3
+        result = jaxpso.solve(Wide(), 0, history=True, **SETTINGS)
+        assert_for(result, weights)
+        assert result.history.cost[0, 0] == pytest.approx(result.cost[0], abs=1e-4)
+
+
+def test_vmap_without_jit_compiles_nothing_after_its_first_call(caplog):
+    @jax.vmap
+    def best(weights):
+        return jaxpso.minimize(lambda x: weights @ x, 10, 0, **SETTINGS).best_cost
+
+    first = best(np.stack([W, -W]))
+    with jax.log_compiles(True):
+        np.testing.assert_array_equal(best(np.stack([-W, W])), np.asarray(first)[::-1])
+    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
 
 
 @pytest.mark.slow  # it costs later tests their compilations
@@ -207,20 +325,23 @@ def test_clearing_jaxs_caches_drops_the_programs(compilations):
     assert len(compilations) == 1
 
 
-def test_a_dead_functions_data_and_program_are_freed(tmp_path):
-    from jaxpso._engine.problem import tracing
-
+def test_a_dead_functions_data_are_freed(tmp_path):
     weights, table = W.astype(np.float32), np.ones(3)
     swarm = BPSO(4, inertia=lambda move, table=table: table[0])
-    settings = {"swarm": swarm, "time_limit": 1e-3, "checkpoint": tmp_path / "search.npz"}
+    options = {"swarm": swarm, "time_limit": 1e-3, "checkpoint": tmp_path / "search.npz"}
     cost = functools.partial(jnp.dot, weights)
-    jaxpso.minimize(cost, 10, 0, **settings)
-    held = [
-        weakref.ref(item) for item in (weights, table, next(reversed(tracing._traces.values())))
-    ]
-    del weights, table, swarm, settings, cost
+    jaxpso.minimize(cost, 10, 0, **options)
+    held = [weakref.ref(item) for item in (weights, table, cost)]
+    del weights, table, swarm, options, cost
     gc.collect()
     assert [reference() for reference in held] == [None] * 3
+
+
+def test_the_cache_of_programs_is_bounded():
+    cache, made = Cache(2), []
+    for key in "abacab":
+        cache.once(key, lambda key=key: made.append(key) or key)
+    assert made == list("abcb")
 
 
 BIG = np.arange(10) * 10**9

@@ -73,7 +73,7 @@ print(result.cost.tolist())
     assert python(script, JAX_NUM_CPU_DEVICES="3").strip() == str(here.cost.tolist())
 
 
-def test_new_coefficients_keys_data_and_counts_do_not_recompile(compilations):
+def test_new_coefficients_keys_data_and_counts_do_not_recompile(compilations, no_programs):
     traces = []
 
     def counting(x, matrix):
@@ -88,7 +88,7 @@ def test_new_coefficients_keys_data_and_counts_do_not_recompile(compilations):
     assert (len(traces), len(compilations)) == (1, 2)  # for run 0, and for the tiles
     run(2, 0.95, 3, runs=70, iterations=20, target=-1e9, patience=5)
     run(3, 0.7, np.float64(1.5), runs=1, iterations=0)
-    assert (len(traces), len(compilations)) == (1, 2)
+    assert (len(traces), len(compilations)) == (3, 2)  # one trace a call
 
 
 def test_the_start_is_evaluated_first():

@@ -1,5 +1,6 @@
 """What a costly objective needs of `minimize_numpy`."""
 
+import dataclasses
 import os
 import signal
 import time
@@ -33,7 +34,9 @@ def assert_equal(a, b):
 def test_no_position_is_evaluated_twice_and_the_course_is_the_same(method):
     once, always = [], []
     cached = search(once, method=method, iterations=20, runs=2)
-    assert_equal(cached, search(always, method=method, iterations=20, runs=2, cache=False))
+    uncached = search(always, method=method, iterations=20, runs=2, cache=False)
+    assert_equal(cached, dataclasses.replace(uncached, evaluations=cached.evaluations))
+    assert (cached.evaluations.sum(), uncached.evaluations.sum()) == (len(once), len(always))
     assert once == list(dict.fromkeys(always)) and len(always) > 800 > len(once)
     assert cached.best_cost == pytest.approx(OPTIMUM)
 
@@ -89,18 +92,20 @@ def test_a_checkpoint_keeps_every_evaluation(method, tmp_path):
             signal.raise_signal(signal.SIGINT)
 
     def attempt(evaluations, then=lambda: None):
-        hooks[:] = [then]  # a list is no part of the objective's identity
-        return search(seen, lambda: hooks[0](), evaluations=evaluations, **settings)
+        return search(seen, then, evaluations=evaluations, **settings)
 
-    hooks = []
     with pytest.raises(KeyboardInterrupt):
         attempt(70, interrupt)
     attempt(55)
     assert_equal(attempt(70), search(whole, evaluations=70, method=method))
-    assert seen == whole
+    assert list(dict.fromkeys(seen)) == whole
+    assert (
+        len(seen) <= 70 + 2 * 5
+    )  # on resuming, a few are evaluated again to confirm the objective
+    seen.clear()
     settings["checkpoint"].unlink()  # the values beside it may be another objective's by now
     attempt(5)
-    assert seen[70:] == whole[:5]
+    assert seen == whole[:5]
 
 
 def raising(error):

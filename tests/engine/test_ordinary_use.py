@@ -156,7 +156,7 @@ def test_minimize_numpy_goes_on_from_a_checkpoint_of_the_same_data(tmp_path):
 
     search(2)
     continued = search(4)
-    assert len(seen) == len(np.unique(seen, axis=0))
+    assert 0 < len(seen) - len(np.unique(seen, axis=0)) <= 6  # those that confirm the objective
     jax.tree.map(np.testing.assert_array_equal, continued, search(4, None))
     weights *= 2
     with pytest.raises(InputError, match="another objective"):

@@ -12,9 +12,8 @@ import pytest
 import jaxpso
 from jaxpso._engine.api.job import make_job
 from jaxpso._engine.core import pytrees
-from jaxpso._engine.core.caching import Cache
 from jaxpso._engine.run import program
-from jaxpso._engine.xla import retracing, stored
+from jaxpso._engine.xla import stored
 from jaxpso.cases import load_pmu
 
 
@@ -32,17 +31,14 @@ def file_of(problem, **settings):
     return stored._file(described, jax.devices()[0])
 
 
-def forget_programs(monkeypatch):
-    empty = Cache(9)
-    monkeypatch.setattr(retracing, "programs", lambda: empty)
-
-
-def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(folder, monkeypatch):
+def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(
+    folder, monkeypatch, no_programs
+):
     compile_, compiled = program._compile, []
     monkeypatch.setattr(program, "_compile", lambda *given: compiled.append(1) or compile_(*given))
 
     def costs_in_a_new_process():
-        forget_programs(monkeypatch)
+        no_programs()
         return jaxpso.solve(load_pmu("ieee14"), 0, method="classic", iterations=3).cost.tolist()
 
     first = costs_in_a_new_process()
@@ -55,9 +51,10 @@ def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(fold
     assert (costs_in_a_new_process(), len(compiled)) == (first, 2)
 
 
-def test_the_programs_used_longest_ago_make_room_and_nothing_else_does(folder, monkeypatch):
+def test_the_programs_used_longest_ago_make_room_and_nothing_else_does(
+    folder, monkeypatch, no_programs
+):
     monkeypatch.setattr(stored, "_MOST_BYTES", 2**24)
-    forget_programs(monkeypatch)
     oldest, older, foreign = (folder / f"{name}-program" for name in ("a" * 64, "b" * 64, "my"))
     for used, file in enumerate((foreign, oldest, older)):
         file.write_bytes(bytes(2**23))

@@ -108,11 +108,11 @@ def test_every_option_of_a_command_is_a_key(problem):
 
 
 def test_each_papers_phi(prepared):
-    swarm = prepared(PMU + "phi = 2.05").settings[0].job().swarm
+    swarm = prepared(PMU + "phi = 2.05").settings[0].job().task.algorithm
     assert (swarm.inertia, swarm.social) == pytest.approx((0.7298, 1.4962), abs=1e-4)
     loads = 'problem = "il"\ncase = "il19"\nmethod = "classic"\n'
     for text in ("phi = 6", "v_max = 4\nphi-over-v-max = 1.5"):
-        swarm = prepared(loads + text).settings[0].job().swarm
+        swarm = prepared(loads + text).settings[0].job().task.algorithm
         assert (swarm.inertia, swarm.cognitive, swarm.social) == (1, 6, 6)
 
 
@@ -165,7 +165,7 @@ def test_lines_names_and_defaults_in_a_sweep(prepared):
         (None, 2),
         ("pmu-loss", 1),
     ]
-    line = ready.settings[0].job().swarm.inertia
+    line = ready.settings[0].job().task.algorithm.inertia
     assert [line(0), line(5), line(10)] == pytest.approx([0.9, 0.65, 0.4])
     assert ready.record["notes"] == [
         "inertia is swept, so its value above [sweep] is not used",

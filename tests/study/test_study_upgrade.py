@@ -109,3 +109,49 @@ def test_an_unfinished_study_goes_on_only_if_its_saved_runs_repeat(released):
     Folder(folder).write(0, range(3), arrays, 0.0)
     with pytest.raises(InputError, match=r"begun with jaxpso 0\.1\.0, and .* could give other"):
         study.run(PMU, folder)
+
+
+MISLABELLED = {
+    **STUDIES["0.1.0-own"],
+    "inertia": 1.0,
+    "sweep": {"method": ["hybrid", "classic"]},
+}
+
+
+def test_a_folder_that_called_the_classic_swarm_hybrid_goes_on_with_it_and_says_so(released):
+    folder = released("0.2.0-mislabelled")
+    whole = study.load(folder).result(0)
+    min((folder / "chunks").iterdir()).unlink()
+    results = study.run(MISLABELLED, folder)
+    assert (results.result(0).position == whole.position).all()
+    assert any("are the classic swarm's" in note for note in results.record["notes"])
+
+
+def test_a_new_study_runs_the_method_that_it_names(tmp_path):
+    results = study.run(MISLABELLED, tmp_path / "named")
+    hybrid, classic = results.result(0), results.result(1)
+    assert (hybrid.method, classic.method) == ("hybrid", "classic")
+    assert hybrid.evaluations[0] != classic.evaluations[0] == 120
+    assert any("only the number of particles" in note for note in results.record["notes"])
+    unnamed = study.run(STUDIES["0.1.0-own"] | {"inertia": 1.0}, tmp_path / "unnamed")
+    assert unnamed.record["settings"][0]["method"] == "classic"
+
+
+def with_fee(fee):
+    class Charged(Knapsack):
+        def check(self, x):
+            check = super().check(x)
+            return jaxpso.Check(check.cost + fee(), violation=check.violation)
+
+    return {"problem": Charged(30.0), **CLASSIC}
+
+
+def test_a_changed_check_is_refused_and_a_noisy_one_is_noted(tmp_path):
+    cost = study.run(with_fee(lambda: 0), tmp_path).runs["cost"][0]
+    assert study.run(with_fee(lambda: 0), tmp_path).record["notes"] == []
+    with pytest.raises(
+        InputError, match=f"had the cost {cost:.12g}, and now has {cost + 1e-6:.12g}"
+    ):
+        study.run(with_fee(lambda: 1e-6), tmp_path)
+    noisy = study.run(with_fee(np.random.default_rng(0).random), tmp_path)
+    assert "noisy" in noisy.record["notes"][-1]

@@ -188,7 +188,7 @@ class BPSO(Algorithm):
     def _fitted_to(self, problem: Search, starts: int) -> Self:
         changes: dict[str, Any] = {"_moves_from_sample": True} if problem.moves_from_sample else {}
         if not contexts.inside_trace():  # one dtype, so that no new value recompiles
-            numbers = {name: getattr(self._with(), name) for name in _TRACED}
+            numbers = {name: v for name, v in vars(self._with()).items() if name in _TRACED}
             changes |= jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), numbers)
         return self._with(**changes)
 

@@ -78,9 +78,9 @@ class Evaluator:
     """
 
     def __init__(
-        self, problem: Search, shape: tuple[int, ...], start: Array | None, iteration: Array
+        self, problem: Search, shape: tuple[int, ...], _start: Array | None, _iteration: Array
     ) -> None:
-        self.problem, self.shape, self._start, self._iteration = problem, shape, start, iteration
+        self.problem, self.shape, self._start, self._iteration = problem, shape, _start, _iteration
 
     def __call__(self, key: Array, positions: Array) -> Evaluated:
         """Repair and evaluate positions. A run's first call puts any `start` in the first rows.

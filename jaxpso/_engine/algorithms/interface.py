@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator, checked_positions
-from jaxpso._engine.core import score
+from jaxpso._engine.core import pytrees, score
 from jaxpso._engine.core.pytrees import Node
 from jaxpso._engine.core.state import State
 from jaxpso._engine.problem import hooks
@@ -257,7 +257,10 @@ def asked(
 ) -> tuple[Array, AlgorithmState]:
     returned = called(algorithm, "ask", state, key)
     positions, after = _pair(algorithm, "ask", returned, "(positions, state)")
-    positions = checked_positions(f"{type(algorithm).__name__}.ask must return", positions, shape)
+    if pytrees.is_foreign(algorithm):  # for jaxpso's own it would be one more pass over the bits
+        positions = checked_positions(
+            f"{type(algorithm).__name__}.ask must return", positions, shape
+        )
     return positions, _like(algorithm, "ask", after, state)
 
 

@@ -108,9 +108,9 @@ def minimize_numpy(
         resumable=checkpoint is not None,
         devices=cpu,
     )
+    task = task._replace(target=np.float64(task.target))  # the type that checkpoints hash
     if evaluations is not None:
         evaluations = validate.whole("evaluations", evaluations, runs)
-    task = task._replace(target=np.float64(np.nan if target is None else target))
 
     with (
         contexts.without_debug_checks(),

@@ -90,8 +90,9 @@ def _traced_task(
             devices = devices._replace(members=(private,))
         else:  # a callback that runs JAX then needs a thread of the usual client to be free
             traced.traits = dataclasses.replace(traced.traits, one_thread=True)
-    none, nan = np.int32(validate.MAX_COUNT), np.asarray(math.nan, jnp.result_type(float))
-    task = Task(traced, algorithm, none, np.int32(-1), nan, none, start, None)
+    real = np.float64 if isinstance(problem, host.OnHost) else jnp.result_type(float)
+    none, nan = np.int32(validate.MAX_COUNT), np.asarray(math.nan, real)
+    task = Task(traced, algorithm, none, None, nan, none, start, None)
     return task, Layout(shape, algorithm._batch_size(), keep, devices)
 
 
@@ -144,7 +145,7 @@ def prepare(
 def labelled(result: Result, task: Task) -> Result:
     """With the algorithm's name, and the numbers of the iterations in the history."""
     history = result.history and result.history._replace(iteration=task.marks)
-    open_ended = task.iterations == validate.MAX_COUNT or task.evaluations >= 0
+    open_ended = task.iterations == validate.MAX_COUNT or task.evaluations is not None
     if history and open_ended and not validate.is_traced(result.iterations):
         last = int(result.iterations.max())  # drop the marks that no run came near
         points = int(np.searchsorted(task.marks, last)) + 1

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import types
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -98,25 +98,11 @@ class Keyed:
         raise NotImplementedError
 
 
-def _tokens(value: Any) -> Iterator[Hashable]:
-    if type(value) in _PLAIN or isinstance(value, np.dtype):
-        yield hex(value) if type(value) is int else repr(value)  # repr refuses a very large int
-    elif isinstance(value, jax.tree_util.PyTreeDef):
-        yield from _tokens((value.node_data(), value.children()))
-    elif type(value) in (tuple, list):
-        yield len(value)
-        for item in value:
-            yield from _tokens(item)
-    elif isinstance(value, Static):
-        yield from _tokens(value.value)
-    elif isinstance(value, Keyed):
-        yield value.key
-    elif isinstance(value, (type, types.FunctionType)):
-        name = f"{value.__module__}.{value.__qualname__}"
-        own = name.startswith("jaxpso.") and "<" not in name
-        yield name if own or value in _CONTAINERS else FOREIGN
-    else:
-        yield FOREIGN
+def _name(code: Any) -> str:
+    name = f"{code.__module__}.{code.__qualname__}"
+    return (
+        name if code in _CONTAINERS or (name.startswith("jaxpso.") and "<" not in name) else FOREIGN
+    )
 
 
 def signature(tree: Any) -> tuple[Hashable, ...]:
@@ -124,7 +110,24 @@ def signature(tree: Any) -> tuple[Hashable, ...]:
 
     With the types of its arrays they fix what jaxpso's code traces to, unless one is `FOREIGN`.
     """
-    return tuple(_tokens(jax.tree.structure(tree)))
+    tokens: list[Hashable] = []
+    waiting: list[Any] = [jax.tree.structure(tree)]
+    while waiting:
+        kind = type(value := waiting.pop())
+        if kind is jax.tree_util.PyTreeDef:
+            waiting += value.children(), value.node_data()
+        elif kind is Static:
+            waiting.append(value.value)
+        elif kind in (tuple, list):
+            tokens.append(len(value))
+            waiting += value
+        elif kind in _PLAIN or isinstance(value, np.dtype):
+            tokens.append(hex(value) if kind is int else repr(value))  # repr refuses a huge int
+        elif isinstance(value, (type, types.FunctionType)):
+            tokens.append(_name(value))
+        else:
+            tokens.append(value.key if isinstance(value, Keyed) else FOREIGN)
+    return tuple(tokens)
 
 
 def is_foreign(tree: Any) -> bool:

@@ -31,23 +31,29 @@ def each_run(function: Callable[..., Any], *tile: Any) -> Any:
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], tile)))
 
 
-def _outcome(task: Task, record: Record) -> tuple[Array, Array]:
-    """A run's status (TIME while it could go on) and the iterations that it has used."""
+def _rules(task: Task, record: Record) -> tuple[Array, Array, Array]:
+    """Whether each run has reached its target, has stalled, and has used up a limit."""
     moves, best = record.iteration - 1, record.best_score
     reached = (best[..., score.VIOLATION] == 0) & (best[..., score.COST] <= task.target)
-    stalled = moves - record.improved_at >= task.patience
-    spent = (task.evaluations >= 0) & (record.upcoming > task.evaluations - record.evaluations)
-    status = jnp.where(
-        (moves >= task.iterations) | spent, Status.ITERATIONS.value, Status.TIME.value
-    )
+    spent = moves >= task.iterations
+    if task.evaluations is not None:
+        spent |= record.upcoming > task.evaluations - record.evaluations
+    return reached, moves - record.improved_at >= task.patience, spent
+
+
+def _outcome(task: Task, record: Record) -> tuple[Array, Array]:
+    """A run's status (TIME while it could go on) and the iterations that it has used."""
+    reached, stalled, spent = _rules(task, record)
+    status = jnp.where(spent, Status.ITERATIONS.value, Status.TIME.value)
     status = jnp.where(stalled, Status.PATIENCE.value, status)
     status = jnp.where(reached, Status.TARGET.value, status)
-    used = jnp.where(stalled, record.improved_at + task.patience, moves)
+    used = jnp.where(stalled, record.improved_at + task.patience, record.iteration - 1)
     return status.astype(jnp.int8), jnp.where(reached, record.improved_at, used)
 
 
 def _live(task: Task, record: Record) -> Array:
-    return _outcome(task, record)[0] == Status.TIME.value
+    reached, stalled, spent = _rules(task, record)
+    return ~(reached | stalled | spent)
 
 
 def steps_taken(task: Task, record: Record) -> Array:
@@ -153,13 +159,15 @@ def note(task: Task, carry: Carry, x: Array, values: Values, count: Array) -> Ca
     )
     upcoming = each_run(algorithm._evaluations_next, carry.state, count)
 
-    @kernel
-    def noted(before: Record, *news: Array) -> tuple[Record, Array, Array]:
-        live, after = _live(task, before), each_run(recording.noted, before, *news)
-        after = jax.tree.map(lambda new, old: score.select(live, new, old), after, before)
-        return after, live, steps_taken(task, after)
+    def went_on() -> Array:
+        return _live(task, before) if len(x) > 1 else jnp.ones(1, bool)  # a lone run stops the loop
 
-    record, live, taken = noted(before, *best, count, upcoming)
+    @kernel
+    def noted() -> tuple[Record, Array]:
+        after = each_run(recording.noted, before, went_on(), *best, count, upcoming)
+        return after, steps_taken(task, after)
+
+    (record, taken), live = noted(), went_on()
     history, archive = carry.history, carry.archive
     if history is not None:
         history = each_run(

@@ -29,17 +29,19 @@ def blank_record(seed: Array, shape: tuple[int, ...]) -> Record:
     return Record(seed, zero, zero, zero, jnp.zeros(shape, jnp.int8), score.blank(), zero)
 
 
-def noted(record: Record, position: Array, found: Array, count: Array, upcoming: Array) -> Record:
+def noted(
+    record: Record, live: Array, position: Array, found: Array, count: Array, upcoming: Array
+) -> Record:
     """After a step of `count` evaluations. Of two equally good positions the newer is kept."""
-    found = found.astype(record.best_score.dtype)
-    kept, improved = score.better(record.best_score, found), score.better(found, record.best_score)
-    return Record(
-        seed=record.seed,
-        iteration=record.iteration + 1,
-        evaluations=record.evaluations + jnp.minimum(count, MAX_COUNT - record.evaluations),
-        upcoming=upcoming,
-        best_position=jnp.where(kept, record.best_position, position),
-        best_score=jnp.where(kept, record.best_score, found),
+    taken = live & ~score.better(record.best_score, found)
+    improved = live & score.better(found, record.best_score)
+    count = jnp.where(live, jnp.minimum(count, MAX_COUNT - record.evaluations), 0)
+    return record._replace(
+        iteration=record.iteration + live.astype(jnp.int32),
+        evaluations=record.evaluations + count,
+        upcoming=jnp.where(live, upcoming, record.upcoming),
+        best_position=jnp.where(taken, position, record.best_position),
+        best_score=jnp.where(taken, found, record.best_score),
         improved_at=jnp.where(improved, record.iteration, record.improved_at),
     )
 

@@ -33,7 +33,7 @@ class Task(NamedTuple):
     problem: Traced
     algorithm: Algorithm
     iterations: Any
-    evaluations: Any  # -1 for no limit
+    evaluations: Any  # or None
     target: Any  # NaN for none
     patience: Any
     start: Any  # (count, *shape) or None
@@ -42,6 +42,12 @@ class Task(NamedTuple):
     def for_moves(self, moves: range = range(0)) -> "Task":
         """With tables for these moves, if the search is too long for a table of every move."""
         return self._replace(algorithm=self.algorithm._with_window(moves))
+
+    def limits(self) -> tuple[int, float]:
+        """The most steps and evaluations of a run."""
+        return int(self.iterations) + 1, math.inf if self.evaluations is None else int(
+            self.evaluations
+        )
 
     def needs_windows(self) -> bool:
         return self.for_moves().algorithm is not self.algorithm

@@ -170,7 +170,7 @@ class Checkpoint:
                 ("has already made {:,} evaluations", spent, task.evaluations),
                 ("is already at iteration {:,}", moves, task.iterations),
             ):
-                if 0 <= limit < done:
+                if limit is not None and limit < done:
                     past = f"{words.format(done)}, past the {limit:,} asked for"
                     raise InputError(f"{self.file} {past}")
 

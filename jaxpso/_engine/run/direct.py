@@ -72,9 +72,8 @@ def run(task: Task, layout: Layout, key: Array, runs: range, control: Control) -
         tables = list(map(pytrees.without_key_type, tables))
         return [*arrays[:start], *tables, *arrays[start + len(tables) :]]
 
-    limits = int(task.iterations) + 1, int(task.evaluations)
     window = windowed if task.needs_windows() else None
-    tiled = Executor(tiles, *limits, task.algorithm._pacer, workers, control, saved, window)
+    tiled = Executor(tiles, *task.limits(), task.algorithm._pacer, workers, control, saved, window)
     parts = tiled.run(programs, alone)
     if apart and 0 in parts:
         parts[0] = jax.tree.map(lambda rows: rows[1:], parts[0])

@@ -78,14 +78,14 @@ class Executor:
     """The tiles of one search, and what the workers have found.
 
     Attributes:
-        steps, evaluations: the most that a run takes; -1 evaluations are no limit.
+        steps, evaluations: the most that a run takes.
         pacer: the algorithm's, from the deadline if runs end at it.
         windowed: if schedules need a table for each call, the arrays with those for some moves.
     """
 
     tiles: range
     steps: int
-    evaluations: int
+    evaluations: float
     pacer: Callable[[float | None], Pacer | None]
     workers: int
     control: Control
@@ -185,8 +185,8 @@ class Executor:
         if saved is not None and tile in saved:
             carry = jax.device_put(saved.carry(tile, program.idle), program.idle.taken.sharding)
             taken = int(np.asarray(carry.record.iteration).max())
-        by_the_clock = self.steps > MAX_COUNT and self.evaluations < 0 and deadline < math.inf
-        pacer = self.pacer(deadline if by_the_clock and saved is None else None)
+        endless = self.steps > MAX_COUNT and self.evaluations == math.inf and saved is None
+        pacer = self.pacer(deadline if endless and deadline < math.inf else None)
         while True:
             began = time.monotonic()
             affordable = min(_CALL_SECONDS, deadline - began) / pace

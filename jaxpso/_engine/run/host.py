@@ -40,21 +40,28 @@ Judged = tuple[np.ndarray, np.ndarray, int, bool]
 Judge = Callable[[np.ndarray, State | None, int], Judged]
 
 
-def _ask(task: Task, record: Record, state: AlgorithmState) -> tuple[Array, AlgorithmState]:
+def _asked(task: Task, record: Record, state: AlgorithmState) -> tuple[Array, AlgorithmState]:
     return loop.each_run(lambda *run: loop.ask(task, *run), record, state)
 
 
-def _tell(task: Task, state: AlgorithmState, x: Array, values: Array) -> AlgorithmState:
-    return loop.in_dtypes_of(state, loop.tell(task, state, x, tuple(values[:, None])))
+def _ask(task: Task, record: Record, state: AlgorithmState) -> Array:
+    return _asked(task, record, state)[0].astype(jnp.int8)
+
+
+def _tell(task: Task, record: Record, state: AlgorithmState, x: Array, values: Array) -> Any:
+    """Asking again gives what it gave before, and is quicker than returning a state twice."""
+    asked, after = _asked(task, record, state)
+    after = loop.tell(task, after, x.astype(asked.dtype), tuple(values[:, None]))
+    return loop.in_dtypes_of(state, after)
 
 
 def _note(task: Task, carry: Carry, x: Array, values: Array, count: Array) -> Carry:
-    return loop.note(task, carry, x, tuple(values[:, None]), count)
+    return loop.note(task, carry, x, tuple(values[:, None]), count)._replace(state=None)
 
 
 def step_for_inspection(task: Task, carry: Carry) -> tuple[Carry, Array]:
     """An iteration as it is made here, with made-up values, for `inspected`."""
-    x, state = _ask(task, carry.record, carry.state)
+    x, state = _asked(task, carry.record, carry.state)
     values = (x.reshape(*x.shape[:2], -1).astype(float).sum(axis=2),) * 3
     return carry._replace(state=loop.tell(task, state, x, values)), x
 
@@ -104,11 +111,10 @@ class HostLoop:
             moves = range(move, min(move + 1, int(self._task.iterations)))
             arrays = jax.tree.leaves(self._task.for_moves(moves))
         for number in range(max(0, (move - 1) * rounds + 1), move * rounds + 1):
-            asked, state = self._call(self._x64, self._ask, arrays, carry.record, state)
-            bits = np.asarray(asked)[0].astype(np.int8)
-            bits, values, count, last = judge(bits, algorithm._as_swarm(state), number)
-            x, spent = bits[None].astype(asked.dtype), spent + count
-            state = self._call(self._x64, self._tell, arrays, state, x, np.array(values))
+            x = np.asarray(self._call(self._x64, self._ask, arrays, carry.record, state))
+            bits, values, count, last = judge(x[0], algorithm._as_swarm(state), number)
+            x, spent = bits[None].astype(np.int8), spent + count
+            state = self._call(self._x64, self._tell, arrays, carry.record, state, x, values.copy())
             if last:
                 break
         carry, counts = (

@@ -39,14 +39,14 @@ class _Call:
     layout: Layout
     runs: int
     workers: int
-    limits: tuple[int, int]
+    limits: tuple[int, float]
     pacer: Any
     primitives: frozenset[Any]  # of the problem
     outputs: tuple[Any, ...]  # their shapes
 
 
 def search(
-    task: Task, layout: Layout, key: Array, runs: int, workers: int, limits: tuple[int, int]
+    task: Task, layout: Layout, key: Array, runs: int, workers: int, limits: tuple[int, float]
 ) -> Result:
     """The same result as `loop.run_traced`."""
     form, arrays = program.taken_apart(task, key)
@@ -96,10 +96,10 @@ def _plain(*arrays: Array, call: _Call, sizes: tuple[int, ...]) -> list[Array]:
 
 
 class _Exiting(threading.Event):
-    """Set once the main thread has ended, as after Ctrl-C. Python would wait for the search."""
+    """Set once Python is exiting, as after Ctrl-C. It would wait for a search on XLA's thread."""
 
     def is_set(self) -> bool:
-        return not threading.main_thread().is_alive() and threading.current_thread().daemon
+        return not any(each.is_alive() and not each.daemon for each in threading.enumerate())
 
 
 def _on_host(avals: Any, call: _Call, sizes: tuple[int, ...]) -> Callable[..., list[np.ndarray]]:
@@ -133,6 +133,8 @@ def _on_host(avals: Any, call: _Call, sizes: tuple[int, ...]) -> Callable[..., l
             )
             tiled = executor.Executor(range(pieces), *call.limits, call.pacer, workers, control)
             parts = list(tiled.run([own], own).values())
+        if _Exiting().is_set():
+            raise RuntimeError("the search was abandoned, since Python is exiting")
         return list(map(in_order, jax.tree.leaves(executor.joined(parts))))
 
     return run

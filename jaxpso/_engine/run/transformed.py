@@ -58,8 +58,7 @@ def run(task: Task, layout: Layout, key: Any, runs: int, workers: int | None) ->
             outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
             result = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
         elif on_cpu and not (traits.calls_back or traits.one_thread):
-            limits = int(given.iterations) + 1, int(given.evaluations)
-            result = primitive.search(frozen, layout, key, runs, workers, limits)
+            result = primitive.search(frozen, layout, key, runs, workers, given.limits())
         else:
             result = program.jitted(plain, frozen, layout, runs)(jax.tree.leaves(frozen), key)
     result, problem = contexts.varying_like((result, task.problem), inputs)

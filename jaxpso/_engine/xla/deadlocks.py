@@ -24,10 +24,10 @@ from jax.interpreters import mlir
 from jaxpso._engine.xla import devices, jaxprs
 
 _CAN_HANG = jax.__version_info__ < (0, 12)
-_WRAPPERS = ("jax._src.callback", "jax._src.debugging", "jaxlib._jax.pytree")  # of any callback
+_WRAPPERS = ("jax._src.callback", "jax._src.debugging")  # of any callback
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _ALWAYS_LIBRARIES = ("jaxpso", *sys.builtin_module_names)
-_ONLY_DATA = (int, float, str, bytes, jax.Array, logging.Logger)
+_ONLY_DATA = (int, float, str, bytes, jax.Array, jax.tree_util.PyTreeDef, logging.Logger)
 _MOST_OBJECTS = 20_000  # beyond these, the callbacks are taken to run JAX
 
 
