@@ -16,6 +16,7 @@ SECTIONS = {
     "general": "answer quality on generated binary problems, beside other solvers",
     "quality": "the four problems: gap against time",
     "transformed": "the same searches under jit, vmap and scan",
+    "algorithm": "an algorithm of the user's own, beside their own jit(vmap(scan))",
     "devices": "each kind of search on the CPU and on every accelerator",
     "scaling": "time and peak memory as runs and size grow",
     "latency": "compile time of each built-in case, and the commands that must be quick",

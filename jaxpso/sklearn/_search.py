@@ -155,7 +155,11 @@ class Search:
         )
         loop, idle = host.HostLoop(task, layout), 0
         carry = loop.begin(validate.typed_key(0), 0)
-        first = {"seed": seed, "position": swarm.astype(np.int8), "velocity": velocity.astype("f4")}
+        first: dict[str, np.ndarray] = {
+            "seed": seed,
+            "position": swarm.astype(np.int8),
+            "velocity": velocity.astype("f4"),
+        }
         carry = carry._replace(state=carry.state._replace(**{n: a[None] for n, a in first.items()}))
         for _ in range(iterations + 1):
             before, carry = (self._least, len(self.scores)), loop.iterate(carry, judge)

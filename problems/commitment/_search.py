@@ -65,7 +65,7 @@ class Repaired(_Search):
         return by_unit(_repair.repaired(self.tables, by_hour(x)))
 
 
-class Hybrid(Repaired):
+class AnnealedSchedules(Repaired):
     moves_from_sample = True
 
     def __init__(self, tables: Tables, effort: _anneal.Effort) -> None:
@@ -129,7 +129,7 @@ def _hybrid(tables: Tables, constraints: Constraints) -> Plan:
     swarm = BPSO(6, None, 8.0, 4.0, max(8.0, np.log(units * hours)), constraints=constraints)
     sweeps = -(-hours // window)
     return Plan(
-        Hybrid(tables, effort),
+        AnnealedSchedules(tables, effort),
         swarm,
         runs=8 if units * hours <= 2400 else 2,
         iterations=100 * sweeps,

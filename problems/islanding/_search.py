@@ -109,7 +109,7 @@ def _released(graph: Graph) -> list[Any]:
     return jax.tree.leaves(graph._replace(minimums=None, starting_order=None))
 
 
-class Hybrid(Search):
+class AnnealedSplits(Search):
     """Repair and annealing inside the swarm.
 
     A DC flow costs as much as thousands of the annealer's moves, so only the fitness has one. The
@@ -143,7 +143,7 @@ class Hybrid(Search):
     def fingerprint(self, x: Array) -> Array:
         return _fingerprint(self.graph, x > 0).astype(jnp.uint32)
 
-    def with_archive(self, archive: Archive) -> "Hybrid":
+    def with_archive(self, archive: Archive) -> "AnnealedSplits":
         informed = copy.copy(self)
         informed.seen = archive.fingerprint.astype(jnp.int32)
         return informed
@@ -303,7 +303,7 @@ def plan(rules: Rules, method: Method, constraints: Constraints | None, candidat
     # These figures were found by trial.
     patience = (15 if large else 50) * (2 if rules.islands > 3 else 1)
     return Plan(
-        Hybrid(_with_ac_margins(rules)),
+        AnnealedSplits(_with_ac_margins(rules)),
         BPSO(10, topology="global" if large else "ring", constraints=constraints or "rank"),
         runs=2 if large else 4,
         iterations=3 * patience,

@@ -34,7 +34,7 @@ def _salts(key: Array, count: int) -> Array:
     return random.words(jax.random.key_data(key), (count,))
 
 
-class Hybrid(Search):
+class ImprovedPlacements(Search):
     """The fitness with all four hooks."""
 
     def __init__(self, sites: Sites, fitness: Fitness, reduced: Reduced) -> None:
@@ -109,7 +109,7 @@ def classic_plan(
     )
     if constraints in ("feasible", "repair"):
         every = presolve(sites, keep_every_answer=True)
-        search, loops = classic(Hybrid(sites, fitness, every), constraints), True
+        search, loops = classic(ImprovedPlacements(sites, fitness, every), constraints), True
     else:
         search, loops = for_bits(fitness), isinstance(fitness, DeducingFitness)
     return Plan(search, swarm, runs=10, iterations=moves, scalar_loops=loops)
@@ -130,7 +130,7 @@ def hybrid_plan(
     v_max = max(0.5, 0.5 * math.log(1 + reduced.free.sum()))
     small = len(sites.cost) <= 1000
     return Plan(
-        with_hooks(Hybrid(sites, fitness, reduced), ("repair", "improve", "merge")),
+        with_hooks(ImprovedPlacements(sites, fitness, reduced), ("repair", "improve", "merge")),
         BPSO(particles=8, v_max=round(v_max, 2), constraints=constraints or "rank"),
         runs=8 if small else 2,
         iterations=200,

@@ -45,6 +45,7 @@ def test_the_answer_is_certified_saved_and_checks_again(cli, tmp_path):
         assert (code, out.splitlines()[-1]) == (0, "feasible; cost: 557,150.25")
 
 
+@pytest.mark.slow
 def test_ignored_data_is_named_beside_the_answer_and_qualifies_it(cli, folder, answer):
     (folder / "hours.csv").write_text("hour,demand_mw,import_mw\n1,80,10\n2,120,0\n3,60,50\n")
     _, out, _ = cli("uc", folder, "--runs", 2, "--certify", "--out", folder / "out")

@@ -110,6 +110,7 @@ def test_out_leaves_other_work_alone(cli, tmp_path):
     assert (tmp_path / "runs.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_ctrl_c_after_the_progress_bar_prints_the_best_so_far(tmp_path):
     reader, terminal = pty.openpty()
     process = subprocess.Popen(

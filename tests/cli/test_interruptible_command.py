@@ -91,6 +91,7 @@ def test_the_papers_methods(cli, case, method):
     assert (settings["constraints"], settings["particles"], settings["v_max"]) == (method, 250, 5)
 
 
+@pytest.mark.slow
 def test_a_constraint_method_alone_runs_the_hybrid_and_says_so(cli, case):
     code, out, err = cli("il", case, "--constraints", "adaptive", "--iterations", 5)
     assert code == 0 and "cost 730.00" in out

@@ -16,7 +16,6 @@ from jaxpso.extend import Evaluated
 BITS = 24
 WEIGHTS = np.random.default_rng(0).integers(-20, 21, BITS).astype(np.float32) + 0.5
 BEST = np.minimum(WEIGHTS, 0).sum()
-slow = pytest.mark.slow
 
 
 def linear(x):
@@ -134,7 +133,7 @@ def test_it_works_under_jit_and_vmap_over_its_numbers():
     assert_same(batch, jax.tree.map(lambda *rows: np.stack(rows), *map(run, rates)))
 
 
-@slow
+@pytest.mark.slow
 def test_it_may_capture_traced_values_and_be_exported():
     def run(rate):
         class Capturing(PBIL):
@@ -157,6 +156,7 @@ def test_it_gets_the_repair_and_the_start():
         search(start=np.zeros((11, BITS)))
 
 
+@pytest.mark.slow
 def test_minimize_numpy_and_a_loop_by_hand_take_the_same_course(tmp_path):
     def cost(x):
         return x @ WEIGHTS.astype(float) + 1e-9
@@ -194,7 +194,7 @@ def test_solve_gives_it_a_problems_repair_and_check():
             jaxpso.solve(Three(), 0, method=PBIL(), **setting)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "load",
     [
@@ -287,7 +287,7 @@ def test_the_hybrid_has_ask_and_tell_as_in_minimize_numpy():
     assert (state.best_cost, state.evaluations) == (BEST, 800)
 
 
-@slow
+@pytest.mark.slow
 def test_the_hybrid_has_a_step_that_compiles_once():
     state = jaxpso.init("hybrid", BITS, 0)
     for _ in range(100):
@@ -295,6 +295,7 @@ def test_the_hybrid_has_a_step_that_compiles_once():
     assert state.best_cost == BEST
 
 
+@pytest.mark.slow
 def test_the_hybrid_keeps_within_its_evaluations():
     calls = []
 
@@ -311,6 +312,7 @@ def test_the_hybrid_keeps_within_its_evaluations():
     assert result.history.iteration[-1] == result.iterations[0] and result.method == "hybrid"
 
 
+@pytest.mark.slow
 def test_results_of_different_methods_stack_and_pickle_with_their_names():
     mine, classic = search(), search("classic")
     assert jax.tree.map(lambda *rows: np.stack(rows), mine, classic).cost.shape == (2, 40)
@@ -337,6 +339,7 @@ class Plain(jaxpso.Problem):
     shape, evaluate = (BITS,), staticmethod(linear)
 
 
+@pytest.mark.slow
 def test_a_name_means_one_thing():
     run, swarm = partial(jaxpso.solve, Plain(), 0, iterations=3), BPSO(16, inertia=0.5)
     with pytest.warns(UserWarning, match="only the number of particles"):
@@ -410,6 +413,7 @@ def test_a_bad_function_is_named(settings, message):
         jaxpso.minimize(linear, BITS, 0, swarm=BPSO(**settings))
 
 
+@pytest.mark.slow
 def test_a_subclass_of_the_swarm_may_add_settings_and_extend_ask():
     @dataclasses.dataclass(frozen=True)
     class Mutating(BPSO):

@@ -133,6 +133,7 @@ def test_time_limited_calls_add_up_to_the_unbroken_search(file, monkeypatch):
     assert_same(minimize(checkpoint=file), minimize())
 
 
+@pytest.mark.slow
 def test_another_process_goes_on_from_the_file(file, python):
     minimize(iterations=10, runs=1, checkpoint=file)
     printed = python(f"""

@@ -103,6 +103,7 @@ def test_constriction_gives_clercs_figures():
     assert (swarm.inertia, swarm.social) == pytest.approx((0.72984, 1.49618), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_ask_and_tell_take_the_compiled_loops_course():
     swarm, repair = jaxpso.BPSO(PARTICLES), jaxpso.at_most(9)
     settings = {"runs": 2, "iterations": MOVES, "swarm": swarm, "repair": repair, "history": True}

@@ -367,6 +367,7 @@ def test_large_whole_numbers_that_jax_never_sees_are_fine():
     assert_for(result, np.arange(10))
 
 
+@pytest.mark.slow
 def test_rescoring_is_float64_and_leaves_captured_arrays_usable():
     weights = W + 1e-9
 

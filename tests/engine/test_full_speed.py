@@ -48,6 +48,7 @@ def test_nested_vmaps_over_seeds_and_data_give_each_searchs_own_runs(runs):
     assert both(jnp.arange(0), WEIGHTS.T).shape == (3, 0, runs, 16)
 
 
+@pytest.mark.slow
 def test_a_search_may_be_another_searchs_objective():
     def outer(x):
         inner = jaxpso.minimize(lambda y: (x - 0.5) @ y, 3, 0, swarm=BPSO(8), iterations=9)

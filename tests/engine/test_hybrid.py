@@ -121,6 +121,7 @@ def cover(x, costs, rows):
     return costs @ x, jnp.maximum(1 - rows @ x, 0).sum()
 
 
+@pytest.mark.slow
 def test_the_gradient_finds_a_sparse_cover_among_many_columns():
     """Each column costs at least its number of rows, and only twelve planted ones no more."""
     rng = np.random.default_rng(0)

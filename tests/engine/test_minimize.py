@@ -26,6 +26,7 @@ def assert_same(a, b):
     jax.tree.map(np.testing.assert_array_equal, a, b)
 
 
+@pytest.mark.slow
 def test_defaults_solve_onemax():
     result = jaxpso.minimize(lambda x: -x.sum(), (100,), key=KEY, runs=100)
     assert (result.cost == -100).sum() >= 99
@@ -39,6 +40,7 @@ def test_small_problems_reach_the_brute_force_optimum(seed):
     assert result.cost.tolist() == [x @ matrix @ x for x in np.asarray(result.position)]
 
 
+@pytest.mark.slow
 def test_positions_have_the_objectives_shape():
     wanted = np.eye(3, 4, dtype=np.float32)
     result = jaxpso.minimize(lambda x: jnp.sum(x != wanted), (3, 4), KEY)
@@ -123,6 +125,7 @@ def test_target_and_patience_end_each_run_on_its_own():
         assert_same(result.history.cost[:, -1], result.cost)
 
 
+@pytest.mark.slow
 def test_a_time_limit_ends_an_unlimited_search_with_every_run():
     result = jaxpso.minimize(quadratic, 40, KEY, runs=150, time_limit=0.05)
     assert result.cost.shape == (150,) and (result.status == Status.TIME).all()
@@ -132,6 +135,7 @@ def test_a_time_limit_ends_an_unlimited_search_with_every_run():
     assert_same(unhurried, jaxpso.minimize(quadratic, 40, KEY, runs=150, iterations=15))
 
 
+@pytest.mark.slow
 def test_a_thinned_history_samples_the_full_one():
     full, thin = (jaxpso.minimize(jnp.sum, 40, KEY, iterations=60, history=h) for h in (True, 4))
     assert thin.history.iteration.tolist() == [0, 20, 40, 60]
@@ -158,6 +162,7 @@ def test_without_a_feasible_point_the_least_infeasible_is_flagged():
     assert (unmet.cost[0], unmet.violation[0], unmet.feasible[0]) == (12, 2, False)
 
 
+@pytest.mark.slow
 def test_a_noisy_objective_gets_a_fresh_key_for_each_evaluation():
     def noise(x, key):
         return jax.random.uniform(key)

@@ -23,6 +23,7 @@ def linear(x):
     return W @ x
 
 
+@pytest.mark.slow
 def test_meshes_give_the_plain_calls_answers(python):
     printed = python(
         """
@@ -56,6 +57,7 @@ def run(key):
     return jaxpso.minimize(linear, 10, key, runs=3, iterations=1, swarm=SWARM)
 
 
+@pytest.mark.slow
 def test_integer_seeds_are_traced_and_a_batch_of_results_has_its_bests():
     batch = jax.vmap(run)(jnp.arange(4))
     with jax.disable_jit():
@@ -86,6 +88,7 @@ def test_a_python_schedule_is_asked_only_for_the_moves_made(search):
     np.testing.assert_array_equal(found.history.diversity, same.history.diversity)
 
 
+@pytest.mark.slow
 def test_python_schedules_work_without_an_end_and_in_tell_and_under_jit():
     swarm = BPSO(inertia=lambda move: max(0.9, 1 - move / 50_000))
 
@@ -202,7 +205,7 @@ def test_a_search_that_cannot_fit_in_memory_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
     monkeypatch.setattr(memory, "_available", lambda device: 1000)
     with pytest.raises(InputError, match=r"20 particles needs .* use fewer particles"):
-        run(0)
+        jaxpso.minimize(linear, 10, 0, iterations=1, swarm=SWARM)
 
 
 def test_a_jax_without_the_kernels_says_so(monkeypatch):

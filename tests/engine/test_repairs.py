@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -25,6 +26,7 @@ def test_no_bit_is_favoured():
     np.testing.assert_allclose(kept.mean(axis=0), 0.25, atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_few_good_bits_are_found_among_many():
     weights = np.random.default_rng(0).permutation(200).astype(np.float32)
     result = jaxpso.minimize(jnp.dot, 200, 0, runs=10, args=(weights,), repair=jaxpso.exactly(5))

@@ -56,6 +56,7 @@ def test_the_problems_own_check_has_the_last_word():
     np.testing.assert_array_equal(result.cost, result.position.sum(axis=1))
 
 
+@pytest.mark.slow
 def test_scenarios_can_be_vmapped():
     problems = [knapsack(seed) for seed in range(3)]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
@@ -83,11 +84,13 @@ class Needle(jaxpso.Problem):
 
 
 @pytest.mark.parametrize("hook", ["init", "repair", "improve", "merge"])
+@pytest.mark.slow
 def test_hybrid_uses_each_hook_and_classic_none(hook):
     assert jaxpso.solve(Needle(hook), 0, iterations=2).cost[0] == 0
     assert jaxpso.solve(Needle(hook), 0, iterations=2, method="classic").cost[0] > 100
 
 
+@pytest.mark.slow
 def test_a_harmful_merge_is_not_kept():
     class Spoiled(Knapsack):
         def merge(self, key, a, b):

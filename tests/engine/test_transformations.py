@@ -40,12 +40,14 @@ def test_vmap_over_keys_coefficients_and_data():
     np.testing.assert_array_equal(jax.vmap(run)(*batch), one_by_one)
 
 
+@pytest.mark.slow
 def test_objectives_may_close_over_traced_values():
     np.testing.assert_array_equal(jax.vmap(lambda w: closing_over(w).best_cost)(WEIGHTS), BEST)
     _, costs = jax.lax.scan(lambda _, w: (None, closing_over(w).best_cost), None, WEIGHTS)
     np.testing.assert_array_equal(costs, BEST)
 
 
+@pytest.mark.slow
 def test_gradients_treat_the_chosen_bits_as_constants():
     def loss(weights):
         result = closing_over(weights)
@@ -58,6 +60,7 @@ def test_gradients_treat_the_chosen_bits_as_constants():
     np.testing.assert_array_equal(through_args, chosen)
 
 
+@pytest.mark.slow
 def test_x64_keeps_float64_costs_and_the_same_course():
     swarm = jaxpso.BPSO(constraints="adaptive", inertia=optax.constant_schedule(1.0))
     settings = {"runs": 70, "iterations": 5, "history": True, "repair": jaxpso.at_most(6)}
@@ -82,6 +85,7 @@ def test_a_time_limit_is_refused_under_a_transformation():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow
 def test_the_loop_lowers_for_accelerators_and_stays_on_them(platform):
     def run(key, weights):
         return search(key, weights, runs=64, history=True, patience=9)

@@ -24,6 +24,7 @@ NUMBER = jax.ShapeDtypeStruct((), "f4")
 at_risk = pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="this JAX does not wait")
 
 
+@pytest.mark.slow
 def test_linear_algebra_returns_on_all_threads(python):
     printed = python("""
 import faulthandler, jax, jax.numpy as jnp, numpy as np, jaxpso
@@ -49,6 +50,7 @@ for cost, same in ((plain, plain), (folds, folds), (called, folds)):
     assert printed.split() == ["True"] * 3
 
 
+@pytest.mark.slow
 def test_operations_that_would_wait_for_each_other_return(python):
     printed = python("""
 import faulthandler, jax, jax.numpy as jnp, numpy as np, jaxpso
@@ -174,6 +176,7 @@ def watched(x):
 
 
 @at_risk
+@pytest.mark.slow
 def test_such_callbacks_never_meet(tmp_path):
     jaxpso.solve(Watched(), 0, runs=8, iterations=3, workers=4, swarm=jaxpso.BPSO(2))
     assert not MET.is_set()

@@ -97,14 +97,8 @@ def searches():
                 yield layout, case, "classic"
 
 
-@pytest.mark.parametrize(
-    "search",
-    [
-        pytest.param(s, marks=() if s == ("exported", "pmu", "hybrid") else pytest.mark.slow)
-        for s in searches()
-    ],
-    ids="-".join,
-)
+@pytest.mark.parametrize("search", list(searches()), ids="-".join)
+@pytest.mark.slow
 def test_batched_runs_end_with_right_answers(search):
     script = f"import runpy; runpy.run_path({__file__!r})['search_and_check'](*{search})"
     done = subprocess.run(

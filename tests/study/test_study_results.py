@@ -204,6 +204,7 @@ def test_no_feasible_run_is_exit_code_1(cli, tmp_path, no_report):
     assert re.search(r"10 +0\.0 % +- +-", out)
 
 
+@pytest.mark.slow
 def test_a_time_limit_ends_runs_that_have_no_other_end(tmp_path, no_report):
     results = study.run({"problem": Knapsack(30.0), "runs": 70, "time-limit": 0.1}, tmp_path)
     result = results.result()

@@ -63,6 +63,7 @@ jaxpso.study.run({str(sweep_file)!r}, {str(tmp_path)!r})
     assert_as_unbroken(tmp_path)
 
 
+@pytest.mark.slow
 def test_ctrl_c(cli, sweep_file, tmp_path, small_chunks, monkeypatch, assert_as_unbroken):
     write, written = Folder.write, []
 
@@ -192,6 +193,7 @@ def test_other_work_is_left_untouched(sweep_file, tmp_path, name, text, message)
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_folder_in_use_is_left_untouched(sweep_file, tmp_path, assert_as_unbroken):
     outcomes = []
 

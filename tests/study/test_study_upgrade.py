@@ -128,7 +128,7 @@ def test_a_folder_that_called_the_classic_swarm_hybrid_goes_on_with_it_and_says_
 
 
 def test_a_new_study_runs_the_method_that_it_names(tmp_path):
-    results = study.run(MISLABELLED, tmp_path / "named")
+    results = study.run(MISLABELLED | {"inertia": 0.9}, tmp_path / "named")
     hybrid, classic = results.result(0), results.result(1)
     assert (hybrid.method, classic.method) == ("hybrid", "classic")
     assert hybrid.evaluations[0] != classic.evaluations[0] == 120

@@ -279,9 +279,7 @@ def stepped(
     if not isinstance(found, Evaluated):
         raise InputError(f"{must} (state, Evaluated), not (state, {type(found).__name__})")
     positions = checked_positions(must, found.positions, evaluator.shape)
-    shapes = {jnp.shape(found.cost)} | (
-        {jnp.shape(found.violation), jnp.shape(found.tiebreak)} - {()}
-    )
-    if shapes != {positions.shape[:1]} or getattr(found.evaluations, "shape", ()):
+    cost, *others, count = (getattr(part, "shape", ()) for part in found[1:])
+    if cost != positions.shape[:1] or count or any(shape not in ((), cost) for shape in others):
         raise InputError(f"{must} one cost and violation for each position, and one count")
     return _like(algorithm, "step", after, state), found._replace(positions=positions)

@@ -80,16 +80,21 @@ def _run(task: Task, record: recording.Record, state: AlgorithmState) -> Run:
     return Run(record, state, loop.ask(task, record, state)[0].astype(jnp.int8) if asks else None)
 
 
+def _position(state: State | Run) -> Array:
+    if not isinstance(state, (State, Run)):
+        raise InputError(f"state must come from jaxpso.init, and not be a {type(state).__name__}")
+    if state.position is None:
+        raise InputError("this algorithm has no ask and tell, so use jaxpso.step")
+    return state.position
+
+
 def _swarm(state: State | Run) -> State:
     """The run as a problem's hooks read it."""
     if isinstance(state, State):
         return state
-    if not isinstance(state, Run):
-        raise InputError(f"state must come from jaxpso.init, and not be a {type(state).__name__}")
-    if state.position is None:
-        raise InputError("this algorithm has no ask and tell, so use jaxpso.step")
+    position = _position(state)
     own = state.state if isinstance(state.state, State) else None
-    return loop.as_swarm(state.record, own, state.position)
+    return loop.as_swarm(state.record, own, position)
 
 
 def _advanced(
@@ -114,6 +119,13 @@ def _own_step(task: Task, run: Run) -> Run:
     carry = Carry(run.record, run.state, None, None, None, run.iteration)
     state, x, values, count = loop.own_step(task, carry)
     return _advanced(task.algorithm, run, state, x, score.pack(*values), count)
+
+
+def _compiled_if_own(part: Callable[..., Run], task: Task, given: Any, *key: Any) -> Run:
+    """`part(task, given)`. A program kept for the user's own code would miss edits to its data."""
+    if pytrees.is_foreign(task):
+        return part(task, given)
+    return program.jitted(part, task, *key)(jax.tree.leaves(task), given)
 
 
 def init(
@@ -154,7 +166,11 @@ def init(
         layout = inspected(_task(algorithm), layout, host.step_for_inspection)
     elif starts is not None:
         raise InputError(f"start needs {type(algorithm).__name__}.ask, or else jaxpso.minimize")
-    return _run(task, *loop.first(task, layout, key)[:2])
+
+    def first(task: Task, key: Array) -> Run:
+        return _run(task, *loop.first(task, layout, key)[:2])
+
+    return _compiled_if_own(first, task, key, layout)
 
 
 def step(swarm: Algorithm | Method, problem: Problem | Callable[[Array], Any], state: S) -> S:
@@ -181,9 +197,7 @@ def step(swarm: Algorithm | Method, problem: Problem | Callable[[Array], Any], s
     algorithm = _algorithm(swarm)
     if isinstance(state, Run) and interface.overrides(algorithm, "step"):
         task = _task(algorithm, tracing.traced(search, state.best_position.shape))
-        if pytrees.is_foreign(task):
-            return _own_step(task, state)
-        return program.jitted(_own_step, task)(jax.tree.leaves(task), state)
+        return _compiled_if_own(_own_step, task, state)
     algorithm, view = algorithm._fitted_to(search, 0), _swarm(state)
     x, _ = hooks.refined(search, view, search.initial_memory(len(view.position)))
     if isinstance(state, State):
@@ -206,7 +220,8 @@ def ask(state: State | Run, repair: Callable[[Array, Array], Array] | None = Non
         >>> ask(init(BPSO(particles=5), (8,), key=0)).shape
         (5, 8)
     """
-    return hooks.refine(repair, "repair", _swarm(state), state.position)
+    position = _position(state)
+    return position if repair is None else hooks.refine(repair, "repair", _swarm(state), position)
 
 
 def tell(
@@ -240,7 +255,7 @@ def tell(
     algorithm, position, shape = (
         _algorithm(swarm),
         jnp.asarray(position),
-        _swarm(state).position.shape,
+        _position(state).shape,
     )
     cost, violation = jnp.asarray(cost, float), jnp.asarray(violation, float)
     if position.shape != shape:

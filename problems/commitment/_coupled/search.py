@@ -63,7 +63,7 @@ class Classic(Dispatched):
         return (self.rules.repair(key, x, state) | units.held_on[None]) & ~units.held_off[None]
 
 
-class Hybrid(Dispatched):
+class AnnealedWithRamps(Dispatched):
     moves_from_sample = True
 
     @whole_swarm
@@ -161,7 +161,7 @@ def plan(
         particles, None, 8.0, 16.0, max(8.0, np.log(size)), constraints=constraints or "rank"
     )
     return Plan(
-        Hybrid(case),
+        AnnealedWithRamps(case),
         swarm,
         runs=8 if size <= _SMALL else 2,
         iterations=100,

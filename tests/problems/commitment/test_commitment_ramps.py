@@ -118,6 +118,7 @@ def compare_with_brute_force(case):
     return result.feasible.any()
 
 
+@pytest.mark.slow
 def test_the_swarm_the_checker_and_the_bounds_equal_brute_force(ramped_case):
     assert all(compare_with_brute_force(ramped_case(seed)) for seed in (4, 20, 89))
 

@@ -18,6 +18,7 @@ def test_every_run_reaches_the_proven_optimum(name, optimum):
     assert certify(case, result.best_position).optimal
 
 
+@pytest.mark.slow
 def test_random_cases_match_highs_with_no_new_program(script, compilations):
     jaxpso.solve(load_commitment("uc10"), 0, runs=1)
     compilations.clear()

@@ -47,6 +47,7 @@ def least_cost(case):
     return cost.min(where=(curtailed_kw >= case.required_kw).all(axis=1), initial=np.inf)
 
 
+@pytest.mark.slow
 def test_the_hybrid_and_the_bound_equal_brute_force():
     cases = [limited(seed, 4, 6, 0.5) for seed in range(10)]
     for case in cases:

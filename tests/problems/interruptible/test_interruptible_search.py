@@ -64,6 +64,7 @@ def test_a_horizon_beyond_one_word_equals_highs():
     assert result.cost[0] == pytest.approx(problem.relaxation(None).solve(60).bound)
 
 
+@pytest.mark.slow
 def test_scenarios_are_vmapped_with_x64_on(brute_force):
     cases = [InterruptibleLoads([3, 4, 6], 2, 2, [1, 2, 3], kw) for kw in ([3, 7, 9], [10, 4, 3])]
     with jax.enable_x64(True):

@@ -75,6 +75,7 @@ def test_a_unit_that_cannot_reach_its_minimum_is_tripped_and_its_island_is_none(
         ([(43, 45), (1, 2)], [16, 13, 19], False),  # the whole demand is above the minimum
     ],
 )
+@pytest.mark.slow
 def test_least_disruption_on_a_large_grid_sees_loads_that_suit_no_range(
     units, loads, runs, monkeypatch
 ):

@@ -51,6 +51,7 @@ def test_priorities_groups_and_a_scattered_region(random_grid, all_splits, seed)
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_best_split_within_ratings(random_grid, all_splits, seed):
     grid = random_grid(seed + 20, scarce=1.4, rating_mw=np.full(13, 18.0))
     problem, every = Islanding(grid, 3), all_splits(grid, 3)
@@ -147,6 +148,7 @@ def test_rejected_splits_are_avoided(random_grid, all_splits):
     assert problem.check(every[0][2]).broken == ("this split is among those to avoid",)
 
 
+@pytest.mark.slow
 def test_with_every_split_rejected_the_answer_is_flagged(random_grid, all_splits):
     grid = random_grid(1)
     problem = Islanding(grid, 3, candidates=TABLE).avoiding(x for *_, x in all_splits(grid, 3))
@@ -191,6 +193,7 @@ def test_classic_traces_with_every_way_of_handling_constraints(constraints):
     assert jax.eval_shape(first_step, plan.search).position.shape == (20, 9)
 
 
+@pytest.mark.slow
 def test_classic_repair_makes_valid_splits_at_once():
     problem = load_islanding("ieee30-split", islands=2, no_line_limits=True)
     options = {"runs": 6, "iterations": 0, "particles": 2}

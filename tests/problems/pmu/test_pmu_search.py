@@ -92,6 +92,7 @@ def test_the_scalar_loops_copy_no_arrays():
     assert len(copied) <= 1, copied
 
 
+@pytest.mark.slow
 def test_solve_runs_under_jit_with_x64():
     problem = load_pmu("ieee30")
     with jax.enable_x64(True):
