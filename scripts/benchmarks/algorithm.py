@@ -47,7 +47,7 @@ def _by_hand(algorithm: jaxpso.Algorithm, objective: Any, bits: int) -> Callable
         state = algorithm.tell(state, x, cost, jnp.zeros_like(cost))
         return (state, jnp.minimum(carry[1], cost.min())), None
 
-    def one_run(key: Array) -> Array:
+    def one_run(key: Array) -> Any:
         keys = jax.random.split(key, ITERATIONS + 2)
         return jax.lax.scan(iteration, (algorithm.init(keys[0], (bits,)), jnp.inf), keys[1:])[0][1]
 
@@ -60,7 +60,7 @@ def _row(algorithm: jaxpso.Algorithm, bits: int, repeats: int) -> None:
     rows = (random.random((bits, bits)) < 4 / bits).astype(np.float32)
     prices = random.uniform(1, 2, bits).astype(np.float32)
 
-    def cover(x: Array) -> Array:
+    def cover(x: Array) -> Any:
         return prices @ x + 5 * jnp.maximum(1 - rows @ x, 0).sum()
 
     def engine() -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.core import validate
-from jaxpso._engine.loop import loop, recording
+from jaxpso._engine.loop import recording
 from jaxpso._engine.loop.inspection import inspected
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.loop.task import Layout, Task, tile_for
@@ -121,7 +121,7 @@ def prepare(
     task, layout = _traced_task(problem, shape, algorithm, start, keep, devices)
     bits, on_host = math.prod(layout.shape), isinstance(problem, host.OnHost)
     validate.size(runs, layout.particles, bits)
-    layout = inspected(task, layout, host.step_for_inspection if on_host else loop.step)
+    layout = inspected(task, layout, calls_step=not on_host)
     validate.room_for(task.start, layout.particles)
     each = task.algorithm._evaluations_each(task.problem, layout.particles)
     stop = _in_iterations(stop, each, layout.particles)

@@ -163,7 +163,7 @@ def init(
         validate.room_for(starts, algorithm.particles)
         return algorithm._first_state(key, task.problem, shape, starts)
     if interface.overrides(algorithm, "ask"):
-        layout = inspected(_task(algorithm), layout, host.step_for_inspection)
+        layout = inspected(_task(algorithm), layout, calls_step=False)
     elif starts is not None:
         raise InputError(f"start needs {type(algorithm).__name__}.ask, or else jaxpso.minimize")
 

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import itertools
 from collections.abc import Collection, Iterator, Mapping, Set
 from typing import Any
 
@@ -59,13 +60,15 @@ def _pieces(value: Any, ignore: Collection[str], above: tuple[int, ...]) -> Iter
         yield from _pieces(kept, ignore, (*above, id(value)))
 
 
-def digest(value: Any, ignore: Collection[str] = ()) -> str:
+def digest(value: Any, ignore: Collection[str] = (), most: int | None = None) -> str:
     """SHA-256 of the data in `value` and in its attributes, but for those named in `ignore`.
+
+    With `most`, only so many of its parts count, which bounds the time that this takes.
 
     >>> digest({"mw": np.ones(2)}) == digest({"mw": jnp.ones(2, "int8")})
     False
     """
     hashed = hashlib.sha256()
-    for piece in _pieces(value, ignore, ()):
+    for piece in itertools.islice(_pieces(value, ignore, ()), most):
         hashed.update(piece)
     return hashed.hexdigest()

@@ -26,7 +26,7 @@ class Static:
         self.value, self._content = value, None
         if watched and not callable(value) and not isinstance(value, (*_PLAIN, Keyed)):
             with contextlib.suppress(Exception):  # any object may be among the attributes
-                self._content = digest(value)
+                self._content = digest(value, most=20_000)
         try:
             hash(value)
             self._identity = (type(value), value)

@@ -6,6 +6,7 @@ rounds, so that no stream is a shifted copy of another. The multipliers are the 
 from Chris Wellons's hash-prospector. Not for cryptography.
 """
 
+import functools
 import math
 
 import jax
@@ -84,3 +85,9 @@ def jax_key(seed: Array, iteration: Array, use: int) -> Array:
 def jax_keys(keys: Array, count: int) -> Array:
     """`count` ordinary JAX keys from a stream, for hooks and noisy objectives."""
     return jax.random.wrap_key_data(words(keys, (count, 2)), impl="threefry2x32")
+
+
+@functools.cache
+def key_type() -> jax.ShapeDtypeStruct:
+    """The type of one of those keys, to trace with."""
+    return jax.ShapeDtypeStruct((), jax.eval_shape(lambda: jax_keys(jnp.zeros(2, "u4"), 1)).dtype)

@@ -1,41 +1,57 @@
-"""Tracing one step of a search that holds the user's code, to learn what only a trace shows."""
-
-from collections.abc import Callable
-from typing import Any
+"""Tracing the user's code that a search holds as it is, to learn what only a trace shows."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._engine.core import pytrees, validate
+from jaxpso._engine.algorithms import interface
+from jaxpso._engine.algorithms.interface import AlgorithmState
+from jaxpso._engine.core import pytrees, random, validate
 from jaxpso._engine.loop import loop
-from jaxpso._engine.loop.task import Carry, Layout, Task
+from jaxpso._engine.loop.task import Layout, Task
 from jaxpso._engine.problem import tracing
 from jaxpso._engine.xla import retracing, structure
 
-Step = Callable[[Task, Carry], tuple[Carry, Array]]
+Seen = tuple[AlgorithmState, AlgorithmState, Array]  # before a step, after it, and its positions
 
 
-def inspected(task: Task, layout: Layout, step: Step = loop.step) -> Layout:
+def _ask_and_tell(task: Task, layout: Layout, key: Array, value: Array) -> Seen:
+    """Only the algorithm's three methods, which is several times quicker than a whole step."""
+    algorithm = task.algorithm
+    first = algorithm._first_state(key, task.problem, layout.shape, None)
+    before = interface.as_arrays(algorithm, "init", first)
+    x, state = interface.asked(algorithm, before, key, layout.shape)
+    return before, interface.told(algorithm, state, x, jnp.full((len(x), 3), value)), x
+
+
+def _whole_step(task: Task, layout: Layout, key: Array, _: Array) -> Seen:
+    before = loop.begin(task, layout.alone(), key, jnp.int32(0))
+    after, x = loop.step(task, before)
+    return before.state, after, x[0]
+
+
+def inspected(task: Task, layout: Layout, *, calls_step: bool) -> Layout:
     """`layout` with the size of the algorithm's batch, the dtypes of its state, and its `code`.
 
-    jaxpso's own code needs no trace for that. Any fault in the user's is raised here.
+    jaxpso's own code needs no trace for that. Any fault in the user's is raised here. Without
+    `calls_step`, the search will use `ask` and `tell` even if the algorithm has a `step`.
     """
-    task = task._replace(start=None, marks=None).for_moves()
-    if not pytrees.is_foreign(task):
+    task, dtypes = task._replace(start=None, marks=None).for_moves(), list[object]()
+    own_problem = not pytrees.is_foreign(task.problem)
+    if own_problem and not pytrees.is_foreign(task.algorithm):
         return layout
-    dtypes: list[Any] = []
+    whole = calls_step and (interface.overrides(task.algorithm, "step") or not own_problem)
 
-    def one_step(task: Task) -> tuple[Carry, Array]:
-        before = loop.begin(task, layout.alone(), jax.random.key(0), jnp.int32(0))
-        after, x = step(task, before)
-        dtypes[:] = map(loop.widened, jax.tree.leaves(before.state), jax.tree.leaves(after.state))
-        return after, x
+    def trace(task: Task, key: Array, value: Array) -> Seen:
+        before, after, x = (_whole_step if whole else _ask_and_tell)(task, layout, key, value)
+        leaves = jax.tree.leaves(before), jax.tree.leaves(after.state if whole else after)
+        dtypes[:] = map(loop.widened, *leaves)
+        return before, after, x
 
+    inputs = random.key_type(), jax.ShapeDtypeStruct((), jnp.result_type(float))
     with tracing.turn_for(task.problem):
-        closed, (_, x) = retracing.fresh_trace(
-            pytrees.on_leaves(one_step, task), list(pytrees.array_types(task))
-        )
+        leaves = list(pytrees.array_types(task))
+        closed, (*_, x) = retracing.fresh_trace(pytrees.on_leaves(trace, task), leaves, *inputs)
     borrows = any(map(validate.is_traced, closed.consts))
     code = None if borrows else structure.Structure(closed)
-    return layout._replace(particles=x.shape[1], dtypes=tuple(dtypes), code=code, borrows=borrows)
+    return layout._replace(particles=len(x), dtypes=tuple(dtypes), code=code, borrows=borrows)

@@ -96,9 +96,11 @@ class Carry(NamedTuple):
 def tile_for(task: Task, layout: Layout, runs: int) -> int:
     """The runs in a tile. The lanes that fill up a last tile may only be cheap."""
     bits, devices = layout.particles * math.prod(layout.shape), layout.devices
-    cheap = int(_TILE_WORK / max(layout.particles * task.problem.traits.work, 1))
+    # The user's algorithm is no kernel, so its tile must be larger to outweigh calling each part.
+    scale = 1 if layout.code is None else 4
+    cheap = int(scale * _TILE_WORK / max(layout.particles * task.problem.traits.work, 1))
     if devices.platform == "cpu":
-        tile = max(1, min(_CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap))
+        tile = max(1, min(scale * _CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap))
         return tile if task.algorithm._suits_tiles else 1
     room = min(_ACCELERATOR_TILE_BITS, memory_of(devices.members[0]) / _ACCELERATOR_BYTES_A_BIT)
     most, runs = max(1, int(room // bits)), -(-runs // len(devices.members))

@@ -158,7 +158,7 @@ class Replayed(Search):
 
     def __init__(self, problem: Search, shape: tuple[int, ...]) -> None:
         x = jax.ShapeDtypeStruct(shape, jnp.float32)
-        key = jax.ShapeDtypeStruct((), _key_dtype())
+        key = random.key_type()
         inputs = {"init": (key,), "repair": (key, x), "improve": (key, x), "merge": (key, x, x)}
         self.replays = {"evaluate": _replay(problem, "evaluate", key if problem.noisy else None, x)}
         self.replays |= {n: _replay(problem, n, *inputs[n]) for n in HOOKS if hooks.has(problem, n)}
@@ -188,11 +188,6 @@ class Replayed(Search):
             uses_lapack=any(primitive.name in jaxprs.LAPACK for primitive in in_evaluate),
             primitives=in_evaluate.union(*map(jaxprs.primitives, each_step)),
         )
-
-
-@functools.cache
-def _key_dtype() -> Any:
-    return jax.eval_shape(lambda: random.jax_keys(jnp.zeros(2, jnp.uint32), 1)).dtype
 
 
 def _innermost(problem: Any) -> Any:

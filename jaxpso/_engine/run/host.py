@@ -59,13 +59,6 @@ def _note(task: Task, carry: Carry, x: Array, values: Array, count: Array) -> Ca
     return loop.note(task, carry, x, tuple(values[:, None]), count)._replace(state=None)
 
 
-def step_for_inspection(task: Task, carry: Carry) -> tuple[Carry, Array]:
-    """An iteration as it is made here, with made-up values, for `inspected`."""
-    x, state = _asked(task, carry.record, carry.state)
-    values = (x.reshape(*x.shape[:2], -1).astype(float).sum(axis=2),) * 3
-    return carry._replace(state=loop.tell(task, state, x, values)), x
-
-
 class HostLoop:
     """Begins, advances and reports one run at a time, as a tile of one."""
 
