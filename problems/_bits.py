@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpso.extend import kernel
+
 _LANES = 32  # XLA sums a longer vector in two passes through memory
 # Of a row, in all digits. Each is written out in the program, so more compile slowly.
 _MOST_WORDS = 64
@@ -43,8 +45,12 @@ def packed(x: Array) -> Array:
     bits = (x > 0).astype(jnp.uint8)
     if len(x) < size:
         bits = jnp.pad(bits, (0, size - len(x)))
-    octets = _added(bits[start : start + size] << bit for bit, start in enumerate(starts))
-    return lax.bitcast_convert_type(octets.reshape(-1, 4), jnp.uint32)
+
+    @kernel  # otherwise XLA joins this to the cast below, and makes scalar code of both
+    def octets(bits: Array) -> Array:
+        return _added(bits[start : start + size] << bit for bit, start in enumerate(starts))
+
+    return lax.bitcast_convert_type(octets(bits).reshape(-1, 4), jnp.uint32)
 
 
 def _packed_rows(rows: np.ndarray) -> np.ndarray:

@@ -18,13 +18,15 @@ from jaxpso._engine.core.score import row, select
 from jaxpso._engine.core.state import State
 from jaxpso._engine.problem import hooks
 from jaxpso._engine.problem.search import Search
-from jaxpso._engine.xla.kernels import kernel
+from jaxpso._engine.xla.kernels import elementwise, fenced
 from jaxpso._errors import InputError
 
 if TYPE_CHECKING:
     from jaxpso._engine.algorithms.bpso import BPSO
 
 _SLOPES = {"s1": 2.0, "s2": 1.0, "sigmoid": 1.0, "s3": 1 / 2, "s4": 1 / 3}
+# The polynomial with the least relative error for 2**x from 0 to 1, highest power first.
+_POWER_SERIES = (0.00186713, 0.00901703, 0.05579991, 0.24016445, 0.69315131, 1.0)
 _FLIP_CHANCES = {
     "v1": lambda v: lax.erf(v * (math.sqrt(math.pi) / 2)),
     "v2": jnp.tanh,
@@ -53,14 +55,15 @@ def remember(
     swarm: BPSO, state: State, position: Array, scores: Array, *, ties: bool = False
 ) -> State:
     """Update the personal bests and the run's best from evaluated positions."""
-    weight, kept = _weight(swarm, state), state.personal_score
+    weight, kept, scores = _weight(swarm, state), state.personal_score, fenced(scores)
     taken = ~score.better(kept, scores, weight) if ties else score.better(scores, kept, weight)
     taken |= score.is_blank(kept)
     if swarm.constraints == "feasible":
         # Until a particle has been feasible its best is where it stands, and so does not pull.
         taken |= kept[:, score.VIOLATION] > 0
+    rows = fenced(lax.expand_dims(taken.astype(jnp.int8), range(1, position.ndim)))
     state = state._replace(
-        personal_position=select(taken, position, state.personal_position),
+        personal_position=elementwise(jnp.where, rows, position, state.personal_position),
         personal_score=select(taken, scores, kept),
     )
     if weight is None:  # otherwise a personal best may have given up a feasible position
@@ -187,49 +190,63 @@ def gives_flips(swarm: BPSO) -> bool:
     return bool(left > middle < right)
 
 
-def _sample(swarm: BPSO, keys: Array, iteration: Array, position: Array, velocity: Array) -> Array:
-    def draws(shape: tuple[int, ...]) -> Array:
-        return random.draws(random.words(keys, shape))[2]
+def _power_of_two(exponent: Array) -> Array:
+    """To within float32's rounding, in half the operations of XLA's `exp`. It is always finite."""
+    exponent = jnp.where(exponent < 100, exponent, 100)
+    exponent = jnp.where(exponent > -100, exponent, -100)
+    whole = jnp.floor(exponent)
+    fraction, power = exponent - whole, jnp.zeros_like(exponent) + _POWER_SERIES[0]
+    for coefficient in _POWER_SERIES[1:]:
+        power = power * fraction + coefficient
+    bits = lax.bitcast_convert_type(power, jnp.int32) + (whole.astype(jnp.int32) << 23)
+    return lax.bitcast_convert_type(bits, jnp.float32)
 
-    def named(transfer: str, position: Array, velocity: Array) -> Array:
-        draw = draws(position.shape)
+
+def _sample(swarm: BPSO, iteration: Array, words: Array, position: Array, velocity: Array) -> Array:
+    def named(transfer: str, words: Array, position: Array, velocity: Array) -> Array:
+        draw = random.unit(words)
         if transfer in _SLOPES:
             # draw < 1 / (1 + exp(-v)), without the division.
-            return (draw * (1 + jnp.exp(velocity * -_SLOPES[transfer])) < 1).astype(jnp.int8)
+            odds = _power_of_two(velocity * (-_SLOPES[transfer] / math.log(2)))
+            return (draw * odds + draw < 1).astype(jnp.int8)
         return position ^ (draw < jnp.abs(_FLIP_CHANCES[transfer](velocity))).astype(jnp.int8)
 
     if callable(swarm.transfer):
-        drawn = (draws(position.shape) < _chances(swarm, velocity, iteration)).astype(jnp.int8)
+        drawn = (random.unit(words) < _chances(swarm, velocity, iteration)).astype(jnp.int8)
         return position ^ drawn if gives_flips(swarm) else drawn
-    # Flat, so that no particle's last few bits fall outside the vector loop.
-    flat = kernel(partial(named, swarm.transfer))(position.ravel(), velocity.ravel())
-    return flat.reshape(position.shape)
+    return elementwise(partial(named, swarm.transfer), words, position, velocity)
 
 
 def move(swarm: BPSO, state: State, position: Array) -> State:
-    """Update the velocities from the evaluated `position`, and sample the next one."""
+    """Update the velocities from the evaluated `position`, and sample the next one.
+
+    The random words, the velocities and the sample are three loops. A processor overlaps the turns
+    of a short loop, so these are much quicker than one long loop.
+    """
     leader, leader_score = _leaders(swarm, state)
     if swarm.constraints == "feasible":
         leader = select(leader_score[:, score.VIOLATION] == 0, leader, position)
-    keys = random.stream(state.seed, state.iteration, random.MOVE)
+    keys = fenced(random.stream(state.seed, state.iteration, random.MOVE))
+    words = fenced(random.words(keys, (position.size,))).reshape(position.shape)
     v_max = max(2.0, math.log(state.best_position.size)) if swarm.v_max is None else swarm.v_max
     inertia, cognitive, social, limit = (
         value_at(value, state.iteration)
         for value in (swarm.inertia, swarm.cognitive, swarm.social, v_max)
     )
 
-    @kernel  # Fenced off, this is one tight vector loop, and the whole step twice as fast.
-    def accelerate() -> Array:
-        r1, r2, _ = random.draws(random.words(keys, position.shape))
+    def accelerate(words: Array, x: Array, velocity: Array, own: Array, leader: Array) -> Array:
+        r1, r2, _ = random.draws(words)
         velocity = (
-            inertia * state.velocity
-            + cognitive * r1 * (state.personal_position - position).astype(jnp.float32)
-            + social * r2 * (leader - position).astype(jnp.float32)
+            inertia * velocity
+            + cognitive * r1 * (own - x).astype(jnp.float32)
+            + social * r2 * (leader - x).astype(jnp.float32)
         )
-        return jnp.where(velocity > limit, limit, jnp.where(velocity < -limit, -limit, velocity))
+        velocity = jnp.where(velocity > limit, limit, velocity)  # `clip` would look for NaN
+        return jnp.where(velocity < -limit, -limit, velocity)
 
-    velocity = accelerate()
-    sampled = _sample(swarm, keys, state.iteration, position, velocity)
+    own = state.personal_position
+    velocity = elementwise(accelerate, words, position, state.velocity, own, leader)
+    sampled = _sample(swarm, state.iteration, words, position, velocity)
     if swarm.constraints == "adaptive":
         state = _adapt_penalty(swarm, state)
     return state._replace(iteration=state.iteration + 1, position=sampled, velocity=velocity)

@@ -8,6 +8,7 @@ from Chris Wellons's hash-prospector. Not for cryptography.
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,7 @@ def mix(word: Array, salt: Array | np.uint32 | None = None) -> Array:
     return word ^ (word >> 15)
 
 
+@jax.jit  # here and below, so that a program traces each of these once, however often it uses it
 def seed_of(key: Array) -> Array:
     """Two uint32 words from a typed JAX key of any implementation."""
     low = high = jnp.uint32(0)
@@ -41,17 +43,27 @@ def seed_of(key: Array) -> Array:
     return jnp.stack([low ^ mix(high), high])
 
 
+@jax.jit
+def _stream(seed: Array, iteration: Array, lanes: Array) -> Array:
+    counter = iteration.astype(jnp.uint32) * _GOLDEN
+    return mix(mix(seed + counter, lanes) + seed[::-1])
+
+
 def stream(seed: Array, iteration: Array, use: int) -> Array:
     """The two keys of one use in one step of one run."""
-    counter = iteration.astype(jnp.uint32) * _GOLDEN
-    lanes = mix(jnp.arange(2 * use + 1, 2 * use + 3, dtype=jnp.uint32))
-    return mix(mix(seed + counter, lanes) + seed[::-1])
+    numbers: Any = np.array([1, 2], np.uint32) + 2 * use
+    return _stream(seed, iteration, mix(numbers))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _words(keys: Array, shape: tuple[int, ...]) -> Array:
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return mix(counter * _GOLDEN + keys[0], keys[1])
 
 
 def words(keys: Array, shape: tuple[int, ...]) -> Array:
     """Uniform uint32 words of `shape` from a stream's two keys. Cheap inside a hook, too."""
-    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return mix(counter * _GOLDEN + keys[0], keys[1])
+    return _words(keys, tuple(shape))
 
 
 def bits(keys: Array, shape: tuple[int, ...]) -> Array:

@@ -5,7 +5,6 @@ sum with a large penalty loses the cents, and because a moving penalty must re-r
 A NaN cost, like a best not yet found, is the blank score (inf, inf, inf), which ranks last.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -24,6 +23,7 @@ def is_blank(score: Array) -> Array:
     return score[..., TIEBREAK] == jnp.inf
 
 
+@jax.jit  # here and below, so that a program traces each of these once, however often it uses it
 def pack(cost: Any, violation: Any = 0.0, tiebreak: Any = 0.0) -> Array:
     cost, violation, tiebreak = (
         jnp.broadcast_to(jnp.asarray(part, float), jnp.shape(cost))
@@ -38,11 +38,13 @@ def cost_of(score: Array) -> Array:
     return jnp.where(is_blank(score), jnp.nan, score[..., COST])
 
 
+@jax.jit
 def values(score: Array) -> tuple[Array, Array, Array]:
     """The cost, violation and tiebreak, in the order that `pack` takes them."""
     return score[..., COST], score[..., VIOLATION], score[..., TIEBREAK]
 
 
+@jax.jit
 def select(chosen: Array, a: Array, b: Array) -> Array:
     """`jnp.where` with the condition on the leading axes."""
     return jnp.where(chosen.reshape(chosen.shape + (1,) * (a.ndim - chosen.ndim)), a, b)
@@ -68,12 +70,13 @@ def _ahead(a: tuple[Array, ...], b: tuple[Array, ...], weight: Array | None) -> 
     return (lead < 0) | (~(lead > 0) & ahead)
 
 
+@jax.jit
 def better(a: Array, b: Array, weight: Array | None = None) -> Array:
     """Whether `a` beats `b`: by violation, cost and tiebreak, or by cost + weight * violation."""
     return _ahead(_parts(a), _parts(b), weight)
 
 
-@functools.partial(jax.jit, inline=True)  # outside `jit`, each call would compile its reduction
+@jax.jit
 def first(scores: Array, weight: Array | None = None) -> Array:
     """The index of the best of `scores` (count, 3); the lowest index among equals."""
     count = len(scores)

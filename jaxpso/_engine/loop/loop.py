@@ -28,7 +28,8 @@ def each_run(function: Callable[..., Any], *tile: Any) -> Any:
     """`vmap`, except for a tile of one, whose loops and conditionals then stay unbatched."""
     if len(jax.tree.leaves(tile)[0]) > 1:
         return jax.vmap(function)(*tile)
-    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], tile)))
+    run = jax.tree.map(lambda a: lax.squeeze(a, (0,)), tile)
+    return jax.tree.map(lambda a: lax.expand_dims(a, (0,)), function(*run))
 
 
 def _rules(task: Task, record: Record) -> tuple[Array, Array, Array]:

@@ -26,6 +26,7 @@ T = TypeVar("T")
 _level: ContextVar[str | None] = ContextVar("jaxpso_kernel_level", default=None)
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
     # Each core has runs of its own, and a kernel cannot fork.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
@@ -115,6 +116,18 @@ def without_hoisting() -> contextlib.AbstractContextManager[Any]:
 def fenced(arrays: T) -> T:
     """Within a kernel, have `arrays` computed once and not again in each loop that reads them."""
     return kernel(lambda same: same)(arrays) if _level.get() == "kernel" else arrays
+
+
+def elementwise(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function` of arrays that broadcast together. Within a kernel it is one flat loop.
+
+    A loop over each row would leave the row's last few elements to scalar code.
+    """
+    if _level.get() != "kernel":
+        return function(*arrays)
+    shape = jnp.broadcast_shapes(*(array.shape for array in arrays))
+    whole = (a if a.shape == shape else fenced(jnp.broadcast_to(a, shape)) for a in arrays)
+    return kernel(function)(*(array.ravel() for array in whole)).reshape(shape)
 
 
 def reduced(combine: Callable[..., Any], identity: float, *arrays: Any) -> tuple[Any, ...]:

@@ -14,6 +14,7 @@ from jaxpso._engine.algorithms.hybrid.state import Particles
 from jaxpso._engine.core import random, score
 from jaxpso._engine.core.score import select
 from jaxpso._engine.xla.kernels import fenced, reduced
+from jaxpso._engine.xla.scalars import at
 
 # Flip one bit; exchange a one and a zero; flip neighbouring bits; flip many bits of one value;
 # copy some bits from a best. The first four are drawn by their recent gain, plus `_BASE_SHARES`.
@@ -89,14 +90,20 @@ def _scattered(x: Array, keys: Array, kind: Array, of_ones: Array, size: Array) 
     return tickets >= jnp.where(x == 1, ones, zeros)
 
 
-def _patterns(pool: Array) -> Array:
-    """For each bit, a hash of which rows differ from the first there.
+def _patterns(pool: Array, needed: Array) -> Array:
+    """For each bit, a hash of which rows differ from the first there; zeros unless `needed`.
 
     Bits with one pattern have only been seen to change together, and so are best copied together.
     """
-    rows = range(1, len(pool), -(-len(pool) // 64))  # enough to tell patterns apart
+    stride = -(-len(pool) // 64)  # so many rows are enough to tell patterns apart
     weights = np.random.default_rng(0).integers(2**31, size=len(pool), dtype=np.int32)
-    return jnp.asarray(sum((pool[i] ^ pool[0]).astype(jnp.int32) * weights[i] for i in rows))
+
+    def add(turn: Array, hashes: Array) -> Array:
+        row = 1 + turn * stride
+        return hashes + (at(pool, row) ^ pool[0]).astype(jnp.int32) * at(jnp.asarray(weights), row)
+
+    turns = jnp.where(needed, jnp.int32(len(range(1, len(pool), stride))), 0)
+    return lax.fori_loop(jnp.int32(0), turns, add, jnp.zeros(pool.shape[1], jnp.int32))
 
 
 def proposed(swarm: Particles, keys: Array, cycle: Cycle, pulls: bool) -> tuple[Array, ...]:
@@ -117,14 +124,15 @@ def proposed(swarm: Particles, keys: Array, cycle: Cycle, pulls: bool) -> tuple[
 
     # A pull is to the leading particle or to any personal best, and takes a stretch or a pattern.
     pool = fenced(jnp.concatenate([x, swarm.personal_position]))
-    patterns = fenced(_patterns(pool))
+    by_pattern = (kind == PULL) & (which < 0.5)
+    patterns = _patterns(pool, by_pattern.any())
     leader = score.first(swarm.score, _weight(swarm))
     row = jnp.where((coin < 0.5) & frozen, count + (whom * count).astype(jnp.int32), leader)
     length = jnp.where(kind == PULL, bits ** jnp.sqrt(size), 2 * (bits / 4) ** (size * size))
     length = jnp.where((kind == PULL) | (kind == RUN), length, 0).astype(jnp.int32)
     begin = (where * bits).astype(jnp.int32)
     row, length, begin, pattern, by_pattern = fenced(
-        (row, length, begin, patterns[begin], (kind == PULL) & (which < 0.5))
+        (row, length, begin, patterns[begin], by_pattern)
     )
     source = fenced(pool.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False))
     offset = jnp.arange(bits, dtype=jnp.int32)[None] - begin[:, None]

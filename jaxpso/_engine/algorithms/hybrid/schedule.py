@@ -6,8 +6,10 @@ two have tried is the leader. The others follow some doublings behind, which cos
 share of the leader's time and lets it take over if it does better on longer cycles.
 """
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -60,6 +62,7 @@ def noted(schedule: Schedule, found: Array) -> Schedule:
     return schedule._replace(step=schedule.step + 1, found=jnp.where(counts, found, schedule.found))
 
 
+@functools.partial(jax.jit, static_argnums=1)  # it is the same for any problem, so is traced once
 def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
     """The next cycle, of one of the first `modes`. `improved`: this one found a new best."""
     mode, index = schedule.mode, jnp.arange(POLISH, dtype=jnp.int32)
