@@ -145,8 +145,8 @@ class Search:
             yield True
             return
 
-        def judge(sampled: np.ndarray, state: Any, _: int) -> host.Judged:
-            positions = self._new(sampled.astype(bool), np.asarray(state.velocity)[0])
+        def judge(sampled: np.ndarray, swarm: Any, _: int) -> host.Judged:
+            positions = self._new(sampled.astype(bool), swarm().velocity[0])
             return positions, self._judged(positions), len(positions), False
 
         stop, cpu = searching.Stop(iterations), devices.chosen("cpu")
@@ -154,15 +154,17 @@ class Search:
             host.OnHost(), swarm.shape[1], BPSO(particles), stop, runs=1, devices=cpu
         )
         loop, idle = host.HostLoop(task, layout), 0
-        carry = loop.begin(validate.typed_key(0), 0)
+        carry = loop.first(validate.typed_key(0), 0)
         first: dict[str, np.ndarray] = {
             "seed": seed,
             "position": swarm.astype(np.int8),
             "velocity": velocity.astype("f4"),
         }
-        carry = carry._replace(state=carry.state._replace(**{n: a[None] for n, a in first.items()}))
+        state = carry.state._replace(**{name: rows[None] for name, rows in first.items()})
+        loop.begin(carry._replace(state=state))
         for _ in range(iterations + 1):
-            before, carry = (self._least, len(self.scores)), loop.iterate(carry, judge)
+            before = self._least, len(self.scores)
+            loop.iterate(judge)
             yield self._least < before[0]
             if (idle := idle + 1 if len(self.scores) == before[1] else 0) == _IDLE:
                 return

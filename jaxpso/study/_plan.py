@@ -35,10 +35,13 @@ def as_planned(problem: Any) -> PlannedProblem:
 
 
 @options_as_in("study")
-def prepare(definition: Definition, classic_swarm: Container[int] = ()) -> Study:
+def prepare(
+    definition: Definition, classic_swarm: Container[int] = (), unpadded: bool = False
+) -> Study:
     """Settings that differ only in how they search share a case, and can be compared.
 
-    The settings at the places in `classic_swarm` keep the plain swarm; see `Setting`.
+    The settings at the places in `classic_swarm` keep the plain swarm. For that and for
+    `unpadded`, see `Setting`.
     """
     of_case = [axis.column for axis in definition.axes if axis.name not in SEARCH]
     index: dict[tuple[Label, ...], int] = {}
@@ -65,7 +68,7 @@ def prepare(definition: Definition, classic_swarm: Container[int] = ()) -> Study
                 )
             case = index[key]
             classic = len(settings) in classic_swarm
-            settings.append(Setting(problems[case], f"{token}-{case}", options, classic))
+            settings.append(Setting(problems[case], f"{token}-{case}", options, classic, unpadded))
         except InputError as error:
             raise InputError(f"with {spelt(labels)}: {error}" if labels else error) from None
         setting_records.append({"swept": labels, "case": case, **settings[-1].record})

@@ -27,7 +27,7 @@ Record = dict[str, Any]
 _VERSIONS = ("jaxpso", "jax", "jaxlib", "backend")
 _HASHED = {"schedules": "schedule", "code": "code for the problem"}
 _OTHER_CASE = "a different problem, case data or options of the case"
-_OLDER = ("0.1.0", "0.2.0")  # their "hybrid" could be the plain swarm
+_OLDER = ("0.1.0", "0.2.0")  # their "hybrid" could be the plain swarm, and they padded no problem
 _SCORES = ("cost", "violation", "tiebreak")
 _NOISY = "the problem's scores are noisy, so the saved runs could not be compared with it"
 _MISLABELLED = (
@@ -144,14 +144,15 @@ def _runs_the_same(study: Study, folder: Folder, saved: Record, cancel: threadin
 def as_begun(study: Study, folder: Folder) -> Study:
     """The study with the algorithm that its options meant when the folder was begun."""
     record = folder.record()
-    version = record["versions"].get("jaxpso")
+    if record["versions"].get("jaxpso") not in _OLDER:
+        return study
     pairs = zip(record["settings"], study.settings, strict=False)
     classic = [
         index
         for index, (was, now) in enumerate(pairs)
-        if now.general and version in _OLDER and "inertia" in was and was["method"] == "hybrid"
+        if now.general and "inertia" in was and was["method"] == "hybrid"
     ]
-    return prepare(study.definition, classic) if classic else study
+    return prepare(study.definition, classic, unpadded=True)
 
 
 def _has_own_finish(problem: Any) -> bool:

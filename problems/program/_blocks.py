@@ -48,6 +48,19 @@ def _by_column(
     return Entries(places.indptr.astype(np.int32), places.indices.astype(np.int32), values)
 
 
+def in_windows(entries: Entries, window: int) -> Entries:
+    """With zeros after each column's non-zeros, up to a multiple of `window`."""
+    counts = np.diff(entries.start)
+    padding = -counts % window
+    ends = np.repeat(entries.start[1:], padding)
+    return Entries(
+        np.r_[0, np.cumsum(counts + padding)].astype(np.int32),
+        np.insert(entries.row, ends, 0),
+        tuple(np.insert(part, ends, 0) for part in entries.parts),
+        np.arange(window, dtype=np.int32),
+    )
+
+
 class Whole(NamedTuple):
     """All non-zeros at once, which is enough to evaluate positions."""
 
@@ -80,17 +93,10 @@ class Narrow(NamedTuple):
     @staticmethod
     def entries(matrix: sparse.csr_array, parts: Sequence[np.ndarray]) -> Entries:
         """Pad the columns with zeros to whole windows, of the length that takes least time."""
-        start, row, parts = _by_column(matrix, parts)[:3]
-        counts = np.diff(start)
+        entries = _by_column(matrix, parts)
+        counts = np.diff(entries.start)
         window = min(_WINDOWS, key=lambda size: (-(-counts // size)).sum() * (size + _TURN))
-        padding = -counts % window
-        ends = np.repeat(start[1:], padding)
-        return Entries(
-            np.r_[0, np.cumsum(counts + padding)].astype(np.int32),
-            np.insert(row, ends, 0),
-            tuple(np.insert(part, ends, 0) for part in parts),
-            np.arange(window, dtype=np.int32),
-        )
+        return in_windows(entries, window)
 
     def kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return kernel(function)

@@ -7,17 +7,21 @@ of personal and global best that the swarm has sampled, and so combine what was 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import sparse
 
 from jaxpso import BPSO, State
 from jaxpso.extend import Constraints, Plan, random, whole_swarm
 from jaxpso.problems.program import _settings
+from jaxpso.problems.program._blocks import Narrow
 from jaxpso.problems.program._fitness import Fitness
+from jaxpso.problems.program._padding import padded
+from jaxpso.problems.program._rows import Limits
 from jaxpso.problems.program._schedule import Schedule, least_weight, prepared
 from jaxpso.problems.program._sweep import PERIOD, Chains, broken_rows, swept
 
@@ -47,10 +51,25 @@ class Memory(NamedTuple):
     steps: Array  # its length
 
 
+class Sizes(NamedTuple):
+    """What follows from a program's true size. It is data, so padded programs can differ in it."""
+
+    variables: Any
+    sweeps: Any  # in one step of the swarm; a power of 2, so that anneals last whole periods
+    first_sweeps: Any  # of the first anneal, as a float
+
+
 class Annealed(Fitness):
     """The fitness with the hybrid's local search."""
 
     moves_from_sample = True
+
+    def __init__(self, cost: Any, quadratic: sparse.csr_array, limits: Limits, form: Any) -> None:
+        super().__init__(cost, quadratic, limits, form)
+        work = self.work
+        sweeps = 2 ** int(np.log2(np.clip(_STEP_WORK / work, *_SWEEPS_A_STEP)))
+        first = max(PERIOD, sweeps, np.clip(_FIRST_WORK / work, *_FIRST_SWEEPS))
+        self.sizes = Sizes(np.int32(self.shape[0]), np.int32(sweeps), np.float32(first))
 
     @property
     def work(self) -> int:
@@ -60,10 +79,8 @@ class Annealed(Fitness):
             terms += len(self.matrix.row) * (3 + 2 * len(self.matrix.parts))
         return 20 * self.shape[0] + terms
 
-    @property
-    def sweeps(self) -> int:
-        """In one step of the swarm; a power of 2, so that anneals last whole periods."""
-        return 2 ** int(np.log2(np.clip(_STEP_WORK / self.work, *_SWEEPS_A_STEP)))
+    def defining_data(self) -> list[Any]:
+        return jax.tree.leaves(self)[: -len(self.sizes)]  # leaves are in the order of their names
 
     def initial_memory(self, particles: int) -> Memory:
         """An anneal of no steps, which has therefore ended."""
@@ -85,15 +102,16 @@ class Annealed(Fitness):
             lambda memory: memory,
             memory,
         )
-        length = memory.steps.astype(jnp.float32) * self.sweeps
+        sweeps = self.sizes.sweeps
+        length = (memory.steps * sweeps).astype(jnp.float32)
         schedule = Schedule(_settings.values(memory.settings), memory.heat, memory.cooling, length)
         # A few particles far hotter than the rest would put every variable in the core.
         far_cooler = 2 * memory.heat[None] < memory.heat[:, None]
         voting = far_cooler.mean(axis=1, dtype=jnp.float32) <= 0.5
-        span = memory.step * self.sweeps, self.sweeps, memory.steps * self.sweeps
+        span = memory.step * sweeps, sweeps, memory.steps * sweeps
         prepare = partial(prepared, self, schedule)
         chains = self.blocks.kernel(
-            lambda chains: swept(self, chains, keys[0], span, voting, prepare)
+            lambda chains: swept(self, chains, keys[0], span, self.sizes.variables, voting, prepare)
         )(memory.chains)
 
         found = chains.best_cost < jnp.inf
@@ -120,7 +138,8 @@ class Annealed(Fitness):
 
         # The first sample is random already, but for any starting positions.
         scattered = random.bits(keys[1], sample.shape).astype(jnp.float32)
-        x = jnp.where(afresh & ~first, scattered, sample)
+        real = jnp.arange(len(sample), dtype=jnp.int32)[:, None] < self.sizes.variables
+        x = jnp.where(real, jnp.where(afresh & ~first, scattered, sample), 0)
         cost, excess = self.cost(x), self.excess(x)
         broken = broken_rows(self, excess).sum(axis=0, dtype=jnp.float32)
         # From the swarm's sample, the particles join their schedules at even steps along them.
@@ -138,10 +157,9 @@ class Annealed(Fitness):
             best_cost=jnp.where(broken > 0, jnp.inf, cost),
             doubted_in=jnp.zeros_like(chains.doubted_in),
         )
-        grain = max(PERIOD, self.sweeps)
-        shortest = float(max(grain, np.clip(_FIRST_WORK / self.work, *_FIRST_SWEEPS)))
-        length = shortest * lengthening ** rounds.astype(jnp.float32)
-        grains = (jnp.minimum(length, _LONGEST) / grain).astype(jnp.int32)
+        grain = jnp.maximum(PERIOD, self.sizes.sweeps)
+        length = self.sizes.first_sweeps * lengthening ** rounds.astype(jnp.float32)
+        grains = jnp.minimum(length, _LONGEST).astype(jnp.int32) // grain
         return Memory(
             chains=chains,
             settings=settings,
@@ -150,7 +168,7 @@ class Annealed(Fitness):
             fewest_broken=jnp.full(particles, jnp.inf, jnp.float32),
             anneals=memory.anneals + 1,
             step=jnp.int32(0),
-            steps=grains * (grain // self.sweeps),
+            steps=grains * (grain // self.sizes.sweeps),
         )
 
     def _typical_change(self) -> Array:
@@ -166,6 +184,7 @@ class Annealed(Fitness):
 
 def plan(search: Annealed, constraints: Constraints) -> Plan:
     """Under a time limit each core makes one long run, since a run restarts its own anneals."""
-    steps = int(np.clip(_RUN_WORK // search.work, *_SWEEPS_A_RUN)) // search.sweeps
+    steps = int(np.clip(_RUN_WORK // search.work, *_SWEEPS_A_RUN)) // int(search.sizes.sweeps)
     swarm = BPSO(particles=_PARTICLES, cognitive=_PULL, social=_PULL, constraints=constraints)
-    return Plan(search, swarm, runs=2, iterations=steps, timed_patience=None)
+    shared = padded(search, more_variables=True) if isinstance(search.blocks, Narrow) else None
+    return Plan(search, swarm, runs=2, iterations=steps, timed_patience=None, padded=shared)

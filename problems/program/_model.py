@@ -15,6 +15,7 @@ from jaxpso.problems.program import _exact, _hybrid, _input
 from jaxpso.problems.program._blocks import Narrow, Whole, Wide
 from jaxpso.problems.program._fitness import Fitness
 from jaxpso.problems.program._packed import for_bits
+from jaxpso.problems.program._padding import padded
 from jaxpso.problems.program._rows import Limits
 
 
@@ -125,7 +126,8 @@ class BinaryProgram(PlannedProblem):
             bound = (self.upper if activity[row] > most[row] else self.lower)[row]
             broken.append(f"row {row} is {activity[row]:.15g}, {side} bound of {bound:.15g}")
             violation += abs(float(activity[row] - bound))
-        cost = np.asarray(self.cost, np.float64) @ x + x @ (self.quadratic @ x)
+        cost = np.asarray(self.cost, np.float64) @ x
+        cost += x @ (self.quadratic @ x) if self.quadratic.nnz else 0
         return Check(float(cost), tuple(broken), violation)
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
@@ -134,7 +136,11 @@ class BinaryProgram(PlannedProblem):
         constraints, kernels = constraints or "rank", has_kernels()
         if method == "classic":
             fitness = for_bits(Fitness(*data, Narrow if kernels else Whole), self._structure.limits)
-            return Plan(classic(fitness, constraints), BPSO(constraints=constraints))
+            plan = Plan(classic(fitness, constraints), BPSO(constraints=constraints))
+            if not (kernels and isinstance(fitness, Fitness)):
+                return plan
+            shared = classic(padded(fitness, more_variables=False), constraints)
+            return dataclasses.replace(plan, padded=shared)
         return _hybrid.plan(_hybrid.Annealed(*data, Narrow if kernels else Wide), constraints)
 
     def relaxation(self, position: np.ndarray | None) -> Model:

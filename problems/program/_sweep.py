@@ -144,7 +144,7 @@ def _visit(
 
 
 def _core(
-    doubted_in: Array, sweep: Array, left: Array, needed: Array, core: Any
+    doubted_in: Array, sweep: Array, left: Array, needed: Array, core: Any, variables: Array
 ) -> tuple[Array, Array]:
     """The variables that a sweep visits, and their count. `core` is the last sweep's."""
     changing = (sweep < PERIOD) | (left <= QUENCH_SWEEPS)
@@ -157,8 +157,8 @@ def _core(
         return put(listed, variable, count), count + int32(at(doubted_in, variable) >= since)
 
     needed |= phase < 2
-    variables = jnp.where(needed, int32(len(doubted_in)), 0)
-    return lax.fori_loop(int32(0), variables, add, (core[0], jnp.where(needed, 0, core[1])))
+    looked_at = jnp.where(needed, variables, 0)
+    return lax.fori_loop(int32(0), looked_at, add, (core[0], jnp.where(needed, 0, core[1])))
 
 
 def _recalled(fitness: Fitness, walk: _Walk, sweep: Array, best_x: Array) -> Array:
@@ -174,7 +174,8 @@ def swept(
     fitness: Fitness,
     chains: Chains,
     keys: Array,
-    span: tuple[Array, int, Array],
+    span: tuple[Array, Array, Array],
+    variables: Array,
     voting: Array,
     prepare: Callable[[Chains, Array], tuple[Chains, Array]],
 ) -> Chains:
@@ -182,6 +183,7 @@ def swept(
 
     `prepare(chains, sweep)` gives the chains and their temperatures for each. With `Narrow` blocks
     most sweeps visit only the core: the variables that some `voting` particle nearly flipped.
+    Any places after the first `variables` are padding, and are never visited.
     """
     first, sweeps, length = span
     blocks, never = fitness.blocks, jnp.full(chains.cost.shape, -1, jnp.int32)
@@ -210,7 +212,9 @@ def swept(
             return _visit(fitness, chains, walk, block, this)
 
         if isinstance(blocks, Narrow):
-            core = listed, count = _core(chains.doubted_in, index, left, index == first, core)
+            core = listed, count = _core(
+                chains.doubted_in, index, left, index == first, core, variables
+            )
             walk = lax.fori_loop(int32(0), count, lambda i, w: visit(at(listed, i), w), walk)
             # A loop of one turn or none: a `cond` would copy best_x in every sweep.
             found = int32((walk.best_flip >= 0).any())
@@ -233,4 +237,4 @@ def swept(
 
     core = jnp.zeros(len(chains.x), jnp.int32), jnp.int32(0)
     carry = chains, jnp.full(chains.x.shape, -1, jnp.int32), core
-    return lax.fori_loop(int32(0), int32(sweeps), lambda i, c: sweep(first + i, c), carry)[0]
+    return lax.fori_loop(int32(0), sweeps, lambda i, c: sweep(first + i, c), carry)[0]

@@ -238,8 +238,11 @@ class BPSO(Algorithm):
     def _merges(self, problem: Search) -> bool:
         return hooks.has(problem, "merge") and self._keeps_equations()
 
+    def _fits_kernel(self) -> bool:
+        return self._keeps_equations() and not (callable(self.transfer) or callable(self.topology))
+
     def _tell_tile(self, tell: Callable[..., Any], state: Any, x: Array) -> Any:
-        if callable(self.transfer) or callable(self.topology) or not self._keeps_equations():
+        if not self._fits_kernel():
             return super()._tell_tile(tell, state, x)
 
         def fused(x: Array, velocity: Array, personal: Array) -> State:

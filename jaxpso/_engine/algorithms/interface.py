@@ -163,9 +163,13 @@ class Algorithm(Node):
         """The state once the problem's hooks have made the positions into `x`."""
         return state
 
+    def _fits_kernel(self) -> bool:
+        """Whether `ask` and `tell` use only what a kernel can hold."""
+        return False
+
     def _tell_tile(self, tell: Callable[..., Any], state: AlgorithmState, x: Array) -> Any:
         """`tell(state, x)`, which tells a whole tile, compiled as suits this algorithm."""
-        return kernels.without_kernels(tell)(state, x)
+        return (kernels.kernel if self._fits_kernel() else kernels.without_kernels)(tell)(state, x)
 
     def _reviewed(self, state: AlgorithmState, x: Array, scores: Array) -> tuple[Array, ...]:
         """After an iteration: the population, and the best position found with its score."""

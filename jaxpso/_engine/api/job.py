@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -31,7 +32,7 @@ from jaxpso._engine.loop.task import Layout, Task
 from jaxpso._engine.problem import hooks
 from jaxpso._engine.problem.base import Problem
 from jaxpso._engine.problem.search import Constraints, WithHooks
-from jaxpso._engine.run.checkpoint import FilePath, holds_classic
+from jaxpso._engine.run.checkpoint import FilePath, begun_in_first_format, holds_classic
 from jaxpso._engine.run.executor import Control
 from jaxpso._engine.xla import contexts, devices
 from jaxpso._errors import InputError, as_option
@@ -96,6 +97,8 @@ class Job:
 
     def decoded(self, result: Result) -> Result:
         result = dataclasses.replace(result, method=self.method)
+        if self.layout.shape != (shape := validate.bit_shape(self.plan.search.shape)):
+            result = _without_padding(result, shape[0])
         if (decode := self.plan.decode) is None:
             return result
         archive = result.archive
@@ -104,6 +107,16 @@ class Job:
             archive = flat.reshape(*archive.shape[:2], *flat.shape[1:])
         position = decode(result.position).astype(np.int8)
         return dataclasses.replace(result, position=position, archive=archive)
+
+
+def _without_padding(result: Result, bits: int) -> Result:
+    history, archive, padded = result.history, result.archive, result.position.shape[-1]
+    return dataclasses.replace(
+        result,
+        position=result.position[..., :bits],
+        archive=None if archive is None else archive[..., :bits],
+        history=history and history._replace(diversity=history.diversity * (padded / bits)),
+    )
 
 
 def _suits_the_hybrid(plan: Plan) -> bool:
@@ -184,6 +197,7 @@ def make_job(
     history: bool | int = False,
     checkpoint: FilePath | None = None,
     device: Any = None,
+    unpadded: bool = False,
 ) -> Job:
     """Fill in what the caller left open from the problem's plan. `changes` are to BPSO fields."""
     where = devices.chosen(device)
@@ -210,10 +224,15 @@ def make_job(
     if start is not None and plan.encode is not None:
         shape = validate.bit_shape(problem.shape)
         start = plan.encode(np.asarray(validate.starting_positions(start, shape)))
+    search = plan.search
+    if plan.padded is not None and not unpadded and not begun_in_first_format(checkpoint):
+        search, start = plan.padded, validate.starting_positions(start, search.shape)
+        if start is not None and search.shape != plan.search.shape:
+            start = jnp.pad(start, ((0, 0), (0, search.shape[0] - start.shape[1])))
     stop = searching.Stop(iterations, target, patience, evaluations)
     prepare = functools.partial(
         searching.prepare,
-        *(plan.search, plan.search.shape, algorithm, stop),
+        *(search, search.shape, algorithm, stop),
         runs=runs,
         start=start,
         history=history,

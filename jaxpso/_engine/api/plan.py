@@ -39,6 +39,9 @@ class Plan:
             `every_run`, it may leave out runs for lack of time. It is skipped under `jit`.
         search_share: of a time limit, the part that the search gets; the rest is for `choose`.
         scalar_loops: the search is made of loops over single elements, so it prefers a CPU.
+        padded: `search` with its arrays at round sizes, so that like problems share a program. A
+            flat position may have further bits at its end, which the hooks must keep at zero.
+            Checkpoints and studies that were begun before 0.3.0 go on with `search`.
 
     Examples:
         >>> Plan(Problem(), BPSO(particles=8), runs=4).iterations
@@ -57,6 +60,7 @@ class Plan:
     choose: Callable[[Result, float, threading.Event, bool], Result] | None = None
     search_share: float = 1.0
     scalar_loops: bool = False
+    padded: Any = None
 
 
 class Searcher(Protocol):

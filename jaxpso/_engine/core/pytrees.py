@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 import types
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -100,8 +101,11 @@ class Keyed:
 
 def _name(code: Any) -> str:
     name = f"{code.__module__}.{code.__qualname__}"
+    if code in _CONTAINERS:
+        return name
+    home = sys.modules.get(code.__module__) if name.startswith("jaxpso.") else None
     return (
-        name if code in _CONTAINERS or (name.startswith("jaxpso.") and "<" not in name) else FOREIGN
+        name if hasattr(home, code.__qualname__.partition(".")[0]) and "<" not in name else FOREIGN
     )
 
 

@@ -164,6 +164,8 @@ class Replayed(Search):
         self.replays |= {n: _replay(problem, n, *inputs[n]) for n in HOOKS if hooks.has(problem, n)}
         self.data, self.noisy = jax.tree.leaves(problem), problem.noisy
         self.moves_from_sample = problem.moves_from_sample
+        parts = jax.tree.leaves(problem, is_leaf=lambda part: isinstance(part, CountRepair))
+        self.counts = tuple(i for i, part in enumerate(parts) if isinstance(part, CountRepair))
         if isinstance(repair := getattr(problem, "repair", None), CountRepair):
             self.repair = repair  # it is jaxpso's own, and also takes the velocities
 
@@ -176,7 +178,8 @@ class Replayed(Search):
         raise AttributeError(name)
 
     def defining_data(self) -> list[Any]:
-        return self.data
+        # A count was no data when checkpoints first hashed this. The hash of all arrays has it.
+        return [leaf for index, leaf in enumerate(self.data) if index not in self.counts]
 
     def traits(self) -> Traits:
         each_step = [replay.code.jaxpr for name, replay in self.replays.items() if name != "init"]
@@ -206,6 +209,8 @@ def traced(problem: Search, shape: tuple[int, ...]) -> Traced:
     position cannot stand for, which `loop.inspected` then traces as a whole, and any code under
     `shard_map`, whose values have other types.
     """
+    if isinstance(repair := getattr(problem, "repair", None), CountRepair):
+        repair.require_room(math.prod(shape))
     if hooks.is_swarm_wide(problem):
         return Traced(problem, Traits())
     if not pytrees.is_foreign(problem):

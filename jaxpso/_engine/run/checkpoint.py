@@ -71,11 +71,18 @@ def _method(header: dict[str, Any]) -> str:
     return header.get("method", "classic" if header["kind"] == _KIND else "hybrid")
 
 
+def _header(path: FilePath | None) -> dict[str, Any] | None:
+    return None if path is None or not (file := file_at(path)).exists() else _contents(file, ())[0]
+
+
 def holds_classic(path: FilePath | None) -> bool:
     """Whether a classic search was saved there, as every search was before there was a choice."""
-    if path is None or not (file := file_at(path)).exists():
-        return False
-    return _method(_contents(file, ())[0]) == "classic"
+    return (header := _header(path)) is not None and _method(header) == "classic"
+
+
+def begun_in_first_format(path: FilePath | None) -> bool:
+    """Whether a release before 0.3.0 began the search there. Those padded no problem."""
+    return (header := _header(path)) is not None and header.get("begun", header["format"]) == 1
 
 
 class Checkpoint:
@@ -96,7 +103,7 @@ class Checkpoint:
         self.file, self._task, self._layout = file_at(path), task, layout
         self._identity = code | identity.of_search(task, layout, key, runs)
         self._tiles: dict[int, dict[str, np.ndarray]] = {}
-        self._lock, self._format = threading.RLock(), FORMAT
+        self._lock, self._format, self._begun = threading.RLock(), FORMAT, FORMAT
         self._changed, self._due = False, time.monotonic() + SAVE_SECONDS
         self.resumed, self.upgraded = self.file.exists(), False
         self.before_saving: Callable[[], None] = lambda: None
@@ -130,6 +137,7 @@ class Checkpoint:
     def _read(self, code: dict[str, str]) -> None:
         header, arrays = _contents(self.file)
         saved, self._format = header["identity"], header["format"]
+        self._begun = header.get("begun", self._format)
         # Another release traces to other code, so that cannot be compared then.
         self.upgraded = saved.get(identity.VERSIONS) != self._identity[identity.VERSIONS]
         unstable = (*code, identity.DERIVED)
@@ -200,8 +208,8 @@ class Checkpoint:
             for name in self._tiles[tiles[0]]
         }
         header = {"identity": self._identity, "groups": [[tiles] for tiles in by_shapes.values()]}
-        method = self._task.algorithm._result_name()
-        write_arrays(self.file, _KIND, FORMAT, header | {"method": method}, arrays)
+        origin = {"method": self._task.algorithm._result_name(), "begun": self._begun}
+        write_arrays(self.file, _KIND, FORMAT, header | origin, arrays)
 
     def carry(self, tile: int, like: Carry) -> Carry:
         """Where a tile that has begun stands, in NumPy arrays."""

@@ -4,8 +4,11 @@ jaxpso's own algorithms run under x64 here, so that they rank float64 costs. The
 precision that they were written for, and only the record of their bests is in float64.
 """
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+import math
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +18,16 @@ from jax import Array
 from jaxpso._engine.algorithms.interface import Algorithm, AlgorithmState
 from jaxpso._engine.core import pytrees, random
 from jaxpso._engine.core.state import State
-from jaxpso._engine.loop import loop
-from jaxpso._engine.loop.recording import Record
+from jaxpso._engine.loop import loop, recording
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.loop.task import Carry, Layout, Task
 from jaxpso._engine.problem import hooks
-from jaxpso._engine.problem.search import Search
+from jaxpso._engine.problem.repairs import CountRepair
+from jaxpso._engine.problem.search import Search, takes_whole_swarm
+from jaxpso._engine.problem.tracing import Replay
 from jaxpso._engine.run import program
-from jaxpso._engine.xla import retracing
+from jaxpso._engine.run.packing import Packing
+from jaxpso._engine.xla import devices, retracing
 from jaxpso._errors import InputError
 
 
@@ -36,113 +41,173 @@ class OnHost(Search):
 # The positions as evaluated; their (3, count) cost, violation and tiebreak; the evaluations that
 # this took; and whether the iteration should end here.
 Judged = tuple[np.ndarray, np.ndarray, int, bool]
-# Takes positions, the run's state if it is a swarm's, and the number of earlier calls of `ask`.
-Judge = Callable[[np.ndarray, State | None, int], Judged]
+# Takes positions, a function that gives the run's state if it is a swarm's, and the number of
+# earlier calls of `ask`.
+Judge = Callable[[np.ndarray, Callable[[], State | None], int], Judged]
 
 
-def _asked(task: Task, record: Record, state: AlgorithmState) -> tuple[Array, AlgorithmState]:
-    return loop.each_run(lambda *run: loop.ask(task, *run), record, state)
+class _Round(NamedTuple):
+    """The compiled parts of a round. They take the algorithm's state packed.
 
+    A `clock` is all that `ask` reads of a run's record: the seed's two words, and the iteration.
+    """
 
-def _ask(task: Task, record: Record, state: AlgorithmState) -> Array:
-    return _asked(task, record, state)[0].astype(jnp.int8)
+    packing: Packing
+    shape: tuple[int, ...]
 
+    def _asked(self, task: Task, state: AlgorithmState, clock: Array) -> tuple[Array, Any]:
+        record = recording.blank_record(clock[:2], self.shape)
+        record = record._replace(iteration=clock[2].astype(jnp.int32))
+        records = jax.tree.map(lambda leaf: leaf[None], record)
+        return loop.each_run(partial(loop.ask, task), records, state)
 
-def _tell(task: Task, record: Record, state: AlgorithmState, x: Array, values: Array) -> Any:
-    """Asking again gives what it gave before, and is quicker than returning a state twice."""
-    asked, after = _asked(task, record, state)
-    after = loop.tell(task, after, x.astype(asked.dtype), tuple(values[:, None]))
-    return loop.in_dtypes_of(state, after)
+    def tell(
+        self, task: Task, packed: list[Array], clocks: Array, x: Array, values: Array, told: Array
+    ) -> tuple[list[Array], Array]:
+        """The next state, and the next positions. Unless `told`, it only asks."""
 
+        def tell(state: AlgorithmState) -> AlgorithmState:
+            # Asking again gives what it gave before, and is quicker than keeping two states.
+            asked, after = self._asked(task, state, clocks[0])
+            after = loop.tell(task, after, x.astype(asked.dtype), tuple(values[:, None]))
+            return loop.in_dtypes_of(state, after)
 
-def _note(task: Task, carry: Carry, x: Array, values: Array, count: Array) -> Carry:
-    return loop.note(task, carry, x, tuple(values[:, None]), count)._replace(state=None)
+        state = jax.lax.cond(told, tell, lambda same: same, self.packing.unpacked(packed))
+        return self.packing.packed(state), self._asked(task, state, clocks[1])[0].astype(jnp.int8)
+
+    def note(self, task: Task, carry: Carry, x: Array, values: Array, count: Array) -> Carry:
+        if carry.state is not None:
+            carry = carry._replace(state=self.packing.unpacked(carry.state))
+        return loop.note(task, carry, x, tuple(values[:, None]), count)._replace(state=None)
 
 
 class HostLoop:
-    """Begins, advances and reports one run at a time, as a tile of one."""
+    """Takes one run at a time, as a tile of one, from `begin` through `iterate` to `report`.
+
+    A round of `tell` and the next `ask` is one call of a program, with the state packed.
+
+    Attributes:
+        carry: the run, without the algorithm's state.
+    """
 
     def __init__(self, task: Task, layout: Layout) -> None:
         self._task, self._layout, self._windows = task, layout.alone(), task.needs_windows()
         self._tabled = task.for_moves()
         self._own = not pytrees.is_foreign(self._tabled)
+        # The usual device hands each call to another thread, which takes longer than a round.
+        self._device = (self._own and devices.private_cpu("host")) or layout.devices.members[0]
         self._x64 = self._own or jax.config.values["jax_enable_x64"]
         self._noting = self._tabled if self._own else task._replace(algorithm=Algorithm())
-        self._ask, self._tell = (self._jitted(part, self._tabled) for part in (_ask, _tell))
-        self._note = self._jitted(_note, self._noting)
         self._arrays, self._noting_arrays = map(jax.tree.leaves, (self._tabled, self._noting))
 
-    def _jitted(self, part: Callable[..., Any], task: Task) -> Callable[..., Any]:
-        return program.jitted(part, task, self._layout)
+    def _jitted(self, part: Callable[..., Any], task: Task, *key: Hashable) -> Callable[..., Any]:
+        compiler = (
+            program.as_kernel if self._own and task.algorithm._fits_kernel() else program.jitted
+        )
+        with devices.aiming_at(self._layout.devices):
+            return compiler(part, task, self._layout, *key)
 
     def _call(self, x64: bool, part: Callable[..., Any], *inputs: Any) -> Any:
-        cpu = self._layout.devices.members[0]
-        with jax.enable_x64(x64), jax.disable_jit(False), jax.default_device(cpu):
+        with jax.enable_x64(x64), jax.disable_jit(False), jax.default_device(self._device):
             return part(*inputs)
 
-    def begin(self, key: Array, run: int) -> Carry:
+    def first(self, key: Array, run: int) -> Carry:
+        """A run before its first step."""
         layout = self._layout
-        begin = self._jitted(lambda task, *rest: loop.begin(task, layout, *rest), self._tabled)
+        begin = program.jitted(
+            lambda task, *rest: loop.begin(task, layout, *rest), self._tabled, layout
+        )
         carry = self._call(self._x64, begin, self._arrays, key, np.int32(run))
         wide = jax.tree.map(_widened, carry._replace(state=None))
         return wide._replace(state=carry.state)
 
-    def resumed(self, carry: Carry) -> Carry:
-        """A saved run under today's limits."""
+    def begin(self, carry: Carry) -> None:
+        """Take up a new run, or a saved one under today's limits."""
+        self._packing = packing = Packing.like(carry.state)
+        parts = _Round(packing, self._layout.shape)
+        self._tell = self._jitted(parts.tell, self._tabled, parts)
+        self._note = self._jitted(parts.note, self._noting, parts)
         taken = self._jitted(loop.steps_taken, self._noting)
-        return carry._replace(taken=self._call(True, taken, self._noting_arrays, carry.record))
+        taken = self._call(True, taken, self._noting_arrays, carry.record)
+        self.carry, self._state = (
+            carry._replace(state=None, taken=taken),
+            packing.packed(carry.state),
+        )
+        clock = np.append(carry.record.seed, carry.record.iteration).astype(np.uint32)
+        self._clocks = np.stack([clock, clock])
+        x = np.zeros((1, self._layout.particles, *self._layout.shape), np.int8)
+        untold = self._arrays, self._state, self._clocks, x, np.zeros((3, x.shape[1])), np.False_
+        self._state, self._x = self._call(self._x64, self._tell, *untold)
 
-    def report(self, carry: Carry) -> Result:
-        report, carry = self._jitted(loop.report, self._noting), carry._replace(state=None)
-        return jax.tree.map(np.array, self._call(True, report, self._noting_arrays, carry))
+    def state(self) -> AlgorithmState:
+        return self._packing.unpacked(list(map(np.asarray, self._state)))
 
-    def iterate(self, carry: Carry, judge: Judge) -> Carry:
+    def report(self) -> Result:
+        report = self._jitted(loop.report, self._noting)
+        return jax.tree.map(np.array, self._call(True, report, self._noting_arrays, self.carry))
+
+    def iterate(self, judge: Judge) -> None:
         """One iteration: the algorithm is asked and told once, or for its number of rounds."""
-        algorithm, state, arrays, spent = self._task.algorithm, carry.state, self._arrays, 0
-        move, rounds = int(np.asarray(carry.record.iteration)[0]), algorithm._host_rounds()
+        algorithm, arrays, spent = self._task.algorithm, self._arrays, 0
+        move, rounds = int(self._clocks[0, 2]), algorithm._host_rounds()
         if self._windows:
             moves = range(move, min(move + 1, int(self._task.iterations)))
             arrays = jax.tree.leaves(self._task.for_moves(moves))
         for number in range(max(0, (move - 1) * rounds + 1), move * rounds + 1):
-            x = np.asarray(self._call(self._x64, self._ask, arrays, carry.record, state))
-            bits, values, count, last = judge(x[0], algorithm._as_swarm(state), number)
-            x, spent = bits[None].astype(np.int8), spent + count
-            state = self._call(self._x64, self._tell, arrays, carry.record, state, x, values.copy())
+            x = np.asarray(self._x)[0]
+            bits, values, count, last = judge(x, lambda: algorithm._as_swarm(self.state()), number)
+            x, spent, clocks = bits[None].astype(np.int8), spent + count, self._clocks.copy()
+            clocks[1, 2] += last or number == move * rounds
+            told = arrays, self._state, clocks, x, values.copy(), np.True_
+            self._state, self._x = self._call(self._x64, self._tell, *told)
             if last:
                 break
-        carry, counts = (
-            carry._replace(state=state if self._own else None),
-            np.full(1, spent, np.int32),
-        )
-        carry = self._call(True, self._note, self._noting_arrays, carry, x, values, counts)
-        return carry._replace(state=state)
+        self._clocks[:, 2] += 1
+        carry = self.carry._replace(state=self._state if self._own else None)
+        noted = self._noting_arrays, carry, x, values, np.full(1, spent, np.int32)
+        self.carry = self._call(True, self._note, *noted)
 
 
 def _widened(leaf: Array) -> np.ndarray:
     return np.asarray(leaf, np.float64 if leaf.dtype.kind == "f" else None)
 
 
+def _refined(repair: Any, seed: Array, number: Array, x: Array, swarm: State | None) -> Array:
+    if swarm is not None:  # a repair may look at the velocities
+        return hooks.refine(repair, "repair", jax.tree.map(lambda a: a[0], swarm), x)
+    return hooks.call(repair, "repair", random.stream(seed, number, random.REPAIR), x, x)
+
+
+def _compiled(repair: Any, shape: tuple[int, ...]) -> Callable[..., Array]:
+    """`_refined` with the repair as it is now. It is compiled only if its operations are new."""
+    if takes_whole_swarm(repair):
+        retracing.forget_conversions()
+        return jax.jit(partial(_refined, repair))
+    if not isinstance(repair, CountRepair):
+        repair = Replay(repair, random.key_type(), jax.ShapeDtypeStruct(shape, jnp.float32))
+    return partial(program.jitted(_refined, repair), jax.tree.leaves(repair))
+
+
 class Repair:
     """The user's repair of a batch of positions, in JAX if that can be done."""
 
-    def __init__(self, repair: Any) -> None:
-        def refine(seed: Array, number: Array, x: Array, swarm: State | None) -> Array:
-            if swarm is not None:  # a repair may look at the velocities
-                return hooks.refine(repair, "repair", jax.tree.map(lambda a: a[0], swarm), x)
-            return hooks.call(repair, "repair", random.stream(seed, number, random.REPAIR), x, x)
-
-        self._repair = repair
-        self._compiled: Any = jax.jit(refine)
+    def __init__(self, repair: Any, shape: tuple[int, ...]) -> None:
+        self._repair, self._compiled = repair, None
+        if isinstance(repair, CountRepair):
+            repair.require_room(math.prod(shape))
         if repair is not None:
-            retracing.forget_conversions()
+            with contextlib.suppress(Exception):  # plain Python or NumPy; a real fault shows later
+                self._compiled = _compiled(repair, shape)
 
-    def __call__(self, seed: Any, number: int, x: np.ndarray, swarm: State | None) -> np.ndarray:
+    def __call__(
+        self, seed: Any, number: int, x: np.ndarray, swarm: Callable[[], State | None]
+    ) -> np.ndarray:
         if self._repair is None:
             return x
         if self._compiled is not None:
             try:
-                return np.asarray(self._compiled(seed, np.int32(number), x, jax.device_get(swarm)))
-            except Exception:  # plain Python or NumPy; a real fault shows again below
+                return np.asarray(self._compiled(seed, np.int32(number), x, swarm()))
+            except Exception:  # a real fault shows again below
                 self._compiled = None
         keys = random.jax_keys(random.stream(seed, jnp.int32(number), random.REPAIR), len(x))
         rows = [self._repair(key, row) for key, row in zip(keys, x.astype(np.int64), strict=True)]

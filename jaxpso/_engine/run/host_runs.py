@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxpso._engine.core import pytrees, random, score
 from jaxpso._engine.core.digest import digest
-from jaxpso._engine.core.state import State
 from jaxpso._engine.loop.result import Result, Status
 from jaxpso._engine.loop.task import ENDED, Carry, Layout, Task
 from jaxpso._engine.run import executor, host, identity
@@ -24,7 +23,7 @@ _IDLE = 200  # iterations without a new position or a better best: there is noth
 class HostRuns:
     """Makes `runs` runs, each with an equal share of the time and the `evaluations` left.
 
-    A run's `Carry.memory` counts its idle iterations, so that checkpoints hold that too.
+    A saved run's `Carry.memory` counts its idle iterations, so that checkpoints hold that too.
     """
 
     def __init__(
@@ -38,7 +37,8 @@ class HostRuns:
         evaluations: int | None,
     ) -> None:
         self._task, self._layout, self._loop = task, layout.alone(), host.HostLoop(task, layout)
-        self._evaluate, self._repair, self._control = evaluate, host.Repair(repair), control
+        self._evaluate, self._control = evaluate, control
+        self._repair = host.Repair(repair, layout.shape)
         self._runs, self._evaluations = runs, evaluations
         self._began, self._best = time.monotonic(), math.inf
         self._saved: Checkpoint | None = None
@@ -59,13 +59,13 @@ class HostRuns:
         return executor.joined(results)
 
     def _begin(self, key: Array, run: int) -> Carry:
-        return self._loop.begin(key, run)._replace(memory=np.zeros(1, np.int32))
+        return self._loop.first(key, run)._replace(memory=np.zeros(1, np.int32))
 
     def _repair_digest(self) -> str:
         """Of what the repair makes of two fixed positions, unless that is left to chance."""
         seed: Any = np.zeros(2, np.uint32)
         x = np.asarray(random.bits(seed, (2, *self._layout.shape)), np.int8)
-        first, second = (digest(self._repair(seed, 0, x, None)) for _ in range(2))
+        first, second = (digest(self._repair(seed, 0, x, lambda: None)) for _ in range(2))
         return first if first == second else digest(None)
 
     def _open(self, path: FilePath, key: Array) -> Checkpoint:
@@ -113,22 +113,23 @@ class HostRuns:
             counted = self._evaluate.cache.count / (self._evaluations or math.inf)
             control.progress(min(1.0, max(done, timed, counted)), self._best)
 
-    def _judge(self, seed: Any, x: np.ndarray, swarm: State | None, number: int) -> host.Judged:
+    def _judge(self, seed: Any, x: np.ndarray, swarm: Any, number: int) -> host.Judged:
         x = self._repair(seed, number, x, swarm)
         values, count = self._evaluate(x)
-        reached = ((values[0] <= self._task.target) & (values[1] <= 0)).any()
+        target = self._task.target
+        reached = not math.isnan(target) and ((values[0] <= target) & (values[1] <= 0)).any()
         return x, values, count, self._evaluate.cut_short or bool(reached)
 
-    def _status(self, carry: Carry) -> Status | None:
+    def _status(self, going: bool, idle: int) -> Status | None:
         """Why the run ends here, beyond the rules that its record shows."""
-        evaluate, going = self._evaluate, np.asarray(carry.taken) != ENDED
+        evaluate = self._evaluate
         if evaluate.cancelled:
             return Status.INTERRUPTED
         if time.monotonic() >= evaluate.deadline and (going or evaluate.cut_short):
             return Status.TIME
         if evaluate.cut_short:
             return Status.ITERATIONS
-        return Status.PATIENCE if going and carry.memory[0] >= _IDLE else None
+        return Status.PATIENCE if going and idle >= _IDLE else None
 
     def _one(self, key: Array, run: int) -> Result:
         evaluate, saved, spent, now = self._evaluate, self._saved, self._spent, time.monotonic()
@@ -137,32 +138,31 @@ class HostRuns:
             share = self._evaluations * (run + 1) // self._runs
             so_far = sum(count for each, count in spent.items() if each <= run)
             evaluate.allowance = min(share - so_far, self._evaluations - sum(spent.values()))
-        carry, status = self._begin(key, run), None
+        carry, loop = self._begin(key, run), self._loop
         if saved is not None and run in saved:
-            carry = self._loop.resumed(saved.carry(run, carry))
-            status = (
-                Status.PATIENCE
-                if np.asarray(carry.taken) != ENDED and carry.memory[0] >= _IDLE
-                else None
-            )
+            carry = saved.carry(run, carry)
+        loop.begin(carry._replace(memory=None))
+        idle, going = int(carry.memory[0]), np.asarray(loop.carry.taken) != ENDED
+        status = Status.PATIENCE if going and idle >= _IDLE else None
         judge = functools.partial(self._judge, np.asarray(carry.record.seed)[0])
-        while np.asarray(carry.taken) != ENDED and status is None:
-            count, carry = evaluate.cache.count, self._loop.iterate(carry, judge)
-            record = carry.record
+        while going and status is None:
+            count = evaluate.cache.count
+            loop.iterate(judge)
+            record, going = loop.carry.record, np.asarray(loop.carry.taken) != ENDED
             best, taken, improved_at = (
                 np.asarray(a)[0] for a in (record.best_score, record.iteration, record.improved_at)
             )
-            busy = evaluate.cache.count > count or improved_at == taken - 1
-            carry = carry._replace(memory=(np.asarray(carry.memory) + 1) * (not busy))
+            idle = 0 if evaluate.cache.count > count or improved_at == taken - 1 else idle + 1
             if saved is not None and not evaluate.cut_short:
-                saved.keep(run, carry)
+                memory = np.full(1, idle, np.int32)
+                saved.keep(run, loop.carry._replace(state=loop.state(), memory=memory))
             if best[score.VIOLATION] == 0:
                 self._best = min(self._best, float(best[score.COST]))
             self._show((run + int(taken) / (int(self._task.iterations) + 1)) / self._runs)
-            status = self._status(carry)
-        result = self._loop.report(carry)
+            status = self._status(going, idle)
+        result = loop.report()
         if status is not None and result.status[0] != Status.TARGET:
             result.status[0] = status
         spent[run] = int(result.evaluations[0])
-        self._confirm(result.position[0], np.asarray(carry.record.best_score)[0])
+        self._confirm(result.position[0], np.asarray(loop.carry.record.best_score)[0])
         return result

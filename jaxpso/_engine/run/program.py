@@ -17,7 +17,7 @@ from jaxpso._engine.loop.task import Carry, Layout, Task
 from jaxpso._engine.problem import hooks
 from jaxpso._engine.run import memory
 from jaxpso._engine.xla import deadlocks, devices, retracing, stored
-from jaxpso._engine.xla.kernels import tuned_jit
+from jaxpso._engine.xla.kernels import kernel, tuned_jit
 
 _RESULT_BYTES = 2**16  # a call; small, since a single run pays for all of it
 _MOST_TILES = 64
@@ -160,10 +160,18 @@ def _build(form: Form, types: Any, layout: Layout, batch: Batch, device: Any) ->
     return Program(executable, results.cost.shape[0], size, idle)
 
 
-def jitted(part: Callable[..., Any], task: Task, *key: Hashable) -> Callable[..., Any]:
-    """`part` under `jit`, taking the task's leaves. `key` is all else that its trace depends on."""
-    known = part.__qualname__, pytrees.signature(task), *key
-    return retracing.programs().once(known, lambda: jax.jit(pytrees.on_leaves(part, task)))
+def jitted(part: Callable[..., Any], tree: Any, *key: Hashable) -> Callable[..., Any]:
+    """`part` under `jit`, taking the leaves of `tree`. `key` is all else that its trace reads."""
+    known = part.__qualname__, pytrees.signature(tree), *key
+    return retracing.programs().once(known, lambda: jax.jit(pytrees.on_leaves(part, tree)))
+
+
+def as_kernel(part: Callable[..., Any], tree: Any, *key: Hashable) -> Callable[..., Any]:
+    """As `jitted`, but all in one kernel. It cannot be called within another trace."""
+    known = "kernel", part.__qualname__, pytrees.signature(tree), *key
+    return retracing.programs().once(
+        known, lambda: tuned_jit(kernel(pytrees.on_leaves(part, tree)))
+    )
 
 
 def program_for(

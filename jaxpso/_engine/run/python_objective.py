@@ -22,12 +22,15 @@ from jaxpso._errors import InputError, warn
 
 _KIND, _FORMAT = "record of evaluations", 2  # format 1 has no samples
 _SAMPLES = 3
+_UNKNOWN = np.full(3, np.nan)
 _NAME_BYTES = 16  # of a position's hash
 _MOST_KEPT = 10**6  # positions, about 200 MB; then the older half is forgotten
 
 
 def _parts(value: Any, shape: tuple[int, ...]) -> np.ndarray:
     """What the objective returned, as float64 cost, violation and tiebreak of `shape`."""
+    if not shape and isinstance(value, (float, np.floating, np.integer)):  # the usual case, quickly
+        return np.array([value, 0.0, 0.0])
     parts = value if isinstance(value, tuple) and 1 <= len(value) <= 3 else (value,)
     expected = f"one cost for each row that it is given, shape {shape}" if shape else "one number"
     values = np.zeros((3, *shape))
@@ -179,9 +182,8 @@ class PythonObjective:
 
         The objective is not called from a generator or `map`, which would take its StopIteration.
         """
-        pieces = np.array_split(
-            rows, min(self._workers, len(rows)) if self.vectorized else len(rows)
-        )
+        count = min(self._workers, len(rows))
+        pieces = np.array_split(rows, count) if self.vectorized else rows[:, None]
         try:
             for piece in pieces if self._map is None else self._map(self.values_of, pieces):
                 for values in self.values_of(piece) if self._map is None else piece:
@@ -224,4 +226,4 @@ class PythonObjective:
             self._each(chosen, lambda values: add(*waiting.popleft(), values))
         self.cut_short, spent = any(name not in found for name in names), cache.count - before
         self.allowance -= spent
-        return np.array([found.get(name, np.full(3, np.nan)) for name in names]).T, spent
+        return np.array([found.get(name, _UNKNOWN) for name in names]).T, spent

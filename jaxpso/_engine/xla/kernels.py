@@ -26,10 +26,13 @@ T = TypeVar("T")
 _level: ContextVar[str | None] = ContextVar("jaxpso_kernel_level", default=None)
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,
     # Each core has runs of its own, and a kernel cannot fork.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# The older code generator, which JAX has until 0.11, compiles a quarter sooner and runs as fast.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+# Scalar loops gain nothing from LLVM's higher levels. Users' array code does, up to 15 %.
+_LESS_OPTIMISED = {"xla_backend_optimization_level": 1}
 # XLA hands large float reductions to a library, which a kernel cannot call.
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
@@ -175,6 +178,17 @@ def _supported() -> bool:
     return True
 
 
+@cache
+@jax.core.eval_context()
+def _known(**options: Any) -> dict[str, Any]:
+    """`options` if this JAX takes them; else none."""
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except Exception:
+        return {}
+    return options
+
+
 def has_kernels() -> bool:
     """Tell a `plan` whether its search will get kernels, without which scalar loops are slow.
 
@@ -205,5 +219,7 @@ def tuned_jit(function: Callable[..., Any], *, own_kernels: bool = True) -> Any:
     """
     if devices.platform() != "cpu" or not _supported():
         return jax.jit(function)
-    options = _OPTIONS | _NO_LIBRARY if own_kernels else _OPTIONS
+    options = _OPTIONS | _known(**_OLDER_GENERATOR)
+    if own_kernels:
+        options |= _NO_LIBRARY | _known(**_LESS_OPTIMISED)
     return jax.jit(_traced_at("program", function), compiler_options=options)

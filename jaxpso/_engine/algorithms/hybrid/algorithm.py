@@ -74,7 +74,8 @@ class Hybrid(Algorithm, Keyed):
         settings = self.gradient, self.pulls, self.steps
         state, count = iteration.Stepper(evaluator.problem, evaluator.shape, *settings)(state)
         positions = state.particles.position.reshape(-1, *evaluator.shape)
-        return state, Evaluated(positions, *score.values(state.particles.score), count)
+        cost, violation, tiebreak = score.values(state.particles.score)
+        return state, Evaluated(positions, cost, violation, tiebreak, count)
 
     def _moves(self, state: HybridState) -> tuple[Array, ...]:
         keys = random.stream(state.seed, state.iteration, random.MOVE)
@@ -144,6 +145,9 @@ class Hybrid(Algorithm, Keyed):
     def _evaluations_next(self, state: HybridState, last: Array) -> Array:
         annealing = schedule.anneals(state.schedule.mode)
         return jnp.where(annealing, jnp.int32(2 * self.particles), 3) * self.steps
+
+    def _fits_kernel(self) -> bool:
+        return True
 
     def _host_rounds(self) -> int:
         return math.ceil(BPSO.particles / self.particles)  # as many positions as the classic swarm
