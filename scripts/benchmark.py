@@ -19,6 +19,7 @@ SECTIONS = {
     "algorithm": "an algorithm of the user's own, beside their own jit(vmap(scan))",
     "devices": "each kind of search on the CPU and on every accelerator",
     "scaling": "time and peak memory as runs and size grow",
+    "first_answer": "the wait for a new function, closure, program or count",
     "latency": "compile time of each built-in case, and the commands that must be quick",
 }
 # These are run one at a time, and take arguments of their own.

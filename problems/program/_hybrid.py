@@ -6,6 +6,7 @@ compares the particles' settings fairly and finds new regions. The others start 
 of personal and global best that the swarm has sampled, and so combine what was found.
 """
 
+import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -69,7 +70,10 @@ class Annealed(Fitness):
         work = self.work
         sweeps = 2 ** int(np.log2(np.clip(_STEP_WORK / work, *_SWEEPS_A_STEP)))
         first = max(PERIOD, sweeps, np.clip(_FIRST_WORK / work, *_FIRST_SWEEPS))
-        self.sizes = Sizes(np.int32(self.shape[0]), np.int32(sweeps), np.float32(first))
+        count = (
+            np.int32(sweeps) if form is Narrow else sweeps
+        )  # an accelerator needs it compiled in
+        self.sizes = Sizes(np.int32(self.shape[0]), count, np.float32(first))
 
     @property
     def work(self) -> int:
@@ -80,7 +84,9 @@ class Annealed(Fitness):
         return 20 * self.shape[0] + terms
 
     def defining_data(self) -> list[Any]:
-        return jax.tree.leaves(self)[: -len(self.sizes)]  # leaves are in the order of their names
+        tables = copy.copy(self)
+        del tables.sizes
+        return jax.tree.leaves(tables)
 
     def initial_memory(self, particles: int) -> Memory:
         """An anneal of no steps, which has therefore ended."""
@@ -111,7 +117,7 @@ class Annealed(Fitness):
         span = memory.step * sweeps, sweeps, memory.steps * sweeps
         prepare = partial(prepared, self, schedule)
         chains = self.blocks.kernel(
-            lambda chains: swept(self, chains, keys[0], span, self.sizes.variables, voting, prepare)
+            lambda chains: swept(self, chains, keys[0], span, voting, prepare, self.sizes.variables)
         )(memory.chains)
 
         found = chains.best_cost < jnp.inf

@@ -174,10 +174,10 @@ def swept(
     fitness: Fitness,
     chains: Chains,
     keys: Array,
-    span: tuple[Array, Array, Array],
-    variables: Array,
+    span: tuple[Array, Any, Array],
     voting: Array,
     prepare: Callable[[Chains, Array], tuple[Chains, Array]],
+    variables: Array | None = None,
 ) -> Chains:
     """The chains after part of an anneal. `span` is the first sweep, a count, and the length.
 
@@ -186,6 +186,7 @@ def swept(
     Any places after the first `variables` are padding, and are never visited.
     """
     first, sweeps, length = span
+    variables = int32(len(chains.x) if variables is None else variables)
     blocks, never = fitness.blocks, jnp.full(chains.cost.shape, -1, jnp.int32)
 
     def sweep(index: Array, carry: tuple[Chains, Array, Any]) -> tuple[Chains, Array, Any]:
@@ -237,4 +238,4 @@ def swept(
 
     core = jnp.zeros(len(chains.x), jnp.int32), jnp.int32(0)
     carry = chains, jnp.full(chains.x.shape, -1, jnp.int32), core
-    return lax.fori_loop(int32(0), sweeps, lambda i, c: sweep(first + i, c), carry)[0]
+    return lax.fori_loop(int32(0), int32(sweeps), lambda i, c: sweep(first + i, c), carry)[0]

@@ -16,7 +16,7 @@ def run(quick: bool) -> None:
     built_in = {'`solve(load_pmu("ieee118"), method="classic")`': swarms.with_built_in}
     header("runs", "", "runs/s", "times pyswarms", "mean cost", "compile, s")
     rates: dict[str, Any] = {}
-    for runs, entrants in ((1, peers), (many, most), (2 * many, built_in)):
+    for runs, entrants in ((1, peers), (many, most), (4 * many, built_in)):
         rates |= {name: measure(peer, swarms.BUSES, runs, 200) for name, peer in entrants.items()}
         for name in entrants:
             rate, cost, compiling = rates[name]

@@ -17,6 +17,7 @@ import jaxpso
 from jaxpso.cases import load_pmu, read_grid
 
 PARTICLES, PULL, V_MAX, BUSES = 20, 2.0, 4.0, 118
+SWARM = jaxpso.BPSO(PARTICLES, inertia=1.0, cognitive=PULL, social=PULL, v_max=V_MAX)
 Runner = Callable[[], np.ndarray]
 
 SEES = np.eye(BUSES, dtype=np.float32)
@@ -37,11 +38,9 @@ def numpy_objective(x: np.ndarray) -> np.ndarray:
 
 
 def with_jaxpso(bits: int, runs: int, iterations: int, workers: int | None = None) -> Runner:
-    swarm = jaxpso.BPSO(PARTICLES, inertia=1.0, cognitive=PULL, social=PULL, v_max=V_MAX)
-
     def run(runs: int = runs, iterations: int = iterations) -> np.ndarray:
         result = jaxpso.minimize(
-            objective, bits, key=0, runs=runs, iterations=iterations, swarm=swarm, workers=workers
+            objective, bits, key=0, runs=runs, iterations=iterations, swarm=SWARM, workers=workers
         )
         return np.asarray(result.cost)
 
@@ -50,12 +49,14 @@ def with_jaxpso(bits: int, runs: int, iterations: int, workers: int | None = Non
 
 
 def with_built_in(bits: int, runs: int, iterations: int, workers: int | None = None) -> Runner:
-    """The built-in problem's `classic`, with its paper's coefficients and every answer checked."""
+    """The built-in problem's fitness, on the matrix in packed bits. Every answer is checked."""
     problem = load_pmu(f"ieee{bits}")
 
     def run(runs: int = runs) -> np.ndarray:
         settings: dict[str, Any] = {"runs": runs, "iterations": iterations, "workers": workers}
-        return np.asarray(jaxpso.solve(problem, key=0, method="classic", **settings).cost)
+        return np.asarray(
+            jaxpso.solve(problem, key=0, method="classic", swarm=SWARM, **settings).cost
+        )
 
     run(min(runs, 64))
     return run

@@ -15,7 +15,7 @@ from jaxpso._engine.run import executor, identity, memory, program
 from jaxpso._engine.run.checkpoint import Checkpoint
 from jaxpso._engine.run.executor import ALONE, Control, Executor, Placed
 
-_LEAST_SEARCH = 0.1  # of the time spent compiling; else a short limit would buy only random bits
+_LEAST_SEARCH = 0.05  # of the time spent compiling; else a short limit would buy only random bits
 
 
 def placed(task: Task, layout: Layout, key: Array, device: Any) -> Placed:

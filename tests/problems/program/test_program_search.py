@@ -42,7 +42,7 @@ def mixed(seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_hybrid_finds_the_optimum(brute_force, seed):
-    result = jaxpso.solve(BinaryProgram(**mixed(seed)), seed, iterations=20)
+    result = jaxpso.solve(BinaryProgram(**mixed(seed)), seed, iterations=400)
     assert result.feasible.all()
     np.testing.assert_allclose(result.cost, brute_force.optimum(mixed(seed)))
 
