@@ -62,7 +62,7 @@ _HOMES = {
     "_engine.algorithms.bpso": ("BPSO",),
     "_errors": ("InputError",),
 }
-_SUBMODULES = ("cases", "extend", "problems", "sklearn", "study")
+_SUBMODULES = ("algorithms", "cases", "extend", "problems", "sklearn", "study")
 
 if not TYPE_CHECKING:
 

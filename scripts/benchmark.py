@@ -31,6 +31,7 @@ COMPARISONS = {
     "interruptible": ("compare_interruptible", "interruptible loads beside HiGHS and the paper"),
     "islanding": ("compare_islanding", "islanding's cases and methods"),
     "costly": ("compare_costly", "minimize_numpy's methods at equal numbers of evaluations"),
+    "pbo": ("black_box", "minimize_numpy beside the (1+1) EA on IOHprofiler's PBO functions"),
     "selectors": ("compare_selectors", "feature selection beside scikit-learn and pyswarms"),
     "study": ("measure_study", "time and memory of a study of a million runs"),
     "readers": ("survey_cases", "reading every MATPOWER and PGLib grid"),

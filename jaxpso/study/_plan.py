@@ -36,12 +36,12 @@ def as_planned(problem: Any) -> PlannedProblem:
 
 @options_as_in("study")
 def prepare(
-    definition: Definition, classic_swarm: Container[int] = (), unpadded: bool = False
+    definition: Definition, classic_swarm: Container[int] = (), as_before: bool = False
 ) -> Study:
     """Settings that differ only in how they search share a case, and can be compared.
 
     The settings at the places in `classic_swarm` keep the plain swarm. For that and for
-    `unpadded`, see `Setting`.
+    `as_before`, see `Setting`.
     """
     of_case = [axis.column for axis in definition.axes if axis.name not in SEARCH]
     index: dict[tuple[Label, ...], int] = {}
@@ -68,7 +68,7 @@ def prepare(
                 )
             case = index[key]
             classic = len(settings) in classic_swarm
-            settings.append(Setting(problems[case], f"{token}-{case}", options, classic, unpadded))
+            settings.append(Setting(problems[case], f"{token}-{case}", options, classic, as_before))
         except InputError as error:
             raise InputError(f"with {spelt(labels)}: {error}" if labels else error) from None
         setting_records.append({"swept": labels, "case": case, **settings[-1].record})

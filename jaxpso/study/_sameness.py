@@ -152,7 +152,7 @@ def as_begun(study: Study, folder: Folder) -> Study:
         for index, (was, now) in enumerate(pairs)
         if now.general and "inertia" in was and was["method"] == "hybrid"
     ]
-    return prepare(study.definition, classic, unpadded=True)
+    return prepare(study.definition, classic, as_before=True)
 
 
 def _has_own_finish(problem: Any) -> bool:

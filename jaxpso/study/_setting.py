@@ -74,7 +74,7 @@ class Setting:
     """A problem and how to search it. It travels to the workers, so it holds nothing compiled.
 
     With `classic_swarm`, a problem that would get the hybrid of `minimize` keeps the plain swarm.
-    With `unpadded`, `Plan.padded` is not used. Both are for a study that an older release began.
+    For `as_before`, see `make_job`. Both are for a study that an older release began.
 
     Attributes:
         general: it is searched by that hybrid.
@@ -90,7 +90,7 @@ class Setting:
         problem_token: str,
         options: Mapping[str, Any],
         classic_swarm: bool,
-        unpadded: bool,
+        as_before: bool,
     ) -> None:
         options = {name: value for name, value in options.items() if value is not None}
         self.problem, self.problem_token, self.token = problem, problem_token, uuid.uuid4().hex
@@ -125,7 +125,7 @@ class Setting:
             "patience": options.get("patience"),
             "timed": endless,
             "device": options.get("device"),
-            "unpadded": unpadded,
+            "as_before": as_before,
         }
 
         job = self.job()

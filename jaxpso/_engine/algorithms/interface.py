@@ -116,6 +116,7 @@ class Algorithm(Node):
     # The engine also calls what follows. It is private, and the defaults suit any algorithm.
 
     _improves_for_ever = False  # so a timed search is best spent on one run a core
+    _estimates = False  # `_reviewed` gives the run's answer so far, even if its score has risen
     _suits_tiles = True  # on a CPU, runs gain from being computed side by side
 
     def _result_name(self) -> str:
@@ -126,13 +127,22 @@ class Algorithm(Node):
         """The positions that a run evaluates at once. For the user's code, a trace tells."""
         return 1
 
-    def _for_ask_and_tell(self, starts: int) -> Self:
-        """With the settings for a search that has no objective to call in `step`."""
+    def _for_ask_and_tell(self, starts: int) -> "Algorithm":
+        """What searches in its place where there is no objective to call in `step`."""
+        return self
+
+    def _for_noise(self, starts: int) -> "Algorithm":
+        """What searches a noisy objective in its place."""
+        return self
+
+    def _for_length(self, iterations: int) -> Self:
+        """With any settings that follow from the length of a run."""
         return self
 
     def _described(self) -> dict[str, Any]:
         """The settings as plain values, for a record of what was run."""
-        return {}
+        plain = {n: v for n, v in vars(self).items() if type(v) in (bool, int, float, str)}
+        return {name: value for name, value in plain.items() if name[0] != "_" and name != "name"}
 
     def _fitted_to(self, problem: Search, starts: int) -> Self:
         """With what was left open now decided, for this problem and number of start positions."""

@@ -141,7 +141,7 @@ def _for_own_algorithm(
 
 def _choose(
     problem: Any,
-    method: Method | Algorithm | None,
+    method: str | Algorithm | None,
     constraints: Constraints | None,
     swarm: BPSO | None,
     changes: Mapping[str, Any],
@@ -150,6 +150,9 @@ def _choose(
 ) -> tuple[Plan, Algorithm, str, str | None]:
     """The plan, the algorithm, its name, and any note on how that differs from what was asked."""
     given = methods.given_algorithm(method, swarm)
+    if isinstance(method, str) and given is not None and "particles" in vars(given):
+        changes = dict(changes)
+        given = type(given)(changes.pop("particles", given._batch_size()))  # type: ignore[call-arg]
     if isinstance(given, BPSO) or swarm is not None:
         swarm = given if isinstance(given, BPSO) else checked_swarm(swarm)
         if constraints is None and swarm.constraints != "rank":
@@ -183,7 +186,7 @@ def _choose(
 def make_job(
     problem: Any,
     *,
-    method: Method | Algorithm | None = None,
+    method: str | Algorithm | None = None,
     constraints: Constraints | None = None,
     swarm: BPSO | None = None,
     changes: Mapping[str, Any] | None = None,
@@ -197,14 +200,23 @@ def make_job(
     history: bool | int = False,
     checkpoint: FilePath | None = None,
     device: Any = None,
-    unpadded: bool = False,
+    as_before: bool = False,
 ) -> Job:
-    """Fill in what the caller left open from the problem's plan. `changes` are to BPSO fields."""
+    """Fill in what the caller left open from the problem's plan. `changes` are to BPSO fields.
+
+    With `as_before`, the search is the one that releases before 0.3.0 made, to go on with theirs.
+    """
     where = devices.chosen(device)
     with devices.aiming_at(where), contexts.without_debug_checks():
         plan, algorithm, name, note = _choose(
             problem, method, constraints, swarm, changes or {}, iterations, checkpoint
         )
+
+    if getattr(plan.search, "noisy", False) and not as_before:
+        robust = methods.for_noise(algorithm, start, problem.shape, checkpoint)
+        algorithm, name = robust, name if robust is algorithm else robust._result_name()
+    elif getattr(plan.search, "black_box", False):
+        algorithm = algorithm._for_ask_and_tell(0)
 
     unlimited = iterations is None and evaluations is None
     open_ended = timed and runs is None and unlimited
@@ -225,7 +237,7 @@ def make_job(
         shape = validate.bit_shape(problem.shape)
         start = plan.encode(np.asarray(validate.starting_positions(start, shape)))
     search = plan.search
-    if plan.padded is not None and not unpadded and not begun_in_first_format(checkpoint):
+    if plan.padded is not None and not as_before and not begun_in_first_format(checkpoint):
         search, start = plan.padded, validate.starting_positions(start, search.shape)
         if start is not None and search.shape != plan.search.shape:
             start = jnp.pad(start, ((0, 0), (0, search.shape[0] - start.shape[1])))

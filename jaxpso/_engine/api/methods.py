@@ -2,18 +2,21 @@
 
 from typing import Any, Literal, get_args
 
+from jaxpso._engine.algorithms.baselines import BASELINES
 from jaxpso._engine.algorithms.bpso import BPSO, checked_swarm
 from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.core import validate
-from jaxpso._engine.run.checkpoint import FilePath, holds_classic
+from jaxpso._engine.run.checkpoint import FilePath, begun_in_first_format, holds_classic
 from jaxpso._errors import InputError, warn
 
 Method = Literal["hybrid", "classic"]
 
 
 def given_algorithm(method: Any, swarm: Any = None) -> Algorithm | None:
-    """`method` if it is an algorithm; None if it is a name, or None."""
+    """`method` if it is an algorithm, or the baseline that it names; else None."""
+    if isinstance(method, str) and method in BASELINES:
+        method = BASELINES[method]()
     if isinstance(method, Algorithm):
         if swarm is not None:
             raise InputError(f"swarm= is no setting of {type(method).__name__}; give only method=")
@@ -25,7 +28,7 @@ def given_algorithm(method: Any, swarm: Any = None) -> Algorithm | None:
             f"derive {type(method).__name__} from jaxpso.Algorithm to use it as method"
         )
     if method is not None:
-        validate.choice("method", method, get_args(Method), "a jaxpso.Algorithm")
+        validate.choice("method", method, (*get_args(Method), *BASELINES), "a jaxpso.Algorithm")
     return None
 
 
@@ -34,6 +37,15 @@ def has_classic_settings(swarm: BPSO) -> bool:
     plain, settings = vars(BPSO(swarm.particles)), vars(swarm).items()
     changed = (validate.is_traced(value) or value != plain.get(name) for name, value in settings)
     return type(swarm) is not BPSO or any(changed)
+
+
+def for_noise(
+    algorithm: Algorithm, start: Any, shape: Any, checkpoint: FilePath | None
+) -> Algorithm:
+    """What searches a noisy objective. A checkpoint from before 0.3.0 keeps its algorithm."""
+    starts = validate.starting_positions(start, validate.bit_shape(shape))
+    count = 0 if starts is None else len(starts)
+    return algorithm if begun_in_first_format(checkpoint) else algorithm._for_noise(count)
 
 
 def chosen(method: Any, swarm: BPSO | None, checkpoint: FilePath | None = None) -> Algorithm:

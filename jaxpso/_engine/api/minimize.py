@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxpso._engine.algorithms.bpso import BPSO
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.api import methods, searching
-from jaxpso._engine.api.methods import Method
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.problem.search import Objective
 from jaxpso._engine.run import watching
@@ -25,7 +24,7 @@ def minimize(
     shape: int | tuple[int, ...],
     key: Array | int,
     *,
-    method: Method | Algorithm | None = None,
+    method: str | Algorithm | None = None,
     runs: int = 1,
     iterations: int | None = None,
     evaluations: int | None = None,
@@ -52,15 +51,17 @@ def minimize(
         shape: of a position.
         key: a JAX key or an integer seed. Run i depends only on this and i.
         method: "hybrid" anneals, follows the gradient where that helps, and has nothing to tune.
-            "classic" is the textbook swarm. Or an `Algorithm` of your own. By default hybrid,
-            unless there is a `swarm`.
+            "classic" is the textbook swarm. Or the name of one of `jaxpso.algorithms`, or any
+            `Algorithm`. By default hybrid, unless there is a `swarm`.
         runs: independent swarms.
         swarm: the settings of the classic method. The hybrid takes only `particles` from them.
         iterations: moves after the start; 200, or no limit if there is one on evaluations or time.
         evaluations: the most for each run, where a gradient counts as one. A run ends, with the
             status ITERATIONS, before an iteration that might pass this.
         args: arrays and floats among them are traced; other values are compiled in.
-        noisy: call the objective with a fresh `key=` each time.
+        noisy: call the objective with a `key=`, which is new in each step and the same for all of
+            its positions. A form of PBIL then takes the hybrid's place. Each answer's cost is a
+            mean of new evaluations, with its `standard_error`; they count towards `evaluations`.
         repair: `repair(key, x)` is applied to each position first; see `at_most` and `exactly`.
         start: one position or several, for the first particles of every run.
         target: end a run once it has a feasible cost this low.
@@ -87,10 +88,14 @@ def minimize(
     by_the_clock = iterations is None and evaluations is None
     if by_the_clock and time_limit is None:
         iterations, by_the_clock = searching.ITERATIONS, False
-    task, layout = searching.prepare(
+    problem, algorithm = (
         Objective(objective, args, noisy, repair),
-        shape,
         methods.chosen(method, swarm, checkpoint),
+    )
+    task, layout = searching.prepare(
+        problem,
+        shape,
+        methods.for_noise(algorithm, start, shape, checkpoint) if problem.noisy else algorithm,
         searching.Stop(iterations, target, patience, evaluations),
         runs=runs,
         start=start,

@@ -8,14 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpso._engine.algorithms.bpso import BPSO
+from jaxpso._engine.algorithms.hybrid.chains import AnnealedChains
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.api import methods, searching
-from jaxpso._engine.api.methods import Method
 from jaxpso._engine.core import validate
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.problem.search import Objective
 from jaxpso._engine.run import watching
-from jaxpso._engine.run.checkpoint import FilePath
+from jaxpso._engine.run.checkpoint import FilePath, begun_in_first_format
 from jaxpso._engine.run.executor import Control
 from jaxpso._engine.run.host import OnHost
 from jaxpso._engine.run.host_runs import HostRuns
@@ -24,18 +24,29 @@ from jaxpso._engine.xla import contexts, devices
 from jaxpso._errors import InputError
 
 
+def _for_host(
+    algorithm: Algorithm, start: Any, shape: Any, noisy: bool, checkpoint: FilePath | None
+) -> Algorithm:
+    algorithm = methods.for_noise(algorithm, start, shape, checkpoint) if noisy else algorithm
+    starts = validate.starting_positions(start, validate.bit_shape(shape))
+    chosen = algorithm._for_ask_and_tell(0 if starts is None else len(starts))
+    older = chosen is not algorithm and begun_in_first_format(checkpoint)
+    return AnnealedChains(chosen._batch_size()) if older else chosen
+
+
 def minimize_numpy(
     objective: Callable[..., Any],
     shape: int | tuple[int, ...],
     key: Array | int,
     *,
-    method: Method | Algorithm | None = None,
+    method: str | Algorithm | None = None,
     vectorized: bool = False,
     runs: int = 1,
     iterations: int | None = None,
     evaluations: int | None = None,
     swarm: BPSO | None = None,
     args: tuple[Any, ...] = (),
+    noisy: bool = False,
     repair: Callable[[Array, Array], Array] | None = None,
     start: ArrayLike | None = None,
     target: float | None = None,
@@ -54,7 +65,8 @@ def minimize_numpy(
             or (cost, violation). A second value is never a second objective.
         shape: of a position.
         key: a JAX key or an integer seed.
-        method: as for `minimize`. Here the hybrid has no gradient, and 4 particles by default.
+        method: as for `minimize`. Here the hybrid is a local search that learns which bits matter,
+            and tries 4 moves at a time, or a `swarm`'s number of particles.
             An `Algorithm` of your own needs `ask` and `tell`.
         vectorized: the objective takes (count, *shape): with the cache, a step's new positions;
             without, the whole swarm, which by default is then the classic one, as in pyswarms.
@@ -65,9 +77,10 @@ def minimize_numpy(
         evaluations: the most positions to evaluate, shared among the runs. Reaching it gives the
             status ITERATIONS.
         args: passed on as they are.
+        noisy: as for `minimize`, and there is no cache. The objective gets a `key=` only if it has
+            a parameter of that name. That suits both `jax.random` and `np.random.default_rng`.
         repair: `repair(key, x)`, in JAX or in NumPy, is applied to each position first.
-        cache: False evaluates a position each time that it comes up, as a noisy objective needs.
-            By default True, but for a vectorized objective without `evaluations` or `n_jobs`.
+        cache: False evaluates a position each time that it comes up. By default True, but for a vectorized objective without `evaluations` or `n_jobs`.
         n_jobs: processes that share a step's positions, or -1 for one a core; as in joblib.
         checkpoint: as for `minimize`. The values go in a second file, its name plus ".evaluated".
             On resuming, a few saved positions are evaluated again, outside the limit, and the file
@@ -88,19 +101,28 @@ def minimize_numpy(
     if iterations is None and time_limit is None and evaluations is None:
         iterations = searching.ITERATIONS
     vectorized, cpu = validate.flag("vectorized", vectorized), devices.chosen("cpu")
+    if (noisy := validate.flag("noisy", noisy)) and cache:
+        raise InputError("a noisy objective cannot be cached; leave out cache=True")
     if cache is None:
-        cache = not vectorized or evaluations is not None or n_jobs is not None
-    if not (cache := validate.flag("cache", cache)) and vectorized and method is None:
+        cache = not noisy and (not vectorized or evaluations is not None or n_jobs is not None)
+    if not (cache := validate.flag("cache", cache)) and vectorized and method is None and not noisy:
         method = "classic"
     Objective(objective, args, repair=repair)  # checks these three
-    starts = validate.starting_positions(start, validate.bit_shape(shape))
-    algorithm = methods.chosen(method, swarm, checkpoint)
+    if evaluations is not None:
+        evaluations = validate.whole(
+            "evaluations", evaluations, validate.whole("runs", runs, 1) * (1 + 2 * noisy)
+        )
+    algorithm = _for_host(
+        methods.chosen(method, swarm, checkpoint), start, shape, noisy, checkpoint
+    )
+    if iterations is None and evaluations is not None:
+        algorithm = algorithm._for_length(evaluations // runs // algorithm._batch_size() - 1)
     if isinstance(algorithm, BPSO) and algorithm.constraints == "repair" and repair is None:
         raise InputError("constraints='repair' needs a repair(key, x) hook, and there is none")
     task, layout = searching.prepare(
         OnHost(),
         shape,
-        algorithm._for_ask_and_tell(0 if starts is None else len(starts)),
+        algorithm,
         searching.Stop(iterations, target, patience),
         runs=runs,
         start=start,
@@ -109,8 +131,6 @@ def minimize_numpy(
         devices=cpu,
     )
     task = task._replace(target=np.float64(task.target))  # the type that checkpoints hash
-    if evaluations is not None:
-        evaluations = validate.whole("evaluations", evaluations, runs)
 
     with (
         contexts.without_debug_checks(),
@@ -119,7 +139,13 @@ def minimize_numpy(
     ):
         cancel = control.cancel if checkpoint is None else None
         evaluate = PythonObjective(
-            objective, args, vectorized=vectorized, cached=cache, pool=pool, cancel=cancel
+            objective,
+            args,
+            vectorized=vectorized,
+            cached=cache,
+            noisy=noisy,
+            pool=pool,
+            cancel=cancel,
         )
         search = HostRuns(task, layout, evaluate, repair, control, runs, evaluations)
         return searching.labelled(search.run(validate.typed_key(key)), task)

@@ -12,11 +12,12 @@ from jaxpso._engine.core import pytrees, validate
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.problem import hooks, tracing
 from jaxpso._engine.problem.base import Check
-from jaxpso._engine.problem.search import Search, WithHooks
+from jaxpso._engine.problem.search import Objective, Search, WithHooks
 from jaxpso._engine.xla import contexts, deadlocks, jaxprs, retracing
 from jaxpso._errors import InputError, warn
 
 _BLOCK = 32
+_FIGURES = ("cost", "violation", "tiebreak")
 
 
 def _scores(problem: Search, position: Array) -> tuple[Array, ...]:
@@ -51,8 +52,6 @@ def _in_float64(problem: Search, block: np.ndarray) -> Any:
 
     Only code that means the same in both precisions is traced under x64.
     """
-    if problem.noisy:
-        return "is noisy"
     usual = _traced(problem, block)[0].code.jaxpr
     if jaxprs.callbacks(usual):
         return "calls back to Python"
@@ -72,7 +71,7 @@ def _evaluated(problem: Any, position: np.ndarray) -> np.ndarray | None:
     with tracing.turn_for(problem):
         call = _in_float64(WithHooks(problem, ()), padded[0])
     if isinstance(call, str):
-        if not jax.config.values["jax_enable_x64"]:
+        if not jax.config.values["jax_enable_x64"] and not isinstance(problem, Objective):
             warn(
                 f"{type(problem).__name__}.evaluate {call}, so the costs are the search's own, in "
                 "float32. Define check(x) to have them in float64"
@@ -102,6 +101,10 @@ def rescored(problem: Any, result: Result) -> Result:
     scores: np.ndarray | None
     if hooks.has(problem, "check"):
         scores = np.array([_checked(problem, position[run]) for run in first], np.float64)
+        result = dataclasses.replace(result, standard_error=None)
+    elif getattr(problem, "noisy", False):  # its figures are means of new evaluations already
+        wide: Any = {name: np.asarray(getattr(result, name), float) for name in _FIGURES}
+        return dataclasses.replace(result, **wide)
     else:
         scores = _evaluated(problem, position[first])
     if scores is None:

@@ -15,9 +15,9 @@ from jaxpso._engine.loop import recording
 from jaxpso._engine.loop.inspection import inspected
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.loop.task import Layout, Task, tile_for
-from jaxpso._engine.problem import tracing
+from jaxpso._engine.problem import hooks, tracing
 from jaxpso._engine.problem.search import as_search
-from jaxpso._engine.run import direct, host, transformed
+from jaxpso._engine.run import averaging, direct, host, transformed
 from jaxpso._engine.run.executor import Control
 from jaxpso._engine.xla import contexts
 from jaxpso._engine.xla.devices import Devices, private_cpu
@@ -74,6 +74,22 @@ def _in_iterations(stop: Stop, each: int | None, particles: int) -> Stop:
     return dataclasses.replace(stop, iterations=iterations, evaluations=None)
 
 
+def _leaving_samples(stop: Stop, each: int) -> tuple[Stop, int]:
+    """The limits of a noisy search, and the evaluations that they leave for each run's answer."""
+    by_iterations = None if stop.iterations is None else (stop.iterations + 1) * each
+    samples = averaging.samples_for(
+        min(filter(None, (stop.evaluations, by_iterations)), default=None)
+    )
+    if stop.evaluations is None:
+        return stop, samples
+    if stop.evaluations < each + samples:
+        raise InputError(
+            f"evaluations is {stop.evaluations}, but the start takes {each}, and a noisy "
+            f"objective {samples} more for its answer"
+        )
+    return dataclasses.replace(stop, evaluations=stop.evaluations - samples), samples
+
+
 def _traced_task(
     problem: Any, shape: Any, algorithm: Algorithm, start: Any, keep: int, devices: Devices
 ) -> tuple[Task, Layout]:
@@ -124,7 +140,12 @@ def prepare(
     layout = inspected(task, layout, calls_step=not on_host)
     validate.room_for(task.start, layout.particles)
     each = task.algorithm._evaluations_each(task.problem, layout.particles)
+    if task.problem.noisy and not hooks.is_swarm_wide(task.problem):
+        stop, samples = _leaving_samples(stop, each or layout.particles)
+        layout = layout._replace(samples=samples)
     stop = _in_iterations(stop, each, layout.particles)
+    if stop.iterations is not None:
+        task = task._replace(algorithm=task.algorithm._for_length(stop.iterations))
     points = (stop.iterations or 511) + 1 if history is True else int(history)
     validate.size(runs, layout.particles, bits, points)
 
@@ -159,7 +180,10 @@ def on_threads(task: Task, layout: Layout, key: Any, runs: range, control: Contr
     """`runs` of the search, on all cores and devices, as NumPy arrays."""
     if control.workers is not None:
         validate.workers(control.workers)
-    return labelled(direct.run(task, layout, validate.typed_key(key), runs, control), task)
+    result = direct.run(task, layout, key := validate.typed_key(key), runs, control)
+    if layout.samples:
+        result = averaging.on_host(task.problem, layout.code, key, runs, result, layout.samples)
+    return labelled(result, task)
 
 
 def in_trace(task: Task, layout: Layout, key: Any, runs: int, workers: int | None) -> Result:

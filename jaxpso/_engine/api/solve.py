@@ -51,7 +51,7 @@ def solve(
     problem: Problem,
     key: Array | int,
     *,
-    method: Method | Algorithm | None = None,
+    method: str | Algorithm | None = None,
     runs: int | None = None,
     iterations: int | None = None,
     evaluations: int | None = None,

@@ -13,7 +13,6 @@ from jaxpso._engine.algorithms import interface
 from jaxpso._engine.algorithms.bpso import BPSO
 from jaxpso._engine.algorithms.interface import Algorithm, AlgorithmState
 from jaxpso._engine.api import methods
-from jaxpso._engine.api.methods import Method
 from jaxpso._engine.core import pytrees, random, score, validate
 from jaxpso._engine.core.state import State
 from jaxpso._engine.loop import loop, recording
@@ -64,8 +63,8 @@ class Run(NamedTuple):
 S = TypeVar("S", State, Run)
 
 
-def _algorithm(swarm: Any) -> Algorithm:
-    return methods.chosen("classic" if swarm is None else swarm, None)
+def _algorithm(swarm: Any, starts: int = 0) -> Algorithm:
+    return methods.chosen("classic" if swarm is None else swarm, None)._for_ask_and_tell(starts)
 
 
 def _task(algorithm: Algorithm, problem: Search | None = None, start: Any = None) -> Task:
@@ -129,7 +128,7 @@ def _compiled_if_own(part: Callable[..., Run], task: Task, given: Any, *key: Any
 
 
 def init(
-    swarm: Algorithm | Method,
+    swarm: Algorithm | str,
     problem: Problem | int | tuple[int, ...],
     key: Array | int,
     start: ArrayLike | None = None,
@@ -156,7 +155,7 @@ def init(
     search = as_search(problem) if hasattr(problem, "evaluate") else None
     shape = validate.bit_shape(problem if search is None else search.shape)
     starts, key = validate.starting_positions(start, shape), validate.typed_key(key)
-    algorithm = _algorithm(swarm)._for_ask_and_tell(0 if starts is None else len(starts))
+    algorithm = _algorithm(swarm, 0 if starts is None else len(starts))
     validate.size(1, algorithm._batch_size(), math.prod(shape))
     task, layout = _task(algorithm, search, starts), Layout(shape, 1, 0, devices.chosen())
     if type(algorithm) is BPSO:
@@ -173,7 +172,7 @@ def init(
     return _compiled_if_own(first, task, key, layout)
 
 
-def step(swarm: Algorithm | Method, problem: Problem | Callable[[Array], Any], state: S) -> S:
+def step(swarm: Algorithm | str, problem: Problem | Callable[[Array], Any], state: S) -> S:
     """Repair, improve and evaluate the positions, update and merge the bests, and move.
 
     The first step evaluates the start, so a search of n iterations is n + 1 steps.
@@ -225,7 +224,7 @@ def ask(state: State | Run, repair: Callable[[Array, Array], Array] | None = Non
 
 
 def tell(
-    swarm: Algorithm | Method,
+    swarm: Algorithm | str,
     state: S,
     position: ArrayLike,
     cost: ArrayLike,

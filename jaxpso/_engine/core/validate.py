@@ -38,6 +38,11 @@ def whole(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def at_most_one(name: str, value: Any) -> None:
+    if not is_traced(value) and value > 1:
+        raise InputError(f"{name} must be at most 1, not {value!r}")
+
+
 def number(
     name: str, value: Any, least: float = -math.inf, *, strict: bool = False, finite: bool = True
 ) -> None:

@@ -1,6 +1,7 @@
 """The pure loop over a tile of runs. Every path from a call to a result is made of these steps."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -165,7 +166,8 @@ def note(task: Task, carry: Carry, x: Array, values: Values, count: Array) -> Ca
 
     @kernel
     def noted() -> tuple[Record, Array]:
-        after = each_run(recording.noted, before, went_on(), *best, count, upcoming)
+        one = partial(recording.noted, estimate=algorithm._estimates)
+        after = each_run(one, before, went_on(), *best, count, upcoming)
         return after, steps_taken(task, after)
 
     (record, taken), live = noted(), went_on()

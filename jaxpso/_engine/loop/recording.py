@@ -30,10 +30,19 @@ def blank_record(seed: Array, shape: tuple[int, ...]) -> Record:
 
 
 def noted(
-    record: Record, live: Array, position: Array, found: Array, count: Array, upcoming: Array
+    record: Record,
+    live: Array,
+    position: Array,
+    found: Array,
+    count: Array,
+    upcoming: Array,
+    estimate: bool = False,
 ) -> Record:
-    """After a step of `count` evaluations. Of two equally good positions the newer is kept."""
-    taken = live & ~score.better(record.best_score, found)
+    """After a step of `count` evaluations. Of two equally good positions the newer is kept.
+
+    So is a worse one, if its score is only an `estimate`.
+    """
+    taken = live if estimate else live & ~score.better(record.best_score, found)
     improved = live & score.better(found, record.best_score)
     count = jnp.where(live, jnp.minimum(count, MAX_COUNT - record.evaluations), 0)
     return record._replace(

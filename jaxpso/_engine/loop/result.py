@@ -72,6 +72,7 @@ class Result:
         history: a `History`, if one was asked for.
         archive: (runs, count, *shape) good distinct positions, if the problem lists them.
         evaluations: (runs,) the positions that each run evaluated, with a gradient counted as one.
+        standard_error: (runs,) of `cost`, which for a noisy objective is a mean of new evaluations.
         method: the name of the algorithm that ran, such as "hybrid" or "classic".
     """
 
@@ -85,6 +86,7 @@ class Result:
     history: History | None = None
     archive: Any = None
     evaluations: Any = None
+    standard_error: Any = None
     method: str | None = None
 
     @property

@@ -63,6 +63,7 @@ class Layout(NamedTuple):
         dtypes: of the leaves of an algorithm's state, if they may differ from those of its `init`.
         code: the trace of the user's code that the task holds as it is, to tell programs apart.
         borrows: that code captures values which the caller is tracing.
+        samples: for a noisy objective, how often each answer is evaluated after the search.
     """
 
     shape: tuple[int, ...]
@@ -74,6 +75,7 @@ class Layout(NamedTuple):
     dtypes: tuple[Any, ...] | None = None
     code: Hashable = None
     borrows: bool = False
+    samples: int = 0
 
     def with_first_alone(self) -> "Layout":
         return self._replace(first_alone=self.devices.platform == "cpu" and self.tile > 1)
@@ -96,8 +98,8 @@ class Carry(NamedTuple):
 def tile_for(task: Task, layout: Layout, runs: int) -> int:
     """The runs in a tile. The lanes that fill up a last tile may only be cheap."""
     bits, devices = layout.particles * math.prod(layout.shape), layout.devices
-    # The user's algorithm is no kernel, so its tile must be larger to outweigh calling each part.
-    scale = 1 if layout.code is None else 4
+    # Without a kernel, a tile must be larger to outweigh calling each part of the algorithm.
+    scale = 1 if task.algorithm._fits_kernel() else 4
     cheap = int(scale * _TILE_WORK / max(layout.particles * task.problem.traits.work, 1))
     if devices.platform == "cpu":
         tile = max(1, min(scale * _CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap))

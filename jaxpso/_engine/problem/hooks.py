@@ -74,23 +74,26 @@ def untraceable(name: str, with_plain_data: Callable[[], Any] | None = None) -> 
     )
 
 
-def values(problem: Search, position: Array, keys: Array | None = None) -> tuple[Array, ...]:
-    """Cost, and any violation and tiebreak, of each float position; `keys` if it is noisy."""
+def values(problem: Search, position: Array, key: Array | None = None) -> tuple[Array, ...]:
+    """Cost, and any violation and tiebreak, of each float position; `key` if it is noisy.
+
+    All get the same key, so that they are compared on the same minibatch.
+    """
     try:
         if takes_whole_swarm(problem.evaluate):
             return _numbers(problem.evaluate(position), position.shape[:1])
         if problem._one_at_a_time:
             # See `deadlocks`. This also serves in the caller's program, which that cannot reach.
-            return lax.map(lambda row: value_of(problem, *row), (position, keys))
-        return jax.vmap(partial(value_of, problem))(position, keys)
+            return lax.map(partial(value_of, problem, key=key), position)
+        return jax.vmap(partial(value_of, problem, key=key))(position)
     except UNTRACEABLE as error:
         raise untraceable("the objective") from error
 
 
 def evaluate(problem: Search, position: Array, noise: Array) -> tuple[Array, ...]:
-    """`values` of positions of any dtype. A noisy problem's keys come from the stream `noise`."""
-    keys = random.jax_keys(noise, len(position)) if problem.noisy else None
-    return values(problem, position.astype(jnp.float32), keys)
+    """`values` of positions of any dtype. A noisy problem's key comes from the stream `noise`."""
+    key = random.jax_keys(noise, 1)[0] if problem.noisy else None
+    return values(problem, position.astype(jnp.float32), key)
 
 
 def call(

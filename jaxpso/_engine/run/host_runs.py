@@ -1,6 +1,7 @@
 """The runs of a Python objective, one after another, with their shares of the limits."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import time
@@ -13,7 +14,7 @@ from jaxpso._engine.core import pytrees, random, score
 from jaxpso._engine.core.digest import digest
 from jaxpso._engine.loop.result import Result, Status
 from jaxpso._engine.loop.task import ENDED, Carry, Layout, Task
-from jaxpso._engine.run import executor, host, identity
+from jaxpso._engine.run import averaging, executor, host, identity
 from jaxpso._engine.run.checkpoint import Checkpoint, FilePath
 from jaxpso._engine.run.python_objective import Cache, PythonObjective, scores_of
 
@@ -39,7 +40,10 @@ class HostRuns:
         self._task, self._layout, self._loop = task, layout.alone(), host.HostLoop(task, layout)
         self._evaluate, self._control = evaluate, control
         self._repair = host.Repair(repair, layout.shape)
-        self._runs, self._evaluations = runs, evaluations
+        self._runs, self._evaluations, self._samples = runs, evaluations, None
+        if evaluate.noisy and evaluations is not None:
+            self._samples = averaging.samples_for(evaluations // runs)
+            self._evaluations = evaluations - runs * self._samples
         self._began, self._best = time.monotonic(), math.inf
         self._saved: Checkpoint | None = None
         self._spent: dict[int, int] = {}  # the evaluations of each run that has begun
@@ -95,7 +99,11 @@ class HostRuns:
 
     def _confirm(self, x: np.ndarray, found: np.ndarray) -> None:
         """Evaluate a position again, outside the limit, if its value is still only the file's."""
-        if self._saved is None or (name := Cache.name(x)) not in self._unconfirmed:
+        if (
+            self._saved is None
+            or self._evaluate.noisy
+            or (name := Cache.name(x)) not in self._unconfirmed
+        ):
             return
         self._unconfirmed.discard(name)
         tolerance = 1e-5 if self._evaluate.vectorized else 1e-12  # a batch may be rounded otherwise
@@ -115,6 +123,8 @@ class HostRuns:
 
     def _judge(self, seed: Any, x: np.ndarray, swarm: Any, number: int) -> host.Judged:
         x = self._repair(seed, number, x, swarm)
+        if self._evaluate.takes_key:
+            self._evaluate.use_key(np.asarray(random.stream(seed, np.int32(number), random.NOISE)))
         values, count = self._evaluate(x)
         target = self._task.target
         reached = not math.isnan(target) and ((values[0] <= target) & (values[1] <= 0)).any()
@@ -165,4 +175,15 @@ class HostRuns:
             result.status[0] = status
         spent[run] = int(result.evaluations[0])
         self._confirm(result.position[0], np.asarray(loop.carry.record.best_score)[0])
-        return result
+        return self._averaged(key, run, result) if evaluate.noisy else result
+
+    def _averaged(self, key: Array, run: int, result: Result) -> Result:
+        """With the mean of new evaluations. After Ctrl-C none is made, and its error is unknown."""
+        if self._evaluate.cancelled:
+            return dataclasses.replace(result, standard_error=np.full(1, np.nan))
+        samples = self._samples or averaging.samples_for(int(result.evaluations[0]))
+        seed = random.seed_of(averaging.keys_for(key, run, 1)[0])
+        values = self._evaluate.repeated(
+            result.position[0], np.asarray(random.words(seed, (samples, 2)))
+        )
+        return averaging.with_means(result, averaging.summed_up(values)[None], samples)

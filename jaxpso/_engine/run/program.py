@@ -180,6 +180,7 @@ def program_for(
     form: Form, types: Any, layout: Layout, device: Any, batch: Batch = _NO_BATCH
 ) -> Program:
     """The program for arrays of these `types`; compiled only if its code or shapes are new."""
+    layout = layout._replace(samples=0)  # those are no part of this program
     key = form.signature, form.key_types, types, layout, batch, device
     with devices.aiming_at(layout.devices):
         return retracing.programs().once(key, lambda: _build(form, types, layout, batch, device))

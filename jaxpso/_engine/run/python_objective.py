@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import inspect
 import itertools
 import math
 import numbers
@@ -45,12 +46,25 @@ def _parts(value: Any, shape: tuple[int, ...]) -> np.ndarray:
     return values
 
 
-def _values(objective: Any, args: tuple[Any, ...], vectorized: bool, rows: np.ndarray) -> Any:
+def _values(
+    objective: Any, args: tuple[Any, ...], vectorized: bool, rows: np.ndarray, **key: Any
+) -> Any:
     """(rows, 3). Unless the objective is vectorized, there is one row."""
     bits = rows.astype(np.int64)  # a copy, and wide enough for any arithmetic
     if vectorized:
-        return _parts(objective(bits, *args), (len(bits),)).T
-    return _parts(objective(bits[0], *args), ())[None]
+        return _parts(objective(bits, *args, **key), (len(bits),)).T
+    return _parts(objective(bits[0], *args, **key), ())[None]
+
+
+def _with_keywords(function: Any, rows: np.ndarray, keywords: dict[str, Any]) -> Any:
+    return function(rows, **keywords)
+
+
+def _has_key(objective: Any) -> bool:
+    try:
+        return "key" in inspect.signature(objective).parameters
+    except (TypeError, ValueError):  # a function written in C may not say
+        return False
 
 
 def scores_of(values: np.ndarray) -> np.ndarray:
@@ -147,7 +161,7 @@ class PythonObjective:
     """Gives positions their values, until `allowance`, `deadline` or `cancel` ends the run.
 
     Args:
-        objective, args, vectorized: as for `minimize_numpy`.
+        objective, args, vectorized, noisy: as for `minimize_numpy`.
         cached: False evaluates every position that it is given.
         pool: from `processes`.
         cancel: set by Ctrl-C; None if that is raised instead.
@@ -165,13 +179,29 @@ class PythonObjective:
         *,
         vectorized: bool,
         cached: bool,
+        noisy: bool,
         pool: tuple[Callable[..., Any] | None, int],
         cancel: threading.Event | None,
     ) -> None:
         self.values_of, self.vectorized = partial(_values, objective, args, vectorized), vectorized
         self.cached, (self._map, self._workers), self._cancel = cached, pool, cancel
         self.cache, self.allowance, self.deadline = Cache(), math.inf, math.inf
-        self.args, self.cut_short = args, False
+        self.args, self.cut_short, self.noisy = args, False, noisy
+        self.takes_key = noisy and _has_key(objective)
+
+    def use_key(self, key: np.ndarray) -> None:
+        """Give the objective this key from now on, if it takes one."""
+        if self.takes_key:
+            self.values_of = partial(self.values_of, key=key)
+
+    def repeated(self, position: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        """(3, keys) new values of one position. No limit applies, and nothing is kept."""
+        calls = [{"key": key} if self.takes_key else {} for key in keys]
+        once = partial(_with_keywords, self.values_of, position[None])
+        found = (
+            [once(call) for call in calls] if self._map is None else list(self._map(once, calls))
+        )
+        return np.concatenate(found).T
 
     @property
     def cancelled(self) -> bool:

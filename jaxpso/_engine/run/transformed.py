@@ -14,7 +14,7 @@ from jaxpso._engine.loop.result import Result
 from jaxpso._engine.loop.task import Layout, Task
 from jaxpso._engine.problem import hooks
 from jaxpso._engine.problem.search import Search
-from jaxpso._engine.run import primitive, program
+from jaxpso._engine.run import averaging, primitive, program
 from jaxpso._engine.xla import contexts, devices, retracing
 
 
@@ -61,8 +61,12 @@ def run(task: Task, layout: Layout, key: Any, runs: int, workers: int | None) ->
             result = primitive.search(frozen, layout, key, runs, workers, given.limits())
         else:
             result = program.jitted(plain, frozen, layout, runs)(jax.tree.leaves(frozen), key)
+        if layout.samples:
+            answers = jnp.arange(runs, dtype=jnp.int32), result.position, layout.samples
+            means = lax.stop_gradient(averaging.means_at(frozen.problem, key, *answers))
+            result = averaging.with_means(result, means, layout.samples)
     result, problem = contexts.varying_like((result, task.problem), inputs)
-    keys = jax.random.split(key, runs) if problem.noisy else None
+    keys = key if problem.noisy else None
     live = None
     if borrows:  # a derivative rule cannot reach values that are only captured
         live = contexts.varying_like(_cost_at(problem, result.position, keys), inputs)

@@ -1,0 +1,9 @@
+"""The field's usual baselines, each written with `init`, `ask` and `tell` as a user's would be."""
+
+from jaxpso._engine.algorithms.baselines.evolution import GeneticAlgorithm, OnePlusOne
+from jaxpso._engine.algorithms.baselines.pbil import PBIL
+from jaxpso._engine.algorithms.baselines.swarms import StickyBPSO, TimeVaryingBPSO
+
+BASELINES = {
+    kind.name: kind for kind in (StickyBPSO, TimeVaryingBPSO, GeneticAlgorithm, OnePlusOne, PBIL)
+}

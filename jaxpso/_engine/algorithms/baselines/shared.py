@@ -1,0 +1,62 @@
+"""What the baselines have in common: the order of positions, and a schedule's length."""
+
+import copy
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._engine.algorithms.interface import Algorithm
+from jaxpso._engine.core import validate
+
+_USUAL_ITERATIONS = 200
+
+
+def scores_of(cost: Array, violation: Array) -> Array:
+    """(count, 2), as `beats` and `ranking` take them."""
+    return jnp.stack([violation, cost], axis=-1).astype(float)
+
+
+def beats(first: Array, second: Array) -> Array:
+    """Less violation wins, and then less cost."""
+    level = first[..., 0] == second[..., 0]
+    return jnp.where(level, first[..., 1] < second[..., 1], first[..., 0] < second[..., 0])
+
+
+def ranking(scores: Array) -> Array:
+    """The indices from best to worst; among equals, the first comes first."""
+    return jnp.lexsort((scores[:, 1], scores[:, 0]))
+
+
+def share(name: str, value: float) -> float:
+    validate.number(name, value, 0)
+    validate.at_most_one(name, value)
+    return value if validate.is_traced(value) else float(value)
+
+
+class Baseline(Algorithm):
+    """Evaluates `particles` positions in each iteration."""
+
+    name: str
+    particles: int
+
+    def _batch_size(self) -> int:
+        return self.particles
+
+
+class Scheduled(Baseline):
+    """A baseline with a schedule over `iterations`. Unless given, those are the search's."""
+
+    def __init__(self, particles: int, iterations: int | None) -> None:
+        self.particles, self._follows_search = (
+            validate.whole("particles", particles, 1),
+            not iterations,
+        )
+        given = _USUAL_ITERATIONS if iterations is None else iterations
+        self.iterations = float(validate.whole("iterations", given, 1))
+
+    def _for_length(self, iterations: int) -> Self:
+        fitted = copy.copy(self)
+        if self._follows_search:
+            fitted.iterations = float(max(iterations, 1))
+        return fitted

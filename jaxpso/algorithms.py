@@ -1,0 +1,7 @@
+"""The field's usual baselines. Give one as `method=`, or give its name for its default settings."""
+
+from jaxpso._engine.algorithms.baselines.evolution import GeneticAlgorithm, OnePlusOne
+from jaxpso._engine.algorithms.baselines.pbil import PBIL
+from jaxpso._engine.algorithms.baselines.swarms import StickyBPSO, TimeVaryingBPSO
+
+__all__ = ["PBIL", "GeneticAlgorithm", "OnePlusOne", "StickyBPSO", "TimeVaryingBPSO"]
