@@ -14,11 +14,15 @@ def _seconds(*names: str, text: str) -> Any:
 @dataclasses.dataclass(frozen=True)
 class Search:
     method: Annotated[
-        Literal["hybrid", "classic"],
-        Option(help="hybrid goes for the best answer; classic is the paper's algorithm."),
+        str,
+        Option(
+            help="hybrid goes for the best answer; classic is the paper's algorithm. Or a baseline "
+            "(sticky, time-varying, genetic, one-plus-one, pbil), or your own as module:name."
+        ),
     ] = "hybrid"
     runs: Annotated[int | None, Option(help="Independent runs.")] = None
     iterations: Annotated[int | None, Option(help="Moves in each run.")] = None
+    evaluations: Annotated[int | None, Option(help="The most evaluations in each run.")] = None
     particles: Annotated[int | None, Option(help="Particles in each swarm.")] = None
     seed: Annotated[int, Option(help="The same seed gives the same runs.")] = 0
     time_limit: Annotated[

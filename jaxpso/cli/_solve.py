@@ -1,6 +1,7 @@
 """What the solving commands do."""
 
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxpso._engine.api.job import Job, make_job
 from jaxpso._engine.core import validate
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.run.executor import Control
+from jaxpso._importing import method_from
 from jaxpso._registry import Entry
 from jaxpso._searches import Searches
 from jaxpso.cases import Reading
@@ -79,20 +81,25 @@ def solve_case(
     changes = {name: v for name in _SWARM_OPTIONS if (v := getattr(search, name)) is not None}
     finishing = {name: value for name, value in options.items() if name not in entry.options}
 
+    method = method_from(search.method, Path.cwd())
+
     def job_for(problem: Any) -> Job:
         job = make_job(
             problem,
             # "hybrid" is also the default, under which a flag of the swarm asks for that swarm.
-            method=None if search.method == "hybrid" else search.method,
+            method=None if search.method == "hybrid" else method,
             constraints=search.constraints,
             changes=changes,
             runs=search.runs,
             iterations=search.iterations,
+            evaluations=search.evaluations,
             timed=search.time_limit is not None,
             history=256 if output.plot else False,
             device=search.device,
         )
-        other = f"with these flags the {job.method} swarm runs" * (job.method != search.method)
+        other = f"with these flags the {job.method} swarm runs" * (
+            search.method == "hybrid" != job.method
+        )
         for text in {job.note, other} - {None, "", *report.notes}:
             remark(str(text))
         return job
@@ -115,10 +122,11 @@ def solve_case(
             "method": job.method,
             "runs": len(result.cost),
             "iterations": job.stop.iterations,
+            **({} if search.evaluations is None else {"evaluations": search.evaluations}),
             "patience": job.stop.patience,
             "seed": search.seed,
             "time_limit": search.time_limit,
-            **job.settings,
+            **{name: value for name, value in job.settings.items() if name != "iterations"},
             **options,
         }
         record = {

@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 from jaxpso._storage import json_text
 from jaxpso.cli import _session
@@ -10,7 +11,7 @@ from jaxpso.study import Results
 from jaxpso.study._definition import read_definition
 from jaxpso.study._plan import prepare
 from jaxpso.study._run import carry_out, destination
-from jaxpso.study._words import AS_READ, summary_table
+from jaxpso.study._words import AS_READ, friedman_words, ranking_table, summary_table
 
 _INTERRUPTED = 130
 _ROWS_SHOWN = 60
@@ -22,6 +23,9 @@ def _print(results: Results, runs: int, earlier: int, seconds: float) -> None:
     say(table(*summary_table(rows[:_ROWS_SHOWN], swept), left=range(len(swept))))
     if len(rows) > _ROWS_SHOWN:
         say(f"and {len(rows) - _ROWS_SHOWN:,} more settings (see summary.csv)")
+    if (ranking := results.ranking) is not None:
+        header, ranks = ranking_table(ranking)
+        say(f"\n{table(header, ranks[:_ROWS_SHOWN], left=[0])}\n{friedman_words(ranking)}")
     if results.record["caveats"]:
         say(f"\n{AS_READ}")
         say("\n".join(f"caveat: {plain(text)}" for text in results.record["caveats"]))
@@ -66,7 +70,8 @@ def run_study(
         note(f"interrupted with {saved[-1]:,} of {runs:,} runs saved; {_GO_ON}")
         return _INTERRUPTED
     if as_json:
-        tables = {"summary": results.summary, "comparisons": results.comparisons}
+        tables: dict[str, Any] = {"summary": results.summary, "comparisons": results.comparisons}
+        tables["ranking"] = results.ranking and results.ranking._asdict()
         say(json_text({**results.record, **tables, "folder": results.folder}))
     else:
         _print(results, runs, saved[0], time.monotonic() - began)

@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso._engine.algorithms.bpso import SCHEDULED
+from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.core import validate
 from jaxpso._errors import InputError
 from jaxpso._registry import PROBLEMS
 from jaxpso._text import printable, quoted
 from jaxpso.cases import read_text
 from jaxpso.study import _options
-from jaxpso.study._options import READING, SEARCH, UNSWEPT
+from jaxpso.study._options import FUNCTION, READING, SEARCH, UNSWEPT
 
 FORMAT = 1
 MOST_SETTINGS = 100_000
@@ -29,12 +31,17 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """One swept option."""
+    """One line of the sweep: the values of one option, or named bundles of options."""
 
-    name: str
-    column: str  # the name as the user wrote it
+    column: str  # its name as the user wrote it
     labels: list[Label]
-    values: list[Any]
+    options: list[dict[str, Any]]  # for each label
+    keys: dict[str, str]  # of all those options, as they were written, by name
+
+    @property
+    def of_case(self) -> bool:
+        """Whether it changes the problem, and not only how that is searched."""
+        return any(name not in SEARCH for name in self.keys)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +54,11 @@ class Definition:
 
     def points(self) -> Iterator[tuple[dict[str, Label], dict[str, Any]]]:
         """Each setting's labels by column, and its options. The last axis varies fastest."""
-        for picks in itertools.product(*(range(len(axis.values)) for axis in self.axes)):
+        for picks in itertools.product(*(range(len(axis.labels)) for axis in self.axes)):
             chosen = list(zip(self.axes, picks, strict=True))
             labels = {axis.column: axis.labels[pick] for axis, pick in chosen}
-            yield labels, self.fixed | {axis.name: axis.values[pick] for axis, pick in chosen}
+            swept = {n: v for axis, pick in chosen for n, v in axis.options[pick].items()}
+            yield labels, self.fixed | swept
 
 
 def label_of(value: Any) -> Label:
@@ -67,7 +75,20 @@ def label_of(value: Any) -> Label:
         return " ".join(str(label_of(item)) for item in value) or "none"
     if value is None or isinstance(value, (float, os.PathLike)):
         return "default" if value is None else str(value)
+    if isinstance(value, Algorithm):
+        return value._result_name()
     return getattr(value, "__name__", type(value).__name__)
+
+
+def _or_unset(value: Any) -> Any:
+    return None if isinstance(value, str) and value in _UNSET else value
+
+
+def _bundle(name: str, column: str, value: Any) -> Mapping[str, Any]:
+    """The options that one swept value sets. A table is a bundle, unless its key takes tables."""
+    own = (option for problem in PROBLEMS for option in _options.own_options(problem))
+    may_name_bundles = name == "objective" or name not in (*SCHEDULED, *READING, *own)
+    return value if isinstance(value, Mapping) and may_name_bundles else {column: value}
 
 
 def _axis(name: str, column: str, given: Any) -> Axis:
@@ -80,7 +101,6 @@ def _axis(name: str, column: str, given: Any) -> Axis:
     if isinstance(given, Mapping) and set(given) == {"from", "to"}:
         raise InputError(f"[sweep] {column} must list its values; a line goes inside the list")
     values = list(given.values() if isinstance(given, Mapping) else given)
-    values = [None if isinstance(item, str) and item in _UNSET else item for item in values]
     labels = [label_of(item) for item in given]
     seen: set[Label] = set()
     for label in labels:
@@ -90,7 +110,14 @@ def _axis(name: str, column: str, given: Any) -> Axis:
                 f"as in {column} = {{first = ..., second = ...}}"
             )
         seen.add(label)
-    return Axis(name, column, labels, values)
+    bundles = [_bundle(name, column, value) for value in values]
+    keys = {option: key for bundle in bundles for option, key in _by_name(bundle).items()}
+    if fixed := [key for option, key in keys.items() if option in (*UNSWEPT, "sweep")]:
+        raise InputError(f"{fixed[0]} holds for the whole study; move it above [sweep]")
+    options = [
+        {n: _or_unset(bundle[key]) for n, key in _by_name(bundle).items()} for bundle in bundles
+    ]
+    return Axis(column, labels, options, keys)
 
 
 def _by_name(table: Mapping[Any, Any]) -> dict[str, str]:
@@ -105,7 +132,9 @@ def _by_name(table: Mapping[Any, Any]) -> dict[str, str]:
 
 def _require_known(keys: Mapping[str, str], problem: Any) -> None:
     valid = ["problem", "sweep", *SEARCH, *UNSWEPT]
-    if problem is None or isinstance(problem, str):
+    if problem is None and "objective" in keys:
+        valid += FUNCTION
+    elif problem is None or isinstance(problem, str):
         owners = PROBLEMS if problem is None else [problem]
         own = [name for owner in owners for name in _options.own_options(owner)]
         valid += ["case", *READING * any(PROBLEMS[owner].takes_reading for owner in owners)]
@@ -118,10 +147,31 @@ def _require_known(keys: Mapping[str, str], problem: Any) -> None:
         owner = next((other for other in PROBLEMS if name in _options.own_options(other)), None)
         if not isinstance(problem, str | None) and (owner or name in ("case", *READING)):
             raise InputError(f"{key} is for named problems; a Problem brings its own data")
+        if problem is None and "shape" in valid and (owner or name in ("case", *READING)):
+            raise InputError(f"{key} is for named problems; an objective brings its own data")
         guess = _options.nearest(name, valid)
         guess = guess.replace("_", "-") if "-" in str(key) else guess
         what = f"is an option of {owner}, not of {problem}" if owner else "is not a key of a study"
         raise InputError(f"{quoted(key)} {what}; did you mean {guess!r}?")
+
+
+def _require_problem(options: Mapping[str, Any], keys: Mapping[str, str]) -> None:
+    """Refuse a setting that does not say what to search, or has a key that does not suit that."""
+    problem = options.get("problem")
+    if not (isinstance(problem, str | None) or hasattr(problem, "evaluate")):
+        advice = "; give a plain function as objective" * callable(problem)
+        raise InputError(
+            f"problem must be one of {', '.join(PROBLEMS)} or a jaxpso.Problem, not {problem!r}{advice}"
+        )
+    _require_known(keys, problem)
+    if problem is None and options.get("objective") is None:
+        raise InputError(
+            f'name the problem, as in problem = "pmu": {", ".join(PROBLEMS)}; or give an objective'
+        )
+    if problem is None and options.get("shape") is None:
+        raise InputError("give the shape of the objective's positions, as in shape = 60")
+    if isinstance(problem, str) and options.get("case") is None:
+        raise InputError("name the case: a file, a folder, or one of `jaxpso cases`")
 
 
 def _definition(table: Mapping[str, Any], title: str, base: Path) -> Definition:
@@ -132,28 +182,22 @@ def _definition(table: Mapping[str, Any], title: str, base: Path) -> Definition:
     fixed = {name: table[key] for name, key in fixed_keys.items() if name != "sweep"}
     if fixed.get("format", FORMAT) != FORMAT:
         raise InputError(f"it has format {fixed['format']!r}; this jaxpso reads format {FORMAT}")
-    if "problem" in swept_keys:
-        problems = _axis("problem", "problem", sweep["problem"]).values
-    else:
-        problems = [fixed.get("problem")]
-    for problem in problems:
-        if not (isinstance(problem, str | None) or hasattr(problem, "evaluate")):
-            raise InputError(
-                f"problem must be one of {', '.join(PROBLEMS)} or a jaxpso.Problem, not {problem!r}"
-            )
-        _require_known(fixed_keys | swept_keys, problem)
-        if problem is None:
-            raise InputError(f'name the problem, as in problem = "pmu": {", ".join(PROBLEMS)}')
-        if isinstance(problem, str) and fixed.get("case") is None and "case" not in swept_keys:
-            raise InputError("name the case: a file, a folder, or one of `jaxpso cases`")
     axes = [_axis(name, key, sweep[key]) for name, key in swept_keys.items()]
-    if (count := math.prod(len(axis.values) for axis in axes)) > MOST_SETTINGS:
+    if (count := math.prod(len(axis.labels) for axis in axes)) > MOST_SETTINGS:
         raise InputError(f"the sweep has {count:,} settings; the limit is {MOST_SETTINGS:,}")
-
-    notes = []
+    notes, keys = [], dict(fixed_keys)
     for axis in axes:
-        if fixed.pop(axis.name, None) is not None:
-            notes.append(f"{axis.column} is swept, so its value above [sweep] is not used")
+        for name, key in axis.keys.items():
+            if other := next((a.column for a in axes if a is not axis and name in a.keys), None):
+                raise InputError(f"[sweep] {axis.column} and {other} both set {key}")
+            if all(name in each for each in axis.options) and fixed.pop(name, None) is not None:
+                notes.append(f"{key} is swept, so its value above [sweep] is not used")
+        keys |= axis.keys
+    definition = Definition(title, base, fixed, axes, notes)
+    points = (options for _, options in definition.points())
+    for options in {(id(each.get("problem")), *each): each for each in points}.values():
+        _require_problem(options, {name: keys[name] for name in options})
+
     for name, value in fixed.items():
         if isinstance(value, list) and name in (*SEARCH, "case"):
             raise InputError(
@@ -167,7 +211,7 @@ def _definition(table: Mapping[str, Any], title: str, base: Path) -> Definition:
     validate.whole("history (the number of runs that record one)", fixed.get("history", 0), 0)
     if not isinstance(fixed.get("out", ""), (str, os.PathLike)):
         raise InputError(f"out must be the path of a folder, not {fixed['out']!r}")
-    return Definition(title, base, fixed, axes, notes)
+    return definition
 
 
 def read_definition(source: Source) -> Definition:

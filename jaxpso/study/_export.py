@@ -52,6 +52,8 @@ def _write_table(results: Results, name: str, header: Sequence[str], rows: list[
 def write_tables(results: Results) -> None:
     _write_positions(results)
     _write_table(results, "summary.csv", list(results.summary[0]), results.summary)
-    header = ("first", "second", "first_wins", "p", "p_holm")
+    if results.ranking is not None:
+        _write_table(results, "ranking.csv", list(results.ranking.rows[0]), results.ranking.rows)
+    header = ("first", "second", "first_wins", "p", "p_holm", "case", "first_name", "second_name")
     _write_table(results, "comparisons.csv", header, results.comparisons)
     _write_runs(results)

@@ -15,8 +15,8 @@ from jaxpso.study._statistics import Tally, levels
 from jaxpso.study._words import amount
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-_DASHES = ("-", "--", "-.", ":", "--", ":")  # settings often share a path
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#000000", "#999999", "#56b4e9")
+_DASHES = ("-", "--", "-.", ":", "--", "-.", "-", ":")  # settings often share a path
 _FEW_LEVELS = 10
 _WIDTH = 9.6
 
@@ -26,6 +26,24 @@ def svg(figure: Figure) -> bytes:
     with matplotlib.rc_context({"svg.fonttype": "none"}):  # text stays text
         figure.savefig(image, format="svg", metadata={"Date": None})
     return image.getvalue()
+
+
+def pdf(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # publishers refuse the default kind of font
+        figure.savefig(image, format="pdf", metadata={"CreationDate": None})
+    return image.getvalue()
+
+
+def _by_evaluations(history: History) -> History:
+    """With counts of evaluations in place of iterations: each run's best within that many.
+
+    The counts start where every run has a first row, and a run that has ended keeps its last.
+    """
+    counts = history.evaluations
+    marks = np.unique(counts.max(axis=0))
+    rows = np.array([np.searchsorted(run, marks, "right") - 1 for run in counts])
+    return History(marks, *(np.take_along_axis(curve, rows, axis=1) for curve in history[1:]))
 
 
 def _wrapped(name: str) -> str:
@@ -51,6 +69,9 @@ def convergence(histories: Mapping[str, History], unit: str) -> Figure | None:
 
     A panel whose lines would all be level is left out; None if neither is left.
     """
+    counted = all(history.evaluations is not None for history in histories.values())
+    if counted:  # folders from before 0.3.0 have only iterations
+        histories = {name: _by_evaluations(history) for name, history in histories.items()}
     feasible = [history.violation == 0 for history in histories.values()]
     some = any(flags.any() for flags in feasible)
     bands = [
@@ -67,7 +88,7 @@ def convergence(histories: Mapping[str, History], unit: str) -> Figure | None:
     widths = (2, 1)[: len(panels)]
     (row,) = figure.subplots(1, len(panels), width_ratios=widths, sharex=True, squeeze=False)
     for axes, (name, curves) in zip(row, panels.items(), strict=True):
-        axes.set(xlabel="iteration", ylabel=name)
+        axes.set(xlabel="evaluations" if counted else "iteration", ylabel=name)
         for colour, dashes, history, band in zip(
             COLOURS, _DASHES, histories.values(), curves, strict=False
         ):
@@ -81,7 +102,7 @@ def convergence(histories: Mapping[str, History], unit: str) -> Figure | None:
     lengths = [max(history.iteration[-1], 1) for history in histories.values()]
     if max(lengths) > 8 * min(lengths):
         axes.set_xscale("symlog", linthresh=1, linscale=0.3)
-        axes.set_xlim(left=0)
+        axes.set_xlim(left=min(history.iteration[0] for history in histories.values()))
         axes.xaxis.set_major_formatter(ScalarFormatter())
     else:
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -22,7 +22,16 @@ from jaxpso._storage import json_text, write_atomically
 
 FORMAT = 1
 RECORD, BOUNDS = "study.json", "bounds.json"
-OUTPUTS = ("runs.csv", "positions.npz", "summary.csv", "comparisons.csv", "report.html")
+OUTPUTS = (
+    "runs.csv",
+    "positions.npz",
+    "summary.csv",
+    "summary.tex",
+    "comparisons.csv",
+    "ranking.csv",
+    "report.html",
+)
+FIGURES = "figures"
 _KIND = "study chunk"
 _CHUNK = re.compile(r"([0-9]+)-([0-9]+)-([0-9]+)\.npz")
 
@@ -87,7 +96,7 @@ class Folder:
         if (self.path / RECORD).exists():
             self.record()
         else:
-            for name in (*OUTPUTS, BOUNDS, self._chunks.name):
+            for name in (*OUTPUTS, FIGURES, BOUNDS, self._chunks.name):
                 if (self.path / name).exists():
                     raise InputError(f"{self.path} holds a {name} from other work; name another")
         self.path.mkdir(parents=True, exist_ok=True)
@@ -113,7 +122,11 @@ class Folder:
     def tidy(self) -> None:
         """Drop what a killed process left half written, and damaged chunks, which are run again."""
         ours = (self.path.glob(f".{name}.*.partial") for name in (*OUTPUTS, RECORD, BOUNDS))
-        for partials in (*ours, self._chunks.glob(".*.partial")):
+        for partials in (
+            *ours,
+            self._chunks.glob(".*.partial"),
+            self.path.glob(f"{FIGURES}/.*.partial"),
+        ):
             for partial in partials:
                 partial.unlink()
         for setting, spans in self.spans().items():

@@ -17,11 +17,22 @@ from jaxpso._text import FILE_NAME, quoted
 _WORD = re.compile(r"[\w-]+")
 SWARM = tuple(field.name for field in dataclasses.fields(BPSO))
 PHI = ("phi", "phi_over_v_max")
-SEARCH = ("method", "runs", "iterations", "seed", "time_limit", "target", "patience", *SWARM, *PHI)
+LIMITS = ("iterations", "evaluations", "time_limit", "target", "patience")
+SEARCH = ("method", "runs", "seed", *LIMITS, *SWARM, *PHI)
+FUNCTION = ("objective", "shape", "noisy", "repair")  # in place of a problem
 READING = ("table", "column", "encoding", "decimal")
 # Options that shape what a command prints, and the file of a study that takes their place.
 WITHOUT_EFFECT = {"json": "summary.csv", "plot": "report.html", "alternatives": "positions.npz"}
-UNSWEPT = ("format", "history", "certify", "certify_limit", "out", "device", *WITHOUT_EFFECT)
+UNSWEPT = (
+    "format",
+    "history",
+    "certify",
+    "certify_limit",
+    "out",
+    "device",
+    "reference",
+    *WITHOUT_EFFECT,
+)
 
 
 def nearest(word: str, choices: Collection[str]) -> str:

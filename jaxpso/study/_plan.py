@@ -8,13 +8,15 @@ from typing import Any
 from jaxpso._engine.api.plan import PlannedProblem
 from jaxpso._engine.core.digest import digest
 from jaxpso._errors import InputError, options_as_in
+from jaxpso._importing import method_from
 from jaxpso._registry import is_built_in
 from jaxpso._storage import library_versions
-from jaxpso._text import caveats
+from jaxpso._text import caveats, listing, quoted
 from jaxpso.study._definition import Definition, Label, label_of
-from jaxpso.study._options import SEARCH, UNSWEPT, load_case
+from jaxpso.study._function import as_problem
+from jaxpso.study._options import UNSWEPT, load_case
 from jaxpso.study._setting import Setting
-from jaxpso.study._words import spelt
+from jaxpso.study._words import search_name, shown, spelt
 
 # Where a built-in problem's data came from may change, as when its folder is moved.
 _PROVENANCE = ("name", "notes", "source")
@@ -43,17 +45,19 @@ def prepare(
     The settings at the places in `classic_swarm` keep the plain swarm. For that and for
     `as_before`, see `Setting`.
     """
-    of_case = [axis.column for axis in definition.axes if axis.name not in SEARCH]
+    of_case = [axis.column for axis in definition.axes if axis.of_case]
     index: dict[tuple[Label, ...], int] = {}
     problems: list[Any] = []
     settings: list[Setting] = []
     case_records, setting_records = [], []
     notes, token = list(definition.notes), uuid.uuid4().hex
     for labels, options in definition.points():
-        problem, key = options["problem"], tuple(labels[column] for column in of_case)
+        problem, key = options.get("problem"), tuple(labels[column] for column in of_case)
         try:
             if key not in index:
-                if isinstance(problem, str):
+                if problem is None:
+                    problem = as_problem(options, definition.base)
+                elif isinstance(problem, str):
                     problem = load_case(problem, options, definition.base)
                 index[key] = len(problems)
                 problems.append(problem)
@@ -66,7 +70,10 @@ def prepare(
                         "names": as_planned(problem).axis_names(),
                     }
                 )
-            case = index[key]
+            case, options["method"] = (
+                index[key],
+                method_from(options.get("method"), definition.base),
+            )
             classic = len(settings) in classic_swarm
             settings.append(Setting(problems[case], f"{token}-{case}", options, classic, as_before))
         except InputError as error:
@@ -91,4 +98,16 @@ def prepare(
         "cases": case_records,
         "settings": setting_records,
     }
-    return Study(definition, problems, settings, record)
+    return Study(definition, problems, settings, record | _reference(definition, record))
+
+
+def _reference(definition: Definition, record: dict[str, Any]) -> dict[str, str]:
+    """The name of the way of searching that the others are compared with, if one was chosen."""
+    if (wanted := definition.fixed.get("reference")) is None:
+        return {}
+    names = list(
+        dict.fromkeys(search_name(record, index) for index in range(len(record["settings"])))
+    )
+    if shown(wanted) not in names:
+        raise InputError(f"reference must be one of {listing(names, 12)}, not {quoted(wanted)}")
+    return {"reference": shown(wanted)}

@@ -3,9 +3,13 @@
 import contextlib
 import dataclasses
 import functools
+import pickle
+import sys
 import threading
+import types
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 from jaxpso._errors import InputError
@@ -47,9 +51,21 @@ class _Unwanted(threading.Event):
         return super().is_set()
 
 
-def _on_dask(setting: Setting, runs: range, expected: str) -> _worker.Chunk:
+def _by_value(folder: Path) -> Iterator[Any]:
+    """The user's modules beside the study file, which a worker could not import."""
+    for module in list(sys.modules.values()):
+        file = vars(module).get("__file__") if isinstance(module, types.ModuleType) else None
+        if file and module.__name__.partition(".")[0] != "jaxpso":
+            home = Path(file).with_suffix("").parts
+            own = (*folder.parts, *module.__name__.split("."))
+            if home in (own, (*own, "__init__")):
+                yield module
+
+
+def _on_dask(pickled: bytes, runs: range, expected: str) -> _worker.Chunk:
     import distributed
 
+    setting = pickle.loads(pickled)
     chunk = _worker.run_chunk(setting, runs, expected, _Unwanted(distributed.get_worker()))
     if chunk is None:
         raise distributed.Reschedule  # in case it has been asked for again meanwhile
@@ -57,9 +73,13 @@ def _on_dask(setting: Setting, runs: range, expected: str) -> _worker.Chunk:
 
 
 @contextlib.contextmanager
-def cluster_pool(scheduler: Any) -> Iterator[Pool]:
-    """`scheduler` is an address, or a `distributed.Client`, which is left open."""
+def cluster_pool(scheduler: Any, folder: Path) -> Iterator[Pool]:
+    """`scheduler` is an address, or a `distributed.Client`, which is left open.
+
+    Modules in `folder` are sent to the workers.
+    """
     try:
+        import cloudpickle
         import distributed
     except ImportError:
         raise InputError(
@@ -83,13 +103,28 @@ def cluster_pool(scheduler: Any) -> Iterator[Pool]:
         stack.callback(executor.shutdown, wait=False)
         work = functools.partial(_on_dask, expected=_worker.versions())
 
+        for module in _by_value(folder):
+            if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+
+        @functools.lru_cache(1)
+        def pickled(setting: Setting) -> bytes:
+            try:
+                return cloudpickle.dumps(setting)
+            except (TypeError, pickle.PicklingError) as error:
+                raise InputError(f"a setting cannot be sent to the workers: {error}") from None
+
+        def submit(setting: Setting, runs: range) -> Future:
+            return executor.submit(work, pickled(setting), runs)
+
         def slots() -> int:
             if client.status != "running" or client.scheduler is None:
                 raise CancelledError
             return sum(client.nthreads().values())
 
         try:
-            yield Pool(functools.partial(executor.submit, work), slots)
+            yield Pool(submit, slots)
         except distributed.KilledWorker:
             raise ChildProcessError(
                 "one chunk was running on several workers when they died; see their logs, and "

@@ -1,15 +1,18 @@
 """report.html: one file, which needs no network and no script."""
 
+import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from jaxpso._drawing import style
 from jaxpso._storage import write_atomically
 from jaxpso._text import counted, listing, printable
 from jaxpso.study import _figures, _html
+from jaxpso.study._folder import FIGURES
 from jaxpso.study._heat_maps import heat_maps
 from jaxpso.study._html import tag
 from jaxpso.study._plan import as_planned
@@ -18,7 +21,11 @@ from jaxpso.study._words import (
     AS_READ,
     aligned_percent,
     amount,
+    friedman_words,
     in_common,
+    p_value,
+    ranking_table,
+    search_name,
     shown,
     spelt,
     summary_table,
@@ -54,16 +61,13 @@ def _summary(results: Results, unit: str) -> Iterator[str]:
     more = f" The first {_MOST_ROWS:,} rows of summary.csv." * (len(results.summary) > _MOST_ROWS)
     yield tag(
         "p",
-        f'Costs{unit} are re-scored in float64, and cover the feasible runs. "At best" is the '
+        f'Costs{unit} are scored again after the search, and cover the feasible runs. "At best" is the '
         "share of all runs at the lowest cost that any setting found on that case, with Wilson's "
         f"interval. Times are for one worker, without compilation.{more}",
     )
 
 
 def _rank_tests(tests: list[dict[str, Any]], names: dict[int, str], leader: int) -> Iterator[str]:
-    def p(value: float) -> str:
-        return "< 0.0001" if value < 1e-4 else f"{value:.2g}"
-
     def verdict(test: dict[str, Any]) -> str:
         if test["p_holm"] >= 0.05:
             return "not shown to differ"
@@ -74,7 +78,7 @@ def _rank_tests(tests: list[dict[str, Any]], names: dict[int, str], leader: int)
             names[test["second"]],
             verdict(test),
             aligned_percent(test["first_wins"]),
-            p(test["p_holm"]),
+            p_value(test["p_holm"]),
         ]
         for test in tests
         if test["first"] == leader
@@ -125,15 +129,35 @@ def _best_answer(results: Results, case: int, problem: Any, names: dict[int, str
         yield _bits(best["position"], planned.axis_names())
 
 
+def _saved(results: Results, case: int, kind: str, figure: Figure) -> bytes:
+    """Write a case's figure as SVG and as PDF, and return the SVG."""
+    words = "-".join(map(shown, results.record["cases"][case]["swept"].values()))
+    name = "-".join(
+        filter(None, (kind, str(case), re.sub(r"[^A-Za-z0-9]+", "-", words)[:60].strip("-")))
+    )
+    (folder := results.folder / FIGURES).mkdir(exist_ok=True)
+    write_atomically(folder / f"{name}.svg", image := _figures.svg(figure))
+    write_atomically(folder / f"{name}.pdf", _figures.pdf(figure))
+    return image
+
+
+def _ranking(results: Results) -> Iterator[str]:
+    if (ranking := results.ranking) is not None:
+        header, rows = ranking_table(ranking)
+        yield tag("h2", "Over all cases")
+        yield _html.table(header, rows[:_MOST_ROWS], texts=1)
+        yield tag(
+            "p",
+            f"{friedman_words(ranking)} Rank 1 has the most feasible runs, and then the lowest mean.",
+        )
+
+
 def _case(results: Results, case: int, problem: Any) -> Iterator[str]:
     labels, ranked = results.record["cases"][case]["swept"], results._by_case[case]
-    names = {
-        s: spelt({n: v for n, v in results.settings[s].items() if n not in labels}) or "all runs"
-        for s in ranked
-    }
+    names = {setting: search_name(results.record, setting) for setting in ranked}
     yield tag("h2", spelt(labels) or "Runs")
     yield from _best_answer(results, case, problem, names)
-    some = _spread(ranked, len(_figures.COLOURS))
+    some = sorted(_spread(ranked, len(_figures.COLOURS)))  # a setting keeps its colour in all cases
     histories = {names[s]: history for s in some if (history := results._history(s))}
     if figure := _figures.convergence(histories, _unit(problem)):
         runs = max(len(history.cost) for history in histories.values())
@@ -142,15 +166,15 @@ def _case(results: Results, case: int, problem: Any) -> Iterator[str]:
             "p",
             f"The first {counted(runs, 'run')}, as the search scored them: the median of those "
             "that are feasible so far, in a band from the 10th to the 90th percentile."
-            f"{_of(some, ranked)}",
+            f"{_of(some, ranked)} The moves that a problem's local search tries are not counted.",
         )
-        yield _html.image(_figures.svg(figure), "Convergence bands")
+        yield _html.image(_saved(results, case, "convergence", figure), "Convergence bands")
     some = _spread(ranked, _MOST_BOXES)
     tallies = {names[s]: results._outcomes[s].tally for s in some}
     figure = _figures.distributions(tallies, _unit(problem))
     yield tag("h3", "Distribution")
     yield tag("p", f"Where all the runs ended.{_of(some, ranked)}")
-    yield _html.image(_figures.svg(figure), "Distribution of final costs")
+    yield _html.image(_saved(results, case, "distribution", figure), "Distribution of final costs")
     if len(ranked) > 1:
         yield from _rank_tests(results.comparisons, names, ranked[0])
 
@@ -182,6 +206,7 @@ def _parts(results: Results, problems: Sequence[Any]) -> Iterator[str]:
         yield f"<p>{tag('b', AS_READ)}</p>"
         yield from (tag("p", f"Caveat: {printable(note)}") for note in record["caveats"])
     yield from _summary(results, _unit(*problems))
+    yield from _ranking(results)
     yield from heat_maps(results, _unit(*problems))
     for case in range(min(len(record["cases"]), _MOST_CASES)):
         yield from _case(results, case, problems[case])

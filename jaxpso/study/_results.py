@@ -14,8 +14,10 @@ from jaxpso._engine.loop.result import History, Result
 from jaxpso._errors import InputError
 from jaxpso.study import _statistics
 from jaxpso.study._folder import Arrays, Folder
+from jaxpso.study._ranking import Ranking, ranking
 from jaxpso.study._statistics import Tally
-from jaxpso.study._worker import PER_RUN
+from jaxpso.study._words import search_name, spelt
+from jaxpso.study._worker import OPTIONAL, PER_RUN
 
 ALL_PAIRS_UP_TO = 40  # settings of one case; past that, each is tested against the leader
 _RANKED_BY = ("violation", "cost", "tiebreak")
@@ -119,7 +121,7 @@ class Results:
     def comparisons(self) -> list[dict[str, Any]]:
         """The rows of comparisons.csv: rank tests between settings that share a case."""
         rows = []
-        for settings in self._by_case:
+        for case, settings in zip(self.record["cases"], self._by_case, strict=True):
             if len(settings) <= ALL_PAIRS_UP_TO:
                 pairs = list(itertools.combinations(settings, 2))
             else:
@@ -128,9 +130,27 @@ class Results:
             adjusted = _statistics.holm([p for _, p in tests])
             for (first, second), (wins, p), holm in zip(pairs, tests, adjusted, strict=True):
                 rows.append(
-                    {"first": first, "second": second, "first_wins": wins, "p": p, "p_holm": holm}
+                    {
+                        "first": first,
+                        "second": second,
+                        "first_wins": wins,
+                        "p": p,
+                        "p_holm": holm,
+                        "case": spelt(case["swept"]),
+                        "first_name": search_name(self.record, first),
+                        "second_name": search_name(self.record, second),
+                    }
                 )
         return rows
+
+    @cached_property
+    def ranking(self) -> Ranking | None:
+        """Over several cases: the `rows` of ranking.csv, and Friedman's `statistic` and `p`."""
+        cases = [
+            {search_name(self.record, s): self._outcomes[s].tally for s in sorted(settings)}
+            for settings in self._by_case
+        ]
+        return ranking(cases, self.record.get("reference"))
 
     @property
     def seconds(self) -> list[float]:
@@ -155,17 +175,22 @@ class Results:
 
     def _history(self, setting: int) -> History | None:
         recorded = self.record["settings"][setting]["history"]
-        blocks = self._blocks(setting, ("history", "history_iteration"))
+        blocks = self._blocks(setting, ("history", "history_iteration", "history_evaluations"))
         parts = [block for _, block, _ in itertools.takewhile(lambda b: b[0] < recorded, blocks)]
         if not parts:
             return None
         # Runs without an iteration limit record only as far as they got.
         marks = max((part["history_iteration"] for part in parts), key=lambda marks: marks[-1])
-        rows = [
-            part["history"][:, np.minimum(np.arange(len(marks)), part["history"].shape[1] - 1)]
-            for part in parts
-        ]
-        return History(marks, *np.moveaxis(np.concatenate(rows), -1, 0))
+
+        def joined(name: str) -> np.ndarray:
+            points = np.arange(len(marks))
+            return np.concatenate(
+                [p[name][:, np.minimum(points, p[name].shape[1] - 1)] for p in parts]
+            )
+
+        counted = all("history_evaluations" in part for part in parts)
+        history = History(marks, *np.moveaxis(joined("history"), -1, 0))
+        return history._replace(evaluations=joined("history_evaluations") if counted else None)
 
     def result(self, setting: int | None = None, /, **swept: Any) -> Result:
         """One setting's runs as `solve` returns them, chosen by index or by swept values.
@@ -183,10 +208,10 @@ class Results:
                 f"{len(indices)} of the {len(self.settings)} settings match; choose one by its "
                 f"index, or by values from {self.record['sweep']}"
             )
-        blocks = [block for _, block, _ in self._blocks(indices[0], (*PER_RUN, "evaluations"))]
+        blocks = [block for _, block, _ in self._blocks(indices[0], (*PER_RUN, *OPTIONAL))]
         if not blocks:
             raise InputError(f"setting {indices[0]} has no runs yet")
-        names = set.intersection(*map(set, blocks))  # older chunks have no evaluations
+        names = set.intersection(*map(set, blocks))
         arrays: Any = {name: np.concatenate([block[name] for block in blocks]) for name in names}
         method = self.record["settings"][indices[0]]["method"]
         return Result(**arrays, history=self._history(indices[0]), method=method)

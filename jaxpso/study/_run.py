@@ -15,6 +15,7 @@ from jaxpso.study import _pools
 from jaxpso.study._definition import Source, read_definition
 from jaxpso.study._export import write_tables
 from jaxpso.study._folder import Folder
+from jaxpso.study._latex import write_latex
 from jaxpso.study._plan import Study, prepare
 from jaxpso.study._results import Results
 from jaxpso.study._sameness import as_begun, require_same
@@ -64,7 +65,11 @@ def carry_out(
     with contextlib.ExitStack() as stack:
         # First the cluster, so that a wrong address leaves no folder behind.
         workers = workers or max(setting.workers for setting in study.settings)
-        source = _pools.local_pool(workers) if scheduler is None else _pools.cluster_pool(scheduler)
+        source = (
+            _pools.local_pool(workers)
+            if scheduler is None
+            else _pools.cluster_pool(scheduler, study.definition.base)
+        )
         pool = stack.enter_context(source)
         stack.enter_context(folder.claimed(study.record))
         # Matplotlib takes a second to load, and a core is free while the first program compiles.
@@ -74,6 +79,8 @@ def carry_out(
         study = as_begun(study, folder)
         notes = require_same(study, folder, cancel)
         fill(folder, study.settings, folder.missing(folder.record()), pool, progress, cancel)
+        if (saved := folder.record()).get("reference") != study.record.get("reference"):
+            folder.write_record(saved | {"reference": study.record.get("reference")})
         results = Results(out)
         results.record["notes"] += notes
         results.record["caveats"] = study.record["caveats"]  # an older folder has none
@@ -88,6 +95,7 @@ def carry_out(
                         "solve by HiGHS; a higher certify_limit would allow a second"
                     )
             write_tables(results)
+            write_latex(results)
             write_report(results, study.problems)
     return results
 
@@ -104,7 +112,8 @@ def run(
     """Run every setting of a study into the folder `out`, or go on from what it already holds.
 
     Args:
-        study: a TOML file, or a mapping with the same keys, whose `problem` may be a `Problem`.
+        study: a TOML file, or a mapping with the same keys, whose `problem`, `objective` and
+            `method` may be objects.
         out: by default the study's own `out`.
         scheduler: the address of a Dask scheduler, or a `distributed.Client`.
         workers: local threads; by default one for each core or device.

@@ -25,7 +25,7 @@ from jaxpso.study._plan import Study, prepare
 Record = dict[str, Any]
 
 _VERSIONS = ("jaxpso", "jax", "jaxlib", "backend")
-_HASHED = {"schedules": "schedule", "code": "code for the problem"}
+_HASHED = {"schedules": "schedule", "code": "code for the problem or the method"}
 _OTHER_CASE = "a different problem, case data or options of the case"
 _OLDER = ("0.1.0", "0.2.0")  # their "hybrid" could be the plain swarm, and they padded no problem
 _SCORES = ("cost", "violation", "tiebreak")

@@ -13,6 +13,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, NamedTuple
 
 from jaxpso.study._folder import Folder
+from jaxpso.study._options import LIMITS
 from jaxpso.study._pools import Pool
 from jaxpso.study._setting import MOST_RUNS, Setting
 from jaxpso.study._worker import Chunk
@@ -23,7 +24,7 @@ _LAST_SECONDS = 0.05
 _MOST_BITS = 2**24
 _MOST_GROWTH = 64  # a few quick runs say little about the rest
 _POLL_SECONDS = 0.2
-_DECIDE_PACE = ("method", "iterations", "particles", "constraints", "patience", "target")
+_DECIDE_PACE = ("method", "particles", "constraints", *LIMITS)
 
 
 class _Pace(NamedTuple):

@@ -12,7 +12,9 @@ import numpy as np
 import optax
 
 from jaxpso._engine.algorithms.bpso import BPSO, COEFFICIENTS, SCHEDULED
+from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.api.job import Job, make_job, plan_for
+from jaxpso._engine.api.methods import given_algorithm
 from jaxpso._engine.api.plan import UNCHOSEN
 from jaxpso._engine.core import validate
 from jaxpso._engine.core.digest import digest
@@ -20,11 +22,14 @@ from jaxpso._engine.problem import hooks
 from jaxpso._engine.run.identity import program_digest
 from jaxpso._errors import InputError
 from jaxpso._registry import built_in_of, is_built_in
-from jaxpso.study._options import SWARM
+from jaxpso.study._options import LIMITS, SWARM
 
 HISTORY_RUNS = 100
 MOST_RUNS = 2**15  # in a chunk
+_PARTS = ("transfer", "topology")  # of the swarm, which may be the user's functions
 _HISTORY_POINTS = 128
+# Keys of a setting's record, which no attribute of an algorithm may replace.
+_RESERVED = ("swept", "case", "method", "runs", "seed", "code", *LIMITS)
 
 
 def _pulls(options: Mapping[str, Any], problem: Any) -> dict[str, Any]:
@@ -98,7 +103,11 @@ class Setting:
         method, iterations = options.get("method"), options.get("iterations")
         changes = {name: options[name] for name in SWARM if name in options}
         constraints = changes.pop("constraints", None)
-        plan = plan_for(problem, "hybrid" if method is None else method, constraints, iterations)
+        planned = "classic" if given_algorithm(method) is not None else method or "hybrid"
+        plan, evaluations = (
+            plan_for(problem, planned, constraints, iterations),
+            options.get("evaluations"),
+        )
 
         self.runs = validate.whole("runs", options.get("runs", plan.runs), 1)
         self.seed = options.get("seed", 0)
@@ -114,6 +123,11 @@ class Setting:
         for name in SCHEDULED:
             if isinstance(changes.get(name), Mapping):
                 moves = plan.iterations if iterations is None else iterations
+                if iterations is None and evaluations is not None:
+                    particles = validate.whole(
+                        "particles", changes.get("particles", plan.swarm.particles), 1
+                    )
+                    moves = max(validate.whole("evaluations", evaluations, 1) // particles - 1, 1)
                 changes[name] = _schedule(name, changes[name], None if endless else moves)
         self._arguments = {
             "method": None if classic_swarm and method == "hybrid" else method,
@@ -121,6 +135,7 @@ class Setting:
             "swarm": UNCHOSEN if classic_swarm and plan.swarm is UNCHOSEN else None,
             "changes": changes | _pulls(options, problem),
             "iterations": iterations,
+            "evaluations": evaluations,
             "target": options.get("target"),
             "patience": options.get("patience"),
             "timed": endless,
@@ -141,16 +156,19 @@ class Setting:
             **{name: getattr(job.stop, name) for name in ("iterations", "target", "patience")},
             "seed": self.seed,
             "time_limit": limit,
-            **job.settings,
+            **({} if evaluations is None else {"evaluations": job.stop.evaluations}),
+            **{name: value for name, value in job.settings.items() if name not in _RESERVED},
             "history": self.history,
             "x64": self.x64,
         }
         schedules = [getattr(job.task.algorithm, name, None) for name in SCHEDULED]
-        if any(map(callable, schedules)):
+        if isinstance(job.task.algorithm, BPSO) and any(map(callable, schedules)):
             self.record["schedules"] = digest(jax.tree.leaves(schedules))
-        if not is_built_in(type(problem)):  # whose code goes with jaxpso's version
+        given = isinstance(method, Algorithm) or any(callable(options.get(n)) for n in _PARTS)
+        if given or not is_built_in(type(problem)):  # jaxpso's code goes with its version
+            data = (job.task.problem, job.task.algorithm) if given else job.task.problem
             self.record["code"] = digest(
-                [program_digest(job.task, job.layout), jax.tree.leaves(job.task.problem)]
+                [program_digest(job.task, job.layout), jax.tree.leaves(data)]
             )
 
     def job(self, problem: Any = None) -> Job:

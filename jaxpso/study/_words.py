@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxpso._text import printable
+from jaxpso.study._options import SEARCH
+from jaxpso.study._ranking import Ranking
 
 AS_READ = "Costs, bounds and feasibility hold for the data as read."
 
@@ -19,6 +21,40 @@ def spelt(labels: Mapping[str, Any]) -> str:
     'inertia = 0.95, zero-injection = true'
     """
     return ", ".join(f"{column} = {shown(label)}" for column, label in labels.items())
+
+
+def search_name(record: Mapping[str, Any], setting: int) -> str:
+    """What tells a setting from the others of its case. A lone method or bundle needs no key."""
+    own = record["settings"][setting]
+    of_case = record["cases"][own["case"]]["swept"]
+    labels = {column: label for column, label in own["swept"].items() if column not in of_case}
+    if len(labels) == 1:
+        ((column, label),) = labels.items()
+        if column == "method" or column.replace("-", "_") not in SEARCH:
+            return shown(label)
+    return spelt(labels) or "all runs"
+
+
+def p_value(value: float) -> str:
+    return "< 0.0001" if value < 1e-4 else f"{value:.2g}"
+
+
+def friedman_words(ranking: Ranking) -> str:
+    return (
+        f"Mean ranks over {ranking.cases} cases (Friedman's statistic {ranking.statistic:.3g}, "
+        f"p {'' if ranking.p < 1e-4 else '= '}{p_value(ranking.p)}). Wins, ties and losses are against "
+        f"{ranking.reference}, by a Mann-Whitney test at the 5 % level in each case."
+    )
+
+
+def ranking_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
+    counts = ["wins", "ties", "losses"]
+    rows = [
+        [row["name"], f"{row['mean_rank']:.2f}"]
+        + ["-" if row["name"] == ranking.reference else str(row[name]) for name in counts]
+        for row in ranking.rows
+    ]
+    return ["setting", "mean rank", *counts], rows
 
 
 def amount(value: float) -> str:

@@ -22,6 +22,8 @@ from jaxpso._searches import Searches
 from jaxpso.study._setting import Setting, unrecorded
 
 PER_RUN = ("cost", "position", "feasible", "violation", "tiebreak", "iterations", "status")
+# Older chunks lack these, and so may the result of a problem's own `finish`.
+OPTIONAL = ("evaluations", "standard_error")
 
 _thread = threading.local()
 _threads = itertools.count()
@@ -80,10 +82,13 @@ def run_chunk(
     if len(result.cost) != len(runs):
         raise InputError(f"in a study, {type(setting.problem).__name__}.finish must keep every run")
     arrays = {name: getattr(result, name) for name in PER_RUN}
-    if result.evaluations is not None:  # a problem's own `finish` may have left them out
-        arrays["evaluations"] = result.evaluations
+    arrays |= {
+        name: getattr(result, name) for name in OPTIONAL if getattr(result, name) is not None
+    }
     if recorded > 0 and result.history is not None:
         marks = np.unique(result.history.iteration)
         rows = np.stack([curve[:recorded, : len(marks)] for curve in result.history[1:]], axis=-1)
         arrays |= {"history": rows, "history_iteration": marks}
+        if result.history.evaluations is not None:
+            arrays["history_evaluations"] = result.history.evaluations[:recorded, : len(marks)]
     return Chunk(arrays, time.monotonic() - began, job.layout.tile)

@@ -16,7 +16,9 @@ from benchmarks import header, row
 BITS, FUNCTIONS, BUDGETS = 100, range(1, 26), (1000, 5000)
 
 
-def _best_values(number: int, instance: int, order: np.ndarray, search: Callable[..., object]) -> np.ndarray:
+def _best_values(
+    number: int, instance: int, order: np.ndarray, search: Callable[..., object]
+) -> np.ndarray:
     """After each budget. Every call of the function counts."""
     function = ioh.get_problem(number, instance, BITS, ioh.ProblemClass.PBO)
     values: list[float] = []
@@ -48,7 +50,9 @@ def main() -> None:
     parser.add_argument("--shuffled", action="store_true", help="give the bits in another order")
     options = parser.parse_args()
     ours, theirs = (
-        np.array([_means(n, options.instance, options.shuffled, options.seeds, m) for n in FUNCTIONS])
+        np.array(
+            [_means(n, options.instance, options.shuffled, options.seeds, m) for n in FUNCTIONS]
+        )
         for m in ("hybrid", "one-plus-one")
     )
     lead = np.where(np.isclose(ours, theirs, 1e-6, 0), 0, np.sign(ours - theirs))

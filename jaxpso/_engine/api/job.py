@@ -215,7 +215,7 @@ def make_job(
     if getattr(plan.search, "noisy", False) and not as_before:
         robust = methods.for_noise(algorithm, start, problem.shape, checkpoint)
         algorithm, name = robust, name if robust is algorithm else robust._result_name()
-    elif getattr(plan.search, "black_box", False):
+    elif getattr(problem, "_black_box", False):
         algorithm = algorithm._for_ask_and_tell(0)
 
     unlimited = iterations is None and evaluations is None

@@ -56,6 +56,12 @@ def _values(
     return _parts(objective(bits[0], *args, **key), ())[None]
 
 
+def values_at(objective: Any, position: np.ndarray, key: np.ndarray | None) -> np.ndarray:
+    """(3,) for one position. The objective gets any key only if it has a parameter for it."""
+    keywords = {"key": key} if key is not None and _has_key(objective) else {}
+    return _values(objective, (), False, position[None], **keywords)[0]
+
+
 def _with_keywords(function: Any, rows: np.ndarray, keywords: dict[str, Any]) -> Any:
     return function(rows, **keywords)
 
