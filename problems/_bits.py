@@ -103,9 +103,16 @@ class BitMatrix(NamedTuple):
         planes = [_packed_rows(whole >> digit & 1).T for digit in range(len(places))]
         return cls(np.stack(planes), places)
 
+    def meets(self, words: Array) -> Array:
+        """Whether each row has an entry where a `packed` vector has a one.
+
+        This counts nothing, so it is several times as quick as `times` on most processors.
+        """
+        entries = functools.reduce(operator.or_, self.digits)
+        return functools.reduce(operator.or_, map(operator.and_, entries, words)) != 0
+
     def times(self, words: Array) -> Array:
         """The product with a `packed` vector, in int32."""
-
         each = [words[k] for k in range(len(words))]
 
         def ones(digit: int) -> Array:

@@ -33,6 +33,7 @@ class PackedBuses(_Packed):
         super().__init__(fitness)
         self.matrix = BitMatrix.of(whole_lanes(matrix))
         self.need = whole_lanes(np.full(len(matrix), fitness.need, np.int32))
+        self.one_sighting_is_enough = bool(fitness.need == 1)
         self.existing = BitMatrix.of(fitness.existing).digits[0]
         coarse, fine, forbidden, sizes = fitness.weights
         self.weights = None
@@ -44,7 +45,11 @@ class PackedBuses(_Packed):
 
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
         placed = packed(x) | self.existing
-        shortfall = total(jnp.maximum(self.need - self.matrix.times(placed), 0)).astype(jnp.float32)
+        if self.one_sighting_is_enough:
+            missing = jnp.where(self.matrix.meets(placed), 0, self.need)
+        else:
+            missing = jnp.maximum(self.need - self.matrix.times(placed), 0)
+        shortfall = total(missing).astype(jnp.float32)
         if self.weights is None:
             return self.fitness.scores(self.fitness.placed(x), shortfall)
         cost, misplaced, redundancy = (w.times(placed).astype(jnp.float32) for w in self.weights)

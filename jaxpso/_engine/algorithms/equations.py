@@ -25,8 +25,10 @@ if TYPE_CHECKING:
     from jaxpso._engine.algorithms.bpso import BPSO
 
 _SLOPES = {"s1": 2.0, "s2": 1.0, "sigmoid": 1.0, "s3": 1 / 2, "s4": 1 / 3}
-# The polynomial with the least relative error for 2**x from 0 to 1, highest power first.
-_POWER_SERIES = (0.00186713, 0.00901703, 0.05579991, 0.24016445, 0.69315131, 1.0)
+# The polynomial with the least relative error for 2**x from -1/2 to 1/2, lowest power first.
+_POWER_SERIES = (1.0, 0.693146978, 0.240222421, 0.055507337, 0.009671513, 0.001326473)
+# Added to a float32, this leaves the nearest whole number in the last bits of the sum.
+_ROUNDER = np.float32(1.5 * 2**23)
 _FLIP_CHANCES = {
     "v1": lambda v: lax.erf(v * (math.sqrt(math.pi) / 2)),
     "v2": jnp.tanh,
@@ -194,34 +196,36 @@ def _power_of_two(exponent: Array) -> Array:
     """To within float32's rounding, in half the operations of XLA's `exp`. It is always finite."""
     exponent = jnp.where(exponent < 100, exponent, 100)
     exponent = jnp.where(exponent > -100, exponent, -100)
-    whole = jnp.floor(exponent)
-    fraction, power = exponent - whole, jnp.zeros_like(exponent) + _POWER_SERIES[0]
-    for coefficient in _POWER_SERIES[1:]:
-        power = power * fraction + coefficient
-    bits = lax.bitcast_convert_type(power, jnp.int32) + (whole.astype(jnp.int32) << 23)
+    whole = lax.bitcast_convert_type(exponent + _ROUNDER, jnp.int32) - _ROUNDER.view(np.int32)
+    rest, series = exponent - whole.astype(jnp.float32), _POWER_SERIES
+    low, middle, high = (series[power] + series[power + 1] * rest for power in (0, 2, 4))
+    power = low + rest**2 * (middle + rest**2 * high)  # Estrin's scheme: terms do not wait in turn
+    bits = lax.bitcast_convert_type(power, jnp.int32) + (whole << 23)
     return lax.bitcast_convert_type(bits, jnp.float32)
 
 
 def _sample(swarm: BPSO, iteration: Array, words: Array, position: Array, velocity: Array) -> Array:
-    def named(transfer: str, words: Array, position: Array, velocity: Array) -> Array:
-        draw = random.unit(words)
-        if transfer in _SLOPES:
-            # draw < 1 / (1 + exp(-v)), without the division.
-            odds = _power_of_two(velocity * (-_SLOPES[transfer] / math.log(2)))
-            return (draw * odds + draw < 1).astype(jnp.int8)
-        return position ^ (draw < jnp.abs(_FLIP_CHANCES[transfer](velocity))).astype(jnp.int8)
+    def one(words: Array, odds: Array) -> Array:
+        draw = random.unit(words)  # below 1 / (1 + odds), without the division
+        return (draw * odds + draw < 1).astype(jnp.int8)
+
+    def flipped(chance: Any, words: Array, position: Array, velocity: Array) -> Array:
+        return position ^ (random.unit(words) < jnp.abs(chance(velocity))).astype(jnp.int8)
 
     if callable(swarm.transfer):
         drawn = (random.unit(words) < _chances(swarm, velocity, iteration)).astype(jnp.int8)
         return position ^ drawn if gives_flips(swarm) else drawn
-    return elementwise(partial(named, swarm.transfer), words, position, velocity)
+    if swarm.transfer in _SLOPES:
+        scale = -_SLOPES[swarm.transfer] / math.log(2)
+        return elementwise(one, words, elementwise(lambda v: _power_of_two(v * scale), velocity))
+    return elementwise(partial(flipped, _FLIP_CHANCES[swarm.transfer]), words, position, velocity)
 
 
 def move(swarm: BPSO, state: State, position: Array) -> State:
     """Update the velocities from the evaluated `position`, and sample the next one.
 
-    The random words, the velocities and the sample are three loops. A processor overlaps the turns
-    of a short loop, so these are much quicker than one long loop.
+    The random words, the velocities, the odds and the sample each have a loop. A processor overlaps
+    the turns of a short loop, so these are much quicker than one long loop.
     """
     leader, leader_score = _leaders(swarm, state)
     if swarm.constraints == "feasible":
@@ -235,11 +239,11 @@ def move(swarm: BPSO, state: State, position: Array) -> State:
     )
 
     def accelerate(words: Array, x: Array, velocity: Array, own: Array, leader: Array) -> Array:
-        r1, r2, _ = random.draws(words)
+        to_own, to_leader, _ = random.draws(words, cognitive, social)
         velocity = (
             inertia * velocity
-            + cognitive * r1 * (own - x).astype(jnp.float32)
-            + social * r2 * (leader - x).astype(jnp.float32)
+            + to_own * (own - x).astype(jnp.float32)
+            + to_leader * (leader - x).astype(jnp.float32)
         )
         velocity = jnp.where(velocity > limit, limit, velocity)  # `clip` would look for NaN
         return jnp.where(velocity < -limit, -limit, velocity)

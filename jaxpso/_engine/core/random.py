@@ -76,17 +76,18 @@ def unit(word: Array) -> Array:
     return (word >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
 
 
-def draws(word: Array) -> tuple[Array, Array, Array]:
+def draws(word: Array, first: Any = 1.0, second: Any = 1.0) -> tuple[Array, Array, Array]:
     """The three uniform numbers one bit's update needs, from one word.
 
     The two pulls get 8 bits each, centred so that their mean is exactly 1/2. The sampling draw
     has its top 16 bits to itself; the bits it shares only refine it below 2**-16.
+    The pulls come multiplied by `first` and `second`, which costs nothing here.
     """
 
-    def byte(value: Array) -> Array:
-        return (value & 255).astype(jnp.int32).astype(jnp.float32) * 2.0**-8 + 2.0**-9
+    def byte(value: Array, scale: Any) -> Array:
+        return (value & 255).astype(jnp.int32).astype(jnp.float32) * (scale / 256) + scale / 512
 
-    return byte(word), byte(word >> 8), unit(word)
+    return byte(word, first), byte(word >> 8, second), unit(word)
 
 
 def jax_key(seed: Array, iteration: Array, use: int) -> Array:
