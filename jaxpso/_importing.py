@@ -19,7 +19,7 @@ def is_reference(value: Any) -> bool:
 
 
 def imported(option: str, reference: str, folder: Path) -> Any:
-    """The object that `reference` names. This runs the module, which is first sought in `folder`."""
+    """The object that `reference` names. This runs its module, sought first in `folder`."""
     module, _, name = reference.partition(":")
     sys.path.insert(0, str(folder))
     try:

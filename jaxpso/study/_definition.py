@@ -161,7 +161,8 @@ def _require_problem(options: Mapping[str, Any], keys: Mapping[str, str]) -> Non
     if not (isinstance(problem, str | None) or hasattr(problem, "evaluate")):
         advice = "; give a plain function as objective" * callable(problem)
         raise InputError(
-            f"problem must be one of {', '.join(PROBLEMS)} or a jaxpso.Problem, not {problem!r}{advice}"
+            f"problem must be one of {', '.join(PROBLEMS)} or a jaxpso.Problem, "
+            f"not {problem!r}{advice}"
         )
     _require_known(keys, problem)
     if problem is None and options.get("objective") is None:

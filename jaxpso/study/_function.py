@@ -57,12 +57,14 @@ def _in_dtype(function: Callable[..., np.ndarray], dtype: Any, *inputs: Any) -> 
     return function(*inputs).astype(dtype)
 
 
+def _object(options: Mapping[str, Any], name: str, base: Path) -> Any:
+    value: Any = options.get(name)
+    return imported(name, value, base) if is_reference(value) else value
+
+
 def as_problem(options: Mapping[str, Any], base: Path) -> Function:
     """The problem for a setting's `objective`, `shape`, `noisy` and `repair`."""
-    function, repair = (
-        imported(name, value, base) if is_reference(value) else value
-        for name, value in ((name, options.get(name)) for name in ("objective", "repair"))
-    )
+    function, repair = _object(options, "objective", base), _object(options, "repair", base)
     if isinstance(function, str):
         raise InputError(
             f'objective must be a function, or name one as "module:name", not {function!r}'

@@ -1,4 +1,4 @@
-"""summary.tex: the summary and any ranking as tables for a paper. They need the package booktabs."""
+"""summary.tex: the summary and any ranking as tables for a paper, with the package booktabs."""
 
 from collections.abc import Iterable, Sequence
 

@@ -70,11 +70,8 @@ def prepare(
                         "names": as_planned(problem).axis_names(),
                     }
                 )
-            case, options["method"] = (
-                index[key],
-                method_from(options.get("method"), definition.base),
-            )
-            classic = len(settings) in classic_swarm
+            options["method"] = method_from(options.get("method"), definition.base)
+            case, classic = index[key], len(settings) in classic_swarm
             settings.append(Setting(problems[case], f"{token}-{case}", options, classic, as_before))
         except InputError as error:
             raise InputError(f"with {spelt(labels)}: {error}" if labels else error) from None
@@ -105,9 +102,8 @@ def _reference(definition: Definition, record: dict[str, Any]) -> dict[str, str]
     """The name of the way of searching that the others are compared with, if one was chosen."""
     if (wanted := definition.fixed.get("reference")) is None:
         return {}
-    names = list(
-        dict.fromkeys(search_name(record, index) for index in range(len(record["settings"])))
-    )
+    settings = range(len(record["settings"]))
+    names = list(dict.fromkeys(search_name(record, setting) for setting in settings))
     if shown(wanted) not in names:
         raise InputError(f"reference must be one of {listing(names, 12)}, not {quoted(wanted)}")
     return {"reference": shown(wanted)}

@@ -61,9 +61,9 @@ def _summary(results: Results, unit: str) -> Iterator[str]:
     more = f" The first {_MOST_ROWS:,} rows of summary.csv." * (len(results.summary) > _MOST_ROWS)
     yield tag(
         "p",
-        f'Costs{unit} are scored again after the search, and cover the feasible runs. "At best" is the '
-        "share of all runs at the lowest cost that any setting found on that case, with Wilson's "
-        f"interval. Times are for one worker, without compilation.{more}",
+        f"Costs{unit} are scored again after the search, and cover the feasible runs. "
+        '"At best" is the share of all runs at the lowest cost that any setting found on that '
+        f"case, with Wilson's interval. Times are for one worker, without compilation.{more}",
     )
 
 
@@ -132,9 +132,8 @@ def _best_answer(results: Results, case: int, problem: Any, names: dict[int, str
 def _saved(results: Results, case: int, kind: str, figure: Figure) -> bytes:
     """Write a case's figure as SVG and as PDF, and return the SVG."""
     words = "-".join(map(shown, results.record["cases"][case]["swept"].values()))
-    name = "-".join(
-        filter(None, (kind, str(case), re.sub(r"[^A-Za-z0-9]+", "-", words)[:60].strip("-")))
-    )
+    words = re.sub(r"[^A-Za-z0-9]+", "-", words)[:60].strip("-")
+    name = f"{kind}-{case}-{words}".rstrip("-")
     (folder := results.folder / FIGURES).mkdir(exist_ok=True)
     write_atomically(folder / f"{name}.svg", image := _figures.svg(figure))
     write_atomically(folder / f"{name}.pdf", _figures.pdf(figure))
@@ -146,10 +145,8 @@ def _ranking(results: Results) -> Iterator[str]:
         header, rows = ranking_table(ranking)
         yield tag("h2", "Over all cases")
         yield _html.table(header, rows[:_MOST_ROWS], texts=1)
-        yield tag(
-            "p",
-            f"{friedman_words(ranking)} Rank 1 has the most feasible runs, and then the lowest mean.",
-        )
+        order = "Rank 1 has the most feasible runs, and then the lowest mean."
+        yield tag("p", f"{friedman_words(ranking)} {order}")
 
 
 def _case(results: Results, case: int, problem: Any) -> Iterator[str]:

@@ -103,11 +103,9 @@ class Setting:
         method, iterations = options.get("method"), options.get("iterations")
         changes = {name: options[name] for name in SWARM if name in options}
         constraints = changes.pop("constraints", None)
-        planned = "classic" if given_algorithm(method) is not None else method or "hybrid"
-        plan, evaluations = (
-            plan_for(problem, planned, constraints, iterations),
-            options.get("evaluations"),
-        )
+        planned: Any = "classic" if given_algorithm(method) is not None else method or "hybrid"
+        plan = plan_for(problem, planned, constraints, iterations)
+        evaluations = options.get("evaluations")
 
         self.runs = validate.whole("runs", options.get("runs", plan.runs), 1)
         self.seed = options.get("seed", 0)
@@ -119,14 +117,14 @@ class Setting:
         if (limit := options.get("time_limit")) is not None:
             validate.number("time_limit", limit, 0, strict=True)
             self.seconds = limit / self.runs
-        endless = limit is not None and iterations is None and method != "classic"
+        unlimited = iterations is None and evaluations is None
+        endless = limit is not None and unlimited and method != "classic"
         for name in SCHEDULED:
             if isinstance(changes.get(name), Mapping):
                 moves = plan.iterations if iterations is None else iterations
                 if iterations is None and evaluations is not None:
-                    particles = validate.whole(
-                        "particles", changes.get("particles", plan.swarm.particles), 1
-                    )
+                    particles = changes.get("particles", plan.swarm.particles)
+                    particles = validate.whole("particles", particles, 1)
                     moves = max(validate.whole("evaluations", evaluations, 1) // particles - 1, 1)
                 changes[name] = _schedule(name, changes[name], None if endless else moves)
         self._arguments = {

@@ -42,8 +42,8 @@ def p_value(value: float) -> str:
 def friedman_words(ranking: Ranking) -> str:
     return (
         f"Mean ranks over {ranking.cases} cases (Friedman's statistic {ranking.statistic:.3g}, "
-        f"p {'' if ranking.p < 1e-4 else '= '}{p_value(ranking.p)}). Wins, ties and losses are against "
-        f"{ranking.reference}, by a Mann-Whitney test at the 5 % level in each case."
+        f"p {'' if ranking.p < 1e-4 else '= '}{p_value(ranking.p)}). Wins, ties and losses are "
+        f"against {ranking.reference}, by a Mann-Whitney test at the 5 % level in each case."
     )
 
 

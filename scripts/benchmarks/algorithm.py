@@ -35,9 +35,8 @@ class OnePlusOne(jaxpso.Algorithm):
         return (x ^ jax.random.bernoulli(key, 1 / x.size, x.shape))[None], state
 
     def tell(self, state: Any, positions: Array, cost: Array, violation: Array) -> Any:
-        return jnp.where(cost[0] <= state[1], positions[0], state[0]), jnp.minimum(
-            cost[0], state[1]
-        )
+        x, least = state
+        return jnp.where(cost[0] <= least, positions[0], x), jnp.minimum(cost[0], least)
 
 
 def _by_hand(algorithm: jaxpso.Algorithm, objective: Any, bits: int) -> Callable[[], Any]:

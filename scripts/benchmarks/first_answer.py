@@ -17,6 +17,7 @@ from jaxpso.problems.program import BinaryProgram
 
 ROWS, CHAINS, FLIPS = 50, 16, 400
 _UNIT, _TIMED = "the unit: a plain annealer", "`minimize(time_limit=1)`, on a new shape"
+Call = Callable[[], Any]
 Objective = Callable[[Array], tuple[Any, Any]]
 
 
@@ -38,17 +39,16 @@ def _annealed(objective: Objective, bits: int) -> float:
         cost, violation = objective(x)
         return cost + 200 * violation
 
-    def step(chains: tuple[Array, Array], move: tuple[Array, ...]) -> Any:
-        (x, now), (bit, draw, temperature) = chains, move
-        flipped = jnp.abs(x - jax.nn.one_hot(bit, bits))
+    def step(chains: tuple[Array, Array], move: tuple[Array, Array]) -> Any:
+        (x, now), ((where, draw), temperature) = chains, move
+        flipped = jnp.abs(x - jax.nn.one_hot((where * bits).astype(int), bits))
         taken = draw < jnp.exp((now - (new := energy(flipped))) / temperature)
         return (jnp.where(taken[:, None], flipped, x), jnp.where(taken, new, now)), None
 
     def anneal(key: Array) -> Array:
-        keys, each = jax.random.split(key, 3), (FLIPS, CHAINS)
-        x = jax.random.bernoulli(keys[0], 0.5, (CHAINS, bits)).astype(jnp.float32)
-        draws = jax.random.randint(keys[1], each, 0, bits), jax.random.uniform(keys[2], each)
-        moves = *draws, jnp.asarray(np.geomspace(30, 0.5, FLIPS))
+        # Each call of `jax.random` takes long to compile, so one call gives the strictest unit.
+        x, draws = jnp.ones((CHAINS, bits)), jax.random.uniform(key, (FLIPS, 2, CHAINS))
+        moves = draws, jnp.asarray(np.geomspace(30, 0.5, FLIPS))
         return jax.lax.scan(step, (x, energy(x)), moves)[0][1].min()
 
     return float(jax.jit(anneal)(jax.random.key(0)))
@@ -70,10 +70,8 @@ def _black_box(bits: int) -> None:
 def run(quick: bool) -> None:
     seconds: dict[str, list[float]] = defaultdict(list)
     for bits in (90,) if quick else (90, 150, 220, 300, 400):
-        counted = partial(_minimized, bits, 0)
-        calls: dict[
-            str, tuple[Callable[[], Any] | None, Callable[[], Any]]
-        ] = {  # before, and timed
+        counted, black_box = partial(_minimized, bits, 0), partial(_black_box, bits)
+        calls: dict[str, tuple[Call | None, Call]] = {  # what goes before, and what is timed
             _UNIT: (None, partial(_annealed, _closure(bits, 0), bits)),
             "`minimize`, on a new function and shape": (None, partial(_minimized, bits, 0)),
             "the same code as a new closure": (None, partial(_minimized, bits, 1)),
@@ -81,8 +79,7 @@ def run(quick: bool) -> None:
                 partial(_program, bits, 0),
                 partial(_program, bits + 3, 1),
             ),
-            "`minimize_numpy`, 2,000 evaluations of `np.sum`, warm": (partial(_black_box, bits),)
-            * 2,
+            "`minimize_numpy`, 2,000 evaluations of `np.sum`, warm": (black_box, black_box),
             "a new `k` in `exactly(k)`": (
                 partial(counted, repair=jaxpso.exactly(20)),
                 partial(counted, repair=jaxpso.exactly(21)),

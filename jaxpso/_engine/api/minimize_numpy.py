@@ -80,7 +80,8 @@ def minimize_numpy(
         noisy: as for `minimize`, and there is no cache. The objective gets a `key=` only if it has
             a parameter of that name. That suits both `jax.random` and `np.random.default_rng`.
         repair: `repair(key, x)`, in JAX or in NumPy, is applied to each position first.
-        cache: False evaluates a position each time that it comes up. By default True, but for a vectorized objective without `evaluations` or `n_jobs`.
+        cache: False evaluates a position each time that it comes up. By default True, but for a
+            vectorized objective without `evaluations` or `n_jobs`.
         n_jobs: processes that share a step's positions, or -1 for one a core; as in joblib.
         checkpoint: as for `minimize`. The values go in a second file, its name plus ".evaluated".
             On resuming, a few saved positions are evaluated again, outside the limit, and the file
@@ -109,12 +110,10 @@ def minimize_numpy(
         method = "classic"
     Objective(objective, args, repair=repair)  # checks these three
     if evaluations is not None:
-        evaluations = validate.whole(
-            "evaluations", evaluations, validate.whole("runs", runs, 1) * (1 + 2 * noisy)
-        )
-    algorithm = _for_host(
-        methods.chosen(method, swarm, checkpoint), start, shape, noisy, checkpoint
-    )
+        fewest = validate.whole("runs", runs, 1) * (3 if noisy else 1)  # a mean takes two more
+        evaluations = validate.whole("evaluations", evaluations, fewest)
+    algorithm = methods.chosen(method, swarm, checkpoint)
+    algorithm = _for_host(algorithm, start, shape, noisy, checkpoint)
     if iterations is None and evaluations is not None:
         algorithm = algorithm._for_length(evaluations // runs // algorithm._batch_size() - 1)
     if isinstance(algorithm, BPSO) and algorithm.constraints == "repair" and repair is None:

@@ -45,9 +45,8 @@ class Task(NamedTuple):
 
     def limits(self) -> tuple[int, float]:
         """The most steps and evaluations of a run."""
-        return int(self.iterations) + 1, math.inf if self.evaluations is None else int(
-            self.evaluations
-        )
+        evaluations = math.inf if self.evaluations is None else int(self.evaluations)
+        return int(self.iterations) + 1, evaluations
 
     def needs_windows(self) -> bool:
         return self.for_moves().algorithm is not self.algorithm

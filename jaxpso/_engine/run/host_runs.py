@@ -124,7 +124,8 @@ class HostRuns:
     def _judge(self, seed: Any, x: np.ndarray, swarm: Any, number: int) -> host.Judged:
         x = self._repair(seed, number, x, swarm)
         if self._evaluate.takes_key:
-            self._evaluate.use_key(np.asarray(random.stream(seed, np.int32(number), random.NOISE)))
+            step: Any = np.int32(number)
+            self._evaluate.use_key(np.asarray(random.stream(seed, step, random.NOISE)))
         values, count = self._evaluate(x)
         target = self._task.target
         reached = not math.isnan(target) and ((values[0] <= target) & (values[1] <= 0)).any()

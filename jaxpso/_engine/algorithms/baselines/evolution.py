@@ -27,9 +27,9 @@ class OnePlusOne(Baseline):
     """The (1+1) evolutionary algorithm. By name it is "one-plus-one".
 
     Each bit of the one parent flips with the chance 1 / bits, given that at least one does. The
-    child replaces the parent unless it is worse. This is the algorithm of Droste, Jansen and Wegener
-    (2002), in the form that never evaluates an unchanged parent (Carvalho Pinto and Doerr, 2018).
-    An iteration is one evaluation, so give it `evaluations`.
+    child replaces the parent unless it is worse. This is the algorithm of Droste, Jansen and
+    Wegener (2002), in the form that never evaluates an unchanged parent (Carvalho Pinto and Doerr,
+    2018). An iteration is one evaluation, so give it `evaluations`.
 
     Examples:
         >>> import jaxpso
@@ -45,7 +45,7 @@ class OnePlusOne(Baseline):
         return Population.at_random(key, 1, shape)
 
     def ask(self, state: Population, key: Array) -> tuple[Array, Population]:
-        """Draw the first bit that flips from a truncated geometric distribution, and then the rest."""
+        """Draw the first flip from a truncated geometric distribution, and then the others."""
         bits = state.position.size
         draws, index = jax.random.uniform(key, (bits + 1,)), jnp.arange(bits, dtype=float)
         by_then = 1 - (1 - 1 / bits) ** (index + 1)  # the chance that some bit up to this one flips

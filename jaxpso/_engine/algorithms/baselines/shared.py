@@ -48,10 +48,8 @@ class Scheduled(Baseline):
     """A baseline with a schedule over `iterations`. Unless given, those are the search's."""
 
     def __init__(self, particles: int, iterations: int | None) -> None:
-        self.particles, self._follows_search = (
-            validate.whole("particles", particles, 1),
-            not iterations,
-        )
+        self.particles = validate.whole("particles", particles, 1)
+        self._follows_search = iterations is None
         given = _USUAL_ITERATIONS if iterations is None else iterations
         self.iterations = float(validate.whole("iterations", given, 1))
 

@@ -78,10 +78,8 @@ class StickyBPSO(Scheduled):
     def ask(self, state: Swarm, key: Array) -> tuple[Array, Swarm]:
         """Flip each bit with its chance. At the start that is 0."""
         x, loose = state.position, min(4 / state.position[0].size, 0.5)
-        pulls = 2 * (state.personal_position != x).astype(float) + (state.global_best != x).astype(
-            float
-        )
-        chance = loose * (1 - state.momentum) + (1 - loose) / 3 * pulls
+        own, leader = ((p != x).astype(float) for p in (state.personal_position, state.global_best))
+        chance = loose * (1 - state.momentum) + (1 - loose) / 3 * (2 * own + leader)
         flips = jax.random.bernoulli(key, chance) & (state.told > 0)
         decayed = jnp.maximum(state.momentum - 1 / (0.08 * self.iterations), 0)
         return x ^ flips, state._replace(momentum=jnp.where(flips, 1, decayed))
@@ -138,10 +136,8 @@ class TimeVaryingBPSO(Scheduled):
         )
         r1, r2, r3 = jax.random.uniform(key, (3, *x.shape))
         v_max = max(2.6655 * math.log(x[0].size) - 4.10, 2.0)
-        velocity = jnp.clip(
-            state.momentum + 2 * r1 * (own - x) + 2 * r2 * (leader - x), -v_max, v_max
-        )
-        velocity = jnp.where(state.told > 0, velocity, 0)
+        velocity = state.momentum + 2 * r1 * (own - x) + 2 * r2 * (leader - x)
+        velocity = jnp.where(state.told > 0, jnp.clip(velocity, -v_max, v_max), 0)
         phi = self.first + (self.last - self.first) * jnp.minimum(state.told / self.iterations, 1)
         return r3 < jax.nn.sigmoid(velocity / phi), state._replace(momentum=velocity)
 

@@ -151,10 +151,8 @@ def _judged(state: BlackBoxState, x: Array, found: Array) -> BlackBoxState:
     change = (found - state.score[None])[:, : score.TIEBREAK]
     rounding = 8 * jnp.finfo(change.dtype).eps * jnp.abs(state.score[None, : score.TIEBREAK])
     change = jnp.where(jnp.abs(change) <= rounding, 0, change)
-    asked, flipped = (
-        state.position.reshape(x.shape) != state.current[None],
-        x != state.current[None],
-    )
+    asked = state.position.reshape(x.shape) != state.current[None]
+    flipped = x != state.current[None]
     asked_count, count = _sums(asked, flipped)
     known = jnp.isfinite(change).all(axis=1)
     # A move to NaN, or one that a repair undoes, counts as one that did much harm.
