@@ -129,11 +129,13 @@ def test_ctrl_c_returns_the_best_so_far(method, interrupt):
     assert result.best_cost == pytest.approx(min(np.array(seen) @ WEIGHTS))
 
 
-def test_a_time_limit_is_looked_at_between_evaluations(monkeypatch):
+@both
+@pytest.mark.parametrize("count", [3, 4, 8])
+def test_a_time_limit_is_looked_at_between_evaluations(monkeypatch, method, count):
     seen = []
     monkeypatch.setattr(time, "monotonic", lambda: 100.0 * len(seen))
-    result = search(seen, method="classic", time_limit=250)
-    assert len(seen) == 3 and result.status[0] == Status.TIME
+    result = search(seen, method=method, time_limit=100 * count - 50)
+    assert len(seen) == count and result.status[0] == Status.TIME
 
 
 def test_progress_rises_to_the_end():

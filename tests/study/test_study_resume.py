@@ -105,7 +105,8 @@ def test_lost_damaged_and_overlapping_chunks(sweep_file, unbroken, tmp_path, ass
     first, *_, last = sorted((tmp_path / "chunks").iterdir())
     first.unlink()
     last.write_bytes(last.read_bytes()[:-40])
-    rows = {n: a[500:700] for n, a in vars(unbroken.result(1)).items() if n[0] not in "ha"}
+    fields = vars(unbroken.result(1)).items()
+    rows = {name: array[500:700] for name, array in fields if hasattr(array, "shape")}
     Folder(tmp_path).write(1, range(500, 700), rows, 0.0)
     assert not study.load(tmp_path).complete
     study.run(sweep_file, tmp_path, workers=1)

@@ -88,10 +88,8 @@ def minimize(
     by_the_clock = iterations is None and evaluations is None
     if by_the_clock and time_limit is None:
         iterations, by_the_clock = searching.ITERATIONS, False
-    problem, algorithm = (
-        Objective(objective, args, noisy, repair),
-        methods.chosen(method, swarm, checkpoint),
-    )
+    problem = Objective(objective, args, noisy, repair)
+    algorithm = methods.chosen(method, swarm, checkpoint)
     task, layout = searching.prepare(
         problem,
         shape,

@@ -251,11 +251,8 @@ def tell(
         >>> float(state.best_cost)
         0.0
     """
-    algorithm, position, shape = (
-        _algorithm(swarm),
-        jnp.asarray(position),
-        _position(state).shape,
-    )
+    algorithm = _algorithm(swarm)
+    position, shape = jnp.asarray(position), _position(state).shape
     cost, violation = jnp.asarray(cost, float), jnp.asarray(violation, float)
     if position.shape != shape:
         raise InputError(

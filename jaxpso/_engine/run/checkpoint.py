@@ -170,10 +170,8 @@ class Checkpoint:
                 arrays = tiles[tile] = named_arrays(carry)
             if arrays.keys() != names:
                 raise self._refuse("another method, or one that keeps another state")
-            spent, moves = (
-                arrays[".record.evaluations"].max(),
-                arrays[".record.iteration"].max() - 1,
-            )
+            spent = arrays[".record.evaluations"].max()
+            moves = arrays[".record.iteration"].max() - 1
             for words, done, limit in (
                 ("has already made {:,} evaluations", spent, task.evaluations),
                 ("is already at iteration {:,}", moves, task.iterations),

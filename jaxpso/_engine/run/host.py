@@ -129,10 +129,8 @@ class HostLoop:
         self._note = self._jitted(parts.note, self._noting, parts)
         taken = self._jitted(loop.steps_taken, self._noting)
         taken = self._call(True, taken, self._noting_arrays, carry.record)
-        self.carry, self._state = (
-            carry._replace(state=None, taken=taken),
-            packing.packed(carry.state),
-        )
+        self.carry = carry._replace(state=None, taken=taken)
+        self._state = packing.packed(carry.state)
         clock = np.append(carry.record.seed, carry.record.iteration).astype(np.uint32)
         self._clocks = np.stack([clock, clock])
         x = np.zeros((1, self._layout.particles, *self._layout.shape), np.int8)

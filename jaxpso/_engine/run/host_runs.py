@@ -99,11 +99,8 @@ class HostRuns:
 
     def _confirm(self, x: np.ndarray, found: np.ndarray) -> None:
         """Evaluate a position again, outside the limit, if its value is still only the file's."""
-        if (
-            self._saved is None
-            or self._evaluate.noisy
-            or (name := Cache.name(x)) not in self._unconfirmed
-        ):
+        name = Cache.name(x)
+        if self._saved is None or self._evaluate.noisy or name not in self._unconfirmed:
             return
         self._unconfirmed.discard(name)
         tolerance = 1e-5 if self._evaluate.vectorized else 1e-12  # a batch may be rounded otherwise
@@ -145,6 +142,7 @@ class HostRuns:
     def _one(self, key: Array, run: int) -> Result:
         evaluate, saved, spent, now = self._evaluate, self._saved, self._spent, time.monotonic()
         evaluate.deadline = now + (self._control.deadline - now) / (self._runs - run)
+        evaluate.halted = False
         if self._evaluations is not None:
             share = self._evaluations * (run + 1) // self._runs
             so_far = sum(count for each, count in spent.items() if each <= run)

@@ -127,10 +127,8 @@ def _on_host(avals: Any, call: _Call, sizes: tuple[int, ...]) -> Callable[..., l
 
     def run(*arrays: np.ndarray) -> list[np.ndarray]:
         with jax.enable_x64(x64), jax.core.eval_context(), contexts.without_debug_checks():
-            own, control = (
-                executor.placed(compiled, arrays, device),
-                executor.Control(cancel=_Exiting()),
-            )
+            own = executor.placed(compiled, arrays, device)
+            control = executor.Control(cancel=_Exiting())
             tiled = executor.Executor(range(pieces), *call.limits, call.pacer, workers, control)
             parts = list(tiled.run([own], own).values())
         if _Exiting().is_set():

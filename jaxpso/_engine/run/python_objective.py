@@ -175,6 +175,7 @@ class PythonObjective:
     Attributes:
         allowance: the evaluations that the run may still make.
         deadline: on `time.monotonic()`.
+        halted: the deadline or Ctrl-C was seen, so nothing more is evaluated for this run.
         cut_short: the last call left some position without a value.
     """
 
@@ -192,7 +193,8 @@ class PythonObjective:
         self.values_of, self.vectorized = partial(_values, objective, args, vectorized), vectorized
         self.cached, (self._map, self._workers), self._cancel = cached, pool, cancel
         self.cache, self.allowance, self.deadline = Cache(), math.inf, math.inf
-        self.args, self.cut_short, self.noisy = args, False, noisy
+        self.args, self.noisy = args, noisy
+        self.halted = self.cut_short = False
         self.takes_key = noisy and _has_key(objective)
 
     def use_key(self, key: np.ndarray) -> None:
@@ -204,10 +206,8 @@ class PythonObjective:
         """(3, keys) new values of one position. No limit applies, and nothing is kept."""
         calls = [{"key": key} if self.takes_key else {} for key in keys]
         once = partial(_with_keywords, self.values_of, position[None])
-        found = (
-            [once(call) for call in calls] if self._map is None else list(self._map(once, calls))
-        )
-        return np.concatenate(found).T
+        found = [once(call) for call in calls] if self._map is None else self._map(once, calls)
+        return np.concatenate(list(found)).T
 
     @property
     def cancelled(self) -> bool:
@@ -227,6 +227,7 @@ class PythonObjective:
                 # Without the cache, an iteration cut short would be lost to a checkpoint.
                 late = self.cached and time.monotonic() >= self.deadline
                 if self._map is None and (late or self.cancelled):
+                    self.halted = True
                     return
         except KeyboardInterrupt:  # a second one, or a worker's
             if self._cancel is None:
@@ -257,7 +258,8 @@ class PythonObjective:
         for name, row in new:
             if name in cache.prepaid:
                 add(name, row, np.frombuffer(cache.prepaid.pop(name)))
-        if waiting := deque(entry for entry in new if entry[0] not in found):
+        waiting = deque(entry for entry in new if entry[0] not in found)
+        if waiting and not self.halted:
             chosen = positions[[row for _, row in waiting]]
             self._each(chosen, lambda values: add(*waiting.popleft(), values))
         self.cut_short, spent = any(name not in found for name in names), cache.count - before
