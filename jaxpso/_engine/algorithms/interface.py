@@ -139,6 +139,10 @@ class Algorithm(Node):
         """With any settings that follow from the length of a run."""
         return self
 
+    def _for_few_evaluations(self) -> Self:
+        """With the settings that suit a limit on evaluations, where time does not count."""
+        return self
+
     def _described(self) -> dict[str, Any]:
         """The settings as plain values, for a record of what was run."""
         plain = {n: v for n, v in vars(self).items() if type(v) in (bool, int, float, str)}

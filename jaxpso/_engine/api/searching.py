@@ -77,9 +77,8 @@ def _in_iterations(stop: Stop, each: int | None, particles: int) -> Stop:
 def _leaving_samples(stop: Stop, each: int) -> tuple[Stop, int]:
     """The limits of a noisy search, and the evaluations that they leave for each run's answer."""
     by_iterations = None if stop.iterations is None else (stop.iterations + 1) * each
-    samples = averaging.samples_for(
-        min(filter(None, (stop.evaluations, by_iterations)), default=None)
-    )
+    budget = min(filter(None, (stop.evaluations, by_iterations)), default=None)
+    samples = averaging.samples_for(budget)
     if stop.evaluations is None:
         return stop, samples
     if stop.evaluations < each + samples:
@@ -135,6 +134,8 @@ def prepare(
     if not isinstance(history, bool):
         history = validate.whole("history", history, 0)
     task, layout = _traced_task(problem, shape, algorithm, start, keep, devices)
+    if stop.evaluations is not None:
+        task = task._replace(algorithm=task.algorithm._for_few_evaluations())
     bits, on_host = math.prod(layout.shape), isinstance(problem, host.OnHost)
     validate.size(runs, layout.particles, bits)
     layout = inspected(task, layout, calls_step=not on_host)

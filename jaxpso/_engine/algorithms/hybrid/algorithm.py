@@ -86,6 +86,9 @@ class Hybrid(Algorithm, Keyed):
         count = self.particles or max(_PARTICLES, starts)
         return dataclasses.replace(self, particles=count, steps=int(steps))
 
+    def _for_few_evaluations(self) -> Self:
+        return dataclasses.replace(self, steps=1)  # shorter cycles try the gradient sooner
+
     def _first_state(
         self, key: Array, problem: Search, shape: tuple[int, ...], start: Array | None
     ) -> HybridState:
