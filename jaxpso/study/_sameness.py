@@ -90,6 +90,17 @@ def _agree(saved: Arrays, found: Arrays, names: tuple[str, ...], tolerance: floa
     )
 
 
+def _repeated(saved: Arrays, found: Arrays) -> bool:
+    """Whether runs have the same answers, and the same course to within float32's rounding.
+
+    A violation is often a small difference of large sums, whose order another release may change.
+    """
+    old, new = (runs.get("history", np.zeros(0)) for runs in (saved, found))
+    rounding = 1e-6 * np.abs(old).max(where=np.isfinite(old), initial=0)
+    same_course = old.shape == new.shape and np.allclose(old, new, 0, rounding, equal_nan=True)
+    return _agree(saved, found, _worker.PER_RUN) and (same_course or "history" not in saved)
+
+
 def _rescored(problem: Any, runs: Arrays) -> Arrays:
     saved: Any = {name: runs[name] for name in _worker.PER_RUN}
     return vars(rescored(problem, Result(**saved)))
@@ -136,7 +147,7 @@ def _runs_the_same(study: Study, folder: Folder, saved: Record, cancel: threadin
         runs = first[:_REPEATED]
         chunk = _worker.run_chunk(setting, runs, _worker.versions(), cancel)
         before = _first_runs(folder, index, spans[index], len(runs))
-        if chunk and not _agree(before, chunk.arrays, (*_worker.PER_RUN, "history")):
+        if chunk and not _repeated(before, chunk.arrays):
             return False
     return True
 
