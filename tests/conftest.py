@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -25,6 +26,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+# Tracing makes many objects that live on, and Python would search them for cycles again and again.
+gc.set_threshold(100_000)
+
 
 def pytest_configure(config):
     """Compiling takes most of the quick tests' time, so they use XLA's quicker code generator.
@@ -32,6 +36,8 @@ def pytest_configure(config):
     The slow tests compile as users do, and so do all tests on a JAX without these flags.
     """
     if config.option.markexpr == "not slow" and jax.__version_info__ < (0, 11):
+        os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for the processes that tests start
+        jax.config.update("jax_traceback_in_locations_limit", 0)
         os.environ.setdefault(
             "XLA_FLAGS",
             "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "

@@ -28,6 +28,7 @@ def settled(algorithm, bits, **fields):
     return state._replace(position=zeros, personal_position=zeros, **filled)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_by_name_it_keeps_the_budget_and_meets_a_constraint(name):
     def cost(x):  # the cheapest position is ruled out, so the best is one flip from it
@@ -74,6 +75,7 @@ def test_the_time_varying_transfer_steepens_over_the_run(told, phi):
     assert x.mean() == pytest.approx(1 / (1 + math.exp(-3 / phi)), abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_schedule_takes_its_length_from_the_search():
     def run(method):
         return jaxpso.minimize(distance, 40, 0, method=method, runs=4, evaluations=420).position
@@ -104,7 +106,7 @@ def test_one_plus_one_accepts_a_tie():
         assert (state.position == child).all() == kept
 
 
-def test_the_genetic_algorithm_keeps_its_best_and_gains_from_crossover():
+def test_the_genetic_algorithm_keeps_its_best():
     search = GeneticAlgorithm(3)
     state, x = search.init(KEY, (3,)), jnp.eye(3, dtype=bool)
     for cost in ([5.0, 1.0, 6.0], [7.0, 8.0, 2.0]):
@@ -112,6 +114,9 @@ def test_the_genetic_algorithm_keeps_its_best_and_gains_from_crossover():
     assert state.score[:, 1].tolist() == [1, 2, 5]
     assert (state.position == x[np.array([1, 2, 0])]).all()
 
+
+@pytest.mark.slow
+def test_the_genetic_algorithm_gains_from_crossover():
     def evaluations(crossover):
         method = GeneticAlgorithm(crossover=crossover)
         return jaxpso.minimize(distance, 40, 0, method=method, runs=64, target=0).evaluations.mean()

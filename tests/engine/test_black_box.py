@@ -34,6 +34,7 @@ def test_it_beats_the_one_plus_one_ea_on_shuffled_leading_ones():
     assert evaluations_to_solve(cost) < 0.54 * BITS**2  # the EA's proven mean
 
 
+@pytest.mark.slow
 def test_it_reaches_the_optimum_of_a_small_knapsack():
     value, weight = np.random.default_rng(2).uniform(1, 100, (2, 16))
     every = np.array(list(itertools.product((0, 1), repeat=16)))

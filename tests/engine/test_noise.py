@@ -35,6 +35,7 @@ def test_the_default_finds_the_answer_and_reports_its_mean():
     assert (result.evaluations <= 20_000).all() and result.method == "noisy-pbil"
 
 
+@pytest.mark.slow
 def test_the_classic_swarm_is_not_reported_by_its_luckiest_draw():
     result = search(method="classic")
     assert abs((result.cost - true_cost(result.position)).mean()) < 0.3

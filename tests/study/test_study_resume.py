@@ -85,6 +85,7 @@ def test_ctrl_c(cli, sweep_file, tmp_path, small_chunks, monkeypatch, assert_as_
 
 
 @pytest.mark.parametrize("full_at", ["study.json", "chunks/.00002", "runs.csv"])
+@pytest.mark.usefixtures("no_report")
 def test_a_full_disk(cli, sweep_file, tmp_path, monkeypatch, assert_as_unbroken, full_at):
     def fsync(_):
         if any(full_at in file.as_posix() for file in tmp_path.rglob("*.partial")):

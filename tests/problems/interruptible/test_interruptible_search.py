@@ -39,6 +39,7 @@ def test_cases_that_cost_nothing(free):
     assert result.feasible[0] and result.cost[0] == 0
 
 
+@pytest.mark.slow
 def test_il19_is_solved_well_and_improve_never_worsens(il19):
     result = jaxpso.solve(il19, 0, runs=2, iterations=30)
     assert result.feasible.all() and result.best_cost < 179_000

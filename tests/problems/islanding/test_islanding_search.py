@@ -24,7 +24,12 @@ def ranks(shortlist):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     "options",
-    [{}, {"loss_percent": 3.0}, {"isolate": [3]}, {"objective": "disruption"}],
+    [
+        {},
+        {"loss_percent": 3.0},
+        {"isolate": [3]},
+        pytest.param({"objective": "disruption"}, marks=pytest.mark.slow),
+    ],
     ids=["spread", "losses", "isolate", "disruption"],
 )
 def test_the_table_is_that_of_exhaustive_search(random_grid, all_splits, seed, options):
@@ -64,6 +69,7 @@ def test_the_best_split_within_ratings(random_grid, all_splits, seed):
     assert certify(problem, worse).bound == pytest.approx(every[0][0], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_when_every_split_fails_it_sheds_more(random_grid, all_splits):
     grid = random_grid(5, scarce=3, rating_mw=np.full(13, 4.0))
     found = find_splits(Islanding(grid, 2), 0, **QUICK)
