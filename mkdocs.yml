@@ -17,7 +17,7 @@ nav:
       - certificates.md
       - input.md
       - cases.md
-  - Many runs: [studies.md, clusters.md]
+  - Many runs: [studies.md, comparisons.md, clusters.md]
   - Results: [benchmarks.md, papers.md]
   - glossary.md
   - Development: [architecture.md, CONTRIBUTING.md]

@@ -14,6 +14,7 @@ SECTIONS = {
     "headline": "IEEE 118 against pyswarms and batched NumPy, and all cores against one",
     "throughput": "runs per second at equal work, for each peer, run count and size",
     "general": "answer quality on generated binary problems, beside other solvers",
+    "noise": "the true and the reported cost of answers to a noisy function",
     "quality": "the four problems: gap against time",
     "transformed": "the same searches under jit, vmap and scan",
     "algorithm": "an algorithm of the user's own, beside their own jit(vmap(scan))",

@@ -49,12 +49,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--shuffled", action="store_true", help="give the bits in another order")
     options = parser.parse_args()
-    ours, theirs = (
-        np.array(
-            [_means(n, options.instance, options.shuffled, options.seeds, m) for n in FUNCTIONS]
-        )
-        for m in ("hybrid", "one-plus-one")
-    )
+    trials = options.instance, options.shuffled, options.seeds
+    ours = np.array([_means(number, *trials, "hybrid") for number in FUNCTIONS])
+    theirs = np.array([_means(number, *trials, "one-plus-one") for number in FUNCTIONS])
     lead = np.where(np.isclose(ours, theirs, 1e-6, 0), 0, np.sign(ours - theirs))
     header("evaluations", "wins", "ties", "losses", "functions lost")
     for budget, signs in zip(BUDGETS, lead.T, strict=True):

@@ -22,14 +22,14 @@ class Rate(NamedTuple):
 
 
 def measure(peer: Callable[..., swarms.Runner], bits: int, runs: int, iterations: int) -> Rate:
-    """The best timing of as many as fit in a second, and at least 3; one if it is slow."""
+    """The best timing of as many as fit in a second, and at least 5; one if it is slow."""
     if peer is swarms.with_pyswarms:
         peer(bits, 1, 1)()  # its first call imports
         runs = min(runs, _ONE_BY_ONE_RUNS)
     compiling, run = timed(lambda: peer(bits, runs, iterations))
     seconds, costs = timed(run)
     if seconds < 3:
-        seconds = min(seconds, timed(run, max(2, int(1 / seconds)))[0])
+        seconds = min(seconds, timed(run, max(4, int(1 / seconds)))[0])
     return Rate(runs / seconds, float(costs.mean()), compiling)
 
 
