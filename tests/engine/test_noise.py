@@ -32,7 +32,35 @@ def test_the_default_finds_the_answer_and_reports_its_mean():
     truth = true_cost(result.position)
     assert truth.mean() <= 1 and np.abs(result.cost - truth).max() < 1
     assert result.standard_error == pytest.approx(np.full(16, 5 / 16), rel=0.2)
-    assert (result.evaluations <= 20_000).all() and result.method == "noisy-pbil"
+    assert (result.evaluations <= 20_000).all() and result.method == "hybrid"
+
+
+@pytest.mark.slow
+def test_under_a_constraint_it_gets_further_than_pbil_alone():
+    random = np.random.default_rng(0)
+    value, weight = random.integers(1, 100, (2, BITS)).astype(np.float32)
+    most = np.zeros(1501)  # the most value within each capacity, by dynamic programming
+    for worth, size in zip(value, weight.astype(int), strict=True):
+        most[size:] = np.maximum(most[size:], most[:-size] + worth)
+
+    def knapsack(x, key):
+        noise = jax.random.normal(jax.random.fold_in(key, HASH @ x.astype(jnp.uint32)))
+        return noise - value @ x, weight @ x - 1500
+
+    result = jaxpso.minimize(knapsack, BITS, 0, noisy=True, runs=8, evaluations=20_000)
+    assert result.feasible.all() and (np.asarray(result.position) @ value).mean() > 0.99 * most[-1]
+
+
+@pytest.mark.slow
+def test_a_checkpoint_goes_on_exactly_and_a_time_limit_ends_the_search(tmp_path):
+    def run(**limit):
+        return jaxpso.minimize(onemax, BITS, 0, noisy=True, **limit)
+
+    run(iterations=20, checkpoint=tmp_path / "search.npz")
+    resumed = run(iterations=50, checkpoint=tmp_path / "search.npz")
+    jax.tree.map(np.testing.assert_array_equal, resumed, run(iterations=50))
+    timed = run(time_limit=0.5)
+    assert timed.status.tolist() == [jaxpso.Status.TIME] and timed.standard_error.shape == (1,)
 
 
 @pytest.mark.slow
@@ -68,7 +96,7 @@ def test_a_python_function_needs_no_key_and_keeps_its_budget():
     result = jaxpso.minimize_numpy(cost, BITS, 0, noisy=True, evaluations=20_000)
     truth = true_cost(result.best_position)
     assert truth <= 1 and abs(result.best_cost - truth) < 1 and result.standard_error < 0.4
-    assert len(calls) == result.evaluations == 20_000
+    assert len(calls) == result.evaluations == 20_000 and result.method == "noisy-pbil"
 
 
 def test_a_python_function_with_a_key_gets_one_for_each_step():

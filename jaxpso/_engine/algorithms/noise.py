@@ -1,4 +1,4 @@
-"""The default method for a noisy objective.
+"""A search for noisy objectives. For a Python function it is the default method.
 
 A search that keeps its best evaluation keeps its luckiest one. This one keeps a chance for each bit
 instead, as PBIL does, and so averages over many evaluations. It compares only the positions of one
@@ -30,6 +30,7 @@ class Belief(NamedTuple):
     chance: Array  # (*shape,)
     answer: Array  # (*shape,) int8
     score: Array  # (3,): a running mean of the answer's evaluations
+    latest: Array  # (3,): the last of those evaluations
     told: Array  # (): the iterations so far, as a float
 
 
@@ -45,7 +46,8 @@ class NoisyPBIL(Baseline):
     def init(self, key: Array, shape: tuple[int, ...]) -> Belief:
         # The jitter only decides which way the first rounding goes.
         chance = 0.5 + 1e-4 * (jax.random.uniform(key, shape) - 0.5)
-        return Belief(chance, jnp.zeros(shape, jnp.int8), score.blank(), jnp.zeros((), float))
+        answer, blank = jnp.zeros(shape, jnp.int8), score.blank()
+        return Belief(chance, answer, blank, blank, jnp.zeros((), float))
 
     def ask(self, state: Belief, key: Array) -> tuple[Array, Belief]:
         chance = state.chance[None]
@@ -64,14 +66,15 @@ class NoisyPBIL(Baseline):
         # A repair or a constraint may rule out the likeliest position, so take the nearest to it.
         distance = jnp.abs(x - chance[None]).sum(axis=1)
         nearest = score.first(score.pack(distance, violation))
-        found, new = score.pack(cost, violation)[nearest], score.is_blank(state.score)
-        mean = state.score + jnp.maximum(_SMOOTHING, 1 / (state.told + 1)) * (found - state.score)
-        found = found.at[score.COST].set(jnp.where(jnp.isfinite(mean), mean, found)[score.COST])
+        latest, new = score.pack(cost, violation)[nearest], score.is_blank(state.score)
+        mean = state.score + jnp.maximum(_SMOOTHING, 1 / (state.told + 1)) * (latest - state.score)
+        found = latest.at[score.COST].set(jnp.where(jnp.isfinite(mean), mean, latest)[score.COST])
         kept = ~new & (found[score.VIOLATION] > state.score[score.VIOLATION])
         return Belief(
             chance=learnt.reshape(state.chance.shape),
             answer=jnp.where(kept, state.answer, positions[nearest].astype(jnp.int8)),
             score=jnp.where(kept, state.score, found),
+            latest=jnp.where(kept, state.score, latest),
             told=state.told + 1,
         )
 

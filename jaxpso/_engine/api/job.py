@@ -213,10 +213,10 @@ def make_job(
         )
 
     if getattr(plan.search, "noisy", False) and not as_before:
-        robust = methods.for_noise(algorithm, start, problem.shape, checkpoint)
-        algorithm, name = robust, name if robust is algorithm else robust._result_name()
-    elif getattr(problem, "_black_box", False):
+        algorithm = methods.for_noise(algorithm, start, problem.shape, checkpoint)
+    if getattr(problem, "_black_box", False):
         algorithm = algorithm._for_ask_and_tell(0)
+        name = algorithm._result_name()
 
     unlimited = iterations is None and evaluations is None
     open_ended = timed and runs is None and unlimited

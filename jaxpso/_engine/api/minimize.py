@@ -60,7 +60,7 @@ def minimize(
             status ITERATIONS, before an iteration that might pass this.
         args: arrays and floats among them are traced; other values are compiled in.
         noisy: call the objective with a `key=`, which is new in each step and the same for all of
-            its positions. A form of PBIL then takes the hybrid's place. Each answer's cost is a
+            its positions. A form of PBIL then searches beside the hybrid. Each answer's cost is a
             mean of new evaluations, with its `standard_error`; they count towards `evaluations`.
         repair: `repair(key, x)` is applied to each position first; see `at_most` and `exactly`.
         start: one position or several, for the first particles of every run.

@@ -77,8 +77,9 @@ def minimize_numpy(
         evaluations: the most positions to evaluate, shared among the runs. Reaching it gives the
             status ITERATIONS.
         args: passed on as they are.
-        noisy: as for `minimize`, and there is no cache. The objective gets a `key=` only if it has
-            a parameter of that name. That suits both `jax.random` and `np.random.default_rng`.
+        noisy: as for `minimize`, but the default method is PBIL alone, and there is no cache. The
+            objective gets a `key=` only if it has a parameter of that name. That suits both
+            `jax.random` and `np.random.default_rng`.
         repair: `repair(key, x)`, in JAX or in NumPy, is applied to each position first.
         cache: False evaluates a position each time that it comes up. By default True, but for a
             vectorized objective without `evaluations` or `n_jobs`.

@@ -11,9 +11,9 @@ from jax import Array
 from jaxpso._engine.algorithms.bpso import BPSO
 from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
 from jaxpso._engine.algorithms.hybrid import black_box, clock, iteration, schedule
+from jaxpso._engine.algorithms.hybrid.noisy import NoisyHybrid
 from jaxpso._engine.algorithms.hybrid.state import HybridState
 from jaxpso._engine.algorithms.interface import Algorithm
-from jaxpso._engine.algorithms.noise import NoisyPBIL
 from jaxpso._engine.core import score
 from jaxpso._engine.core.pytrees import Keyed
 from jaxpso._engine.problem import hooks
@@ -78,7 +78,7 @@ class Hybrid(Algorithm, Keyed):
         return {"particles": self.particles}
 
     def _for_noise(self, starts: int) -> Algorithm:
-        return NoisyPBIL(particles=max(self.particles or BPSO.particles, starts, 3))
+        return NoisyHybrid(self, samples=max(self.particles or BPSO.particles, starts, 3))
 
     def _fitted_to(self, problem: Search, starts: int) -> Self:
         work = problem.traits.work if isinstance(problem, Traced) else math.inf

@@ -1,0 +1,120 @@
+"""The default method for a noisy objective that JAX can trace: the hybrid, with PBIL beside it.
+
+PBIL averages out strong noise, but settles on the first good region that it finds. The hybrid gets
+further under constraints and on rugged objectives, but keeps its luckiest evaluation. So both
+search. Each iteration evaluates their two answers under one key, and the run's answer is the one
+that has lately been cheaper.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
+from jaxpso._engine.algorithms.hybrid import clock
+from jaxpso._engine.algorithms.hybrid.state import HybridState
+from jaxpso._engine.algorithms.interface import Algorithm, Pacer
+from jaxpso._engine.algorithms.noise import Belief, NoisyPBIL
+from jaxpso._engine.core import score
+from jaxpso._engine.core.pytrees import Keyed
+from jaxpso._engine.core.score import COST, VIOLATION
+from jaxpso._engine.problem.search import Search
+
+_RECENT = 5  # the means are mostly of the last fifth of the iterations so far
+
+
+class NoisyState(NamedTuple):
+    """One run between two iterations. An axis of two is PBIL, then the hybrid."""
+
+    hybrid: HybridState
+    belief: Belief
+    answers: Array  # (2, *shape) int8
+    scores: Array  # (2, 3), with running means as the costs
+
+
+@dataclasses.dataclass(frozen=True)
+class NoisyHybrid(Algorithm, Keyed):
+    """The settings.
+
+    Attributes:
+        hybrid: as it would search without noise.
+        samples: PBIL's, in an iteration.
+    """
+
+    hybrid: Algorithm
+    samples: int
+
+    name = "hybrid"
+    _improves_for_ever = _estimates = True
+    _suits_tiles = False
+
+    def init(self, key: Array, shape: tuple[int, ...]) -> NoisyState:
+        return self._first_state(key, Search(), shape, None)
+
+    def step(
+        self, state: NoisyState, key: Array, evaluator: Evaluator
+    ) -> tuple[NoisyState, Evaluated]:
+        pbil, belief = NoisyPBIL(self.samples), state.belief
+        hybrid, own = self.hybrid.step(state.hybrid, key, evaluator)
+        samples = pbil.ask(belief, key)[0].astype(jnp.int8)
+        found = evaluator(key, jnp.concatenate([samples, hybrid.best_position[None]]))
+        x, scores = found.positions, score.pack(found.cost, found.violation, found.tiebreak)
+        belief = pbil.tell(belief, x[:-1], *score.values(scores[:-1])[:2])
+
+        weight = _RECENT / (belief.told - 1 + _RECENT)
+        latest, before = jnp.stack([belief.latest, scores[-1]]), state.scores
+        mean = before[:, COST] + weight * (latest[:, COST] - before[:, COST])
+        comparable = jnp.isfinite(mean).all() & (before == latest)[:, VIOLATION].all()
+        means = latest.at[:, COST].set(jnp.where(comparable, mean, latest[:, COST]))
+        state = NoisyState(hybrid, belief, jnp.stack([belief.answer, x[-1]]), means)
+        return state, found._replace(evaluations=jnp.asarray(own.evaluations) + len(x))
+
+    @classmethod
+    def _register_pytree(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    @property
+    def key(self) -> str:
+        return repr(self)
+
+    def _for_ask_and_tell(self, starts: int) -> Algorithm:
+        return NoisyPBIL(self.samples)
+
+    def _for_few_evaluations(self) -> Self:
+        return dataclasses.replace(self, hybrid=self.hybrid._for_few_evaluations())
+
+    def _fitted_to(self, problem: Search, starts: int) -> Self:
+        return dataclasses.replace(self, hybrid=self.hybrid._fitted_to(problem, starts))
+
+    def _batch_size(self) -> int:
+        return self.hybrid._batch_size() + self.samples + 1
+
+    def _described(self) -> dict[str, Any]:
+        return {"samples": self.samples}
+
+    def _first_state(
+        self, key: Array, problem: Search, shape: tuple[int, ...], start: Array | None
+    ) -> NoisyState:
+        both = self.hybrid, NoisyPBIL(self.samples)
+        hybrid, belief = (each._first_state(key, problem, shape, start) for each in both)
+        return NoisyState(hybrid, belief, jnp.zeros((2, *shape), jnp.int8), score.blank(2))
+
+    def _reviewed(self, state: NoisyState, x: Array, scores: Array) -> tuple[Array, ...]:
+        winner = score.first(state.scores)
+        return x, state.answers[winner], state.scores[winner]
+
+    def _evaluations_next(self, state: NoisyState, last: Array) -> Array:
+        return self.hybrid._evaluations_next(state.hybrid, last) + self.samples + 1
+
+    @staticmethod
+    def _pacer(deadline: float | None) -> Pacer:
+        of_hybrid = clock.pacer(deadline)
+
+        def paced(state: NoisyState) -> tuple[NoisyState, int]:
+            hybrid, stride = of_hybrid(state.hybrid)
+            return state._replace(hybrid=hybrid), stride
+
+        return paced
