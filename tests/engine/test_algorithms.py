@@ -288,11 +288,12 @@ def test_the_hybrid_has_ask_and_tell_as_in_minimize_numpy():
 
 
 @pytest.mark.slow
-def test_the_hybrid_has_a_step_that_compiles_once():
-    state = jaxpso.init("hybrid", BITS, 0)
-    for _ in range(100):
-        state = jaxpso.step("hybrid", linear, state)
-    assert state.best_cost == BEST
+def test_the_hybrid_has_a_step_that_compiles_once(caplog):
+    state = jaxpso.step("hybrid", linear, jaxpso.init("hybrid", BITS, 0))
+    with jax.log_compiles():
+        for _ in range(100):
+            state = jaxpso.step("hybrid", linear, state)
+    assert state.best_cost == BEST and "Compiling" not in caplog.text
 
 
 @pytest.mark.slow

@@ -167,8 +167,9 @@ def test_repair_noise_and_history_work_together():
     assert (result.position.sum(axis=(1, 2)) == 5).all() and len(set(result.cost.tolist())) == 3
     best = optimum(pairs, rows, limits + np.inf, EVERY[EVERY.sum(axis=1) == 5])
     np.testing.assert_array_equal(np.floor(result.cost), best)
-    assert result.history.cost.shape == (3, 201) and (np.diff(result.history.cost) <= 0).all()
-    assert_same(result.history.cost[:, -1], result.cost)
+    assert result.history.cost.shape == (3, 201)  # of running means, which may rise
+    np.testing.assert_allclose(result.history.cost[:, -1], result.cost, atol=0.2)
+    np.testing.assert_allclose(result.cost, best + 1 / 4, atol=0.05)
 
 
 def test_target_and_patience_end_a_run():

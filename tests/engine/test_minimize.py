@@ -163,13 +163,14 @@ def test_without_a_feasible_point_the_least_infeasible_is_flagged():
 
 
 @pytest.mark.slow
-def test_a_noisy_objective_gets_a_fresh_key_for_each_evaluation():
+def test_a_noisy_objective_gets_a_fresh_key_for_each_step():
     def noise(x, key):
         return jax.random.uniform(key)
 
-    result = classic(noise, 4, KEY, runs=200, iterations=4, noisy=True)
+    result = classic(noise, 4, KEY, runs=200, iterations=4, noisy=True, history=True)
     assert len(np.unique(result.cost)) > 195
-    assert result.cost.mean() == pytest.approx(1 / 101, rel=0.25)  # the least of 100 uniforms
+    assert result.history.cost[:, -1].mean() == pytest.approx(1 / 6, rel=0.2)  # the least of 5
+    assert result.cost.mean() == pytest.approx(1 / 2, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -73,9 +73,8 @@ def _task(algorithm: Algorithm, problem: Search | None = None, start: Any = None
 
 
 def _run(task: Task, record: recording.Record, state: AlgorithmState) -> Run:
-    asks = interface.overrides(task.algorithm, "ask") or not interface.overrides(
-        task.algorithm, "step"
-    )
+    own_ask, own_step = (interface.overrides(task.algorithm, name) for name in ("ask", "step"))
+    asks = own_ask or not own_step
     return Run(record, state, loop.ask(task, record, state)[0].astype(jnp.int8) if asks else None)
 
 
@@ -109,9 +108,14 @@ def _advanced(
 def _told(algorithm: Algorithm, state: S, x: Array, scores: Array) -> S:
     if isinstance(state, State):
         return interface.told(algorithm, state, x, scores)
-    asked, own = loop.ask(_task(algorithm), state.record, state.state)  # gives what it gave before
-    own = interface.told(algorithm, own, x.astype(asked.dtype), scores)
-    return _advanced(algorithm, state, own, x, scores, len(x))
+    return _compiled_if_own(_own_tell, _task(algorithm), (state, x, scores))
+
+
+def _own_tell(task: Task, given: tuple[Run, Array, Array]) -> Run:
+    run, x, scores = given
+    asked, own = loop.ask(task, run.record, run.state)  # gives what it gave before
+    own = interface.told(task.algorithm, own, x.astype(asked.dtype), scores)
+    return _advanced(task.algorithm, run, own, x, scores, len(x))
 
 
 def _own_step(task: Task, run: Run) -> Run:
@@ -120,7 +124,7 @@ def _own_step(task: Task, run: Run) -> Run:
     return _advanced(task.algorithm, run, state, x, score.pack(*values), count)
 
 
-def _compiled_if_own(part: Callable[..., Run], task: Task, given: Any, *key: Any) -> Run:
+def _compiled_if_own(part: Callable[..., Run], task: Task, given: Any, *key: Any) -> Any:
     """`part(task, given)`. A program kept for the user's own code would miss edits to its data."""
     if pytrees.is_foreign(task):
         return part(task, given)
