@@ -154,6 +154,22 @@ def test_each_format_of_checkpoint_goes_on_exactly(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_under_another_jax_a_schedule_may_round_otherwise(tmp_path, monkeypatch):
+    def run(particles, inertia, iterations):
+        options = {"iterations": iterations, "checkpoint": tmp_path / "search.npz"}
+        return jaxpso.minimize(jnp.sum, 8, 0, swarm=BPSO(particles, lambda _: inertia), **options)
+
+    run(4, 0.9, 2)
+    with pytest.raises(InputError, match="other swarm settings"):
+        run(4, 0.9 + 1e-7, 5)
+    monkeypatch.setattr(jax, "__version__", "99")
+    with pytest.warns(UserWarning), pytest.raises(InputError, match="another state"):
+        run(5, 0.9, 5)
+    with pytest.warns(UserWarning, match="swarm settings are not compared"):
+        assert run(4, 0.9 + 1e-7, 5).iterations == 5
+
+
+@pytest.mark.slow
 def test_an_edit_behind_a_callback_is_refused(tmp_path):
     weights = W.astype(np.float32)
 

@@ -208,6 +208,18 @@ class Algorithm(Node):
         return None
 
 
+class StaticAlgorithm(Algorithm, pytrees.Keyed):
+    """Base class of a frozen dataclass whose settings are all compiled in."""
+
+    @classmethod
+    def _register_pytree(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    @property
+    def key(self) -> str:
+        return repr(self)
+
+
 def overrides(algorithm: Algorithm, name: str, base: type = Algorithm) -> bool:
     """An attribute such as `self.step = 0.1` is not a method, so this looks at the class."""
     return getattr(type(algorithm), name) is not getattr(base, name)

@@ -61,6 +61,11 @@ def tree_like(like: Any, arrays: dict[str, Any]) -> Any:
     return jax.tree.map_with_path(leaf, like)
 
 
+def _state_shapes(arrays: dict[str, np.ndarray]) -> dict[str, tuple[int, ...] | None]:
+    """Each array's name, and if it is the algorithm's own, its shape in one run."""
+    return {name: a.shape[1:] if name.startswith(".state") else None for name, a in arrays.items()}
+
+
 def _contents(file: Path, names: Any = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with contextlib.suppress(DamagedError):  # or of the usual kind
         return read_arrays(file, first_format.HYBRID_KIND, 1, names)
@@ -140,7 +145,9 @@ class Checkpoint:
         self._begun = header.get("begun", self._format)
         # Another release traces to other code, so that cannot be compared then.
         self.upgraded = saved.get(identity.VERSIONS) != self._identity[identity.VERSIONS]
-        unstable = (*code, identity.DERIVED)
+        unstable, unseen = (*code, identity.DERIVED), "the objective's code is"
+        if identity.settings_may_round_otherwise(self._task, saved.get(identity.VERSIONS, "")):
+            unstable, unseen = (*unstable, identity.SETTINGS), "its code and swarm settings are"
         for difference in (*(name for name in self._identity if name not in unstable), *unstable):
             was, now = saved.get(difference), self._identity[difference]
             if was != now and not (self.upgraded and difference in (identity.VERSIONS, *unstable)):
@@ -148,7 +155,7 @@ class Checkpoint:
         if self.upgraded:
             warn(
                 f"{self.file} was saved by {saved.get(identity.VERSIONS)}. The search goes on from "
-                "it, but may take another course, and the objective's code is not compared"
+                f"it, but may take another course, and {unseen} not compared"
             )
         for group, (tiles, *_) in enumerate(header["groups"]):
             prefix = str(group)
@@ -162,13 +169,13 @@ class Checkpoint:
         `evaluated` is given for the loop on the host: the positions that it has evaluated so far.
         """
         task, tiles = self._task, self._tiles
-        names = named_arrays(like).keys() if tiles else ()
+        wanted = _state_shapes(named_arrays(like)) if tiles else None
         for index, (tile, arrays) in enumerate(tiles.items()):
             if self._format == 1:
                 share = None if evaluated is None else len(range(index, evaluated, len(tiles)))
                 carry = first_format.upgraded(arrays, like, task, self._layout, share)
                 arrays = tiles[tile] = named_arrays(carry)
-            if arrays.keys() != names:
+            if _state_shapes(arrays) != wanted:
                 raise self._refuse("another method, or one that keeps another state")
             spent = arrays[".record.evaluations"].max()
             moves = arrays[".record.iteration"].max() - 1

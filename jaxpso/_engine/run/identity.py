@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso import __version__
+from jaxpso._engine.algorithms.schedules import Table
 from jaxpso._engine.core import pytrees, score
 from jaxpso._engine.core.digest import digest
 from jaxpso._engine.loop import loop
@@ -19,6 +20,7 @@ from jaxpso._errors import InputError, warn
 
 VERSIONS, CODE = "another version of jaxpso or JAX", "another objective or method"
 DERIVED = "other data for its fitness"  # all of the arrays, which only one version can compare
+SETTINGS = "other swarm settings"
 _MOVES_COMPARED = 64  # of a schedule that has no table
 _BESTS_COMPARED = 4
 _REPEATS = 2  # of an evaluation that differs from the saved one, to tell noise from a change
@@ -50,7 +52,7 @@ def of_search(task: Task, layout: Layout, key: Array, runs: range) -> dict[str, 
         "another shape": str(layout.shape),
         "another number of runs": str(len(runs)),
         "another key": digest(key),
-        "other swarm settings": digest([settings, jax.tree.leaves(task.algorithm)]),
+        SETTINGS: digest([settings, jax.tree.leaves(task.algorithm)]),
         "another target or patience": digest([task.target, task.patience]),
         "another start": digest(task.start),
         "another history, or one over other iterations": digest(task.marks),
@@ -59,12 +61,16 @@ def of_search(task: Task, layout: Layout, key: Array, runs: range) -> dict[str, 
     }
 
 
+def settings_may_round_otherwise(task: Task, versions: str) -> bool:
+    """Whether they hold a schedule's table, which another JAX than that of `versions` computed."""
+    tabled = any(isinstance(value, Table) for value in vars(task.algorithm).values())
+    return tabled and not versions.endswith(f"jax {jax.__version__}")
+
+
 def _words(scores: np.ndarray) -> str:
     violation, cost, tiebreak = scores
-    rest = f", violation {violation:.12g}" * bool(violation) + f", tiebreak {tiebreak:.12g}" * bool(
-        tiebreak
-    )
-    return f"cost {cost:.12g}{rest}"
+    others = (("violation", violation), ("tiebreak", tiebreak))
+    return f"cost {cost:.12g}" + "".join(f", {name} {v:.12g}" for name, v in others if v)
 
 
 def confirm(file: Any, saved: np.ndarray, evaluate: Any, tolerance: float) -> bool:

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,9 +12,8 @@ from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
 from jaxpso._engine.algorithms.hybrid import black_box, clock, iteration, schedule
 from jaxpso._engine.algorithms.hybrid.noisy import NoisyHybrid
 from jaxpso._engine.algorithms.hybrid.state import HybridState
-from jaxpso._engine.algorithms.interface import Algorithm
+from jaxpso._engine.algorithms.interface import Algorithm, StaticAlgorithm
 from jaxpso._engine.core import score
-from jaxpso._engine.core.pytrees import Keyed
 from jaxpso._engine.problem import hooks
 from jaxpso._engine.problem.search import Search
 from jaxpso._engine.problem.tracing import Traced
@@ -27,7 +25,7 @@ _STEP_WORK = 2**15  # about 50 us for all the particles
 
 
 @dataclasses.dataclass(frozen=True)
-class Hybrid(Algorithm, Keyed):
+class Hybrid(StaticAlgorithm):
     """The settings of the default method.
 
     Attributes:
@@ -59,14 +57,6 @@ class Hybrid(Algorithm, Keyed):
 
     def _for_ask_and_tell(self, starts: int) -> Algorithm:
         return black_box.BlackBoxSearch(self.particles or max(black_box.MOVES, starts))
-
-    @classmethod
-    def _register_pytree(cls) -> None:
-        jax.tree_util.register_static(cls)
-
-    @property
-    def key(self) -> str:
-        return repr(self)
 
     def _result_name(self) -> str:
         return "hybrid"

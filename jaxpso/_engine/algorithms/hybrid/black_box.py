@@ -10,15 +10,13 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpso._engine.algorithms.bpso import BPSO
-from jaxpso._engine.algorithms.interface import Algorithm
+from jaxpso._engine.algorithms.interface import StaticAlgorithm
 from jaxpso._engine.core import random, score
-from jaxpso._engine.core.pytrees import Keyed
 from jaxpso._engine.core.score import COST, VIOLATION, select
 from jaxpso._engine.xla.kernels import fenced, reduced
 
@@ -204,7 +202,7 @@ def _adapted(state: BlackBoxState) -> BlackBoxState:
 
 
 @dataclasses.dataclass(frozen=True)
-class BlackBoxSearch(Algorithm, Keyed):
+class BlackBoxSearch(StaticAlgorithm):
     """The settings. Its results are named "hybrid", as it is that method's form for black boxes.
 
     Attributes:
@@ -258,14 +256,6 @@ class BlackBoxSearch(Algorithm, Keyed):
         state = fenced(_adapted(fenced(state)))
         moved = state.current[None] ^ _flips(state).astype(jnp.int8)
         return state._replace(position=moved.reshape(positions.shape))
-
-    @classmethod
-    def _register_pytree(cls) -> None:
-        jax.tree_util.register_static(cls)
-
-    @property
-    def key(self) -> str:
-        return repr(self)
 
     def _batch_size(self) -> int:
         return self.particles

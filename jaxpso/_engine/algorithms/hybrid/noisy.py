@@ -9,17 +9,15 @@ that has lately been cheaper.
 import dataclasses
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
 from jaxpso._engine.algorithms.hybrid import clock
 from jaxpso._engine.algorithms.hybrid.state import HybridState
-from jaxpso._engine.algorithms.interface import Algorithm, Pacer
+from jaxpso._engine.algorithms.interface import Algorithm, Pacer, StaticAlgorithm
 from jaxpso._engine.algorithms.noise import Belief, NoisyPBIL
 from jaxpso._engine.core import score
-from jaxpso._engine.core.pytrees import Keyed
 from jaxpso._engine.core.score import COST, VIOLATION
 from jaxpso._engine.problem.search import Search
 
@@ -36,7 +34,7 @@ class NoisyState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class NoisyHybrid(Algorithm, Keyed):
+class NoisyHybrid(StaticAlgorithm):
     """The settings.
 
     Attributes:
@@ -71,14 +69,6 @@ class NoisyHybrid(Algorithm, Keyed):
         means = latest.at[:, COST].set(jnp.where(comparable, mean, latest[:, COST]))
         state = NoisyState(hybrid, belief, jnp.stack([belief.answer, x[-1]]), means)
         return state, found._replace(evaluations=jnp.asarray(own.evaluations) + len(x))
-
-    @classmethod
-    def _register_pytree(cls) -> None:
-        jax.tree_util.register_static(cls)
-
-    @property
-    def key(self) -> str:
-        return repr(self)
 
     def _for_ask_and_tell(self, starts: int) -> Algorithm:
         return NoisyPBIL(self.samples)
