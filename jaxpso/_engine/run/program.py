@@ -17,7 +17,7 @@ from jaxpso._engine.loop.task import Carry, Layout, Task
 from jaxpso._engine.problem import hooks
 from jaxpso._engine.run import memory
 from jaxpso._engine.xla import deadlocks, devices, retracing, stored
-from jaxpso._engine.xla.kernels import kernel, search_jit
+from jaxpso._engine.xla.kernels import kernel, tuned_jit
 
 _RESULT_BYTES = 2**16  # a call; small, since a single run pays for all of it
 _MOST_TILES = 64
@@ -97,8 +97,7 @@ def _compile(
 
     def begin(arrays: list[Array], tile: Array) -> Carry:
         task, key = form.filled(arrays)
-        own = hooks.is_swarm_wide(task.problem)
-        traits.update(own_kernels=own, quickly=own or not task.algorithm._suits_tiles)
+        traits["own_kernels"] = hooks.is_swarm_wide(task.problem)
         return loop.begin(task, layout, key, tile)
 
     def report(arrays: list[Array], _: Array, carry: Carry) -> Result:
@@ -134,7 +133,7 @@ def _compile(
     search.__name__ = name
     there = jax.device_put(np.int32(0), device).sharding
     carry = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), shapes)
-    jitted = search_jit(search, **traits)
+    jitted = tuned_jit(search, **traits)
     executable = deadlocks.compiled(jitted, types, carry, np.zeros(4, np.int32))
     return executable, memory.needed(executable)
 
@@ -171,8 +170,7 @@ def as_kernel(part: Callable[..., Any], tree: Any, *key: Hashable) -> Callable[.
     """As `jitted`, but all in one kernel. It cannot be called within another trace."""
     known = "kernel", part.__qualname__, pytrees.signature(tree), *key
     return retracing.programs().once(
-        known,
-        lambda: search_jit(kernel(pytrees.on_leaves(part, tree)), own_kernels=True, quickly=True),
+        known, lambda: tuned_jit(kernel(pytrees.on_leaves(part, tree)))
     )
 
 

@@ -29,13 +29,8 @@ _OPTIONS: dict[str, Any] = {
     # Each core has runs of its own, and a kernel cannot fork.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-# The older code generator, which JAX has until 0.11, compiles a quarter sooner and runs as fast.
+# The older code generator, which JAX has until 0.11, compiles sooner and runs about as fast.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
-# This saves another fifth. Long vector loops, as in the classic swarm, then lose up to 15 %.
-_LESS_OPTIMISED = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 4,
-}
 # XLA hands large float reductions to a library, which a kernel cannot call.
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
@@ -220,13 +215,7 @@ def tuned_jit(function: Callable[..., Any], *, own_kernels: bool = True) -> Any:
         >>> float(tuned_jit(kernel(jnp.negative))(1.0))
         -1.0
     """
-    return search_jit(function, own_kernels=own_kernels, quickly=False)
-
-
-def search_jit(function: Callable[..., Any], *, own_kernels: bool, quickly: bool) -> Any:
-    """`tuned_jit`. With `quickly`, it compiles sooner and optimises less."""
     if devices.platform() != "cpu" or not _supported():
         return jax.jit(function)
     options = _OPTIONS | _known(**_OLDER_GENERATOR) | (_NO_LIBRARY if own_kernels else {})
-    options |= _known(**_LESS_OPTIMISED) if quickly else {}
     return jax.jit(_traced_at("program", function), compiler_options=options)
