@@ -275,6 +275,7 @@ def test_a_state_that_begins_as_an_integer_is_not_truncated():
     assert result.cost == -5
 
 
+@pytest.mark.slow
 def test_the_hybrid_has_ask_and_tell_as_in_minimize_numpy():
     seen = []
     jaxpso.minimize_numpy(lambda x: seen.append(x) or linear(x), BITS, 0, iterations=1, cache=False)

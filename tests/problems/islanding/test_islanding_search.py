@@ -77,6 +77,7 @@ def test_when_every_split_fails_it_sheds_more(random_grid, all_splits):
     assert ranks(found)[0] == all_splits(grid, 2)[0][:2]
 
 
+@pytest.mark.slow
 def test_solve_and_the_command_make_the_same_runs(random_grid):
     problem = Islanding(random_grid(21, scarce=1.4, rating_mw=np.full(13, 18.0)), 3)
     alone, listed = jaxpso.solve(problem, 0, **QUICK), find_splits(problem, 0, **QUICK)
