@@ -1,12 +1,22 @@
 """Loading a unit commitment case. `--help` reads the signature, so heavy imports are inside."""
 
+import os
+import re
 from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
-from jaxpso._errors import InputError
-from jaxpso.cases._reading import Reading, ReadingOptions
+from jaxpso._errors import InputError, as_option
+from jaxpso._text import Caveat, concerning
+from jaxpso.cases._reading import Reading, ReadingOptions, combine
 
 if TYPE_CHECKING:
+    from jaxpso.cases._unit_tables import UnitTables
     from jaxpso.problems.commitment import UnitCommitment
+    from jaxpso.problems.grid import Grid
+
+# What a grid's reader says of data that a commitment takes from its own case.
+_NOT_FROM_THE_GRID = re.compile(
+    r"snapshots$|the slack at bus|storage units?, at bus|'storage_units"
+)
 
 
 def load_commitment(
@@ -14,6 +24,8 @@ def load_commitment(
     reading: Reading | None = None,
     *,
     reserve_percent: Annotated[float | None, "PERCENT"] = None,
+    grid: Annotated[str | os.PathLike[str] | Any | None, "GRID"] = None,
+    period_minutes: Annotated[float | None, "MINUTES"] = None,
     **options: Unpack[ReadingOptions],
 ) -> "UnitCommitment":
     """Read tables of units and hours, a PyPSA export or a PGLib-UC file as a commitment problem.
@@ -23,6 +35,9 @@ def load_commitment(
             PGLib-UC case as `json.load` gives it.
         reading: what the files cannot say about themselves.
         reserve_percent: Spinning reserve, of demand, in place of the case's.
+        grid: Keep DC flows within the line ratings of this grid, in any format that is read. Each
+            unit, renewable and store then needs a bus.
+        period_minutes: The length of each period, if no column of times says it.
         **options: fields of `Reading`.
 
     Returns:
@@ -32,6 +47,7 @@ def load_commitment(
         >>> load_commitment("kazarlis20").shape
         (20, 24)
     """
+    from jaxpso.cases._unit_sites import site_arguments
     from jaxpso.cases._unit_tables import read_unit_tables
     from jaxpso.extend import validate
     from jaxpso.problems import RowError
@@ -39,12 +55,59 @@ def load_commitment(
 
     if reserve_percent is not None:
         validate.number("the reserve percentage", reserve_percent, 0)
-    tables = read_unit_tables(case, reading, reserve_percent, **options)
+    if period_minutes is not None:
+        validate.number(as_option("period_minutes"), period_minutes, 1 / 60)
+    period_h = period_minutes and period_minutes / 60
+    tables = read_unit_tables(case, reading, reserve_percent, period_h, **options)
     units, hours = dict(tables.units.columns), dict(tables.hours.columns)
     columns: dict[str, Any] = {"units": units.pop("unit"), "hours": hours.pop("hour")}
-    columns.update(units, **hours)
+    columns |= units | hours | {"period_h": float(hours.get("period_h", [1])[0])}
+    arguments = site_arguments(tables.sites)
+    lines, notes = _grid_for(tables, case, grid, combine(reading, options))
+    arguments = arguments | {"grid": lines} if lines else {"storage": arguments.get("storage")}
     try:
-        return UnitCommitment(**columns, name=tables.name, notes=tables.notes)
+        return UnitCommitment(**columns | arguments, name=tables.name, notes=notes)
     except RowError as refusal:
-        table = tables.units if refusal.kind == "unit" else tables.hours
-        raise InputError(f"{table.where(refusal.index)}: {refusal}") from None
+        table = {"unit": tables.units, "hour": tables.hours}.get(refusal.kind)
+        where = (table or tables.sites["storage"]).where(refusal.index)
+        raise InputError(f"{where}: {refusal}") from None
+
+
+def _grid_for(
+    tables: "UnitTables", case: Any, grid: Any, reading: Reading
+) -> tuple["Grid | None", tuple[str, ...]]:
+    """Return the grid that was given, or else the case's own, if any; and all the notes."""
+    from jaxpso.cases._grids._read import read_grid
+
+    notes = tables.notes
+    if grid is None and not tables.has_lines:
+        several = len(set(tables.units.columns.get("bus", ()))) > 1
+        if several and not any("as one bus" in note for note in notes):
+            unused = f"{tables.units.headers.get('bus', 'bus')} is not used without"
+            notes += (f"{tables.name}: {unused} {as_option('grid')}, so all buses are one",)
+        return None, notes
+    source = case if grid is None else grid
+    found = read_grid(source, encoding=reading.encoding, decimal=reading.decimal)
+    own = (note for note in found.notes if not _NOT_FROM_THE_GRID.search(note))
+    notes = tuple(dict.fromkeys((*notes, *concerning(own, "injections", "powers", "circuits"))))
+    if grid is None and found.reactance_pu is None:
+        return None, (*notes, Caveat(f"{found.name}: read as one bus, for lack of reactances"))
+    if found.rating_mw is None:
+        notes += (Caveat(f"{found.name}: no line has a rating, so no flow is limited"),)
+    _check_placed(tables, found)
+    return found, notes
+
+
+def _check_placed(tables: "UnitTables", found: "Grid") -> None:
+    """Refuse renewable power or demand that has no place on the grid."""
+    powers = [tables.hours.get(f"renewable_{end}_mw") for end in ("min", "max")]
+    if "renewables" not in tables.sites and any(mw is not None and mw.any() for mw in powers):
+        raise InputError(
+            f"{tables.name}: on a grid, renewable power needs a bus. Give each of a PGLib file's "
+            "renewable_generators one, or add renewables.csv with bus, hour and renewable_max_mw"
+        )
+    for kind in tables.sites.keys() - {"storage"}:
+        for row, bus in enumerate(tables.sites[kind]["bus"]):
+            if bus not in found:
+                cause = f"bus {bus!r} is not in {found.name}"
+                tables.sites[kind].refuse(row, cause if bus != "" else "it needs a bus on a grid")

@@ -20,15 +20,11 @@ _RATES = [f"hr_incr_{k}" if k else "hr_avg_0" for k in _POINTS]  # in Btu/kWh, u
 _TIMES = [f"start_time_{state}_hr" for state in ("hot", "warm", "cold")]
 _HEATS = [f"start_heat_{state}_mbtu" for state in ("hot", "warm", "cold")]
 _OWN = *_SHARES, *_RATES, *_TIMES, *_HEATS
-_MINIMUM_TIMES = "min_up_h", "min_down_h"
 
 _SCHEMA = replace(
     PRICED_UNITS,
     columns=(
-        *(
-            replace(column, kind="number") if column.name in _MINIMUM_TIMES else column
-            for column in PRICED_UNITS.columns
-        ),
+        *PRICED_UNITS.columns,
         *(Column(name, "number", "a heat figure", blank=math.nan, least=0) for name in _OWN),
     ),
     harmless=r"mwinj|mvarinj|vsetpointpu|qm(in|ax)mvar|for|mtt[fr]hr|scheduledmaintweeks|unitgroup"
@@ -47,9 +43,7 @@ def read_heat_curves(source: Source, sheet: Sheet) -> Table:
     """Return the units with a cost curve, and with a start-up tier for each start heat."""
     table = source.read(_SCHEMA, sheet)
     curves, tiers = ([each(table, unit) for unit in range(len(table))] for each in (_curve, _tiers))
-    columns = {name: np.ceil(table[name]).astype(np.int64) for name in _MINIMUM_TIMES}
-    if any((columns[name] != table[name]).any() for name in _MINIMUM_TIMES):
-        table = table.noting("minimum times are rounded up to whole hours")
+    columns: dict[str, NDArray[np.object_]] = {}
     for rows, schema in ((curves, CURVES), (tiers, TIERS)):
         if any(rows):
             place, cost = (column.name for column in schema.columns[1:])

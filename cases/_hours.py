@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import pairwise
+from statistics import multimode
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +24,7 @@ HOUR = Column(
 )
 
 _CLOCK = re.compile(r"(?:^|[ T])(\d{1,2}):(\d\d)(?::\d\d)?\s*([ap]m)?", re.IGNORECASE)
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 IN_SERVICE = Column(
@@ -43,14 +46,17 @@ AVAILABLE_HOURS = (
 )
 
 
-def hours_available(table: Table, hours: Table) -> tuple[Table, NDArray[np.bool_]]:
+def hours_available(
+    table: Table, hours: Table, period_h: float = 1.0
+) -> tuple[Table, NDArray[np.bool_]]:
     """Take out the columns that list hours, as "1-6 9", and return (rows, hours) of availability.
 
     Hours that are not numbered count from 1. A range such as 22-6 runs through midnight.
     """
     labels = hours["hour"]
     numbered = all(isinstance(label, int) for label in labels)
-    number = labels.astype(float) if numbered else np.arange(1, len(labels) + 1)
+    elapsed_h = (np.arange(len(labels)) * period_h).round(6)
+    number = labels.astype(float) if numbered else 1 + elapsed_h // 1
     available = np.ones((len(table), len(labels)), bool)
     for column in AVAILABLE_HOURS:
         for index, cell in enumerate(table.columns.get(column.name, ())):
@@ -103,6 +109,61 @@ def with_names(table: Table, column: str) -> Table:
 
 def in_hour_order(table: Table) -> Table:
     """Return one row for each hour, in order; refuse gaps, repeats and other time steps."""
+    return _in_order(table, 1.0, "hour", "average shorter periods, and fill any gaps")
+
+
+def in_period_order(table: Table, period_h: float | None) -> tuple[Table, float]:
+    """Return one row for each period, in order, and their length in hours.
+
+    That is `period_h`, the table's column of that name, or else the usual step of its times.
+    """
+    if (lengths := table.get("period_h")) is not None:
+        for index in np.flatnonzero((lengths != lengths[0]) | (lengths <= 0))[:1]:
+            table.refuse(index, "the periods must all have the same length, above 0")
+        table, period_h = table.with_columns(period_h=None), period_h or _to_the_second(lengths[0])
+    labels = table.columns.get("hour", ())
+    times = [time for time in map(place_in_time, labels) if time is not None]
+    step = usual_step(times)
+    counted = not any(map(_is_time, labels)) and all(time % 1 == 0 for time in times)
+    if counted or len(set(times)) < 2:
+        step = step if step == period_h else 1.0
+    elif period_h is None:
+        period_h = step
+        if step != 1:
+            header = table.headers["hour"]
+            table = table.noting(f"each period is {60 * step:g} minutes long, by {header}")
+    elif abs(step - period_h) > 1e-3:
+        raise InputError(
+            f"{table.source}: the times are {60 * step:g} minutes apart, but the periods are said "
+            f"to be {60 * period_h:g} minutes long"
+        )
+    what = "hour" if period_h in (None, 1) else "period"
+    return _in_order(table, step, what, "fill any gaps"), period_h or 1.0
+
+
+def _to_the_second(hours: float) -> float:
+    return max(round(3600 * hours), 1) / 3600
+
+
+def usual_step(times: Sequence[float]) -> float:
+    """Return the commonest time from one of these to the next; the shortest if there are two."""
+    steps = multimode(_to_the_second(b - a) for a, b in pairwise(sorted(set(times))))
+    if max(times, default=0) <= 24:  # they may pass midnight
+        steps += multimode(_to_the_second((b - a) % 24 or 24) for a, b in pairwise(times))
+    return min(steps, default=1.0)
+
+
+def steps_evenly(times: Sequence[float], step: float) -> NDArray[np.bool_]:
+    """Whether each time is one step after the one before. Times of day may pass midnight."""
+    late = np.diff(times) - step
+    return (abs(late) < 1e-3) | ((abs(late + 24) < 1e-3) & (max(times) <= 24))
+
+
+def _is_time(label: int | str) -> bool:
+    return bool(_CLOCK.search(str(label)) or _DATE.match(str(label)))
+
+
+def _in_order(table: Table, step: float, what: str, advice: str) -> Table:
     if "hour" not in table:
         return with_names(table, "hour")
     labels = list(table["hour"])
@@ -113,23 +174,17 @@ def in_hour_order(table: Table) -> Table:
     if len(known) < len(times):
         index = times.index(None)
         table.refuse(index, f"{quoted(labels[index])} is not an hour like those of the other rows")
-    daily = max(known) <= 24
-    steps = [round(b - a, 4) for a, b in pairwise(known)]
-    wrong = [i for i, step in enumerate(steps) if step != 1 and not (daily and step == -23)]
-    if not wrong:
+    if (even := steps_evenly(known, step)).all():
         return table
-    if all(round(b - a, 4) == 1 for a, b in pairwise(sorted(known))):
+    if steps_evenly(sorted(known), step).all():
         return table.take(np.argsort(known)).noting("the rows were put in order of their hours")
-    index, advice = (
-        wrong[0] + 1,
-        f"if the column is no count of hours, add {column_option(hour='')}",
-    )
-    if _CLOCK.search(str(labels[index])):
-        advice = "average shorter periods, and fill any gaps"
+    index = int(even.argmin()) + 1
+    if not _is_time(labels[index]):
+        advice = f"if the column is no count of {what}s, add {column_option(hour='')}"
     table.refuse(
         index,
         f"hour {labels[index]} follows hour {labels[index - 1]}; there must be one row for each "
-        f"hour ({advice})",
+        f"{what} ({advice})",
     )
 
 
@@ -137,7 +192,7 @@ def place_in_time(label: int | str) -> float | None:
     """Return a label's place in time, in hours."""
     if isinstance(label, int):
         return label
-    if re.match(r"\d{4}-\d\d-\d\d", label):
+    if _DATE.match(label):
         try:
             moment = datetime.fromisoformat(label)
             return (

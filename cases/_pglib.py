@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,6 +19,8 @@ from jaxpso.cases._tables._body import is_clean
 from jaxpso.cases._tables._schema import Table
 from jaxpso.cases._tables._unused import ignored
 from jaxpso.cases._unit_details import lists
+from jaxpso.cases._unit_sites import RENEWABLES, STORAGE
+from jaxpso.problems.grid import BusName, as_name
 
 _AS_THEY_ARE = {
     "min_mw": "power_output_minimum",
@@ -63,6 +66,13 @@ class _Object:
             self.refuse(f"{name} is {quoted(value)}; it should be 1 or 0")
         return bool(value)
 
+    def bus(self) -> BusName:
+        """Empty if there is none."""
+        value = self.get("bus") if "bus" in self.value else ""
+        if isinstance(value, bool) or not isinstance(value, str | Real) or not is_clean(str(value)):
+            self.refuse(f"bus is {quoted(value)}, which is not the name of a bus")
+        return as_name(value)
+
     def series(self, name: str, hours: float) -> NDArray[np.float64]:
         if not isinstance(values := self.get(name), list) or len(values) != hours:
             self.refuse(f"{name} should be a list of {hours:g} numbers, one for each time period")
@@ -77,15 +87,14 @@ class _Object:
             _Object(v, f"{self.where}, {name} {k}", self.others) for k, v in enumerate(values, 1)
         ]
 
-    def members(self, name: str) -> dict[str, _Object]:
+    def members(self, name: str, kind: str = "generator") -> dict[str, _Object]:
         held = _Object(self.get(name), f"{self.where}, {name}", []).value
         _limits.check_count(self.where, len(held), _limits.UNITS, name)
         for key in held:
             if not (key and is_clean(key)):
                 self.refuse(f"the name {quoted(key)} in {name} is empty or has a control character")
         return {
-            k: _Object(v, f"{self.where}, generator {quoted(k)}", self.others)
-            for k, v in held.items()
+            k: _Object(v, f"{self.where}, {kind} {quoted(k)}", self.others) for k, v in held.items()
         }
 
 
@@ -97,7 +106,7 @@ def is_pglib(case: Any) -> bool:
     return path is not None and path.suffix.lower() == ".json" and path.is_file()
 
 
-def _unit(unit: _Object) -> dict[str, Any]:
+def _unit(unit: _Object, period_h: float) -> dict[str, Any]:
     row: dict[str, Any] = {ours: unit.number(theirs) for ours, theirs in _AS_THEY_ARE.items()}
     on, up_h, down_h = (
         unit.flag("unit_on_t0"),
@@ -115,12 +124,14 @@ def _unit(unit: _Object) -> dict[str, Any]:
             f"{row['min_mw']:g} to {row['max_mw']:g} MW"
         )
     # In PGLib the ramps also hold across a start or a stop, counted from the least output.
+    rise, fall = row["ramp_up_mw"] * period_h, row["ramp_down_mw"] * period_h
     return row | {
+        "bus": unit.bus(),
         "initial_h": up_h if on else -down_h,
         "initial_mw": unit.number("power_output_t0"),
         "must_run": unit.flag("must_run"),
-        "startup_mw": min(unit.number("ramp_startup_limit"), row["min_mw"] + row["ramp_up_mw"]),
-        "shutdown_mw": min(shutdown, row["min_mw"] + row["ramp_down_mw"]),
+        "startup_mw": min(unit.number("ramp_startup_limit"), row["min_mw"] + rise),
+        "shutdown_mw": min(shutdown, row["min_mw"] + fall),
         "shutdown_with_reserve_mw": shutdown,
         "curve_mw": mw,
         "curve_cost": [point.number("cost", -math.inf) for point in points],
@@ -129,8 +140,36 @@ def _unit(unit: _Object) -> dict[str, Any]:
     }
 
 
-def read_pglib(case: Any, reading: Reading) -> tuple[str, Table, Table, tuple[str, ...]]:
-    """Return the name, units, hours and notes. Renewable generators are added up."""
+def _store(store: _Object) -> dict[str, Any]:
+    row = {name: store.number(name) for name in ("power_mw", "energy_mwh")}
+    for name, default in (("efficiency", 1.0), ("charge_mw", math.nan), ("initial_mwh", math.nan)):
+        row[name] = store.number(name) if store.value.get(name) is not None else default
+        store.unread.discard(name)
+    return {"bus": store.bus(), **row}
+
+
+def _renewable(plant: _Object, hours: float) -> dict[str, Any]:
+    least, most = (plant.series(f"power_output_{end}imum", hours) for end in ("min", "max"))
+    for t in np.flatnonzero(least > most)[:1]:
+        plant.refuse(f"in hour {t + 1} the minimum, {least[t]:g}, is above the maximum")
+    return {"bus": plant.bus(), "renewable_min_mw": least, "renewable_max_mw": most}
+
+
+def _table(source: str, kind: str, rows: list[dict[str, Any]]) -> Table:
+    columns: dict[str, NDArray[Any]] = {}
+    for name, first in rows[0].items():
+        values = [row[name] for row in rows]
+        dtype = object if name in ("unit", "store", "bus") else None
+        columns[name] = lists(values) if isinstance(first, list) else np.array(values, dtype)
+    if not any(bus != "" for bus in columns["bus"]) and kind != "renewable generator":
+        del columns["bus"]
+    return Table(source, columns, range(1, len(rows) + 1), line=kind)
+
+
+def read_pglib(
+    case: Any, reading: Reading, period_h: float
+) -> tuple[str, Table, Table, tuple[str, ...], dict[str, Table]]:
+    """Return the fields of `UnitTables`."""
     name, notes = "the case", ()
     if (path := as_path(case)) is not None:
         name = printable(path)
@@ -153,26 +192,25 @@ def read_pglib(case: Any, reading: Reading) -> tuple[str, Table, Table, tuple[st
     hourly["reserve_mw"] = (
         top.series("reserves", count) if "reserves" in case else np.zeros(int(count))
     )
-    plants = top.members("renewable_generators") if "renewable_generators" in case else {}
-    for plant in plants.values():
-        least, most = (plant.series(f"power_output_{end}imum", count) for end in ("min", "max"))
-        for t in np.flatnonzero(least > most)[:1]:
-            plant.refuse(f"in hour {t + 1} the minimum, {least[t]:g}, is above the maximum")
-        hourly["renewable_min_mw"] = hourly.get("renewable_min_mw", 0) + least
-        hourly["renewable_max_mw"] = hourly.get("renewable_max_mw", 0) + most
+    sites = {}
+    if "renewable_generators" in case and (plants := top.members("renewable_generators")):
+        rows = [_renewable(plant, count) for plant in plants.values()]
+        table = _table(name, "renewable generator", rows)
+        hourly |= {n: np.sum(table[n], axis=0) for n in ("renewable_min_mw", "renewable_max_mw")}
+        if any(bus != "" for bus in table["bus"]):
+            sites[RENEWABLES.name] = table
+    if "storage" in case and (stores := top.members("storage", "store")):
+        rows = [{"store": key, **_store(store)} for key, store in stores.items()]
+        sites[STORAGE.name] = _table(name, "store", rows)
     if not (units := top.members("thermal_generators")):
         top.refuse("there are no thermal_generators")
-    rows = [_unit(unit) for unit in units.values()]
-    columns: dict[str, NDArray[Any]] = {"unit": np.array(list(units), object)}
-    for column, first in rows[0].items():
-        columns[column] = (lists if isinstance(first, list) else np.array)(
-            [r[column] for r in rows]
-        )
+    rows = [{"unit": key, **_unit(unit, period_h)} for key, unit in units.items()]
     unread = sorted({quoted(key) for each in top.others for key in each.unread})
     own = [ignored(f"the field{'s' * (len(unread) > 1)} {listing(unread)}")] if unread else []
     return (
         name,
-        Table(name, columns, range(1, len(rows) + 1), line="thermal generator"),
+        _table(name, "thermal generator", rows),
         Table(name, hourly, range(1, int(count) + 1), line="time period"),
         (*notes, *sourced(name, own)),
+        sites,
     )

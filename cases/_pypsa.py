@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import Caveat, listing
 from jaxpso.cases import _limits
-from jaxpso.cases._hours import in_hour_order, place_in_time, with_names
+from jaxpso.cases._hours import in_period_order, place_in_time, usual_step, with_names
 from jaxpso.cases._tables._exported import has_table, layout, read_exported
 from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._schema import Column, Schema, Table
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._tables._unused import ignored
+from jaxpso.cases._unit_sites import BUS_DEMAND, RENEWABLES, STORAGE
 from jaxpso.problems.grid import as_name
 
 OUTPUTS = (
@@ -55,7 +56,20 @@ _GENERATORS = layout(
 )
 _TRICKLE_MW = 1e-9  # PyPSA lets a unit with nothing to give stay on; at 0 ours is out of service
 _LOADS = layout("name", "qset", bus="", p_set=0.0, sign=-1.0, active=True)
-_SNAPSHOTS = layout("", "|stores|generators", snapshot="", objective=1.0, weightings=1.0)
+_SNAPSHOTS = layout("", "|generators", snapshot="", objective=1.0, weightings=1.0, stores=1.0)
+_STORAGE_UNITS = layout(
+    "name bus",
+    _PLANNING,
+    p_nom=0.0,
+    p_min_pu=-1.0,
+    p_max_pu=1.0,
+    max_hours=1.0,
+    efficiency_store=1.0,
+    efficiency_dispatch=1.0,
+    state_of_charge_initial=0.0,
+    cyclic_state_of_charge=False,
+    active=True,
+)
 
 
 def in_time(source: Source, table: Table, kind: str, column: str) -> NDArray[np.float64]:
@@ -96,18 +110,36 @@ def is_pypsa_fleet(source: Source) -> bool:
     return not chosen and has_table(source, "generators", "name", "bus", "p_nom")
 
 
-def read_commitment(source: Source) -> tuple[Table, Table]:
-    """Return the units and the hours. Free generators whose limits vary in time are renewables."""
+def has_lines(source: Source) -> bool:
+    return any(has_table(source, n, "name", "bus0", "bus1") for n in ("lines", "transformers"))
+
+
+def read_commitment(
+    source: Source, period_h: float | None
+) -> tuple[Table, Table, float, dict[str, Table]]:
+    """Return the units, the hours, the length of a period, and the tables of `with_sites`.
+
+    Free generators whose limits vary in time are renewables.
+    """
+    if networked := has_lines(source):  # these are for the grid's reader
+        source.pass_over(r"(lines|transformers|links)(-.*)?|\w+_types|shunt_impedances")
     source.pass_over(f"{OUTPUTS}|buses" + r"|loads.*|snapshots" * bool(source.reading.tables))
     table = read_exported(source, "generators", _GENERATORS)
     if table is None:
         raise InputError(f"{source.name}: there are no generators")
     loads = None if source.reading.tables else read_exported(source, "loads", _LOADS)
+    sites, weight = _read_stores(source), 1.0
     if loads is None:
         hours = source.read(source.schemas[1])
-        hours, weight = in_hour_order(hours.with_columns(place=np.arange(len(hours)))), 1.0
+        hours, period_h = in_period_order(hours.with_columns(place=np.arange(len(hours))), period_h)
     else:
-        hours, weight = _read_demand(source, loads)
+        demand = in_time(source, loads, "loads", "p_set") * (-loads["sign"] * loads["active"])
+        hours, own_h, weight = _read_snapshots(source, loads, demand.sum(axis=1), period_h)
+        period_h = period_h or own_h
+        if "bus" in loads:
+            demand = np.broadcast_to(demand, (len(hours), len(loads))).T
+            by_load = replace(loads, columns={"bus": loads["bus"], "demand_mw": demand}, notes=())
+            sites[BUS_DEMAND.name] = by_load.take(np.flatnonzero(loads["active"]))
     limits = [in_time(source, table, "generators", f"p_{end}_pu") for end in ("min", "max")]
     for series in limits:
         if len(series) not in (1, len(hours)):
@@ -125,9 +157,11 @@ def read_commitment(source: Source) -> tuple[Table, Table]:
     ):
         table.refuse(unit, f"p_min_pu is above p_max_pu in hour {hours['hour'][hour]}")
 
-    fleet = _with_ramps(_as_units(table, low.min(axis=1), high.max(axis=1), weight), table)
+    period_h = period_h or 1.0
+    fleet = _as_units(table, low.min(axis=1), high.max(axis=1), weight, period_h)
+    fleet = _with_ramps(fleet, table, period_h)
     buses = [b for t in (table, loads) if t and "bus" in t for b in t["bus"][t["active"]]]
-    if len(set(buses)) > 1:
+    if len(set(buses)) > 1 and not networked:
         one = f"read as one bus, without a network: {listing(dict.fromkeys(buses))}"
         fleet = fleet.noting(Caveat(one))
     varies = np.ptp(low, axis=1) + np.ptp(high, axis=1) > 0
@@ -140,13 +174,38 @@ def read_commitment(source: Source) -> tuple[Table, Table]:
     if renewable.any():
         fleet = fleet.noting(f"taken as renewables: {listing(table['name'][renewable])}")
         totals = {"renewable_min_mw": low[renewable], "renewable_max_mw": high[renewable]}
+        if totals.keys().isdisjoint(hours.columns):
+            plants = replace(table.take(np.flatnonzero(renewable)), notes=(), assumed=())
+            sites[RENEWABLES.name] = replace(plants, columns={"bus": plants["bus"], **totals})
         hours = hours.with_columns(
             **{n: mw.sum(axis=0) + hours.columns.get(n, 0) for n, mw in totals.items()}
         )
-    return fleet.take(np.flatnonzero(~renewable)), hours
+    return fleet.take(np.flatnonzero(~renewable)), hours, period_h, sites
 
 
-def _with_ramps(fleet: Table, table: Table) -> Table:
+def _read_stores(source: Source) -> dict[str, Table]:
+    """Our level is the energy that a store can still give, so all losses fall on charging."""
+    table = read_exported(source, "storage_units", _STORAGE_UNITS)
+    if table is None or not table["active"].any():
+        return {}
+    table = table.take(np.flatnonzero(table["active"]))
+    cyclic, initial = table["cyclic_state_of_charge"], table["state_of_charge_initial"]
+    if (charged := ~cyclic & (initial > 0)).any():
+        doubt = f"PyPSA would let {listing(table['name'][charged])} end empty"
+        table = table.noting(Caveat(f"{doubt}; here a store ends with what it began with"))
+    columns = {
+        "store": table["name"],
+        "bus": table["bus"],
+        "power_mw": table["p_nom"] * table["p_max_pu"],
+        "energy_mwh": table["p_nom"] * table["max_hours"] * table["efficiency_dispatch"],
+        "efficiency": table["efficiency_store"] * table["efficiency_dispatch"],
+        "charge_mw": table["p_nom"] * -table["p_min_pu"],
+        "initial_mwh": np.where(cyclic, np.nan, initial * table["efficiency_dispatch"]),
+    }
+    return {STORAGE.name: replace(table, columns=columns, assumed=())}
+
+
+def _with_ramps(fleet: Table, table: Table, period_h: float) -> Table:
     """A limit that is not given is the whole of p_nom, also at a start or a stop."""
     ways = "up", "down", "start_up", "shut_down"
     given = np.array([table[f"ramp_limit_{way}"] for way in ways])
@@ -155,6 +214,7 @@ def _with_ramps(fleet: Table, table: Table) -> Table:
     if not (shares[:, table["active"]] < 1).any():
         return fleet
     limits = np.where(np.isnan(given), np.inf, shares * table["p_nom"])
+    limits[:2] /= period_h
     names = "ramp_up_mw", "ramp_down_mw", "startup_mw", "shutdown_mw"
     initial = np.where(fleet["initial_h"] > 0, table["p_init"], np.nan)
     fleet = fleet.with_columns(**dict(zip(names, limits, strict=True)), initial_mw=initial)
@@ -172,7 +232,11 @@ def _with_ramps(fleet: Table, table: Table) -> Table:
 
 
 def _as_units(
-    table: Table, min_mw: NDArray[np.float64], max_mw: NDArray[np.float64], weight: float
+    table: Table,
+    min_mw: NDArray[np.float64],
+    max_mw: NDArray[np.float64],
+    weight: float,
+    period_h: float,
 ) -> Table:
     """As in PyPSA, one that is not committable always runs, and starts and stops have no weight."""
     free = table["committable"]
@@ -191,28 +255,30 @@ def _as_units(
         "cost_fixed": table["stand_by_cost"] * free * weight,
         "cost_linear": table["marginal_cost"] * weight,
         "cost_quadratic": table["marginal_cost_quadratic"] * weight,
-        "min_up_h": np.maximum(hours["min_up_time"], 1),
-        "min_down_h": np.maximum(hours["min_down_time"], 1),
-        "initial_h": np.where(on > 0, on, -np.maximum(off, 1)),
+        "min_up_h": np.maximum(hours["min_up_time"], 1) * period_h,
+        "min_down_h": np.maximum(hours["min_down_time"], 1) * period_h,
+        "initial_h": np.where(on > 0, on, -np.maximum(off, 1)) * period_h,
         "start_cost": table["start_up_cost"] * free,
         "shutdown_cost": table["shut_down_cost"] * free,
         "must_run": ~free,
+        "bus": table["bus"],
         "in_service": table["active"],
     }
     return replace(table, columns=columns, headers={"initial_h": "'up_time_before'"})
 
 
-def _read_demand(source: Source, loads: Table) -> tuple[Table, float]:
-    """Return the sum of the loads in each snapshot as our hours, and the weight of their costs.
+def _read_snapshots(
+    source: Source, loads: Table, demand: NDArray[np.float64], period_h: float | None
+) -> tuple[Table, float, float]:
+    """Return our hours, the length of a snapshot, and how many times its running costs count.
 
-    PyPSA counts ramps and minimum times in snapshots, however far apart those are.
+    As in PyPSA, that length is the snapshots' weighting for stores, however far apart they are.
     """
-    demand = in_time(source, loads, "loads", "p_set") @ (-loads["sign"] * loads["active"])
     snapshots = read_exported(source, "snapshots", _SNAPSHOTS)
     if snapshots is None:
         rows = range(2, len(demand) + 2)
         hours = Table(source.name, {"demand_mw": demand}, rows, notes=loads.notes)
-        return with_names(hours, "hour"), 1.0
+        return with_names(hours, "hour"), 1.0, 1.0
     if len(demand) not in (1, len(snapshots)):
         raise InputError(
             f"{snapshots.source}: {len(snapshots)} snapshots, but the loads have {len(demand)}"
@@ -221,12 +287,13 @@ def _read_demand(source: Source, loads: Table) -> tuple[Table, float]:
     hours = Table(snapshots.source, {}, snapshots.rows, notes=loads.notes + snapshots.notes)
     hours = with_names(hours.with_columns(**columns), "hour")
     weights = snapshots["objective" if "objective" in snapshots.headers else "weightings"]
-    if np.ptp(weights) > 0 or weights[0] <= 0:
-        return hours.noting(ignored("the weightings, which differ; each counts as 1")), 1
-    times = [time for time in map(place_in_time, hours["hour"]) if time is not None]
-    if weights[0] != 1 or (np.diff(times).round(4) != 1).any():
-        hours = hours.noting(
-            "an hour here is a snapshot, whose running costs count "
-            f"{weights[0]:g} times, by its weighting"
-        )
-    return hours, weights[0]
+    lengths = snapshots["stores"] if "stores" in snapshots.headers else weights
+    if any(np.ptp(each) > 0 or each[0] <= 0 for each in (weights, lengths)):
+        return hours.noting(ignored("the weightings, which differ; each counts as 1")), 1, 1
+    length, weight = float(lengths[0]), float(weights[0] / lengths[0])
+    step = usual_step([time for time in map(place_in_time, hours["hour"]) if time is not None])
+    if period_h is None and (length != 1 or step != 1):
+        hours = hours.noting(f"a snapshot is {60 * length:g} minutes long, by its weighting")
+    if weight != 1:
+        hours = hours.noting(f"running costs count {weight:g} times, by the snapshots' weighting")
+    return hours, length, weight

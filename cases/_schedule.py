@@ -15,7 +15,7 @@ from jaxpso._errors import InputError
 from jaxpso._text import counted, listing, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._answer_file import open_answer, pick
-from jaxpso.cases._hours import HOUR, place_in_time
+from jaxpso.cases._hours import HOUR, place_in_time, steps_evenly, usual_step
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._body import read_table
 from jaxpso.cases._tables._header import find_header, recognise
@@ -274,10 +274,9 @@ class _Matrix:
     def _hour_order(self, cells: Row) -> list[int]:
         times = [place_in_time(as_name(cell)) for cell in cells]
         known = [time for time in times if time is not None]
-        steps = {round(float(step), 4) for step in np.diff(known)}
-        if len(known) < self.hours or steps <= {1, -23}:
+        if len(known) < self.hours or steps_evenly(known, step := usual_step(known)).all():
             return list(range(self.hours))
-        if not np.allclose(np.diff(sorted(known)), 1):
+        if not steps_evenly(sorted(known), step).all():
             raise InputError(f"{self.sheet.source}: the hours are not {self.hours} in a row")
         return np.argsort(known).tolist()
 

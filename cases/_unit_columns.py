@@ -77,18 +77,18 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
     Column("cost_quadratic", "number", "cost per MW squared and hour",
            "costquadratic quadraticcost quadratic quadcost marginalcostquadratic",
            units.PER_MW2H, default=0, lookalike=_LETTER + "|quad", advice=_which_order),
-    Column("min_up_h", "whole", "minimum up time in hours",
+    Column("min_up_h", "number", "minimum up time in hours",
            "minup mut ut minuptime minimumuptime minimumup uptime tup tgup tminup tupmin minon "
            "minontime minruntime timeupminimum",
            units.HOURS, default=1, least=0,
            lookalike=r"^(?!.*(max|start|ramp)).*(min.*(up|on$)|up.*(min|time))|^t.?(up|on|u$)"),
-    Column("min_down_h", "whole", "minimum down time in hours",
+    Column("min_down_h", "number", "minimum down time in hours",
            "mindown mdt dt mindowntime minimumdowntime minimumdown downtime tdown tdn tgdn "
            "tmindown tdownmin mindn minoff minofftime timedownminimum",
            units.HOURS, default=1, least=0,
            lookalike=r"^(?!.*(max|shut|ramp)).*(min.*(down|dn|off)|down.*(min|time))"
                      r"|^t.?(down|dn|off|d$)"),
-    Column("initial_h", "whole", "hours on (+) or off (-) before the first hour",
+    Column("initial_h", "number", "hours on (+) or off (-) before the first hour",
            "initial initialstatus initialstate initstatus initstate inistate inistatus inist init "
            "initialhours initialcondition status",
            units.HOURS, lookalike=r"^ini|^[uhtx].?0|state|before"),
@@ -102,10 +102,10 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
     Column("start_cold", "number", "cost of a cold start",
            "startcold coldstartcost coldstartupcost coldcost csc ccost startupcostcold "
            "startcostcold", units.MONEY, least=0),
-    Column("cold_after_h", "whole", "hours off up to which a start is hot", "coldafter",
+    Column("cold_after_h", "number", "hours off up to which a start is hot", "coldafter",
            units.HOURS, least=0, lookalike=_COLD, unless="cold_extra_h start_cost start_fixed",
            advice=_which_cold),
-    Column("cold_extra_h", "whole", "hours beyond the minimum down time up to which a start is hot",
+    Column("cold_extra_h", "number", "hours beyond min_down_h up to which a start is hot",
            "coldextra", units.HOURS, least=0),
     Column("start_fixed", "number", "constant part of an exponential start-up cost",
            "startfixed", units.MONEY, least=0),
@@ -118,6 +118,7 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
            default=0, blank=0, least=0, lookalike=r"shut.*cost|cost.*shut"),
     Column("must_run", "flag", "1 if the unit must run in every hour", "mustrun muston",
            default=0, blank=0),
+    details.BUS,
     IN_SERVICE,
     *AVAILABLE_HOURS,
     *details.UNIT_COLUMNS,
@@ -137,9 +138,13 @@ HOURS = Schema("hours", "hour hourly demand demands load loads loadprofile profi
            "reserve reserves spinningreserve reserverequirement requiredreserve sr reservemargin",
            units.PERCENT, least=0),
     *details.HOUR_COLUMNS,
+    Column("period_h", "number", "a period's length", "periodlength duration", units.HOURS),
 ), _limits.HOURS)
 # fmt: on
 
+HOURS_WITHOUT_DEMAND = replace(  # which a table gives by bus
+    HOURS, columns=tuple(replace(c, required=False) for c in HOURS.columns)
+)
 PRICED_UNITS = replace(  # by a table of curves
     UNITS,
     columns=tuple(

@@ -37,6 +37,8 @@ def _optional(name: str, meaning: str, aliases: str, spelt: units.Units) -> Colu
     return Column(name, "number", meaning, aliases, spelt, blank=math.nan, least=0, unlimited=True)
 
 
+BUS = Column("bus", "label", "its bus on the grid", "busid busno busnumber node")
+
 # fmt: off
 UNIT_COLUMNS = (
     _optional("ramp_mw_per_h", "the most that output may change in an hour",
@@ -90,7 +92,7 @@ CURVES = Schema("curves", "costcurves piecewise", (
 ), _limits.LINES)
 TIERS = Schema("tiers", "starttiers startuptiers", (
     _UNIT,
-    Column("tier_after_h", "whole", "hours off from which the cost applies", "after lag hoursoff",
+    Column("tier_after_h", "number", "hours off from which the cost applies", "after lag hoursoff",
            units.HOURS, required=True, least=0),
     Column("tier_cost", "number", "cost of such a start", "cost startcost startupcost", units.MONEY,
            required=True, least=0),
@@ -117,13 +119,13 @@ def lists(rows: Sequence[Iterable[float]]) -> NDArray[np.object_]:
     return column
 
 
-def read_further(source: Source) -> dict[str, Table]:
-    """Read those of `TABLES` that the case has.
+def read_further(source: Source, schemas: Sequence[Schema]) -> dict[str, Table]:
+    """Read those of these tables that the case has.
 
     One in another layout is left for a caveat, unless it is the curves of units without a cost.
     """
     found, fleet = {}, source.schemas[0]
-    for schema in TABLES:
+    for schema in schemas:
         titles = [title for title in source.titles.values() if schema.is_called(source.stem(title))]
         fits = any(source.fits(source.look(title, schema), schema) for title in titles)
         if titles and schema is CURVES and not fits:
@@ -178,7 +180,7 @@ def with_fuel_cost(table: Table, priced: bool) -> Table:
     return table.with_columns(cost_linear=linear + np.nan_to_num(heat * price))
 
 
-def with_ramps(table: Table) -> Table:
+def with_ramps(table: Table, period_h: float) -> Table:
     """Fill the empty cells of ramp limits as `UnitCommitment` would a whole column."""
     table = _without_empty(table)
     for name in ("ramp_mw_per_h", *LIMITS[:2]):
@@ -199,7 +201,8 @@ def with_ramps(table: Table) -> Table:
 
     both = filled("ramp_mw_per_h", np.inf)
     up, down = (filled(name, both) for name in LIMITS[:2])
-    defaults = up, down, table["min_mw"] + up, table["min_mw"] + down, filled("shutdown_mw", np.inf)
+    first, last = (table["min_mw"] + ramp * period_h for ramp in (up, down))
+    defaults = up, down, first, last, filled("shutdown_mw", np.inf)
     wanted = {*table.columns, *LIMITS[:2] * ("ramp_mw_per_h" in table)}
     limits = {n: filled(n, d) for n, d in zip(LIMITS, defaults, strict=True) if n in wanted}
     if "initial_mw" in table:
@@ -227,7 +230,7 @@ def with_renewables(hours: Table) -> Table:
     """Add up wind, solar and other renewable power."""
     names = [column.name for column in HOUR_COLUMNS[:3] if column.name in hours]
     for name in names:
-        _refuse_shares(hours, name, hours["demand_mw"].max() / 100)
+        _refuse_shares(hours, name, np.max(hours.columns.get("demand_mw", np.inf)) / 100)
     total: Any = sum(hours[name] for name in names)
     demand = hours.headers.get("demand_mw", "")
     if np.any(total) and re.match("net|residual", key(demand)):
@@ -239,7 +242,7 @@ def with_renewables(hours: Table) -> Table:
     )
 
 
-def _places(table: Table, column: str, names: NDArray[Any]) -> list[list[int]]:
+def places_of(table: Table, column: str, names: NDArray[Any]) -> list[list[int]]:
     """For each row of `table`, the places in `names` of the unit or hour that it speaks of."""
     places: dict[Any, list[int]] = {}
     for place, name in enumerate(names):
@@ -253,7 +256,7 @@ def _places(table: Table, column: str, names: NDArray[Any]) -> list[list[int]]:
 def _with_lists(fleet: Table, table: Table, schema: Schema) -> Table:
     place, cost = (column.name for column in schema.columns[1:])
     rows: list[dict[float, float]] = [{} for _ in range(len(fleet))]
-    for index, (unit,) in enumerate(_places(table, "unit", fleet["unit"])):
+    for index, (unit,) in enumerate(places_of(table, "unit", fleet["unit"])):
         if (
             rows[unit].setdefault(at := table[place][index], table[cost][index])
             != table[cost][index]
@@ -275,7 +278,7 @@ def _with_lists(fleet: Table, table: Table, schema: Schema) -> Table:
     return fleet.with_columns(**{place: lists([sorted(row) for row in rows]), cost: lists(costs)})
 
 
-def with_further(fleet: Table, hours: Table, further: dict[str, Table]) -> Table:
+def with_further(fleet: Table, hours: Table, further: dict[str, Table], period_h: float) -> Table:
     """Lay the further tables, and any hours out of service, over the units."""
     for given in further.values():
         for name in ("curve_mw", "hourly_min_mw", "hourly_max_mw"):
@@ -283,7 +286,7 @@ def with_further(fleet: Table, hours: Table, further: dict[str, Table]) -> Table
     for schema in (CURVES, TIERS):
         if schema.name in further:
             fleet = _with_lists(fleet, further[schema.name], schema)
-    fleet, available = hours_available(fleet, hours)
+    fleet, available = hours_available(fleet, hours, period_h)
     limits = {"hourly_min_mw": 0.0 * available, "hourly_max_mw": np.where(available, np.inf, 0)}
     if (table := further.get(AVAILABILITY.name)) is not None:
         if not {*limits, "in_service"} & set(table.columns):
@@ -298,7 +301,7 @@ def with_further(fleet: Table, hours: Table, further: dict[str, Table]) -> Table
                 f"{table.source}: {header} may be what is lost or what is left; give what is "
                 "left, and call it hourly_max_mw"
             )
-        named = _places(table, "unit", fleet["unit"]), _places(table, "hour", hours["hour"])
+        named = places_of(table, "unit", fleet["unit"]), places_of(table, "hour", hours["hour"])
         for index, cell in enumerate(zip(*named, strict=True)):
             if len(cell[1]) > 1:
                 table.refuse(index, f"hour {table['hour'][index]} comes twice in the hours table")

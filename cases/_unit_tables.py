@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -11,54 +13,74 @@ from jaxpso._errors import InputError
 from jaxpso._text import Caveat, printable
 from jaxpso.cases import _limits
 from jaxpso.cases import _unit_details as details
+from jaxpso.cases import _unit_sites as site_tables
 from jaxpso.cases._files import as_path, decode, read_bytes
 from jaxpso.cases._heat_curves import has_heat_curves, read_heat_curves
 from jaxpso.cases._hours import (
     check_same_unit,
-    in_hour_order,
+    in_period_order,
     in_service,
     with_names,
 )
 from jaxpso.cases._pglib import is_pglib, read_pglib
-from jaxpso.cases._pypsa import is_pypsa_fleet, read_commitment
+from jaxpso.cases._pypsa import has_lines, is_pypsa_fleet, read_commitment
 from jaxpso.cases._reading import Reading, ReadingOptions, column_option, combine
 from jaxpso.cases._tables._schema import Table, key
 from jaxpso.cases._tables._source import Source
-from jaxpso.cases._unit_columns import HOURS, PRICED_UNITS, UNITS, pointing
+from jaxpso.cases._unit_columns import HOURS, HOURS_WITHOUT_DEMAND, PRICED_UNITS, UNITS, pointing
 
+_MINIMUM_TIMES = ("min_up_h", "min_down_h")
 _HOT_COLD = ("start_hot", "start_cold", "cold_after_h")
 _EXPONENTIAL = ("start_fixed", "start_cooling", "start_tau_h")
 
 
-class UnitTables(NamedTuple):
+@dataclass(frozen=True)
+class UnitTables:
     """A unit commitment case as columns. Whether it can be met is for the problem to say."""
 
     name: str
     units: Table
     """The column unit, and arguments of `UnitCommitment`."""
     hours: Table
-    """Always hour, demand_mw and reserve_mw, in order of time; and any renewable power."""
+    """Always hour, demand_mw and reserve_mw, in order of time; any renewable power; and period_h
+    if that is not 1."""
     notes: tuple[str, ...]
+    sites: Mapping[str, Table]
+    """Any stores, and demand or renewable power by bus, as `with_sites` gives them."""
+    has_lines: bool = False
+    """Whether the case can also be read as its own grid."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self[:])
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.name, self.units, self.hours, self.notes)[index]
 
 
 def read_unit_tables(
     case: Any,
     reading: Reading | None = None,
     reserve_percent: float | None = None,
+    period_h: float | None = None,
     **options: Unpack[ReadingOptions],
 ) -> UnitTables:
     """Read a built-in name, a folder, a workbook, a file, or {"units": ..., "hours": ...}.
 
-    `reserve_percent` replaces the case's reserve.
+    `reserve_percent` replaces the case's reserve. `period_h` is for a case that does not say how
+    long its periods are.
     """
-    read = _from_json if is_pglib(case) else _from_tables
-    tables = read(case, combine(reading, options), reserve_percent is None)
-    if reserve_percent is None:
-        return tables
-    reserve = tables.hours["demand_mw"] * reserve_percent / 100
-    return tables._replace(
-        hours=tables.hours.with_columns(reserve_mw=reserve, reserve_percent=None)
-    )
+    reading = combine(reading, options)
+    if is_pglib(case):
+        tables = UnitTables(*read_pglib(case, reading, period_h or 1.0))
+    else:
+        tables, period_h = _from_tables(case, reading, reserve_percent is None, period_h)
+    hours = tables.hours
+    if period_h not in (None, 1):
+        hours = hours.with_columns(period_h=np.full(len(hours), period_h))
+    if reserve_percent is not None:
+        reserve = hours["demand_mw"] * reserve_percent / 100
+        hours = hours.with_columns(reserve_mw=reserve, reserve_percent=None)
+    return replace(tables, hours=hours)
 
 
 def is_commitment(case: Any, reading: Reading) -> bool:
@@ -75,32 +97,36 @@ def is_commitment(case: Any, reading: Reading) -> bool:
     return not networked and is_pypsa_fleet(source)
 
 
-def _from_json(case: Any, reading: Reading, _: bool) -> UnitTables:
-    return UnitTables(*read_pglib(case, reading))
-
-
-def _from_tables(case: Any, reading: Reading, own_reserve: bool) -> UnitTables:
-    source = Source(case, reading, (UNITS, HOURS, *details.TABLES))
-    further = details.read_further(source)
-    if is_pypsa_fleet(source):
-        fleet, hours = read_commitment(source)
+def _from_tables(
+    case: Any, reading: Reading, own_reserve: bool, period_h: float | None
+) -> tuple[UnitTables, float]:
+    source = Source(case, reading, (UNITS, HOURS, *details.TABLES, *site_tables.TABLES))
+    further = details.read_further(source, source.schemas[2:])
+    sites: dict[str, Table] = {}
+    rounding = False
+    if pypsa := is_pypsa_fleet(source):
+        fleet, hours, period_h, sites = read_commitment(source, period_h)
     else:
         priced = details.CURVES.name in further
         sheet = source.sheet(schema := PRICED_UNITS if priced else UNITS)
-        if not priced and has_heat_curves(source, sheet):
+        if rounding := not priced and has_heat_curves(source, sheet):
             fleet = details.with_fuel_cost(read_heat_curves(source, sheet), priced=True)
         else:
             fleet = details.with_fuel_cost(source.read(schema, sheet), priced)
-        hours = in_hour_order(source.read(HOURS))
-    fleet = details.with_further(_with_minimum(with_names(fleet, "unit")), hours, further)
+        schema = HOURS_WITHOUT_DEMAND if site_tables.BUS_DEMAND.name in further else HOURS
+        hours, period_h = in_period_order(source.read(schema), period_h)
+    hours, fleet = _as_powers(hours, period_h), _with_times(fleet, period_h, rounding)
+    fleet = _with_minimum(with_names(fleet, "unit"))
+    fleet = details.with_further(fleet, hours, further, period_h)
     fleet = _with_start_cost(in_service(fleet, "unit"))
-    fleet = details.with_ramps(_with_cost_order(_with_initial_state(fleet)))
+    fleet = details.with_ramps(_with_cost_order(_with_initial_state(fleet)), period_h)
     powers = [(fleet, name) for name in ("min_mw", "max_mw", "initial_mw")]
     powers += [(hours, column.name) for column in HOURS.columns if "mw" in column.units]
     powers += [(fleet, n) for n in ("ramp_mw_per_h", *details.LIMITS) if n not in fleet.factors]
     powers += [(t, name) for t in further.values() for name in t.columns if name.endswith("_mw")]
     check_same_unit("MW", *powers, (fleet, "cost_linear"), (fleet, "cost_quadratic"))
-    hours = details.with_renewables(hours)
+    hours, given = site_tables.with_sites(details.with_renewables(hours), further)
+    sites |= given
     if own_reserve:
         hours = _with_reserve(hours)
     if source.built_in and (copies := source.built_in.copies) > 1:
@@ -111,7 +137,37 @@ def _from_tables(case: Any, reading: Reading, own_reserve: bool) -> UnitTables:
             hours = hours.with_columns(
                 **{k: copies * hours[k] for k in ("demand_mw", "reserve_mw") if k in hours}
             )
-    return UnitTables(source.name, fleet, hours, source.finish(fleet, hours, *further.values()))
+    notes = source.finish(fleet, hours, *(further | sites).values())
+    return UnitTables(
+        source.name, fleet, hours, notes, sites, pypsa and has_lines(source)
+    ), period_h
+
+
+def _as_powers(hours: Table, period_h: float) -> Table:
+    """Turn the energy of each period, as under "Load (MWh)", into its mean power."""
+    energies = [n for n, header in hours.headers.items() if re.search("[kmg]wh$", key(header))]
+    return hours.with_columns(**{n: hours[n] / period_h for n in energies if n in hours})
+
+
+def _with_times(table: Table, period_h: float, rounding: bool) -> Table:
+    """In an hourly case times are whole hours. A minimum time that is not given is one period."""
+    for name in _MINIMUM_TIMES:
+        if period_h != 1 and f"{name} = 1" in table.assumed:
+            assumed = (a if a != f"{name} = 1" else f"{name} = {period_h:g}" for a in table.assumed)
+            table = replace(table, assumed=tuple(assumed))
+            table = table.with_columns(**{name: table[name] * period_h})
+    for name in (*_MINIMUM_TIMES, "initial_h", "cold_after_h", "cold_extra_h"):
+        if period_h == 1 and name in table:
+            hours = table[name].round(9)
+            for index in np.flatnonzero(hours % 1)[:1]:
+                if not (rounding and name in _MINIMUM_TIMES):
+                    given = (
+                        f"{table.headers[name]} is '{hours[index] / table.factors.get(name, 1):g}'"
+                    )
+                    table.refuse(index, f"{given}, which is not whole, as {name} must be")
+                table = table.noting("minimum times are rounded up to whole hours")
+            table = table.with_columns(**{name: np.ceil(hours).astype(np.int64)})
+    return table
 
 
 def _with_minimum(table: Table) -> Table:
@@ -178,7 +234,7 @@ def _with_initial_state(table: Table) -> Table:
         cold = table["cold_after_h"] + 1 if "cold_after_h" in table else 40 * table["start_tau_h"]
         off = np.maximum(np.ceil(cold).astype(np.int64), table["min_down_h"])
         if "tier_after_h" in table:
-            off = np.maximum(off, [max(tiers, default=0) for tiers in table["tier_after_h"]])
+            off = np.maximum(off, np.ceil([max(t, default=0) for t in table["tier_after_h"]]))
         if "initial_mw" not in table:
             table = table.assuming("units off and cold before the first hour")
             return table.with_columns(initial_h=-off)

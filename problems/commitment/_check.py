@@ -11,6 +11,7 @@ from jaxpso import Check
 from jaxpso.problems.commitment._coupled import exact
 from jaxpso.problems.commitment._coupled.exact import TOLERANCE_MW as TOLERANCE_MW
 from jaxpso.problems.commitment._details import details_of, has_details
+from jaxpso.problems.commitment._periods import as_hours
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
@@ -84,10 +85,10 @@ def _outputs(case: "UnitCommitment", on: np.ndarray) -> tuple[np.ndarray, np.nda
     return output, np.where(on.any(axis=0), np.maximum(above, cheapest), 0.0)
 
 
-def _switches(case: "UnitCommitment", on: np.ndarray) -> Iterator[tuple[int, int, bool, int]]:
+def _switches(case: "UnitCommitment", on: np.ndarray) -> Iterator[tuple[int, int, bool, float]]:
     """Each change of state: unit, hour, whether it is a start, and the hours since the last."""
     for unit, row in enumerate(on.tolist()):
-        initial = int(case.initial_h[unit])
+        initial = case.initial_h[unit].item()
         running, held, hour = initial > 0, abs(initial), 0
         for state, block in groupby(row):
             if state != running:
@@ -195,16 +196,17 @@ def _limit_breaches(case: "UnitCommitment", on: np.ndarray) -> Iterator[Breach]:
 def unit_breaches(case: "UnitCommitment", on: np.ndarray) -> list[Breach]:
     broken: list[Breach] = []
     for unit, index, started, held in _switches(case, on):
-        minimum = int((case.min_down_h if started else case.min_up_h)[unit])
-        if held < minimum:
+        minimum = (case.min_down_h if started else case.min_up_h)[unit].item()
+        if held < minimum - 1e-9:
             verb, state, kind = ("starts", "off", "down") if started else ("stops", "on", "up")
-            rule = f"{verb} in hour {case.hours[index]} after {held} h {state}"
-            broken.append((unit, minimum - held, f"{rule}; its minimum {kind} time is {minimum} h"))
+            rule = f"{verb} in hour {case.hours[index]} after {as_hours(case, held)} {state}"
+            limit = f"its minimum {kind} time is {as_hours(case, minimum)}"
+            broken.append((unit, minimum - held, f"{rule}; {limit}"))
     excused = on | details_of(case).out_of_service if has_details(case) else on
     for unit in np.flatnonzero(case.must_run & ~excused.all(axis=1)).tolist():
         idle = np.flatnonzero(~excused[unit])
-        rule = f"must run, but is off for {len(idle)} h, first in hour {case.hours[idle[0]]}"
-        broken.append((unit, len(idle), rule))
+        rule = f"must run, but is off for {as_hours(case, len(idle))}"
+        broken.append((unit, len(idle), f"{rule}, first in hour {case.hours[idle[0]]}"))
     return [*broken, *_limit_breaches(case, on)] if has_details(case) else broken
 
 

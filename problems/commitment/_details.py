@@ -45,7 +45,7 @@ _PAIRS = Details._fields[6:8], Details._fields[8:10]
 
 
 def has_details(case: "UnitCommitment") -> bool:
-    return any(name in vars(case) for name in ARGUMENTS)
+    return any(name in vars(case) for name in (*ARGUMENTS, "storage", "network"))
 
 
 def _array(title: str, values: Any) -> Any:

@@ -17,6 +17,7 @@ from jaxpso.extend import Model
 from jaxpso.problems.commitment._check import TOLERANCE_MW
 from jaxpso.problems.commitment._coupled import bound, milp
 from jaxpso.problems.commitment._details import details_of, has_details, pieces_of
+from jaxpso.problems.commitment._periods import in_periods
 from jaxpso.problems.commitment._tables import kinds
 from jaxpso.problems.commitment._validate import forced
 
@@ -52,8 +53,8 @@ def _add_switching(
     model: Model, case: "UnitCommitment", members: np.ndarray, on: np.ndarray, longest: int
 ) -> _Group:
     unit, count, hours = members[0], len(members), len(on)
-    hour, initial = np.arange(hours), int(case.initial_h[unit])
-    up, down = (max(int(least[unit]), 1) for least in (case.min_up_h, case.min_down_h))
+    hour, initial = np.arange(hours), case.initial_h[unit].item()
+    up, down = (max(math.ceil(least[unit]), 1) for least in (case.min_up_h, case.min_down_h))
     idle = hour + max(-initial, 0)  # the longest that a unit starting now can have been off
     coldest = _start_cost(case, unit, np.where(hour <= longest, idle, longest + 1))
     start = model.variables(hours, coldest, upper=count, integer=count > 1)
@@ -199,7 +200,7 @@ def refined(
 
     `plain` is as for `Model.solve`.
     """
-    deadline = time.monotonic() + time_limit
+    case, deadline = in_periods(case), time.monotonic() + time_limit
     lower, upper, best = _first_bound(case, position, deadline), math.inf, None
     schedules: list[np.ndarray] = []
     while True:

@@ -1,5 +1,6 @@
 """The unit commitment problem as the user states it."""
 
+import copy
 import math
 import time
 from collections.abc import Mapping, Sequence
@@ -26,7 +27,11 @@ from jaxpso.problems._columns import LONGEST_H, Rows, schedule_of
 from jaxpso.problems.commitment import _check, _details, _exact, _fitness, _search, _validate
 from jaxpso.problems.commitment._check import Dispatch
 from jaxpso.problems.commitment._coupled import search as _coupled
+from jaxpso.problems.commitment._network import BY_BUS, Network, checked_network, total
+from jaxpso.problems.commitment._periods import in_periods
+from jaxpso.problems.commitment._storage import Stores, checked_stores
 from jaxpso.problems.commitment._tables import tables_of
+from jaxpso.problems.grid import Grid
 
 _CHECK_SECONDS = 6e-5  # for each unit-hour, as measured on a large case with two runs
 
@@ -46,6 +51,10 @@ class UnitCommitment(PlannedProblem):
     The arguments from `ramp_up_mw` on extend this to the model of PGLib-UC. A unit's reserve is
     then what more it could give within its limits, counted from its output of the hour before.
 
+    With `period_h`, each of the `hours` is a period of that length. Times, ramps and costs keep
+    their units of hours. With a `grid`, DC flows stay within the ratings of its lines. `demand_mw`
+    and the renewable powers may then be given by bus, as in `{101: [80, 95], 102: [30, 35]}`.
+
     `max_mw` has a value for each unit and `demand_mw` one for each hour; any other column may also
     be one number for all. Columns may be traced, and are then not validated.
 
@@ -57,7 +66,7 @@ class UnitCommitment(PlannedProblem):
         min_mw: a running unit's least output.
         cost_fixed: per hour of running.
         cost_quadratic: per MW squared and hour.
-        min_up_h: a unit runs at least this long once started.
+        min_up_h: a unit runs at least this long once started; by default for one period.
         min_down_h: and stays off at least this long once stopped.
         initial_h: hours on (+) or off (-) before the first hour. By default off, and cold.
         start_hot: the cost of a hot start.
@@ -88,6 +97,13 @@ class UnitCommitment(PlannedProblem):
             is out of service, even if it must run otherwise.
         renewable_min_mw: the renewable power that has to be taken in each hour.
         renewable_max_mw: what is available, at no cost; by default `renewable_min_mw`.
+        period_h: the length of each period.
+        storage: for each store's name, a mapping with `power_mw`, `energy_mwh` and, if need be,
+            `efficiency` (of the round trip, applied on charging), `charge_mw`, `initial_mwh` and
+            `bus`. A store holds no reserve, and ends at the level at which it began.
+        grid: with reactances and ratings. Demand that is not given by bus is spread in proportion
+            to its loads.
+        bus: the name of each unit's bus on that grid.
         units: names for messages and output; by default numbers from 1.
         hours: the same for the hours.
         name: what the case is called.
@@ -104,19 +120,23 @@ class UnitCommitment(PlannedProblem):
     """
 
     cost_unit = "currency units"
+    # A case holds these only if it uses them, so that any other is stored and hashed as before.
+    period_h: float = 1.0
+    storage: Stores | None = None
+    network: Network | None = None
 
     def __init__(
         self,
         *,
         max_mw: ArrayLike,
         cost_linear: ArrayLike | None = None,
-        demand_mw: ArrayLike,
+        demand_mw: ArrayLike | Mapping[Any, ArrayLike],
         reserve_mw: ArrayLike = 0.0,
         min_mw: ArrayLike = 0.0,
         cost_fixed: ArrayLike = 0.0,
         cost_quadratic: ArrayLike = 0.0,
-        min_up_h: ArrayLike = 1,
-        min_down_h: ArrayLike = 1,
+        min_up_h: ArrayLike | None = None,
+        min_down_h: ArrayLike | None = None,
         initial_h: ArrayLike = -LONGEST_H,
         start_hot: ArrayLike = 0.0,
         start_cold: ArrayLike | None = None,
@@ -138,46 +158,66 @@ class UnitCommitment(PlannedProblem):
         tier_cost: Sequence[ArrayLike] | ArrayLike | None = None,
         hourly_min_mw: ArrayLike | None = None,
         hourly_max_mw: ArrayLike | None = None,
-        renewable_min_mw: ArrayLike | None = None,
-        renewable_max_mw: ArrayLike | None = None,
+        renewable_min_mw: ArrayLike | Mapping[Any, ArrayLike] | None = None,
+        renewable_max_mw: ArrayLike | Mapping[Any, ArrayLike] | None = None,
+        period_h: float = 1.0,
+        storage: Mapping[Any, Mapping[str, Any]] | None = None,
+        grid: Grid | None = None,
+        bus: Sequence[Any] | None = None,
         units: Sequence[Any] | None = None,
         hours: Sequence[Any] | None = None,
         name: str = "",
         notes: Sequence[str] = (),
     ) -> None:
-        details = {k: v for k, v in locals().items() if k in _details.ARGUMENTS}
+        given = dict(locals())
+        summed = given | {name: total(name, given[name]) for name in BY_BUS}
         if cost_linear is None and curve_cost is None:
             raise InputError("give the fuel cost as cost_linear, or as curve_mw and curve_cost")
         self.name, self.notes = str(name), tuple(notes)
         fleet, day = (
             Rows("unit", units, "max_mw", max_mw),
-            Rows("hour", hours, "demand_mw", demand_mw),
+            Rows("hour", hours, "demand_mw", summed["demand_mw"]),
         )
         self.units, self.hours = fleet.names, day.names
-        self.demand_mw = day.numbers("demand_mw", demand_mw, 0)
+        validate.number("period_h", period_h, 1e-4)
+        if period_h != 1:
+            self.period_h = float(period_h)
+
+        def durations(title: str, values: ArrayLike | None, least: float = 0) -> Any:
+            read = fleet.durations if period_h == 1 else fleet.numbers
+            return read(title, period_h if values is None else values, least)
+
+        self.demand_mw = day.numbers("demand_mw", summed["demand_mw"], 0)
         self.reserve_mw = day.numbers("reserve_mw", reserve_mw, 0)
         self.min_mw = fleet.numbers("min_mw", min_mw, 0)
         self.max_mw = fleet.numbers("max_mw", max_mw, 0)
         self.cost_fixed = fleet.numbers("cost_fixed", cost_fixed)
         self.cost_linear = fleet.numbers("cost_linear", 0 if cost_linear is None else cost_linear)
         self.cost_quadratic = fleet.numbers("cost_quadratic", cost_quadratic)
-        self.min_up_h = fleet.durations("min_up_h", min_up_h)
-        self.min_down_h = fleet.durations("min_down_h", min_down_h)
-        self.initial_h = fleet.durations("initial_h", initial_h, -np.inf)
+        self.min_up_h = durations("min_up_h", min_up_h)
+        self.min_down_h = durations("min_down_h", min_down_h)
+        self.initial_h = durations("initial_h", initial_h, -np.inf)
         self.start_hot = fleet.numbers("start_hot", start_hot, 0)
         start_cold = start_hot if start_cold is None else start_cold
         self.start_cold = fleet.numbers("start_cold", start_cold, 0)
-        self.cold_after_h = fleet.durations("cold_after_h", cold_after_h)
+        self.cold_after_h = durations("cold_after_h", cold_after_h)
         self.start_fixed = fleet.numbers("start_fixed", start_fixed, 0)
         self.start_cooling = fleet.numbers("start_cooling", start_cooling, 0)
         self.start_tau_h = fleet.numbers("start_tau_h", start_tau_h)
         self.shutdown_cost = fleet.numbers("shutdown_cost", shutdown_cost, 0)
         self.must_run = fleet.numbers("must_run", must_run, 0) != 0
-        vars(self).update(_details.columns(fleet, day, details))
+        vars(self).update(_details.columns(fleet, day, {n: summed[n] for n in _details.ARGUMENTS}))
+        if storage:
+            self.storage = checked_stores(storage)
+        if grid is not None:
+            self.network = checked_network(grid, fleet, day, given)
         if not any(map(validate.is_traced, self._unit_columns().values())):
-            _validate.check_units(self, fleet)
-            if not any(map(validate.is_traced, vars(self).values())):
-                _validate.check_hours(self, day)
+            _validate.check_units(in_periods(self), fleet)
+        self._check_hours(day)
+
+    def _check_hours(self, day: Rows) -> None:
+        if not any(map(validate.is_traced, vars(self).values())):
+            _validate.check_hours(in_periods(self), day)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -203,7 +243,10 @@ class UnitCommitment(PlannedProblem):
         """
         day = Rows("hour", None, "demand_mw", demand_mw)
         demand, same = day.numbers("demand_mw", demand_mw, 0), len(day.names) == len(self.hours)
-        if not same and (hourly := [name for name in _details.HOURLY if name in vars(self)]):
+        hourly = [name for name in _details.HOURLY if name in vars(self)]
+        if self.network is not None and self.network.demand_share.shape[1] > 1:
+            hourly.append("demand by bus")
+        if not same and hourly:
             raise InputError(
                 f"the case has {hourly[0]} for {len(self.hours)} hours, and the new demand has "
                 f"{len(day.names)}"
@@ -216,20 +259,17 @@ class UnitCommitment(PlannedProblem):
                 )
             idle = (self.demand_mw == 0).astype(self.demand_mw.dtype)  # these keep their MW
             reserve_mw = self.reserve_mw * (demand * (1 - idle) + idle) / (self.demand_mw + idle)
-        return UnitCommitment(
-            **self._unit_columns(),
-            demand_mw=demand,
-            reserve_mw=reserve_mw,
-            units=self.units,
-            hours=self.hours if same else None,
-            name=self.name,
-        )
+        changed, day.names = copy.copy(self), self.hours if same else day.names
+        changed.hours, changed.notes = day.names, ()
+        changed.demand_mw, changed.reserve_mw = demand, day.numbers("reserve_mw", reserve_mw, 0)
+        changed._check_hours(day)
+        return changed
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The cost and violation of one schedule, in JAX."""
-        if _details.has_details(self):
-            return _coupled.evaluate(self, jnp.asarray(x))
-        tables = jax.tree.map(jnp.asarray, tables_of(self))
+        if _details.has_details(case := in_periods(self)):
+            return _coupled.evaluate(case, jnp.asarray(x))
+        tables = jax.tree.map(jnp.asarray, tables_of(case))
         cost, violation, _ = _fitness.scores(tables, jnp.asarray(x)[None])
         return cost[0], violation[0]
 
@@ -251,7 +291,8 @@ class UnitCommitment(PlannedProblem):
             >>> case.dispatch([[1], [1]]).output_mw.round(6).tolist()
             [[100.0], [20.0]]
         """
-        return _check.dispatch(*self._with_schedule(x))
+        found = _check.dispatch(*self._with_schedule(x))
+        return found._replace(price=found.price / self.period_h)
 
     def renewables(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Say how much of the renewable power a schedule's dispatch uses.
@@ -277,21 +318,33 @@ class UnitCommitment(PlannedProblem):
         return used, details.renewable_max_mw - used
 
     def _with_schedule(self, x: ArrayLike) -> tuple["UnitCommitment", np.ndarray]:
-        return jax.tree.map(np.asarray, self), schedule_of(x, self.shape, "unit") == 1
+        case = in_periods(jax.tree.map(np.asarray, self))
+        return case, schedule_of(x, self.shape, "unit") == 1
 
     def _unit_columns(self) -> dict[str, Any]:
-        others = ("name", "notes", "units", "hours", "demand_mw", "reserve_mw")
+        others = (
+            "name",
+            "notes",
+            "units",
+            "hours",
+            "demand_mw",
+            "reserve_mw",
+            "storage",
+            "network",
+        )
         return {k: v for k, v in vars(self).items() if k not in others and k[0] != "_"}
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
         _search.refuse_too_large(self.shape)
-        if _details.has_details(self):
-            return _coupled.plan(self, method, constraints, iterations)
-        return _search.plan(tables_of(self), method, constraints, iterations)
+        if self.storage or self.network:
+            raise InputError("lines and storage cannot be searched yet")
+        if _details.has_details(case := in_periods(self)):
+            return _coupled.plan(case, method, constraints, iterations)
+        return _search.plan(tables_of(case), method, constraints, iterations)
 
     def finish(self, search: Searcher, **options: Any) -> Finished:
         """Leave part of a time limit to the linear programmes that check the runs."""
-        if not _details.has_details(self):
+        if not _details.has_details(in_periods(self)):
             return Finished(search(self))
         left = max(search.deadline - time.monotonic(), 1e-9)
         seconds = _CHECK_SECONDS * math.prod(self.shape) * (4 if self.cost_quadratic.any() else 1)
@@ -301,7 +354,7 @@ class UnitCommitment(PlannedProblem):
         return {"unit": self.units, "hour": self.hours}
 
     def relaxation(self, position: np.ndarray | None) -> Model:
-        return _exact.relaxation(self, [] if position is None else [position])
+        return _exact.relaxation(in_periods(self), [] if position is None else [position])
 
     def lower_bound(self, position: np.ndarray, time_limit: float) -> float:
         return _exact.refined(self, position, time_limit)[0]

@@ -7,6 +7,8 @@ import numpy as np
 from jaxpso.problems._columns import Rows
 from jaxpso.problems.commitment._check import TOLERANCE_MW, megawatts, unit_breaches
 from jaxpso.problems.commitment._details import curve_slopes, details_of, has_details
+from jaxpso.problems.commitment._periods import as_hours
+from jaxpso.problems.commitment._storage import stores_of
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
@@ -30,8 +32,8 @@ def check_units(case: "UnitCommitment", units: Rows) -> None:
     units.refuse(
         case.must_run & (case.initial_h < 0) & (-case.initial_h < case.min_down_h),
         lambda i: (
-            f"it must run, but has been off for only {-case.initial_h[i]} h of its minimum down "
-            f"time of {case.min_down_h[i]} h"
+            f"it must run, but has been off for only {as_hours(case, -case.initial_h[i])} of its "
+            f"minimum down time of {as_hours(case, case.min_down_h[i])}"
         ),
     )
     if has_details(case):
@@ -82,8 +84,8 @@ def _check_forced(case: "UnitCommitment", units: Rows) -> None:
 def forced(case: "UnitCommitment") -> tuple[Any, Any]:
     """Where a unit has to be on, and where it has to be off; each (units, hours)."""
     hour, initial = np.arange(case.shape[1]), case.initial_h[:, None]
-    held_on = (initial > 0) & (initial + hour < case.min_up_h[:, None])
-    held_off = (initial < 0) & (hour - initial < case.min_down_h[:, None])
+    held_on = (initial > 0) & (initial + hour < case.min_up_h[:, None] - 1e-9)
+    held_off = (initial < 0) & (hour - initial < case.min_down_h[:, None] - 1e-9)
     if not has_details(case):
         return held_on | case.must_run[:, None], held_off
     details = details_of(case)
@@ -106,21 +108,23 @@ def check_hours(case: "UnitCommitment", hours: Rows) -> None:
         ),
     )
     needed, least = demand + case.reserve_mw, (low * on).sum(axis=0) + taken
-    also = " and the renewables" * bool(available.any())
+    also, stores = " and the renewables" * bool(available.any()), stores_of(case)
+    most = demand + stores.charge_mw.sum() + TOLERANCE_MW
     hours.refuse(
-        least > demand + TOLERANCE_MW,
+        least > most,
         lambda t: (
             f"the units that have to run{also} give at least {megawatts(least[t])}, above the "
-            f"demand of {megawatts(demand[t])}"
+            f"demand of {megawatts(demand[t])}{' and what the stores take' * bool(stores.names)}"
         ),
     )
-    too_large = ~on & (low + least > demand + TOLERANCE_MW)
+    too_large = ~on & (low + least > most)
+    also += " and the stores" * bool(stores.names)
     for usable, which in (
         (np.ones_like(off), "all units"),
         (~off, "the units whose minimum down time has passed"),
         (~off & ~too_large, "the units whose minimum output fits the demand"),
     ):
-        capacity = (high * usable).sum(axis=0) + available
+        capacity = (high * usable).sum(axis=0) + available + stores.power_mw.sum()
         hours.refuse(
             needed > capacity + TOLERANCE_MW,
             lambda t, capacity=capacity, which=which: (

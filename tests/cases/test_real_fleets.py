@@ -70,7 +70,7 @@ def test_tables_give_the_optimum_worked_out_by_hand(folder, tables, cost):
             {"units": "unit,max_mw\na,100", "curves": "unit,MW,Cost ($/MWh)\na,0,10\na,100,20"},
             "curves.csv, row 1: the unit of 'Cost",
         ),
-        ({"hours": "time,demand_mw\n00:00,9\n00:30,9"}, r"each hour \(average shorter periods"),
+        ({"hours": "time,demand_mw\n00:00,9\n00:30,9\n01:30,9"}, r"each period \(fill any gaps"),
         ({"units": "max_mw,cost_linear,Status\n9,1,offline"}, 'row 2: .*"in_service": "Status"'),
         ({"curves": "unit,MW,cost\nsteam,5,1\nsteam,5,2"}, "row 3: unit steam has a second cost"),
         ({"units": "max_mw,cost_linear,initial_h,initial_mw\n200,1,-3,50"}, "row 2: .*is off then"),
@@ -195,7 +195,7 @@ def small_pypsa(folder, column="weight", value=1, weights=(1, 1)):
 
 
 def test_pypsas_down_time_before_overrules_its_default_up_time(folder):
-    assert optimum(small_pypsa(folder, "down_time_before", 1)) == 5000 + 70 + 1000
+    assert optimum(small_pypsa(folder, "down_time_before", 1)) == pytest.approx(5000 + 70 + 1000)
 
 
 def test_pypsas_weighting_counts_for_running_but_not_for_starts(folder):
@@ -270,7 +270,25 @@ def test_a_damaged_pglib_file_names_the_generator(write, field, value, message):
 
 
 def test_an_unknown_pglib_field_is_a_caveat():
-    assert "'storage'" in caveats(load_commitment(PGLIB | {"storage": {}}).notes)[0]
+    assert "'zones'" in caveats(load_commitment(PGLIB | {"zones": {}}).notes)[0]
+
+
+def test_a_pglib_file_has_buses_and_stores():
+    grid = {
+        "buses": {"bus": [1, 2, 3], "load": [0, 1, 3]},
+        "lines": {"from": [1, 2], "to": [2, 3], "x": [1, 1], "rating_mw": [90, 90]},
+    }
+    day = copy.deepcopy(PGLIB)
+    day["storage"] = {"cell": {"bus": "2", "power_mw": 5, "energy_mwh": 9, "efficiency": 0.8}}
+    for bus, plant in enumerate(day["thermal_generators"].values(), 1):
+        plant["bus"] = bus
+    with pytest.raises(InputError, match="renewable power needs a bus"):
+        load_commitment(day, grid=grid)
+    day["renewable_generators"]["w"]["bus"] = 3
+    case, alone = load_commitment(day, grid=grid), load_commitment(day)
+    assert not caveats(case.notes + alone.notes)
+    assert (case.network.renewable_bus.tolist(), case.network.store_bus.tolist()) == ([2], [1])
+    assert (alone.network, alone.storage.energy_mwh.tolist()) == (None, [9])
 
 
 def test_a_template_is_the_same_case(write, folder, tmp_path):

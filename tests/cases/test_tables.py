@@ -190,7 +190,7 @@ def test_hours(write, text):
     [
         ("hour,load\n1,700\n3,750", "row 3: hour 3 follows hour 1"),
         ("hour,load\n1,700\n1,750", "row 3: hour 1 follows hour 1"),
-        ("time,load\n00:00,700\n00:30,750", "one row for each hour"),
+        ("time,load\n00:00,700\n00:30,750\n01:30,9", "one row for each period"),
         ("load,reserve\n700,0.1", "share of demand"),
         ("load (kW),reserve\n700,70", "'reserve' states no unit"),
         ("load,reserve_mw,reserve_percent\n700,70,10", "drop one"),

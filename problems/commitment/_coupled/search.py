@@ -137,8 +137,11 @@ def evaluate(case: "UnitCommitment", x: Array) -> tuple[Array, Array]:
 def _without_details(case: "UnitCommitment") -> "UnitCommitment":
     """The nearest of the papers' cases, for the priority list."""
     details, plain = details_of(case), copy.copy(case)
-    for name in ARGUMENTS:
+    for name in (*ARGUMENTS, "storage", "network"):
         vars(plain).pop(name, None)
+    units = tables_of(case).units  # whose times are whole periods
+    plain.min_up_h, plain.min_down_h = units.min_up_h, units.min_down_h
+    plain.initial_h, plain.cold_after_h = units.initial_h, case.cold_after_h.astype(np.int32)
     plain.cost_fixed = case.cost_fixed + details.curve_cost[:, -1]
     plain.demand_mw = case.demand_mw - details.renewable_min_mw
     plain.reserve_mw = case.reserve_mw + details.renewable_min_mw - details.renewable_max_mw

@@ -72,7 +72,10 @@ def _units(xp: Any, case: "UnitCommitment") -> Units:
     lags = np.broadcast_to(np.arange(hours + 1), (units, hours + 1))
     start_cost = start_costs(xp, case, details, lags)
     varies_to = xp.where(start_cost != start_cost[:, -1:], lags + 1, 0).max(axis=1)
-    min_down_h = xp.maximum(case.min_down_h, 1)
+    min_up_h, min_down_h, before_h = (  # `held_on` and `held_off` are exact for a part of a period
+        xp.ceil(xp.maximum(xp.abs(h), 1)).astype(int) if h.dtype.kind == "f" else xp.abs(h).clip(1)
+        for h in (case.min_up_h, case.min_down_h, case.initial_h)
+    )
     initial_mw = xp.where(xp.isnan(details.initial_mw), -1, details.initial_mw)
     known_mw = xp.where(initial_mw < 0, case.min_mw, initial_mw)
     range_mw = xp.maximum(case.max_mw, known_mw) - xp.minimum(case.min_mw, known_mw)
@@ -91,8 +94,8 @@ def _units(xp: Any, case: "UnitCommitment") -> Units:
         width_mw=pieces.width_mw,
         slope=pieces.slope,
         square=case.cost_quadratic,
-        initial_h=case.initial_h,
-        min_up_h=xp.maximum(case.min_up_h, 1),
+        initial_h=xp.where(case.initial_h > 0, before_h, -before_h),
+        min_up_h=min_up_h,
         min_down_h=min_down_h,
         cold_h=xp.maximum(min_down_h, xp.minimum(varies_to, _COLD_H)),
         start_cost=start_cost,
