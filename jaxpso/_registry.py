@@ -54,6 +54,7 @@ class Command:
     report: str
     finishing: tuple[Option, ...] = ()
     solving_only: tuple[str, ...] = ()
+    case_help: str = "A built-in name (see `jaxpso cases`), a file or a folder of tables."
 
 
 @dataclasses.dataclass(frozen=True)
