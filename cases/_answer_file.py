@@ -12,9 +12,10 @@ from jaxpso._text import FILE_NAME, listing, printable, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._files import as_path, decode, exists, parse_json, read_bytes
 from jaxpso.cases._reading import Reading
-from jaxpso.cases._tables._header import recognise
-from jaxpso.cases._tables._schema import Schema, key
-from jaxpso.cases._tables._sheet import Row, from_python, from_text, is_frame
+from jaxpso.cases._tables._body import read_table
+from jaxpso.cases._tables._header import Header, find_header, recognise
+from jaxpso.cases._tables._schema import Schema, Table, key
+from jaxpso.cases._tables._sheet import Row, Sheet, from_python, from_text, is_frame
 from jaxpso.cases._tables._workbook import from_workbook, is_workbook
 
 _SHEETS = ("answer", "schedule", "commitment", "status", "placement", "islands", "opened")
@@ -43,7 +44,7 @@ def open_answer(
     if is_workbook(data):
         sheets = from_workbook(data, source)
         sheets = [sheet for sheet in sheets if key(sheet.title) in _SHEETS] or sheets
-        if len(sheets) > 1:
+        if len(sheets) > 1 and [sheet.title for sheet in sheets] != ["islands", "opened"]:
             titles = listing(quoted(sheet.title) for sheet in sheets)
             raise InputError(f"{source}: of the sheets {titles}, call the one to check 'answer'")
         return sheets[0], sheets[0].source
@@ -57,6 +58,24 @@ def open_answer(
         return max((len(recognise(row, schema, {})) for schema in schemas), default=0)
 
     return replace(from_text(text, source, recognised, _limits.LINES), notes=notes), source
+
+
+def side_header(sheet: Sheet, schema: Schema, reading: Reading | None) -> Header | None:
+    """Return the header of an answer or of costs, if it has the required columns."""
+    wishes = _wishes(schema, reading)
+    header = find_header(sheet, schema, wishes)
+    found = recognise(list(header.texts), schema, wishes) if header else ()
+    return None if schema.lacking({*found, *wishes}) else header
+
+
+def side_table(header: Header, schema: Schema, reading: Reading | None) -> Table:
+    return read_table(header, schema, _wishes(schema, reading), reading and reading.decimal)
+
+
+def _wishes(schema: Schema, reading: Reading | None) -> dict[str, str]:
+    given = reading.columns if reading else {}
+    names = {f"{schema.prefix}{column.name}": column.name for column in schema.columns}
+    return {name: given[option] for option, name in names.items() if option in given}
 
 
 def _maybe_json(text: str, source: str) -> Any:

@@ -13,12 +13,10 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import listing, printable, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import open_answer, pick
+from jaxpso.cases._answer_file import open_answer, pick, side_header, side_table
 from jaxpso.cases._grids._schemas import BUS, LINES
 from jaxpso.cases._hours import with_names
 from jaxpso.cases._reading import Reading
-from jaxpso.cases._tables._body import read_table
-from jaxpso.cases._tables._header import find_header, recognise
 from jaxpso.cases._tables._numbers import as_flag, is_number
 from jaxpso.cases._tables._schema import MW, Column, Schema, Table, key
 from jaxpso.cases._tables._sheet import Row, Sheet, as_cell, filled, is_comment, is_sequence
@@ -29,18 +27,18 @@ _PLACEMENT = Schema("placement", "", (
     Column("bus", "name", BUS.meaning, f"pmubus pmubuses pmulocation location {BUS.aliases}",
            required=True),
     Column("pmu", "flag", "1 where there is a PMU", "haspmu placed installed selected x", blank=0),
-), _limits.BUSES, harmless=".*")
+), _limits.BUSES, harmless=".*", prefix="answer.")
 _ISLANDS = Schema("islands", "", (
     BUS,
     Column("island", "name", "the bus's island",
            "islandno islandid partition part cluster area zone group label", required=True),
     Column("shed", "flag", "1 if the bus's load is shed", "loadshed isshed", blank=0),
     Column("dispatch_mw", "number", "the bus's generation", "dispatch", MW, blank=0),
-), _limits.BUSES, harmless=".*")
+), _limits.BUSES, harmless=".*", prefix="answer.")
 _OPENED = Schema("opened", "", (
     *LINES.columns[:2],
     Column("opened", "flag", "1 if the line is opened", "isopened cut", lookalike="stat|open|clos"),
-), _limits.LINES, harmless=".*")
+), _limits.LINES, harmless=".*", prefix="answer.")
 # fmt: on
 
 _DASH = r"\s*(?:-|\u2013|\.\.|:)\s*"
@@ -118,15 +116,9 @@ def _listed(
     sheet: Sheet, grid: Grid, reading: Reading | None
 ) -> tuple[list[tuple[str, Any]], tuple[str, ...]]:
     """Return the cells of a sheet that name buses, each with its place."""
-    header = find_header(sheet, _PLACEMENT, {})
-    if header and any(text in grid for text in header.texts):
-        header = None
-    if (
-        header
-        and "bus" in recognise(list(header.texts), _PLACEMENT, {})
-        and filled(list(header.texts)) > 1
-    ):
-        table = read_table(header, _PLACEMENT, {}, reading.decimal if reading else None)
+    header = side_header(sheet, _PLACEMENT, reading)
+    if header and filled(list(header.texts)) > 1 and not any(text in grid for text in header.texts):
+        table = side_table(header, _PLACEMENT, reading)
         if "pmu" not in table and len(table) == grid.n_buses:
             raise InputError(f"{header.where}: every bus is listed; call the 0/1 column pmu")
         chosen = np.flatnonzero(table["pmu"]).tolist() if "pmu" in table else range(len(table))
@@ -250,12 +242,9 @@ def _split_in_json(best: Mapping[str, Any], grid: Grid, source: str) -> Split:
 
 def _split_in_sheet(sheet: Sheet, grid: Grid, reading: Reading | None) -> Split:
     for schema in (_OPENED, _ISLANDS):
-        header = find_header(sheet, schema, {})
-        if header is None or all(text in grid for text in header.texts[:2]):
-            continue
-        if recognise(list(header.texts), schema, {}) >= {c.name for c in schema.required}:
-            table = read_table(header, schema, {}, reading.decimal if reading else None)
-            return _split_in_table(table, grid)
+        header = side_header(sheet, schema, reading)
+        if header and not all(text in grid for text in header.texts[:2]):
+            return _split_in_table(side_table(header, schema, reading), grid)
     rows: list[tuple[str, Row]] = [
         (sheet.where(i), [cell for cell in row if cell != ""])
         for i, row in enumerate(sheet.rows)

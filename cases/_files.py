@@ -26,11 +26,23 @@ _MARKS = (
 )
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or CSV",
+    b"\x89HDF": "an HDF5 or NetCDF file; export it as CSV, as with PyPSA's export_to_csv_folder",
+    b"CDF\x02": "a NetCDF file; export it as CSV, as with PyPSA's export_to_csv_folder",
+    b"PAR1\x15": "a Parquet file; save it as CSV",
+    b"SQLite format": "an SQLite database; export its tables as CSV",
     b"%PDF": "a PDF; copy its table into a CSV file",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
     b"PK\x03\x04": "a zip archive; unpack it first",
     b"\x80\x04": "a Python pickle, which is never loaded; save the data as CSV or JSON",
     b"\x80\x05": "a Python pickle, which is never loaded; save the data as CSV or JSON",
+}
+_FOREIGN_JSON = {  # by keys of the outermost object
+    ("Parameters", "Buses"): "UnitCommitment.jl",
+    ("Parameters", "Generators"): "UnitCommitment.jl",
+    ("elements", "system"): "Egret",
+    ("per_unit", "branch"): "PowerModels.jl",
+    ("data_format_version", "data"): "PowerSystems.jl",
+    ("network", "time_series_input"): "the GO Competition",
 }
 
 
@@ -121,13 +133,20 @@ def parse_json(text: str, source: str) -> Any:
         return found
 
     try:
-        return json.loads(text, object_pairs_hook=unique)
+        content = json.loads(text, object_pairs_hook=unique)
     except InputError:
         raise
     except json.JSONDecodeError as error:
         raise InputError(f"{source}, row {error.lineno}: not valid JSON: {error.msg}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{source}: the JSON is nested too deeply, or a number too long") from None
+    for keys, program in _FOREIGN_JSON.items():
+        if isinstance(content, dict) and content.keys() >= set(keys):
+            raise InputError(
+                f"{source}: this is the format of {program}, which is not read; convert it to "
+                "tables such as `jaxpso template` writes"
+            )
+    return content
 
 
 def read_text(path: str | os.PathLike[str], limit: int = 2**24) -> str:

@@ -9,11 +9,10 @@ from typing import Any
 from jaxpso._errors import InputError, as_option
 from jaxpso._text import counted, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import open_answer
+from jaxpso.cases._answer_file import open_answer, side_table
 from jaxpso.cases._grids._schemas import BUS
 from jaxpso.cases._reading import Reading
-from jaxpso.cases._tables._body import read_table
-from jaxpso.cases._tables._header import find_header
+from jaxpso.cases._tables._header import find_header, plain_header
 from jaxpso.cases._tables._schema import MONEY, Column, Schema
 from jaxpso.cases._tables._sheet import Sheet
 from jaxpso.problems.grid import Grid
@@ -27,15 +26,15 @@ _COST = Column(
     required=True,
     least=0,
 )
-_COSTS = Schema("costs", "cost", (BUS, _COST), _limits.BUSES, "buses", "(?!.*(pmu|cost|channel)).*")
+_COSTS = Schema("costs", "cost", (BUS, _COST), _limits.BUSES, "buses", prefix="costs.")
 
 
 def _cost_entries(content: Any, source: str, reading: Reading, notes: list[str]) -> list[Any]:
     """(where, bus, cost) for each entry of a table, a mapping or text such as "2=1.5,7=3"."""
     if isinstance(content, Sheet):
-        if (header := find_header(content, _COSTS, {})) is None:
+        if (header := find_header(content, _COSTS, {}) or plain_header(content)).index < 0:
             raise InputError(f"{source}: expected two columns under the header bus,cost")
-        table = read_table(header, _COSTS, {}, reading.decimal)
+        table = side_table(header, _COSTS, reading)
         notes += table.notes
         return [(table.where(i), table["bus"][i], table["pmu_cost"][i]) for i in range(len(table))]
     if isinstance(content, Mapping):

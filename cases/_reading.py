@@ -93,6 +93,17 @@ def combine(reading: Reading | None, options: ReadingOptions) -> Reading:
     return replace(reading or Reading(), **given)
 
 
+def is_for_side_table(ours: str, reading: Reading) -> bool:
+    """Whether a `--column` may be meant for an answer or for `--costs`, which are read later."""
+    return ours.startswith(("answer.", "costs.")) or f"costs.{ours}" in reading.columns
+
+
+def with_costs(reading: Reading) -> Reading:
+    """Let a plain `--column pmu_cost=...` reach the table of `--costs` too."""
+    shared = {f"costs.{k}": theirs for k, theirs in reading.columns.items() if k == "pmu_cost"}
+    return replace(reading, columns={**shared, **reading.columns})
+
+
 def column_option(**headers: str) -> str:
     """Write the option that maps our columns to these headers, for a message."""
     return printable(as_option("columns", headers))

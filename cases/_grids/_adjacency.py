@@ -10,7 +10,6 @@ import numpy as np
 from jaxpso._errors import InputError
 from jaxpso._text import Caveat, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._grids._edge_list import table_rows
 from jaxpso.cases._grids._equipment import Branch, Equipment
 from jaxpso.cases._tables._body import is_clean
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_number, spell
@@ -20,7 +19,7 @@ from jaxpso.problems.grid import BusName, as_name
 
 def read_adjacency(sheet: Sheet) -> Equipment | None:
     """Return the grid of a matrix, with or without bus names; None for another table."""
-    indices = table_rows(sheet)
+    indices = sheet.table_rows()
     rows = [sheet.rows[index] for index in indices]
     if len(rows) > 1 and all(len(row) == len(rows[0]) > 2 for row in rows):
         signs = {cell for row in rows for cell in row}
@@ -95,8 +94,7 @@ def _entry(cell: Cell) -> float:
     spelling = spell(cell)
     if spelling is None or spelling.unit:
         return np.nan
-    value = spelling.comma if spelling.point is None else spelling.point
-    return 0.0 if value is None or np.isinf(value) else value
+    return 0.0 if np.isinf(spelling.value()) else spelling.value()
 
 
 def _complex(cell: Cell) -> complex | None:

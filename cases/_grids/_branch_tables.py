@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from jaxpso._text import Caveat, counted, quoted
-from jaxpso.cases._grids._edge_list import edge_header, refuse_quantities, table_rows
+from jaxpso.cases._grids._edge_list import edge_header, refuse_quantities
 from jaxpso.cases._grids._equipment import BASE_MVA
 from jaxpso.cases._grids._schemas import LINES
 from jaxpso.cases._tables._header import Header, recognise
@@ -85,7 +85,7 @@ def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table
     for name in (table["from"][0], table["to"][0]):
         if re.fullmatch(r"[(\[]+\d+", str(name)):
             table.refuse(0, f"{quoted(name)} is half of a pair in brackets; delete the brackets")
-    table = _each_once(table)
+    table = _with_megawatts(_each_once(table))
     if "rating_mw" in table and (none := table["rating_mw"] == 0).any():
         table = table.with_columns(rating_mw=np.where(none, np.inf, table["rating_mw"]))
         table = table.noting(f"a rating of 0 is taken as no limit ({counted(none.sum(), 'line')})")
@@ -100,6 +100,20 @@ def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table
         else:
             x = x * BASE_MVA / kv**2
     return table.with_columns(reactance_pu=x)
+
+
+def _with_megawatts(table: Table) -> Table:
+    """Turn ratings in amperes into three-phase power."""
+    if "rating_amps" not in table:
+        return table
+    if (
+        (kv := _voltages(table)) is None
+        or "rating_amps" not in table.factors
+        or "rating_mw" in table
+    ):
+        needs = "as a current is used only with its unit, a column base_kv and no other rating"
+        return table.noting(ignored(f"column {table.headers['rating_amps']}, {needs}", "powers"))
+    return table.with_columns(rating_mw=np.sqrt(3) * kv * table["rating_amps"] / 1000)
 
 
 def _each_once(table: Table) -> Table:
@@ -178,7 +192,7 @@ def _names_ends(source: Source, header: Header | None) -> bool:
 
 def _is_numeric(sheet: Sheet) -> bool:
     """Whether each row begins with two whole numbers."""
-    rows = [sheet.rows[index] for index in table_rows(sheet)]
+    rows = [sheet.rows[index] for index in sheet.table_rows()]
     return not sheet.in_script and all(len(r) > 1 and f"{r[0]}{r[1]}".isdigit() for r in rows)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import PurePath
 
 from jaxpso._errors import InputError
@@ -13,7 +12,7 @@ from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_number, spell
 from jaxpso.cases._tables._schema import key
-from jaxpso.cases._tables._sheet import Sheet, filled, is_comment
+from jaxpso.cases._tables._sheet import Sheet
 from jaxpso.cases._tables._unused import judge_title
 from jaxpso.problems.grid import BusName, as_name
 
@@ -27,32 +26,20 @@ def _choose(start: int = 1) -> str:
     return column_option(**{"from": f"#{start}", "to": f"#{start + 1}"})
 
 
-def table_rows(sheet: Sheet) -> list[int]:
-    """Return the rows that are not empty, comments or a title."""
-    rows = [i for i, row in enumerate(sheet.rows) if filled(row) and not is_comment(row)]
-    while (
-        rows and filled(sheet.rows[rows[0]]) == 1 and not any(map(is_number, sheet.rows[rows[0]]))
-    ):
-        rows.pop(0)
-    return rows
-
-
 def edge_header(sheet: Sheet, known: Header | None, mapped: bool) -> Header:
     """Return the header of a list of lines whose ends are not called from and to.
 
     `known` is a row that names some other column of ours. `mapped` says that the user has given
     the ends by position, so only the question whether the first row is data remains.
     """
-    rows = table_rows(sheet)
+    rows = sheet.table_rows()
     if not rows:
         raise InputError(
             f"{sheet.source}: no lines found; expected a grid file, or two buses on each row"
         )
     first = sheet.rows[rows[0]]
-    header = Header(sheet, rows[0], list(map(str, first)))
-    for other in (
-        [known] if known else [Header(sheet, i, list(map(str, sheet.rows[i]))) for i in rows[:3]]
-    ):
+    header = Header.at(sheet, rows[0])
+    for other in [known] if known else [Header.at(sheet, index) for index in rows[:3]]:
         twins = [i for i, text in enumerate(other.texts) if _ENDS.fullmatch(key(text))]
         if len(twins) == 2:  # "Node name" twice
             return other if mapped else _with_ends(other, *twins)
@@ -69,8 +56,7 @@ def edge_header(sheet: Sheet, known: Header | None, mapped: bool) -> Header:
         _check_ends(sheet, rows[1:], columns)
         header.notes.append(f"{' and '.join(map(header.label, columns))} are taken as the ends")
         return _with_ends(header, *columns)
-    body = replace(sheet, rows=sheet.rows[rows[0] :], numbers=sheet.numbers[rows[0] :])
-    header = Header(body, -1, [""] * len(first))
+    header = Header.above(sheet, rows[0])
     if _are_matpower_branches([sheet.rows[index] for index in rows]):
         header.texts = [*_MATPOWER.split(), "", "", "", ""][: len(first)]
         header.notes.append("the rows are read as MATPOWER's branch matrix")
@@ -85,9 +71,7 @@ def _are_matpower_branches(rows: list[list[Cell]]) -> bool:
     """Whether the rows have the length of MATPOWER's, with a tap ratio and a status in place."""
     if len(rows[0]) not in (11, 13, 17, 21) or any(len(row) != len(rows[0]) for row in rows):
         return False
-    taps = [
-        spelling and (spelling.point or spelling.comma) for spelling in (spell(r[8]) for r in rows)
-    ]
+    taps = [spelling and spelling.value() for spelling in (spell(row[8]) for row in rows)]
     states = {as_flag(row[10]) for row in rows}
     return None not in states and True in states and all(not tap or 0.5 < tap < 1.5 for tap in taps)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,10 +18,12 @@ from jaxpso.cases._grids._adjacency import read_adjacency
 from jaxpso.cases._grids._branch_tables import has_ends, main_sheet, read_branches, read_lines
 from jaxpso.cases._grids._equipment import generator_fields
 from jaxpso.cases._grids._neighbours import LIST, read_neighbours
-from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES, LOADS
+from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES, LOADS, SLACK_TYPES
+from jaxpso.cases._grids._summary import record_origins
 from jaxpso.cases._hours import HOUR, check_same_unit, with_names
 from jaxpso.cases._reading import column_option, table_option
 from jaxpso.cases._tables._header import recognise
+from jaxpso.cases._tables._rows import comment_notes
 from jaxpso.cases._tables._schema import Table, key
 from jaxpso.cases._tables._sheet import Row, Sheet
 from jaxpso.cases._tables._source import Source
@@ -39,14 +42,15 @@ def from_tables(source: Source) -> Grid:
     bare = None if ends and not _lists_in_cells(sheet) else read_neighbours(sheet)
     bare = bare or (None if ends else read_adjacency(sheet))
     joined, read = ([], []) if bare else read_branches(source, sheet, rivals)
-    loads = _read_loads(source)
+    loads, doubt = _unless_faulty(lambda: _read_loads(source))
     own = None if source.is_script else source.own(BUSES)
     given = source.given(BUSES)
     buses = _read_buses(source, own) if own else None
     extra = _read_buses(source, given) if given else None
     if bare:
         source.notes += sheet.notes
-        grid = bare.to_grid()
+        bare.notes += comment_notes(sheet, set(sheet.table_rows()))
+        record_origins(grid := bare.to_grid(), "its rows")
         grid = with_buses(grid, buses) if buses else grid
     else:
         named = {bus for lines in joined for end in ("from", "to") for bus in lines[end]}
@@ -59,7 +63,23 @@ def from_tables(source: Source) -> Grid:
         grid = with_buses(grid, loads)
     changed = read_lines(source, changes) if changes else None
     grid = _with_lines(grid, changed) if changed else grid
-    return with_extras(grid, source, extra, *read, buses, loads, changed)
+    return _in_doubt(with_extras(grid, source, extra, *read, buses, loads, changed), doubt)
+
+
+def _unless_faulty(read: Callable[[], Table | None]) -> tuple[Table | None, str]:
+    """Return a table of powers, or its faults, which stop only the jobs that need powers."""
+    try:
+        return read(), ""
+    except InputError as error:
+        return None, str(error)
+
+
+def _in_doubt(grid: Grid, fault: str) -> Grid:
+    if not fault:
+        return grid
+    note = f"{grid.name}: only the topology is used, because of {fault}"
+    unknown: dict[str, Any] = dict.fromkeys((*_POWERS, "zero_injection", "generators"))
+    return replace(grid, **unknown, power_doubt=f"see {fault}", notes=(*grid.notes, note))
 
 
 def _lists_in_cells(sheet: Sheet) -> bool:
@@ -106,7 +126,11 @@ def with_extras(
     sheet = source.given(GENERATORS)
     if not (sheet or exported or source.is_script):
         sheet = source.own(GENERATORS, by_content=False)
-    generators = source.read(GENERATORS, sheet) if sheet else None
+    generators, doubt = _unless_faulty(lambda: sheet and source.read(GENERATORS, sheet))
+    if generators and not any(name in generators for name in _POWERS):
+        option = column_option(**{"generators.generation_mw": "HEADER"})
+        what = f"these generators, as no column gives their power; point to one with {option}"
+        read, generators = (*read, generators.noting(ignored(what, "injections"))), None
     tables = [table for table in (*read, buses, generators) if table is not None]
     check_same_unit(
         "MW", *((t, name) for t in tables for name in (*_POWERS, "min_mw", "rating_mw", "flow_mw"))
@@ -115,11 +139,18 @@ def with_extras(
         grid = _with_generators(grid, generators, tables)
     if buses:
         grid = with_buses(grid, buses)
-    return replace(grid, notes=tuple(dict.fromkeys(source.finish(*tables, *exported) + grid.notes)))
+    notes = dict.fromkeys(source.finish(*tables, *exported) + grid.notes)
+    return _in_doubt(replace(grid, notes=tuple(notes)), doubt)
 
 
 def _read_buses(source: Source, sheet: Sheet) -> Table:
-    return with_names(source.read(BUSES, sheet), "bus")
+    table = with_names(source.read(BUSES, sheet), "bus")
+    slack = np.isin(
+        [str(code).casefold() for code in table.columns.get("bus_type", ())], SLACK_TYPES
+    )
+    return table.with_columns(
+        bus_type=None, slack=table.columns.get("slack", slack if slack.any() else None)
+    )
 
 
 def _assemble(tables: list[Table], buses: Table | None, name: str) -> Grid:
@@ -262,11 +293,6 @@ def _with_zero_injection(grid: Grid, table: Table, places: NDArray[np.int64]) ->
 
 def _with_generators(grid: Grid, table: Table, tables: list[Table]) -> Grid:
     names = [name for name in _POWERS if name in table]
-    if not names:
-        raise InputError(
-            f"{table.source}: the generators table needs generation_mw or capacity_mw; add one, "
-            f"or point to it with {column_option(generation_mw='HEADER')}"
-        )
     for other in tables:
         if other is not table and (twice := [name for name in names if name in other]):
             raise InputError(

@@ -14,16 +14,20 @@ from jaxpso._text import listing, printable
 from jaxpso.cases import _limits
 
 _COMPRESSED = 15
+_UNREAD: dict[bytes | tuple[bytes, ...], str] = {
+    b"MATLAB 7.3": "a version 7.3 file",
+    (b"# Created by Octave", b"# name:"): "Octave's text format",
+    (b"Octave-1-", b"\x89HDF", b"\x1f\x8b"): "one of Octave's binary formats",
+}
 
 
 def load_mat(data: bytes, source: str) -> Any:
     """Return the file's one MATPOWER case as a mapping, or else its one matrix."""
     from scipy.io import loadmat
 
-    if data.startswith(b"MATLAB 7.3"):
-        raise InputError(
-            f"{source}: this is a version 7.3 file; save it again with save(..., '-v7')"
-        )
+    for start, form in _UNREAD.items():
+        if data.startswith(start):
+            raise InputError(f"{source}: this is {form}; save it again with save(..., '-v7')")
     try:
         _check_unpacked_size(data, source)
         with warnings.catch_warnings(action="ignore"):

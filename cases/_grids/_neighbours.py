@@ -6,14 +6,13 @@ import re
 
 from jaxpso._errors import InputError
 from jaxpso._text import quoted
-from jaxpso.cases._grids._edge_list import table_rows
 from jaxpso.cases._grids._equipment import Branch, Equipment
 from jaxpso.cases._grids._schemas import BUS, BUSES
 from jaxpso.cases._tables._body import is_clean
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_number
 from jaxpso.cases._tables._schema import key
 from jaxpso.cases._tables._sheet import Row, Sheet, filled
-from jaxpso.cases._tables._unused import judge_column, unused_notes
+from jaxpso.cases._tables._unused import column_notes
 from jaxpso.problems.grid import BusName, as_name
 
 LIST = re.compile(r"[\[({]?\d+([,; ] *\d+)+[\])}]?")
@@ -32,7 +31,7 @@ def read_neighbours(sheet: Sheet) -> Equipment | None:
     A header or a colon after each bus shows one. So do lists in the cells of its second column
     that name only its own buses, and rows in which each neighbour lists the bus in turn.
     """
-    indices = table_rows(sheet)
+    indices = sheet.table_rows()
     if len(indices) < 2:
         return None
     top = sheet.rows[indices[0]]
@@ -74,8 +73,8 @@ def read_neighbours(sheet: Sheet) -> Equipment | None:
     buses = list(dict.fromkeys([*lists, *(name for names in lists.values() for name in names)]))
     pairs = {frozenset((bus, name)): Branch(bus, name) for bus in lists for name in lists[bus]}
     unused = {i: [cell for row in indices for cell in sheet.rows[row][i : i + 1]] for i in others}
-    judged = [(quoted(top[i]), judge_column(str(top[i]), unused[i], BUSES)) for i in others]
-    notes = ["read as a list of each bus's neighbours", *unused_notes("column", judged)]
+    columns = {quoted(top[i]): (str(top[i]), cells) for i, cells in unused.items()}
+    notes = ["read as a list of each bus's neighbours", *column_notes(columns, BUSES)]
     return Equipment(sheet.source, buses, branches=list(pairs.values()), notes=notes)
 
 

@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxpso._errors import InputError
-from jaxpso._text import counted, listing, printable
+from jaxpso._text import printable
 from jaxpso.cases import _limits
 from jaxpso.cases._files import decode, parse_json, read_bytes
 from jaxpso.cases._grids._adjacency import from_matrix
@@ -28,6 +28,7 @@ from jaxpso.cases._grids._psse import from_psse
 from jaxpso.cases._grids._psse_records import looks_like_psse
 from jaxpso.cases._grids._pypsa import from_pypsa, is_pypsa
 from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES
+from jaxpso.cases._grids._summary import record_origins, summarised
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
 from jaxpso.cases._tables._choices import require_path
 from jaxpso.cases._tables._sheet import is_frame, is_sequence
@@ -77,7 +78,7 @@ def read_grid(case: Any, reading: Reading | None = None, **options: Unpack[Readi
         grid = _from_source(Source(case, reading, _SCHEMAS))
     else:
         grid = _from_file(path, reading)
-    return _with_remarks(grid)
+    return summarised(grid)
 
 
 def _from_file(path: Path, reading: Reading) -> Grid:
@@ -87,16 +88,17 @@ def _from_file(path: Path, reading: Reading) -> Grid:
     data = read_bytes(
         path, _limits.TABLE_BYTES if suffix in (".csv", ".tsv") else _limits.FILE_BYTES
     )
-    if suffix == ".mat" or re.match(rb"MATLAB \d\.\d MAT", data):
+    several = data.startswith(b"# Created by Octave") and data.count(b"\n# name:") > 1
+    if suffix == ".mat" or several or re.match(rb"MATLAB \d\.\d MAT|Octave-1-", data):
         return _from_object(load_mat(data, source), reading, source)
     if not is_workbook(data):
         text, _ = decode(data, source, reading.encoding)  # these formats number their buses
         if looks_like_cdf(text):
-            return _finish(from_cdf(text, source), reading)
+            return _finish(from_cdf(text, source), reading, "IEEE CDF")
         if looks_like_matpower(text):
-            return _finish(from_matpower(text, source), reading)
+            return _finish(from_matpower(text, source), reading, "MATPOWER")
         if suffix == ".raw" or looks_like_psse(text):
-            return _finish(from_psse(text, source), reading)
+            return _finish(from_psse(text, source), reading, "PSS/E")
         if suffix == ".json" or re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):
             return _from_object(_tables_only(parse_json(text, source), source), reading, source)
     return _from_source(Source(path, reading, _SCHEMAS, data))
@@ -130,7 +132,7 @@ def _tables_only(content: Any, source: str) -> Any:
         return content
     if isinstance(content, dict):
         tables = {name: value for name, value in content.items() if isinstance(value, list | dict)}
-        if any(map(LINES.is_called, tables)) and "per_unit" not in content:
+        if any(map(LINES.is_called, tables)):
             return tables
     raise InputError(f"{source}: this JSON holds no pandapower network and no table of lines")
 
@@ -139,9 +141,10 @@ def _from_object(case: Any, reading: Reading, source: str) -> Grid:
     if is_pandapower(case):
         columns = dict(reading.columns)
         names = columns.pop("bus") if columns.get("bus") in ("index", "name") else None
-        return _finish(from_pandapower(case, source, names), replace(reading, columns=columns))
+        found = from_pandapower(case, source, names)
+        return _finish(found, replace(reading, columns=columns), "pandapower")
     if isinstance(case, Mapping) and all(_is_matrix(case.get(name)) for name in ("bus", "branch")):
-        return _finish(from_matrices(case, source), reading)
+        return _finish(from_matrices(case, source), reading, "MATPOWER")
     if _is_neighbour_mapping(case):
         case = [["bus", "neighbours"], *([bus, *others] for bus, others in case.items())]
     elif hasattr(case, "is_multigraph"):
@@ -178,18 +181,6 @@ def _graph_tables(graph: Any) -> dict[str, list[dict[str, Any]]]:
     }
 
 
-def _finish(found: Equipment, reading: Reading) -> Grid:
-    return with_given_tables(found.to_grid(), Source(None, reading, _SCHEMAS, name=found.source))
-
-
-def _with_remarks(grid: Grid) -> Grid:
-    """Note what is legal but may surprise."""
-    notes = []
-    alone = np.flatnonzero(np.bincount(grid.lines.ravel(), minlength=grid.n_buses) == 0)
-    if alone.size:
-        notes.append(f"no line in service reaches bus {listing(grid.names_of(alone))}")
-    if grid.star_point is not None and (count := int(grid.star_point.sum())):
-        first = grid.buses[grid.star_point.argmax()]
-        transformers = counted(count, "three-winding transformer")
-        notes.append(f"the star point of {transformers} is a bus, such as {first!r}")
-    return replace(grid, notes=(*grid.notes, *(f"{grid.name}: {note}" for note in notes)))
+def _finish(found: Equipment, reading: Reading, form: str = "the matrix") -> Grid:
+    record_origins(grid := found.to_grid(), form)
+    return with_given_tables(grid, Source(None, reading, _SCHEMAS, name=found.source))

@@ -5,7 +5,24 @@ from math import inf, nan
 
 from jaxpso.cases import _limits
 from jaxpso.cases._tables import _schema as units
+from jaxpso.cases._tables._numbers import Cell, spell
 from jaxpso.cases._tables._schema import Column, Schema
+from jaxpso.problems.grid import as_name
+
+SLACK_TYPES = "3", "slack", "ref", "reference", "swing"
+
+
+def _are_ratios(cells: list[Cell]) -> bool:
+    values = [spelling.value() if (spelling := spell(cell)) else nan for cell in cells]
+    return all(value == 0 or 0.5 < value < 1.5 for value in values)
+
+
+def _are_bus_types(cells: list[Cell]) -> bool:
+    """Whether these are words or MATPOWER's codes. Some textbooks give the slack a 1 instead."""
+    codes = [str(as_name(cell)).casefold() for cell in cells]
+    known = set(codes) <= {"0", "1", "2", "pq", "pv", "load", "gen", "generator", *SLACK_TYPES}
+    return known and not (codes.count("1") == 1 and codes[0] == "1")
+
 
 # fmt: off
 BUS = Column("bus", "name", "the bus's number or name",
@@ -40,12 +57,16 @@ LINES = Schema("lines", "line branches branch edges edge edgelist links adjacenc
            "tobusname toname lvbus buslv lv secondary secondarybus jbus", required=True),
     Column("reactance_pu", "number", "series reactance in per unit",
            "reactance x brx linex seriesreactance", {**units.PER_UNIT, **units.OHMS}),
-    Column("tap_ratio", "number", "off-nominal turns ratio", default=1, blank=1, least=0),
-    Column("base_kv", "number", "voltage, for a reactance in ohms", "basekv kv vnom vnkv voltagekv",
+    Column("tap_ratio", "number", "off-nominal turns ratio", default=1, blank=1, least=0,
+           perhaps="ratio tap turnsratio", holds=_are_ratios),
+    Column("base_kv", "number", "voltage, for ohms and amperes", "basekv kv vnom vnkv voltagekv",
            blank=nan, least=0),
     Column("rating_mw", "number", "thermal limit",
            "rating ratea rate ratinga limit thermallimit linelimit flowlimit capacity fmax pmax "
            "smax snom contrating", units.MVA, blank=inf, least=0, unlimited=True),
+    Column("rating_amps", "number", "thermal limit as a current",
+           "rating rate limit thermallimit thermalrating currentrating imax maxi ampacity",
+           units.AMPERES, blank=inf, least=0, unlimited=True),
     Column("flow_mw", "number", "base-case flow", "flow pf pflow powerflow pfrom lineflow mwflow",
            units.MW),
     Column("switchable", "flag", "0 for a line that may not be opened", "canopen openable",
@@ -66,6 +87,8 @@ BUSES = Schema("buses", "bus busses nodes node", (
     _CAPACITY,
     _MINIMUM,
     _SLACK,
+    Column("bus_type", "label", "3 or slack for the slack bus", perhaps="type bustype",
+           holds=_are_bus_types),
     Column("zero_injection", "flag", "1 for a bus with no load and no generator",
            "zeroinjection zib zi zeroinjectionbus iszeroinjection", blank=0, lookalike="^zeroinj"),
     Column("group", "label", "coherent generator group", "coherentgroup coherency gengroup"),
@@ -80,7 +103,7 @@ BUSES = Schema("buses", "bus busses nodes node", (
     Column("star_point", "flag", "1 for the star point of a three-winding transformer",
            "starpoint", blank=0),
     _IN_SERVICE,
-), _limits.BUSES, "buses", "x|y|pos")
+), _limits.BUSES, "buses")
 
 GENERATORS = Schema("generators", "generator gen gens", (
     Column("bus", "name", "the generator's bus", "busi busno busnumber busid genbus node",
@@ -90,7 +113,7 @@ GENERATORS = Schema("generators", "generator gen gens", (
     _MINIMUM,
     _SLACK,
     _IN_SERVICE,
-), _limits.BUSES, "injections", ".*cost.*|fuel.*")
+), _limits.BUSES, "injections")
 
 LOADS = Schema("loads", "load demand demands", (
     Column("bus", "name", "the load's bus", "busi busno busnumber busid loadbus node",

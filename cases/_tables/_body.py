@@ -5,75 +5,65 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxpso._account import record_origin
 from jaxpso._errors import InputError, as_option
-from jaxpso._text import About, Caveat, counted, quoted, sourced
+from jaxpso._text import About, Caveat, counted, listing, quoted, sourced
 from jaxpso.cases._files import GUESSED_ENCODING
 from jaxpso.cases._limits import check_count
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._header import Header, match_columns
-from jaxpso.cases._tables._numbers import (
-    Cell,
-    Spelling,
-    as_flag,
-    is_missing,
-    is_state,
-    spell,
-)
-from jaxpso.cases._tables._rows import Rows
+from jaxpso.cases._tables._numbers import Cell, as_flag, is_missing, is_state, spell
+from jaxpso.cases._tables._rows import Rows, comment_notes, unit_notes
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
-from jaxpso.cases._tables._sheet import filled
-from jaxpso.cases._tables._unused import judge_column, not_thermal, unused_notes
+from jaxpso.cases._tables._unused import column_notes
 from jaxpso.cases._tables._workbook import UNSAVED
 from jaxpso.problems.grid import as_name
 
 _GARBLED = re.compile(r"[^\x00-\x7f]{3}|\\x[89]|[\xa1-\xaf\xb1-\xb9\xbb-\xbf\u0192\u2020-\u203a]")
 _LARGEST = 1e15
+_ALSO = ". Also, "
+_ROWS_NAMED = 3  # of the faulty cells in one column
+
+
+def together(*steps: Callable[[], Any]) -> list[Any]:
+    """Return what each step gives, or refuse with all their faults, to spare a run for each."""
+    results, faults = [], []
+    for step in steps:
+        try:
+            results.append(step())
+        except InputError as error:
+            faults += str(error).split(_ALSO)
+    _refuse_all(faults)
+    return results
+
+
+def _refuse_all(faults: list[str]) -> None:
+    """Join faults in one message, which names a file again only after another one."""
+    parts, file = [], ""
+    for fault in dict.fromkeys(faults):
+        parts.append(fault.removeprefix(f"{file}, "))
+        if named := re.match(r"(.*?), (row|column) \d+: ", fault):
+            file = named[1]
+    if parts:
+        raise InputError(_ALSO.join(parts))
 
 
 def read_table(
     header: Header, schema: Schema, mapping: Mapping[str, str], decimal: str | None
 ) -> Table:
     """Read the table under `header`. `mapping` and `decimal` are the user's, as in `Reading`."""
-    match_columns(header, schema, mapping)
-    body = _Body(header, schema)
-    sheet, notes = header.sheet, header.notes
-    decimal = decimal or body.decimal_mark()
-    columns: dict[str, NDArray[Any]] = {}
-    assumed = []
-    for column in schema.columns:
-        if column.name in header.matches:
-            columns[column.name] = body.convert(column, decimal)
-        elif column.default is not None:
-            columns[column.name] = np.full(len(body.rows), column.default, _TYPES[column.kind])
-            if column.lookalike and column.name not in mapping:
-                assumed.append(f"{column.name} = {column.default:g}")
-    unused = {i: [row[i] if i < len(row) else "" for row in body.rows] for i in header.free}
-    notes += unused_notes(
-        "column",
-        (
-            (header.label(i), judge_column(header.texts[i], cells, schema))
-            for i, cells in unused.items()
-            if filled(cells)
-        ),
-    )
-    if schema.name == "units":
-        notes += not_thermal((header.label(i), cells) for i, cells in unused.items())
-    return Table(
-        sheet.source,
-        columns,
-        [sheet.numbers[index] for index in body.indices],
-        {name: header.label(match.position) for name, match in header.matches.items()},
-        body.factors,
-        (*sheet.notes, *sourced(sheet.source, notes)),
-        sheet.line,
-        tuple(assumed),
-    )
+
+    def read() -> Table | None:  # also beside a faulty header, for the faults of its cells
+        recognised = header.matches or not schema.required
+        return _Body(header, schema).read(mapping, decimal) if recognised else None
+
+    return together(lambda: match_columns(header, schema, mapping), read)[1]
 
 
 _BEARS_ON: dict[str, About] = {
@@ -102,8 +92,9 @@ class _Body:
         self.header, self.sheet = header, header.sheet
         self.found = [column for column in schema.columns if column.name in header.matches]
         self.numeric = [column for column in self.found if column.kind in ("number", "whole")]
-        self.part = schema.part
+        self.schema = schema
         self.factors: dict[str, float] = {}
+        self.faults: dict[str, dict[int, str]] = {column.name: {} for column in self.found}
         self.indices = Rows(header, schema).data_rows()
         if not self.indices:
             raise InputError(
@@ -112,6 +103,48 @@ class _Body:
         check_count(self.sheet.source, len(self.indices), schema.most_rows, schema.name)
         self.rows = [self.sheet.rows[index] for index in self.indices]
         self._check_widths()
+
+    def read(self, mapping: Mapping[str, str], decimal: str | None) -> Table:
+        header, sheet, assumed = self.header, self.sheet, []
+        decimal = decimal or self._decimal_mark()
+        columns: dict[str, NDArray[Any]] = {}
+        for column in self.schema.columns:
+            if column in self.found:
+                named = column.kind in ("name", "label")
+                columns[column.name] = (
+                    self._names(column) if named else self._values(column, decimal)
+                )
+                field = column.meaning if column.name.isdigit() else column.name
+                record_origin(sheet.source, field, self._label(column), self._unit(column))
+            elif column.default is not None:
+                columns[column.name] = np.full(len(self.rows), column.default, _TYPES[column.kind])
+                if column.lookalike and column.name not in mapping:
+                    assumed.append(f"{column.name} = {column.default:g}")
+        self._refuse_faults()
+        header.texts += [""] * (max(map(len, self.rows)) - len(header.texts))
+        unused = {header.label(i): (header.texts[i], self._cells_at(i)) for i in header.free}
+        for label, (_, cells) in unused.items():
+            if any(cell != "" for cell in cells):
+                record_origin(sheet.source, "", label)
+        notes = header.notes + column_notes(unused, self.schema) + unit_notes(header, self.schema)
+        notes += comment_notes(sheet, set(self.indices))
+        return Table(
+            sheet.source,
+            columns,
+            [sheet.numbers[index] for index in self.indices],
+            {column.name: self._label(column) for column in self.found},
+            self.factors,
+            (*sheet.notes, *sourced(sheet.source, notes)),
+            sheet.line,
+            tuple(assumed),
+        )
+
+    def _unit(self, column: Column) -> str:
+        """Say in which unit a column was read, as `key` writes units."""
+        factor = self.factors.get(column.name)
+        units = [unit for unit, k in column.units.items() if k == (factor or 1)]
+        unit = self.header.matches[column.name].unit or "".join(units[:1])
+        return f"{unit} (assumed)" if unit and factor is None else unit
 
     def _check_widths(self) -> None:
         """In text, a row of another length than the header has its cells under wrong names."""
@@ -140,17 +173,37 @@ class _Body:
     def _where(self, place: int) -> str:
         return self.sheet.where(self.indices[place])
 
-    def _refuse(self, place: int, column: Column, cause: str) -> NoReturn:
-        label = self.header.label(self.header.matches[column.name].position)
-        if self._cells(column)[place] == UNSAVED:
-            cause = "is a formula without a saved value; open the workbook in Excel and save it"
-        raise InputError(f"{self._where(place)}: {label} {cause}")
+    def _label(self, column: Column) -> str:
+        return self.header.label(self.header.matches[column.name].position)
 
-    def _cells(self, column: Column) -> list[Cell]:
-        position = self.header.matches[column.name].position
+    def _cells_at(self, position: int) -> list[Cell]:
         return [row[position] if position < len(row) else "" for row in self.rows]
 
-    def decimal_mark(self) -> str:
+    def _cells(self, column: Column) -> list[Cell]:
+        return self._cells_at(self.header.matches[column.name].position)
+
+    def _fault(self, place: int, column: Column, cause: str) -> None:
+        """Keep the first fault of a cell. `cause` follows the cell's content."""
+        self.faults[column.name].setdefault(place, cause)
+
+    def _refuse_faults(self) -> None:
+        messages = []
+        for column in (column for column in self.found if self.faults[column.name]):
+            cells, faults = self._cells(column), sorted(self.faults[column.name].items())
+            for place, cause in faults[:_ROWS_NAMED]:
+                cause = f"is {quoted(cells[place])}{cause}"
+                if cells[place] == UNSAVED:
+                    cause = (
+                        "is a formula without a saved value; open the workbook in Excel and save it"
+                    )
+                elif is_missing(cells[place]):
+                    cause = f"has no value; it needs {column.meaning}"
+                messages.append(f"{self._where(place)}: {self._label(column)} {cause}")
+            if more := [self.sheet.numbers[self.indices[p]] for p, _ in faults[_ROWS_NAMED:]]:
+                messages[-1] += f" (and see {self.sheet.line} {listing(more)})"
+        _refuse_all(messages)
+
+    def _decimal_mark(self) -> str:
         """Tell the decimal mark from the numbers that can be read in only one way."""
         proof: dict[str, tuple[int, Column, Cell]] = {}
         doubts = []
@@ -166,11 +219,8 @@ class _Body:
         if len(proof) == 2:
             (first, _, other), (place, column, cell) = sorted(proof.values(), key=lambda p: p[0])
             earlier = f"{self.sheet.line} {self.sheet.numbers[self.indices[first]]}"
-            self._refuse(
-                place,
-                column,
-                f"is {quoted(cell)}, but {earlier} has {quoted(other)}: use one decimal mark",
-            )
+            self._fault(place, column, f", but {earlier} has {quoted(other)}: use one decimal mark")
+            self._refuse_faults()
         if proof:
             return next(iter(proof))
         hundreds = {
@@ -183,91 +233,83 @@ class _Body:
             if "," in cell or self.sheet.separator in (";", "\t") or column.name in hundreds:
                 spelling = spell(cell)
                 assert spelling is not None
-                self._refuse(
-                    place,
-                    column,
-                    f"is {quoted(cell)}, which is {spelling.point:.12g} with "
-                    f"{as_option('decimal', '.')} and {spelling.comma:.12g} with "
-                    f"{as_option('decimal', ',')} so give one of the two",
-                )
+                point, comma = (as_option("decimal", mark) for mark in ".,")
+                cause = f"{spelling.point:.12g} with {point} and {spelling.comma:.12g} with {comma}"
+                self._fault(place, column, f", which is {cause} so give one of the two")
+                break
         return "."
 
-    def convert(self, column: Column, decimal: str) -> NDArray[Any]:
+    def _values(self, column: Column, decimal: str) -> NDArray[Any]:
         cells = self._cells(column)
-        if column.kind in ("name", "label"):
-            return self._names(column, cells)
-        values = np.empty(len(cells))
-        blanks = []
+        values, blanks = np.zeros(len(cells)), []
         text = self.header.texts[self.header.matches[column.name].position]
         opposite = key(text) in column.opposites.split()
         blank = 1.0 if opposite else column.blank
-        spellings: dict[int, Spelling] = {}
+        units: dict[int, str] = {}  # of each cell that holds a number
         for place, cell in enumerate(cells):
             if is_missing(cell):
-                if blank is None:
-                    self._refuse(place, column, f"has no value; it needs {column.meaning}")
                 blanks.append(place)
+                if blank is None:
+                    self._fault(place, column, "")
             elif column.kind == "flag":
                 if (flag := as_flag(cell)) is None:
-                    self._refuse(
-                        place, column, f"is {quoted(cell)}; it should be 1 or 0, yes or no"
-                    )
+                    self._fault(place, column, "; it should be 1 or 0, yes or no")
                 values[place] = flag != (opposite and not is_state(cell))
+            elif (spelling := spell(cell)) and (value := spelling.under(decimal)) is not None:
+                values[place], units[place] = value, spelling.unit and key(spelling.unit)
             else:
-                spelling = spell(cell)
-                value = spelling and (spelling.point if decimal == "." else spelling.comma)
-                if spelling is None or value is None:
-                    mark = f" with {decimal!r} as the decimal mark" if spelling else ""
-                    if key(text) == "status" and as_flag(cell) is not None:
-                        option = column_option(in_service=text)
-                        mark = f"; give {column.meaning}, or add {option} if it says which may run"
-                    self._refuse(place, column, f"is {quoted(cell)}, which is not a number{mark}")
-                values[place], spellings[place] = value, spelling
+                mark = f" with {decimal!r} as the decimal mark" if spelling else ""
+                if key(text) == "status" and as_flag(cell) is not None:
+                    option = column_option(in_service=text)
+                    mark = f"; give {column.meaning}, or add {option} if it says which may run"
+                self._fault(place, column, f", which is not a number{mark}")
         if column.kind != "flag":
-            values[blanks] = 0
-            values = self._in_range(column, self._in_our_unit(column, values, spellings), spellings)
+            values = self._in_our_unit(column, values, units)
+            self._check_range(column, values, list(units))
+        if blanks and blank is not None and column.kind != "flag":
             unknown = any(re.match(r"(?i)n\W?a", str(cells[place])) for place in blanks)
-            doubtful = unknown and column.unlimited and not self.part
-            if blanks and (blank == blank or doubtful):  # NaN leaves the value to the caller
-                label = self.header.label(self.header.matches[column.name].position)
+            # A blank of NaN leaves the value to the caller.
+            if blank == blank or (unknown and column.unlimited and not self.schema.part):
+                taken = {"inf": "no limit", "nan": "not given"}.get(f"{blank:g}", f"{blank:g}")
                 count = counted(len(blanks), "empty cell")
-                note = f"{count} under {label} taken as {blank:g}".replace("as inf", "as no limit")
-                note = re.sub("as nan$", "as not given", note)
-                about = _BEARS_ON[self.part]
-                self.header.notes.append(Caveat(note, about) if unknown else note)
-        values[blanks] = blank
+                note = f"{count} under {self._label(column)} taken as {taken}"
+                self.header.notes.append(
+                    Caveat(note, _BEARS_ON[self.schema.part]) if unknown else note
+                )
+        values[[*blanks, *self.faults[column.name]]] = blank or 0
         return values.astype(_TYPES[column.kind])
 
-    def _names(self, column: Column, cells: list[Cell]) -> NDArray[Any]:
-        names = np.empty(len(cells), dtype=object)
+    def _names(self, column: Column) -> NDArray[Any]:
+        names = np.empty(len(self.rows), dtype=object)
         guessed = any(GUESSED_ENCODING in note for note in self.sheet.notes)
-        for place, cell in enumerate(cells):
+        for place, cell in enumerate(self._cells(column)):
             empty = cell == "" or (column.kind == "label" and is_missing(cell))
-            if empty and column.kind == "name":
-                self._refuse(place, column, f"has no value; it needs {column.meaning}")
             names[place] = name = "" if empty else as_name(cell)
-            if isinstance(name, str) and (cell == UNSAVED or re.fullmatch(r"#(N/A|\S+[!?])", name)):
-                self._refuse(place, column, f"is {quoted(cell)}, a spreadsheet error")
-            if guessed and _GARBLED.search(str(name)):
+            if empty and column.kind == "name":
+                self._fault(place, column, "")
+            elif isinstance(name, int):
+                continue
+            elif cell == UNSAVED or re.fullmatch(r"#(N/A|\S+[!?])", name):
+                self._fault(place, column, ", a spreadsheet error")
+            elif guessed and _GARBLED.search(name):
                 cause = f"which is not in UTF-8 and hardly in cp1252; give {as_option('encoding')}"
-                self._refuse(place, column, f"is {quoted(cell)}, {cause}")
-            if not is_clean(name):
-                self._refuse(place, column, f"is {quoted(cell)}, which has a control character")
+                self._fault(place, column, f", {cause}")
+            elif not is_clean(name):
+                self._fault(place, column, ", which has a control character")
         return names
 
     def _in_our_unit(
-        self, column: Column, values: NDArray[np.float64], spellings: dict[int, Spelling]
+        self, column: Column, values: NDArray[np.float64], units: dict[int, str]
     ) -> NDArray[np.float64]:
         """Apply the header's unit, or that of the cells if each states its own."""
         stated = column.units.get(self.header.matches[column.name].unit)
         factors = np.full(len(values), stated or 1.0)
-        units = {place: key(s.unit) for place, s in spellings.items() if s.unit and key(s.unit)}
+        own_rules = stated is None and all(units.values())
         for place, unit in units.items():
-            own_rules = stated is None and len(units) == len(spellings)
-            if unit not in column.units or not (own_rules or column.units[unit] == factors[place]):
-                cell = quoted(self._cells(column)[place])
-                self._refuse(place, column, f"is {cell}, whose unit does not fit {column.name}")
-            self.factors[column.name] = factors[place] = column.units[unit]
+            if unit in column.units and (own_rules or column.units[unit] == factors[place]):
+                self.factors[column.name] = factors[place] = column.units[unit]
+            elif unit:
+                self._fault(place, column, f", whose unit does not fit {column.name}")
         if stated is not None:
             self.factors[column.name] = stated
         # Dividing by 1000 gives the float that "0.455" does; multiplying by 0.001 may not.
@@ -275,18 +317,11 @@ class _Body:
             factors < 1, values / np.round(1 / np.minimum(factors, 1)), values * factors
         )
 
-    def _in_range(
-        self, column: Column, values: NDArray[np.float64], spellings: dict[int, Spelling]
-    ) -> NDArray[np.float64]:
-        given = np.zeros(len(values), dtype=bool)
-        given[list(spellings)] = True
+    def _check_range(self, column: Column, values: NDArray[np.float64], given: list[int]) -> None:
         huge = (np.abs(values) > _LARGEST) & ~(column.unlimited & (values > 0))
         faults = [(huge, "is too large"), (values < column.least, f"is below {column.least:g}")]
         if column.kind == "whole":
             faults.append((values != np.round(values), f"is not whole, as {column.name} must be"))
         for wrong, cause in faults:
-            for place in np.flatnonzero(wrong & given)[:1]:
-                self._refuse(
-                    place, column, f"is {quoted(self._cells(column)[place])}, which {cause}"
-                )
-        return values
+            for place in np.compress(wrong[given], given):
+                self._fault(int(place), column, f", which {cause}")

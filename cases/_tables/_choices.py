@@ -10,7 +10,7 @@ from jaxpso._errors import InputError
 from jaxpso._text import printable
 from jaxpso.cases._catalog import built_ins, find_built_in
 from jaxpso.cases._files import as_path, exists
-from jaxpso.cases._reading import Reading, column_option, table_option
+from jaxpso.cases._reading import Reading, column_option, is_for_side_table, table_option
 from jaxpso.cases._tables._schema import Schema
 
 
@@ -37,7 +37,7 @@ def check_options(reading: Reading, schemas: Sequence[Schema]) -> None:
     plain = [column.name for schema in schemas for column in schema.columns]
     qualified = [f"{s.name}.{column.name}" for s in schemas for column in s.columns]
     for ours, theirs in reading.columns.items():
-        if ours not in plain and ours not in qualified:
+        if ours not in plain and ours not in qualified and not is_for_side_table(ours, reading):
             hint = suggest(ours, plain) or f"; ours are {', '.join(dict.fromkeys(plain))}"
             if theirs in plain:
                 hint = f"; our name comes first: {column_option(**{theirs: ours})}"

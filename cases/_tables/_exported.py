@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import replace
 from typing import Any, Literal
 
 from jaxpso._errors import InputError
 from jaxpso.cases import _limits
-from jaxpso.cases._tables._schema import Column, Part, Schema, Table, key
+from jaxpso.cases._tables._schema import Column, Part, Schema, Table, Units, key
 from jaxpso.cases._tables._sheet import filled
 from jaxpso.cases._tables._source import Source
+
+_UNITS = {  # of PyPSA's and ANDES's columns
+    "mw": "p_(nom|set|init)",
+    "mva": "s_nom|Sn",
+    "kv": "v_nom|Vn1?",
+    "pu": r"\w+_pu|ramp_limit\w+|[pq]0|pm(in|ax)",
+    "permwh": "marginal_cost",
+    "snapshots": r"\w*time\w*",
+}
 
 
 def layout(names: str, harmless: str = "", part: Part = "", **defaults: float | str) -> Schema:
@@ -21,9 +31,19 @@ def layout(names: str, harmless: str = "", part: Part = "", **defaults: float | 
             columns.append(Column(name, "label", "text"))
         else:
             kind: Literal["flag", "number"] = "flag" if isinstance(default, bool) else "number"
-            column = Column(name, kind, "a value", default=default, blank=default)
-            columns.append(replace(column, unlimited=math.isinf(default) or "max" in name))
-    return Schema("", "", tuple(columns), _limits.LINES, part, harmless)
+            column = Column(
+                name, kind, "a value", "", _unit_of(name), default=default, blank=default
+            )
+            columns.append(
+                replace(
+                    column, unlimited=math.isinf(default) or "max" in name or name.endswith("_nom")
+                )
+            )
+    return Schema("", "", tuple(columns), _limits.LINES, part, harmless, prefix=None)
+
+
+def _unit_of(name: str) -> Units:
+    return next(({unit: 1} for unit, names in _UNITS.items() if re.fullmatch(names, name)), {})
 
 
 def has_table(source: Source, name: str, *headers: str) -> bool:

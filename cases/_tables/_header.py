@@ -5,17 +5,18 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import dropwhile, takewhile
 from typing import NamedTuple
 
 from jaxpso._errors import InputError
 from jaxpso._text import Caveat, listing, quoted
 from jaxpso.cases._reading import column_option
-from jaxpso.cases._tables._numbers import as_flag, is_missing, is_number, spell
+from jaxpso.cases._tables._numbers import Cell, is_missing, is_number, spell
 from jaxpso.cases._tables._schema import Column, Schema, bare_key, key
 from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
 from jaxpso.cases._tables._units import stated_unit
 
-_UNIT = r"([kmg]?(w|va|var)e?2?h?2?|h|hrs?|hours|pct|pu|ohms?|kv|m{0,2}btu|[kmg]j|min)?"
+_UNIT = r"([kmg]?(w|va|var)e?2?h?2?|h|hrs?|hours|pct|pu|ohms?|kv|k?a|amps|m{0,2}btu|[kmg]j|min)?"
 _ANY_UNIT = re.compile(rf"(thousand|cents)?{_UNIT}(per{_UNIT})?")
 
 
@@ -35,6 +36,22 @@ class Header:
     texts: list[str]
     matches: dict[str, Match] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    prefix: str = ""
+    """As in `Schema`."""
+
+    def __post_init__(self) -> None:
+        self.start = self.end = max(self.index, 0)  # the first and last row of the table
+
+    @classmethod
+    def at(cls, sheet: Sheet, index: int) -> Header:
+        return cls(sheet, index, list(map(str, sheet.rows[index])))
+
+    @classmethod
+    def above(cls, sheet: Sheet, first: int) -> Header:
+        """Return an empty header for data that start in row `first`, below any titles."""
+        kept = [i for i, row in enumerate(sheet.rows) if i >= first or not sheet.is_prose(row)]
+        rows, numbers = [sheet.rows[i] for i in kept], [sheet.numbers[i] for i in kept]
+        return cls(replace(sheet, rows=rows, numbers=numbers), -1, [""] * len(sheet.rows[first]))
 
     @property
     def where(self) -> str:
@@ -45,10 +62,18 @@ class Header:
         text = self.texts[position]
         return quoted(text) if text and self.texts.count(text) == 1 else f"#{position + 1}"
 
-    def option(self, column: Column, position: int) -> str:
-        text = self.texts[position]
-        plain = text and text.isprintable() and self.texts.count(text) == 1
-        return column_option(**{column.name: text if plain else f"#{position + 1}"})
+    def option(self, column: Column, position: int | None) -> str:
+        """Write the option that gives a column of ours this position, or none."""
+        text = "" if position is None else self.texts[position]
+        if position is not None and not (text.isprintable() and self.label(position)[0] != "#"):
+            text = f"#{position + 1}"
+        return column_option(**{self.prefix + column.name: text})
+
+    def cells(self, position: int) -> list[Cell]:
+        """Return a sample of the cells under a header, down to the first gap that follows data."""
+        rows = dropwhile(lambda row: not filled(row), self.sheet.rows[self.index + 1 :][:1000])
+        rows = (row for row in takewhile(filled, rows) if not is_comment(row))
+        return [row[position] for row in rows if position < len(row) and row[position] != ""]
 
     @property
     def free(self) -> list[int]:
@@ -90,7 +115,7 @@ def find_header(sheet: Sheet, schema: Schema, mapping: Mapping[str, str]) -> Hea
                 continue  # "# Source: ..." is no header, but "# from,to" is
             wide = filled(sheet.rows[index]) > 1  # a title may well be "Demand"
             if merit > top or (found and merit == top and wide and header and _is_title(header)):
-                top, header = merit, Header(sheet, index, list(map(str, sheet.rows[index])))
+                top, header = merit, Header.at(sheet, index)
         return top, header
 
     merit, header = best(sheet)
@@ -111,10 +136,7 @@ def plain_header(sheet: Sheet) -> Header:
     numeric = next((i for i in rows if any(map(is_number, sheet.rows[i]))), rows[-1])
     wide = min(2, filled(sheet.rows[numeric]))
     first = next(index for index in rows if filled(sheet.rows[index]) >= wide)
-    if not any(map(is_number, sheet.rows[first])):
-        return Header(sheet, first, list(map(str, sheet.rows[first])))
-    rest = replace(sheet, rows=sheet.rows[first:], numbers=sheet.numbers[first:])
-    return Header(rest, -1, [""] * len(sheet.rows[first]))
+    return (Header.above if any(map(is_number, sheet.rows[first])) else Header.at)(sheet, first)
 
 
 def _is_title(header: Header) -> bool:
@@ -149,17 +171,18 @@ def _with_units(header: Header) -> Header:
             f"{text} ({unit.strip('()[]')})" if not key(text).endswith(key(unit)) else text
             for text, unit in zip(header.texts, units, strict=True)
         ]
-        header.index += 1
+        header.index = header.end = header.index + 1
     return header
 
 
 def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) -> None:
     """Fill `header.matches`, or refuse if a column is missing or could be meant in two ways."""
+    header.prefix = schema.prefix or ""
     for column in schema.columns:
         if mapping.get(column.name):
             _match_mapped(header, column, mapping[column.name])
     automatic = [c for c in schema.columns if c.name not in {*mapping, *header.matches}]
-    keys = [_key_with_percent(header, position) for position in range(len(header.texts))]
+    keys = [_key_with_unit(header, position) for position in range(len(header.texts))]
     for column in automatic:
         found = [position for position in header.free if keys[position] in column.spellings]
         if column.kind in ("name", "label") and len({keys[position] for position in found}) > 1:
@@ -167,9 +190,8 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
             first = min((keys[position] for position in found), key=order.index)
             found = [position for position in found if keys[position] == first]
         found = [position for position in found if keys[position] == key(column.name)] or found
-        found = found or [
-            i for i in header.free if keys[i] in column.perhaps.split() and _holds_flags(header, i)
-        ]
+        perhaps = [i for i in header.free if keys[i] in column.perhaps.split()]
+        found = found or [i for i in perhaps if column.holds(header.cells(i))]
         if len(found) > 1:
             raise InputError(
                 f"{header.where}: columns {listing(map(header.label, found))} could each be "
@@ -183,7 +205,7 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
     faults = list(dict.fromkeys(doubts.values()))
     if missing:
         wanted = " or ".join(f"{column.name} ({column.meaning})" for column in missing)
-        options = column_option(**{column.name: "HEADER" for column in missing})
+        options = column_option(**{header.prefix + column.name: "HEADER" for column in missing})
         fitting = [
             i
             for i in header.free
@@ -191,41 +213,39 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
         ]
         others = listing(map(header.label, fitting), 12)
         faults.append(
-            f"the {schema.name} table has no column for {wanted}; add it, or point to it with "
-            + options
+            f"the {schema.name} table has no column for {wanted}; add it"
+            + f", or point to it with {options}" * (schema.prefix is not None)
             + (f" (not recognised: {others})" if others else "")
         )
     if faults:  # all at once, to spare the user a run for each
         raise InputError(f"{header.where}: {'. Also, '.join(faults)}")
 
 
-def _holds_flags(header: Header, position: int) -> bool:
-    rows = header.sheet.rows[header.index + 1 : header.index + 1000]
-    cells = [row[position] for row in rows if position < len(row) and row[position] != ""]
-    flags = sum(as_flag(cell) is not None for cell in cells)
-    return flags > 0.8 * len(cells)  # the others are then refused, with their rows
-
-
-def _key_with_percent(header: Header, position: int) -> str:
-    """Treat "Reserve" above "10%" as "Reserve (%)"."""
+def _key_with_unit(header: Header, position: int) -> str:
+    """Treat "Reserve" above "10%" as "Reserve (%)", and "Rating (A)" as one in amperes."""
     plain = key(header.texts[position])
-    for row in header.sheet.rows[header.index + 1 : header.index + 6]:
-        spelling = spell(row[position]) if position < len(row) else None
-        if spelling and spelling.unit == "%" and not re.search("pct|percent|[mk]w$", plain):
-            return plain + "pct"
-    return plain
+    if _in_amperes(header, position):
+        return plain + "mps"
+    percent = any(str(cell).endswith("%") and spell(cell) for cell in header.cells(position)[:5])
+    return plain + "pct" * (percent and not re.search("pct|percent|[mk]w$", plain))
+
+
+def _in_amperes(header: Header, position: int) -> bool:
+    """An (A) is a unit, unless it stands beside a (B)."""
+    lettered = any(re.search(r"[(\[]B[)\]]$", text) for text in header.texts)
+    return bool(re.search(r"[(\[]A[)\]]$", header.texts[position])) and not lettered
 
 
 def _match_mapped(header: Header, column: Column, theirs: str) -> None:
     found = named(header.texts, theirs)
-    given = column_option(**{column.name: theirs})
+    given = column_option(**{header.prefix + column.name: theirs})
     if not found:
         have = listing(map(header.label, range(len(header.texts))), 20)
         raise InputError(f"{header.where}: {given} names no column here; there are {have}")
     if len(found) > 1:
         raise InputError(
             f"{header.where}: {given} fits {len(found)} columns; give the position, as in "
-            + column_option(**{column.name: f"#{found[0] + 1}"})
+            + column_option(**{header.prefix + column.name: f"#{found[0] + 1}"})
         )
     if found[0] not in header.free:
         raise InputError(f"{header.where}: column {header.label(found[0])} is given two meanings")
@@ -247,7 +267,8 @@ def _is_foreign(header: Header, position: int, column: Column) -> bool:
     price = re.search(r"[(\[][$€£].*", text)
     times = [header.texts[m.position] for name, m in header.matches.items() if name.endswith("_h")]
     slip = price and (column.name.endswith("_h") or any(price[0] in time for time in times))
-    return stated_unit(text, column).foreign and not slip
+    amperes = _in_amperes(header, position) and "mw" in column.units
+    return amperes or (stated_unit(text, column).foreign and not slip)
 
 
 def _other_unit(header: Header, position: int, column: Column) -> str:
@@ -306,7 +327,7 @@ def _question(header: Header, alike: list[int], column: Column, others: list[Col
     """Ask whether a header means `column`, offering only what would read it in the right unit."""
     position = min(alike, key=lambda i: stated_unit(header.texts[i], column).foreign)
     text = header.texts[position]
-    way_out = "" if column.required else f", or add {column_option(**{column.name: ''})} for none"
+    way_out = "" if column.required else f", or add {header.option(column, None)} for none"
     asked = f"column {header.label(position)} might be {column.name}"
     if not _is_foreign(header, position, column):
         return (

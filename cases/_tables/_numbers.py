@@ -40,6 +40,13 @@ class Spelling(NamedTuple):
     comma: float | None
     unit: str = ""
 
+    def under(self, mark: str) -> float | None:
+        return self.point if mark == "." else self.comma
+
+    def value(self, mark: str = ".") -> float:
+        """Return the value under a decimal mark, or else under the other one."""
+        return self.under(mark) or self.point or self.comma or 0.0
+
     @property
     def ambiguous(self) -> bool:
         return self.point is not None and self.comma is not None and self.point != self.comma
@@ -93,6 +100,11 @@ def is_missing(cell: Cell) -> bool:
 def is_state(cell: Cell) -> bool:
     """Whether a flag says on or off itself, whatever question its header asks."""
     return bool(re.match(r"(?i)o[npfu]|clos|in\b|(in)?act|(un)?avail", str(cell))) and cell != "oui"
+
+
+def are_flags(cells: list[Cell]) -> bool:
+    """Whether a column holds yes and no. A few other cells are then refused, with their rows."""
+    return sum(as_flag(cell) is not None for cell in cells) > 0.8 * len(cells)
 
 
 def as_flag(cell: Cell) -> bool | None:

@@ -1,142 +1,199 @@
-"""Which of the rows under a header hold data, and where its table ends."""
-
-from __future__ import annotations
+"""Account for each row of a sheet: it is data, it says nothing, or a caveat names it."""
 
 import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from itertools import dropwhile, groupby
+
+import numpy as np
 
 from jaxpso._errors import InputError
-from jaxpso._text import Caveat, listing
+from jaxpso._text import Caveat, listing, quoted
 from jaxpso.cases._tables._header import Header
-from jaxpso.cases._tables._numbers import (
-    is_missing,
-    is_number,
-    spell,
-)
-from jaxpso.cases._tables._schema import Schema, key
-from jaxpso.cases._tables._sheet import Row, filled, is_comment
+from jaxpso.cases._tables._numbers import Cell, is_missing, is_number, spell
+from jaxpso.cases._tables._schema import Schema, words
+from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
+from jaxpso.cases._tables._unused import ignored
 
-_TOTAL = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|gesamt|average|mean)( capacity| load| demand)?(\W*| ?\(.*\))",
-    re.IGNORECASE,
-)
-_RULE = re.compile(r"[-=_:+| ]*[-=]{3}[-=_:+| ]*|")
-_LEGEND_ROWS = 40
+_RULE = re.compile(r"[-=_:+| ]*[-=]{3}[-=_:+| ]*|-?")
+_TOTAL = re.compile(r"(?i)\b((sub)?totals?|totale|totaal|sum|summe|suma|gesamt|average|avg|mean)\b")
+_ONLY_TOTAL = re.compile(rf"(?i)(grand )?{_TOTAL.pattern[4:]}( capacity| load| demand)?\W*(\(.*)?")
+_WHOLE_SYSTEM = re.compile(r"(?i)\b(all|system|fleet|portfolio|overall|combined)\b")
 
 
 class Rows:
     """The rows under a header whose columns have been matched."""
 
     def __init__(self, header: Header, schema: Schema) -> None:
-        self.header, self.sheet = header, header.sheet
-        self.found = [column for column in schema.columns if column.name in header.matches]
+        self.header, self.sheet, self.rows = header, header.sheet, header.sheet.rows
+        self.found = {
+            header.matches[c.name].position: c for c in schema.columns if c.name in header.matches
+        }
 
     def data_rows(self) -> list[int]:
-        """Pass over empty rows, comments, repeated headers, totals and footnotes."""
-        header, rows = self.header, self.sheet.rows
+        """Return the rows that hold data, and set `header.end` to the table's last row."""
+        header, rows = self.header, self.rows
         above = rows[header.index - 1] if header.index > 0 else []
-        if filled(above) > 1 and not is_comment(above):
-            numbers = sum(map(is_number, above))
-            if numbers > 1 and 2 * numbers >= filled(above) >= len(header.matches):
-                raise InputError(f"{header.where}: the header comes after rows of data")
+        numbers = sum(map(is_number, above)) * (not is_comment(above))
+        if numbers > 1 and 2 * numbers >= filled(above) >= len(header.matches):
+            raise InputError(f"{header.where}: the header comes after rows of data")
         below = [i for i in range(header.index + 1, len(rows)) if filled(rows[i])]
-        hashes_are_names = all(is_comment(rows[index]) for index in below) or any(
-            str(cell).startswith("#") and str(cell)[1:].isdigit()
-            for index in below[:1000]
-            for cell in rows[index][1:2]
+        # "#1" is a name among other names, and a row that was commented out among numbers.
+        numbered = not all(is_comment(rows[i]) for i in below) and any(
+            is_number(rows[i][0]) for i in below[:20]
         )
         kept: list[int] = []
-        skipped: list[int] = []
         for index in below:
             row = rows[index]
-            first = next(cell for cell in row if cell != "")
-            if kept and not filled(rows[index - 1]) and self._starts_legend(index, kept):
-                note = f"taken as a legend: {self._from_row(index)}"
-                header.notes.append(note if filled(row) == 1 else Caveat(note))  # with no title
-                break
-            if not isinstance(first, str) or first.isdigit():
-                kept.append(index)
-            elif len(kept) > 1 and self._is_title(kept[-1]) and row == rows[header.index]:
-                kept.pop()  # another table with the same header
-                break
-            elif self._is_decoration(row, first):
+            if is_comment(row) and (numbered or not self._has_hash_name(row)):
                 continue
-            elif (is_comment(row) and not hashes_are_names) or self._is_total(row, first):
-                skipped.append(index)
-            elif kept and self._starts_table(index):
-                if self._is_title(kept[-1]):
-                    kept.pop()
+            if kept and not is_number(row[0]) and self._ends_table(index, kept):
                 if self.sheet.line != "row":
-                    header.notes.append(Caveat(f"ignored: {self._from_row(index)}"))
+                    header.notes.append(ignored(f"column {self.sheet.numbers[index]} and the rest"))
                 break
-            else:
+            header.end = index
+            repeated = header.index >= 0 and row == rows[header.index]
+            if not (repeated or all(_RULE.fullmatch(str(cell)) for cell in row)):
                 kept.append(index)
-        while kept and self._is_footnote(kept[-1]):
-            skipped.append(kept.pop())
-        if skipped:
-            numbers_ = listing(self.sheet.numbers[index] for index in sorted(skipped))
-            header.notes.append(f"skipped as comments or totals: {self.sheet.line} {numbers_}")
-        return kept
+        totals = self._totals(kept)
+        return [index for index in kept if index not in totals]
 
-    def _is_decoration(self, row: Row, first: str) -> bool:
-        if first[0] in "-=_:+|" and all(cell == "-" or _RULE.fullmatch(str(cell)) for cell in row):
-            return True
-        return self.header.index >= 0 and row == self.sheet.rows[self.header.index]
+    def _has_hash_name(self, row: Row) -> bool:
+        return bool(re.match(r"#\d", str(row[0]))) and not self.sheet.is_prose(row)
 
-    def _is_total(self, row: Row, first: str) -> bool:
-        if not _TOTAL.fullmatch(first):
+    def _ends_table(self, index: int, kept: list[int]) -> bool:
+        """Whether only footnotes are left, or a gap or a title leads to rows of another kind."""
+        apart, is_prose = not filled(self.rows[index - 1]), self.sheet.is_prose
+        titled = is_prose(self.rows[index])
+        if not (apart or titled):
             return False
-        places = [self.header.matches[c.name].position for c in self.found if c.kind == "name"]
-        return sum(place < len(row) and not is_missing(row[place]) for place in places) < 2
+        rest = (row for row in self.rows[index:] if filled(row) and not is_comment(row))
+        rest = dropwhile(is_prose, rest)
+        if (row := next(rest, None)) is None:  # a lone word may be a name that lacks its values
+            return apart or bool(
+                re.search(r"(?i):|\w \w+ \w|^\W*[*(]|^\W*end\b", self._label(index))
+            )
+        if row == self.rows[self.header.index]:
+            return titled
+        sample = [self.rows[i] for i in kept[:20]]
+        needed = [i for i, c in self.found.items() if c.blank is None and c.kind != "label"]
+        numeric = [i for i in needed if all(spell(_cell(other, i)) for other in sample)]
+        if not any(map(spell, row)) and (numeric or any(map(is_number, next(rest, [])))):
+            names = set(row[:2]) - {""}  # unlike a header, the buses of a line come again
+            others = (r for r in self.rows if r is not row and any(map(is_number, r)))
+            return all(names.isdisjoint(other) for other in others) or (apart and titled)
+        return apart and titled and not all(spell(_cell(row, i)) for i in numeric)
 
-    def _is_title(self, index: int) -> bool:
-        row = self.sheet.rows[index]
-        return len(self.found) > 1 and filled(row) == 1 and not any(map(is_number, row))
+    def _label(self, index: int) -> str:
+        return str(next(cell for cell in self.rows[index] if cell != ""))
 
-    def _starts_table(self, index: int) -> bool:
-        """A row of words after a gap or a title, over a row with numbers, is a new header."""
-        rows = self.sheet.rows
-        if filled(rows[index - 1]) > 1 or filled(rows[index]) < 2 or index + 1 == len(rows):
-            return False
-        words_only = not any(spell(cell) for cell in rows[index] if cell != "")
-        if not (words_only and any(map(is_number, rows[index + 1]))):
-            return False
-        names = set(rows[index][:2]) - {""}  # the buses of a line come again
-        others = (row for row in rows if row is not rows[index] and any(map(is_number, row)))
-        return all(names.isdisjoint(row) for row in others)
+    def _totals(self, kept: list[int]) -> set[int]:
+        """Return the rows that are totals, by their labels and by their sums."""
+        names = [i for i, column in self.found.items() if column.kind == "name"]
+        skipped: set[int] = set()
+        for place, index in enumerate(kept):
+            row, label = self.rows[index], self._label(index)
+            called = not label.isdigit() and bool(_TOTAL.search(label))
+            whole = not label.isdigit() and bool(_WHOLE_SYSTEM.search(label))
+            if not (called or whole or place in (0, len(kept) - 1)):
+                continue
+            named = sum(not is_missing(_cell(row, i)) for i in names)
+            if named > 1 or (named and not called and self._has_siblings(index, kept, names[0])):
+                continue
+            others = [i for i in kept if i != index and i not in skipped]
+            above = [i for i in others if max(skipped, default=-1) < i < index]
+            sums = any(self._sums(row, group, 2 - called) for group in (above, others))
+            where = f"{self.sheet.line} {self.sheet.numbers[index]}"
+            if sums and (called or whole or (names and not named)):
+                self.header.notes.append(f"{where} is skipped, as the total of others")
+            elif _ONLY_TOTAL.fullmatch(label):
+                note = f"{where} is skipped, as it is called {quoted(label)}"
+                self.header.notes.append(Caveat(note) if any(map(spell, row)) else note)
+            else:
+                if sums or called:
+                    doubt = "has the sums of the others" if sums else f"is called {quoted(label)}"
+                    note = f"{where} is read as data, but {doubt}; delete it if it is a total"
+                    self.header.notes.append(Caveat(note))
+                continue
+            skipped.add(index)
+        return skipped
 
-    def _starts_legend(self, index: int, kept: list[int]) -> bool:
-        """After a gap, a title or prose over rows that lack the numbers which the table has."""
-        rows = self.sheet.rows
-        rest = [row for row in rows[index : index + _LEGEND_ROWS + 1] if filled(row)]
-        titled = self._is_title(index) or key(rest[0][0]) in ("legend", "key", "notes")
-        entries = rest[titled:]
-        if index + _LEGEND_ROWS < len(rows) or not entries:
-            return False
-        if not titled and not all(re.search(r"[^\W\d]{3}", str(row)) for row in entries):
-            return False
-        sample = [rows[i] for i in kept[:20]]
-        needed = [c for c in self.found if c.blank is None and c.kind != "label"]
-        places = [
-            place
-            for place, _ in (self.header.matches[column.name] for column in needed)
-            if all(place < len(row) and spell(row[place]) for row in sample)
-        ]
-        return all(
-            any(isinstance(cell, str) and cell and not spell(cell) for cell in row)
-            and any(place >= len(row) or not spell(row[place]) for place in places)
-            for row in entries
+    def _has_siblings(self, index: int, kept: list[int], position: int) -> bool:
+        """Whether a row's name is one of a series, such as G3, 17 or 18:00."""
+        own, *others = (
+            re.sub(r"\d+|(?<=\s)[A-Z]$", "0", str(_cell(self.rows[i], position)))
+            for i in (index, *kept[:20], *kept[-20:])
         )
+        return others.count(own) > (index in kept[:20]) + (index in kept[-20:])
 
-    def _from_row(self, index: int) -> str:
-        return f"{self.sheet.line} {self.sheet.numbers[index]} and what follows"
+    def _sums(self, row: Row, group: list[int], least: int) -> bool:
+        """Whether a row's powers are the sums of a group's, and all else is sums or averages."""
+        mark, evidence = "," if self.sheet.separator == ";" else ".", False
 
-    def _is_footnote(self, index: int) -> bool:
-        row = self.sheet.rows[index]
-        if any(map(is_number, row[:1])) or filled(row) == 0:
-            return False
-        apart = not filled(self.sheet.rows[index - 1])
-        text = str(next(cell for cell in row if cell != ""))
-        if self.sheet.separator == " " and re.fullmatch(r"\w+:", text):
-            return True
-        prose = bool(re.search(r": |\w+ \w+ \w+|^[*(]|^end\b", text, re.I))
-        return filled(row) == 1 and not spell(text) and (prose or (apart and self._is_title(index)))
+        def value(cell: Cell) -> float:
+            return spelling.value(mark) if (spelling := spell(cell)) else 0.0
+
+        for position, column in self.found.items():
+            if (
+                column.kind in ("number", "whole")
+                and (own := value(_cell(row, position)))
+                and group
+            ):
+                values = np.array([value(_cell(self.rows[i], position)) for i in group])
+                if np.isclose(own, values.sum(), rtol=2e-3):
+                    evidence |= "mw" in column.units and np.count_nonzero(values) >= least
+                elif "mw" in column.units or not values.min() <= own <= values.max():
+                    return False
+        return bool(evidence)
+
+
+def _cell(row: Row, position: int) -> Cell:
+    return row[position] if position < len(row) else ""
+
+
+def comment_notes(sheet: Sheet, data: Collection[int]) -> list[str]:
+    """Name the comments that look like data: as wide as the rows in `data`, and with a number."""
+    widths = Counter(len(sheet.rows[index]) for index in data)
+    numbers = [
+        sheet.numbers[index]
+        for index, row in enumerate(sheet.rows)
+        if is_comment(row) and index not in data and len(row) in widths
+        if any(map(is_number, (str(row[0]).lstrip("#%/ "), *row[1:])))
+    ]
+    what = f"{sheet.line} {listing(numbers)}, which has data behind a comment mark"
+    return [ignored(what)] if numbers else []
+
+
+def unit_notes(header: Header, schema: Schema) -> list[str]:
+    """Name a title or a footnote that states a unit which the header does not."""
+    prose = filter(header.sheet.is_prose, header.sheet.rows[: header.index + 1000])
+    said = {word for row in prose for word in words(" ".join(map(str, row)))}
+    return [
+        Caveat(
+            f"{header.label(match.position)} is not converted, though a title or note says {unit}"
+        )
+        for column in schema.columns
+        if (match := header.matches.get(column.name)) and not match.unit and "mw" in column.units
+        for unit in ("kW", "MW", "GW", "pu")
+        if unit.lower() in said and column.units.get(unit.lower()) != 1
+    ]
+
+
+def blocks_outside(sheet: Sheet, spans: Sequence[range]) -> Iterator[Sheet]:
+    """Yield each stretch of rows outside `spans` that holds more than prose, with its title."""
+    places, top = range(len(sheet.rows)), min(span.start for span in spans)
+    for read, group in groupby(places, lambda i: any(sheet.numbers[i] in span for span in spans)):
+        kept = [] if read else [i for i in group if not is_comment(sheet.rows[i])]
+        rows, numbers = [sheet.rows[i] for i in kept], [sheet.numbers[i] for i in kept]
+        wide = [i for i, row in enumerate(rows) if filled(row) and not sheet.is_prose(row)]
+        if not wide:
+            continue
+        titles = [str(cell) for row in rows[: wide[0]] for cell in row if cell != ""]
+        title = titles[-1] if titles else f"from row {numbers[wide[0]]}"
+        legend = re.search(r"(?i)(type|code)s?\W*$", title) and max(map(filled, rows)) == 2
+        preamble = (
+            numbers[0] < top and len(wide) < 3 and not any(spell(c) for i in wide for c in rows[i])
+        )
+        if not (legend or preamble):
+            yield replace(sheet, rows=rows, numbers=numbers, title=title)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
 from jaxpso._text import sourced
+from jaxpso.cases._tables._numbers import Cell, are_flags
 
 Part = Literal["branches", "buses", "injections", ""]
 Units = Mapping[str, float]
@@ -32,6 +33,7 @@ HOURS: Units = {
 }
 PERCENT: Units = {"pct": 1, "percent": 1, "percentage": 1, "pctofdemand": 1, "pctofload": 1}
 PER_UNIT: Units = {"pu": 1, "perunit": 1, "pct": 0.01}
+AMPERES: Units = {"amps": 1, "amp": 1, "amperes": 1, "ka": 1e3}
 OHMS: Units = {"ohm": 1, "ohms": 1}
 
 
@@ -114,7 +116,9 @@ class Column:
     opposites: str = ""
     """Headers of a flag under which 1 means no."""
     perhaps: str = ""
-    """Headers that mean this flag only if there is nothing but yes and no under them."""
+    """Headers that mean this column only if their cells are of its kind."""
+    holds: Callable[[list[Cell]], bool] = are_flags
+    """The test of those cells, without the empty ones."""
 
     @cached_property
     def spellings(self) -> dict[str, str]:
@@ -138,6 +142,8 @@ class Schema:
     """What part of a grid the table lists, if any. That tells what an unused column bears on."""
     harmless: str = ""
     """A pattern for the keys of further columns that cannot change an answer."""
+    prefix: str | None = ""
+    """What stands before our names in `--column`; None if that option does not reach the table."""
 
     def is_called(self, title: object) -> bool:
         return key(title).removesuffix("data") in (self.name, *self.aliases.split())

@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice, zip_longest
+from itertools import dropwhile, islice, zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from jaxpso._errors import InputError
 from jaxpso._text import quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._tables._numbers import Cell, is_number
+from jaxpso.cases._tables._numbers import Cell, is_number, spell
 
 Row = list[Cell]
 
@@ -54,6 +54,20 @@ class Sheet:
 
     def where(self, index: int) -> str:
         return f"{self.source}, {self.line} {self.numbers[index]}"
+
+    def is_prose(self, row: Row) -> bool:
+        """Whether a row is a title or a footnote: one cell of text, or "Source: ..."."""
+        cells = [cell for cell in row if cell != ""]
+        if len(cells) == 1:
+            return not spell(cells[0])
+        return bool(cells and re.match(r"(?i)(source|note)s?:", str(cells[0])))
+
+    def table_rows(self) -> list[int]:
+        """Return the rows that are not empty, comments or a title."""
+        rows = (i for i, row in enumerate(self.rows) if filled(row) and not is_comment(row))
+        return list(
+            dropwhile(lambda i: filled(self.rows[i]) == 1 and self.is_prose(self.rows[i]), rows)
+        )
 
     def turned(self) -> Sheet:
         """Swap rows and columns, leaving out titles and empty rows."""

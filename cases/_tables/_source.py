@@ -6,14 +6,14 @@ import contextlib
 
 from jaxpso._errors import InputError
 from jaxpso._text import quoted, sourced
-from jaxpso.cases._reading import column_option
+from jaxpso.cases._reading import column_option, is_for_side_table
 from jaxpso.cases._tables._body import read_table
 from jaxpso.cases._tables._finder import MOST_OPENED, Finder
 from jaxpso.cases._tables._header import Header, named, plain_header
-from jaxpso.cases._tables._leftovers import blocks_outside
+from jaxpso.cases._tables._rows import blocks_outside
 from jaxpso.cases._tables._schema import Schema, Table
 from jaxpso.cases._tables._sheet import Sheet
-from jaxpso.cases._tables._unused import judge_table, judge_title, unused_notes
+from jaxpso.cases._tables._unused import judge_table, unused_notes
 
 
 class Source(Finder):
@@ -42,6 +42,7 @@ class Source(Finder):
             option = f"{schema.name}.{name}"
             option = option if option in self.reading.columns else name
             shared = overlaid or sum(c.name == option for s in self.schemas for c in s.columns) > 1
+            shared |= is_for_side_table(option, self.reading)
             if not (theirs and (shared or ours)) or (named(header.texts, theirs) and not ours):
                 mapping[name] = theirs
                 self._applied.add(option)
@@ -53,8 +54,8 @@ class Source(Finder):
                 + column_option(**{(schema.required or schema.columns)[0].name: "#1"})
             )
         table = read_table(header, schema, mapping, "." if ours else self.reading.decimal)
-        first = header.sheet.numbers[max(header.index, 0)]
-        span = range(first, table.rows[-1] + 1) if table.line == "row" else range(2**62)
+        first, last = (header.sheet.numbers[index] for index in (header.start, header.end))
+        span = range(first, last + 1) if table.line == "row" else range(2**62)
         self._read_rows.setdefault(sheet.source, (sheet, []))[1].append(span)
         return table
 
@@ -79,7 +80,7 @@ class Source(Finder):
     def finish(self, *tables: Table | None) -> tuple[str, ...]:
         """Refuse a `--column` that had no effect, and return all notes on the case."""
         for ours, theirs in self.reading.columns.items():
-            if theirs and ours not in self._applied:
+            if theirs and ours not in self._applied and not is_for_side_table(ours, self.reading):
                 raise InputError(
                     f"{self.name}: {column_option(**{ours: theirs})} fits no table that was read"
                 )
@@ -88,7 +89,7 @@ class Source(Finder):
             (quoted(title or self.name), judge_table(self.stem(title), sheet, grid))
             for title, sheet in self.unread()
         ]
-        judged += [(quoted(name), about) for name in self._strays if (about := judge_title(name))]
+        judged += [(quoted(n), about) for n in self._strays if (about := judge_table(n, grid=grid))]
         own = unused_notes("table", judged)
         if assumed := [default for table in tables if table for default in table.assumed]:
             own.append(f"not given, so assumed: {', '.join(assumed)}")

@@ -51,6 +51,7 @@ def stated_unit(header: str, column: Column) -> Stated:
     if outside < end:
         start = max(start, outside)
     unit = "".join(whole[start:end])
+    unit = "amps" if unit == "a" else unit
     if unit in column.units:
         return Stated(unit)
     return Stated(foreign=bool(unit), unknown=not unit and outside < len(whole))

@@ -1,66 +1,93 @@
-"""Whether a column or table that was not read could change the answer.
+"""The rule for whatever was not read: it is on a list here, or it is a `Caveat`.
 
-Every reader asks here. Only what is known to be harmless passes as a routine note; the rest
-becomes a `Caveat`, which says what kind of answer it bears on.
+Every reader asks here. docs/input.md gives the same lists.
 """
-
-from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from jaxpso._text import About, Caveat, listing, quoted
-from jaxpso.cases._tables._numbers import Cell, as_flag, is_missing, is_number, spell
-from jaxpso.cases._tables._schema import Schema, bare_key, key, words
-from jaxpso.cases._tables._sheet import Sheet, filled, is_comment
+from jaxpso.cases._tables._numbers import Cell, as_flag, is_missing, spell
+from jaxpso.cases._tables._schema import Part, Schema, bare_key, words
+from jaxpso.cases._tables._sheet import Sheet, filled
 
-_MOST_NAMED = 200
-
-# Headers, as `bare_key` writes them.
-_LABEL = re.compile(
-    r".*(name|label|uid|index|idx|serial|code)|(line|branch|edge|unit|gen|bus|load|plant)?"
-    r"(id|no|nr|num|number)?|row|sno|srno|slno|unnamed\d*|key|ckt|circuit(id|no)?|area|subarea|(loss)?zone"
-    r"|region|owner|country|substation|(bus|line|unit|fuel)?(type|typ)|category|carrier"
-    r"|lat(itude)?|lon(g|gitude)?|lng|(coord|pos)?[xy](coord|pos)?|year|month|day|date|weekday"
-    r"|(base|nominal|rated)?(kv|voltage)(level)?|vn(om)?(kv)?|subnetwork"
+# What cannot matter. Headers are matched as `bare_key` writes them.
+_LABELS = re.compile(
+    r".*name|label|uid|ckt|circuit(id|no)?|(sub)?area|(loss)?zone|region|owner|operator|country"
+    r"|city|address|location|site|plant|(sub)?station|subnetwork|manufacturer|conductor"
+    r"|lat(itude)?|lon(g|gitude)?|lng|(coord|pos)[xy]|[xy](coord|pos)"
+    r"|(base|nominal|rated)?(kv|voltage)(level)?|vn(om)?(kv)?"
+    r"|(line|branch|edge|unit|gen|bus|load|plant|site|customer)?(id|uid|idx|index|code)"
 )
-_ELECTRICAL = re.compile(  # of an AC power flow, or of a drawing
-    r"(br|line)?[rbg](pu|ohms?|s)?(eff)?|b2|halfb|(line)?charging|.*(resistance|susceptance)|bs"
-    r"|length.*|km|distance|v(m|a|g|0|set|mag|ang|min|max)?(pu.*)?|v?ang(le|min|max)|q[gct]?(min|max)?"
-    r"|mbase|basemva|rate[bc]|(is)?(transformer|trafo|trans)|q[ft]|pt|mvarshuntb|mvarinj"
+_NUMBERING = re.compile(
+    r"(line|branch|edge|unit|gen|bus|load|plant|s[rl]?|serial)?(no|nr)|row|serial|unnamed\d*"
+    r"|(line|branch|edge|unit|gen|bus|load|plant)num(ber)?"
 )
-_IN = re.compile(r"status|^state|service|^avail|online|^active$|enabled|closed|energi|^(u|st|on)$")
-_OUT = re.compile(r"out(age|of)|unavail|^(is|normally)?open|retired|mainten|construction|disabled")
-_LIMIT = re.compile(
-    r"ramp|lim|max|min|cost|price|rate|hour|window|avail|curve|must|capacity|profile"
+_UNMODELLED: dict[Part, str] = {  # what only an AC flow, a dynamic study or a drawing needs
+    "": "bus|node",
+    "branches": r"(br|line)?[rbg](pu|ohms?)?(eff)?|b2|halfb|(line)?charging|.*(resist|suscept)ance"
+    r"|length.*|km|distance|angm(in|ax)|rat(e|ing)[bc]|(is)?(transformer|trafo|trans)|q[ft]|pt",
+    "buses": r"[xy]|pos|bs?|mvarshuntb|v(m|a|set|mag|ang|min|max)?(pu.*)?|angle|q[gc]?(min|max)?",
+    "injections": r"q[gct]?[12]?(min|max)?|mvarinj|v(g|0|set.*)|vmpu.*|mbase|basemva|pc[12]|apf"
+    r"|ramp.*|.*cost.*|fuel.*|carrier|.*type|inertia.*|[hd]|x[dql].{0,2}|t[dq][o0].{0,2}|ra",
+}
+_NONE_IF_ZERO = re.compile(
+    r".*(cost|co2|emission|extendable|maintainable|shift|shunt).*|angle|tap|gs?|pnommod"
 )
-_BUS = re.compile(r"bus|node|neighbo|connect|adjacen|tertiary|^from|^to$")
-_POWER = re.compile(r"load|demand|gen|inject|mw|kw|var|wind|solar|^pv|^[pq][dgl0]?$|^[pq]set")
-_PMU = re.compile(r"pmu|channel|measure|meter|redundan|critical|candidate|observ|cost|weight")
-_REMARK = re.compile(
-    r"(?i)\b(out of service|outage|offline|retired|decommissioned|mothballed|disconnected"
-    r"|not in (use|service)|normally open|planned|unavailable|dismantled|de-?energi[sz]ed"
-    r"|(under|in) (construction|repair|maintenance))\b|^(open|(hv)?dc( \w+)?)$"
+_IN = re.compile(r".*(status|service|online|enabled|closed|energi[sz]ed)|state|available|active")
+_OUT = re.compile(r".*(outage|outof|unavail|retired|mainten|disabled).*|(is|normally)?open")
+_KINDS = re.compile(  # the words that a column of text may hold, under any header
+    r"coal|lignite|gas|natural|ng|lng|oil|diesel|distillate|nuclear|uranium|biomass|biogas|waste"
+    r"|thermal|steam|turbine|engine|combined|open(?= cycle)|cycle|[co]cgt|[cgs]t|cc|hard|brown|fuel"
+    r"|base|baseload|mid|peak|peaker|peaking|industrial|commercial|residential|existing"
+    r"|line|cable|overhead|underground|ohl|ac|transformer|trafo|xfmr|feeder|[lt]"
+    r"|pq|pv(?= bus)|load|gen|generator|bus"
 )
-_NOT_THERMAL = {"wind", "solar", "pv", "hydro", "storage", "battery", "bess"}
-
-# Titles, as words with spaces between them.
-_PROSE = re.compile(
-    r"((read ?me|notes?|legend|key|info|about|sources?|references?|licen[cs]e|changelog|contents"
-    r"|description|meta(data)?|layout|areas?|zones?|owners?|solution|answer|summary|runs"
-    r"|placement|schedule|dispatch|islands|opened|data|and|\d+)( |$))+"
+_RESULTS_AND_PROSE = re.compile(  # titles, as words with spaces between them
+    r"(read ?me|notes?|legend|key|info|about|sources?|references?|licen[cs]e|changelog|contents"
+    r"|description|meta(data)?|crs|layout|areas?|zones?|owners?|solution|answer|summary|runs"
+    r"|placement|schedule|islands?|opened)( (data|and|notes|sources|txt|json|m|\d+))*"
     r"|.*\b(res|results?|geo(data)?|coord\w*)\b.*"
 )
-_BRANCHES = re.compile(
-    r"line|branch|edge|link|feeder|cable|trans?f|trafo|xfmr|switch|breaker|coupler|jumper|\btie"
-    r"|reactor|series|adjacen|topolog|outage|status|mainten"
+_REMARK = re.compile(  # which makes even a label matter
+    r"(?i)\b(out of service|outage|offline|retired|decommissioned|mothballed|disconnected|planned"
+    r"|proposed|candidate|not in (use|service)|normally open|unavailable|under construction)\b"
 )
-_INJECTIONS = re.compile(
-    r"bus|load|demand|gen|unit|plant|stor|batter|wind|solar|\bpv|hydro|dc|conv|svc|statcom|facts"
-    r"|motor|machine|zib|zero"
+
+# What is known to bear on only some of the jobs on a grid. All else bears on all of them.
+BUS_WORDS = re.compile(r"bus|node|neighbo|connect|adjacen|tertiary|^from|^to$")
+_COLUMNS_BEAR_ON: tuple[tuple[Part, str, About], ...] = (
+    ("branches", r"parallel|circuits", "circuits"),
+    (
+        "branches",
+        r"\b(rat(e|ing|io)[a-c]?|limit|thermal|capacity|tap|shift|angle|phi|flow|loss(es)?|cost"
+        r"|loading|impedance|reactance|ampacity|current|[ipsq] ?(nom|max|min|from|to)|[pqxz]"
+        r"|[km](w|var?)|k?a(?!.)|amps?|ohms?|pu)\b",
+        "powers",
+    ),
+    ("buses", r"pmu|channel|measure|redundan|observ", "pmus"),
+    ("buses", r"load|demand|gen|inject|[mk](w|va)|wind|solar|^pv|^[pq][dgl0]?\b", "injections"),
+    ("buses", r"^gs?\b|shunt|priorit", "powers"),
+    ("injections", r"^[pq] ?(m(in|ax)|nom)|limit|rating|time", "powers"),
+    ("injections", r"", "injections"),
 )
-_LIMITS = re.compile(r"limit|rating|constraint|interface|shunt|cost|price|ramp|reserve|avail")
+_TITLES_BEAR_ON: tuple[tuple[str, About], ...] = (
+    (r"pmu|measure", "pmus"),
+    (r"dc", "injections"),
+    (r"cost|\bif\b", "powers"),
+    (
+        r"line|branch|edge|link|feeder|cable|trans?f|trafo|xfmr|switch|breaker|coupler|jumper|\btie"
+        r"|reactor|series|adjacen|topolog|outage|status|mainten",
+        "all",
+    ),
+    (
+        r"bus|load|demand|gen|unit|plant|stor|batter|wind|solar|\bpv|hydro|conv|svc|statcom|facts"
+        r"|motor|machine|zib|zero",
+        "injections",
+    ),
+    (r"limit|rating|constraint|interface|shunt|price|ramp|reserve|avail|hour", "powers"),
+)
 
 
 def ignored(what: str, about: About = "all") -> Caveat:
@@ -73,100 +100,86 @@ def unused_notes(kind: str, judged: Iterable[tuple[str, About | None]]) -> list[
     for label, about in judged:
         groups[about].append(label)
     return [
-        ignored(f"{kind}{'s' * (len(labels) > 1)} {listing(labels, _MOST_NAMED)}", about)
+        ignored(f"{kind}{'s' * (len(labels) > 1)} {listing(labels, 200)}", about)
         if about
         else f"{kind}s not used: {listing(labels, 20)}"
         for about, labels in groups.items()
     ]
 
 
-def judge_column(header: str, cells: Sequence[Cell], schema: Schema) -> About | None:
-    """Return what an unused column of a table bears on, or None if it is harmless."""
-    name = bare_key(header)
-    values = {cell for cell in cells if not is_missing(cell)}
-    if not values or re.fullmatch(schema.harmless or "(?!)", name):
-        return None
-    flags = set(map(as_flag, values))
-    removes: About = "injections" if schema.part == "injections" else "all"
-    if _OUT.search(name):
-        return None if flags == {False} else removes
-    if _IN.search(name) and (name != "state" or flags != {None}):  # a state may be Texas
-        return None if flags == {True} else removes
-    if None in flags and not any(map(spell, values)):
-        pattern = _BUS if schema.part else _LIMIT
-        normally_open = {"NO", "NC"} <= values
-        telling = normally_open or (pattern.search(name) and not _LABEL.fullmatch(name))
-        return removes if telling or any(_REMARK.search(str(v)) for v in values) else None
-    if schema.part == "buses" and name.endswith("type") and not values.isdisjoint((4, "4")):
-        return "all"  # MATPOWER's and PSS/E's code for a bus that is out of service
-    if not schema.part and name in ("number", "num"):  # or a count of identical units
-        return None if _counts_rows(cells) else "all"
-    if not schema.part and name in ("no", "nr") and len(values) < len(cells):
+def column_notes(columns: Mapping[str, tuple[str, Sequence[Cell]]], schema: Schema) -> list[str]:
+    """Return the notes on a table's unused columns, given as label -> (header, cells)."""
+    judged: list[tuple[str, About | None]] = []
+    for label, (header, cells) in columns.items():
+        if values := [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]:
+            odd = [
+                v for v in values if isinstance(v, str) and not (spell(v) or _is_kind(v, header))
+            ]
+            remarks = [text for text in odd if _REMARK.search(text)]
+            listed = _is_listed(header, cells, values, schema) and not remarks
+            if listed or not (odd or any(map(spell, values))):
+                judged.append((label, None))
+            else:
+                shown = f"{label} (with {quoted((remarks or odd)[0])})" if odd else label
+                judged.append((shown, _bears_on(header, values, schema.part, bool(odd))))
+    return unused_notes("column", judged)
+
+
+def _is_kind(text: str, header: str) -> bool:
+    """Whether a cell only says what kind of equipment this is, or gives its type code."""
+    code = bare_key(header).endswith("type") and re.match(r"\S*(\d\S*[A-Z]|[A-Z]\S*\d)", text)
+    plain = re.sub(rf"\b({_KINDS.pattern})\b", "", " ".join(words(text)))
+    return bool(code or (words(text) and not plain.strip()))
+
+
+def _is_listed(header: str, cells: Sequence[Cell], values: list[Cell], schema: Schema) -> bool:
+    name, flags = bare_key(header), set(map(as_flag, values))
+    counts_rows = all(str(cell) == str(k) for k, cell in enumerate(cells, str(cells[0]) == "1"))
+    return bool(
+        re.fullmatch(f"{schema.harmless or '(?!)'}|{_UNMODELLED[schema.part]}", name)
+        or _LABELS.fullmatch(name)
+        or (name == "state" and all(re.fullmatch("[A-Z]{2}", str(value)) for value in values))
+        or (_NUMBERING.fullmatch(name) and (schema.part or len(values) == len(cells)))
+        or (re.fullmatch("|num(ber)?|line|branch", name) and counts_rows)
+        or (flags == {False} and (_OUT.fullmatch(name) or _NONE_IF_ZERO.fullmatch(name)))
+        or (flags == {True} and not _OUT.fullmatch(name) and _IN.fullmatch(name))
+        or (flags == {True} and re.search("parallel|circuits", name))
+    )
+
+
+def _bears_on(header: str, values: list[Cell], part: Part, text: bool) -> About:
+    name = " ".join(words(header))
+    if part == "branches" and not (name or text):  # fractions are no status, year or bus
+        whole = all(re.fullmatch(r"\d+([.,]0+)?", str(value)) for value in values)
+        return "all" if whole and len(values) > 1 else "powers"
+    if part == "buses" and name.endswith("type") and set(map(str, values)) <= set("0123"):
+        return "powers"  # in every convention, only a 4 takes a bus out of service
+    if part != "injections" and text:
         return "all"
-    if flags == {False} or (not name and _counts_rows(cells)) or (name and _LABEL.fullmatch(name)):
-        return None
-    if not schema.part:
-        return None if name in ("bus", "node") else "all"
-    if _ELECTRICAL.fullmatch(name) or (
-        schema.part == "branches" and flags == {True} and "extendable" not in name
-    ):
-        return None
-    if schema.part == "branches":
-        if re.search("parallel|circuits", name):
-            return "circuits"
-        like_status = flags == {True, False} and not re.search("tap|ratio|shift|extendable", name)
-        return "all" if like_status or _BUS.search(name) else "powers"
-    if schema.part == "buses" and _PMU.search(name):
-        return "pmus"
-    return "injections" if schema.part == "buses" and _POWER.search(name) else "powers"
-
-
-def not_thermal(columns: Iterable[tuple[str, Sequence[Cell]]]) -> list[str]:
-    """Return a caveat if one of a units table's unused columns tells of wind or the like."""
-    for label, cells in columns:
-        kinds = [str(c) for c in dict.fromkeys(cells) if not _NOT_THERMAL.isdisjoint(words(str(c)))]
-        if kinds and re.search("fuel|type|carrier|techn|categ|source", key(label)):
-            firm = "unless an availability table limits it, every unit can give max_mw in any hour"
-            return [Caveat(f"{label} has {listing(map(quoted, kinds))}, but {firm}")]
-    return []
-
-
-def _counts_rows(cells: Sequence[Cell]) -> bool:
-    texts = list(map(str, cells))
-    return any(texts == list(map(str, range(start, start + len(texts)))) for start in (0, 1))
+    known = (
+        about for of, pattern, about in _COLUMNS_BEAR_ON if of == part and re.search(pattern, name)
+    )
+    return next(known, "all")
 
 
 def judge_title(title: str) -> About | None:
     """Return what a grid's table of this name bears on, or None if the name does not tell."""
     name = " ".join(words(title))
-    kinds: tuple[tuple[re.Pattern[str], About], ...] = (
-        (re.compile("pmu|measure"), "pmus"),
-        (re.compile(r"cost|dc|\bif\b"), "injections" if "dc" in name else "powers"),
-        (_BRANCHES, "all"),
-        (_INJECTIONS, "injections"),
-        (_LIMITS, "powers"),
-    )
-    return next((about for pattern, about in kinds if pattern.search(name)), None)
+    return next((about for pattern, about in _TITLES_BEAR_ON if re.search(pattern, name)), None)
 
 
-def judge_table(title: str, sheet: Sheet | None, grid: bool) -> About | None:
+def judge_table(title: str, sheet: Sheet | None = None, grid: bool = False) -> About | None:
     """Return what an unread table bears on, or None if it is harmless.
 
-    `sheet` is None if it was not opened. `grid` is False for the tables of a schedule.
+    `sheet` is None if it was not opened. `grid` says that the table lies beside those of a grid.
     """
-    name, about = " ".join(words(title)), judge_title(title)
-    if _PROSE.fullmatch(name):
+    about, rows = judge_title(title), [row for row in sheet.rows if filled(row)] if sheet else []
+    if _RESULTS_AND_PROSE.fullmatch(" ".join(words(title))):
         return None
-    rows = [row for row in sheet.rows[:200] if filled(row) and not is_comment(row)] if sheet else []
-    numbers = any(is_number(cell) for row in rows for cell in row)
-    if sheet and not (about or numbers) and (not grid or all(filled(row) < 2 for row in rows)):
+    if sheet and not about and all(map(sheet.is_prose, rows)):
         return None
     if sheet and sheet.in_script and not about and len({c for row in rows for c in row}) == 1:
         return None  # the right-hand side or the bounds of the script's own model
-    if not grid:
-        return "all"
-    header = next((row for row in rows if filled(row) > 1), [0])
-    ends = sum(bool(_BUS.search(key(cell))) and "name" not in key(cell) for cell in header)
-    if ends > 1 and about != "pmus":
-        return "all"
-    return about or ("all" if any(map(is_number, header)) else "powers")
+    header = map(bare_key, map(str, next((row for row in rows if filled(row) > 1), [])))
+    ends = sum(bool(BUS_WORDS.search(name)) and "name" not in name for name in header)
+    return (grid and (ends < 2 or about == "pmus") and about) or "all"

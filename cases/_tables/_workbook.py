@@ -14,7 +14,7 @@ from jaxpso._text import printable, quoted, sourced
 from jaxpso.cases import _limits
 from jaxpso.cases._tables._numbers import Cell
 from jaxpso.cases._tables._sheet import Row, Sheet, as_cell, filled
-from jaxpso.cases._tables._unused import judge_title, unused_notes
+from jaxpso.cases._tables._unused import judge_table, unused_notes
 
 UNSAVED = "=formula without a saved value"
 
@@ -53,7 +53,7 @@ def from_workbook(data: bytes, source: str) -> list[Sheet]:
             stale = bool(_TO_CALCULATE.search(archive.read("xl/workbook.xml")))
             for page in book.worksheets:
                 if page.sheet_state != "visible":
-                    hidden.append((quoted(page.title), judge_title(page.title)))
+                    hidden.append((quoted(page.title), judge_table(page.title)))
                     continue
                 page.reset_dimensions()  # the declared size is often wrong
                 rows = []

@@ -84,7 +84,7 @@ def test_a_doubtful_table_is_refused(folder, tables, message):
 @pytest.mark.parametrize(
     ("tables", "caveat"),
     [
-        ({"units": RAMP.format("Fuel", "Offshore wind")}, "'Fuel' has 'Offshore wind'"),
+        ({"units": RAMP.format("Fuel", "Offshore wind")}, "'Fuel' (with 'Offshore wind')"),
         ({"units": RAMP.format("ramp_up_mw", 0)}, "0 for steam, which allows no change"),
         ({"units": RAMP.format("Outage hours", 2)}, "not to count hours"),
         ({"curves": "unit,MW,cost\nsteam,50,10\nsteam,200,18"}, "looks like one per MWh"),
