@@ -25,11 +25,11 @@ from jaxpso.extend import (
     validate,
 )
 from jaxpso.problems.grid import Grid
+from jaxpso.problems.grid._shifts import phase_shifts
 from jaxpso.problems.islanding import _exact, _search
 from jaxpso.problems.islanding._check import Candidate, assess
 from jaxpso.problems.islanding._files import island_files
 from jaxpso.problems.islanding._graph import build_graph
-from jaxpso.problems.islanding._matpower import phase_shifts
 from jaxpso.problems.islanding._parts import Parts
 from jaxpso.problems.islanding._request import make_rules
 from jaxpso.problems.islanding._rules import (

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxpso.problems.grid import _equipment as m
-from jaxpso.problems.islanding._matpower import Case, group_angles
+from jaxpso.problems.grid._shifts import group_angles
+from jaxpso.problems.islanding._matpower import Case
 from jaxpso.problems.islanding._units import Floats
 
 # The point is sought this far inside the limits, so that a power flow of it stays within them.

@@ -10,7 +10,8 @@ import numpy as np
 from jaxpso import InputError
 from jaxpso.problems.grid import Grid
 from jaxpso.problems.grid._dcflow import DcFlow, connected_parts
-from jaxpso.problems.islanding._matpower import Case, phase_shifts
+from jaxpso.problems.grid._shifts import phase_shifts
+from jaxpso.problems.islanding._matpower import Case
 from jaxpso.problems.islanding._units import Flags, Floats, Indices, Units, one_to_a_bus
 
 Objective = Literal["load", "disruption"]
