@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Unpack
 
 from jaxpso._errors import as_option
 from jaxpso._text import About, concerning
-from jaxpso.cases._reading import Reading, ReadingOptions, combine
+from jaxpso.cases._reading import Reading, ReadingOptions, combine, with_costs
 
 if TYPE_CHECKING:
     from jaxpso.problems.pmu import PmuPlacement
@@ -62,6 +62,7 @@ def load_pmu(
     from jaxpso.problems.pmu import PmuPlacement
 
     reading = combine(reading, options)
+    reading = reading if costs is None else with_costs(reading)
     grid = read_grid(case, reading)
     notes = list(grid.notes)
 
