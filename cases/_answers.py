@@ -20,13 +20,14 @@ from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._numbers import as_flag, is_number
 from jaxpso.cases._tables._schema import MW, Column, Schema, Table, key
 from jaxpso.cases._tables._sheet import Row, Sheet, as_cell, filled, is_comment, is_sequence
-from jaxpso.problems.grid import Grid
+from jaxpso.problems.grid import BusName, Grid
 
 # fmt: off
 _PLACEMENT = Schema("placement", "", (
     Column("bus", "name", BUS.meaning, f"pmubus pmubuses pmulocation location {BUS.aliases}",
            required=True),
     Column("pmu", "flag", "1 where there is a PMU", "haspmu placed installed selected x", blank=0),
+    Column("stage", "label", "the stage in which the PMU is bought, from 1"),
 ), _limits.BUSES, harmless=".*", prefix="answer.")
 _ISLANDS = Schema("islands", "", (
     BUS,
@@ -44,10 +45,19 @@ _OPENED = Schema("opened", "", (
 _DASH = r"\s*(?:-|\u2013|\.\.|:)\s*"
 
 
-class BusList(NamedTuple):
+class _Buses(NamedTuple):
     indices: NDArray[np.int64]
     """Into `grid.buses`, sorted, each once."""
     notes: tuple[str, ...]
+
+
+class BusList(_Buses):
+    """It unpacks as two values. A placement may say more, in these attributes."""
+
+    stages: NDArray[np.int64]
+    """For each of `indices`, from 1; 0 where the answer gives none."""
+    measures: dict[BusName, list[BusName]] | None = None
+    """The neighbours that each PMU measures."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +87,8 @@ def read_buses(
         what: how messages call `answer` if it is no file.
 
     Returns:
-        The sorted `indices` into `grid.buses`, and the `notes` on the reading.
+        The sorted `indices` into `grid.buses`, and the `notes` on the reading. For a placement
+        also their `stages`, which semicolons part in text, and the `measures` that JSON gives.
 
     Examples:
         >>> from jaxpso.cases import read_grid
@@ -87,42 +98,72 @@ def read_buses(
     """
     content, source = open_answer(answer, what, reading, (_PLACEMENT,), grid.__contains__)
     notes: tuple[str, ...] = ()
+    best: Mapping[str, Any] = {}
     if isinstance(content, Sheet):
         items, notes = _listed(content, grid, reading)
     else:
-        content = (
-            pick(content, source, "pmu", "buses")["buses"]
-            if isinstance(content, Mapping)
-            else content
-        )
+        if isinstance(content, Mapping):
+            content = (best := pick(content, source, "pmu", "buses"))["buses"]
         if isinstance(content, str) and re.fullmatch(r"\[?([01][\s,;]+){2,}[01]\]?", content):
             content = re.findall("[01]", content)
-        cells = content if is_sequence(content) else [content]
-        items = [(source, as_cell(cell)) for cell in cells]
-    marks = [as_flag(cell) if is_number(cell) else None for _, cell in items]
+        if isinstance(content, str) and ";" in content and content not in grid:
+            items = [(source, part, stage) for stage, part in enumerate(content.split(";"), 1)]
+        else:
+            cells = content if is_sequence(content) else [content]
+            stages = _for_each_bus(best, "stage", source) or [0] * len(cells)
+            items = [(source, as_cell(c), _stage(s)) for c, s in zip(cells, stages, strict=True)]
+    marks = [as_flag(cell) if is_number(cell) else None for _, cell, _ in items]
     if len(items) == grid.n_buses > 2 and None not in marks:
-        note = f"{source}: read as a 0 or 1 for each bus, in the case's order"
-        return BusList(np.flatnonzero(np.array(marks)), (*notes, note))
-    found = [index for where, cell in items for index in _expand(str(cell), grid, where)]
-    indices, counts = np.unique(np.array(found, dtype=np.int64), return_counts=True)
+        notes += (f"{source}: read as a 0 or 1 for each bus, in the case's order",)
+        items = [(source, bus, 0) for bus, mark in zip(grid.buses, marks, strict=True) if mark]
+    found = [
+        (bus, stage) for where, cell, stage in items for bus in _expand(str(cell), grid, where)
+    ]
+    listed, stage_of = np.array(found, dtype=np.int64).reshape(-1, 2).T
+    indices, first, counts = np.unique(listed, return_index=True, return_counts=True)
     if (counts > 1).any():
         notes += (
             f"{source}: listed more than once: bus {listing(grid.names_of(indices[counts > 1]))}",
         )
-    return BusList(indices, notes)
+    buses = BusList(indices, notes)
+    buses.stages = stage_of[first]
+    if measures := _for_each_bus(best, "measures", source):
+        pmus = grid.names_of(_find(grid, best["buses"], source))
+        lists = [grid.names_of(_find(grid, names, f"{source}, measures")) for names in measures]
+        buses.measures = dict(zip(pmus, lists, strict=True))
+    return buses
+
+
+def _stage(cell: object) -> int:
+    """Return a stage's number, or 0 for anything else."""
+    number = re.fullmatch(r"(\d{1,6})(\.0*)?", str(cell))
+    return int(number[1]) if number else 0
+
+
+def _for_each_bus(best: Mapping[str, Any], name: str, source: str) -> list[Any]:
+    """Return a list that stands beside `buses` in JSON; an empty one if it is not there."""
+    if (values := best.get(name)) is None:
+        return []
+    if not (is_sequence(values) and is_sequence(best["buses"])) or len(values) != len(
+        best["buses"]
+    ):
+        raise InputError(f"{source}: {name} must be a list with an entry for each of the buses")
+    return list(values)
 
 
 def _listed(
     sheet: Sheet, grid: Grid, reading: Reading | None
-) -> tuple[list[tuple[str, Any]], tuple[str, ...]]:
-    """Return the cells of a sheet that name buses, each with its place."""
+) -> tuple[list[tuple[str, Any, int]], tuple[str, ...]]:
+    """Return the cells of a sheet that name buses, each with its place and stage."""
     header = side_header(sheet, _PLACEMENT, reading)
     if header and filled(list(header.texts)) > 1 and not any(text in grid for text in header.texts):
         table = side_table(header, _PLACEMENT, reading)
-        if "pmu" not in table and len(table) == grid.n_buses:
+        stages = list(map(_stage, table["stage"])) if "stage" in table else [0] * len(table)
+        if "pmu" not in table and not any(stages) and len(table) == grid.n_buses:
             raise InputError(f"{header.where}: every bus is listed; call the 0/1 column pmu")
-        chosen = np.flatnonzero(table["pmu"]).tolist() if "pmu" in table else range(len(table))
-        return [(table.where(index), table["bus"][index]) for index in chosen], table.notes
+        marks = table["pmu"] if "pmu" in table else stages if len(table) == grid.n_buses else None
+        chosen = range(len(table)) if marks is None else np.flatnonzero(marks).tolist()
+        return [(table.where(i), table["bus"][i], stages[i]) for i in chosen], table.notes
     rows = [
         i
         for i, row in enumerate(sheet.rows)
@@ -138,7 +179,7 @@ def _listed(
         notes += () if heading else (f"{sheet.where(rows[0])}: skipped as a title",)
         rows.pop(0)
         numbered = numbered and not heading  # under a heading, every row is a bus
-    cells = [(sheet.where(i), cell) for i in rows for cell in sheet.rows[i] if cell != ""]
+    cells = [(sheet.where(i), cell, 0) for i in rows for cell in sheet.rows[i] if cell != ""]
     if cells and cells[0][1] not in grid and re.fullmatch(r"(pmus?|bus(es)?)+", key(cells[0][1])):
         cells.pop(0)
     if len(rows) > 2 and all(filled(sheet.rows[i]) == 2 for i in rows):

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Unpack
 
-from jaxpso._errors import as_option
-from jaxpso._text import About, concerning
+from jaxpso._errors import InputError, as_option
+from jaxpso._text import About, concerning, quoted
 from jaxpso.cases._reading import Reading, ReadingOptions, combine, with_costs
 
 if TYPE_CHECKING:
@@ -28,6 +28,9 @@ def load_pmu(
     forbid: Buses = None,
     exclude_radial: bool = False,
     exclude_zero_injection: bool = False,
+    budget: Annotated[float | None, "B"] = None,
+    stages: Annotated[str | Iterable[float] | None, "A,B,C"] = None,
+    channels: Annotated[int | None, "K"] = None,
     **options: Unpack[ReadingOptions],
 ) -> "PmuPlacement":
     """Read a grid as a placement problem.
@@ -46,6 +49,9 @@ def load_pmu(
         forbid: Buses that may not get one.
         exclude_radial: No new PMU at a bus with one neighbour.
         exclude_zero_injection: No new PMU at a zero-injection bus.
+        budget: Observe as many buses as new PMUs of this cost can.
+        stages: Plan a roll-out in which no PMU moves, with a budget for each stage.
+        channels: A PMU measures at most this many lines.
         **options: fields of `Reading`.
 
     Returns:
@@ -82,6 +88,12 @@ def load_pmu(
         notes.append(f"{grid.name}: no bus has zero injection, so that option changes nothing")
     installed, barred = named(existing, "existing"), named(forbid, "forbid")
     prices = None if costs is None else read_costs(costs, grid, reading, notes)
+    if isinstance(stages, str):
+        try:
+            stages = [float(budget) for budget in stages.split(",")]
+        except ValueError:
+            wanted = f"{as_option('stages')} takes a budget for each stage, such as 11,11,10"
+            raise InputError(f"{wanted}, not {quoted(stages)}") from None
     matters: dict[About, bool] = {
         "pmus": True,
         "injections": zero_injection_buses is None and (zero_injection or exclude_zero_injection),
@@ -96,4 +108,7 @@ def load_pmu(
         forbidden=barred,
         exclude_radial=exclude_radial,
         exclude_zero_injection=exclude_zero_injection,
+        budget=budget,
+        stages=stages,
+        channels=channels,
     )

@@ -3,16 +3,18 @@
 import heapq
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from jaxpso import Check
 from jaxpso.problems.pmu._check import Checker
 from jaxpso.problems.pmu._reduction import covering_rows
 from jaxpso.problems.pmu._rows import Matrix
 
 _THOROUGH_BUSES = 400  # beyond this, single moves give plenty, and a check takes long
 _MOST_STEPS = 300_000  # rows looked at, in all
+_MOST_COMPARED = 1001  # of the runs' placements under a budget
 
 Buses = tuple[int, ...]
 Exchange = tuple[Buses, Buses]  # the buses that lose a PMU, and those that gain one
@@ -73,9 +75,9 @@ class _Exchanges:
 def equally_cheap(checker: Checker, placements: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` feasible placements that cost as much as the first of `placements`."""
     best, sites = placements[0], checker.sites
-    if not (count and (verdict := checker.check(best)).feasible):
+    if not (count and (verdict := checker.check(best[None])).feasible):
         return placements[:0].astype(np.int8)
-    redundancy, thorough = sites.reach.sizes, len(best) <= _THOROUGH_BUSES
+    redundancy, thorough = sites.redundancy, len(best) <= _THOROUGH_BUSES
     exchanges, order = _Exchanges(checker, thorough), itertools.count()
     # Highest SORI first, then the nearest. An exchange is stored with its placement, not applied.
     queue: list[tuple[int, int, int, np.ndarray, Exchange]] = []
@@ -109,3 +111,11 @@ def equally_cheap(checker: Checker, placements: np.ndarray, count: int) -> np.nd
             offer(placed, exchanges.of(placed))
     found.sort(key=lambda placed: (-redundancy[placed].sum(), (placed != best).sum()))
     return np.array(found, np.int8).reshape(-1, len(best))
+
+
+def equally_good(check: Callable[[np.ndarray], Check], positions: np.ndarray) -> np.ndarray:
+    """The distinct others of `positions` that the check ranks like the first."""
+    verdict, distinct = check(positions[0]), {x.tobytes(): x for x in positions.astype(np.int8)}
+    others = list(distinct.values())[1:_MOST_COMPARED]
+    equal = [x for x in others if verdict.feasible and check(x) == verdict]
+    return np.array(equal, np.int8).reshape(-1, *positions.shape[1:])

@@ -1,12 +1,15 @@
 """Checking a placement with NumPy and Python sets. It shares no code with the search."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from jaxpso import Check
+from jaxpso import Check, InputError
 from jaxpso.problems.pmu._sites import Sites
 
 Contingency = tuple[int, ...]  # nothing, the bus of a lost PMU, or the two ends of a line
@@ -15,6 +18,8 @@ _NAMED = 200  # buses in one sentence
 
 class Checker:
     """Says which buses a placement leaves unobserved, intact and in each contingency."""
+
+    _fixed: np.ndarray | None = None  # the sight lines in use, if the user has chosen them
 
     def __init__(self, sites: Sites) -> None:
         self.sites, self.grid = sites, sites.grid
@@ -30,10 +35,50 @@ class Checker:
         (first, second), own = self.grid.edges.pairs.T, np.arange(self.grid.n_buses)
         return np.r_[own, first, second], np.r_[own, second, first]
 
+    def fix_wiring(self, measures: Mapping[Any, Iterable[object]]) -> None:
+        """Have each PMU measure just these neighbours, all by name."""
+        grid, (at, measured) = self.grid, self._sight_lines
+        self._fixed = at == measured
+        for pmu, names in zip(grid.index_of(measures).tolist(), measures.values(), strict=True):
+            buses = grid.index_of(names).tolist()
+            if far := set(buses) - self.group[pmu]:
+                raise InputError(f"{self.named([pmu])} has no line to {self.named(far)} to measure")
+            self._fixed |= (at == pmu) & np.isin(measured, buses)
+
+    def wiring(self, placed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a PMU and a bus that it measures, for the (stages, N) PMUs in place by stage.
+
+        With few channels, buses are matched to them, and earlier channels are cheaper. The sets of
+        channels that can be matched form a matroid, so this one choice is the best at every stage.
+        """
+        (at, measured), size = self._sight_lines, placed.shape[1]
+        used = placed[-1, at] if self._fixed is None else placed[-1, at] & self._fixed
+        at, measured, channels = at[used], measured[used], self.sites.channels
+        if not channels or self._fixed is not None:
+            return at, measured
+        # Each sight line may use any of its PMU's channels, or channel 0 for the PMU's own bus.
+        copies = np.where(at == measured, 1, self.sites.redundancy[at] - 1)
+        line = np.repeat(np.arange(len(at)), copies)
+        number = np.arange(len(line)) - (copies.cumsum() - copies)[line] + (at != measured)[line]
+        owner = np.repeat(np.arange(size), self.sites.redundancy)
+        channel = np.searchsorted(owner, at)[line] + number
+        wait = 1 + (~placed).sum(axis=0)[at[line]]
+        offers = sparse.csr_array((wait, (measured[line], channel)), (size, len(owner)))
+        unobserved = (1 + len(placed)) * sparse.eye_array(size)
+        _, matched = csgraph.min_weight_full_bipartite_matching(sparse.hstack([offers, unobserved]))
+        needed = np.append(owner, np.full(size, -1))[matched[measured]] == at
+        # Channels that are left over measure further lines, for redundancy.
+        order = np.lexsort((measured, ~needed, at != measured, at))
+        kept = order[np.arange(len(at)) - np.searchsorted(at[order], at[order]) <= channels]
+        return at[kept], measured[kept]
+
     def sightings(self, placed: np.ndarray) -> np.ndarray:
         """A x: how many PMUs measure each bus directly."""
-        at, measured = self._sight_lines
-        return np.bincount(measured[placed[at]], minlength=len(placed))
+        return self.sightings_by_stage(placed[None])[0]
+
+    def sightings_by_stage(self, stages: np.ndarray) -> np.ndarray:
+        at, measured = self.wiring(stages)
+        return np.array([np.bincount(measured[row[at]], minlength=len(row)) for row in stages])
 
     def around(self, bus: int, contingency: Contingency = ()) -> set[int]:
         """`bus` and the buses that lines in service join it to."""
@@ -106,26 +151,40 @@ class Checker:
 
     def sentence(self, contingency: Contingency, buses: set[int]) -> str:
         text = f"{self.named(buses)} {'is' if len(buses) == 1 else 'are'} not observed"
+        if channels := self.sites.channels:
+            return f"{text} with {channels} channel{'s' * (channels > 1)} to a PMU"
         if len(contingency) == 1:
             return f"{text} if the PMU at {self.named(contingency)} is lost"
         if contingency:
             return "{} if line {}-{} is out".format(text, *self.grid.names_of(contingency))
         return text
 
-    def check(self, placed: np.ndarray) -> Check:
-        sites, broken, sightings = self.sites, [], self.sightings(placed)
-        unobserved, fragile = set[int](), set[int]()
+    def spent(self, placed: np.ndarray) -> float:
+        """Rounded, so that 0.1 + 0.2 ties with 0.3."""
+        return float(f"{math.fsum(self.sites.cost[placed].tolist()):.15g}")
+
+    def check(self, stages: np.ndarray) -> Check:
+        """Score the (stages, N) PMUs in place at each stage."""
+        sites, broken, placed = self.sites, [], stages[-1]
+        by_stage, crowded = self.sightings_by_stage(stages), []
         if misplaced := (placed & sites.forbidden).nonzero()[0].tolist():
             broken.append(f"no PMU may be placed at {self.named(misplaced)}")
+        if self._fixed is not None:
+            measured = np.bincount(self.wiring(stages)[0], minlength=len(placed))
+            if crowded := (measured > sites.redundancy).nonzero()[0].tolist():
+                broken.append(f"more lines than channels are measured at {self.named(crowded)}")
+        violation = float(len(misplaced) + len(crowded))
+        if sites.budgets:
+            for stage, bought in enumerate(np.diff(stages, axis=0, prepend=False)):
+                if (spent := self.spent(bought)) > (budget := sites.budgets[stage]):
+                    what = f"stage {stage + 1}" if len(stages) > 1 else "the placement"
+                    broken.append(f"{what} costs {spent:,.15g}, over its budget of {budget:,.15g}")
+                    violation += spent - budget
+            cost = float(sites.stage_weights @ (by_stage == 0).sum(axis=1))
+            return Check(cost, tuple(broken), violation, tiebreak=self.spent(placed))
+        sightings, unobserved, fragile = by_stage[-1], set[int](), set[int]()
         for contingency, buses in self._failures(placed, sightings):
             broken.append(self.sentence(contingency, buses))
             (fragile if contingency else unobserved).update(buses)
-        return Check(
-            # Rounded, so that 0.1 + 0.2 ties with 0.3 and the redundancy decides.
-            cost=float(f"{math.fsum(sites.cost[placed].tolist()):.15g}"),
-            broken=tuple(broken),
-            violation=float(
-                len(misplaced) + len(fragile) + len(unobserved) * (2 if sites.survive else 1)
-            ),
-            tiebreak=-float(sightings.sum()),
-        )
+        violation += len(fragile) + len(unobserved) * (2 if sites.survive else 1)
+        return Check(self.spent(placed), tuple(broken), violation, -float(sightings.sum()))

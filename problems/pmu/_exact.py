@@ -24,13 +24,46 @@ def _add_rows(model: Model, rows: Matrix) -> None:
     model.add(added[owners(rows)], rows.indices, np.where(paired[owners(rows)], rows.data, 1))
 
 
+def _measured_rows(model: Model, sites: Sites, pmus: np.ndarray) -> np.ndarray:
+    """A row for each bus, which asks that a PMU measures it. A bus's PMU is a column's sum."""
+    at, bus, size = sites.reach.owners, sites.reach.items, len(sites.cost)
+    rows, chosen = (
+        model.rows(size, lower=1),
+        (at != bus) & (sites.redundancy < sites.reach.sizes)[at],
+    )
+    model.add(rows[bus[~chosen]], pmus[:, at[~chosen]])
+    # For whole PMUs the channels form a flow, so they need not be whole numbers themselves.
+    channel, limits = model.variables(int(chosen.sum())), model.rows(size, upper=0)
+    model.add(rows[bus[chosen]], channel)
+    model.add(limits[at[chosen]], channel)
+    model.add(limits, pmus, 1 - sites.redundancy)
+    model.require([(1, channel), *((-1, row[at[chosen]]) for row in pmus)], upper=0)
+    return rows
+
+
+def _rollout_model(sites: Sites, budgets: tuple[float, ...]) -> Model:
+    model, shape = Model(step=1.0), (sites.stages, len(sites.cost))
+    given = sites.existing & (np.arange(sites.stages) == 0)[:, None]
+    bought = model.variables(shape, 0, given, ~sites.forbidden, integer=True)
+    model.answer = lambda solution: np.round(solution[bought]).astype(np.int8).reshape(sites.shape)
+    model.add(model.rows(shape[1], upper=1), bought)
+    model.add(model.rows(sites.stages, upper=budgets)[:, None], bought, sites.cost)
+    for stage, weight in enumerate(sites.stage_weights):
+        unobserved = model.variables(shape[1], weight)
+        model.add(_measured_rows(model, sites, bought[: stage + 1]), unobserved)
+    return model
+
+
 def _covering_model(sites: Sites) -> Model:
     cost = sites.cost
     steps = (s for s in (1.0, 0.1, 0.01) if np.allclose(np.round(cost / s) * s, cost, 1e-14, 0))
     model, size = Model(step=next(steps, 0.0)), len(sites.cost)
-    model.variables(size, sites.cost, sites.existing, ~sites.forbidden, integer=True)
+    pmus = model.variables(size, sites.cost, sites.existing, ~sites.forbidden, integer=True)
     model.answer = lambda solution: np.round(solution[:size]).astype(np.int8)
-    _add_rows(model, covering_rows(sites))
+    if sites.channels:
+        _measured_rows(model, sites, pmus[None])
+    else:
+        _add_rows(model, covering_rows(sites))
     return model
 
 
@@ -39,6 +72,8 @@ def whole_model(sites: Sites) -> Model:
 
     Each current law may deduce one of its buses, at a later stage than all its other buses.
     """
+    if sites.budgets:
+        return _rollout_model(sites, sites.budgets)
     model, size = _covering_model(sites), len(sites.cost)
     bus, law = sites.laws.owners, sites.laws.items
     if not len(law):

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxpso.extend import Search, kernel_map, whole_swarm
+from jaxpso.problems.pmu._coverage import Links, Wiring
 from jaxpso.problems.pmu._kirchhoff import Network, failures
+from jaxpso.problems.pmu._memory import Memory
 from jaxpso.problems.pmu._sites import Sites, capacity, padded
 
 DENSE_BUSES = 320  # beyond this, a list of the entries of A is faster than the matrix
@@ -23,7 +25,7 @@ class Fitness(Search):
         # Multiples of `unit` add up exactly in float32, so equal costs tie whatever their order.
         unit = 2.0 ** (math.frexp(sites.cost.sum())[1] - 23)
         coarse = np.round(sites.cost / unit) * unit
-        parts = [coarse, sites.cost - coarse, sites.forbidden, sites.reach.sizes]
+        parts = [coarse, sites.cost - coarse, sites.forbidden, sites.redundancy]
         self.weights = np.array(parts, np.float32)
         self.existing = sites.existing.astype(np.float32)
 
@@ -73,15 +75,11 @@ class MatrixFitness(Fitness):
     evaluate = score
 
 
-class DeducingFitness(Fitness):
-    """With zero injection: Kirchhoff's rule to a fixed point, in time linear in the lines."""
-
-    def __init__(self, sites: Sites) -> None:
-        super().__init__(sites)
-        self.network, self.survive = Network.of(sites), sites.survive
+class LoopFitness(Fitness):
+    """Where it takes a scalar loop to find the unobserved buses."""
 
     def _shortfall(self, placed: Array) -> Array:
-        return failures(self.network, self.survive, placed).sum(dtype=jnp.int32).astype(jnp.float32)
+        raise NotImplementedError
 
     def score(self, x: Array) -> tuple[Array, Array, Array]:
         placed = self.placed(x)
@@ -94,5 +92,31 @@ class DeducingFitness(Fitness):
         return jax.vmap(self.scores)(placed, shortfall)
 
 
+class DeducingFitness(LoopFitness):
+    """With zero injection: Kirchhoff's rule to a fixed point, in time linear in the lines."""
+
+    def __init__(self, sites: Sites) -> None:
+        super().__init__(sites)
+        self.network, self.survive = Network.of(sites), sites.survive
+
+    def _shortfall(self, placed: Array) -> Array:
+        return failures(self.network, self.survive, placed).sum(dtype=jnp.int32).astype(jnp.float32)
+
+
+class WiredFitness(LoopFitness):
+    """With few channels: the buses that the best choice of measured lines leaves out."""
+
+    def __init__(self, sites: Sites) -> None:
+        super().__init__(sites)
+        self.links = Links.of(sites)
+
+    def _shortfall(self, placed: Array) -> Array:
+        memory = Memory()
+        pmus, wiring = memory.allocate(placed), Wiring(memory, self.links)
+        return (len(placed) - wiring.install(pmus)).astype(jnp.float32)
+
+
 def fitness_of(sites: Sites) -> Fitness:
+    if sites.channels:
+        return WiredFitness(sites)
     return DeducingFitness(sites) if sites.zero_injection.any() else MatrixFitness(sites)

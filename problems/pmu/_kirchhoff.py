@@ -11,10 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxpso.extend import int32
-from jaxpso.problems.pmu._memory import Cells, Memory, Stack, pick
+from jaxpso.problems.pmu._memory import NONE, Cells, Memory, Stack, pick
 from jaxpso.problems.pmu._sites import Lists, Sites, Survive, capacity, padded
-
-NONE = np.int32(-1)
 
 
 class Network(NamedTuple):

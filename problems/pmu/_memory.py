@@ -14,13 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso.extend import NestedLoops, at, int32, kernel, put
+from jaxpso.extend import NestedLoops, at, int32, kernel, put, random
 from jaxpso.problems.pmu._sites import Lists
+
+NONE = np.int32(-1)
 
 
 def pick(condition: Array, chosen: Any, otherwise: Any) -> Array:
     """One of two whole numbers."""
     return lax.select(condition, int32(chosen), int32(otherwise))
+
+
+def uniform(salt: Array, index: Array | int) -> Array:
+    """Number `index` of the sequence of uniform numbers that `salt` seeds."""
+    return random.unit(random.mix(salt + int32(index).astype(np.uint32) * np.uint32(0x9E3779B9)))
 
 
 def _read(buffer: Array, offset: int, index: Any) -> tuple[Array, Array]:

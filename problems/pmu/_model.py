@@ -1,9 +1,10 @@
 """The placement problem as a user states it."""
 
+import copy
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, get_args
+from typing import Any, Self, get_args
 
 import jax
 import jax.numpy as jnp
@@ -25,62 +26,13 @@ from jaxpso.extend import (
 )
 from jaxpso.problems.grid import BusName, Grid
 from jaxpso.problems.pmu import _alternatives, _exact, _reduction, _search
+from jaxpso.problems.pmu._budget import Rollouts
 from jaxpso.problems.pmu._check import Checker
 from jaxpso.problems.pmu._fitness import Fitness, fitness_of
+from jaxpso.problems.pmu._request import budgets_of, costs_of, marked, zero_injection_of
 from jaxpso.problems.pmu._sites import Sites, Survive
 
-_COST_RANGE = 1e-12, 1e15  # besides 0; well inside float32's
 _LARGE_BUSES = 1000  # on a larger grid, listing alternatives takes a noticeable time
-
-
-def _marked(grid: Grid, what: str, buses: Iterable[object]) -> np.ndarray:
-    """(N,) bool from bus names, or from a truth value for each bus."""
-    if isinstance(buses, (str, bytes)) or not isinstance(buses, Iterable):
-        raise InputError(f"{what} must be a list of buses, not {buses!r}")
-    buses = list(buses.tolist() if hasattr(buses, "tolist") else buses)
-    if buses and all(isinstance(item, (bool, np.bool_)) for item in buses):
-        if len(buses) != grid.n_buses:
-            raise InputError(f"{what} has {len(buses)} truth values for {grid.n_buses} buses")
-        return np.array(buses)
-    try:
-        return np.isin(np.arange(grid.n_buses), grid.index_of(buses))
-    except InputError as error:
-        raise InputError(f"{what}: {error}") from None
-
-
-def _costs(grid: Grid, costs: Mapping[Any, float] | ArrayLike | None) -> np.ndarray:
-    cost = np.ones(grid.n_buses) if grid.pmu_cost is None else grid.pmu_cost.copy()
-    buses = grid.index_of(costs) if isinstance(costs, Mapping) else slice(None)
-    try:
-        if costs is not None:
-            given = np.array(list(costs.values()) if isinstance(costs, Mapping) else costs, float)
-            if given.shape not in ((), cost[buses].shape):
-                raise ValueError
-            cost[buses] = given
-    except (TypeError, ValueError):
-        raise InputError(
-            f"costs must map buses to numbers, or be a number for each of the {len(cost)} buses"
-        ) from None
-    least, most = _COST_RANGE
-    if (wrong := np.flatnonzero(~((cost == 0) | ((cost >= least) & (cost <= most))))).size:
-        raise InputError(
-            f"{grid.name}: a PMU at bus {grid.buses[wrong[0]]!r} costs {cost[wrong[0]]:g}; a cost "
-            f"must be 0, or from {least:g} to {most:g}"
-        )
-    return cost
-
-
-def _zero_injection_of(grid: Grid) -> np.ndarray:
-    if grid.zero_injection is None:
-        reason = grid.power_doubt or "it has no loads, generators or zero_injection column"
-        option = as_option("zero_injection_buses")
-        if as_option("zero_injection", True) == "zero_injection=True":  # in Python
-            option += ", or with zero_injection for PmuPlacement"
-        raise InputError(
-            f"{grid.name} does not say which buses have zero injection: {reason}. "
-            f"List them with {option}"
-        )
-    return grid.zero_injection
 
 
 class _Tables:
@@ -94,8 +46,8 @@ class _Tables:
         return self.judge
 
     @cached_property
-    def fitness(self) -> Fitness:
-        return fitness_of(self.sites)
+    def fitness(self) -> Fitness | Rollouts:
+        return Rollouts(self.sites) if self.sites.budgets else fitness_of(self.sites)
 
     @cached_property
     def reduced(self) -> _reduction.Reduced:
@@ -110,6 +62,9 @@ class PmuPlacement(PlannedProblem):
     where x has a bit for each bus and A is the identity plus the adjacency matrix. Among equal
     costs the highest redundancy wins: the SORI, sum(A x). Parallel circuits count as one line.
 
+    With a budget the cost is the number of unobserved buses, and among equal costs the cheapest
+    PMUs win. In a roll-out that number is added up over the stages, and the last counts 100 times.
+
     Args:
         grid: the network, as from `jaxpso.cases.read_grid`.
         zero_injection: True for the grid's own zero-injection buses, or a list of buses. If just
@@ -121,9 +76,13 @@ class PmuPlacement(PlannedProblem):
         forbidden: buses that may not get one, beside the grid's `forbidden_pmu` and star points.
         exclude_radial: no new PMU at a bus with one neighbour.
         exclude_zero_injection: no new PMU at a zero-injection bus.
+        budget: observe as many buses as new PMUs of this cost can.
+        stages: a budget for each stage of a roll-out, in which no PMU moves.
+        channels: a PMU measures its own bus and at most this many lines.
 
     Raises:
-        InputError: naming the bus, if no placement can observe it.
+        InputError: naming the bus, if no placement can observe it; or if one of the last three
+            options is combined with `zero_injection` or `survive`.
 
     Examples:
         >>> import jaxpso
@@ -146,6 +105,9 @@ class PmuPlacement(PlannedProblem):
         forbidden: Iterable[object] = (),
         exclude_radial: bool = False,
         exclude_zero_injection: bool = False,
+        budget: float | None = None,
+        stages: Iterable[float] | None = None,
+        channels: int | None = None,
     ) -> None:
         if not isinstance(grid, Grid):
             raise InputError("PmuPlacement takes a Grid; jaxpso.cases.load_pmu reads anything else")
@@ -156,28 +118,36 @@ class PmuPlacement(PlannedProblem):
             nowhere if column is None else column
             for column in (grid.existing_pmu, grid.forbidden_pmu, grid.star_point)
         )
-        has = has | _marked(grid, "existing", existing)
-        barred = barred | star | _marked(grid, "forbidden", forbidden)
+        has = has | marked(grid, "existing", existing)
+        barred = barred | star | marked(grid, "forbidden", forbidden)
         if (both := np.flatnonzero(has & barred)).size:
             raise InputError(
                 f"{grid.name}: bus {grid.buses[both[0]]!r} has an existing PMU but is forbidden"
             )
         if isinstance(zero_injection, (bool, np.bool_)):
             passive = (
-                _zero_injection_of(grid) if zero_injection or exclude_zero_injection else nowhere
+                zero_injection_of(grid) if zero_injection or exclude_zero_injection else nowhere
             )
             used = passive if zero_injection else nowhere
         else:
-            used = passive = _marked(grid, "zero_injection", zero_injection)
+            used = passive = marked(grid, "zero_injection", zero_injection)
         if exclude_zero_injection:
             barred |= passive
         if exclude_radial:
             barred |= np.bincount(grid.edges.pairs.ravel(), minlength=grid.n_buses) == 1
-        arrays = np.where(has, 0.0, _costs(grid, costs)), has, barred & ~has, used
+        arrays = np.where(has, 0.0, costs_of(grid, costs)), has, barred & ~has, used
         for array in arrays:
             array.flags.writeable = False
-        self._tables = _Tables(Sites(grid, *arrays, survive))
-        self._require_solvable()
+        if channels is not None:
+            channels = validate.whole(as_option("channels"), channels, 1)
+        limits = {"budget": budget, "stages": stages, "channels": channels}
+        for name, limit in limits.items():
+            if limit is not None and (survive or used.any()):
+                other = as_option("survive") if survive else "zero injection"
+                raise InputError(f"{as_option(name)} cannot be combined with {other}")
+        self._tables = _Tables(Sites(grid, *arrays, survive, channels, budgets_of(budget, stages)))
+        if not self.budgets:
+            self._require_solvable()
 
     def _require_solvable(self) -> None:
         checker = self._tables.checker
@@ -197,7 +167,7 @@ class PmuPlacement(PlannedProblem):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.grid.n_buses,)
+        return self._tables.sites.shape
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -207,6 +177,8 @@ class PmuPlacement(PlannedProblem):
     @property
     def cost_unit(self) -> str:
         """What a cost counts."""
+        if self.budgets:
+            return "unobserved buses" + ", weighted by stage" * (len(self.budgets) > 1)
         if (self.costs[~self.existing] != 1).any():
             return "currency units"
         return "new PMUs" if self.existing.any() else "PMUs"
@@ -236,34 +208,73 @@ class PmuPlacement(PlannedProblem):
         """The contingency that a placement must stand, if any."""
         return self._tables.sites.survive
 
+    @property
+    def budgets(self) -> tuple[float, ...] | None:
+        """What each stage may spend, if that is limited. A plain budget is one stage."""
+        return self._tables.sites.budgets
+
+    @property
+    def channels(self) -> int | None:
+        """The most lines that a PMU measures, if that is limited."""
+        return self._tables.sites.channels
+
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        """Cost, violation and minus the SORI, in JAX."""
+        """Cost, violation and tiebreak, in JAX."""
         return jax.tree.map(jnp.asarray, self._tables.fitness).score(x)
 
-    def _placed(self, position: ArrayLike) -> np.ndarray:
+    def _in_place(self, position: ArrayLike) -> np.ndarray:
+        """(stages, N) bool: the PMUs that each stage ends with."""
         bits = np.asarray(position)
         ones = bits == 1
         if bits.shape != self.shape or np.count_nonzero(ones != (bits != 0)):
+            rows = f", in each of {self.shape[0]} stages" * (len(self.shape) > 1)
             raise InputError(
-                f"a placement is a 0 or 1 for each of the {self.shape[0]} buses; "
+                f"a placement is a 0 or 1 for each of the {self.shape[-1]} buses{rows}; "
                 "`position(buses)` makes one from their names"
             )
-        return ones | self.existing
+        return np.logical_or.accumulate(np.atleast_2d(ones)) | self.existing
+
+    def _placed(self, position: ArrayLike) -> np.ndarray:
+        return self._in_place(position)[-1]
 
     def check(self, position: ArrayLike) -> Check:
         """Score a placement in float64, with a sentence for each requirement that it breaks."""
-        return self._tables.checker.check(self._placed(position))
+        return self._tables.checker.check(self._in_place(position))
 
-    def position(self, buses: Iterable[object]) -> np.ndarray:
+    def position(self, buses: Iterable[object], *later: Iterable[object]) -> np.ndarray:
         """Turn bus names into a position, as the other methods take it.
 
         Args:
-            buses: the names of the buses with a PMU.
+            buses: the names of the buses with a PMU; in a roll-out, those of the first stage.
+            *later: the buses that get one in each later stage.
 
         Returns:
-            (N,) a 0 or 1 for each bus of the grid.
+            (N,) a 0 or 1 for each bus of the grid; in a roll-out, a row of them for each stage.
         """
-        return _marked(self.grid, "the placement", buses).astype(np.int8)
+        rows = [marked(self.grid, "the placement", names) for names in (buses, *later)]
+        if len(rows) != (stages := self._tables.sites.stages):
+            raise InputError(f"give one list of buses for each stage: {stages}, not {len(rows)}")
+        return np.array(rows, np.int8).reshape(self.shape)
+
+    def stages(self, position: ArrayLike) -> np.ndarray:
+        """(N,) the stage in which each bus gets a new PMU, from 1; 0 where it gets none."""
+        in_place = self._in_place(position)
+        return (1 + in_place.argmax(axis=0)) * (in_place[-1] & ~self.existing)
+
+    def measures(self, position: ArrayLike) -> dict[BusName, list[BusName]]:
+        """For each of `buses`, the neighbours that its PMU measures, the same in every stage."""
+        found: dict[BusName, list[BusName]] = {bus: [] for bus in self.buses(position)}
+        pairs = zip(*self._tables.checker.wiring(self._in_place(position)), strict=True)
+        for pmu, bus in sorted(pair for pair in pairs if pair[0] != pair[1]):
+            found[self.grid.buses[pmu]].append(self.grid.buses[bus])
+        return found
+
+    def with_measures(self, measures: Mapping[Any, Iterable[object]]) -> Self:
+        """The same problem, but checked with these `measures` in place of the best ones."""
+        changed = copy.copy(self)
+        changed._tables = _Tables(self._tables.sites)
+        changed._tables.checker.fix_wiring(measures)
+        return changed
 
     def buses(self, position: ArrayLike) -> list[BusName]:
         """The names of the buses with a PMU, existing ones included."""
@@ -271,13 +282,17 @@ class PmuPlacement(PlannedProblem):
 
     def describe(self, position: ArrayLike) -> str:
         """A placement in one line, such as "4 PMUs, at buses 2, 6, 7, 9"."""
-        buses = np.flatnonzero(self._placed(position)).tolist()
-        place = f", at {self._tables.checker.named(buses)}" if buses else ""
-        return f"{len(buses):,} PMU{'s' * (len(buses) != 1)}{place}"
+        parts = []
+        for bought in np.diff(self._in_place(position), axis=0, prepend=False):
+            buses = np.flatnonzero(bought).tolist()
+            place = f", at {self._tables.checker.named(buses)}" if buses else ""
+            parts.append(f"{len(buses):,} PMU{'s' * (len(buses) != 1)}{place}")
+        return "; then ".join(parts)
 
-    def sightings(self, position: ArrayLike) -> np.ndarray:
-        """(N,) A x: how many PMUs measure each bus directly."""
-        return self._tables.checker.sightings(self._placed(position))
+    def sightings(self, position: ArrayLike, *, by_stage: bool = False) -> np.ndarray:
+        """(N,) A x: how many PMUs measure each bus directly. `by_stage` gives a row for each."""
+        rows = self._tables.checker.sightings_by_stage(self._in_place(position))
+        return rows if by_stage else rows[-1]
 
     def sori(self, position: ArrayLike) -> int:
         """The system observability redundancy index, sum(A x)."""
@@ -285,7 +300,7 @@ class PmuPlacement(PlannedProblem):
 
     def observed(self, position: ArrayLike) -> np.ndarray:
         """(N,) whether each bus of the intact grid is measured or deduced."""
-        observed = np.ones(self.shape, bool)
+        observed = np.ones(self.grid.n_buses, bool)
         unseen = np.flatnonzero(self.sightings(position) == 0).tolist()
         observed[list(self._tables.checker.undeduced(unseen))] = False
         return observed
@@ -294,6 +309,7 @@ class PmuPlacement(PlannedProblem):
         """List other checked placements that are as cheap as the best.
 
         They come from the runs, and from moving one or two PMUs; the list need not be complete.
+        With a budget they come from the runs alone, and observe as much for the same money.
 
         Args:
             result: of `jaxpso.solve` on this problem.
@@ -306,6 +322,9 @@ class PmuPlacement(PlannedProblem):
         found = [result.best_position[None], result.position[result.cost == result.best_cost]]
         if result.archive is not None:
             found.append(result.archive[result.cost == result.best_cost].reshape(-1, *self.shape))
+        if self.budgets:
+            equal = _alternatives.equally_good(self.check, np.concatenate(found))
+            return equal[np.argsort([-self.sori(x) for x in equal], kind="stable")[:count]]
         placements = np.concatenate(found).astype(bool) | self.existing
         return _alternatives.equally_cheap(self._tables.checker, placements, count)
 
@@ -313,6 +332,8 @@ class PmuPlacement(PlannedProblem):
         tables = self._tables
         if method == "classic":
             return _search.classic_plan(tables.sites, tables.fitness, constraints, iterations)
+        if isinstance(tables.fitness, Rollouts):
+            return _search.budget_plan(tables.fitness, constraints)
         return _search.hybrid_plan(tables.sites, tables.fitness, tables.reduced, constraints)
 
     def finish(self, search: Searcher, *, alternatives: int = 5) -> Finished:  # type: ignore[override]
@@ -334,12 +355,15 @@ class PmuPlacement(PlannedProblem):
         return Finished(result, self.alternatives(result, 0 if hurried else count))
 
     def axis_names(self) -> Mapping[str, Sequence[Any]]:
-        return {"bus": self.grid.buses}
+        stages = {"stage": list(range(1, self.shape[0] + 1))} if len(self.shape) > 1 else {}
+        return {**stages, "bus": self.grid.buses}
 
     def relaxation(self, position: np.ndarray | None) -> Model:
         return _exact.whole_model(self._tables.sites)
 
     def lower_bound(self, position: np.ndarray, time_limit: float) -> float:
+        if self.budgets or self.channels:
+            return super().lower_bound(position, time_limit)
         deadline, verdict = time.monotonic() + time_limit, self.check(position)
         enough = verdict.cost if verdict.feasible else np.inf
         return _exact.lower_bound(self._tables.checker, enough, deadline)

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso.extend import at, int32, random
-from jaxpso.problems.pmu._kirchhoff import NONE, Network, Observer
-from jaxpso.problems.pmu._memory import Memory, Stack, pick
+from jaxpso.problems.pmu._kirchhoff import Network, Observer
+from jaxpso.problems.pmu._memory import NONE, Memory, Stack, pick, uniform
 from jaxpso.problems.pmu._reduction import Reduced, most_entries
 from jaxpso.problems.pmu._sites import Lists, Sites, Survive, padded
 
@@ -58,13 +58,8 @@ class Cover(NamedTuple):
             reduced.fixed,
             reduced.free,
             sites.cost.astype(np.float32),
-            sites.reach.sizes.astype(np.int32),
+            sites.redundancy.astype(np.int32),
         )
-
-
-def _uniform(salt: Array, index: Any) -> Array:
-    """Number `index` of the sequence of uniform numbers that `salt` seeds."""
-    return random.unit(random.mix(salt + int32(index).astype(np.uint32) * np.uint32(0x9E3779B9)))
 
 
 class Placement:
@@ -107,16 +102,20 @@ class Placement:
             before = self.slack[row]
             after = before + at(cover.weight, entry)
             self.slack[row] = after
-            self.memory.each(
-                cover.buses_of,
-                row,
-                lambda other: self.maybe_redundant.push(other, self.placed[other]),
-                when=(before < 2) & (after > 0),
-            )
+            self._note_spare(row, (before < 2) & (after > 0))
 
         self.memory.entries(cover.rows_of, bus, count_in)
         self.placed[bus] = 1
         self.log.push(bus)
+
+    def _note_spare(self, row: Array, relieved: Array) -> None:
+        """List the PMUs of a row that has just been `relieved` of its need for them."""
+        self.memory.each(
+            self.cover.buses_of,
+            row,
+            lambda other: self.maybe_redundant.push(other, self.placed[other]),
+            when=relieved,
+        )
 
     def _choose(self, lists: Lists, owner: Array, barred: Any, salt: Array) -> Array:
         """The listed free bus without a PMU that meets most short rows for its cost, with noise."""
@@ -129,7 +128,7 @@ class Placement:
             )
             merit = (
                 (gain.astype(np.float32) + 0.1)
-                * (_LEAST_NOISE + _uniform(salt, bus))
+                * (_LEAST_NOISE + uniform(salt, bus))
                 / (at(cover.cost, bus) + 1e-30)
             )
             ahead = usable & (merit > best[0])
@@ -153,7 +152,10 @@ class Placement:
 
         there = self.placed[bus] > 0
         redundant = self.memory.entries(cover.rows_of, bus, spare, there, there)
-        self.memory.when(redundant, lambda: self._remove(bus))
+        self.memory.when(redundant, lambda: self._drop(bus))
+
+    def _drop(self, bus: Array) -> None:
+        self._remove(bus)
 
     def _replay(self, body: Any, carry: Any = None) -> Any:
         """Call `body(bus, change)` for each entry of the log."""
@@ -176,6 +178,12 @@ class Placement:
         extra, moved, gain = self._replay(total, (np.float32(0), np.float32(0), int32(0)))
         same = jnp.abs(extra) <= _SAME_COST * moved
         return lax.select(same, -gain.astype(np.float32) <= lost_redundancy, extra <= extra_cost)
+
+    def _is_wanted(self, allowance: tuple[Array, Array]) -> Array:
+        """Drop the PMUs that the logged move has made redundant, and judge it."""
+        self.maybe_redundant.scan(self._prune)
+        self.maybe_redundant.cut()
+        return self._is_within(*allowance)
 
     def _is_observed(self, observer: Observer) -> Array:
         """Have the logged move proven. If it fails, the observer forgets it."""
@@ -208,19 +216,14 @@ class Placement:
             self._remove(bus)
             memory.each(self.cover.rows_of, bus, lambda row: self._satisfy(row, bus, salt))
 
-        def wanted() -> Array:
-            self.maybe_redundant.scan(self._prune)
-            self.maybe_redundant.cut()
-            return self._is_within(*allowance)
-
         self.log.cut()
         if observer is None:
             replace()
-            kept = wanted()
+            kept = self._is_wanted(allowance)
         else:
 
             def attempt(carry: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-                accepted = wanted()
+                accepted = self._is_wanted(allowance)
                 proven = memory.when(accepted, lambda: self._is_observed(observer), np.False_)
 
                 def cover_failure() -> Array:
@@ -254,7 +257,7 @@ class Placement:
 
             def move() -> None:
                 cooling = annealed.astype(np.float32) * jnp.maximum(1 - _COOLING * done, 0)
-                temperature = cooling * -jnp.log1p(-_uniform(~salt, step))
+                temperature = cooling * -jnp.log1p(-uniform(~salt, step))
                 # The Metropolis test, as the most that a move may lose.
                 cost = temperature * _COST_TEMPERATURE * at(cover.cost, bus)
                 allowance = cost, temperature * _REDUNDANCY_TEMPERATURE
@@ -268,6 +271,18 @@ class Placement:
             observer.start()
         self.memory.repeat(cover.open_count > 0, visit, int32(0))
         return self.placed.values()
+
+    def _switch(self, sign: Array | int) -> None:
+        def put(bus: Array, change: Array) -> None:
+            self.placed[bus] += sign * change
+
+        self._replay(put)
+
+    def _adopt(self) -> None:
+        """Make the logged changes, unless they leave a bus unobserved."""
+        self._switch(1)
+        if self.observer:
+            self.memory.when(~self._is_observed(self.observer), lambda: self._switch(-1))
 
     def merged(self, other: Array) -> Array:
         """Take over `other`'s PMUs in each region where they are no worse. Both must be feasible.
@@ -288,22 +303,11 @@ class Placement:
             self.slack[row] = 0
             memory.each(cover.buses_of, row, take, when=short)
 
-        def switch(sign: int) -> None:
-            def put(bus: Array, change: Array) -> None:
-                self.placed[bus] += sign * change
-
-            self._replay(put)
-
-        def adopt() -> None:
-            switch(1)
-            if observer:
-                memory.when(~self._is_observed(observer), lambda: switch(-1))
-
         def decide() -> None:
             self.log.drain(
                 lambda item: memory.each(cover.rows_of, pick(item < 0, ~item, item), join)
             )
-            memory.when(self._is_within(np.float32(0), np.float32(0)), adopt)
+            memory.when(self._is_within(np.float32(0), np.float32(0)), self._adopt)
             self.log.cut()
 
         def region(index: Array) -> None:

@@ -103,8 +103,9 @@ def presolve(sites: Sites, *, keep_every_answer: bool = False) -> Reduced:
 
     Unless every answer is to be kept, also fix PMUs that cost nothing, and rule out a bus if
     another that is cheaper, or as cheap with as many lines, satisfies all of its rows alone.
+    That does not hold with few channels.
     """
-    rounds = 0 if keep_every_answer else _ROUNDS
+    rounds = 0 if keep_every_answer or sites.channels else _ROUNDS
     direct = bus_rows(sites)
     if not sites.zero_injection.any():
         return _reduce(sites, direct, rounds)

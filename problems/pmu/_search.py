@@ -20,7 +20,9 @@ from jaxpso.extend import (
     whole_swarm,
     with_hooks,
 )
-from jaxpso.problems.pmu._fitness import DeducingFitness, Fitness
+from jaxpso.problems.pmu._budget import Rollouts
+from jaxpso.problems.pmu._channels import WiredPlacement
+from jaxpso.problems.pmu._fitness import DeducingFitness, Fitness, LoopFitness, WiredFitness
 from jaxpso.problems.pmu._kirchhoff import failures
 from jaxpso.problems.pmu._moves import Cover, Placement
 from jaxpso.problems.pmu._packed import for_bits
@@ -50,8 +52,10 @@ class ImprovedPlacements(Search):
     def evaluate(self) -> Any:
         return self.fitness.evaluate
 
-    def _placement(self, x: Array) -> Placement:
-        return Placement(self.cover, self.network, self.survive, x)
+    def _placement(self, x: Array, *, deducing: bool = True) -> Placement:
+        if isinstance(self.fitness, WiredFitness):
+            return WiredPlacement(self.cover, self.fitness.links, x)
+        return Placement(self.cover, self.network if deducing else None, self.survive, x)
 
     def _observed(self, x: Array) -> Array:
         """`x` with a PMU at every free bus next to one that fails, until none does."""
@@ -75,7 +79,7 @@ class ImprovedPlacements(Search):
     @whole_swarm
     def repair(self, key: Array, x: Array, state: State | None) -> Array:
         def one(x: Array, salt: Array) -> Array:
-            return Placement(self.cover, None, None, x).repaired(salt)
+            return self._placement(x, deducing=False).repaired(salt)
 
         x = kernel_map(one, x, _salts(key, len(x)))
         return x if self.network is None else self._observed(x)
@@ -93,7 +97,10 @@ class ImprovedPlacements(Search):
 
 
 def classic_plan(
-    sites: Sites, fitness: Fitness, constraints: Constraints | None, iterations: int | None
+    sites: Sites,
+    fitness: Fitness | Rollouts,
+    constraints: Constraints | None,
+    iterations: int | None,
 ) -> Plan:
     """Babu and Bhattacharyya's Table 1 and ten trials. They give no v_max or iteration count."""
     import optax
@@ -107,11 +114,13 @@ def classic_plan(
         v_max=4.0,
         constraints=constraints or "rank",
     )
-    if constraints in ("feasible", "repair"):
+    if isinstance(fitness, Rollouts):
+        search, loops = classic(fitness, constraints or "rank"), True
+    elif constraints in ("feasible", "repair"):
         every = presolve(sites, keep_every_answer=True)
         search, loops = classic(ImprovedPlacements(sites, fitness, every), constraints), True
     else:
-        search, loops = for_bits(fitness), isinstance(fitness, DeducingFitness)
+        search, loops = for_bits(fitness), isinstance(fitness, LoopFitness)
     return Plan(search, swarm, runs=10, iterations=moves, scalar_loops=loops)
 
 
@@ -137,6 +146,22 @@ def hybrid_plan(
         patience=20 if small else 40,
         timed_patience=200,
         encode=undominated,
+        keep=4,
+        scalar_loops=True,
+    )
+
+
+def budget_plan(rollouts: Rollouts, constraints: Constraints | None) -> Plan:
+    # A settled particle flips one bit or so, since each new PMU pushes another out of the budget.
+    v_max = math.log(1 + math.prod(rollouts.shape))
+    small = rollouts.shape[-1] <= 1000
+    return Plan(
+        with_hooks(rollouts, ("repair", "improve")),
+        BPSO(particles=4, v_max=round(v_max, 2), constraints=constraints or "rank"),
+        runs=8 if small else 2,
+        iterations=200,
+        patience=20,
+        timed_patience=100,
         keep=4,
         scalar_loops=True,
     )

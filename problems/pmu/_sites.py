@@ -1,6 +1,6 @@
 """The data of a placement problem by bus index, once every option is resolved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -9,6 +9,9 @@ import numpy as np
 from jaxpso.problems.grid import Grid
 
 Survive = Literal["pmu-loss", "line-outage"]
+LAST_STAGE_WEIGHT = 100  # of a bus that a roll-out never observes, in buses that wait a stage
+
+_IF_SET = {"digest": "if set"}  # so that the hash in a stored study changes only with their use
 
 
 class Lists(NamedTuple):
@@ -51,6 +54,26 @@ class Sites:
     forbidden: np.ndarray  # (N,) bool; never where a PMU exists
     zero_injection: np.ndarray  # (N,) bool: the buses whose current law is used
     survive: Survive | None
+    channels: int | None = field(default=None, metadata=_IF_SET)  # lines that a PMU can measure
+    budgets: tuple[float, ...] | None = field(default=None, metadata=_IF_SET)  # by stage
+
+    @property
+    def stages(self) -> int:
+        return len(self.budgets) if self.budgets else 1
+
+    @property
+    def stage_weights(self) -> np.ndarray:
+        """(stages,) what an unobserved bus adds to the cost of a roll-out."""
+        return np.append(np.ones(self.stages - 1), LAST_STAGE_WEIGHT if self.stages > 1 else 1)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.stages, len(self.cost)) if self.stages > 1 else self.cost.shape
+
+    @property
+    def redundancy(self) -> np.ndarray:
+        """(N,) the buses that a PMU measures, which is what it adds to the SORI."""
+        return self.reach.sizes.clip(max=1 + (self.channels or len(self.cost)))
 
     @cached_property
     def reach(self) -> Lists:

@@ -77,3 +77,36 @@ def test_the_layout_keeps_lines_short_and_buses_apart(grid):
     distance = np.linalg.norm(places[:, None] - places, axis=2)
     assert distance[*grid.lines.T].max() < 2.5
     assert distance[np.triu_indices(grid.n_buses, 1)].min() > 0.1
+
+
+def test_a_rollout_is_checked_from_text_and_from_its_own_files(cli, tmp_path):
+    options = "--stages", "1,2", "--channels", "3", "--existing", "8"
+    plot = tmp_path / "plan.svg"
+    code, out, _ = cli(
+        "check", "pmu", "ieee14", "6;2,9", *options, "--out", tmp_path, "--plot", plot
+    )
+    assert code == 0 and "stage 1 (1 of 1 spent, 6 observed): 6\n" in out
+    assert "PMU of stage 2 (2)" in plot.read_text()
+    best = json.loads((tmp_path / "result.json").read_text())["best"]
+    assert (best["buses"], best["stage"], best["cost"]) == ([2, 6, 8, 9], [2, 1, 0, 2], 8)
+    assert best["measures"][1:3] == [[11, 12, 13], [7]]
+    (tmp_path / "plan.csv").write_text("bus,stage\n9,2\n6,1\n2,2\n8,\n")
+    for name in ("result.json", "placement.csv", "plan.csv"):
+        code, out, _ = cli("check", "pmu", "ieee14", tmp_path / name, *options, "--json")
+        assert (code, json.loads(out)["best"]) == (0, best)
+
+
+@pytest.mark.parametrize(
+    ("answer", "code", "text"),
+    [
+        ("2,6;9", 1, "stage 1 costs 2, over its budget of 1"),
+        ("2,6,9", 2, "gives bus 2 no stage from 1 to 2"),
+        ("2;6;9", 2, "gives bus 9 no stage from 1 to 2"),
+        ('{"buses": [2, 6], "stage": [1]}', 2, "an entry for each of the buses"),
+        ('{"buses": [2], "stage": ["soon"]}', 2, "gives bus 2 no stage"),
+        ('{"buses": [2], "stage": [1], "measures": [[1, 3, 4]]}', 1, "more lines than channels"),
+    ],
+)
+def test_faults_of_a_rollout(cli, answer, code, text):
+    outcome = cli("check", "pmu", "ieee14", answer, "--stages", "1,2", "--channels", "2")
+    assert outcome.code == code and text in outcome.out + outcome.err
