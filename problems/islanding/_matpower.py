@@ -11,6 +11,7 @@ from jaxpso.problems.islanding._units import Flags, Floats, Indices, Units
 
 _LEAST_IMPEDANCE_PU = 1e-5  # a switch has none, which no power flow can take
 _NO_LIMIT = 9999.0
+_VOLTAGES_PU = 1.1, 0.9  # the limits where a case has none
 
 
 class Case(NamedTuple):
@@ -49,12 +50,17 @@ def whole_case(grid: Grid, units: Units) -> tuple[Case, bool]:
         gen = np.vstack([ac.gen, [0, 0, 0, 0, 0, 1, base, 1, 0, 0]])[units.row]
     else:
         ac, base = None, grid.ac.base_mva if grid.ac else 100.0
-        bus = np.tile([0, m.PQ, 0, 0, 0, 0, 1, 1, 0, 1, 1, 1.1, 0.9], (grid.n_buses, 1))
+        bus = np.tile([0, m.PQ, 0, 0, 0, 0, 1, 1, 0, 1, 1, *_VOLTAGES_PU], (grid.n_buses, 1))
         gen = np.tile([0, 0, 0, _NO_LIMIT, -_NO_LIMIT, 1, base, 1, 0, 0], (len(units.bus), 1))
         branch = np.tile([*[0.0] * 10, 1, -360, 360], (grid.n_lines, 1))
         branch[:, :2] = grid.lines
 
     bus[:, m.BUS_I] = np.arange(grid.n_buses)
+    # A power flow reads no limits, so a case made for one may leave them at 0.
+    bus[~(bus[:, m.VMAX] > 0) & ~(bus[:, m.VMIN] > 0), m.VMIN] = _VOLTAGES_PU[1]
+    bus[~(bus[:, m.VMAX] > 0), m.VMAX] = _VOLTAGES_PU[0]
+    if not gen[:, m.QMAX : m.QMIN + 1].any():
+        gen[:, m.QMAX : m.QMIN + 1] = _NO_LIMIT, -_NO_LIMIT
     if grid.slack is not None:
         bus[grid.slack, m.BUS_TYPE] = m.REF
     load = grid.load_mw - bus[:, m.GS]  # which the DC model counts as load

@@ -20,6 +20,7 @@ _VOLTAGE_MARGIN_PU, _SHARE_MARGIN, _MOST_MARGIN_MW = 5e-4, 1e-3, 0.02
 # Costs of a squared MW or MVAr: from nowhere, and away from a unit's DC dispatch. Found by trial.
 _MISMATCH_COST, _MOVE_COST = 1e3, 1e-6
 _ITERATIONS = 80
+_SOUGHT_PU = 0.5, 1.5  # the solver starts midway between the limits, which must be near 1
 _HUGE = 1e5  # MW or MVAr, for no limit
 _quiet = threading.Lock()
 
@@ -137,6 +138,7 @@ def nearest_point(case: Case, low_mw: Floats, high_mw: Floats) -> tuple[Case, np
     gen[:, m.PMIN], gen[:, m.PMAX] = low_mw, high_mw
     gen[:, m.QMAX : m.QMIN + 1] *= gen[:, [m.GEN_STATUS]]
     gen[:, m.GEN_STATUS] = 1
+    bus[:, m.VMAX :] = bus[:, m.VMAX :].clip(*_SOUGHT_PU)
     _narrow(bus, m.VMIN, m.VMAX, _VOLTAGE_MARGIN_PU)
     _narrow(gen, m.PMIN, m.PMAX, _MOST_MARGIN_MW)
     _narrow(gen, m.QMIN, m.QMAX, _MOST_MARGIN_MW)
@@ -171,6 +173,15 @@ def nearest_point(case: Case, low_mw: Floats, high_mw: Floats) -> tuple[Case, np
     return _from_pypower(case, data), gen[units:, m.PG] + 1j * gen[units:, m.QG]
 
 
+def _with_own_mvar(case: Case) -> Case:
+    """Where all units of a bus have fixed MVAr, PYPOWER reports their mean for each of them."""
+    gen, at = case.gen, case.gen_bus
+    fixed = (case.by_bus(gen[:, m.QMAX] != gen[:, m.QMIN]) == 0)[at] & (gen[:, m.GEN_STATUS] > 0)
+    mean = case.by_bus(gen[:, m.QMIN]) / case.by_bus(np.ones(len(gen))).clip(1)
+    gen[fixed, m.QG] += gen[fixed, m.QMIN] - mean[at[fixed]]
+    return case
+
+
 def power_flow(case: Case) -> Case | None:
     """Newton's method at the case's set points; None if it finds no solution."""
     from pypower.ppoption import ppoption
@@ -180,4 +191,4 @@ def power_flow(case: Case) -> Case | None:
     data["bus"][-1, m.VA] = data["bus"][0, m.VA]
     with _silent():
         solved, converged = runpf(data, ppoption(VERBOSE=0, OUT_ALL=0, PF_MAX_IT=20))
-    return _from_pypower(case, solved) if converged else None
+    return _with_own_mvar(_from_pypower(case, solved)) if converged else None

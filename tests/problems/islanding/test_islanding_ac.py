@@ -28,7 +28,7 @@ def matrices(text):
 def assert_runs(text):
     """Solve a written case from a flat start, hold it to its limits, and return its losses."""
     bus, gen, branch = matrices(text)
-    gen, size = gen[gen[:, 7] > 0], len(bus)
+    gen, size = gen[gen[:, 7] > 0].clip(-1e9, 1e9), len(bus)
     start, end, at = (numbers[:, None] == bus[:, 0] for numbers in (*branch.T[:2], gen[:, 0]))
     series, charging = 1 / (branch[:, 2] + 1j * branch[:, 3]), 0.5j * branch[:, 4]
     tap = np.where(branch[:, 8], branch[:, 8], 1) * np.exp(1j * np.radians(branch[:, 9]))
@@ -230,3 +230,57 @@ def test_a_split_that_runs_is_found_where_all_of_the_even_ones_fail():
     assert found.best.check.feasible and found.best.shed == [] and not found.cut_short
     assert 19 in {np.bincount(problem.parts(split).label).min() for split in found.rejected}
     assert_runs(max(problem.matpower_files(found.best), key=len))
+
+
+FOUR_BUSES = """\
+function mpc = grid
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [
+1 3 0 0 0 0 1 1 0 110 1 {volts};
+2 1 50 10 0 0 1 1 0 110 1 {volts};
+3 1 20 5 0 0 1 1 0 110 1 {volts};
+4 2 0 0 0 0 1 1 0 110 1 {volts};
+];
+mpc.gen = [
+1 30 0 {mvar} 1 100 1 100 0;
+4 20 0 {mvar} 1 100 1 40 0;
+{more}
+];
+mpc.branch = [
+1 2 0.01 0.08 0 0 0 0 0 0 1 -360 360;
+2 3 0.01 0.08 0 0 0 0 0 0 1 {angles};
+3 4 0.01 0.08 0 0 0 0 0 0 1 {angles};
+];
+"""
+
+
+def four_buses(folder, **changes):
+    fields = {"volts": "1.1 0.9", "mvar": "60 -60", "more": "", "angles": "-360 360", **changes}
+    (path := folder / "grid.m").write_text(FOUR_BUSES.format(**fields))
+    problem = load_islanding(path, generation="capacity", ac=True)
+    return problem, problem.assess(problem.opening([(2, 3)]))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        *({"volts": limits} for limits in ("0 0", "0 0.95", "1.05 0", "Inf -Inf", "9999 0")),
+        *({"mvar": limits} for limits in ("0 0", "Inf -Inf")),
+        *({"angles": limits} for limits in ("0 0", "0 30")),
+        {"more": "2 10 5 5 5 1 100 1 15 0; 2 10 -2 -2 -2 1 100 1 15 0;"},
+        {"more": "2 10 5 5 5 1 100 1 15 0; 2 10 0 9 9 1 100 0 15 0; 2 5 0 0 0 1 100 1 5 5;"},
+        {"more": "1 10 5 5 5 1 100 1 15 0; 1 10 0 Inf 0 1 100 1 15 0;"},
+    ],
+    ids=str,
+)
+def test_absent_and_fixed_limits_reject_no_sound_split(tmp_path, changes):
+    problem, split = four_buses(tmp_path, **changes)
+    assert split.check.broken == () and split.shed_mw == 0
+    for text in problem.matpower_files(split):
+        assert_runs(text)
+
+
+def test_fixed_mvar_that_no_unit_can_absorb_still_fails(tmp_path):
+    _, split = four_buses(tmp_path, more="3 1 50 50 50 1 100 1 5 0; 3 1 45 45 45 1 100 1 5 0;")
+    assert [flow.passed for flow in split.ac] == [True, False]
