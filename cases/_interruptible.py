@@ -12,7 +12,7 @@ def load_interruptible(
     case: Any,
     reading: Reading | None = None,
     *,
-    interruption_penalty: Annotated[float, "COST"] = 1000.0,
+    interruption_penalty: Annotated[float | None, "COST"] = None,
     **options: Unpack[ReadingOptions],
 ) -> "InterruptibleLoads":
     """Read tables of loads and hours as a curtailment problem.
@@ -21,7 +21,7 @@ def load_interruptible(
         case: a built-in name, a folder, a workbook, or {"loads": ..., "hours": ...}.
         reading: what the files cannot say about themselves.
         interruption_penalty: Charged for a load's second interruption; it doubles with each
-            further one.
+            further one. Default: the paper's 1000.
         **options: fields of `Reading`.
 
     Returns:
@@ -36,6 +36,8 @@ def load_interruptible(
     from jaxpso.problems.interruptible import InterruptibleLoads
 
     name, loads, hours, notes = read_load_tables(case, reading, **options)
+    if interruption_penalty is None and isinstance(case, str) and case == name == "il19":
+        interruption_penalty = 1000.0  # it belongs to the paper's own case, so it needs no note
     try:
         return InterruptibleLoads(
             loads["capacity_kw"],

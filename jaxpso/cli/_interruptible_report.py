@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpso._engine.problem.base import Check
+from jaxpso._errors import as_option
 from jaxpso.cases import Reading, read_schedule
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import counted, table
@@ -43,9 +44,11 @@ def _marks(row: np.ndarray) -> str:
 
 class InterruptibleReport(Report):
     problem: InterruptibleLoads
+    details: np.ndarray | None  # a cheaper schedule, which an assumed penalty ruled out
 
     def __init__(self, problem: InterruptibleLoads, options: Mapping[str, Any]) -> None:
-        super().__init__(problem, options)
+        penalty = float(problem.interruption_penalty)  # which may be the default
+        super().__init__(problem, {**options, "interruption_penalty": penalty})
         loads, hours = problem.shape
         self.figure_size = (8.5 if hours <= 48 else 13.0, min(4.0 + 0.16 * loads, 11.0))
 
@@ -87,6 +90,13 @@ class InterruptibleReport(Report):
             f"{counted(int(interruptions.sum()), 'interruption')} = "
             f"cost {self.amount(payments.sum() + penalties.sum())}"
         )
+        if self.details is not None:
+            total += (
+                "\nthe paper's default penalty shaped this answer: with "
+                f"{as_option('interruption_penalty', 0)} the payment is "
+                f"{self.amount(problem.payments(self.details).sum())}, for "
+                f"{counted(int(problem.interruptions(self.details).sum()), 'interruption')}"
+            )
         return "\n\n".join([_shown(by_load, "load", (0, 5)), _shown(by_hour, "hour", (0,)), total])
 
     def fields(self, position: np.ndarray) -> dict[str, Any]:
@@ -101,6 +111,12 @@ class InterruptibleReport(Report):
             "curtailed_kw": problem.curtailed_kw(position),
             "required_kw": problem.required_kw,
         }
+
+    def extras(self) -> dict[str, Any]:
+        if self.details is None:
+            return {}
+        payment = self.problem.payments(self.details).sum()
+        return {"without_penalty": {"payment": payment, "schedule": self.details}}
 
     def tables(self, position: np.ndarray) -> dict[str, Table]:
         problem = self.problem

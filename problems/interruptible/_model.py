@@ -1,5 +1,6 @@
 """The interruptible-load problem as a user states it."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,15 +11,25 @@ from numpy.typing import ArrayLike
 from jaxpso import Check, InputError
 from jaxpso.extend import (
     Constraints,
+    Finished,
     Method,
     Model,
     Plan,
     PlannedProblem,
+    Searcher,
+    as_option,
     validate,
 )
 from jaxpso.problems._columns import LARGEST, RowError, Rows, schedule_of
 from jaxpso.problems.interruptible import _check, _classic, _exact, _hybrid
 from jaxpso.problems.interruptible._fitness import Fitness
+
+_PAPERS_PENALTY = 1000.0
+_OWN_SHARE = 0.85  # of a time limit; the rest is for the search without an assumed penalty
+
+
+class _Assumption(str):
+    """The note that the paper's penalty stands in for the user's own."""
 
 
 def _limits(
@@ -57,6 +68,7 @@ class InterruptibleLoads(PlannedProblem):
         rate_per_kwh: what a load is paid while it is off.
         required_kw: (hours,) the power to curtail.
         interruption_penalty: for a load's second interruption; it doubles with each further one.
+            By default the paper's 1,000, which `notes` then mentions.
         max_interruptions: (loads,) or one value; by default, or with inf, there is no limit.
         max_total_h: the same for a load's hours off over the whole horizon.
         available: (loads, hours), 0 where a load cannot be curtailed.
@@ -87,7 +99,7 @@ class InterruptibleLoads(PlannedProblem):
         rate_per_kwh: ArrayLike,
         required_kw: ArrayLike,
         *,
-        interruption_penalty: float = 1000.0,
+        interruption_penalty: float | None = None,
         max_interruptions: ArrayLike | None = None,
         max_total_h: ArrayLike | None = None,
         available: ArrayLike | None = None,
@@ -112,6 +124,12 @@ class InterruptibleLoads(PlannedProblem):
         self.min_on_h = each.durations("min_on_h", min_on_h).astype(np.float64)
         self.rate_per_kwh = each.numbers("rate_per_kwh", rate_per_kwh, 0)
         self.required_kw = day.numbers("required_kw", required_kw, 0)
+        if interruption_penalty is None:
+            interruption_penalty = _PAPERS_PENALTY
+            text = (
+                f"{self.name}: the paper's penalty of 1,000 for repeated interruptions is assumed"
+            )
+            self.notes += (_Assumption(f"{text}; {as_option('interruption_penalty')} sets yours"),)
         validate.number("interruption_penalty", interruption_penalty, 0)
         if interruption_penalty > LARGEST:
             raise InputError(f"interruption_penalty must be at most {LARGEST:g}")
@@ -173,6 +191,28 @@ class InterruptibleLoads(PlannedProblem):
         if method == "classic":
             return _classic.plan(self, constraints or "static")
         return _hybrid.plan(self, constraints or "rank")
+
+    def finish(self, search: Searcher) -> Finished:  # type: ignore[override]
+        """Search and, if the paper's penalty was assumed, search again without it.
+
+        Args:
+            search: makes one search with the user's settings.
+
+        Returns:
+            The runs. If that penalty raised the payments, the details are the cheaper schedule.
+        """
+        if search.best_only or not any(isinstance(note, _Assumption) for note in self.notes):
+            return Finished(search(self))
+        result, free = search(self, _OWN_SHARE), copy.copy(self)
+        free.interruption_penalty = np.float64(0)
+        if search.cancel.is_set() or not result.feasible.any():
+            return Finished(result)
+        other = search(free).best_position
+        saves = self.payments(other).sum() < self.payments(result.best_position).sum() - 0.005
+        repeats_more = self.penalties(other).sum() > self.penalties(result.best_position).sum()
+        return Finished(
+            result, other if saves and repeats_more and free.check(other).feasible else None
+        )
 
     def axis_names(self) -> Mapping[str, Sequence[Any]]:
         return {"load": self.loads, "hour": self.hours}

@@ -107,3 +107,18 @@ def test_the_stand_in_is_declared(cli):
 def test_a_negative_penalty_is_refused(cli):
     code, _, err = cli("il", "il19", "--interruption-penalty", -5)
     assert code == 2 and "interruption_penalty must be at least 0" in err
+
+
+def test_an_assumed_penalty_that_raises_the_payment_is_pointed_out(cli, case):
+    _, out, err = cli("il", case, "--iterations", 5)
+    assert "the paper's penalty of 1,000 for repeated interruptions is assumed" in err
+    assert "with --interruption-penalty 0 the payment is 580.00, for 3 interruptions" in out
+    document = json.loads(cli("il", case, "--iterations", 5, "--json").out)
+    assert document["without_penalty"] == {"payment": 580, "schedule": BEST}
+    _, out, err = cli("il", case, "--iterations", 5, "--interruption-penalty", 1000)
+    assert "paper" not in out + err
+
+
+def test_an_assumed_penalty_that_changes_nothing_is_only_noted(cli, tmp_path):
+    _, out, err = cli("il", write_case(tmp_path / "site", [50, 150, 90, 0, 0]), "--iterations", 5)
+    assert "is assumed" in err and "shaped" not in out
