@@ -31,6 +31,8 @@ def load_islanding(
     candidates: Annotated[int, "N"] = 20,
     min_island_percent: Annotated[float, "P"] = 0.0,
     ac: bool = False,
+    tiebreak: Literal["spread", "disruption"] = "spread",
+    min_difference: Annotated[int | None, "LINES"] = None,
     **options: Unpack[ReadingOptions],
 ) -> "Islanding":
     """Read a grid as an islanding problem.
@@ -53,6 +55,8 @@ def load_islanding(
         candidates: List the best N distinct splits.
         min_island_percent: Give each island at least this share of the buses.
         ac: Require an AC operating point within all limits for each island.
+        tiebreak: Among splits that shed equally, prefer even islands or the least power cut.
+        min_difference: Listed splits differ in this many lines. Default: by the grid's size.
         **options: fields of `Reading`.
 
     Returns:
@@ -103,5 +107,7 @@ def load_islanding(
         candidates=candidates,
         min_island_percent=min_island_percent,
         ac=ac,
+        tiebreak=tiebreak,
+        min_difference=min_difference,
     )
     return problem.avoiding(map(problem.opening, rejected))

@@ -169,7 +169,13 @@ class IslandingReport(Report):
             *[plain(self.advice)] * bool(self.advice),
         ]
         if self.details and len(splits := self.details.candidates) > 1:
-            lines += ["", f"the best {len(splits)} splits:", candidate_table(self.problem, splits)]
+            least = self.details.min_difference
+            apart = f" that differ from each other in at least {least:,} lines" * (least > 1)
+            lines += [
+                "",
+                f"the best {len(splits)} splits{apart}:",
+                candidate_table(self.problem, splits),
+            ]
         return "\n".join(lines)
 
     def fields(self, position: np.ndarray) -> dict[str, Any]:
@@ -184,6 +190,7 @@ class IslandingReport(Report):
         }
         if found := self.details:
             extras["searches"] = found.searches
+            extras["min_difference"] = found.min_difference
             extras["candidates"] = [
                 {"cost": split.check.cost, "feasible": split.check.feasible, **_as_fields(split)}
                 for split in found.candidates

@@ -129,15 +129,15 @@ def candidate_table(problem: Islanding, splits: Sequence[Candidate]) -> str:
     columns: dict[str, Callable[[Candidate], str]] = {
         "served MW": lambda split: as_mw(split.served_mw)
     }
-    if rules.objective == "disruption":
-        columns["opened MW"] = lambda split: as_mw(split.check.cost)
-    else:
+    if rules.objective == "load":
         if rules.weighted:
             columns["cost"] = lambda split: as_mw(split.check.cost)
         if rules.region.any():
             columns["isolated"] = lambda split: as_mw(split.region_load or 0)
         else:
             columns["spread"] = lambda split: f"{split.spread:.4g}"
+    if rules.flow_mw is not None:
+        columns["MW cut"] = lambda split: as_mw(split.disruption_mw or 0)
     if problem.line_limits:
         columns["for ratings"] = lambda s: f"-{as_mw(s.congestion)}" if s.congestion else "pass"
     first_text = len(columns) + 1

@@ -137,6 +137,15 @@ def score(graph: Graph, closed: Array, knapsack: Knapsack, network: Network | No
     return Score(*scored(graph, totals, cut, shed), total(live), faults, dark)
 
 
+def evaluated(
+    graph: Graph, network: Network | None, closed: Array, knapsack: Knapsack
+) -> tuple[Array, Array, Array]:
+    """The cost, the violation and the tiebreak."""
+    found = score(graph, closed, knapsack, network)
+    faults = found.faults + found.dark + jnp.abs(found.islands - graph.islands)
+    return found.cost, real(faults), found.tiebreak
+
+
 def reassigned(graph: Graph, closed: Array) -> Array:
     """The lines closed once stray buses have joined neighbouring islands (Liu et al., 3.2).
 

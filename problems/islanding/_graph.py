@@ -20,6 +20,7 @@ LEVELS = 4
 FLOW, LINES, HASH = range(3)
 
 LARGE_BUSES = 500
+MOST_GROWN = 64  # nodes in an island that a relocation grows
 _REJECTED_ROWS = 4096  # padded to a multiple of this, so that more of them do not recompile
 # Under an infinite flow weight, a MW on an opened line counts as this much shed load; by trial.
 _FLOW_PRICE = 0.1
@@ -60,7 +61,8 @@ class Graph(NamedTuple):
     rejected_count: Any
     least_buses: Any = None  # in an island
     minimums: Any = None  # (-, 3) node, minimum and supply of each generator that has a minimum
-    starting_order: Any = None  # the same by falling minimum, if islands must show that they fit
+    starting_order: Any = None  # with fixed injections, by falling minimum, if all must fit
+    node_flow: Any = None  # (n,) the flow on each node's lines, if islands may be relocated
 
 
 def line_hashes(lines: int) -> np.ndarray:
@@ -106,6 +108,8 @@ def _prices(
     if rules.objective == "disruption":
         return Prices(flow=1 / per_flow), Prices(shed=1 / per_worth, lines=0.01 * line)
     cost = Prices(shed=1 / per_worth, flow=(flow_weight == math.inf) * _FLOW_PRICE / per_flow)
+    if rules.tiebreak:
+        return cost, Prices(flow=1 / per_flow, lines=0.01 * line)
     flow = 0.0
     if flow_weight < math.inf and rules.flow_mw is not None and rules.flow_mw.any():
         flow = flow_weight / (rules.flow_mw.mean() * per_flow)
@@ -180,8 +184,17 @@ def build_graph(rules: Rules, flow_weight: float = 0.0) -> Graph:
     # Least disruption favours tiny islands, where few sums of loads suit a generator's range. On a
     # large grid those that suit none would crowd the others out of the splits that get checked.
     minimums, starting_order = _minimums(rules, supply_mw, per_mw), None
-    if minimums is not None and rules.objective == "disruption" and nodes > LARGE_BUSES:
-        starting_order = minimums[np.argsort(-minimums[:, 1], kind="stable")]
+    fixed = whole(
+        np.column_stack([node, *[-rules.load_mw * per_mw] * 2])[live & (rules.load_mw < 0)]
+    )
+    sources = fixed if minimums is None else np.vstack([minimums, fixed])
+    if len(sources) and rules.objective == "disruption" and nodes > LARGE_BUSES:
+        starting_order = sources[np.argsort(-sources[:, 1], kind="stable")]
+    node_flow = None
+    small_islands = rules.islands > rules.groups and (rules.least_buses or 0) <= MOST_GROWN
+    if small_islands and "disruption" in (rules.objective, rules.tiebreak):
+        on_arcs = np.round(flow_mw * per_flow)[arcs[: first[-1], 2]]
+        node_flow = whole(np.bincount(arcs[: first[-1], 0], on_arcs, nodes))
     per_demand = per_worth / (per_mw * (1 + rules.loss_percent / 100))
     return Graph(
         ends=whole(ends),
@@ -209,4 +222,5 @@ def build_graph(rules: Rules, flow_weight: float = 0.0) -> Graph:
         least_buses=whole(rules.least_buses) if rules.least_buses else None,
         minimums=minimums,
         starting_order=starting_order,
+        node_flow=node_flow,
     )

@@ -29,6 +29,7 @@ from jaxpso.problems.grid._shifts import phase_shifts
 from jaxpso.problems.islanding import _exact, _search
 from jaxpso.problems.islanding._check import Candidate, assess
 from jaxpso.problems.islanding._files import island_files
+from jaxpso.problems.islanding._fitness import evaluated
 from jaxpso.problems.islanding._graph import build_graph
 from jaxpso.problems.islanding._parts import Parts
 from jaxpso.problems.islanding._request import make_rules
@@ -37,6 +38,7 @@ from jaxpso.problems.islanding._rules import (
     Generation,
     Objective,
     Rules,
+    Tiebreak,
     lines_between,
     named,
 )
@@ -69,6 +71,9 @@ class Islanding(PlannedProblem):
         min_island_percent: each island has at least this share of the grid's buses.
         ac: each island must have an AC operating point within all limits. This needs a grid with
             AC data, and the extra `ac`.
+        tiebreak: "disruption" ranks equal shedding by the MW on the opened lines, not by Eq. (5).
+        min_difference: any two splits in the table differ in at least this many lines. By default
+            two thirds as many as the best split opens, but at most one for every 25 buses.
 
     Examples:
         >>> from jaxpso.cases import read_grid
@@ -77,6 +82,8 @@ class Islanding(PlannedProblem):
         >>> split.islands, split.served_mw
         ([[1, 2, 4, 5, 7, 8], [3, 6, 9]], 305.0)
     """
+
+    min_difference: int | None = None  # an attribute only if given, which keeps stored hashes
 
     def __init__(
         self,
@@ -93,7 +100,11 @@ class Islanding(PlannedProblem):
         candidates: int = 20,
         min_island_percent: float = 0.0,
         ac: bool = False,
+        tiebreak: Tiebreak = "spread",
+        min_difference: int | None = None,
     ) -> None:
+        if min_difference is not None:
+            self.min_difference = validate.whole("min_difference", min_difference, 1)
         self.candidates = validate.whole("candidates", candidates, 1)
         if self.candidates > _MOST_CANDIDATES:
             raise InputError(f"candidates must be at most {_MOST_CANDIDATES:,}, not {candidates:,}")
@@ -110,6 +121,7 @@ class Islanding(PlannedProblem):
             keep_closed=keep_closed,
             min_island_percent=min_island_percent,
             ac=ac,
+            tiebreak=tiebreak,
         )
 
     def __repr__(self) -> str:
@@ -228,7 +240,7 @@ class Islanding(PlannedProblem):
         """Cost, violation and tiebreak as the search sees them, with an estimate for ratings."""
         rules = self._rules
         graph, network = jax.tree.map(jnp.asarray, (build_graph(rules), _search.network_of(rules)))
-        return _search.evaluated(graph, network, jnp.asarray(x) > 0, _search.knapsack_for(rules))
+        return evaluated(graph, network, jnp.asarray(x) > 0, _search.knapsack_for(rules))
 
     def matpower_files(self, split: Candidate) -> list[str]:
         """Write each island as a MATPOWER case, with its shedding, its dispatch and a slack bus.
@@ -269,7 +281,8 @@ class Islanding(PlannedProblem):
         result = search(self)
         if search.best_only:
             return Finished(result)
-        found = shortlisted(self._rules, result, self.candidates, search.deadline, search.cancel)
+        wanted = self.candidates, self.min_difference
+        found = shortlisted(self._rules, result, *wanted, search.deadline, search.cancel)
         return Finished(found.result, found)
 
     def axis_names(self) -> Mapping[str, Sequence[Any]]:

@@ -52,6 +52,8 @@ class Parts:
         shed = tidy(shed_worth + self.rules.worth[self.dark].sum())
         if self.rules.objective == "disruption":
             cost, tiebreak = self.disruption_mw or 0.0, shed
+        elif self.rules.tiebreak:
+            cost, tiebreak = shed, self.disruption_mw or 0.0
         else:
             cost, tiebreak = shed, self.spread if self.region_load is None else self.region_load
         return cost, tiebreak + _PER_LINE * int((~self.closed).sum())

@@ -17,6 +17,7 @@ from jaxpso.problems.islanding._rules import (
     Generation,
     Objective,
     Rules,
+    Tiebreak,
     lines_between,
     named,
     powered,
@@ -213,11 +214,13 @@ def make_rules(
     keep_closed: Iterable[tuple[object, object]],
     min_island_percent: float,
     ac: bool,
+    tiebreak: Tiebreak,
 ) -> Rules:
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid, as from read_grid, not {type(grid).__name__}")
     grid.require_powers("islanding")
     validate.choice("objective", objective, get_args(Objective))
+    validate.choice("tiebreak", tiebreak, get_args(Tiebreak))
     validate.number("loss_percent", loss_percent, 0)
     if loss_percent > 100:
         raise InputError(f"loss_percent must be at most 100, not {loss_percent:g}")
@@ -234,10 +237,14 @@ def make_rules(
     generation, limit, units = _limits(grid, generation, demand)
     piece = connected_parts(grid.n_buses, grid.lines)
     flow = _base_flow(grid, load, limit, piece)
-    if objective == "disruption" and flow is None:
+    region = np.isin(np.arange(grid.n_buses), grid.index_of(isolate))
+    if tiebreak == "disruption" and (objective == "disruption" or region.any()):
+        other = as_option("isolate") if region.any() else as_option("objective", objective)
+        raise InputError(f"{other} has its own tiebreak; leave out {as_option('tiebreak')}")
+    if "disruption" in (objective, tiebreak) and flow is None:
         raise InputError(
-            f"{grid.name}: the disruption objective needs the lines' flow_mw, or reactance_pu "
-            "for a DC flow"
+            f"{grid.name}: the disruption {'tiebreak' if objective == 'load' else 'objective'} "
+            "needs the lines' flow_mw, or reactance_pu for a DC flow"
         )
     rating, unchecked = _ratings(grid, line_limits)
     locked = lines_between(grid, keep_closed)
@@ -254,7 +261,7 @@ def make_rules(
         limit_mw=limit,
         priority=np.ones(grid.n_buses) if grid.priority is None else grid.priority,
         group=grid.group if groups and grid.group is not None else np.full(grid.n_buses, -1),
-        region=np.isin(np.arange(grid.n_buses), grid.index_of(isolate)),
+        region=region,
         locked=locked,
         dead=np.zeros(grid.n_buses, bool),
         flow_mw=flow,
@@ -263,6 +270,7 @@ def make_rules(
         rejected=np.zeros((0, len(grid.edges.pairs)), bool),
         least_buses=math.ceil(min(min_island_percent, 100) * grid.n_buses / 100 - 1e-9) or None,
         single_units=units,
+        tiebreak=None if tiebreak == "spread" else tiebreak,
     )
     if ac:
         rules = dataclasses.replace(rules, ac=_ac_case(rules))

@@ -15,6 +15,7 @@ from jaxpso.problems.islanding._matpower import Case
 from jaxpso.problems.islanding._units import Flags, Floats, Indices, Units, one_to_a_bus
 
 Objective = Literal["load", "disruption"]
+Tiebreak = Literal["spread", "disruption"]
 Generation = Literal["scheduled", "capacity"]
 
 _IF_SET = {"digest": "if set"}  # so that the hash in a stored study changes only with their use
@@ -47,6 +48,8 @@ class Rules:
     single_units: Units | None = dataclasses.field(default=None, metadata=_IF_SET)
     # The whole grid, if islands must pass the AC check.
     ac: Case | None = dataclasses.field(default=None, metadata=_IF_SET)
+    # What ranks equal shedding, if it is not the spread.
+    tiebreak: Literal["disruption"] | None = dataclasses.field(default=None, metadata=_IF_SET)
 
     @functools.cached_property
     def units(self) -> Units:

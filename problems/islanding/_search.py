@@ -35,18 +35,22 @@ from jaxpso.problems.islanding._anneal import Annealing, improved
 from jaxpso.problems.islanding._fitness import real
 from jaxpso.problems.islanding._flows import Network, build_network
 from jaxpso.problems.islanding._graph import Graph, Prices
+from jaxpso.problems.islanding._relocation import relocated
 from jaxpso.problems.islanding._repair import repaired
 from jaxpso.problems.islanding._rules import Rules
 from jaxpso.problems.islanding._shedding import Knapsack
-from jaxpso.problems.islanding._shortlist import best_checked, best_varied, first_valid
+from jaxpso.problems.islanding._shortlist import (
+    CHECKED,
+    CHECKED_IF_COSTLY,
+    best_checked,
+    first_valid,
+)
 
 _EQ4_K = 10.0  # the paper leaves its value open
 _DECODE_BLOCK = 64  # positions at a time, so that one program serves any number of runs
 # These figures were found by trial.
 _FLOW_WEIGHTS = (0.0, 0.3, 1.0, 4.0, math.inf)  # see `build_graph`
-# Where the fitness is an estimate, the check chooses among this many of each run's splits.
-_KEPT, _KEPT_IF_COSTLY = 100, 20
-_KEPT_FOR_AC = 1000  # nearly all that a run meets, of which a few varied ones are checked
+_MOST_KEPT = 1000  # nearly all that a run meets, for the table and the AC check to choose from
 _RESTART_SHARE = 0.5  # of samples on a small grid, where ratings part the good splits widely
 _AC_RATING = 0.95  # of its MVA, the MW that the search lets a line carry before an AC check
 _AC_LOSSES = 1.5  # and the losses that it allows for, in those of the grid before the split
@@ -92,21 +96,13 @@ def network_of(rules: Rules) -> Network | None:
     return build_network(rules, priority * g.worth_units(rules))
 
 
-def evaluated(
-    graph: Graph, network: Network | None, closed: Array, knapsack: Knapsack
-) -> tuple[Array, Array, Array]:
-    found = fitness.score(graph, closed, knapsack, network)
-    faults = found.faults + found.dark + jnp.abs(found.islands - graph.islands)
-    return found.cost, real(faults), found.tiebreak
-
-
 def _fingerprint(graph: Graph, closed: Array) -> Array:
     return fitness.cut_of(graph, closed)[g.HASH]
 
 
 def _released(graph: Graph) -> list[Any]:
     """The arrays that every version has had, by which an older checkpoint is compared."""
-    return jax.tree.leaves(graph._replace(minimums=None, starting_order=None))
+    return jax.tree.leaves(graph._replace(minimums=None, starting_order=None, node_flow=None))
 
 
 class AnnealedSplits(Search):
@@ -138,7 +134,9 @@ class AnnealedSplits(Search):
 
     @whole_swarm
     def evaluate(self, x: Array) -> tuple[Array, ...]:
-        return _each(lambda closed: evaluated(self.graph, self.network, closed, self.knapsack), x)
+        return _each(
+            lambda closed: fitness.evaluated(self.graph, self.network, closed, self.knapsack), x
+        )
 
     def fingerprint(self, x: Array) -> Array:
         return _fingerprint(self.graph, x > 0).astype(jnp.uint32)
@@ -169,7 +167,11 @@ class AnnealedSplits(Search):
             aim, closed, keys = particle
             graph = self.graph._replace(cost=aim.cost, tiebreak=aim.tiebreak)
             settings = graph, aim.annealing, self.most_islands, self.knapsack
-            found = improved(*settings, closed, keys, jnp.concatenate([self.seen, new]))
+            known = jnp.concatenate([self.seen, new])
+            found = improved(*settings, closed, keys, known)
+            if graph.node_flow is not None:
+                moved = relocated(self.graph, found, keys[::-1])
+                found = jnp.where((known == _fingerprint(graph, moved)).any(), found, moved)
             return jnp.concatenate([new[1:], _fingerprint(self.graph, found)[None]]), found
 
         each = kernel(lambda *inputs: lax.scan(one, *inputs)[1])
@@ -252,7 +254,7 @@ def _annealing(rules: Rules, graph: Graph) -> Annealing:
     flow = np.median(flow[flow > 0]) if flow.any() else 1.0
     if rules.objective == "disruption":
         low, high = Prices(flow=0.5 / flow), Prices(flow=4 / flow)
-    elif graph.cost.flow > 0:
+    elif graph.cost.flow > 0 or rules.tiebreak:
         low, high = Prices(0.5 / load, 0.5 / flow), Prices(8 / load, 4 / flow)
     elif rules.region.any():
         flow_price = graph.tiebreak.flow / graph.tiebreak.region / load
@@ -274,18 +276,15 @@ def _annealing(rules: Rules, graph: Graph) -> Annealing:
 
 def plan(rules: Rules, method: Method, constraints: Constraints | None, candidates: int) -> Plan:
     large = rules.node.max() >= g.LARGE_BUSES
-    checking: dict[str, Any] = {"keep": candidates}
-    if rules.ac is not None:
+    keep = 0 if method == "classic" else min(2 * rules.grid.n_buses, _MOST_KEPT)
+    keep = keep if rules.ac is None else _MOST_KEPT
+    checking: dict[str, Any] = {"keep": max(candidates, keep)}
+    if rules.ac is not None or rules.rated or rules.units.low.any():  # the fitness is an estimate
+        count = max(candidates, CHECKED_IF_COSTLY if large or rules.ac is not None else CHECKED)
         checking = {
-            "keep": max(candidates, _KEPT_FOR_AC),
-            "choose": functools.partial(best_varied, rules, max(candidates, _KEPT_IF_COSTLY)),
-            "search_share": 0.4,
-        }
-    elif rules.rated or rules.units.low.any():  # the fitness is then an estimate
-        checking = {
-            "keep": max(candidates, _KEPT_IF_COSTLY if large else _KEPT),
-            "choose": functools.partial(best_checked, rules),
-            "search_share": 0.75 if rules.rated else 0.9,
+            "keep": max(count, keep),
+            "choose": functools.partial(best_checked, rules, count),
+            "search_share": 0.4 if rules.ac is not None else 0.75 if rules.rated else 0.9,
         }
     elif method == "classic":
         checking["choose"] = functools.partial(first_valid, rules)
@@ -300,14 +299,15 @@ def plan(rules: Rules, method: Method, constraints: Constraints | None, candidat
             scalar_loops=True,
             **checking,
         )
-    # These figures were found by trial.
+    annealed = AnnealedSplits(_with_ac_margins(rules))
+    # These figures were found by trial. Relocation settles many islands quickly.
     patience = (15 if large else 50) * (2 if rules.islands > 3 else 1)
     return Plan(
-        AnnealedSplits(_with_ac_margins(rules)),
+        annealed,
         BPSO(10, topology="global" if large else "ring", constraints=constraints or "rank"),
         runs=2 if large else 4,
         iterations=3 * patience,
-        patience=patience,
+        patience=patience if annealed.graph.node_flow is None else 15 if large else 50,
         timed_patience=100,
         scalar_loops=True,
         **checking,

@@ -23,7 +23,12 @@ from jaxpso.problems.islanding._parts import Parts, topology_faults
 from jaxpso.problems.islanding._rules import Rules
 
 _POOLED_RUNS = 8  # the best runs bring all of their splits to the table, the others their answer
-_LESS_FLOW = 0.8  # found by trial
+# These were found by trial.
+_LESS_FLOW = 0.8
+_REORDERED = 300  # of a run's splits, ranked again without losses before an AC check
+_BUSES_A_LINE = 25  # so that on a small grid every other split is an alternative
+# Where the fitness is an estimate, the check chooses among this many of each run's splits.
+CHECKED, CHECKED_IF_COSTLY = 100, 20
 _FIGURES = "cost", "feasible", "violation", "tiebreak"
 
 
@@ -39,6 +44,7 @@ class Shortlist:
         searches: how many were made, which is one.
         result: the runs.
         cut_short: the time ran out, or the search was cancelled, so some splits may be unchecked.
+        min_difference: any two of the candidates differ in at least this many lines.
 
     Examples:
         >>> from jaxpso.cases import load_islanding
@@ -53,6 +59,7 @@ class Shortlist:
     searches: int
     result: Result = dataclasses.field(repr=False)
     cut_short: bool = False
+    min_difference: int = 1
 
     @property
     def best(self) -> Candidate:
@@ -74,7 +81,9 @@ class _Entry:
         self.worths = [rules.worth[own] for own in members]
         pairs = zip(self.worths, self.names, strict=True)
         self.shed: list[Any] = [worth @ _dispatch.balanced(rules, name) for worth, name in pairs]
+        self.loads = [rules.load_mw[own] > 0 for own in members]
         self.shortfall = self.longest_step = 0.0
+        self.dark = 0  # islands that turned out to serve no load
         self.candidate: Candidate | None = None
         stages = (self._screen, self._dispatch, *[self._settle] * (rules.ac is not None))
         self.steps = [(stage, island) for stage in stages for island in range(len(members))]
@@ -90,6 +99,7 @@ class _Entry:
     def _dispatch(self, island: int) -> None:
         operation = _dispatch.operated(self.parts.rules, self.names[island], True)
         self.shed[island] = self.worths[island] @ operation.shed
+        self.dark += int(operation.shed[self.loads[island]].all())
 
     def _settle(self, island: int) -> None:
         operation, flow = _ac.operated(self.parts.rules, self.names[island])
@@ -101,7 +111,10 @@ class _Entry:
             if self.steps:
                 stage, island = self.steps.pop(0)
                 stage(island)
-                self.rank = ac_violation(self.shortfall), *self.parts.rank(sum(self.shed))
+                self.rank = (
+                    self.dark or ac_violation(self.shortfall),
+                    *self.parts.rank(sum(self.shed)),
+                )
             elif self.candidate is None:
                 found = assess(self.parts.rules, self.parts.closed)
                 self.rank, self.candidate = _rank(found), found
@@ -111,10 +124,14 @@ class _Entry:
         return self.shortfall > 0 or bool(self.candidate and self.candidate.congestion)
 
 
+def _new_entry(rules: Rules, closed: np.ndarray) -> _Entry | None:
+    parts = Parts(rules, closed)
+    return None if any(topology_faults(parts)) else _Entry(parts)
+
+
 @functools.lru_cache(_dispatch.REMEMBERED // 2)
 def _remembered(rules: Rules, closed: bytes) -> _Entry | None:
-    parts = Parts(rules, np.frombuffer(closed, bool))
-    return None if any(topology_faults(parts)) else _Entry(parts)
+    return _new_entry(rules, np.frombuffer(closed, bool))
 
 
 def _entry(rules: Rules, position: np.ndarray) -> _Entry | None:
@@ -179,45 +196,76 @@ def _by_rank(result: Result) -> list[int]:
 
 
 def _varied(rules: Rules, splits: np.ndarray, count: int) -> np.ndarray:
-    """`count` of a run's ranked splits, for the AC check.
+    """Up to `count` of these ranked splits, for the AC check.
 
     The best splits are much alike, and fail alike. One that disturbs the grid less is likelier to
     run, so each pass down the list takes the best that is left, and then each next split whose
     opened lines carried clearly less.
     """
     assert rules.flow_mw is not None
-    flow, chosen = (splits == 0) @ rules.flow_mw, list[int]()
-    left = list({split.tobytes(): i for i, split in reversed(list(enumerate(splits)))}.values())
+    flow, chosen, left = (splits == 0) @ rules.flow_mw, list[int](), list(range(len(splits)))
     while left and len(chosen) < count:
         most = np.inf
-        for index in sorted(left):
+        for index in list(left):
             if flow[index] < most:
                 most = _LESS_FLOW * flow[index]
                 chosen.append(index)
                 left.remove(index)
-    return splits[np.resize(chosen, count)]
+    return splits[chosen[:count]]
 
 
-def best_varied(rules: Rules, count: int, result: Result, *limits: Any) -> Result:
-    """As `best_checked`, from `count` splits of each run."""
-    archive = np.stack([_varied(rules, splits, count) for splits in np.asarray(result.archive)])
-    return best_checked(rules, dataclasses.replace(result, archive=archive), *limits)
+def _apart(splits: np.ndarray, lines: int, count: int) -> list[np.ndarray]:
+    """Up to `count` of these ranked splits, each of which differs from those before in `lines`."""
+    chosen: list[np.ndarray] = []
+    while len(splits) and len(chosen) < count:
+        chosen.append(splits[0])
+        splits = splits[np.count_nonzero(splits != splits[0], axis=1) >= lines]
+    return chosen
+
+
+def _material_lines(rules: Rules, best: np.ndarray) -> int:
+    """In how many lines a split must differ from another, to be a real alternative."""
+    opened = int(np.count_nonzero(best == 0))
+    return max(min(2 * opened // 3, rules.grid.n_buses // _BUSES_A_LINE), 1)
+
+
+def _worth_checking(rules: Rules, splits: np.ndarray, count: int) -> list[np.ndarray]:
+    """Which of a run's ranked splits may become its answer, in the order of their checks."""
+    if rules.ac is None:
+        return [*splits]
+    # The search's allowance for losses may hide a split that only just covers its true ones.
+    splits = np.array(list({split.tobytes(): split for split in splits}.values()))
+    entries = (_new_entry(rules, split.astype(bool)) for split in splits[:_REORDERED])
+    lossless = sorted(filter(None, entries))
+    orders = splits, np.array([entry.parts.closed for entry in lossless] or splits)
+    chosen = itertools.zip_longest(*(_varied(rules, order, count) for order in orders))
+    return [split for pair in chosen for split in pair if split is not None]
 
 
 def best_checked(
-    rules: Rules, result: Result, deadline: float, cancel: threading.Event, every_run: bool
+    rules: Rules,
+    count: int,
+    result: Result,
+    deadline: float,
+    cancel: threading.Event,
+    every_run: bool,
 ) -> Result:
-    """Give each run the best of its splits by the check. Runs that there is no time for go."""
+    """Give each run the best of its splits by the check. Runs that there is no time for go.
+
+    Beyond a run's first `count` splits, the check goes on only until one is valid.
+    """
     clock, best, order = _Clock(deadline, cancel), dict[int, _Entry](), _by_rank(result)
-    turns = list(itertools.product(range(1 + result.archive.shape[1]), order))
+    turns = list(itertools.product(range(1 + 2 * result.archive.shape[1]), order))
     if rules.ac is not None:  # the runs' first splits are alike, so one run's whole list goes first
         turns.sort(key=lambda turn: order.index(turn[1]))
     first_tries = len(turns)
+    listed = functools.cache(lambda run: _worth_checking(rules, result.archive[run], count))
     for turn, (place, run) in enumerate(turns):
         owed = run not in best if every_run else not best
-        if clock.late and not owed:
+        enough = rules.ac is None and place > count and run in best and not best[run].rank[0]
+        if (clock.late and not owed) or enough or (place and place > len(listed(run))):
             continue
-        split = result.archive[run, place - 1] if place else result.position[run]
+        split = listed(run)[place - 1] if place else result.position[run]
         if entry := _entry(rules, split):
             while run not in best or entry.rank < best[run].rank:
                 if entry.candidate:
@@ -249,36 +297,46 @@ def first_valid(rules: Rules, result: Result, *_: object) -> Result:
 
 
 def shortlisted(
-    rules: Rules, result: Result, count: int, deadline: float, cancel: threading.Event
+    rules: Rules,
+    result: Result,
+    count: int,
+    lines: int | None,
+    deadline: float,
+    cancel: threading.Event,
 ) -> Shortlist:
-    """The best `count` of the runs' splits, as far as there is time to check them.
+    """The best `count` of the runs' splits that differ in `lines`, as far as time allows.
 
     An AC check is costly, so that table holds only the splits that the runs needed checked.
     """
     clock, order, found_by = _Clock(deadline, cancel), _by_rank(result), dict[_Entry, int]()
+    lines = lines or _material_lines(rules, result.best_position)
     for place, run in enumerate(order[: _POOLED_RUNS + count]):
-        for position in (
-            result.position[run],
-            *result.archive[run][: None if place < _POOLED_RUNS else 0],
-        ):
+        kept = [result.position[run]]
+        if place < _POOLED_RUNS and rules.ac is not None:
+            kept += _worth_checking(rules, result.archive[run], max(count, CHECKED_IF_COSTLY))
+        elif place < _POOLED_RUNS:
+            kept += _apart(result.archive[run], lines, max(count, CHECKED))
+        for position in kept:
             if entry := _entry(rules, position):
                 found_by.setdefault(entry, run)
     clock.longest = max((entry.longest_step for entry in found_by), default=0.0)
-    queue, table = sorted(found_by), list[_Entry]()
-    while queue and len(table) < count and rules.ac is None and not (clock.late and rules.rated):
-        if queue[0].candidate:
-            table.append(heapq.heappop(queue))
+    queue, table, checked = sorted(found_by), list[Candidate](), list[_Entry]()
+    while queue and len(table) < count:
+        entry = heapq.heappop(queue)
+        if any(np.count_nonzero(entry.parts.closed != s.position) < lines for s in table):
+            checked.append(entry)
+        elif entry.candidate or rules.ac is not None or (clock.late and rules.rated):
+            checked.append(entry)
+            table += [entry.candidate] if entry.candidate and entry.candidate.check.feasible else []
         else:
-            clock.advance(queue[0])
-            heapq.heapreplace(queue, queue[0])
-    table += sorted(queue)
-    splits = [e.candidate for e in table if e.candidate and e.candidate.check.feasible][:count]
+            clock.advance(entry)
+            heapq.heappush(queue, entry)
     best = assess(rules, result.best_position.astype(bool))
-    others = (split for split in splits if (split.position != best.position).any())
-    splits = sorted([best, *others], key=_rank)
-    if splits[0] is not best:  # the classic search ranks its splits by greedy shedding
-        run = next(run for entry, run in found_by.items() if entry.candidate is splits[0])
-        result = _with_answers(result, {run: splits[0]})
-    failed = [entry.parts.closed for entry in table if entry.failed]
+    if table and _rank(table[0]) < _rank(best):  # the classic search ranks by greedy shedding
+        run = next(run for entry, run in found_by.items() if entry.candidate is table[0])
+        best, result = table[0], _with_answers(result, {run: table[0]})
+    others = [s for s in table if np.count_nonzero(s.position != best.position) >= lines]
+    failed = [entry.parts.closed for entry in (*checked, *sorted(queue)) if entry.failed]
     rejected = np.array(failed, np.int8).reshape(-1, len(rules.pairs))
-    return Shortlist(tuple(splits[:count]), rejected, 1, _ending_as_checked(result), clock.late)
+    splits = best, *others[: count - 1]
+    return Shortlist(splits, rejected, 1, _ending_as_checked(result), clock.late, lines)
