@@ -38,7 +38,7 @@ class Entries(NamedTuple):
     column: Any = None  # (non-zeros,), for `Wide`
 
 
-def _by_column(
+def by_column(
     matrix: sparse.csr_array, parts: Sequence[np.ndarray], order: Any = slice(None)
 ) -> Entries:
     """The non-zeros with each column, in that order, as a block."""
@@ -70,7 +70,7 @@ class Whole(NamedTuple):
 
     @staticmethod
     def entries(matrix: sparse.csr_array, parts: Sequence[np.ndarray]) -> Entries:
-        entries = _by_column(matrix, parts)
+        entries = by_column(matrix, parts)
         columns = np.arange(matrix.shape[1], dtype=np.int32)
         return entries._replace(column=np.repeat(columns, np.diff(entries.start)))
 
@@ -93,7 +93,7 @@ class Narrow(NamedTuple):
     @staticmethod
     def entries(matrix: sparse.csr_array, parts: Sequence[np.ndarray]) -> Entries:
         """Pad the columns with zeros to whole windows, of the length that takes least time."""
-        entries = _by_column(matrix, parts)
+        entries = by_column(matrix, parts)
         counts = np.diff(entries.start)
         window = min(_WINDOWS, key=lambda size: (-(-counts // size)).sum() * (size + _TURN))
         return in_windows(entries, window)
@@ -197,7 +197,7 @@ class Wide(NamedTuple):
     def entries(self, matrix: sparse.csr_array, parts: Sequence[np.ndarray]) -> Entries:
         real = self.members < len(self.block)
         order = self.members[real]
-        start, row, parts = _by_column(matrix, parts, order)[:3]
+        start, row, parts = by_column(matrix, parts, order)[:3]
         column = np.repeat(order, np.diff(start))
         start = start[np.r_[0, real.sum(axis=1).cumsum()]]
         window = np.arange(np.diff(start).max(), dtype=np.int32)

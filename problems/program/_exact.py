@@ -1,31 +1,27 @@
 """The program as a mixed-integer linear one, for bounds."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 
 from jaxpso import InputError
 from jaxpso.extend import Model
-
-if TYPE_CHECKING:
-    from jaxpso.problems.program._model import BinaryProgram
+from jaxpso.problems.program._rows import Limits
 
 MOST_PRODUCTS = 200_000  # beyond it HiGHS overruns its time limit, and proves next to nothing
 
 
-def model(program: "BinaryProgram", lower: np.ndarray, upper: np.ndarray) -> Model:
+def model(cost: np.ndarray, quadratic: sparse.csr_array, limits: Limits, constant: float) -> Model:
     """Each product of two bits gets a variable, held from the side that its cost pushes it to."""
-    linear = program.cost + program.quadratic.diagonal()
-    pairs = sparse.triu(program.quadratic + program.quadratic.T, 1).tocoo()
+    linear = cost + quadratic.diagonal()
+    pairs = sparse.triu(quadratic + quadratic.T, 1).tocoo()
     if pairs.nnz > MOST_PRODUCTS:
         raise InputError(
             f"the cost has {pairs.nnz:,} products of two variables; certify takes at most "
             f"{MOST_PRODUCTS:,}"
         )
-    milp = Model(step=float(not (np.r_[linear, pairs.data] % 1).any()))
-    x = milp.variables(program.shape, linear, integer=True)
-    matrix = program.matrix.tocoo()
+    milp = Model(constant, step=float(not (np.r_[linear, pairs.data] % 1).any()))
+    x = milp.variables(len(cost), linear, integer=True)
+    matrix, (lower, upper) = limits.matrix.tocoo(), limits.allowed()
     milp.add(milp.rows(len(lower), lower, upper)[matrix.row], x[matrix.col], matrix.data)
 
     both, dear = milp.variables(pairs.nnz, pairs.data), pairs.data > 0

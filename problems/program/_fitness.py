@@ -5,6 +5,7 @@ import operator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy import sparse
 
@@ -29,16 +30,22 @@ def is_broken(excess: Array, least: Array) -> Array:
     return (excess > 0) | (excess < least)
 
 
+def coupling_of(quadratic: sparse.csr_array) -> sparse.csr_array:
+    return sparse.csr_array(quadratic + quadratic.T - sparse.diags_array(2 * quadratic.diagonal()))
+
+
 class Fitness(Search):
     """The cost is linear @ x + x @ coupling @ x / 2, with a symmetric coupling of zero diagonal.
 
-    A matrix without non-zeros is None, so that nothing is compiled for it.
+    A matrix without non-zeros is None, so that nothing is compiled for it. So is a constant of 0.
     """
 
-    def __init__(self, cost: Any, quadratic: sparse.csr_array, limits: Limits, form: Any) -> None:
-        diagonal = quadratic.diagonal()
-        self.linear = (cost + diagonal.astype(cost.dtype)).astype("float32")
-        coupling = sparse.csr_array(quadratic + quadratic.T - sparse.diags_array(2 * diagonal))
+    def __init__(
+        self, cost: Any, quadratic: sparse.csr_array, limits: Limits, constant: float, form: Any
+    ) -> None:
+        self.constant = np.float32(constant) if constant else None
+        self.linear = (cost + quadratic.diagonal().astype(cost.dtype)).astype("float32")
+        coupling = coupling_of(quadratic)
         # Of coupling @ x, for random bits.
         self.mean_field = (coupling.sum(axis=1) / 2).astype("float32")
         self.field_deviation = (coupling.power(2).sum(axis=1) ** 0.5 / 2).astype("float32")
@@ -66,9 +73,12 @@ class Fitness(Search):
         return tuple(a - b[:, None] for a, b in zip(sums, self.rows.bound, strict=True))
 
     @whole_swarm
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, x: Array) -> tuple[Array, ...]:
         x = x.T.astype(jnp.float32)
         excess = joined(self.excess(x))
         missed = jnp.maximum(jnp.abs(excess) * self.rows.unit[:, None], _LEAST_MISS)
         broken = is_broken(excess, self.rows.least[:, None])
-        return self.cost(x), jnp.where(broken, missed, 0).sum(axis=0)
+        cost, violation = self.cost(x), jnp.where(broken, missed, 0).sum(axis=0)
+        if self.constant is None:
+            return cost, violation
+        return cost + self.constant, violation, cost  # a large constant makes ties in float32

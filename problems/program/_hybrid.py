@@ -1,13 +1,9 @@
-"""The hybrid swarm: each particle anneals, from random bits and from the swarm's sample in turn.
+"""The hybrid: annealing, and for a program with rows also rounds that its relaxation guides.
 
-An anneal lasts many steps of the swarm, and each round of them is longer than the last, so more
-time gives better answers without a clock. A round's first anneal starts from random bits, which
-compares the particles' settings fairly and finds new regions. The others start cooler, from the mix
-of personal and global best that the swarm has sampled, and so combine what was found.
+Neither search is the better on all programs. So they share their best position, and the one that
+has lately improved on it gets most of the time.
 """
 
-import copy
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,179 +14,88 @@ from scipy import sparse
 
 from jaxpso import BPSO, State
 from jaxpso.extend import Constraints, Plan, random, whole_swarm
-from jaxpso.problems.program import _settings
+from jaxpso.problems.program._annealing import Annealed, Memory
 from jaxpso.problems.program._blocks import Narrow
-from jaxpso.problems.program._fitness import Fitness
+from jaxpso.problems.program._core import Presolved
+from jaxpso.problems.program._fitness import coupling_of
+from jaxpso.problems.program._flips import MOST_WORK, Found
 from jaxpso.problems.program._padding import padded
+from jaxpso.problems.program._rounds import Rounds, cost_of, either, next_round
 from jaxpso.problems.program._rows import Limits
-from jaxpso.problems.program._schedule import Schedule, least_weight, prepared
-from jaxpso.problems.program._sweep import PERIOD, Chains, broken_rows, swept
+from jaxpso.problems.program._sparse import LoopedSparse, Sparse
 
 _PARTICLES = 32  # on a CPU, XLA makes scalar code of a loop over fewer
 _PULL = 10.0  # a velocity reaches its limit in a few moves, so that the sample follows the bests
-# The anneals in a round, and how much longer each round is. With rows there are nine settings to
-# learn and not two, which takes more anneals from random bits.
-_ROUND, _ROUND_WITHOUT_ROWS = (2, 1.25), (4, 1.5)
-_SKIPPED = 0.15, 0.45  # of a schedule: a hotter chain forgets its start, and a colder hardly moves
-_LONGEST = 2.0**30  # sweeps, which are counted in int32
-# Work is counted in quadratic terms visited, which take about 4 ns each on one core.
-_STEP_WORK, _SWEEPS_A_STEP = 8e7, (1, 64)  # the clock is read only between steps
-_FIRST_WORK, _FIRST_SWEEPS = 4e7, (PERIOD, 256)  # of the first anneal
 _RUN_WORK, _SWEEPS_A_RUN = 1e9, (512, 32_000)
+_STEP_WORK = 1e7  # of annealing between rounds, in non-zeros visited
+_LEADS = -3.5, 2.5  # the rounds get 2**lead times the work of annealing
+_FORGETTING = 1e9  # the work of the rounds in which a lead falls to 1/e
+
+_Data = tuple[Any, sparse.csr_array, Limits, float]  # the cost, quadratic, rows and constant
 
 
-class Memory(NamedTuple):
-    """What a run carries from step to step, beside the swarm."""
-
-    chains: Chains
-    settings: Array  # (settings, particles), as logarithms
-    heat: Array  # (particles,) see `Schedule`
-    cooling: Array  # (particles,)
-    fewest_broken: Array  # (particles,) rows, after any step of this anneal
-    anneals: Array  # the number begun
-    step: Array  # of this anneal
-    steps: Array  # its length
+class _Memory(NamedTuple):
+    annealing: Memory
+    rounds: Rounds
+    lead: Array  # of the rounds over annealing
+    credit: Array  # the work that the rounds may do before annealing goes on
 
 
-class Sizes(NamedTuple):
-    """What follows from a program's true size. It is data, so padded programs can differ in it."""
+class _Guided(Annealed):
+    """Annealing and rounds in turn."""
 
-    variables: Any
-    sweeps: Any  # in one step of the swarm; a power of 2, so that anneals last whole periods
-    first_sweeps: Any  # of the first anneal, as a float
+    def __init__(self, annealed: Annealed, sweep_work: int, data: _Data) -> None:
+        vars(self).update(vars(annealed))
+        sweeps = self.sweeps_in(_STEP_WORK / sweep_work)
+        self.sizes = self.sizes._replace(sweeps=sweeps)
+        self.step_work = np.float32(sweep_work * sweeps / 2)  # most sweeps skip many variables
+        entries = (len(each.row) if each else 0 for each in (self.matrix, self.coupling))
+        sizes = (*self.shape, len(self.rows.least), *entries)
+        form = LoopedSparse if isinstance(self.blocks, Narrow) else Sparse
+        self.presolved = Presolved.of(data[2], coupling_of(data[1]), sizes, form)
 
-
-class Annealed(Fitness):
-    """The fitness with the hybrid's local search."""
-
-    moves_from_sample = True
-
-    def __init__(self, cost: Any, quadratic: sparse.csr_array, limits: Limits, form: Any) -> None:
-        super().__init__(cost, quadratic, limits, form)
-        work = self.work
-        sweeps = 2 ** int(np.log2(np.clip(_STEP_WORK / work, *_SWEEPS_A_STEP)))
-        first = max(PERIOD, sweeps, np.clip(_FIRST_WORK / work, *_FIRST_SWEEPS))
-        count = (
-            np.int32(sweeps) if form is Narrow else sweeps
-        )  # an accelerator needs it compiled in
-        self.sizes = Sizes(np.int32(self.shape[0]), count, np.float32(first))
-
-    @property
-    def work(self) -> int:
-        """Of one sweep. The factors are measured times, over that of a quadratic term."""
-        terms = 0 if self.coupling is None else len(self.coupling.row)
-        if self.matrix is not None:
-            terms += len(self.matrix.row) * (3 + 2 * len(self.matrix.parts))
-        return 20 * self.shape[0] + terms
-
-    def defining_data(self) -> list[Any]:
-        tables = copy.copy(self)
-        del tables.sizes
-        return jax.tree.leaves(tables)
-
-    def initial_memory(self, particles: int) -> Memory:
-        """An anneal of no steps, which has therefore ended."""
-        each, count = jnp.zeros(particles, jnp.float32), jnp.int32(0)
-        x = jnp.zeros((*self.shape, particles), jnp.float32)
-        rows = jnp.zeros((len(self.rows.least), particles), jnp.float32)
-        excess, never = (rows,) * len(self.rows.bound), jnp.zeros(self.shape, jnp.int32)
-        chains = Chains(x, each, each, excess, rows, rows, x, each, never)
-        settings = jnp.zeros((len(_settings.Settings._fields), particles), jnp.float32)
-        return Memory(chains, settings, each, each, each, count, count, count)
+    def initial_memory(self, particles: int) -> Any:
+        annealing, rounds = super().initial_memory(particles), Rounds.first(self.presolved)
+        return _Memory(annealing, rounds, jnp.float32(_LEADS[1]), jnp.float32(0))
 
     @whole_swarm
-    def improve(self, key: Array, x: Array, state: State, memory: Memory) -> tuple[Array, Memory]:
-        """Anneal some more. Each particle offers its anneal's best, or else where it stands."""
-        keys = random.words(jax.random.key_data(key), (3, 2))
-        memory = lax.cond(
-            memory.step >= memory.steps,
-            lambda memory: self._restarted(memory, keys[1:], x.T),
-            lambda memory: memory,
-            memory,
-        )
-        sweeps = self.sizes.sweeps
-        length = (memory.steps * sweeps).astype(jnp.float32)
-        schedule = Schedule(_settings.values(memory.settings), memory.heat, memory.cooling, length)
-        # A few particles far hotter than the rest would put every variable in the core.
-        far_cooler = 2 * memory.heat[None] < memory.heat[:, None]
-        voting = far_cooler.mean(axis=1, dtype=jnp.float32) <= 0.5
-        span = memory.step * sweeps, sweeps, memory.steps * sweeps
-        prepare = partial(prepared, self, schedule)
-        chains = self.blocks.kernel(
-            lambda chains: swept(self, chains, keys[0], span, voting, prepare, self.sizes.variables)
-        )(memory.chains)
+    def improve(self, key: Array, x: Array, state: State, memory: Any) -> tuple[Array, Any]:
+        """The best position of the rounds takes the place of the worst particle's."""
+        offered, annealing = super().improve(key, x, state, memory.annealing)
+        unit = self.typical_change()
+        unit /= jnp.frexp(unit)[0]  # a power of 2, so that equal costs stay equal
+        linear, program = self.linear / unit, self.presolved
+        if (coupling := program.coupling) is not None:
+            program = program._replace(coupling=coupling._replace(value=coupling.value / unit))
 
-        found = chains.best_cost < jnp.inf
-        offered = jnp.where(found[None], chains.best_x, chains.x)
-        # Sums of changes drift, so both costs are computed afresh.
-        cost, best_cost = jnp.split(self.cost(jnp.concatenate([chains.x, offered], axis=1)), 2)
-        return offered.T, memory._replace(
-            chains=chains._replace(cost=cost, best_cost=jnp.where(found, best_cost, jnp.inf)),
-            fewest_broken=jnp.where(found, 0, jnp.minimum(memory.fewest_broken, chains.broken)),
-            step=memory.step + 1,
-        )
+        shared, before = state.best_position.astype(jnp.float32), memory.rounds.best
+        annealed = Found(shared, jnp.int32(0), cost_of(program, linear, shared))
+        overtaken = (state.best_violation == 0) & (state.iteration > 0) & annealed.beats(before)
+        before = either(overtaken, annealed, before)
 
-    def _restarted(self, memory: Memory, keys: Array, sample: Array) -> Memory:
-        """Learn from the anneal that has ended, if it was from random bits, and begin the next."""
-        chains, particles = memory.chains, sample.shape[1]
-        size, lengthening = _ROUND_WITHOUT_ROWS if self.matrix is None else _ROUND
-        rounds, turn = jnp.divmod(memory.anneals, size)
-        first, afresh = memory.anneals == 0, turn == 0
-        leader = _settings.leaders(memory.fewest_broken, chains.best_cost)
-        leader = jnp.where(turn == 1, leader, np.arange(particles, dtype=np.int32))
-        settings = _settings.learned(keys[0], memory.settings, leader)
-        settings = jnp.where(first, _settings.first(keys[0], particles), settings)
-        own = _settings.values(settings)
+        def one_more(carry: tuple[Rounds, Array, Array]) -> tuple[Rounds, Array, Array]:
+            rounds, credit, keys = carry
+            rounds, work = next_round(program, linear, rounds, keys)
+            return rounds, credit - work, random.words(keys[::-1], (2,))
 
-        # The first sample is random already, but for any starting positions.
-        scattered = random.bits(keys[1], sample.shape).astype(jnp.float32)
-        real = jnp.arange(len(sample), dtype=jnp.int32)[:, None] < self.sizes.variables
-        x = jnp.where(real, jnp.where(afresh & ~first, scattered, sample), 0)
-        cost, excess = self.cost(x), self.excess(x)
-        broken = broken_rows(self, excess).sum(axis=0, dtype=jnp.float32)
-        # From the swarm's sample, the particles join their schedules at even steps along them.
-        skipped = jnp.where(afresh, 0, np.linspace(*_SKIPPED, particles, dtype=np.float32))
-        heat = own.temperature * self._typical_change() * own.cooling**-skipped
-        weight = least_weight(self, own, heat)
-        chains = Chains(
-            x=x,
-            cost=cost,
-            broken=broken,
-            excess=excess,
-            shift=(chains.shift * chains.weight)[:, leader] / weight,
-            weight=weight,
-            best_x=x,
-            best_cost=jnp.where(broken > 0, jnp.inf, cost),
-            doubted_in=jnp.zeros_like(chains.doubted_in),
-        )
-        grain = jnp.maximum(PERIOD, self.sizes.sweeps)
-        length = self.sizes.first_sweeps * lengthening ** rounds.astype(jnp.float32)
-        grains = jnp.minimum(length, _LONGEST).astype(jnp.int32) // grain
-        return Memory(
-            chains=chains,
-            settings=settings,
-            heat=heat,
-            cooling=own.cooling ** (1 - skipped),
-            fewest_broken=jnp.full(particles, jnp.inf, jnp.float32),
-            anneals=memory.anneals + 1,
-            step=jnp.int32(0),
-            steps=grains * (grain // self.sizes.sweeps),
-        )
+        work = jnp.minimum(self.step_work * 2**memory.lead, 2 * MOST_WORK)
+        rounds, credit = memory.rounds._replace(best=before), memory.credit + work
+        first = rounds, credit, random.mix(jax.random.key_data(key))
+        rounds, credit, _ = lax.while_loop(lambda carry: carry[1] > 0, one_more, first)
 
-    def _typical_change(self) -> Array:
-        """In cost, by a flip of random bits: a geometric mean, which outliers hardly move.
-
-        With rows, their multipliers cancel most of it; the factor was found by trial.
-        """
-        size = jnp.hypot(self.linear + self.mean_field, self.field_deviation)
-        logarithms = jnp.log(jnp.where(size > 0, size, 1))
-        mean = logarithms.sum() / jnp.maximum((size > 0).sum(dtype=jnp.float32), 1)
-        return jnp.exp(mean) / (1 if self.matrix is None else 25)
+        gains = rounds.best.beats(before).astype(jnp.float32) - 2 * overtaken.astype(jnp.float32)
+        lead = jnp.clip(memory.lead * jnp.exp(-work / _FORGETTING) + gains, *_LEADS)
+        offered = offered.at[annealing.chains.best_cost.argmax()].set(rounds.best.x)
+        return offered, _Memory(annealing, rounds, lead, credit)
 
 
-def plan(search: Annealed, constraints: Constraints) -> Plan:
-    """Under a time limit each core makes one long run, since a run restarts its own anneals."""
-    steps = int(np.clip(_RUN_WORK // search.work, *_SWEEPS_A_RUN)) // int(search.sizes.sweeps)
+def plan(data: _Data, form: Any, constraints: Constraints) -> Plan:
+    """Under a time limit each core makes one long run, since a run makes its own restarts."""
+    alone = Annealed(*data, form)
+    steps = int(np.clip(_RUN_WORK // alone.work, *_SWEEPS_A_RUN)) // int(alone.sizes.sweeps)
+    search = padded(alone, more_variables=True) if form is Narrow else alone
+    if search.matrix is not None:
+        search = _Guided(search, alone.work, data)
     swarm = BPSO(particles=_PARTICLES, cognitive=_PULL, social=_PULL, constraints=constraints)
-    shared = padded(search, more_variables=True) if isinstance(search.blocks, Narrow) else None
-    return Plan(search, swarm, runs=2, iterations=steps, timed_patience=None, padded=shared)
+    # What a release before 0.3.0 began goes on with annealing alone.
+    return Plan(alone, swarm, runs=2, iterations=steps, timed_patience=None, padded=search)

@@ -1,5 +1,7 @@
 """A user's arrays as float64, or one plain message about what is wrong with them."""
 
+from collections import Counter
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,24 @@ def cost_vector(value: Any) -> Any:
     for index in np.flatnonzero(~(np.abs(cost) <= LARGEST))[:1]:
         raise _out_of_range("cost", str(index), cost[index])
     return cost
+
+
+def constant(value: Any) -> float:
+    number = _numbers("constant", value)
+    if number.shape or not abs(number) <= LARGEST:
+        raise InputError(f"constant must be one number within ±{LARGEST:g}")
+    return float(number)
+
+
+def names(name: str, value: Iterable[Hashable] | None, count: int) -> tuple[Hashable, ...] | None:
+    if value is None:
+        return None
+    given = tuple(each.item() if isinstance(each, np.generic) else each for each in value)
+    if len(given) != count:
+        raise InputError(f"{name} must have {count:,} names, not {len(given):,}")
+    if name == "names" and len(set(given)) < count:
+        raise InputError(f"two variables are named {Counter(given).most_common(1)[0][0]!r}")
+    return given
 
 
 def position(value: Any, shape: tuple[int, ...]) -> np.ndarray:

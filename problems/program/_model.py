@@ -1,6 +1,7 @@
 """A binary program as a user states it."""
 
 import dataclasses
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,13 +11,25 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxpso import BPSO, Check, InputError
-from jaxpso.extend import Constraints, Method, Model, Plan, PlannedProblem, classic, has_kernels
+from jaxpso.extend import (
+    Constraints,
+    Method,
+    Model,
+    Plan,
+    PlannedProblem,
+    classic,
+    has_kernels,
+    validate,
+)
 from jaxpso.problems.program import _exact, _hybrid, _input
 from jaxpso.problems.program._blocks import Narrow, Whole, Wide
 from jaxpso.problems.program._fitness import Fitness
 from jaxpso.problems.program._packed import for_bits
 from jaxpso.problems.program._padding import padded
 from jaxpso.problems.program._rows import Limits
+
+_IF_SET = {"digest": "if set"}  # a program that has none keeps the hash that studies know it by
+_MOST_DESCRIBED = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,22 +38,33 @@ class _Structure:
 
     quadratic: sparse.csr_array
     limits: Limits
+    constant: float | None = dataclasses.field(default=None, metadata=_IF_SET)
+    maximize: bool | None = dataclasses.field(default=None, metadata=_IF_SET)
+    names: Sequence[Hashable] | None = dataclasses.field(default=None, metadata=_IF_SET)
+    row_names: Sequence[Hashable] | None = dataclasses.field(default=None, metadata=_IF_SET)
 
 
 class BinaryProgram(PlannedProblem):
     """A linear or quadratic cost of bits, under linear constraints.
 
-        minimise    cost @ x + x @ quadratic @ x
+        minimise    cost @ x + x @ quadratic @ x + constant
         subject to  lower <= matrix @ x <= upper
 
     Matrices may be dense or `scipy.sparse`. They are copied, and only their non-zeros are kept.
 
     Args:
-        cost: (variables,). To maximise, negate it. It alone may be a traced value.
+        cost: (variables,). It alone may be a traced value.
         quadratic: (variables, variables); it need not be symmetric.
         matrix: (rows, variables), or (variables,) for one row.
         lower: (rows,), or one number for all; None or -inf for no bound.
         upper: likewise, with inf. A row whose bounds are equal is an equality.
+        constant: added to the objective.
+        maximize: seek the greatest objective. Every search minimises, so the costs of results,
+            checks and certificates are then the objective negated; `objective` gives it as stated.
+        names: of the variables, all different; by default their numbers from 0.
+        row_names: likewise of the rows, for the broken rules.
+        name: of the program, for titles.
+        notes: what its reader skipped or assumed.
 
     Examples:
         >>> import jaxpso
@@ -49,7 +73,12 @@ class BinaryProgram(PlannedProblem):
         [0, 1, 1]
         >>> knapsack.check([1, 1, 0]).broken
         ('row 0 is 7, above its upper bound of 5',)
+        >>> named = BinaryProgram([6, 5, 4], maximize=True, names=["axe", "rope", "map"])
+        >>> named.chosen([0, 1, 1]), named.objective([0, 1, 1]), named.check([0, 1, 1]).cost
+        (['rope', 'map'], 9.0, -9.0)
     """
+
+    name = "program"
 
     def __init__(
         self,
@@ -58,13 +87,26 @@ class BinaryProgram(PlannedProblem):
         matrix: Any = None,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
+        *,
+        constant: float = 0.0,
+        maximize: bool = False,
+        names: Iterable[Hashable] | None = None,
+        row_names: Iterable[Hashable] | None = None,
+        name: str = "",
+        notes: Iterable[str] = (),
     ) -> None:
         self.cost = _input.cost_vector(cost)
         variables = len(self.cost)
         self._structure = _Structure(
             _input.sparse_matrix("quadratic", quadratic, variables, variables),
-            _input.limits(matrix, lower, upper, variables),
+            limits := _input.limits(matrix, lower, upper, variables),
+            _input.constant(constant) or None,
+            validate.flag("maximize", maximize) or None,
+            _input.names("names", names, variables),
+            _input.names("row_names", row_names, len(limits.lower)),
         )
+        if name or notes:  # see `_IF_SET`
+            self.name, self.notes = name or self.name, tuple(notes)
 
     @property
     def shape(self) -> tuple[int]:
@@ -91,6 +133,49 @@ class BinaryProgram(PlannedProblem):
         """(rows,), inf where there is no bound."""
         return self._structure.limits.upper
 
+    @property
+    def constant(self) -> float:
+        """Added to the objective."""
+        return self._structure.constant or 0.0
+
+    @property
+    def maximize(self) -> bool:
+        """Whether costs are the objective negated."""
+        return bool(self._structure.maximize)
+
+    @property
+    def names(self) -> Sequence[Hashable]:
+        """Of the variables."""
+        return self._structure.names or range(len(self.cost))
+
+    @property
+    def row_names(self) -> Sequence[Hashable]:
+        """Of the rows."""
+        return self._structure.row_names or range(len(self.lower))
+
+    @property
+    def cost_unit(self) -> str:
+        """For a study's report."""
+        return "the objective negated" if self.maximize else ""
+
+    def _minimised(self) -> tuple[Any, sparse.csr_array, Limits, float]:
+        if self.maximize:
+            return -self.cost, -self.quadratic, self._structure.limits, -self.constant
+        return self.cost, self.quadratic, self._structure.limits, self.constant
+
+    def chosen(self, x: ArrayLike) -> list[Hashable]:
+        """The names of the variables that are 1 in a position."""
+        return [
+            self.names[index] for index in np.flatnonzero(_input.position(x, self.shape)).tolist()
+        ]
+
+    def objective(self, x: ArrayLike) -> float:
+        """The objective of a position in float64, as it was stated: not negated if maximised."""
+        x = _input.position(x, self.shape)
+        value = np.asarray(self.cost, np.float64) @ x
+        value += x @ (self.quadratic @ x) if self.quadratic.nnz else 0
+        return float(value + self.constant)
+
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """Score one position in JAX.
 
@@ -102,8 +187,7 @@ class BinaryProgram(PlannedProblem):
         """
         if jnp.shape(x) != self.shape:
             raise InputError(f"a position must have shape {self.shape}, not {jnp.shape(x)}")
-        fitness = Fitness(self.cost, self.quadratic, self._structure.limits, Whole)
-        cost, violation = fitness.evaluate(jnp.asarray(x)[None])
+        cost, violation, *_ = Fitness(*self._minimised(), Whole).evaluate(jnp.asarray(x)[None])
         return cost[0], violation[0]
 
     def check(self, x: ArrayLike) -> Check:
@@ -116,24 +200,23 @@ class BinaryProgram(PlannedProblem):
             x: (variables,) zeros and ones.
 
         Returns:
-            The cost, the violation, and a sentence for each broken row, counted from 0.
+            The cost, the violation, and a sentence for each broken row.
         """
         x = _input.position(x, self.shape)
         activity, (least, most) = self.matrix @ x, self._structure.limits.allowed()
         broken, violation = [], 0.0
-        for row in np.flatnonzero((activity < least) | (activity > most)):
+        for row in np.flatnonzero((activity < least) | (activity > most)).tolist():
             side = "above its upper" if activity[row] > most[row] else "below its lower"
             bound = (self.upper if activity[row] > most[row] else self.lower)[row]
-            broken.append(f"row {row} is {activity[row]:.15g}, {side} bound of {bound:.15g}")
+            name = self.row_names[row]
+            broken.append(f"row {name} is {activity[row]:.15g}, {side} bound of {bound:.15g}")
             violation += abs(float(activity[row] - bound))
-        cost = np.asarray(self.cost, np.float64) @ x
-        cost += x @ (self.quadratic @ x) if self.quadratic.nnz else 0
-        return Check(float(cost), tuple(broken), violation)
+        cost = 0.0 - self.objective(x) if self.maximize else self.objective(x)
+        return Check(cost, tuple(broken), violation)
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
         """See `PlannedProblem.plan`. "classic" is the plain swarm on `evaluate`."""
-        data = self.cost, self.quadratic, self._structure.limits
-        constraints, kernels = constraints or "rank", has_kernels()
+        data, constraints, kernels = self._minimised(), constraints or "rank", has_kernels()
         if method == "classic":
             fitness = for_bits(Fitness(*data, Narrow if kernels else Whole), self._structure.limits)
             plan = Plan(classic(fitness, constraints), BPSO(constraints=constraints))
@@ -141,8 +224,19 @@ class BinaryProgram(PlannedProblem):
                 return plan
             shared = classic(padded(fitness, more_variables=False), constraints)
             return dataclasses.replace(plan, padded=shared)
-        return _hybrid.plan(_hybrid.Annealed(*data, Narrow if kernels else Wide), constraints)
+        return _hybrid.plan(data, Narrow if kernels else Wide, constraints)
 
     def relaxation(self, position: np.ndarray | None) -> Model:
         """See `PlannedProblem.relaxation`. The model is exact."""
-        return _exact.model(self, *self._structure.limits.allowed())
+        return _exact.model(*self._minimised())
+
+    def axis_names(self) -> Mapping[str, Sequence[str]]:
+        """See `PlannedProblem.axis_names`."""
+        return {"variable": list(map(str, self.names))} if self._structure.names else {}
+
+    def describe(self, position: np.ndarray) -> str:
+        """See `PlannedProblem.describe`."""
+        names = list(map(str, self.chosen(position)))
+        rest = f" and {len(names) - _MOST_DESCRIBED:,} more" * (len(names) > _MOST_DESCRIBED)
+        shown = ", ".join(names[:_MOST_DESCRIBED]) or "none"
+        return f"The objective is {self.objective(position):,.12g}. At 1: {shown}{rest}."

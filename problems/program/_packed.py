@@ -36,7 +36,7 @@ class PackedFitness(Search):
 def for_bits(fitness: Fitness, limits: Limits) -> Search:
     """The faster form of `fitness`."""
     suits = words_a_row(np.abs(limits.matrix.data), *fitness.shape) < np.inf
-    if not suits or fitness.coupling is not None or fitness.matrix is None:
+    if not suits or fitness.matrix is None or fitness.coupling or fitness.constant:
         return fitness
     rows, matrix, parts = exact_rows(limits)
     matrix = sparse.diags_array(rows.unit.astype(float)) @ matrix  # in the user's units again

@@ -22,7 +22,7 @@ def _rounded(size: int, fewest: int) -> int:
     return 3 * power // 4 if fewest < power and size <= 3 * power // 4 else power
 
 
-def _extended(array: Any, size: int, mode: str = "constant") -> Any:
+def extended(array: Any, size: int, mode: str = "constant") -> Any:
     pad: Any = np.pad if isinstance(array, np.ndarray) else jnp.pad  # the cost may be traced
     return pad(array, (0, size - len(array)), mode)
 
@@ -45,9 +45,9 @@ def _entries(entries: Entries | None, variables: int) -> Entries | None:
     entries = _in_usual_windows(entries)
     size = max(_FEWEST_NON_ZEROS, 1 << (len(entries.row) - 1).bit_length())
     return entries._replace(
-        start=_extended(entries.start, variables + 1, "edge"),
-        row=_extended(entries.row, size),
-        parts=tuple(_extended(part, size) for part in entries.parts),
+        start=extended(entries.start, variables + 1, "edge"),
+        row=extended(entries.row, size),
+        parts=tuple(extended(part, size) for part in entries.parts),
     )
 
 
@@ -57,10 +57,10 @@ def padded(fitness: F, *, more_variables: bool) -> F:
     if more_variables:
         variables = _rounded(variables, _FEWEST_VARIABLES)
     for name in ("linear", "mean_field", "field_deviation"):
-        setattr(result, name, _extended(getattr(fitness, name), variables))
+        setattr(result, name, extended(getattr(fitness, name), variables))
     if fitness.matrix is not None:
         rows = _rounded(len(fitness.rows.least), _FEWEST_ROWS)
-        result.rows = jax.tree.map(lambda each: _extended(each, rows, "edge"), fitness.rows)
+        result.rows = jax.tree.map(lambda each: extended(each, rows, "edge"), fitness.rows)
     result.coupling = _entries(fitness.coupling, variables)
     result.matrix = _entries(fitness.matrix, variables)
     return result

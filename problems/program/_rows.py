@@ -23,8 +23,8 @@ class Limits:
 
     def __init__(self, matrix: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
         self.matrix, self.lower, self.upper = matrix, lower, upper
-        size = _sums(matrix, np.abs(matrix.data))
-        self.whole = (_sums(matrix, matrix.data % 1) == 0) & (size < 2**53)
+        size = row_sums(matrix, np.abs(matrix.data))
+        self.whole = (row_sums(matrix, matrix.data % 1) == 0) & (size < 2**53)
         self.tolerance = np.where(self.whole, 0, ROUNDING * size)
 
     def allowed(self, share: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +54,7 @@ class Rows(NamedTuple):
         return jax.tree.map(lambda rows, row: np.append(rows, row).astype(rows.dtype), self, spare)
 
 
-def _sums(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+def row_sums(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
     """The sum over each row of `values`, which has a number for each non-zero."""
     return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape).sum(axis=1)
 
@@ -75,7 +75,7 @@ def _split(
     parts: list[np.ndarray] = []
     bounds: list[np.ndarray] = []
     rest = matrix.data
-    while ((left := _sums(matrix, np.abs(rest)) + np.abs(bound)) > error).any() or not parts:
+    while ((left := row_sums(matrix, np.abs(rest)) + np.abs(bound)) > error).any() or not parts:
         grid = _power_above(np.maximum(left, 2.0**-100)) * 2.0**-_GRID_BITS
         grids = _spread(matrix, grid)
         parts.append(np.round(rest / grids) * grids)
@@ -91,7 +91,9 @@ def exact_rows(limits: Limits) -> tuple[Rows, sparse.csr_array, list[np.ndarray]
     tolerance is kept back, so that what is feasible here also passes the float64 check.
     """
     matrix, (lower, upper) = limits.matrix, limits.allowed(0.5)
-    smallest, largest = (_sums(matrix, side(matrix.data, 0)) for side in (np.minimum, np.maximum))
+    smallest, largest = (
+        row_sums(matrix, side(matrix.data, 0)) for side in (np.minimum, np.maximum)
+    )
     equal = (limits.lower == limits.upper) & (lower <= upper)
     above = np.flatnonzero(equal | (upper < largest))
     below = np.flatnonzero(~equal & (lower > smallest))
@@ -109,9 +111,9 @@ def exact_rows(limits: Limits) -> tuple[Rows, sparse.csr_array, list[np.ndarray]
 
     entries = np.maximum(np.diff(matrix.indptr), 1)
     rows_met = np.bincount(matrix.indices, minlength=matrix.shape[1])[matrix.indices]
-    squares, shares = _sums(matrix, matrix.data**2), _sums(matrix, 1 / rows_met)
-    mean = _spread(matrix, _sums(matrix, np.abs(matrix.data)) / entries)
-    uneven = _sums(matrix, np.abs(np.abs(matrix.data) / mean - 1)) > 1e-6 * entries
+    squares, shares = row_sums(matrix, matrix.data**2), row_sums(matrix, 1 / rows_met)
+    mean = _spread(matrix, row_sums(matrix, np.abs(matrix.data)) / entries)
+    uneven = row_sums(matrix, np.abs(np.abs(matrix.data) / mean - 1)) > 1e-6 * entries
     rows = Rows(
         tuple(part.astype(np.float32) for part in bounds),
         (least / unit).astype(np.float32),

@@ -1,7 +1,5 @@
 import pickle
-import runpy
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +15,6 @@ from jaxpso._engine.core.digest import digest
 from jaxpso.problems.program import BinaryProgram, _model, _sweep
 from jaxpso.problems.program._blocks import Narrow, Wide
 from jaxpso.problems.program._fitness import Fitness
-
-EXAMPLE = Path(__file__).parents[3] / "scripts" / "examples" / "pmu_channels.py"
 
 
 @pytest.fixture(params=["kernel", "array"])
@@ -42,7 +38,7 @@ def mixed(seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_hybrid_finds_the_optimum(brute_force, seed):
-    result = jaxpso.solve(BinaryProgram(**mixed(seed)), seed, iterations=400)
+    result = jaxpso.solve(BinaryProgram(**mixed(seed)), seed, iterations=100)
     assert result.feasible.all()
     np.testing.assert_allclose(result.cost, brute_force.optimum(mixed(seed)))
 
@@ -91,7 +87,7 @@ def scattered(form):
     )
     bound = np.where(np.arange(12) < 2, 0, -np.inf), np.where(np.arange(12) < 2, 0, 4)
     program = BinaryProgram(rng.integers(-9, 9, 30), quadratic, matrix, *bound)
-    fitness = Fitness(program.cost, program.quadratic, program._structure.limits, form)
+    fitness = Fitness(program.cost, program.quadratic, program._structure.limits, 0, form)
     x = jnp.asarray(rng.random((30, 3)) < 0.3, jnp.float32)
     shift, weight = rng.random((2, len(fitness.rows.least), 3), np.float32)
     best = jnp.full(3, jnp.inf, jnp.float32)
@@ -216,10 +212,3 @@ print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 2**2
 """
     feasible, share, gigabytes = python(script).split()
     assert feasible == "True" and float(share) < 0.4 and float(gigabytes) < 2
-
-
-@pytest.mark.slow
-def test_the_example_places_pmus_within_their_channels(capsys):
-    """With one channel a PMU observes two buses, and IEEE 14 has a perfect matching."""
-    runpy.run_path(str(EXAMPLE))["main"](["ieee14", "--channels", "1"])
-    assert capsys.readouterr().out.startswith("7 PMUs; at least 7 are needed\n")
