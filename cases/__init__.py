@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from jaxpso.cases._interruptible import load_interruptible
     from jaxpso.cases._islanding import load_islanding
     from jaxpso.cases._pmu import load_pmu
+    from jaxpso.cases._program import load_program
+    from jaxpso.cases._program_answer import read_chosen
     from jaxpso.cases._schedule import read_schedule
     from jaxpso.cases._template import write_template
 
@@ -29,7 +31,9 @@ __all__ = [
     "load_interruptible",
     "load_islanding",
     "load_pmu",
+    "load_program",
     "read_buses",
+    "read_chosen",
     "read_grid",
     "read_schedule",
     "read_split",
@@ -42,7 +46,9 @@ _HOMES = {
     "load_interruptible": "_interruptible",
     "load_islanding": "_islanding",
     "load_pmu": "_pmu",
+    "load_program": "_program",
     "read_buses": "_answers",
+    "read_chosen": "_program_answer",
     "read_grid": "_grids._read",
     "read_schedule": "_schedule",
     "read_split": "_answers",

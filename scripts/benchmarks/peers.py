@@ -117,3 +117,22 @@ def specialist(matrices: dict[str, Any], seconds: float, seed: int) -> Any:
         interrupt_function=lambda: time.monotonic() >= deadline,
     )
     return np.array([samples.first.sample[bit] for bit in range(len(cost))])
+
+
+def cp_sat(matrices: dict[str, Any], seconds: float, seed: int) -> Any:
+    """CP-SAT on a linear cost, with the eight workers that its full portfolio needs."""
+    from ortools.linear_solver.python import model_builder_helper as builder
+
+    cost, model, solver = (
+        matrices["cost"],
+        builder.ModelBuilderHelper(),
+        builder.ModelSolverHelper("sat"),
+    )
+    rows = matrices["lower"], matrices["upper"], sparse.csr_matrix(matrices["matrix"])
+    model.fill_model_from_sparse_data(0 * cost, 0 * cost + 1, cost, *rows)
+    for variable in range(len(cost)):
+        model.set_var_integrality(variable, True)
+    solver.set_time_limit_in_seconds(seconds)
+    solver.set_solver_specific_parameters(f"num_workers:8 random_seed:{seed}")
+    solver.solve(model)
+    return solver.variable_values().round() if solver.has_solution() else None
