@@ -119,7 +119,8 @@ _BUILT_IN = (
         "jaxpso.cases:load_pmu",
         Command(
             "Place the fewest or cheapest phasor measurement units that observe every bus.",
-            "Check a PMU placement. ANSWER lists its buses: 2,6,7,9, or a file.",
+            "Check a PMU placement. ANSWER lists its buses: 2,6,7,9, or a file. Part stages by "
+            'semicolons: "2,6;7,9".',
             "jaxpso.cli._pmu_report:PmuReport",
             (Option("alternatives", (int,), 5, "List up to N other placements as cheap.", "N"),),
         ),
@@ -157,7 +158,7 @@ _BUILT_IN = (
             "Check a split. ANSWER is its opened lines (4-6,8-9), a bus,island table or --json "
             "output, whose shedding and dispatch are checked too.",
             "jaxpso.cli._islanding_report:IslandingReport",
-            solving_only=("candidates",),
+            solving_only=("candidates", "min_difference"),
         ),
     ),
 )
