@@ -15,7 +15,7 @@ from jaxpso._text import listing, printable, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._answer_file import open_answer, pick, side_header, side_table
 from jaxpso.cases._grids._schemas import BUS, LINES
-from jaxpso.cases._hours import with_names
+from jaxpso.cases._named_rows import with_names
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._numbers import as_flag, is_number
 from jaxpso.cases._tables._schema import MW, Column, Schema, Table, key

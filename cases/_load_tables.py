@@ -5,26 +5,32 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple, Unpack
 
+from jaxpso._account import power, record_totals
+from jaxpso._errors import InputError
+from jaxpso._text import Caveat, counted
 from jaxpso.cases import _limits
-from jaxpso.cases._hours import (
-    AVAILABLE_HOURS,
-    HOUR,
+from jaxpso.cases._availability import AVAILABLE_HOURS, hours_available
+from jaxpso.cases._named_rows import (
+    COUNT,
     IN_SERVICE,
     check_same_unit,
-    hours_available,
-    in_hour_order,
     in_service,
+    with_copies,
     with_names,
 )
+from jaxpso.cases._periods import HOUR, in_period_order, periods_in_words
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
 from jaxpso.cases._tables import _schema as units
-from jaxpso.cases._tables._schema import Column, Schema, Table
+from jaxpso.cases._tables._body import together
+from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._source import Source
+
+_PER_DAY = {"perday": 1}
 
 # fmt: off
 LOADS = Schema("loads", "load interruptibleloads interruptible customers contracts il ils", (
     Column("load", "name", "the load's name",
-           "loadname name loadid loadno il ilno customer contract id no number"),
+           "loadname name loadid loadno il ilno customer contract site participant id no number units"),
     Column("capacity_kw", "number", "power given up when curtailed",
            "capacity size power pmax interruptiblecapacity curtailablecapacity curtailable",
            units.KW, required=True, least=0),
@@ -32,7 +38,7 @@ LOADS = Schema("loads", "load interruptibleloads interruptible customers contrac
            "maxoff maxofftime maximumoff maximumofftime maxduration maxinterruption toffmax",
            units.HOURS, required=True, least=0),
     Column("min_on_h", "whole", "least hours between two curtailments",
-           "minon minontime minimumon minimumontime tonmin recoverytime",
+           "minon minontime minimumon minimumontime tonmin recoverytime minrest resttime minrecovery",
            units.HOURS, required=True, least=0),
     Column("rate_per_kwh", "number", "payment per kWh curtailed",
            "rate price cost payment incentive tariff bid curtailmentrate interruptionrate",
@@ -40,13 +46,14 @@ LOADS = Schema("loads", "load interruptibleloads interruptible customers contrac
     Column("max_interruptions", "number", "the most interruptions over the horizon",
            "maximuminterruptions interruptionlimit maxcalls maximumcalls maxevents maximumevents "
            "maxcurtailments maxactivations maxnumberofinterruptions",
-           blank=math.inf, least=0, unlimited=True),
+           _PER_DAY, blank=math.inf, least=0, unlimited=True),
     Column("max_total_h", "number", "the most hours off over the horizon",
            "maxtotal maximumtotal maxtotaloff maxtotalduration maxtotaltime totalhourslimit",
-           units.HOURS, blank=math.inf, least=0, unlimited=True),
+           {**units.HOURS, "hperday": 1, "hoursperday": 1}, blank=math.inf, least=0, unlimited=True),
+    COUNT,
     IN_SERVICE,
     *AVAILABLE_HOURS,
-), _limits.UNITS)
+), _limits.UNITS, harmless="sector|industry")
 
 HOURS = Schema("hours", "hour hourly required requirement requirements curtailment periods", (
     HOUR,
@@ -74,9 +81,26 @@ def read_load_tables(
 ) -> LoadTables:
     """Read a built-in name, a folder, a workbook, a file, or {"loads": ..., "hours": ...}."""
     source = Source(case, combine(reading, options), (LOADS, HOURS))
-    loads = in_service(with_names(source.read(LOADS), "load"), "load")
-    hours = in_hour_order(source.read(HOURS))
+    loads, (hours, period_h) = together(
+        lambda: in_service(with_names(source.read(LOADS), "load"), "load"),
+        lambda: in_period_order(source.read(HOURS)),
+    )
+    if period_h != 1:
+        raise InputError(
+            f"{hours.source}: these are {periods_in_words(len(hours), period_h)}, but loads are "
+            "curtailed by the hour; give one row for each hour"
+        )
+    for header in (
+        h for h in loads.headers.values() if key(h).endswith("perday") and len(hours) > 24
+    ):
+        loads = loads.noting(Caveat(f"{header} is applied to all {len(hours)} hours together"))
     loads, available = hours_available(loads, hours)
-    loads = loads.with_columns(available=None if available.all() else available)
+    loads = with_copies(
+        loads.with_columns(available=None if available.all() else available), "load"
+    )
     check_same_unit("kW", (loads, "capacity_kw"), (hours, "required_kw"), (loads, "rate_per_kwh"))
+    size = f"{counted(len(loads), 'load')}, {power(loads['capacity_kw'].sum(), 'kW')}"
+    record_totals(
+        f"{size}; {counted(len(hours), 'hour')}, {power(hours['required_kw'].sum(), 'kWh')} required"
+    )
     return LoadTables(source.name, loads, hours, source.finish(loads, hours))

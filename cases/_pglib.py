@@ -10,8 +10,9 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxpso._account import record_origin
 from jaxpso._errors import InputError
-from jaxpso._text import listing, printable, quoted, sourced
+from jaxpso._text import Caveat, listing, printable, quoted, sourced
 from jaxpso.cases import _limits
 from jaxpso.cases._files import as_path, decode, parse_json, read_bytes
 from jaxpso.cases._reading import Reading, column_option, table_option
@@ -29,6 +30,15 @@ _AS_THEY_ARE = {
     "min_down_h": "time_down_minimum",
     "ramp_up_mw": "ramp_up_limit",
     "ramp_down_mw": "ramp_down_limit",
+}
+_ORIGINS = _AS_THEY_ARE | {
+    "initial_h": "unit_on_t0, time_up_t0, time_down_t0",
+    "initial_mw": "power_output_t0",
+    "must_run": "must_run",
+    "startup_mw, shutdown_mw": "ramp_startup_limit, ramp_shutdown_limit",
+    "curves": "piecewise_production",
+    "tiers": "startup",
+    "demand_mw, reserve_mw": "demand, reserves",
 }
 
 
@@ -140,6 +150,10 @@ def _unit(unit: _Object, period_h: float) -> dict[str, Any]:
     }
 
 
+def _may_start_early(row: dict[str, Any]) -> bool:
+    return max(row["min_down_h"], 1) < row["tier_after_h"][0] and len(set(row["tier_cost"])) > 1
+
+
 def _store(store: _Object) -> dict[str, Any]:
     row = {name: store.number(name) for name in ("power_mw", "energy_mwh")}
     for name, default in (("efficiency", 1.0), ("charge_mw", math.nan), ("initial_mwh", math.nan)):
@@ -207,6 +221,11 @@ def read_pglib(
     rows = [{"unit": key, **_unit(unit, period_h)} for key, unit in units.items()]
     unread = sorted({quoted(key) for each in top.others for key in each.unread})
     own = [ignored(f"the field{'s' * (len(unread) > 1)} {listing(unread)}")] if unread else []
+    if early := [row["unit"] for row in rows if _may_start_early(row)]:
+        doubt = f"{listing(early)} may start before the first lag, which costs the first category"
+        own.append(Caveat(f"{doubt} here; PGLib's model may charge the last"))
+    for field, theirs in _ORIGINS.items():
+        record_origin(name, field, theirs, "mw" if "mw" in field else "h" * field.endswith("_h"))
     return (
         name,
         _table(name, "thermal generator", rows),

@@ -15,14 +15,19 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import Caveat, listing
 from jaxpso.cases import _limits
-from jaxpso.cases._hours import in_period_order, place_in_time, usual_step, with_names
+from jaxpso.cases._named_rows import with_names
+from jaxpso.cases._periods import in_period_order
 from jaxpso.cases._tables._exported import has_table, layout, read_exported
 from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._schema import Column, Schema, Table
 from jaxpso.cases._tables._source import Source
+from jaxpso.cases._tables._times import times_of
 from jaxpso.cases._tables._unused import ignored
 from jaxpso.cases._unit_sites import BUS_DEMAND, RENEWABLES, STORAGE
 from jaxpso.problems.grid import as_name
+
+Hourly = NDArray[np.float64]
+"""(generators, snapshots)."""
 
 OUTPUTS = (
     r"network|meta|crs|carriers|shapes|sub_networks|buses-.*"
@@ -31,6 +36,7 @@ OUTPUTS = (
 """The tables of an export that hold results or labels."""
 
 _PLANNING = "control|pnom(opt|min|max)|buildyear|lifetime|capitalcost|efficiency|weight|qset"
+_PLANNING += "|carrier|type|(overnight|fom)cost|discountrate"
 _GENERATORS = layout(
     "name bus",
     _PLANNING,
@@ -51,6 +57,7 @@ _GENERATORS = layout(
     ramp_limit_start_up=math.nan,
     ramp_limit_shut_down=math.nan,
     p_init=math.nan,
+    p_set=math.nan,
     committable=False,
     active=True,
 )
@@ -87,7 +94,7 @@ def in_time(source: Source, table: Table, kind: str, column: str) -> NDArray[np.
     )
     if (top := next(tops, None)) is None:
         raise InputError(f"{sheet.source}: no header names one of the {kind}")
-    header = Header(sheet, top, list(map(str, sheet.rows[top])))
+    header = Header.at(sheet, top)
     blank = math.nan if kind == "generators" else None  # a set point may be left open
     columns = []
     for position, text in enumerate(header.texts):
@@ -140,7 +147,8 @@ def read_commitment(
             demand = np.broadcast_to(demand, (len(hours), len(loads))).T
             by_load = replace(loads, columns={"bus": loads["bus"], "demand_mw": demand}, notes=())
             sites[BUS_DEMAND.name] = by_load.take(np.flatnonzero(loads["active"]))
-    limits = [in_time(source, table, "generators", f"p_{end}_pu") for end in ("min", "max")]
+    table = _with_cost_series(source, table)
+    limits = [in_time(source, table, "generators", n) for n in ("p_min_pu", "p_max_pu", "p_set")]
     for series in limits:
         if len(series) not in (1, len(hours)):
             raise InputError(
@@ -148,26 +156,34 @@ def read_commitment(
                 f"{len(series)}"
             )
     shape = len(hours), len(table)
-    low, high = (np.broadcast_to(series * table["p_nom"], shape).T for series in limits)
-    if "place" in hours:
-        low, high = low[:, hours["place"]], high[:, hours["place"]]
-        hours = hours.with_columns(place=None)
+    limits[:2] = (share * np.where(share == 0, 0, table["p_nom"]) for share in limits[:2])
+    order = hours.columns.get("place", slice(None))
+    low, high, fixed = (np.broadcast_to(series, shape).T[:, order] for series in limits)
+    hours = hours.with_columns(place=None)
     for unit, hour in np.argwhere(
         (low > high) & (table["active"] & ~table["committable"])[:, None]
     ):
         table.refuse(unit, f"p_min_pu is above p_max_pu in hour {hours['hour'][hour]}")
 
+    table, low, high = _with_set_points(source, table, low, high, fixed)
     period_h = period_h or 1.0
-    fleet = _as_units(table, low.min(axis=1), high.max(axis=1), weight, period_h)
+    fleet = _as_units(
+        table,
+        low.min(axis=1),
+        high.max(axis=1).clip(_TRICKLE_MW * ~np.isnan(fixed).all(axis=1)),
+        weight,
+        period_h,
+    )
     fleet = _with_ramps(fleet, table, period_h)
     buses = [b for t in (table, loads) if t and "bus" in t for b in t["bus"][t["active"]]]
     if len(set(buses)) > 1 and not networked:
         one = f"read as one bus, without a network: {listing(dict.fromkeys(buses))}"
         fleet = fleet.noting(Caveat(one))
-    varies = np.ptp(low, axis=1) + np.ptp(high, axis=1) > 0
+    varies = (low != low[:, :1]).any(axis=1) | (high != high[:, :1]).any(axis=1)
     free = (table["marginal_cost"] == 0) & (table["marginal_cost_quadratic"] == 0)
     free &= np.isnan(table["ramp_limit_up"]) & np.isnan(table["ramp_limit_down"])
     renewable = varies & free & ~table["committable"] & table["active"] & (low.min(axis=1) >= 0)
+    renewable &= np.isfinite(table["p_nom"])
     renewable &= (table["active"] & ~renewable).any()  # a case needs a unit
     if (varies & ~renewable & table["active"]).any():
         fleet = fleet.with_columns(hourly_min_mw=low, hourly_max_mw=np.maximum(high, _TRICKLE_MW))
@@ -181,6 +197,38 @@ def read_commitment(
             **{n: mw.sum(axis=0) + hours.columns.get(n, 0) for n, mw in totals.items()}
         )
     return fleet.take(np.flatnonzero(~renewable)), hours, period_h, sites
+
+
+def _with_cost_series(source: Source, table: Table) -> Table:
+    """A cost that varies in time counts with its mean."""
+    for name in (name for name in table.columns if "cost" in name):
+        series = in_time(source, table, "generators", name)
+        varies = (series != series[0]).any(axis=0)
+        table = table.with_columns(**{name: np.where(varies, series.mean(axis=0), series[0])})
+        if (varies := varies & table["active"]).any():
+            what = f"how generators-{name} varies for {listing(table['name'][varies])}"
+            table = table.noting(ignored(f"{what}; its mean is used"))
+    return table
+
+
+def _with_set_points(
+    source: Source, table: Table, low: Hourly, high: Hourly, fixed: Hourly
+) -> tuple[Table, Hourly, Hourly]:
+    """Hold each generator at its p_set, as PyPSA does since version 1."""
+    held = ~np.isnan(fixed) & table["active"][:, None]
+    if not held.any():
+        return table, low, high
+    network = read_exported(source, "network", layout("", ".*", pypsa_version=""))
+    if network and str(network.columns.get("pypsa_version", "1")[0]).startswith("0"):
+        return table.noting(ignored("p_set, which PyPSA before 1.0 may not apply")), low, high
+    may_stop = table["committable"][:, None]
+    if (
+        odd := (held & ((fixed > high) | np.where(may_stop, fixed != 0, fixed < low))).any(axis=1)
+    ).any():
+        doubt = f"{listing(table['name'][odd])} gives p_set if it runs, but PyPSA would also make"
+        table = table.noting(Caveat(f"{doubt} it run, or find that p_set breaks its limits"))
+    idle = held & may_stop & (fixed == 0)  # below its least output, a unit is out of service
+    return table, np.where(held & ~idle, fixed, low), np.where(held, fixed, high)
 
 
 def _read_stores(source: Source) -> dict[str, Table]:
@@ -291,9 +339,11 @@ def _read_snapshots(
     if any(np.ptp(each) > 0 or each[0] <= 0 for each in (weights, lengths)):
         return hours.noting(ignored("the weightings, which differ; each counts as 1")), 1, 1
     length, weight = float(lengths[0]), float(weights[0] / lengths[0])
-    step = usual_step([time for time in map(place_in_time, hours["hour"]) if time is not None])
+    step = times_of(list(hours["hour"])).step
     if period_h is None and (length != 1 or step != 1):
-        hours = hours.noting(f"a snapshot is {60 * length:g} minutes long, by its weighting")
+        note = f"a snapshot is {60 * length:g} minutes long, by its weighting"
+        apart = f"{note}, as in PyPSA, though the times are {60 * step:g} minutes apart"
+        hours = hours.noting(note if abs(step - length) < 1e-3 or step == 1 else Caveat(apart))
     if weight != 1:
         hours = hours.noting(f"running costs count {weight:g} times, by the snapshots' weighting")
     return hours, length, weight

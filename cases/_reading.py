@@ -109,6 +109,14 @@ def column_option(**headers: str) -> str:
     return printable(as_option("columns", headers))
 
 
+def which_status(header: str) -> str:
+    """Ask what a units table's column of yes and no stands for."""
+    return (
+        f"add {column_option(initial_on=header)} if it says which are on at first, or "
+        f"{column_option(in_service=header)} if it says which may run"
+    )
+
+
 def table_option(name: str, file: str = "FILE") -> str:
     return printable(as_option("tables", {name: file}))
 

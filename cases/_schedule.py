@@ -14,11 +14,9 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import counted, listing, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import open_answer, pick
-from jaxpso.cases._hours import HOUR, place_in_time, steps_evenly, usual_step
+from jaxpso.cases._answer_file import open_answer, pick, side_header, side_table
+from jaxpso.cases._periods import HOUR
 from jaxpso.cases._reading import Reading
-from jaxpso.cases._tables._body import read_table
-from jaxpso.cases._tables._header import find_header, recognise
 from jaxpso.cases._tables._numbers import Cell, as_flag, spell
 from jaxpso.cases._tables._schema import Column, Schema, key
 from jaxpso.cases._tables._sheet import (
@@ -29,12 +27,18 @@ from jaxpso.cases._tables._sheet import (
     is_comment,
     is_sequence,
 )
+from jaxpso.cases._tables._times import times_of
 from jaxpso.problems.grid import BusName, as_name
 
 _UNIT = Column("unit", "name", "the unit or load", "load generator gen name g", required=True)
 _ON = Column("on", "flag", "1 or 0", "status state u committed curtailed value", required=True)
 _LONG = Schema(
-    "schedule", "", (_UNIT, replace(HOUR, required=True), _ON), _limits.CELLS, harmless=".*"
+    "schedule",
+    "",
+    (_UNIT, replace(HOUR, required=True), _ON),
+    _limits.CELLS,
+    harmless=".*",
+    prefix="answer.",
 )
 _BITS = re.compile(r"[01]{2,}|[01]+( +[01]+)+")
 
@@ -77,16 +81,15 @@ def read_schedule(
         if not is_sequence(content):
             raise InputError(f"{source}: expected a row of 0 and 1 for each unit or load")
         content = from_python(content, source)
-    sheet = _pivoted(content) or content
+    sheet = _pivoted(content, reading) or content
     return _Matrix(sheet, known, hours).read(upright)
 
 
-def _pivoted(sheet: Sheet) -> Sheet | None:
+def _pivoted(sheet: Sheet, reading: Reading | None) -> Sheet | None:
     """Turn a table with a row for each unit and hour into a labelled matrix."""
-    header = find_header(sheet, _LONG, {})
-    if header is None or len(recognise(list(header.texts), _LONG, {})) < 3:
+    if (header := side_header(sheet, _LONG, reading)) is None:
         return None
-    table = read_table(header, _LONG, {}, None)
+    table = side_table(header, _LONG, reading)
     cells: dict[Any, dict[Any, int]] = {}
     for index, (unit, hour, on) in enumerate(zip(*table.columns.values(), strict=True)):
         if hour in cells.setdefault(unit, {}):
@@ -272,13 +275,12 @@ class _Matrix:
         )
 
     def _hour_order(self, cells: Row) -> list[int]:
-        times = [place_in_time(as_name(cell)) for cell in cells]
-        known = [time for time in times if time is not None]
-        if len(known) < self.hours or steps_evenly(known, step := usual_step(known)).all():
+        times = times_of(cells) if cells else None
+        if times is None or np.isnan(times.hours).any():
             return list(range(self.hours))
-        if not steps_evenly(sorted(known), step).all():
+        if (order := times.order()) is None:
             raise InputError(f"{self.sheet.source}: the hours are not {self.hours} in a row")
-        return np.argsort(known).tolist()
+        return order.tolist()
 
 
 def _are_labels(cells: Row) -> bool:

@@ -51,8 +51,8 @@ def write_template(
     """
     entry = find_built_in(case)
     if "uc" in entry.problems if entry else is_commitment(case, reading or Reading()):
-        _, units, hours, notes = read_unit_tables(case, reading)
-        tables = _commitment_tables(units, hours)
+        _, units, hours, notes, sites, _ = read_unit_tables(case, reading)
+        tables = _commitment_tables(units, hours) | _site_tables(sites, hours)
     elif entry and "il" in entry.problems:
         _, loads, hours, notes = read_load_tables(case, reading)
         tables = {"loads": _ordered(loads, LOADS), "hours": hours.columns}
@@ -87,6 +87,18 @@ def _commitment_tables(units: Table, hours: Table) -> dict[str, Columns]:
         )
         cells = {f"hourly_{name}": mw[unit, hour] for name, mw in limits.items()}
         tables["availability"] = {"unit": units["unit"][unit], "hour": hours["hour"][hour], **cells}
+    return tables
+
+
+def _site_tables(sites: Mapping[str, Table], hours: Table) -> dict[str, Columns]:
+    """Return the stores, and the powers by bus with a row for each bus and hour."""
+    tables: dict[str, Columns] = {}
+    for name, table in sites.items():
+        tables[name] = table.columns
+        if name != "storage":
+            buses = np.repeat(table["bus"], len(hours))
+            powers = {n: mw.ravel() for n, mw in table.columns.items() if n != "bus"}
+            tables[name] = {"bus": buses, "hour": np.tile(hours["hour"], len(table)), **powers}
     return tables
 
 

@@ -4,9 +4,12 @@ from dataclasses import replace
 
 from jaxpso.cases import _limits
 from jaxpso.cases import _unit_details as details
-from jaxpso.cases._hours import AVAILABLE_HOURS, HOUR, IN_SERVICE
+from jaxpso.cases._availability import AVAILABLE_HOURS
+from jaxpso.cases._named_rows import COUNT, IN_SERVICE
+from jaxpso.cases._periods import HOUR
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables import _schema as units
+from jaxpso.cases._tables._numbers import Cell, as_flag
 from jaxpso.cases._tables._schema import Column, Schema
 
 _LETTER = r"^(cost|coeff?(icient)?|fuel)?([abc]|alpha|beta|gamma|[ac][0-2])[ig]?(per.*|mbtu.*)?$"
@@ -15,6 +18,14 @@ _START = (
 )
 _STARTS = "start_cost start_hot start_fixed"
 _COLD = r"cold.*(h$|hr|hour|time)|^t?cold$|^csh$|^cst$|^tc$"
+_INITIAL = (
+    "initial initialstatus initialstate initstatus initstate inistate inistatus inist init "
+    "initialcondition"
+)
+
+
+def _are_on_and_off(cells: list[Cell]) -> bool:
+    return bool(cells) and None not in map(as_flag, cells)
 
 
 def pointing(*names: str) -> str:
@@ -65,7 +76,7 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
     Column("max_mw", "number", "greatest output",
            "max pmax pgmax pimax maxp maxoutput maximumoutput maxpower maximumpower maxgen "
            "maxgeneration maxcapacity maximum poweroutputmaximum capacity pnom",
-           units.MW, required=True, least=0),
+           units.MW, required=True, least=0, unlimited=True),
     Column("cost_fixed", "number", "cost of an hour's running, whatever the output",
            "costfixed fixedcost noloadcost noload costnoload constantcost costconstant",
            units.PER_HOUR, default=0, lookalike=_LETTER + "|noload|const|^fixed",
@@ -88,10 +99,11 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
            units.HOURS, default=1, least=0,
            lookalike=r"^(?!.*(max|shut|ramp)).*(min.*(down|dn|off)|down.*(min|time))"
                      r"|^t.?(down|dn|off|d$)"),
+    Column("initial_on", "flag", "1 if the unit is on before the first hour",
+           "initiallyon onatstart unitont0", perhaps=f"{_INITIAL} u0", holds=_are_on_and_off),
     Column("initial_h", "number", "hours on (+) or off (-) before the first hour",
-           "initial initialstatus initialstate initstatus initstate inistate inistatus inist init "
-           "initialhours initialcondition status",
-           units.HOURS, lookalike=r"^ini|^[uhtx].?0|state|before"),
+           f"{_INITIAL} initialhours status",
+           units.HOURS, lookalike=r"^ini|^[uhtx].?0|state|before", unless="initial_on"),
     Column("start_cost", "number", "cost of every start",
            "startcost startupcost coststartup startup suc nonfuelstartcost",
            units.MONEY, least=0, lookalike=_START, unless=_STARTS,
@@ -119,6 +131,7 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
     Column("must_run", "flag", "1 if the unit must run in every hour", "mustrun muston",
            default=0, blank=0),
     details.BUS,
+    COUNT,
     IN_SERVICE,
     *AVAILABLE_HOURS,
     *details.UNIT_COLUMNS,

@@ -18,11 +18,14 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import Caveat, listing, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._hours import HOUR, IN_SERVICE, hours_available
+from jaxpso.cases._availability import hours_available
+from jaxpso.cases._named_rows import IN_SERVICE
+from jaxpso.cases._periods import HOUR
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables import _schema as units
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._source import Source
+from jaxpso.cases._tables._times import times_of
 from jaxpso.cases._tables._unused import ignored
 
 _TIMES = dict.fromkeys(("perh", "perhr", "perhour", ""), 1) | {"permin": 60, "perminute": 60}
@@ -247,6 +250,15 @@ def places_of(table: Table, column: str, names: NDArray[Any]) -> list[list[int]]
     places: dict[Any, list[int]] = {}
     for place, name in enumerate(names):
         places.setdefault(name, []).append(place)
+    if column == "hour" and min(map(len, places.values())) == 1:  # times may be spelt otherwise
+        times = dict(zip(times_of(list(places)).hours.round(3), places.values(), strict=True))
+        given = list(dict.fromkeys(table[column]))
+        theirs = times_of(given, table.headers[column])
+        for name, time in zip(given, theirs.hours.round(3), strict=True):
+            if time in times and not theirs.counted:
+                places.setdefault(name, times[time])
+            elif theirs.counted and 0 < time <= len(names) and isinstance(names[0], str):
+                places.setdefault(name, [int(time) - 1])  # as hours without numbers count from 1
     for index, name in enumerate(table[column]):
         if name not in places:
             table.refuse(index, f"{column} {quoted(name)} is not in the {column}s table")

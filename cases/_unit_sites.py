@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxpso.cases import _limits
-from jaxpso.cases._hours import HOUR, IN_SERVICE, in_service, with_names
+from jaxpso.cases._named_rows import IN_SERVICE, in_service, with_names
+from jaxpso.cases._periods import HOUR
 from jaxpso.cases._tables import _schema as units
 from jaxpso.cases._tables._schema import Column, Schema, Table
 from jaxpso.cases._unit_details import BUS, HOUR_COLUMNS, places_of

@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from jaxpso._account import power, record_totals
 from jaxpso._errors import InputError
-from jaxpso._text import Caveat, printable
+from jaxpso._text import Caveat, counted, listing, printable
 from jaxpso.cases import _limits
 from jaxpso.cases import _unit_details as details
 from jaxpso.cases import _unit_sites as site_tables
 from jaxpso.cases._files import as_path, decode, read_bytes
 from jaxpso.cases._heat_curves import has_heat_curves, read_heat_curves
-from jaxpso.cases._hours import (
-    check_same_unit,
-    in_period_order,
-    in_service,
-    with_names,
-)
+from jaxpso.cases._named_rows import check_same_unit, in_service, with_copies, with_names
+from jaxpso.cases._periods import in_period_order, periods_in_words
 from jaxpso.cases._pglib import is_pglib, read_pglib
 from jaxpso.cases._pypsa import has_lines, is_pypsa_fleet, read_commitment
-from jaxpso.cases._reading import Reading, ReadingOptions, column_option, combine
+from jaxpso.cases._reading import Reading, ReadingOptions, column_option, combine, which_status
+from jaxpso.cases._tables._body import together
 from jaxpso.cases._tables._schema import Table, key
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._unit_columns import HOURS, HOURS_WITHOUT_DEMAND, PRICED_UNITS, UNITS, pointing
@@ -34,8 +32,7 @@ _HOT_COLD = ("start_hot", "start_cold", "cold_after_h")
 _EXPONENTIAL = ("start_fixed", "start_cooling", "start_tau_h")
 
 
-@dataclass(frozen=True)
-class UnitTables:
+class UnitTables(NamedTuple):
     """A unit commitment case as columns. Whether it can be met is for the problem to say."""
 
     name: str
@@ -49,12 +46,6 @@ class UnitTables:
     """Any stores, and demand or renewable power by bus, as `with_sites` gives them."""
     has_lines: bool = False
     """Whether the case can also be read as its own grid."""
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self[:])
-
-    def __getitem__(self, index: Any) -> Any:
-        return (self.name, self.units, self.hours, self.notes)[index]
 
 
 def read_unit_tables(
@@ -80,7 +71,12 @@ def read_unit_tables(
     if reserve_percent is not None:
         reserve = hours["demand_mw"] * reserve_percent / 100
         hours = hours.with_columns(reserve_mw=reserve, reserve_percent=None)
-    return replace(tables, hours=hours)
+    size = f"{counted(len(tables.units), 'unit')}, {power(tables.units['max_mw'].sum())}"
+    if stores := tables.sites.get("storage"):
+        size += f"; {counted(len(stores), 'store')}, {power(stores['energy_mwh'].sum(), 'MWh')}"
+    periods = periods_in_words(len(hours), period_h or 1)
+    record_totals(f"{size}; {periods}, peak demand {power(hours['demand_mw'].max())}")
+    return tables._replace(hours=hours)
 
 
 def is_commitment(case: Any, reading: Reading) -> bool:
@@ -103,22 +99,18 @@ def _from_tables(
     source = Source(case, reading, (UNITS, HOURS, *details.TABLES, *site_tables.TABLES))
     further = details.read_further(source, source.schemas[2:])
     sites: dict[str, Table] = {}
-    rounding = False
     if pypsa := is_pypsa_fleet(source):
-        fleet, hours, period_h, sites = read_commitment(source, period_h)
+        rounding, (fleet, hours, period_h, sites) = False, read_commitment(source, period_h)
     else:
-        priced = details.CURVES.name in further
-        sheet = source.sheet(schema := PRICED_UNITS if priced else UNITS)
-        if rounding := not priced and has_heat_curves(source, sheet):
-            fleet = details.with_fuel_cost(read_heat_curves(source, sheet), priced=True)
-        else:
-            fleet = details.with_fuel_cost(source.read(schema, sheet), priced)
         schema = HOURS_WITHOUT_DEMAND if site_tables.BUS_DEMAND.name in further else HOURS
-        hours, period_h = in_period_order(source.read(schema), period_h)
+        (fleet, rounding), (hours, period_h) = together(
+            lambda: _read_fleet(source, priced=details.CURVES.name in further),
+            lambda: in_period_order(source.read(schema), period_h),
+        )
     hours, fleet = _as_powers(hours, period_h), _with_times(fleet, period_h, rounding)
     fleet = _with_minimum(with_names(fleet, "unit"))
     fleet = details.with_further(fleet, hours, further, period_h)
-    fleet = _with_start_cost(in_service(fleet, "unit"))
+    fleet = _with_start_cost(with_copies(in_service(fleet, "unit"), "unit"))
     fleet = details.with_ramps(_with_cost_order(_with_initial_state(fleet)), period_h)
     powers = [(fleet, name) for name in ("min_mw", "max_mw", "initial_mw")]
     powers += [(hours, column.name) for column in HOURS.columns if "mw" in column.units]
@@ -129,6 +121,7 @@ def _from_tables(
     sites |= given
     if own_reserve:
         hours = _with_reserve(hours)
+    fleet = _with_finite_maximum(fleet, hours, sites)
     if source.built_in and (copies := source.built_in.copies) > 1:
         if fleet.source.startswith(f"{source.name}/"):
             fleet = fleet.take(np.tile(np.arange(len(fleet)), copies))
@@ -141,6 +134,28 @@ def _from_tables(
     return UnitTables(
         source.name, fleet, hours, notes, sites, pypsa and has_lines(source)
     ), period_h
+
+
+def _read_fleet(source: Source, priced: bool) -> tuple[Table, bool]:
+    """Return the units, and whether they are laid out as RTS-GMLC's. `priced` is by curves."""
+    sheet = source.sheet(schema := PRICED_UNITS if priced else UNITS)
+    heat = not priced and has_heat_curves(source, sheet)
+    fleet = read_heat_curves(source, sheet) if heat else source.read(schema, sheet)
+    return details.with_fuel_cost(with_names(fleet, "unit"), priced or heat), heat
+
+
+def _with_finite_maximum(fleet: Table, hours: Table, sites: Mapping[str, Table]) -> Table:
+    """Give a unit without a limit the most that could be asked of it."""
+    if not (endless := np.isinf(fleet["max_mw"])).any():
+        return fleet
+    most = hours["demand_mw"].max() + np.max(hours.columns.get("reserve_mw", 0))
+    if stores := sites.get("storage"):
+        most += np.fmax(stores["power_mw"], stores.columns.get("charge_mw", 0)).sum()
+    most = np.ceil(2 * most)  # which leaves room for a reserve that is given later
+    fleet = fleet.noting(f"{listing(fleet['unit'][endless])} has no limit, so gets {power(most)}")
+    return fleet.with_columns(
+        max_mw=np.where(endless, np.fmax(most, fleet["min_mw"]), fleet["max_mw"])
+    )
 
 
 def _as_powers(hours: Table, period_h: float) -> Table:
@@ -171,12 +186,25 @@ def _with_times(table: Table, period_h: float, rounding: bool) -> Table:
 
 
 def _with_minimum(table: Table) -> Table:
-    if "min_percent" not in table:
-        return table
-    if "min_mw" in table.headers:
+    """Bring the least output into MW. Figures up to 1 without a unit are shares of max_mw."""
+    if {"min_mw", "min_percent"} <= set(table.headers):
         raise InputError(f"{table.source}: give min_mw or min_percent, not both")
+    name = "min_percent" if "min_percent" in table else "min_mw"
+    least, bare = table[name], name in table.headers and name not in table.factors
+    shares = bare and 0 < least.max() <= 1
+    if name == "min_mw":
+        if not shares or table["max_mw"][least > 0].max() <= 10:
+            return table
+        shares = bool((least % 1).any())
+        taken = "shares of the capacity; put (MW)" if shares else "MW; for shares put (pu)"
+        table = table.noting(
+            Caveat(f"{table.headers[name]} is taken as {taken} in its header otherwise")
+        )
+        if not shares:
+            return table
     table = replace(table, assumed=tuple(a for a in table.assumed if not a.startswith("min_mw")))
-    return table.with_columns(min_mw=table["max_mw"] * table["min_percent"] / 100, min_percent=None)
+    most = np.where(least > 0, table["max_mw"], 0)
+    return table.with_columns(min_mw=most * least / (1 if shares else 100), min_percent=None)
 
 
 def _with_cost_order(table: Table) -> Table:
@@ -230,31 +258,42 @@ def _with_start_cost(table: Table) -> Table:
 
 
 def _with_initial_state(table: Table) -> Table:
+    """Where no hours are given, a unit that is on is free to stop, and one that is off is cold."""
+    running, table = table.get("initial_on"), table.with_columns(initial_on=None)
     if "initial_h" not in table:
         cold = table["cold_after_h"] + 1 if "cold_after_h" in table else 40 * table["start_tau_h"]
         off = np.maximum(np.ceil(cold).astype(np.int64), table["min_down_h"])
         if "tier_after_h" in table:
             off = np.maximum(off, np.ceil([max(t, default=0) for t in table["tier_after_h"]]))
-        if "initial_mw" not in table:
-            table = table.assuming("units off and cold before the first hour")
-            return table.with_columns(initial_h=-off)
-        table = table.assuming("units with an initial output free to stop, the others cold")
         on = np.maximum(table["min_up_h"], 1)
-        return table.with_columns(initial_h=np.where(table["initial_mw"] > 0, on, -off))
+        if running is not None:
+            note = f"{table.headers['initial_on']} gives no hours, so units that are on are free "
+            note += "to stop, and the others cold; give initial_h to have it otherwise"
+            table = table.noting(Caveat(note) if (np.where(running, on, off) > 1).any() else note)
+        elif "initial_mw" in table:
+            running = table["initial_mw"] > 0
+            table = table.assuming("units with an initial output free to stop, the others cold")
+        else:
+            table = table.assuming("units off and cold before the first hour")
+        return table.with_columns(
+            initial_h=-off if running is None else np.where(running, on, -off)
+        )
     hours, header = table["initial_h"], table.headers["initial_h"]
-    status = f"{column_option(in_service=header[1:-1])} if it says which are in service"
+    status = f", or {which_status(header[1:-1])}" * bool(np.isin(hours, (0, 1)).all())
     for index in np.flatnonzero(hours == 0)[:1]:
         table.refuse(
             index,
             f"{header} is 0, but initial_h counts the hours that the unit has been on (8) or "
-            f"off (-5) before the first hour; give those, or add {status}",
+            f"off (-5) before the first hour; give those{status}",
         )
     if (hours == 1).all() and key(header) == "status":
         table.refuse(
             0,
             f"{header} is 1 throughout, which may only mean in service; call it initial_h if "
-            f"each unit has been on for an hour, or add {status}",
+            f"each unit has been on for an hour{status}",
         )
+    if running is not None:  # it gives the sign
+        return table.with_columns(initial_h=np.where(running, abs(hours), -abs(hours)))
     if (abs(hours) == 1).all() and "initial_h" not in table.factors and "stat" in key(header):
         return table.noting(f"{header} is read as hours: each unit has been on or off for one")
     return table

@@ -20,7 +20,8 @@ from jaxpso.cases._grids._equipment import generator_fields
 from jaxpso.cases._grids._neighbours import LIST, read_neighbours
 from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES, LOADS, SLACK_TYPES
 from jaxpso.cases._grids._summary import record_origins
-from jaxpso.cases._hours import HOUR, check_same_unit, with_names
+from jaxpso.cases._named_rows import check_same_unit, with_names
+from jaxpso.cases._periods import HOUR
 from jaxpso.cases._reading import column_option, table_option
 from jaxpso.cases._tables._header import recognise
 from jaxpso.cases._tables._rows import comment_notes

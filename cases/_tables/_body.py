@@ -16,8 +16,8 @@ from jaxpso._errors import InputError, as_option
 from jaxpso._text import About, Caveat, counted, listing, quoted, sourced
 from jaxpso.cases._files import GUESSED_ENCODING
 from jaxpso.cases._limits import check_count
-from jaxpso.cases._reading import column_option
-from jaxpso.cases._tables._header import Header, match_columns
+from jaxpso.cases._reading import which_status
+from jaxpso.cases._tables._header import Header, Match, match_columns
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_missing, is_state, spell
 from jaxpso.cases._tables._rows import Rows, comment_notes, unit_notes
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
@@ -122,6 +122,7 @@ class _Body:
                     assumed.append(f"{column.name} = {column.default:g}")
         self._refuse_faults()
         header.texts += [""] * (max(map(len, self.rows)) - len(header.texts))
+        times = self._further_times()
         unused = {header.label(i): (header.texts[i], self._cells_at(i)) for i in header.free}
         for label, (_, cells) in unused.items():
             if any(cell != "" for cell in cells):
@@ -137,7 +138,19 @@ class _Body:
             (*sheet.notes, *sourced(sheet.source, notes)),
             sheet.line,
             tuple(assumed),
+            times,
         )
+
+    def _further_times(self) -> dict[str, list[int | str]]:
+        """Take the other columns of dates and times, in a table whose rows are periods."""
+        header, times = self.header, {}
+        if self.schema.columns[0].timed and self.schema.columns[0] in self.found:
+            calendar = [i for i in header.free if key(header.texts[i]) in ("year", "month", "day")]
+            for position in dict.fromkeys(header.of_times() + calendar):
+                header.matches[f"time {position}"] = Match(position, "")
+                times[header.label(position)] = list(map(as_name, self._cells_at(position)))
+                record_origin(self.sheet.source, "hour", header.label(position))
+        return times
 
     def _unit(self, column: Column) -> str:
         """Say in which unit a column was read, as `key` writes units."""
@@ -260,8 +273,7 @@ class _Body:
             else:
                 mark = f" with {decimal!r} as the decimal mark" if spelling else ""
                 if key(text) == "status" and as_flag(cell) is not None:
-                    option = column_option(in_service=text)
-                    mark = f"; give {column.meaning}, or add {option} if it says which may run"
+                    mark = f"; give {column.meaning}, or {which_status(text)}"
                 self._fault(place, column, f", which is not a number{mark}")
         if column.kind != "flag":
             values = self._in_our_unit(column, values, units)

@@ -14,7 +14,9 @@ from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._numbers import Cell, is_missing, is_number, spell
 from jaxpso.cases._tables._schema import Column, Schema, bare_key, key
 from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
+from jaxpso.cases._tables._times import are_times
 from jaxpso.cases._tables._units import stated_unit
+from jaxpso.problems.grid import as_name
 
 _UNIT = r"([kmg]?(w|va|var)e?2?h?2?|h|hrs?|hours|pct|pu|ohms?|kv|k?a|amps|m{0,2}btu|[kmg]j|min)?"
 _ANY_UNIT = re.compile(rf"(thousand|cents)?{_UNIT}(per{_UNIT})?")
@@ -74,6 +76,10 @@ class Header:
         rows = dropwhile(lambda row: not filled(row), self.sheet.rows[self.index + 1 :][:1000])
         rows = (row for row in takewhile(filled, rows) if not is_comment(row))
         return [row[position] for row in rows if position < len(row) and row[position] != ""]
+
+    def of_times(self) -> list[int]:
+        """Return the unmatched columns that hold dates or times."""
+        return [i for i in self.free if are_times(self.cells(i), self.texts[i])]
 
     @property
     def free(self) -> list[int]:
@@ -192,6 +198,9 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
         found = [position for position in found if keys[position] == key(column.name)] or found
         perhaps = [i for i in header.free if keys[i] in column.perhaps.split()]
         found = found or [i for i in perhaps if column.holds(header.cells(i))]
+        if column.timed:  # any further ones are read beside it
+            days = [i for i in header.free if keys[i] == "day"]
+            found = (found or header.of_times() or days)[:1]
         if len(found) > 1:
             raise InputError(
                 f"{header.where}: columns {listing(map(header.label, found))} could each be "
@@ -200,6 +209,8 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
         if found:
             header.matches[column.name] = Match(found[0], column.spellings.get(keys[found[0]], ""))
     _match_index(header, schema.columns[0], mapping)
+    if any(column.name == "count" for column in schema.columns):
+        _match_count(header, schema.columns[0], mapping)
     doubts = _doubts(header, automatic, keys, {*mapping, *header.matches})
     missing = schema.lacking({*header.matches, *doubts})
     faults = list(dict.fromkeys(doubts.values()))
@@ -291,6 +302,29 @@ def _match_index(header: Header, column: Column, mapping: Mapping[str, str]) -> 
         cells = [row[0] for row in header.sheet.rows[header.index + 1 :] if filled(row)]
         if cells and "" not in cells and str(cells[0]) != "0":
             header.matches[column.name] = Match(0, "")
+
+
+def _match_count(header: Header, name: Column, mapping: Mapping[str, str]) -> None:
+    """Tell numbers that count identical rows, as "Units" may, from those that name the rows."""
+    texts = [i for i in header.free if not any(map(spell, header.cells(i)))]
+    texts = [i for i in texts if 0 < len(header.cells(i)) == len(set(header.cells(i)))]
+    match = header.matches.get(name.name)
+    if match and mapping.keys().isdisjoint((name.name, "count")) and "count" not in header.matches:
+        cells = [str(as_name(cell)) for cell in header.cells(match.position)]
+        numbers = [int(cell) for cell in cells if re.fullmatch("[0-9]{1,2}", cell)]
+        word, label = key(header.texts[match.position]), header.label(match.position)
+        numbered = sorted(numbers) in ([*range(len(cells))], [*range(1, len(cells) + 1)])
+        if word not in ("units", "no", "number") or numbered or len(numbers) < len(cells):
+            return
+        counts = len(set(numbers)) < len(numbers) or (word == "units" and bool(texts))
+        taken, other = ("count", "name")[:: 1 if counts else -1]
+        option = header.option(name if counts else replace(name, name="count"), match.position)
+        doubt = f"{label} is taken to {taken} the {name.name}s; add {option} if it is their {other}"
+        header.notes += [Caveat(doubt)] * bool(counts or texts)
+        if counts:
+            header.matches["count"] = header.matches.pop(name.name)
+    if texts and "count" in header.matches and name.name not in {*mapping, *header.matches}:
+        header.matches[name.name] = Match(texts[0], "")
 
 
 def _doubts(

@@ -119,6 +119,8 @@ class Column:
     """Headers that mean this column only if their cells are of its kind."""
     holds: Callable[[list[Cell]], bool] = are_flags
     """The test of those cells, without the empty ones."""
+    timed: bool = False
+    """Whether any column of dates or times can be this one, whatever its header."""
 
     @cached_property
     def spellings(self) -> dict[str, str]:
@@ -177,6 +179,8 @@ class Table:
     line: str = "row"
     assumed: tuple[str, ...] = ()
     """Routine defaults, such as "min_mw = 0", which share one note."""
+    times: Mapping[str, list[int | str]] = field(default_factory=dict)
+    """By header, the further columns of dates and times in a table whose rows are periods."""
 
     def __len__(self) -> int:
         return len(self.rows)

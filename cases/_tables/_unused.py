@@ -25,7 +25,7 @@ _NUMBERING = re.compile(
     r"|(line|branch|edge|unit|gen|bus|load|plant)num(ber)?"
 )
 _UNMODELLED: dict[Part, str] = {  # what only an AC flow, a dynamic study or a drawing needs
-    "": "bus|node",
+    "": "bus|node|weekday|dayofweek",
     "branches": r"(br|line)?[rbg](pu|ohms?)?(eff)?|b2|halfb|(line)?charging|.*(resist|suscept)ance"
     r"|length.*|km|distance|angm(in|ax)|rat(e|ing)[bc]|(is)?(transformer|trafo|trans)|q[ft]|pt",
     "buses": r"[xy]|pos|bs?|mvarshuntb|v(m|a|set|mag|ang|min|max)?(pu.*)?|angle|q[gc]?(min|max)?",

@@ -1,0 +1,71 @@
+"""What tables of units, loads and buses share: names, counts, a status, and one unit of power."""
+
+import numpy as np
+
+from jaxpso._errors import InputError
+from jaxpso._text import listing
+from jaxpso.cases import _limits
+from jaxpso.cases._tables._schema import Column, Table
+
+# fmt: off
+IN_SERVICE = Column("in_service", "flag", "0 for a row that is out of service", "inservice",
+                    opposites="outofservice retired unavailable", perhaps="available active enabled")
+COUNT = Column("count", "whole", "how many identical ones the row stands for",
+               "quantity qty numberofunits noofunits numunits nunits unitcount numberofloads "
+               "numberofsites", least=0, blank=1)
+# fmt: on
+
+
+def in_service(table: Table, column: str) -> Table:
+    """Leave out the units or loads that are out of service."""
+    on = table.get("in_service")
+    table = table.with_columns(in_service=None)
+    if on is None or on.all():
+        return table
+    if not on.any():
+        raise InputError(f"{table.source}: no {column} is in service")
+    idle = listing(table[column][~on])
+    return table.take(np.flatnonzero(on)).noting(f"left out, being out of service: {column} {idle}")
+
+
+def with_names(table: Table, column: str) -> Table:
+    """Number the rows from 1 if they have no names; refuse a name that is used twice."""
+    if column not in table:
+        return table.with_columns(**{column: np.arange(1, len(table) + 1).astype(object)})
+    seen: dict[object, int] = {}
+    for index, name in enumerate(table[column]):
+        if (first := seen.setdefault(name, index)) != index:
+            table.refuse(index, f"{column} {name!r} is also in {table.line} {table.rows[first]}")
+    return table
+
+
+def with_copies(table: Table, column: str) -> Table:
+    """Repeat each row as often as its count says, as "Coal 1", "Coal 2" and so on."""
+    if "count" not in table:
+        return table
+    counts = table["count"]
+    _limits.check_count(table.source, int(counts.sum()), _limits.UNITS, f"{column}s")
+    if not counts.any():
+        raise InputError(f"{table.source}: {table.headers['count']} is 0 throughout")
+    names = [
+        f"{name} {k + 1}" if count > 1 else name
+        for name, count in zip(table[column], counts, strict=True)
+        for k in range(count)
+    ]
+    table = table.take(np.repeat(np.arange(len(table)), counts))
+    table = table.with_columns(**{column: np.array(names, object)}, count=None)
+    note = f"{table.headers['count']} counts identical {column}s, each with the figures of its row"
+    return with_names(table.noting(note), column)
+
+
+def check_same_unit(unit: str, *columns: tuple[Table, str]) -> None:
+    """Refuse a power without a unit beside one in another unit than ours: it may be in either."""
+    given = [(table, name) for table, name in columns if name in table.headers]
+    converted = [(table, name) for table, name in given if table.factors.get(name, 1) != 1]
+    for table, name in given:
+        if converted and name not in table.factors:
+            other, other_name = converted[0]
+            raise InputError(
+                f"{table.source}: {table.headers[name]} states no unit and would be taken as "
+                f"{unit}, but {other.headers[other_name]} is in another; add the unit to its header"
+            )
