@@ -2,9 +2,14 @@
 
 import contextlib
 import dataclasses
+import zipfile
 from collections.abc import Iterator
 from contextvars import ContextVar
+from pathlib import Path
 from typing import NamedTuple
+
+CREATOR = "jaxpso"
+"""The author of the workbooks that hold answers."""
 
 
 class Origin(NamedTuple):
@@ -45,6 +50,15 @@ def record_origin(source: str, field: str, column: str, unit: str = "") -> None:
 def record_totals(text: str) -> None:
     if (account := _open.get()) and text not in account.totals:
         account.totals.append(text)
+
+
+def is_saved_answer(path: Path) -> bool:
+    """Whether a file is a workbook that `--out` wrote, which is no part of a case."""
+    try:
+        with zipfile.ZipFile(path) as book, book.open("docProps/core.xml") as properties:
+            return f">{CREATOR}</dc:creator>".encode() in properties.read(10_000)
+    except Exception:  # zipfile raises many kinds on a damaged file
+        return False
 
 
 def power(amount: float, unit: str = "MW") -> str:

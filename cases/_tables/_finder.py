@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxpso._account import is_saved_answer
 from jaxpso._errors import InputError
 from jaxpso._text import listing, printable, quoted
 from jaxpso.cases import _limits
@@ -75,7 +76,7 @@ class Finder:
             files = sorted(path for path in folder.iterdir() if path.is_file())
         except OSError as error:
             raise InputError(f"{self.name}: cannot be read: {error.strerror}") from None
-        files = [file for file in files if file.name[0] not in ".~"]
+        files = [file for file in files if file.name[0] not in ".~" and not is_saved_answer(file)]
         if folder / "result.json" in files:  # an answer was saved beside its case
             files = [file for file in files if file.stem not in _OUR_OUTPUTS]
         self._strays = [file.name for file in files if file.suffix.lower() in _FOREIGN_SUFFIXES]

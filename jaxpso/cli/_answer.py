@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso._account import is_saved_answer
 from jaxpso._engine.core import validate
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.problem.base import Check
@@ -18,7 +19,8 @@ from jaxpso._storage import csv_text, json_text, library_versions, write_atomica
 from jaxpso._text import Caveat, caveats
 from jaxpso.cli import _session
 from jaxpso.cli._options import Output
-from jaxpso.cli._report import Report
+from jaxpso.cli._report import Report, Table
+from jaxpso.cli._workbook import save_workbook
 from jaxpso.cli._text import note, plain, say
 from jaxpso.problems import Certificate, certify
 
@@ -47,6 +49,10 @@ def _require_writable(option: str, folder: Path) -> None:
         raise InputError(f"{option}: the folder {existing} cannot be written to")
 
 
+def _is_workbook(out: Path) -> bool:
+    return out.suffix.lower() == ".xlsx" and not out.is_dir()
+
+
 def check_destinations(output: Output) -> None:
     """Refuse now what would otherwise fail, or overwrite other work, after the search."""
     validate.number("--certify-limit", output.certify_limit, 0, strict=True)
@@ -54,7 +60,11 @@ def check_destinations(output: Output) -> None:
         if output.plot.suffix.lower() not in _PLOT_TYPES or output.plot.is_dir():
             raise InputError(f"--plot {output.plot}: name a file ending in .png, .svg or .pdf")
         _require_writable("--plot", output.plot.parent)
-    if output.out:
+    if output.out and _is_workbook(output.out):
+        _require_writable("--out", output.out.parent)
+        if output.out.exists() and not is_saved_answer(output.out):
+            raise InputError(f"--out: {output.out} exists and is no earlier answer; name another")
+    elif output.out:
         _require_writable("--out", output.out)
         if (output.out / "runs.csv").exists() and not (output.out / "result.json").exists():
             raise InputError(f"--out: {output.out} holds a runs.csv from other work; name another")
@@ -75,6 +85,8 @@ def _proof(report: Report, certificate: Certificate, limit: float) -> str:
 
 
 def _print(answer: Answer) -> None:
+    if answer.report.totals:
+        say(f"read: {answer.report.totals}")
     say(f"{plain(answer.report.title())}\n\n{answer.report.text(answer.position)}\n")
     broken = answer.verdict.broken
     for rule in broken[:_RULES_SHOWN]:
@@ -101,6 +113,7 @@ def _document(answer: Answer, certificate: Certificate | None) -> str:
         "problem": answer.problem,
         "case": answer.case,
         "versions": library_versions(),
+        **({"totals": answer.report.totals} if answer.report.totals else {}),
         "notes": answer.report.notes,
         "caveats": caveats(answer.report.notes),
         **answer.record,
@@ -119,14 +132,34 @@ def _document(answer: Answer, certificate: Certificate | None) -> str:
     return json_text(document)
 
 
-def _save(answer: Answer, document: str, folder: Path) -> None:
+def _tables(answer: Answer) -> dict[str, Table]:
     tables = answer.report.tables(answer.position)
     if (result := answer.result) is not None:
         rows = zip(range(len(result.cost)), result.cost, result.feasible, strict=True)
         tables["runs"] = ("run", "cost", "feasible"), list(rows)
+    return tables
+
+
+def _overview(answer: Answer, proof: str) -> Table:
+    """What the text says around the answer's tables, for the first sheet of a workbook."""
+    report, verdict = answer.report, answer.verdict
+    rows = [
+        *[("read", report.totals)] * bool(report.totals),
+        ("case", report.title()),
+        (report.cost_label, verdict.cost),
+        ("verdict", report.qualified("feasible" if verdict.feasible else "not feasible")),
+        *[("certificate", proof.removeprefix("certificate: "))] * bool(proof),
+        *(("broken", rule) for rule in verdict.broken),
+        *(("caveat" if isinstance(text, Caveat) else "note", text) for text in report.notes),
+        *((name, str(v)) for name, v in answer.record["settings"].items() if v is not None),
+    ]
+    return ("jaxpso", answer.problem), rows
+
+
+def _save(answer: Answer, document: str, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     write_atomically(folder / "result.json", document.encode())
-    for stem, (header, rows_of_table) in tables.items():
+    for stem, (header, rows_of_table) in _tables(answer).items():
         write_atomically(folder / f"{stem}.csv", csv_text(header, rows_of_table).encode())
     for name, text in answer.report.files(answer.position, folder).items():
         if text is None:
@@ -153,7 +186,11 @@ def deliver(answer: Answer, output: Output, cancel: threading.Event) -> int:
         document = _document(answer, certificate)
         if output.json:
             say(document)
-        if output.out:
+        if output.out and _is_workbook(output.out):
+            proof = _proof(report, certificate, output.certify_limit) if certificate else ""
+            output.out.parent.mkdir(parents=True, exist_ok=True)
+            save_workbook(output.out, {"summary": _overview(answer, proof), **_tables(answer)})
+        elif output.out:
             _save(answer, document, output.out)
     if output.plot:
         from jaxpso.cli._plot import save_plot

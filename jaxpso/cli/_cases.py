@@ -7,9 +7,11 @@ from typing import Annotated
 
 import typer
 
+from jaxpso._account import keeping_account
 from jaxpso._registry import PROBLEMS
-from jaxpso._text import printable
-from jaxpso.cases import built_ins
+from jaxpso._text import Caveat, printable
+from jaxpso.cases import Reading, built_ins
+from jaxpso.cli._options import Columns, Decimal, Encoding, Explain, Tables
 
 
 def cases(
@@ -34,13 +36,23 @@ def cases(
 def template(
     case: Annotated[str, typer.Argument(help="A built-in case, or a grid or PGLib-UC file.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the tables.")],
+    table: Tables = None,
+    column: Columns = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    explain: Explain = False,
 ) -> None:
     """Write a case as CSV tables to edit."""
     from jaxpso.cases import write_template
+    from jaxpso.cli import _explain
 
-    paths, notes = write_template(case, folder)
+    reading = Reading.from_options(table, column, encoding, decimal)
+    with keeping_account() as account:
+        paths, notes = write_template(case, folder, reading)
+    if explain:
+        _explain.explain(account)
     for note in notes:
-        typer.echo(f"note: {note}", err=True)
+        typer.echo(f"{'caveat' if isinstance(note, Caveat) else 'note'}: {note}", err=True)
     for path in paths:
         typer.echo(f"wrote {printable(path)}")
     # Any other case has units, or is a grid, which the first problem takes.

@@ -20,7 +20,7 @@ def check_answer(
 ) -> int:
     """Score the user's answer, present it, and return the exit code."""
     check_destinations(output)
-    report = load_report(entry, case, reading, options)
+    report = load_report(entry, case, reading, options, output.explain)
     with _session.silent_stdout():
         position, verdict = report.read(given, reading)
     show_notes(report, output)

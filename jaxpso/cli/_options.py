@@ -43,6 +43,17 @@ class Search:
     ] = None
 
 
+Tables = Annotated[
+    list[str] | None, Option(metavar="NAME=FILE", help="Take one table from its own file.")
+]
+Columns = Annotated[
+    list[str] | None, Option(metavar="OURS=THEIRS", help="Say which column is which.")
+]
+Encoding = Annotated[str | None, Option(help="Of text files, if they are not UTF-8.")]
+Decimal = Annotated[str | None, Option(help="Decimal mark, if the numbers do not tell.")]
+Explain = Annotated[bool, Option("--explain", help="Show which file and column gave each field.")]
+
+
 @dataclasses.dataclass(frozen=True)
 class Output:
     certify: Annotated[
@@ -54,17 +65,14 @@ class Output:
         Path | None, Option(metavar="FILE", help="Draw the answer (.png, .svg or .pdf).")
     ] = None
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="Save result.json and the answer's tables.")
+        Path | None, Option(metavar="DIR|FILE.xlsx", help="Save the answer's tables: with result.json, or as a workbook.")
     ] = None
+    explain: Explain = False
 
 
 @dataclasses.dataclass(frozen=True)
 class Files:
-    table: Annotated[
-        list[str] | None, Option(metavar="NAME=FILE", help="Take one table from its own file.")
-    ] = None
-    column: Annotated[
-        list[str] | None, Option(metavar="OURS=THEIRS", help="Say which column is which.")
-    ] = None
-    encoding: Annotated[str | None, Option(help="Of text files, if they are not UTF-8.")] = None
-    decimal: Annotated[str | None, Option(help="Decimal mark, if the numbers do not tell.")] = None
+    table: Tables = None
+    column: Columns = None
+    encoding: Encoding = None
+    decimal: Decimal = None

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpso._account import keeping_account
 from jaxpso._engine.problem.base import Check
 from jaxpso._registry import Entry, load
 from jaxpso._text import caveats
-from jaxpso.cases import Reading
+from jaxpso.cases import Reading, built_ins
+from jaxpso.cli._explain import explain
 
 if TYPE_CHECKING:
     from matplotlib.figure import SubFigure
@@ -24,11 +26,13 @@ class Report:
     Attributes:
         options: the problem's own, as the command got them.
         notes: what the user should hear about the reading of the case, and of an answer.
+        totals: a line by which users can recognise their own data; empty for a built-in case.
         details: what the problem's `finish` gave beside the runs; None without a search.
         cost_label: what the cost is, as in "best cost" and on the convergence plot.
         figure_size: of the answer's part of the plot, in inches.
     """
 
+    totals = ""
     cost_label = "cost"
     figure_size = (9.0, 6.0)
 
@@ -75,8 +79,14 @@ class Report:
         return {}
 
 
-def load_report(entry: Entry, case: str, reading: Reading, options: Mapping[str, Any]) -> Report:
+def load_report(entry: Entry, case: str, reading: Reading, options: Mapping[str, Any], explained: bool = False) -> Report:
     """Read a case of a problem that has a command. Keys that its loader lacks are only kept."""
     assert entry.command is not None
-    problem = load(entry, case, reading, {n: v for n, v in options.items() if n in entry.options})
-    return resolve_name(entry.command.report)(problem, options)
+    with keeping_account() as account:
+        problem = load(entry, case, reading, {n: v for n, v in options.items() if n in entry.options})
+    if explained:
+        explain(account)
+    report = resolve_name(entry.command.report)(problem, options)
+    if reading.tables or case.casefold() not in (built_in.name for built_in in built_ins()):
+        report.totals = "; ".join(account.totals)
+    return report

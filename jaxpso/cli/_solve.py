@@ -66,7 +66,7 @@ def solve_case(
     check_destinations(output)
     _session.keep_compilations()
     key = validate.typed_key(search.seed)
-    report = load_report(entry, case, reading, options)
+    report = load_report(entry, case, reading, options, output.explain)
     show_notes(report, output)
 
     def remark(text: str) -> None:

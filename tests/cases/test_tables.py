@@ -93,7 +93,7 @@ REFUSED = {
     "row 3: 'max_mw' has no value": UNITS.replace("130", ""),
     "row 3: 'max_mw' is '-130', which is below 0": UNITS.replace("130", "-130"),
     "row 3: 'max_mw' is '130 kW', whose unit": UNITS.replace("130", "130 kW"),
-    "row 3: 'max_mw' is 'inf', which is too large": UNITS.replace("130", "inf"),
+    "row 3: 'max_mw' is '1e20', which is too large": UNITS.replace("130", "1e20"),
     "row 3: 'min_up_h' is '2.5', which is not whole": UNITS.replace(",2,3", ",2.5,3"),
     "row 2: 10 cells where there should be 9": UNITS.replace("1455", "1,455"),
     "row 3: 8 cells where there should be 9": UNITS.replace("20,130", "130"),
