@@ -1,7 +1,5 @@
 """Open an answer to `jaxpso check`, whichever of its forms it has."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -69,7 +67,7 @@ def side_header(sheet: Sheet, schema: Schema, reading: Reading | None) -> Header
 
 
 def side_table(header: Header, schema: Schema, reading: Reading | None) -> Table:
-    return read_table(header, schema, _wishes(schema, reading), reading and reading.decimal)
+    return read_table(header, schema, _wishes(schema, reading), (reading or Reading()).decimal)
 
 
 def _wishes(schema: Schema, reading: Reading | None) -> dict[str, str]:

@@ -1,7 +1,5 @@
 """Answers for `jaxpso check` that name buses: a list of them, or a split of the grid."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

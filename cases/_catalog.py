@@ -1,7 +1,5 @@
 """The built-in cases: what each is, where it comes from, and where its tables are."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 

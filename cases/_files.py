@@ -1,7 +1,5 @@
 """From a path to bytes, text or JSON."""
 
-from __future__ import annotations
-
 import codecs
 import json
 import os

@@ -1,7 +1,5 @@
 """A units table that holds each unit's heat-rate curve and start heats, as RTS-GMLC's gen.csv."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

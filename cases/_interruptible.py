@@ -38,21 +38,11 @@ def load_interruptible(
     name, loads, hours, notes = read_load_tables(case, reading, **options)
     if interruption_penalty is None and isinstance(case, str) and case == name == "il19":
         interruption_penalty = 1000.0  # it belongs to the paper's own case, so it needs no note
+    columns: dict[str, Any] = {**loads.columns, **hours.columns}
+    columns |= {"loads": list(columns.pop("load")), "hours": list(columns.pop("hour"))}
     try:
         return InterruptibleLoads(
-            loads["capacity_kw"],
-            loads["max_off_h"],
-            loads["min_on_h"],
-            loads["rate_per_kwh"],
-            hours["required_kw"],
-            interruption_penalty=interruption_penalty,
-            max_interruptions=loads.get("max_interruptions"),
-            max_total_h=loads.get("max_total_h"),
-            available=loads.get("available"),
-            loads=list(loads["load"]),
-            hours=list(hours["hour"]),
-            name=name,
-            notes=notes,
+            **columns, interruption_penalty=interruption_penalty, name=name, notes=notes
         )
     except RowError as error:
         (hours if error.kind == "hour" else loads).refuse(error.index, str(error))

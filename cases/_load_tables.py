@@ -1,9 +1,7 @@
 """The loads and hours tables of an interruptible-load case."""
 
-from __future__ import annotations
-
 import math
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 from jaxpso._account import power, record_totals
 from jaxpso._errors import InputError
@@ -26,11 +24,13 @@ from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._source import Source
 
 _PER_DAY = {"perday": 1}
+_HOURS_PER_DAY = {**units.HOURS, "hperday": 1, "hoursperday": 1}
 
 # fmt: off
 LOADS = Schema("loads", "load interruptibleloads interruptible customers contracts il ils", (
     Column("load", "name", "the load's name",
-           "loadname name loadid loadno il ilno customer contract site participant id no number units"),
+           "loadname name loadid loadno il ilno customer contract site participant id no number "
+           "units"),
     Column("capacity_kw", "number", "power given up when curtailed",
            "capacity size power pmax interruptiblecapacity curtailablecapacity curtailable",
            units.KW, required=True, least=0),
@@ -38,7 +38,7 @@ LOADS = Schema("loads", "load interruptibleloads interruptible customers contrac
            "maxoff maxofftime maximumoff maximumofftime maxduration maxinterruption toffmax",
            units.HOURS, required=True, least=0),
     Column("min_on_h", "whole", "least hours between two curtailments",
-           "minon minontime minimumon minimumontime tonmin recoverytime minrest resttime minrecovery",
+           "minon minontime minimumon minimumontime tonmin recoverytime minrest resttime",
            units.HOURS, required=True, least=0),
     Column("rate_per_kwh", "number", "payment per kWh curtailed",
            "rate price cost payment incentive tariff bid curtailmentrate interruptionrate",
@@ -49,7 +49,7 @@ LOADS = Schema("loads", "load interruptibleloads interruptible customers contrac
            _PER_DAY, blank=math.inf, least=0, unlimited=True),
     Column("max_total_h", "number", "the most hours off over the horizon",
            "maxtotal maximumtotal maxtotaloff maxtotalduration maxtotaltime totalhourslimit",
-           {**units.HOURS, "hperday": 1, "hoursperday": 1}, blank=math.inf, least=0, unlimited=True),
+           _HOURS_PER_DAY, blank=math.inf, least=0, unlimited=True),
     COUNT,
     IN_SERVICE,
     *AVAILABLE_HOURS,
@@ -65,21 +65,10 @@ HOURS = Schema("hours", "hour hourly required requirement requirements curtailme
 # fmt: on
 
 
-class LoadTables(NamedTuple):
-    """An interruptible-load case as columns. Whether it can be met is for the problem to say."""
-
-    name: str
-    loads: Table
-    """Always load, capacity_kw, max_off_h, min_on_h and rate_per_kwh; and any further limits."""
-    hours: Table
-    """Always hour and required_kw, in order of time."""
-    notes: tuple[str, ...]
-
-
 def read_load_tables(
     case: Any, reading: Reading | None = None, **options: Unpack[ReadingOptions]
-) -> LoadTables:
-    """Read a built-in name, a folder, a workbook, a file, or {"loads": ..., "hours": ...}."""
+) -> tuple[str, Table, Table, tuple[str, ...]]:
+    """Return a case's name, its loads, its hours in order of time, and the notes on it."""
     source = Source(case, combine(reading, options), (LOADS, HOURS))
     loads, (hours, period_h) = together(
         lambda: in_service(with_names(source.read(LOADS), "load"), "load"),
@@ -100,7 +89,6 @@ def read_load_tables(
     )
     check_same_unit("kW", (loads, "capacity_kw"), (hours, "required_kw"), (loads, "rate_per_kwh"))
     size = f"{counted(len(loads), 'load')}, {power(loads['capacity_kw'].sum(), 'kW')}"
-    record_totals(
-        f"{size}; {counted(len(hours), 'hour')}, {power(hours['required_kw'].sum(), 'kWh')} required"
-    )
-    return LoadTables(source.name, loads, hours, source.finish(loads, hours))
+    required = power(hours["required_kw"].sum(), "kWh")
+    record_totals(f"{size}; {counted(len(hours), 'hour')}, {required} required")
+    return source.name, loads, hours, source.finish(loads, hours)

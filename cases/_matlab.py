@@ -1,7 +1,5 @@
 """Take MATLAB source apart into matrices and other statements, without running any of it."""
 
-from __future__ import annotations
-
 import ast
 import math
 import operator

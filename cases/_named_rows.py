@@ -9,7 +9,8 @@ from jaxpso.cases._tables._schema import Column, Table
 
 # fmt: off
 IN_SERVICE = Column("in_service", "flag", "0 for a row that is out of service", "inservice",
-                    opposites="outofservice retired unavailable", perhaps="available active enabled")
+                    opposites="outofservice retired unavailable",
+                    perhaps="available active enabled")
 COUNT = Column("count", "whole", "how many identical ones the row stands for",
                "quantity qty numberofunits noofunits numunits nunits unitcount numberofloads "
                "numberofsites", least=0, blank=1)

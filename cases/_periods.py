@@ -12,7 +12,7 @@ from jaxpso.cases._named_rows import with_names
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._numbers import is_number
 from jaxpso.cases._tables._schema import Column, Table, key
-from jaxpso.cases._tables._times import Times, as_text, times_of, to_the_second
+from jaxpso.cases._tables._times import CALENDAR, Times, as_text, times_of, to_the_second
 from jaxpso.cases._tables._unused import ignored
 
 HOUR = Column(
@@ -63,8 +63,9 @@ def in_period_order(table: Table, period_h: float | None = None) -> tuple[Table,
         index = int(on_time.argmin()) + 1
         table.refuse(
             index,
-            f"hour {labels[index]} follows hour {labels[index - 1]}; there must be one row for each "
-            f"period (fill any gaps, or add {column_option(hour='')} to take the rows as they come)",
+            f"hour {labels[index]} follows hour {labels[index - 1]}; there must be one row for "
+            f"each period (fill any gaps, or add {column_option(hour='')} to take the rows as "
+            "they come)",
         )
     if (np.diff(order) != 1).any():
         table = table.take(order).noting("the rows were put in order of their hours")
@@ -85,12 +86,15 @@ def _timeline(table: Table) -> tuple[Table, str, Times]:
     """
     own = table.headers["hour"]
     cells = {own: table["hour"].tolist(), **table.times}
-    calendar = {key(h): cells.pop(h) for h in table.times if key(h) in ("year", "month", "day")}
+    calendar = {key(h): cells.pop(h) for h in table.times if key(h) in CALENDAR}
     read = {header: times_of(values, header) for header, values in cells.items()}
     if key(own) == "day" and read[own].counted:
         read[own] = Times(24 * read[own].hours)
     dates = [h for h, times in read.items() if times.dated and not (times.hours % 24).any()]
     days = read[dates[0]].hours if dates else _days(calendar)
+    for name in ("year", "month") if days is None else ():
+        if len(set(calendar.get(name, ()))) > 1:
+            table = table.noting(ignored(f"the {name}s, as no column gives the day"))
     if days is not None and len(set(days)) < len(days):  # else each row is a day
         read = {h: _on_days(times, days) for h, times in read.items() if h not in dates} or read
     even = {h: times for h, times in read.items() if times.order() is not None}
@@ -98,7 +102,11 @@ def _timeline(table: Table) -> tuple[Table, str, Times]:
     for other in read:
         if other not in even and other != header and np.ptp(read[other].hours) != 0:
             table = table.noting(ignored(f"column {other}, whose times do not step evenly"))
-    if own not in read or (not read[own].counted and all(map(is_number, cells[header]))):
+    if (
+        (even and own not in even)
+        or own not in read
+        or (not read[own].counted and all(map(is_number, cells[header])))
+    ):
         stamps = read[header].dated and read[header].hours.max() < 24 * 1e6
         labels = list(map(as_text, read[header].hours)) if stamps else cells[header]
         table = table.with_columns(hour=np.array(labels, object))
@@ -108,8 +116,8 @@ def _timeline(table: Table) -> tuple[Table, str, Times]:
 
 def _days(calendar: dict[str, list[str | int]]) -> NDArray[np.float64] | None:
     """Return the start of each row's day, in hours, from columns of year, month and day."""
-    numbers = all(isinstance(n, int) and 0 <= n < 9999 for part in calendar.values() for n in part)
-    if "day" not in calendar or not numbers:
+    parts = (n for name in CALENDAR[:3] for n in calendar.get(name, ()))
+    if "day" not in calendar or not all(isinstance(n, int) and 0 <= n < 9999 for n in parts):
         return None
     year, month = (np.array(calendar.get(name, n)) for name, n in (("year", 2001), ("month", 1)))
     first = np.array(12 * (year - 1970) + month - 1).astype("datetime64[M]").astype("datetime64[D]")

@@ -1,7 +1,5 @@
 """The cost of a PMU at each bus, from a table, a mapping or text."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Any

@@ -4,8 +4,6 @@ Also what the grid reader shares: PyPSA keeps a quantity that varies in time in 
 own, such as `loads-p_set`, with a column for each component.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 
@@ -19,7 +17,7 @@ from jaxpso.cases._named_rows import with_names
 from jaxpso.cases._periods import in_period_order
 from jaxpso.cases._tables._exported import has_table, layout, read_exported
 from jaxpso.cases._tables._header import Header, Match
-from jaxpso.cases._tables._schema import Column, Schema, Table
+from jaxpso.cases._tables._schema import Column, Part, Schema, Table
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._tables._times import times_of
 from jaxpso.cases._tables._unused import ignored
@@ -35,47 +33,48 @@ OUTPUTS = (
 )
 """The tables of an export that hold results or labels."""
 
-_PLANNING = "control|pnom(opt|min|max)|buildyear|lifetime|capitalcost|efficiency|weight|qset"
-_PLANNING += "|carrier|type|(overnight|fom)cost|discountrate"
-_GENERATORS = layout(
-    "name bus",
-    _PLANNING,
-    p_nom=0.0,
-    p_min_pu=0.0,
-    p_max_pu=1.0,
-    marginal_cost=0.0,
-    marginal_cost_quadratic=0.0,
-    stand_by_cost=0.0,
-    start_up_cost=0.0,
-    shut_down_cost=0.0,
-    min_up_time=0.0,
-    min_down_time=0.0,
-    up_time_before=1.0,
-    down_time_before=0.0,
-    ramp_limit_up=math.nan,
-    ramp_limit_down=math.nan,
-    ramp_limit_start_up=math.nan,
-    ramp_limit_shut_down=math.nan,
-    p_init=math.nan,
-    p_set=math.nan,
-    committable=False,
-    active=True,
+_DEFAULTS: dict[float | str, str] = {  # PyPSA's, with the columns that have each
+    0.0: "p_nom p_min_pu q_set s_nom phase_shift g state_of_charge_initial marginal_cost "
+    "marginal_cost_quadratic stand_by_cost start_up_cost shut_down_cost min_up_time min_down_time "
+    "down_time_before",
+    1.0: "p_max_pu s_max_pu sign tap_ratio up_time_before max_hours efficiency_store "
+    "efficiency_dispatch objective weightings stores",
+    math.nan: "p_set p_init x v_nom ramp_limit_up ramp_limit_down ramp_limit_start_up "
+    "ramp_limit_shut_down",
+    "": "control type snapshot",
+}
+_PLANNING = (
+    "control|carrier|type|pnom(opt|min|max)|buildyear|lifetime|(capital|overnight|fom)cost"
+    "|discountrate|efficiency|weight|qset"
 )
 _TRICKLE_MW = 1e-9  # PyPSA lets a unit with nothing to give stay on; at 0 ours is out of service
-_LOADS = layout("name", "qset", bus="", p_set=0.0, sign=-1.0, active=True)
-_SNAPSHOTS = layout("", "|generators", snapshot="", objective=1.0, weightings=1.0, stores=1.0)
-_STORAGE_UNITS = layout(
+
+
+def component(
+    names: str, columns: str, harmless: str, part: Part = "", **own: float | str
+) -> Schema:
+    """Describe one of PyPSA's tables. `own` are columns whose defaults are special to it."""
+    usual = {name: value for value, names in _DEFAULTS.items() for name in names.split()}
+    defaults = {name: usual[name] for name in columns.split()} | {"active": True} | own
+    return layout(names, harmless, part, **defaults)
+
+
+_GENERATORS = component(
     "name bus",
+    "p_nom p_min_pu p_max_pu p_set p_init marginal_cost marginal_cost_quadratic stand_by_cost "
+    "start_up_cost shut_down_cost min_up_time min_down_time up_time_before down_time_before "
+    "ramp_limit_up ramp_limit_down ramp_limit_start_up ramp_limit_shut_down",
     _PLANNING,
-    p_nom=0.0,
+    committable=False,
+)
+_LOADS = component("name", "", "qset|carrier|type", bus="", p_set=0.0, sign=-1.0)
+_SNAPSHOTS = component("", "snapshot objective weightings stores", "|generators")
+_STORAGE_UNITS = component(
+    "name bus",
+    "p_nom p_max_pu max_hours efficiency_store efficiency_dispatch state_of_charge_initial",
+    _PLANNING,
     p_min_pu=-1.0,
-    p_max_pu=1.0,
-    max_hours=1.0,
-    efficiency_store=1.0,
-    efficiency_dispatch=1.0,
-    state_of_charge_initial=0.0,
     cyclic_state_of_charge=False,
-    active=True,
 )
 
 
@@ -165,15 +164,10 @@ def read_commitment(
     ):
         table.refuse(unit, f"p_min_pu is above p_max_pu in hour {hours['hour'][hour]}")
 
+    most = high.max(axis=1)
     table, low, high = _with_set_points(source, table, low, high, fixed)
     period_h = period_h or 1.0
-    fleet = _as_units(
-        table,
-        low.min(axis=1),
-        high.max(axis=1).clip(_TRICKLE_MW * ~np.isnan(fixed).all(axis=1)),
-        weight,
-        period_h,
-    )
+    fleet = _as_units(table, low.min(axis=1), np.fmax(most, high.max(axis=1)), weight, period_h)
     fleet = _with_ramps(fleet, table, period_h)
     buses = [b for t in (table, loads) if t and "bus" in t for b in t["bus"][t["active"]]]
     if len(set(buses)) > 1 and not networked:
@@ -185,7 +179,7 @@ def read_commitment(
     renewable = varies & free & ~table["committable"] & table["active"] & (low.min(axis=1) >= 0)
     renewable &= np.isfinite(table["p_nom"])
     renewable &= (table["active"] & ~renewable).any()  # a case needs a unit
-    if (varies & ~renewable & table["active"]).any():
+    if ((varies | (high[:, 0] != most)) & ~renewable & table["active"]).any():
         fleet = fleet.with_columns(hourly_min_mw=low, hourly_max_mw=np.maximum(high, _TRICKLE_MW))
     if renewable.any():
         fleet = fleet.noting(f"taken as renewables: {listing(table['name'][renewable])}")

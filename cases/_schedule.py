@@ -1,7 +1,5 @@
 """A 0/1 schedule for `jaxpso check uc` and `jaxpso check il`."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Write a case as CSV tables in our own format, for the user to edit."""
 
-from __future__ import annotations
-
 import csv
 import math
 import os

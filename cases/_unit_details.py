@@ -4,8 +4,6 @@ They give the further arguments of `UnitCommitment`. One that is absent or empty
 that such a case is searched as the papers' are.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """The tables of a commitment case that list stores, and demand or renewable power by bus."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace

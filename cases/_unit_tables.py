@@ -1,7 +1,5 @@
 """The units and hours tables of a unit commitment case."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,6 +14,7 @@ from jaxpso.cases import _limits
 from jaxpso.cases import _unit_details as details
 from jaxpso.cases import _unit_sites as site_tables
 from jaxpso.cases._files import as_path, decode, read_bytes
+from jaxpso.cases._grids._schemas import BUSES, LINES
 from jaxpso.cases._heat_curves import has_heat_curves, read_heat_curves
 from jaxpso.cases._named_rows import check_same_unit, in_service, with_copies, with_names
 from jaxpso.cases._periods import in_period_order, periods_in_words
@@ -27,6 +26,7 @@ from jaxpso.cases._tables._schema import Table, key
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._unit_columns import HOURS, HOURS_WITHOUT_DEMAND, PRICED_UNITS, UNITS, pointing
 
+_SCHEMAS = UNITS, HOURS, *details.TABLES, *site_tables.TABLES
 _MINIMUM_TIMES = ("min_up_h", "min_down_h")
 _HOT_COLD = ("start_hot", "start_cold", "cold_after_h")
 _EXPONENTIAL = ("start_fixed", "start_cooling", "start_tau_h")
@@ -79,6 +79,22 @@ def read_unit_tables(
     return tables._replace(hours=hours)
 
 
+def apart_from_grid(reading: Reading) -> tuple[Reading, Reading]:
+    """Share the user's options out between a commitment case and the grid that it is put on."""
+    own = {column.name for schema in _SCHEMAS for column in schema.columns}
+    grids = {c.name for schema in (LINES, BUSES) for c in schema.columns} - own
+    pattern = re.compile(rf"(lines|buses)(\..*)?|generators\..*|{'|'.join(grids)}")
+
+    def share(given: Mapping[str, Any], of_grid: bool) -> dict[str, Any]:
+        return {k: v for k, v in given.items() if of_grid == bool(pattern.fullmatch(k))}
+
+    case, grid = (
+        replace(reading, tables=share(reading.tables, side), columns=share(reading.columns, side))
+        for side in (False, True)
+    )
+    return case, grid
+
+
 def is_commitment(case: Any, reading: Reading) -> bool:
     """Tell a PGLib-UC file, or a PyPSA folder without a network, from a grid."""
     if (path := as_path(case)) is None:
@@ -96,7 +112,7 @@ def is_commitment(case: Any, reading: Reading) -> bool:
 def _from_tables(
     case: Any, reading: Reading, own_reserve: bool, period_h: float | None
 ) -> tuple[UnitTables, float]:
-    source = Source(case, reading, (UNITS, HOURS, *details.TABLES, *site_tables.TABLES))
+    source = Source(case, reading, _SCHEMAS)
     further = details.read_further(source, source.schemas[2:])
     sites: dict[str, Table] = {}
     if pypsa := is_pypsa_fleet(source):
@@ -111,7 +127,7 @@ def _from_tables(
     fleet = _with_minimum(with_names(fleet, "unit"))
     fleet = details.with_further(fleet, hours, further, period_h)
     fleet = _with_start_cost(with_copies(in_service(fleet, "unit"), "unit"))
-    fleet = details.with_ramps(_with_cost_order(_with_initial_state(fleet)), period_h)
+    fleet = details.with_ramps(_with_initial_state(fleet), period_h)
     powers = [(fleet, name) for name in ("min_mw", "max_mw", "initial_mw")]
     powers += [(hours, column.name) for column in HOURS.columns if "mw" in column.units]
     powers += [(fleet, n) for n in ("ramp_mw_per_h", *details.LIMITS) if n not in fleet.factors]
@@ -121,7 +137,7 @@ def _from_tables(
     sites |= given
     if own_reserve:
         hours = _with_reserve(hours)
-    fleet = _with_finite_maximum(fleet, hours, sites)
+    fleet = _with_cost_order(_with_finite_maximum(fleet, hours, sites))
     if source.built_in and (copies := source.built_in.copies) > 1:
         if fleet.source.startswith(f"{source.name}/"):
             fleet = fleet.take(np.tile(np.arange(len(fleet)), copies))

@@ -1,7 +1,5 @@
 """A grid's topology as an adjacency, admittance or incidence matrix."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The power flow data of an ANDES workbook or JSON file. Powers are in per unit of 100 MVA."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -12,10 +10,10 @@ from jaxpso.cases._tables._schema import Schema, Table
 from jaxpso.cases._tables._source import Source
 
 _NO_LIMIT = 999.0
-_BUSES = layout("idx", "a0", "buses", u=True, Vn=110.0)
+_BUSES = layout("idx", "[av]0", "buses", u=True, Vn=110.0)
 _LINES = layout(
     "bus1 bus2",
-    r"fn|vn2|[bg][12]",
+    r"fn|vn2|[bg][12]|owner",
     "branches",
     u=True,
     x=1e-8,
@@ -25,9 +23,9 @@ _LINES = layout(
     phi=0.0,
     rate_a=0.0,
 )
-_LOADS = layout("bus", "", "injections", u=True, p0=0.0, q0=0.0)
+_LOADS = layout("bus", "vm(in|ax)", "injections", u=True, p0=0.0, q0=0.0)
 _GENERATORS = layout(
-    "bus", "sn|busr|q0|ra|xs|a0", "injections", u=True, p0=0.0, pmax=_NO_LIMIT, pmin=0.0
+    "bus", "sn|busr|q0|xs|a0|vm(in|ax)", "injections", u=True, p0=0.0, pmax=_NO_LIMIT, pmin=0.0
 )
 _SHUNTS = layout("bus", ".*", "injections", u=True, g=0.0, Sn=100.0, Vn=110.0)
 _OTHERS = layout("bus", ".*", "injections", u=True)

@@ -1,7 +1,5 @@
 """Find every table of a case that lists branches: lines, transformers, switches and the like."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter, defaultdict
 

@@ -1,7 +1,5 @@
 """The IEEE Common Data Format."""
 
-from __future__ import annotations
-
 import re
 
 from jaxpso._errors import InputError

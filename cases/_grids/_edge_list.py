@@ -1,7 +1,5 @@
 """Lines in a sheet that has none of our column names: an edge list, with or without a header."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from pathlib import PurePath

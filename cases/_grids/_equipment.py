@@ -1,7 +1,5 @@
 """Lists of equipment, as network formats give them, and the one way they become a `Grid`."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -16,6 +14,8 @@ from jaxpso.cases import _limits
 from jaxpso.cases._tables._schema import Table
 from jaxpso.cases._tables._unused import ignored
 from jaxpso.problems.grid import AcData, BusName, Generators, Grid
+
+Matrix = list[list[float]]
 
 BASE_MVA = 100.0
 """The base of reactances that a format gives in ohms, or on each device's own rating."""
@@ -116,7 +116,10 @@ class Equipment:
                 ignored(f"the power of {counted(len(buses), what)}, at bus {at}", "powers")
             )
 
-    def note_phase_shifts(self, count: int) -> None:
+    def note_phase_shifts(self, count: int | None = None) -> None:
+        """By default, count them in the branches' rows. 30 degrees are only a vector group."""
+        if count is None:
+            count = sum(bool(b.in_service and b.row and b.row[9] % 30) for b in self.branches)
         if count:
             self.notes.append(ignored(f"the angles of {counted(count, 'phase shifter')}", "powers"))
 
@@ -247,6 +250,24 @@ class Equipment:
         bus[:, 0], gen[:, 0] = np.arange(len(bus)), [index[unit.bus] for unit in units]
         branch[:, :2] = np.reshape([(index[b.start], index[b.end]) for b in lines], (-1, 2))
         return AcData(self.base_mva, tuple(index), bus, gen, branch)
+
+
+def from_rows(source: str, bus: Matrix, gen: Matrix, branch: Matrix) -> Equipment:
+    """Return the equipment in MATPOWER's three matrices, but for its shunts."""
+    found = Equipment(
+        source,
+        buses=[int(r[0]) for r in bus],
+        dead={int(r[0]) for r in bus if r[1] == 4},
+        loads=[Load(int(r[0]), r[2], r[3]) for r in bus if r[2] or r[3]],
+        generators=[Generator(int(r[0]), r[1], r[8], bool(r[7]), r[9], r) for r in gen],
+        slacks={int(r[0]) for r in bus if r[1] == 3},
+        bus_rows={int(r[0]): r for r in bus},
+    )
+    for r in branch:
+        flow = (r[13] - r[15]) / 2 if len(r) > 13 else math.nan
+        x = r[3] * (r[8] or 1.0)
+        found.branches.append(Branch(int(r[0]), int(r[1]), x, r[5], bool(r[10]), flow, r))
+    return found
 
 
 def _unusable(loads: list[Load], units: list[Generator]) -> str | None:

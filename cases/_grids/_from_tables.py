@@ -1,7 +1,5 @@
 """A grid from tables of lines, buses and generators, and tables laid over a grid."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Callable
@@ -12,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
-from jaxpso._text import counted, listing
+from jaxpso._text import Caveat, counted, listing
 from jaxpso.cases import _limits
 from jaxpso.cases._grids._adjacency import read_adjacency
 from jaxpso.cases._grids._branch_tables import has_ends, main_sheet, read_branches, read_lines
@@ -127,11 +125,13 @@ def with_extras(
     sheet = source.given(GENERATORS)
     if not (sheet or exported or source.is_script):
         sheet = source.own(GENERATORS, by_content=False)
-    generators, doubt = _unless_faulty(lambda: sheet and source.read(GENERATORS, sheet))
+    generators, doubt = _unless_faulty(lambda: source.read(GENERATORS, sheet) if sheet else None)
     if generators and not any(name in generators for name in _POWERS):
         option = column_option(**{"generators.generation_mw": "HEADER"})
-        what = f"these generators, as no column gives their power; point to one with {option}"
-        read, generators = (*read, generators.noting(ignored(what, "injections"))), None
+        lack = f"no column gives the generators' power; point to one with {option}"
+        if grid.generation_mw is None and grid.capacity_mw is None and not buses:
+            doubt = f"{generators.source}: {lack}"
+        read, generators = (*read, generators.noting(Caveat(lack, "injections"))), None
     tables = [table for table in (*read, buses, generators) if table is not None]
     check_same_unit(
         "MW", *((t, name) for t in tables for name in (*_POWERS, "min_mw", "rating_mw", "flow_mw"))

@@ -1,7 +1,5 @@
 """The grid in a MATLAB .mat file."""
 
-from __future__ import annotations
-
 import io
 import struct
 import warnings

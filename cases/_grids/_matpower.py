@@ -1,7 +1,5 @@
 """MATPOWER .m files: take the matrices, and judge each statement that could change them."""
 
-from __future__ import annotations
-
 import re
 from itertools import islice
 

@@ -1,7 +1,5 @@
 """The matrices of a MATPOWER case, whether from a .m file, a .mat file or a PYPOWER dict."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import re
@@ -13,7 +11,7 @@ import numpy as np
 from jaxpso._errors import InputError
 from jaxpso._text import quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load
+from jaxpso.cases._grids._equipment import Branch, Equipment, Load, from_rows
 from jaxpso.cases._grids._powerio import parse
 from jaxpso.cases._matlab import Statement, constant
 from jaxpso.cases._tables._unused import ignored, judge_title, unused_notes
@@ -185,7 +183,13 @@ class Case:
         self._check_references()
         if "gen" not in self.matrices:
             self.doubt = self.doubt or "there is no gen matrix"
-        found = self._converted() if self.changes else self._as_written()
+        found = from_rows(
+            self.source, *(self.matrices.get(n, []) for n in ("bus", "gen", "branch"))
+        )
+        if self.changes:  # otherwise a pass through powerio would only cost time and memory
+            found = self._converted(found)
+        else:
+            found.note_phase_shifts()
         found.power_doubt = self.doubt
         found.base_mva = self.base_mva
         if self.unread & _AC_COLUMNS:
@@ -204,26 +208,7 @@ class Case:
         )
         return found
 
-    def _as_written(self) -> Equipment:
-        """With nothing to convert, a pass through powerio would only cost time and memory."""
-        bus, gen, branch = (self.matrices.get(name, []) for name in ("bus", "gen", "branch"))
-        found = Equipment(
-            self.source,
-            buses=[int(r[0]) for r in bus],
-            dead={int(r[0]) for r in bus if r[1] == 4},
-            loads=[Load(int(r[0]), r[2], r[3]) for r in bus if r[2] or r[3]],
-            generators=[Generator(int(r[0]), r[1], r[8], bool(r[7]), r[9], r) for r in gen],
-            slacks={int(r[0]) for r in bus if r[1] == 3},
-            bus_rows={int(r[0]): r for r in bus},
-        )
-        for r in branch:
-            flow = (r[13] - r[15]) / 2 if len(r) > 13 else math.nan
-            x = r[3] * (r[8] or 1.0)
-            found.branches.append(Branch(int(r[0]), int(r[1]), x, r[5], bool(r[10]), flow, r))
-        found.note_phase_shifts(sum(bool(r[10] and r[9] % 30) for r in branch))
-        return found
-
-    def _converted(self) -> Equipment:
+    def _converted(self, written: Equipment) -> Equipment:
         """Let powerio apply the closing conversions, which it does for all or for none."""
         parts = ["function mpc = case", "mpc.version = '2';", f"mpc.baseMVA = {self.base_mva!r};"]
         for name in ("bus", "gen", "branch"):
@@ -231,7 +216,7 @@ class Case:
             parts += [f"mpc.{name} = [", *lines, "];"]
         text = "\n".join([*parts, *_COLUMN_NAMES, *self.code, ""])
         found, findings = parse(text, "matpower", self.source)
-        pairs = zip(found.branches, self._as_written().branches, strict=True)
+        pairs = zip(found.branches, written.branches, strict=True)
         found.branches = [new._replace(flow_mw=old.flow_mw) for new, old in pairs]  # it drops them
         if findings:
             rows = sorted({change.row for change in self.changes})

@@ -1,7 +1,5 @@
 """A grid's topology as a list of each bus's neighbours."""
 
-from __future__ import annotations
-
 import re
 
 from jaxpso._errors import InputError

@@ -3,8 +3,6 @@
 powerio is not used for them: it drops switches, three-winding transformers and impedances.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 import re

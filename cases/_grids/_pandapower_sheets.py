@@ -1,7 +1,5 @@
 """The tables of a pandapower network in a workbook, or in a folder of CSV files."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from jaxpso._errors import InputError

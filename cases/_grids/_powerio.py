@@ -1,7 +1,5 @@
 """The one place that calls powerio, which parses MATPOWER, PSS/E and IEEE CDF text."""
 
-from __future__ import annotations
-
 import io
 import re
 from collections.abc import Sequence
@@ -9,7 +7,7 @@ from typing import Any
 
 from jaxpso._errors import InputError
 from jaxpso._text import printable
-from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load, star_of
+from jaxpso.cases._grids._equipment import Branch, Equipment, Load, from_rows, star_of
 
 
 def parse(
@@ -28,32 +26,16 @@ def parse(
         network = module.value
     except ValueError as error:
         raise InputError(source + located(str(error))) from None
-    buses, rows = network.buses, network.to_ppc()
-    found = Equipment(
-        source,
-        buses=[bus["id"] for bus in buses],
-        dead={bus["id"] for bus in buses if bus["kind"] == "ISOLATED"},
-        loads=[Load(x["bus"], x["p"], x["q"], x["in_service"]) for x in network.loads],
-        generators=[
-            Generator(x["bus"], x["pg"], x["pmax"], x["in_service"], x["pmin"], row)
-            for x, row in zip(network.generators, rows["gen"].tolist(), strict=True)
-        ],
-        slacks={bus["id"] for bus in buses if bus["kind"] == "REF"},
-        bus_rows={int(row[0]): row for row in rows["bus"].tolist()},
-        base_mva=rows["baseMVA"],
-    )
+    rows = network.to_ppc()
+    found = from_rows(source, *(rows[name].tolist() for name in ("bus", "gen", "branch")))
+    found.base_mva = rows["baseMVA"]
+    found.loads = [Load(x["bus"], x["p"], x["q"], x["in_service"]) for x in network.loads]
     found.shunts = [Load(x["bus"], x["g"], 0, x["in_service"]) for x in network.shunts if x["g"]]
-    branches = network.branches
-    found.branches = list(map(_branch, branches, rows["branch"].tolist()))
     for record, states in zip(network.transformers_3w, winding_states, strict=True):
         r, x = (star_of(*(z[part] for z in record["z"])) for part in "rx")
         windings = list(map(_winding, record["windings"], r, x, states))
         found.add_three_winding(windings)
-    shifts = [x["shift"] for x in branches if x["in_service"]]
-    shifts += [
-        w["shift"] for x in network.transformers_3w if x["in_service"] for w in x["windings"]
-    ]
-    found.note_phase_shifts(sum(shift % 30 != 0 for shift in shifts))
+    found.note_phase_shifts()
     return found, [(finding.code, finding.message) for finding in module.diagnostics]
 
 
@@ -61,17 +43,6 @@ def located(message: str) -> str:
     """Reword one of powerio's messages to follow a file's name."""
     message = printable(re.sub(r"^[A-Z_.]+: (.*? error: )?", "", message)[:300])
     return re.sub(r"^: line (\d+):", r", row \1:", f": {message}")
-
-
-def _branch(record: dict[str, Any], row: list[float]) -> Branch:
-    return Branch(
-        record["from_id"],
-        record["to_id"],
-        record["x"] * (record["tap"] or 1.0),
-        record["rate_a"],
-        record["in_service"],
-        row=row,
-    )
 
 
 def _winding(record: dict[str, Any], r: float, x: float, in_service: bool) -> Branch:

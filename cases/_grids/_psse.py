@@ -5,8 +5,6 @@ So the records are checked here and rewritten in the layout of 33, from which po
 the transformer impedances.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """The text of a PSS/E .raw file as sections of records."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator

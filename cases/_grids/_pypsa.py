@@ -1,51 +1,35 @@
 """The grid of a PyPSA network, from its CSV folder or workbook, in its first snapshot."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from jaxpso._text import counted
 from jaxpso.cases._grids._equipment import BASE_MVA, Branch, Equipment, Generator, Load
-from jaxpso.cases._pypsa import OUTPUTS, in_time
+from jaxpso.cases._pypsa import OUTPUTS, component, in_time
 from jaxpso.cases._tables._exported import each, has_table, layout, read_exported
 from jaxpso.cases._tables._schema import Schema, Table
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._tables._unused import ignored
 
-_RESULTS = (
-    r"[xrgb]pu(eff)?|[sp]nom(opt|min|max|mod)|.*cost.*|buildyear|lifetime|terrainfactor|model"
-)
-_BUSES = layout("name", "x|y|control|generator|unit|location", "buses", v_nom=math.nan)
-_BRANCHES = layout(
+_UNNEEDED = r"[xrgb]pu(eff)?|[sp]nom(opt|min|max|mod)|.*cost.*|buildyear|lifetime|carrier"
+_BUSES = layout("name", "control|generator|unit|carrier|type", "buses", v_nom=math.nan)
+_BRANCHES = component(
     "name bus0 bus1",
-    f"{_RESULTS}|tapside",
+    "x s_nom s_max_pu tap_ratio phase_shift type",
+    f"{_UNNEEDED}|terrainfactor|model|tapside|vangm(in|ax)|tapposition",
     "branches",
-    x=math.nan,
-    s_nom=0.0,
-    s_max_pu=1.0,
-    tap_ratio=1.0,
-    phase_shift=0.0,
-    active=True,
-    type="",
 )
-_LINKS = layout("name bus0 bus1", r"(?!bus\d).*", "injections", active=True)
-_GENERATORS = layout(
+_LINKS = component("name bus0 bus1", "", r"(?!bus\d).*", "injections")
+_GENERATORS = component(
     "name bus",
-    f"{_RESULTS}|committable|.*time.*|ramp.*|efficiency|weight|qset",
+    "p_nom p_max_pu p_min_pu p_set sign control",
+    f"{_UNNEEDED}|committable|.*time.*|efficiency|weight|qset",
     "injections",
-    p_nom=0.0,
-    p_max_pu=1.0,
-    p_min_pu=0.0,
-    p_set=math.nan,
-    sign=1.0,
-    active=True,
-    control="",
 )
-_LOADS = layout("name bus", "", "injections", p_set=0.0, q_set=0.0, sign=-1.0, active=True)
-_SHUNTS = layout("name bus", "", "injections", g=0.0, active=True)
-_STORES = layout("name bus", ".*", "injections", active=True)
+_LOADS = component("name bus", "q_set", "", "injections", p_set=0.0, sign=-1.0)
+_SHUNTS = component("name bus", "g", "b|[bg]pu", "injections")
+_STORES = component("name bus", "", ".*", "injections")
 
 
 def is_pypsa(source: Source) -> bool:

@@ -1,7 +1,5 @@
 """Tell what kind of thing a grid was given as, and hand it to its reader."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import replace

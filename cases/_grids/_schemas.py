@@ -72,7 +72,7 @@ LINES = Schema("lines", "line branches branch edges edge edgelist links adjacenc
     Column("switchable", "flag", "0 for a line that may not be opened", "canopen openable",
            blank=1),
     _IN_SERVICE,
-), _limits.LINES, "branches", "weight")
+), _limits.LINES, "branches")
 
 _LOAD = Column("load_mw", "number", "the load", "load pd pl pload loadp demand pdemand mwload",
                units.MW, blank=0)

@@ -71,12 +71,13 @@ def _with_dispatchable_loads(grid: Grid) -> Grid:
         np.subtract.at(bus[:, 3], gen[draws, 0].astype(int), gen[draws, 2])
         gen[draws, 1:5] = gen[draws, 9] = 0
         ac = ac._replace(bus=bus, gen=gen)
+    load_mw = np.zeros(grid.n_buses) if grid.load_mw is None else grid.load_mw.copy()
+    np.add.at(load_mw, places, mw)
     at = listing(dict.fromkeys(grid.names_of(places[draws])))
     note = f"{grid.name}: generators with Pmin < 0 = Pmax are loads of {power(mw.sum())}: bus {at}"
     return replace(
         grid,
-        load_mw=np.bincount(places, mw, grid.n_buses)
-        + (0 if grid.load_mw is None else grid.load_mw),
+        load_mw=load_mw,
         generation_mw=None if grid.generation_mw is None else grid.generation_mw - scheduled,
         generators=units._replace(
             generation_mw=units.generation_mw * ~draws, min_mw=units.min_mw * ~draws

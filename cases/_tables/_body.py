@@ -1,7 +1,5 @@
 """From the rows under a header to a typed `Table`."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections import Counter
@@ -21,6 +19,7 @@ from jaxpso.cases._tables._header import Header, Match, match_columns
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_missing, is_state, spell
 from jaxpso.cases._tables._rows import Rows, comment_notes, unit_notes
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
+from jaxpso.cases._tables._times import CALENDAR
 from jaxpso.cases._tables._unused import column_notes
 from jaxpso.cases._tables._workbook import UNSAVED
 from jaxpso.problems.grid import as_name
@@ -145,7 +144,7 @@ class _Body:
         """Take the other columns of dates and times, in a table whose rows are periods."""
         header, times = self.header, {}
         if self.schema.columns[0].timed and self.schema.columns[0] in self.found:
-            calendar = [i for i in header.free if key(header.texts[i]) in ("year", "month", "day")]
+            calendar = [i for i in header.free if key(header.texts[i]) in CALENDAR]
             for position in dict.fromkeys(header.of_times() + calendar):
                 header.matches[f"time {position}"] = Match(position, "")
                 times[header.label(position)] = list(map(as_name, self._cells_at(position)))

@@ -1,7 +1,5 @@
 """Refuse a case, table or column that the user has misnamed, with the nearest right name."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Tables that another program wrote, whose names and defaults are that program's own."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import replace

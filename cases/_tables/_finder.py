@@ -1,7 +1,5 @@
 """Find each table of a case: in a folder, a workbook, separate files or Python objects."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -74,8 +74,8 @@ class Header:
     def cells(self, position: int) -> list[Cell]:
         """Return a sample of the cells under a header, down to the first gap that follows data."""
         rows = dropwhile(lambda row: not filled(row), self.sheet.rows[self.index + 1 :][:1000])
-        rows = (row for row in takewhile(filled, rows) if not is_comment(row))
-        return [row[position] for row in rows if position < len(row) and row[position] != ""]
+        data = (row for row in takewhile(filled, rows) if not is_comment(row) or str(row[0])[1:2].isdigit())
+        return [row[position] for row in data if position < len(row) and row[position] != ""]
 
     def of_times(self) -> list[int]:
         """Return the unmatched columns that hold dates or times."""

@@ -1,7 +1,5 @@
 """Numbers and yes/no values as people spell them."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from functools import lru_cache

@@ -14,6 +14,7 @@ from jaxpso.cases._tables._header import Header
 from jaxpso.cases._tables._numbers import Cell, is_missing, is_number, spell
 from jaxpso.cases._tables._schema import Schema, words
 from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
+from jaxpso.cases._tables._times import moment
 from jaxpso.cases._tables._unused import ignored
 
 _RULE = re.compile(r"[-=_:+| ]*[-=]{3}[-=_:+| ]*|-?")
@@ -68,8 +69,8 @@ class Rows:
         titled = is_prose(self.rows[index])
         if not (apart or titled):
             return False
-        rest = (row for row in self.rows[index:] if filled(row) and not is_comment(row))
-        rest = dropwhile(is_prose, rest)
+        below = (self.rows[i] for i in range(index, len(self.rows)))
+        rest = dropwhile(is_prose, (row for row in below if filled(row) and not is_comment(row)))
         if (row := next(rest, None)) is None:  # a lone word may be a name that lacks its values
             return apart or bool(
                 re.search(r"(?i):|\w \w+ \w|^\W*[*(]|^\W*end\b", self._label(index))
@@ -99,7 +100,7 @@ class Rows:
             if not (called or whole or place in (0, len(kept) - 1)):
                 continue
             named = sum(not is_missing(_cell(row, i)) for i in names)
-            if named > 1 or (named and not called and self._has_siblings(index, kept, names[0])):
+            if named > 1 or (named and not called and self._is_in_series(index, kept, names[0])):
                 continue
             others = [i for i in kept if i != index and i not in skipped]
             above = [i for i in others if max(skipped, default=-1) < i < index]
@@ -119,8 +120,10 @@ class Rows:
             skipped.add(index)
         return skipped
 
-    def _has_siblings(self, index: int, kept: list[int], position: int) -> bool:
+    def _is_in_series(self, index: int, kept: list[int], position: int) -> bool:
         """Whether a row's name is one of a series, such as G3, 17 or 18:00."""
+        if self.found[position].timed:
+            return not np.isnan(moment(self.rows[index][position]))
         own, *others = (
             re.sub(r"\d+|(?<=\s)[A-Z]$", "0", str(_cell(self.rows[i], position)))
             for i in (index, *kept[:20], *kept[-20:])
@@ -142,10 +145,10 @@ class Rows:
             ):
                 values = np.array([value(_cell(self.rows[i], position)) for i in group])
                 if np.isclose(own, values.sum(), rtol=2e-3):
-                    evidence |= "mw" in column.units and np.count_nonzero(values) >= least
+                    evidence |= "mw" in column.units and int(np.count_nonzero(values)) >= least
                 elif "mw" in column.units or not values.min() <= own <= values.max():
                     return False
-        return bool(evidence)
+        return evidence
 
 
 def _cell(row: Row, position: int) -> Cell:

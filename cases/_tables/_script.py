@@ -1,7 +1,5 @@
 """The literal matrices of a MATLAB script, as sheets titled by their variables."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from dataclasses import replace

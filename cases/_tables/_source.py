@@ -1,7 +1,5 @@
 """Read the tables of a case, and account for those that were not read."""
 
-from __future__ import annotations
-
 import contextlib
 
 from jaxpso._errors import InputError

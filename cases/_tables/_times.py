@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from jaxpso.cases._tables._numbers import Cell, is_number, spell
 
 CLOCK = r"\d{1,2}(?:(?:[:.]\d\d){0,2} ?[ap]\.?m\b\.?|(?::\d\d){1,2}|h(?:\d\d)?\b)"
+CALENDAR = "year", "month", "day", "weekday", "dayofweek"
 _EPOCH = datetime(1899, 12, 30)  # Excel's day 0
 _UNIX_H = (datetime(1970, 1, 1) - _EPOCH).days * 24
-_DATE = r"\d[-/.]\d+[-/.]\d|\d[-/ ]?(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)|^[a-z]{3,9} \d\d?, \d"
+_MONTH = "(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
+_DATE = rf"\d[-/.]\d+[-/.]\d|\d[-/ ]?{_MONTH}|^{_MONTH}[a-z]* \d"
 _TIME = re.compile(rf"{CLOCK}|{_DATE}|^(mon|tue|wed|thu|fri|sat|sun)([a-z]*day)?$", re.I)
 _RANGE = re.compile(rf"(.+?)(?: - | to | ?\u2013 ?).+|({CLOCK}|\d\d?)-(?:{CLOCK}|\d\d?)", re.I)
 _COUNT = re.compile(r"(?:[^\W\d]+[ _]?)?(\d{1,6}(?:[.,]\d+)?)(?:-\d+)?")
@@ -46,7 +48,8 @@ class Times(NamedTuple):
     def on_time(self) -> NDArray[np.bool_]:
         """Whether each is one step after the one before. Times of day may pass midnight."""
         late = np.diff(self.hours) - self.step
-        return (abs(late) < 1e-3) | ((abs(late + 24) < 1e-3) & (self.hours.max() <= 24))
+        daily = self.hours.max() <= 24 and self.step < 24
+        return (abs(late) < 1e-3) | ((abs(late + 24) < 1e-3) & daily)
 
     def order(self) -> NDArray[np.intp] | None:
         """Return the order in which the rows step evenly, if there is one."""

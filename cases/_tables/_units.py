@@ -1,7 +1,5 @@
 """The unit that a header states, and whether it fits one of our columns."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

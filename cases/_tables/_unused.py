@@ -14,18 +14,17 @@ from jaxpso.cases._tables._sheet import Sheet, filled
 
 # What cannot matter. Headers are matched as `bare_key` writes them.
 _LABELS = re.compile(
-    r".*name|label|uid|ckt|circuit(id|no)?|(sub)?area|(loss)?zone|region|owner|operator|country"
+    r".*name|label|uid|genid|ckt|circuit(id|no)?|(sub)?area|(loss)?zone|region|owner|operator|country"
     r"|city|address|location|site|plant|(sub)?station|subnetwork|manufacturer|conductor"
     r"|lat(itude)?|lon(g|gitude)?|lng|(coord|pos)[xy]|[xy](coord|pos)"
     r"|(base|nominal|rated)?(kv|voltage)(level)?|vn(om)?(kv)?"
-    r"|(line|branch|edge|unit|gen|bus|load|plant|site|customer)?(id|uid|idx|index|code)"
 )
 _NUMBERING = re.compile(
-    r"(line|branch|edge|unit|gen|bus|load|plant|s[rl]?|serial)?(no|nr)|row|serial|unnamed\d*"
-    r"|(line|branch|edge|unit|gen|bus|load|plant)num(ber)?"
+    r"(line|branch|edge|unit|gen|bus|load|plant|site|customer)(u?id|idx|index|code|no|nr|num(ber)?)"
+    r"|id|idx|index|(s[rl]?|serial)?n[or]|row|serial|unnamed\d*"
 )
 _UNMODELLED: dict[Part, str] = {  # what only an AC flow, a dynamic study or a drawing needs
-    "": "bus|node|weekday|dayofweek",
+    "": "bus|node",
     "branches": r"(br|line)?[rbg](pu|ohms?)?(eff)?|b2|halfb|(line)?charging|.*(resist|suscept)ance"
     r"|length.*|km|distance|angm(in|ax)|rat(e|ing)[bc]|(is)?(transformer|trafo|trans)|q[ft]|pt",
     "buses": r"[xy]|pos|bs?|mvarshuntb|v(m|a|set|mag|ang|min|max)?(pu.*)?|angle|q[gc]?(min|max)?",
@@ -62,7 +61,7 @@ _COLUMNS_BEAR_ON: tuple[tuple[Part, str, About], ...] = (
     (
         "branches",
         r"\b(rat(e|ing|io)[a-c]?|limit|thermal|capacity|tap|shift|angle|phi|flow|loss(es)?|cost"
-        r"|loading|impedance|reactance|ampacity|current|[ipsq] ?(nom|max|min|from|to)|[pqxz]"
+        r"|weight|loading|impedance|reactance|ampacity|current|[ipsq] ?(nom|max|min|from|to)|[pqxz]"
         r"|[km](w|var?)|k?a(?!.)|amps?|ohms?|pu)\b",
         "powers",
     ),

@@ -1,7 +1,5 @@
 """The sheets of an .xlsx workbook: stored values only, with no formula or macro ever run."""
 
-from __future__ import annotations
-
 import io
 import re
 import warnings

@@ -20,8 +20,8 @@ from jaxpso._text import Caveat, caveats
 from jaxpso.cli import _session
 from jaxpso.cli._options import Output
 from jaxpso.cli._report import Report, Table
-from jaxpso.cli._workbook import save_workbook
 from jaxpso.cli._text import note, plain, say
+from jaxpso.cli._workbook import save_workbook
 from jaxpso.problems import Certificate, certify
 
 FORMAT = 1
@@ -80,8 +80,8 @@ def _proof(report: Report, certificate: Certificate, limit: float) -> str:
     if certificate.bound == -math.inf:
         return f"certificate: none; HiGHS found no bound in {limit:g} s (see --certify-limit)"
     gap = f"gap {100 * certificate.gap:.3g} %, " if math.isfinite(certificate.gap) else ""
-    bound = report.qualified(report.amount(certificate.bound))
-    return f"certificate: {gap}lower bound {bound} {source}"
+    bound = report.qualified(report.amount(report.shown(certificate.bound)))
+    return f"certificate: {gap}{'lower' if report.sense == 1 else 'upper'} bound {bound} {source}"
 
 
 def _print(answer: Answer) -> None:
@@ -118,7 +118,7 @@ def _document(answer: Answer, certificate: Certificate | None) -> str:
         "caveats": caveats(answer.report.notes),
         **answer.record,
         "best": {
-            "cost": verdict.cost,
+            "cost": answer.report.shown(verdict.cost),
             "feasible": verdict.feasible,
             **qualified,
             "broken": verdict.broken,
@@ -127,15 +127,20 @@ def _document(answer: Answer, certificate: Certificate | None) -> str:
         **answer.report.extras(),
     }
     if certificate:
-        figures = ("cost", "bound", "optimal", "seconds", "gap", "single_solve")
-        document["certificate"] = {name: getattr(certificate, name) for name in figures} | qualified
+        figures = {n: answer.report.shown(getattr(certificate, n)) for n in ("cost", "bound")}
+        figures |= {
+            n: getattr(certificate, n) for n in ("optimal", "seconds", "gap", "single_solve")
+        }
+        document["certificate"] = figures | qualified
     return json_text(document)
 
 
 def _tables(answer: Answer) -> dict[str, Table]:
     tables = answer.report.tables(answer.position)
     if (result := answer.result) is not None:
-        rows = zip(range(len(result.cost)), result.cost, result.feasible, strict=True)
+        rows = zip(
+            range(len(result.cost)), answer.report.shown(result.cost), result.feasible, strict=True
+        )
         tables["runs"] = ("run", "cost", "feasible"), list(rows)
     return tables
 
@@ -146,7 +151,7 @@ def _overview(answer: Answer, proof: str) -> Table:
     rows = [
         *[("read", report.totals)] * bool(report.totals),
         ("case", report.title()),
-        (report.cost_label, verdict.cost),
+        (report.cost_label, report.shown(verdict.cost)),
         ("verdict", report.qualified("feasible" if verdict.feasible else "not feasible")),
         *[("certificate", proof.removeprefix("certificate: "))] * bool(proof),
         *(("broken", rule) for rule in verdict.broken),

@@ -25,7 +25,7 @@ def check_answer(
         position, verdict = report.read(given, reading)
     show_notes(report, output)
     word = report.qualified("feasible" if verdict.feasible else "not feasible")
-    summary = f"{word}; {report.cost_label}: {report.amount(verdict.cost)}"
+    summary = f"{word}; {report.cost_label}: {report.amount(report.shown(verdict.cost))}"
     answer = Answer(entry.name, case, report, position, verdict, {"settings": options}, summary)
     with _session.interruptible() as cancel:
         return deliver(answer, output, cancel)

@@ -34,9 +34,11 @@ def _take(group: type, given: dict[str, Any]) -> Any:
     return group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)})
 
 
-def _signed(run: Any, own: Iterable[inspect.Parameter], *groups: type) -> Callable[..., None]:
+def _signed(
+    run: Any, command: Command, own: Iterable[inspect.Parameter], *groups: type
+) -> Callable[..., None]:
     context = inspect.Parameter("context", Keyword, annotation=typer.Context)
-    case = _argument("case", "A built-in name (see `jaxpso cases`), a file or a folder of tables.")
+    case = _argument("case", command.case_help)
     shared = (p for group in groups for p in inspect.signature(group).parameters.values())
     parameters = [context, case, *own, *(p.replace(kind=Keyword) for p in shared)]
     run.__signature__ = inspect.Signature(parameters)
@@ -53,7 +55,7 @@ def solving_command(entry: Entry, command: Command) -> Callable[..., None]:
         raise typer.Exit(solve_case(entry, case, reading, given, search, output, context.obj))
 
     own = (*entry.options.values(), *command.finishing)
-    return _signed(run, map(_flag, own), Search, Output, Files)
+    return _signed(run, command, map(_flag, own), Search, Output, Files)
 
 
 def checking_command(entry: Entry, command: Command) -> Callable[..., None]:
@@ -66,4 +68,4 @@ def checking_command(entry: Entry, command: Command) -> Callable[..., None]:
 
     answer = _argument("answer", "The answer to score; the output of --json will do.")
     own = (option for name, option in entry.options.items() if name not in command.solving_only)
-    return _signed(run, [answer, *map(_flag, own)], Output, Files)
+    return _signed(run, command, [answer, *map(_flag, own)], Output, Files)

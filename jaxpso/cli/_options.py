@@ -65,7 +65,11 @@ class Output:
         Path | None, Option(metavar="FILE", help="Draw the answer (.png, .svg or .pdf).")
     ] = None
     out: Annotated[
-        Path | None, Option(metavar="DIR|FILE.xlsx", help="Save the answer's tables: with result.json, or as a workbook.")
+        Path | None,
+        Option(
+            metavar="DIR|FILE.xlsx",
+            help="Save the answer's tables: with result.json, or as a workbook.",
+        ),
     ] = None
     explain: Explain = False
 

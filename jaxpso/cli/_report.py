@@ -29,16 +29,23 @@ class Report:
         totals: a line by which users can recognise their own data; empty for a built-in case.
         details: what the problem's `finish` gave beside the runs; None without a search.
         cost_label: what the cost is, as in "best cost" and on the convergence plot.
+        sense: -1 if the case is to be maximised. The problem's costs are then its objective
+            negated, and `shown` turns them back.
         figure_size: of the answer's part of the plot, in inches.
     """
 
     totals = ""
+    sense = 1
     cost_label = "cost"
     figure_size = (9.0, 6.0)
 
     def __init__(self, problem: Any, options: Mapping[str, Any]) -> None:
         self.problem, self.options, self.notes = problem, options, list(problem.notes)
         self.details: Any = None
+
+    def shown(self, cost: Any) -> Any:
+        """A cost, or an array of them, in the case's own sense."""
+        return cost if self.sense == 1 else 0.0 - cost
 
     def qualified(self, verdict: str) -> str:
         """A verdict such as "optimal", which holds only for what was read if there are caveats."""
@@ -79,11 +86,15 @@ class Report:
         return {}
 
 
-def load_report(entry: Entry, case: str, reading: Reading, options: Mapping[str, Any], explained: bool = False) -> Report:
+def load_report(
+    entry: Entry, case: str, reading: Reading, options: Mapping[str, Any], explained: bool = False
+) -> Report:
     """Read a case of a problem that has a command. Keys that its loader lacks are only kept."""
     assert entry.command is not None
     with keeping_account() as account:
-        problem = load(entry, case, reading, {n: v for n, v in options.items() if n in entry.options})
+        problem = load(
+            entry, case, reading, {n: v for n, v in options.items() if n in entry.options}
+        )
     if explained:
         explain(account)
     report = resolve_name(entry.command.report)(problem, options)

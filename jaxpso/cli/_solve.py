@@ -24,7 +24,7 @@ from jaxpso.cli._text import counted, note
 _SWARM_OPTIONS = ("particles", "inertia", "cognitive", "social", "v_max")
 
 
-def _statistics(result: Result) -> dict[str, Any]:
+def _statistics(report: Report, result: Result) -> dict[str, Any]:
     costs = result.cost[result.feasible]
     if not len(costs):
         return {"runs": len(result.cost), "feasible": 0}
@@ -32,9 +32,9 @@ def _statistics(result: Result) -> dict[str, Any]:
         "runs": len(result.cost),
         "feasible": len(costs),
         "at_best": int(np.isclose(costs, costs.min(), rtol=1e-9, atol=1e-9).sum()),
-        "best": costs.min(),
-        "mean": costs.mean(),
-        "worst": costs.max(),
+        "best": report.shown(costs.min()),
+        "mean": report.shown(costs.mean()),
+        "worst": report.shown(costs.max()),
         "deviation": costs.std(ddof=1) if len(costs) > 1 else 0.0,
     }
 
@@ -105,7 +105,7 @@ def solve_case(
         return job
 
     def label(best: float) -> str:
-        return f"{report.cost_label} so far: {report.amount(best)}"
+        return f"{report.cost_label} so far: {report.amount(report.shown(best))}"
 
     with _session.interruptible() as cancel:
         with _session.progress_bar(label) as progress, _session.silent_stdout():
@@ -117,7 +117,7 @@ def solve_case(
         elif not job.open_ended and len(result.cost) < job.runs:
             remark(f"the time ran out after {len(result.cost):,} of {job.runs:,} runs had begun")
 
-        figures = _statistics(result)
+        figures = _statistics(report, result)
         settings = {
             "method": job.method,
             "runs": len(result.cost),
@@ -134,7 +134,11 @@ def solve_case(
             "seconds": round(seconds, 3),
             "interrupted": cancel.is_set(),
             "statistics": figures,
-            "runs": {name: getattr(result, name) for name in ("cost", "feasible", "iterations")},
+            "runs": {
+                "cost": report.shown(result.cost),
+                "feasible": result.feasible,
+                "iterations": result.iterations,
+            },
         }
         position = result.best_position
         summary = _summary(report, figures, job.method, seconds)

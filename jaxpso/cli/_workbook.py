@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxpso._errors import InputError
 from jaxpso._account import CREATOR
+from jaxpso._errors import InputError
 from jaxpso._storage import atomic_file
 from jaxpso._text import printable
 from jaxpso.cli._report import Table

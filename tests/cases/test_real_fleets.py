@@ -9,6 +9,8 @@ import pytest
 from jaxpso import InputError
 from jaxpso._text import caveats
 from jaxpso.cases import load_commitment, load_interruptible, write_template
+from jaxpso.cases._unit_sites import site_arguments
+from jaxpso.cases._unit_tables import read_unit_tables
 from jaxpso.problems.commitment import _exact
 
 PAIR = "unit,max_mw,cost_linear\nsteam,200,10\nturbine,200,50"
@@ -267,6 +269,20 @@ def test_a_damaged_pglib_file_names_the_generator(write, field, value, message):
     damaged["thermal_generators"]["gas"][field] = value
     with pytest.raises(InputError, match=f"day.json, {message}"):
         load_commitment(write("day.json", json.dumps(damaged)))
+
+
+def test_a_start_before_the_first_lag_is_a_caveat():
+    early = copy.deepcopy(PGLIB)
+    early["thermal_generators"]["gas"]["startup"][0]["lag"] = 3
+    assert "gas may start before the first lag" in caveats(load_commitment(early).notes)[0]
+
+
+def test_a_template_keeps_stores_and_the_buses_of_renewables(tmp_path):
+    placed = copy.deepcopy(PGLIB) | {"storage": {"b": {"bus": 2, "power_mw": 5, "energy_mwh": 9}}}
+    placed["renewable_generators"]["w"]["bus"] = 3
+    write_template(placed, tmp_path)
+    first, again = (site_arguments(read_unit_tables(case).sites) for case in (placed, tmp_path))
+    np.testing.assert_equal(again, first)
 
 
 def test_an_unknown_pglib_field_is_a_caveat():

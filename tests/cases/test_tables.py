@@ -93,7 +93,7 @@ REFUSED = {
     "row 3: 'max_mw' has no value": UNITS.replace("130", ""),
     "row 3: 'max_mw' is '-130', which is below 0": UNITS.replace("130", "-130"),
     "row 3: 'max_mw' is '130 kW', whose unit": UNITS.replace("130", "130 kW"),
-    "row 3: 'max_mw' is '1e20', which is too large": UNITS.replace("130", "1e20"),
+    "row 3: 'min_mw' is 'inf', which is too large": UNITS.replace("20,130", "inf,130"),
     "row 3: 'min_up_h' is '2.5', which is not whole": UNITS.replace(",2,3", ",2.5,3"),
     "row 2: 10 cells where there should be 9": UNITS.replace("1455", "1,455"),
     "row 3: 8 cells where there should be 9": UNITS.replace("20,130", "130"),
@@ -305,10 +305,12 @@ def test_loads_in_megawatts(write):
     write(
         "loads.csv", "Load;Capacity (MW);Max OFF (h);Min ON (h);Rate ($/MWh)\nMill;0,32;4;2;23800"
     )
-    case = read_load_tables(write("hours.csv", "Required curtailment (MW)\n0,11\n0,22").parent)
-    assert case.loads["capacity_kw"] == [320]
-    assert case.loads["rate_per_kwh"] == [23.8]
-    assert case.hours["required_kw"].tolist() == [110, 220]
+    _, loads, hours, _ = read_load_tables(
+        write("hours.csv", "Required curtailment (MW)\n0,11\n0,22").parent
+    )
+    assert loads["capacity_kw"] == [320]
+    assert loads["rate_per_kwh"] == [23.8]
+    assert hours["required_kw"].tolist() == [110, 220]
 
 
 @settings(max_examples=100, derandomize=True, deadline=None)
