@@ -72,7 +72,7 @@ def read_load_tables(
     source = Source(case, combine(reading, options), (LOADS, HOURS))
     loads, (hours, period_h) = together(
         lambda: in_service(with_names(source.read(LOADS), "load"), "load"),
-        lambda: in_period_order(source.read(HOURS)),
+        lambda: in_period_order(source.read(HOURS), hourly=True),
     )
     if period_h != 1:
         raise InputError(

@@ -24,6 +24,7 @@ HOUR = Column(
     timed=True,
 )
 _PERIODS_OF_A_DAY = 48, 96, 288
+_HOUR_NUMBER = re.compile(r"(h|hr|he|hour|t|p|period)?\d+")
 
 
 def periods_in_words(count: int, period_h: float) -> str:
@@ -31,10 +32,13 @@ def periods_in_words(count: int, period_h: float) -> str:
     return counted(count, "hour") if period_h == 1 else f"{counted(count, 'period')} of {length}"
 
 
-def in_period_order(table: Table, period_h: float | None = None) -> tuple[Table, float]:
+def in_period_order(
+    table: Table, period_h: float | None = None, hourly: bool = False
+) -> tuple[Table, float]:
     """Return one row for each period, in order, and their length in hours.
 
     That is `period_h`, the table's column of that name, or else the usual step of its times.
+    `hourly` says that the user has no option to give another length.
     """
     if (lengths := table.get("period_h")) is not None:
         for index in np.flatnonzero((lengths != lengths[0]) | (lengths <= 0))[:1]:
@@ -46,13 +50,10 @@ def in_period_order(table: Table, period_h: float | None = None) -> tuple[Table,
     labels, step, unknown = table["hour"], times.step, np.isnan(times.hours)
     said = "hour" in key(header) or key(header) in ("h", "hr", "he", "timeh")
     in_hours = not times.counted or (said and len(table) > 2 and times.order() is not None)
-    if unknown.all() or (times.counted and not said and times.hours.max() in _PERIODS_OF_A_DAY):
+    vague = times.hours.max() in _PERIODS_OF_A_DAY or not _HOUR_NUMBER.fullmatch(key(labels[0]))
+    if not period_h and (unknown.all() or (times.counted and not said and vague)):
         doubt = f"{header} does not say how long a period is, so each row is taken as an hour"
-        table = (
-            table
-            if period_h
-            else table.noting(Caveat(f"{doubt}; see {as_option('period_minutes')}"))
-        )
+        table = table.noting(Caveat(doubt + f"; see {as_option('period_minutes')}" * (not hourly)))
     if unknown.all() or len(table) == 1:
         return table, period_h or 1.0
     for index in np.flatnonzero(unknown)[:1]:
@@ -90,6 +91,8 @@ def _timeline(table: Table) -> tuple[Table, str, Times]:
     read = {header: times_of(values, header) for header, values in cells.items()}
     if key(own) == "day" and read[own].counted:
         read[own] = Times(24 * read[own].hours)
+    if minutes := [h for h in table.times if key(h) == "minute" and read[own].counted]:
+        read[own] = Times(read[own].hours + read.pop(minutes[0]).hours)
     dates = [h for h, times in read.items() if times.dated and not (times.hours % 24).any()]
     days = read[dates[0]].hours if dates else _days(calendar)
     for name in ("year", "month") if days is None else ():
@@ -100,7 +103,8 @@ def _timeline(table: Table) -> tuple[Table, str, Times]:
     even = {h: times for h, times in read.items() if times.order() is not None}
     header = min(even or read, key=lambda h: (read[h].counted, not read[h].dated, read[h].step))
     for other in read:
-        if other not in even and other != header and np.ptp(read[other].hours) != 0:
+        beside_a_date = np.ptp(read[other].hours) == 0 and (dates or read[other].dated)
+        if other not in even and other != header and not beside_a_date:
             table = table.noting(ignored(f"column {other}, whose times do not step evenly"))
     if (
         (even and own not in even)

@@ -72,7 +72,8 @@ UNITS = Schema("units", "unit generators generator gens gen plants thermal", (
            units.MW, default=0, least=0, lookalike=r"^p.?min|min.*(out|pow|gen|cap|load|[mk]w$)",
            unless="min_percent"),
     Column("min_percent", "number", "least output as a share of max_mw", "",
-           {**units.PERCENT, "pu": 100, "perunit": 100}, least=0),
+           {**units.PERCENT, "pu": 100, "perunit": 100}, least=0, holds=bool,
+           perhaps="pminpct minpct minimumpct minpowerpct minoutputpct minstablelevelpct"),
     Column("max_mw", "number", "greatest output",
            "max pmax pgmax pimax maxp maxoutput maximumoutput maxpower maximumpower maxgen "
            "maxgeneration maxcapacity maximum poweroutputmaximum capacity pnom",

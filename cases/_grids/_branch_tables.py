@@ -87,6 +87,9 @@ def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table
     if "rating_mw" in table and (none := table["rating_mw"] == 0).any():
         table = table.with_columns(rating_mw=np.where(none, np.inf, table["rating_mw"]))
         table = table.noting(f"a rating of 0 is taken as no limit ({counted(none.sum(), 'line')})")
+    counts = any(getattr(note, "about", "") == "circuits" for note in table.notes)
+    if counts and ("rating_mw" in table or "reactance_pu" in table):
+        table = table.noting(Caveat("a row's figures are taken for all its circuits", "powers"))
     if "reactance_pu" not in table:
         return table
     x = table["reactance_pu"] * np.where(table["tap_ratio"] == 0, 1, table["tap_ratio"])

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpso._account import power, record_origin, record_totals
 from jaxpso._text import Caveat, counted, listing, sourced
+from jaxpso.cases._tables._unused import ignored
 from jaxpso.problems.grid import Grid
 
 # For each of our fields, its unit and its source in each of these formats.
@@ -43,10 +44,15 @@ def summarised(grid: Grid) -> Grid:
         first = grid.buses[grid.star_point.argmax()]
         transformers = counted(count, "three-winding transformer")
         notes.append(f"the star point of {transformers} is a bus, such as {first!r}")
+    by_bus = grid.generators is None
     least = grid.min_mw if grid.generators is None else grid.generators.min_mw
     most = grid.capacity_mw
     if least is not None and most is not None and 0 < least.max(initial=0) < 1 < most.max() / 10:
         notes.append(Caveat("the minimum outputs are taken as MW, but look like shares", "powers"))
+    if by_bus and least is not None and most is not None and ((least < 0) & (most == 0)).any():
+        notes.append(
+            ignored("dispatchable loads, with Pmin < 0 = Pmax; give them as load", "powers")
+        )
     totals = [counted(grid.n_buses, "bus", "buses"), counted(grid.n_lines, "line")]
     powers = {"load": grid.load_mw, "generation": grid.generation_mw, "capacity": most}
     totals += [

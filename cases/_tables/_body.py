@@ -271,6 +271,7 @@ class _Body:
                 values[place], units[place] = value, spelling.unit and key(spelling.unit)
             else:
                 mark = f" with {decimal!r} as the decimal mark" if spelling else ""
+                mark = mark or f"; it needs {column.meaning}" * ("stat" in key(text))
                 if key(text) == "status" and as_flag(cell) is not None:
                     mark = f"; give {column.meaning}, or {which_status(text)}"
                 self._fault(place, column, f", which is not a number{mark}")

@@ -74,7 +74,11 @@ class Header:
     def cells(self, position: int) -> list[Cell]:
         """Return a sample of the cells under a header, down to the first gap that follows data."""
         rows = dropwhile(lambda row: not filled(row), self.sheet.rows[self.index + 1 :][:1000])
-        data = (row for row in takewhile(filled, rows) if not is_comment(row) or str(row[0])[1:2].isdigit())
+        data = (
+            row
+            for row in takewhile(filled, rows)
+            if not is_comment(row) or str(row[0])[1:2].isdigit()
+        )
         return [row[position] for row in data if position < len(row) and row[position] != ""]
 
     def of_times(self) -> list[int]:
@@ -207,7 +211,10 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
                 f"{column.name} ({column.meaning}); choose with {header.option(column, found[-1])}"
             )
         if found:
-            header.matches[column.name] = Match(found[0], column.spellings.get(keys[found[0]], ""))
+            unit = "pct" * (found[0] in perhaps and keys[found[0]].endswith("pct"))
+            header.matches[column.name] = Match(
+                found[0], column.spellings.get(keys[found[0]], unit)
+            )
     _match_index(header, schema.columns[0], mapping)
     if any(column.name == "count" for column in schema.columns):
         _match_count(header, schema.columns[0], mapping)
@@ -314,7 +321,7 @@ def _match_count(header: Header, name: Column, mapping: Mapping[str, str]) -> No
         numbers = [int(cell) for cell in cells if re.fullmatch("[0-9]{1,2}", cell)]
         word, label = key(header.texts[match.position]), header.label(match.position)
         numbered = sorted(numbers) in ([*range(len(cells))], [*range(1, len(cells) + 1)])
-        if word not in ("units", "no", "number") or numbered or len(numbers) < len(cells):
+        if word not in ("units", "no", "number", "") or numbered or len(numbers) < len(cells):
             return
         counts = len(set(numbers)) < len(numbers) or (word == "units" and bool(texts))
         taken, other = ("count", "name")[:: 1 if counts else -1]

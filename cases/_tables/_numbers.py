@@ -11,9 +11,10 @@ Cell = str | int | float
 _MISSING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "nan", "none", "null", "<na>"}
 _UNLIMITED = {"inf", "+inf", "infinity", "\u221e", "unlimited"}
 _YES = {"1", "true", "yes", "y", "t", "x", "on", "closed", "in", "wahr", "vrai", "ja", "oui", "si"}
-_YES |= {"close", "in service", "in-service", "online", "active", "available"}
+_YES |= {"close", "in service", "in-service", "online", "active", "available", "running"}
 _NO = {"0", "false", "no", "n", "f", "off", "open", "out", "falsch", "faux", "nein", "non"}
 _NO |= {"opened", "out of service", "out-of-service", "offline", "inactive", "unavailable"}
+_NO |= {"stopped"}
 
 _MONEY = r"(?:[$€£¥₹]|US\$|USD|EUR|GBP|INR|Rs\.?)"
 _PARTS = re.compile(

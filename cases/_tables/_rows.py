@@ -93,18 +93,20 @@ class Rows:
         """Return the rows that are totals, by their labels and by their sums."""
         names = [i for i, column in self.found.items() if column.kind == "name"]
         skipped: set[int] = set()
+        start = 0  # of the rows since the last total
         for place, index in enumerate(kept):
             row, label = self.rows[index], self._label(index)
             called = not label.isdigit() and bool(_TOTAL.search(label))
             whole = not label.isdigit() and bool(_WHOLE_SYSTEM.search(label))
-            if not (called or whole or place in (0, len(kept) - 1)):
+            anywhere = bool(names) and len(kept) < 300 and not label.isdigit()
+            if not (called or whole or anywhere or place in (0, len(kept) - 1)):
                 continue
             named = sum(not is_missing(_cell(row, i)) for i in names)
             if named > 1 or (named and not called and self._is_in_series(index, kept, names[0])):
                 continue
             others = [i for i in kept if i != index and i not in skipped]
-            above = [i for i in others if max(skipped, default=-1) < i < index]
-            sums = any(self._sums(row, group, 2 - called) for group in (above, others))
+            sums = any(self._sums(row, group, 2 - called) for group in (kept[start:place], others))
+            start = place + 1 if sums else start
             where = f"{self.sheet.line} {self.sheet.numbers[index]}"
             if sums and (called or whole or (names and not named)):
                 self.header.notes.append(f"{where} is skipped, as the total of others")

@@ -12,6 +12,7 @@ from dateutil import parser
 from numpy.typing import NDArray
 
 from jaxpso.cases._tables._numbers import Cell, is_number, spell
+from jaxpso.cases._tables._schema import key
 
 CLOCK = r"\d{1,2}(?:(?:[:.]\d\d){0,2} ?[ap]\.?m\b\.?|(?::\d\d){1,2}|h(?:\d\d)?\b)"
 CALENDAR = "year", "month", "day", "weekday", "dayofweek"
@@ -70,13 +71,16 @@ def as_text(hours: float) -> str:
 def are_times(cells: Sequence[Cell], header: str) -> bool:
     """Whether a column holds dates or times, by its content."""
     if cells and all(map(is_number, cells)):
-        return times_of(cells, header).dated
+        times = times_of(cells, header)
+        return times.dated or (not times.counted and bool(re.match("(?i)time|zeit|minute", header)))
     known = sum(bool(_TIME.search(str(cell))) and not np.isnan(moment(cell)) for cell in cells[:50])
     return 2 * known > len(cells[:50])
 
 
 def times_of(cells: Sequence[Cell], header: str = "") -> Times:
     """Read a column. Of day/month and month/day it takes the order with the shorter steps."""
+    if clocks := _bare_clocks(cells):
+        return clocks
     if all(map(is_number, cells)):
         return _from_numbers(np.array([s.value() for s in map(spell, cells) if s]), header)
     ways = [np.array([moment(cell, day_first) for cell in cells]) for day_first in (False, True)]
@@ -85,10 +89,25 @@ def times_of(cells: Sequence[Cell], header: str = "") -> Times:
     return Times(hours, not timed and not np.nansum(hours % 1))
 
 
+def _bare_clocks(cells: Sequence[Cell]) -> Times | None:
+    """Read "0815" or "8.15" as a clock time, if that makes even steps of a quarter or more."""
+    texts = [f"{cell}.00" if len(str(cell)) < 3 else str(cell) for cell in cells]
+    parts = [m for text in texts if (m := re.fullmatch(r"(\d\d?)[.]?(00|15|30|45)", text))]
+    if len(parts) < len(cells) or all(len(str(cell)) < 3 for cell in cells):
+        return None
+    clocks = Times(np.array([int(part[1]) + int(part[2]) / 60 for part in parts]))
+    marked = any(re.match(r"0\d|\d+\.", str(cell)) for cell in cells)
+    return clocks if marked and clocks.order() is not None else None
+
+
 def _from_numbers(values: NDArray[np.float64], header: str) -> Times:
     """Tell Excel's days and Unix seconds from hours, and from a count of periods."""
     low, high, whole = values.min(), values.max(), not (values.clip(-1e15, 1e15) % 1).any()
     said = bool(re.search("(?i)dat[eu]|day|time|zeit", header))
+    if unit := re.fullmatch(
+        r"(?:time|t|elapsed)?(min(?:ute)?s?)|(?:time|t)(s|sec|seconds)", key(header)
+    ):
+        return Times(values / (60 if unit[1] else 3600))
     excel = Times((values * 1440).round() / 60)
     if 2e4 < low <= high < 8e4 and (
         said or (not whole and low < high and excel.step <= 24 and excel.order() is not None)

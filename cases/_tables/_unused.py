@@ -21,7 +21,7 @@ _LABELS = re.compile(
 )
 _NUMBERING = re.compile(
     r"(line|branch|edge|unit|gen|bus|load|plant|site|customer)(u?id|idx|index|code|no|nr|num(ber)?)"
-    r"|id|idx|index|(s[rl]?|serial)?n[or]|row|serial|unnamed\d*"
+    r"|id|idx|index|(s[rl]?|serial)n[or]|row|serial|unnamed\d*"
 )
 _UNMODELLED: dict[Part, str] = {  # what only an AC flow, a dynamic study or a drawing needs
     "": "bus|node",
@@ -139,7 +139,7 @@ def _is_listed(header: str, cells: Sequence[Cell], values: list[Cell], schema: S
         or _LABELS.fullmatch(name)
         or (name == "state" and all(re.fullmatch("[A-Z]{2}", str(value)) for value in values))
         or (_NUMBERING.fullmatch(name) and (schema.part or len(values) == len(cells)))
-        or (re.fullmatch("|num(ber)?|line|branch", name) and counts_rows)
+        or (re.fullmatch("|n[or]|num(ber)?|line|branch", name) and counts_rows)
         or (flags == {False} and (_OUT.fullmatch(name) or _NONE_IF_ZERO.fullmatch(name)))
         or (flags == {True} and not _OUT.fullmatch(name) and _IN.fullmatch(name))
         or (flags == {True} and re.search("parallel|circuits", name))

@@ -86,6 +86,7 @@ def fleet(folder, units=UNITS, **options):
         ("Total,110,700,35", 2, "row 4 is skipped"),
         ("Average,55,300,35", 2, "row 4 is skipped"),
         ("Yhteensä,110,600,35", 3, "has the sums of the others"),
+        ("Coal,110,600,35\nEngine,0,50,90", 4, "row 4 is read as data"),
         ("Total Gas,5,50,35", 3, "is called 'Total Gas'"),
         ("Engine,110,600,90", 3, ""),
         ("#1,0,50,30\n#2,0,50,30", 4, ""),
@@ -128,6 +129,7 @@ def test_counts_and_names(folder, header, numbers, names, caveat):
     [
         ("Min_power", (0.5, 0.2), [200, 40], True),
         ("Pmin (MW)", (0.5, 0.2), [0.5, 0.2], False),
+        ("Pmin", ("50%", "20%"), [200, 40], False),
         ("Pmin", (1, 0), [1, 0], True),
         ("min_percent", (0.5, 20), [2, 40], False),
     ],
@@ -191,7 +193,9 @@ def test_matpowers_matrices_as_tables(folder):
 
 
 def test_a_committable_unit_that_is_set_to_zero_stays_off(folder):
-    units = "name,bus,p_nom,p_min_pu,p_set,committable\nboiler,hub,300,0,,False\ndam,hub,99,0.2,0,True"
+    units = (
+        "name,bus,p_nom,p_min_pu,p_set,committable\nboiler,hub,300,0,,False\ndam,hub,99,0.2,0,True"
+    )
     case = load_commitment(folder(**PYPSA, generators=units))
     assert [case.check([[1, 1], [on, on]]).feasible for on in (0, 1)] == [True, False]
 

@@ -50,6 +50,10 @@ def stamps(day, *clocks):
         ({"Period": [1, 2, 3], "UTC": ["8:00", "8:15", "8:30"]}, 15),
         ({"Date": ["2031-05-06"] * 48, "Period": list(range(1, 49))}, 30),
         ({"Year": 3 * [2031], "Month": [1, 1, 2], "Day": [31, 31, 1], "Period": [23, 24, 1]}, 60),
+        ({"Time": ["0800", "0815", "0830"]}, 15),
+        ({"Zeit": ["08.30", "08.45", "09.00"]}, 15),
+        ({"Time (min)": [0, 15, 30]}, 15),
+        ({"Hour": [0, 0, 1], "Minute": [0, 30, 0]}, 30),
         ({"Hour": ["HE01", "HE02"]}, 60),
     ],
 )
@@ -76,7 +80,12 @@ def test_the_order_of_the_periods(times):
 
 @pytest.mark.parametrize(
     "times",
-    [{"Period": ["Night", "Day"]}, {"Interval": list(range(1, 97))}, {"Month": [1, 2]}],
+    [
+        {"Period": ["Night", "Day"]},
+        {"Interval": list(range(1, 97))},
+        {"Month": [1, 2]}, {"Period": [1, 2], "Length": ["0:15", "0:15"]},
+        {"Period": ["Week 1", "Week 2"]},
+    ],
 )
 def test_rows_that_may_not_be_hours_are_a_caveat(times):
     assert len(caveats(commitment(times).notes)) == 1
