@@ -31,14 +31,16 @@ def expected(path: Path) -> tuple[int, int, float, float]:
         rows = [row.split() for row in re.split("[;\n]", body) if row.strip()]
         return np.array([[float(row[column]) for column in columns] for row in rows])
 
-    bus, gen, branch = matrix("bus", 0, 1, 2, 4), matrix("gen", 0, 7, 1), matrix("branch", 0, 1, 10)
+    bus, gen = matrix("bus", 0, 1, 2, 4), matrix("gen", 0, 7, 1, 8, 9)
+    branch = matrix("branch", 0, 1, 10)
     bus = bus[bus[:, 1] != 4]
     gen = gen[np.isin(gen[:, 0], bus[:, 0]) & (gen[:, 1] > 0)]
     live = np.isin(branch[:, :2], bus[:, 0]).all(axis=1) & (branch[:, 2] > 0)
     load = bus[:, 2].sum() / (1e3 if "mpc.bus(:, [PD, QD]) / 1e3" in text else 1)
     if "mpc.bus(:, PD) * pf" in text:
         load *= float(text.partition("\npf =")[2].partition(";")[0])
-    return len(bus), int(live.sum()), load + bus[:, 3].sum(), gen[:, 2].sum()
+    drawn = -gen[(gen[:, 4] < 0) & (gen[:, 3] == 0), 2].sum()  # by dispatchable loads
+    return len(bus), int(live.sum()), load + bus[:, 3].sum() + drawn, gen[:, 2].sum() + drawn
 
 
 def survey(path: Path) -> tuple[str, str, float]:
