@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
@@ -99,18 +100,19 @@ def _timeline(table: Table) -> tuple[Table, str, Times]:
         if len(set(calendar.get(name, ()))) > 1:
             table = table.noting(ignored(f"the {name}s, as no column gives the day"))
     if days is not None and len(set(days)) < len(days):  # else each row is a day
-        read = {h: _on_days(times, days) for h, times in read.items() if h not in dates} or read
+        if len(read) == len(dates):  # only their order tells the rows of a day apart
+            ranks = [k for _, rows in groupby(days) for k, _ in enumerate(rows, 1)]
+            cells["the order of the rows"] = list(ranks)
+            read["the order of the rows"] = Times(np.array(ranks, float), counted=True)
+        read = {h: _on_days(times, days) for h, times in read.items() if h not in dates}
     even = {h: times for h, times in read.items() if times.order() is not None}
     header = min(even or read, key=lambda h: (read[h].counted, not read[h].dated, read[h].step))
     for other in read:
         beside_a_date = np.ptp(read[other].hours) == 0 and (dates or read[other].dated)
         if other not in even and other != header and not beside_a_date:
             table = table.noting(ignored(f"column {other}, whose times do not step evenly"))
-    if (
-        (even and own not in even)
-        or own not in read
-        or (not read[own].counted and all(map(is_number, cells[header])))
-    ):
+    serial = own in read and not read[own].counted and all(map(is_number, cells[header]))
+    if serial or own not in (even or read):  # then the labels are not fit to be shown
         stamps = read[header].dated and read[header].hours.max() < 24 * 1e6
         labels = list(map(as_text, read[header].hours)) if stamps else cells[header]
         table = table.with_columns(hour=np.array(labels, object))
@@ -131,11 +133,8 @@ def _days(calendar: dict[str, list[str | int]]) -> NDArray[np.float64] | None:
 def _on_days(times: Times, days: NDArray[np.float64]) -> Times:
     """Add to the times of day, or to the numbers of each day's periods, the starts of the days."""
     most = times.hours.max()
-    if (
-        times.counted
-        and most in _PERIODS_OF_A_DAY
-        and (days == days[times.hours.argmax()]).sum() == most
-    ):
+    whole_day = (days == days[times.hours.argmax()]).sum() == most
+    if times.counted and most in _PERIODS_OF_A_DAY and whole_day:
         return Times(days + (times.hours - 1) * 24 / most)
     if not most <= 24 or (times.on_time().all() and np.isin(np.diff(days), (0, 24)).all()):
         return times

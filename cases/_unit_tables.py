@@ -164,6 +164,8 @@ def _with_finite_maximum(fleet: Table, hours: Table, sites: Mapping[str, Table])
     """Give a unit without a limit the most that could be asked of it."""
     if not (endless := np.isinf(fleet["max_mw"])).any():
         return fleet
+    for index in np.flatnonzero(np.isinf(fleet["min_mw"]))[:1]:
+        fleet.refuse(index, "its least output is a share of a capacity that has no limit")
     most = hours["demand_mw"].max() + np.max(hours.columns.get("reserve_mw", 0))
     if stores := sites.get("storage"):
         most += np.fmax(stores["power_mw"], stores.columns.get("charge_mw", 0)).sum()

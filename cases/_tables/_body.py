@@ -15,7 +15,8 @@ from jaxpso._text import About, Caveat, counted, listing, quoted, sourced
 from jaxpso.cases._files import GUESSED_ENCODING
 from jaxpso.cases._limits import check_count
 from jaxpso.cases._reading import which_status
-from jaxpso.cases._tables._header import Header, Match, match_columns
+from jaxpso.cases._tables._header import Header, Match
+from jaxpso.cases._tables._matching import match_columns
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_missing, is_state, spell
 from jaxpso.cases._tables._rows import Rows, comment_notes, unit_notes
 from jaxpso.cases._tables._schema import Column, Schema, Table, key

@@ -1,7 +1,6 @@
 """Account for each row of a sheet: it is data, it says nothing, or a caveat names it."""
 
 import re
-from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import dropwhile, groupby
@@ -18,9 +17,12 @@ from jaxpso.cases._tables._times import moment
 from jaxpso.cases._tables._unused import ignored
 
 _RULE = re.compile(r"[-=_:+| ]*[-=]{3}[-=_:+| ]*|-?")
-_TOTAL = re.compile(r"(?i)\b((sub)?totals?|totale|totaal|sum|summe|suma|gesamt|average|avg|mean)\b")
-_ONLY_TOTAL = re.compile(rf"(?i)(grand )?{_TOTAL.pattern[4:]}( capacity| load| demand)?\W*(\(.*)?")
-_WHOLE_SYSTEM = re.compile(r"(?i)\b(all|system|fleet|portfolio|overall|combined)\b")
+_SENTENCE = re.compile(r"(?i):|\w \w+ \w|^\W*[*(]|^\W*end\b")
+_WORDS = "(sub)?totals?|totale|totaal|sum|summe|suma|gesamt|average|avg|mean"
+_TOTAL = re.compile(rf"(?i)\b({_WORDS})\b")
+_ONLY_TOTAL = re.compile(rf"(?i)(grand )?({_WORDS})( capacity| load| demand)?\W*(\(.*)?")
+_WHOLE_SYSTEM = re.compile(r"(?i)\b(all|system|fleet|portfolio|overall)\b")
+_SMALL = 300  # rows; in a larger table, only the first and last may be a total without a label
 
 
 class Rows:
@@ -72,9 +74,7 @@ class Rows:
         below = (self.rows[i] for i in range(index, len(self.rows)))
         rest = dropwhile(is_prose, (row for row in below if filled(row) and not is_comment(row)))
         if (row := next(rest, None)) is None:  # a lone word may be a name that lacks its values
-            return apart or bool(
-                re.search(r"(?i):|\w \w+ \w|^\W*[*(]|^\W*end\b", self._label(index))
-            )
+            return apart or bool(_SENTENCE.search(self._label(index)))
         if row == self.rows[self.header.index]:
             return titled
         sample = [self.rows[i] for i in kept[:20]]
@@ -96,9 +96,8 @@ class Rows:
         start = 0  # of the rows since the last total
         for place, index in enumerate(kept):
             row, label = self.rows[index], self._label(index)
-            called = not label.isdigit() and bool(_TOTAL.search(label))
-            whole = not label.isdigit() and bool(_WHOLE_SYSTEM.search(label))
-            anywhere = bool(names) and len(kept) < 300 and not label.isdigit()
+            called, whole = bool(_TOTAL.search(label)), bool(_WHOLE_SYSTEM.search(label))
+            anywhere = bool(names) and len(kept) < _SMALL and not label.isdigit()
             if not (called or whole or anywhere or place in (0, len(kept) - 1)):
                 continue
             named = sum(not is_missing(_cell(row, i)) for i in names)
@@ -140,11 +139,8 @@ class Rows:
             return spelling.value(mark) if (spelling := spell(cell)) else 0.0
 
         for position, column in self.found.items():
-            if (
-                column.kind in ("number", "whole")
-                and (own := value(_cell(row, position)))
-                and group
-            ):
+            own = value(_cell(row, position))
+            if own and group and column.kind in ("number", "whole"):
                 values = np.array([value(_cell(self.rows[i], position)) for i in group])
                 if np.isclose(own, values.sum(), rtol=2e-3):
                     evidence |= "mw" in column.units and int(np.count_nonzero(values)) >= least
@@ -159,11 +155,11 @@ def _cell(row: Row, position: int) -> Cell:
 
 def comment_notes(sheet: Sheet, data: Collection[int]) -> list[str]:
     """Name the comments that look like data: as wide as the rows in `data`, and with a number."""
-    widths = Counter(len(sheet.rows[index]) for index in data)
+    widths = {len(sheet.rows[index]) for index in data}
     numbers = [
         sheet.numbers[index]
         for index, row in enumerate(sheet.rows)
-        if is_comment(row) and index not in data and len(row) in widths
+        if index not in data and is_comment(row) and len(row) in widths
         if any(map(is_number, (str(row[0]).lstrip("#%/ "), *row[1:])))
     ]
     what = f"{sheet.line} {listing(numbers)}, which has data behind a comment mark"

@@ -82,8 +82,11 @@ def times_of(cells: Sequence[Cell], header: str = "") -> Times:
     if clocks := _bare_clocks(cells):
         return clocks
     if all(map(is_number, cells)):
-        return _from_numbers(np.array([s.value() for s in map(spell, cells) if s]), header)
-    ways = [np.array([moment(cell, day_first) for cell in cells]) for day_first in (False, True)]
+        return _from_numbers(
+            np.array([s.value() for s in map(spell, cells) if s]).clip(-1e15, 1e15), header
+        )
+    orders = (False, True) if re.search(r"(?<![-/.\d])\d\d?[-/.]\d", str(cells[0])) else (False,)
+    ways = [np.array([moment(cell, day_first) for cell in cells]) for day_first in orders]
     hours = min(ways, key=lambda way: np.nansum(abs(np.diff(way))))
     timed = any(_TIME.search(str(cell)) or _RANGE.fullmatch(str(cell)) for cell in cells)
     return Times(hours, not timed and not np.nansum(hours % 1))
@@ -102,7 +105,7 @@ def _bare_clocks(cells: Sequence[Cell]) -> Times | None:
 
 def _from_numbers(values: NDArray[np.float64], header: str) -> Times:
     """Tell Excel's days and Unix seconds from hours, and from a count of periods."""
-    low, high, whole = values.min(), values.max(), not (values.clip(-1e15, 1e15) % 1).any()
+    low, high, whole = values.min(), values.max(), not (values % 1).any()
     said = bool(re.search("(?i)dat[eu]|day|time|zeit", header))
     if unit := re.fullmatch(
         r"(?:time|t|elapsed)?(min(?:ute)?s?)|(?:time|t)(s|sec|seconds)", key(header)

@@ -210,6 +210,7 @@ def test_a_rating_in_amperes():
     assert read_grid(lines | {"kV": [33]}).rating_mw == pytest.approx([22.86], abs=0.01)
     assert read_grid(lines | {"Rating (B)": [500]}).rating_mw.tolist() == [400]
     assert read_grid(lines).rating_mw is None
+    assert read_grid({"From": [1], "To": [2], "Rating \uff08A\uff09": [400]}).rating_mw is None
     assert "base_kv" in caveats(read_grid(lines).notes)[0]
 
 

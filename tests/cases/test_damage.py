@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from jaxpso import InputError
 from jaxpso.cases import built_ins, read_buses, read_grid, read_schedule, read_split
+from jaxpso.cases._load_tables import read_load_tables
 from jaxpso.cases._unit_tables import read_unit_tables
 
 FILES = Path(__file__).parent / "files"
@@ -36,6 +37,14 @@ SAMPLES = {
     "hours.csv": (
         "hour;load;reserve\n01:00;7,5;5%\n02:00;8;5%\n",
         lambda f: read_unit_tables({"units": {"pmax": 9, "linear": 1}, "hours": f}),
+    ),
+    "times.csv": (
+        "Day,Date,Start,load\n1,6.5.2031,11:30 PM,7\n2,7.5.2031,0:00-0:30,8\n",
+        lambda f: read_unit_tables({"units": {"pmax": 9, "linear": 1}, "hours": f}),
+    ),
+    "loads.csv": (
+        "Type,Units,Size,Max off,Min on,Rate,Window\na,2,5,1,1,2,1:00-2:00\nb,2,5,1,1,2,1-2\n",
+        lambda f: read_load_tables({"loads": f, "hours": {"target": [1, 2]}}),
     ),
     "schedule.csv": ("unit,1,2,3\n1,1,0,1\n2,0,0,1\n", schedule),
     "schedule.json": ('{"best": {"schedule": [[1, 0, 1], "001"]}}', schedule),

@@ -54,6 +54,8 @@ def stamps(day, *clocks):
         ({"Zeit": ["08.30", "08.45", "09.00"]}, 15),
         ({"Time (min)": [0, 15, 30]}, 15),
         ({"Hour": [0, 0, 1], "Minute": [0, 30, 0]}, 30),
+        ({"Date": ["2031-05-06"] * 24 + ["2031-05-07"]}, 60),
+        ({"Date": ["2031-05-06"] * 96}, 15),
         ({"Hour": ["HE01", "HE02"]}, 60),
     ],
 )
@@ -83,7 +85,8 @@ def test_the_order_of_the_periods(times):
     [
         {"Period": ["Night", "Day"]},
         {"Interval": list(range(1, 97))},
-        {"Month": [1, 2]}, {"Period": [1, 2], "Length": ["0:15", "0:15"]},
+        {"Month": [1, 2]},
+        {"Period": [1, 2], "Length": ["0:15", "0:15"]},
         {"Period": ["Week 1", "Week 2"]},
     ],
 )
