@@ -7,7 +7,7 @@ hooks: [scripts/build_docs.py]  # adds the README, the API reference and the lin
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - The engine: [engine.md, hybrid.md, own-algorithms.md, binary-programs.md, own-problems.md, constraints.md, ml.md, costly-objectives.md, feature-selection.md, devices.md, extending.md]
+  - The engine: [engine.md, hybrid.md, spaces.md, fronts.md, own-algorithms.md, binary-programs.md, own-problems.md, constraints.md, ml.md, costly-objectives.md, feature-selection.md, devices.md, extending.md]
   - Power systems:
       - command-line.md
       - pmu.md

@@ -13,13 +13,16 @@ if TYPE_CHECKING:
     from jaxpso._engine.algorithms.interface import Algorithm
     from jaxpso._engine.api.minimize import minimize
     from jaxpso._engine.api.minimize_numpy import minimize_numpy
+    from jaxpso._engine.api.pareto import pareto
     from jaxpso._engine.api.solve import default_swarm, solve
     from jaxpso._engine.api.state_files import load_state, save_state
     from jaxpso._engine.api.steps import ask, init, step, tell
     from jaxpso._engine.core.state import State
+    from jaxpso._engine.fronts.front import Front
     from jaxpso._engine.loop.result import History, Result, Status
     from jaxpso._engine.problem.base import Check, Problem
     from jaxpso._engine.problem.repairs import at_most, exactly
+    from jaxpso._engine.problem.spaces import Bits, Choice, Integer
     from jaxpso._errors import InputError
 
 __version__ = "0.3.0"
@@ -27,9 +30,13 @@ __version__ = "0.3.0"
 __all__ = [
     "BPSO",
     "Algorithm",
+    "Bits",
     "Check",
+    "Choice",
+    "Front",
     "History",
     "InputError",
+    "Integer",
     "Problem",
     "Result",
     "State",
@@ -42,6 +49,7 @@ __all__ = [
     "load_state",
     "minimize",
     "minimize_numpy",
+    "pareto",
     "save_state",
     "solve",
     "step",
@@ -53,8 +61,11 @@ _HOMES = {
     "_engine.api.state_files": ("load_state", "save_state"),
     "_engine.api.minimize_numpy": ("minimize_numpy",),
     "_engine.api.minimize": ("minimize",),
+    "_engine.api.pareto": ("pareto",),
+    "_engine.fronts.front": ("Front",),
     "_engine.problem.base": ("Check", "Problem"),
     "_engine.problem.repairs": ("at_most", "exactly"),
+    "_engine.problem.spaces": ("Bits", "Choice", "Integer"),
     "_engine.loop.result": ("History", "Result", "Status"),
     "_engine.api.solve": ("default_swarm", "solve"),
     "_engine.core.state": ("State",),

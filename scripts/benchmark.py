@@ -15,6 +15,7 @@ SECTIONS = {
     "throughput": "runs per second at equal work, for each peer, run count and size",
     "general": "answer quality on generated binary problems, beside other solvers",
     "noise": "the true and the reported cost of answers to a noisy function",
+    "spaces": "choices under a budget, beside plain bits and the (1+1) EA",
     "quality": "the four problems: gap against time",
     "transformed": "the same searches under jit, vmap and scan",
     "algorithm": "an algorithm of the user's own, beside their own jit(vmap(scan))",
@@ -26,6 +27,7 @@ SECTIONS = {
 # These are run one at a time, and take arguments of their own.
 COMPARISONS = {
     "instances": ("general", "the section `general`, on a folder of public instances"),
+    "models": ("models", "MPS and LP files beside CP-SAT and HiGHS"),
     "pmu": ("compare_pmu", "PMU placement beside HiGHS, grid by grid"),
     "commitment": ("compare_commitment", "unit commitment beside HiGHS"),
     "pglib": ("compare_pglib", "unit commitment with ramps beside HiGHS"),
@@ -33,6 +35,7 @@ COMPARISONS = {
     "islanding": ("compare_islanding", "islanding's cases and methods"),
     "costly": ("compare_costly", "minimize_numpy's methods at equal numbers of evaluations"),
     "pbo": ("black_box", "minimize_numpy beside the (1+1) EA on IOHprofiler's PBO functions"),
+    "fronts": ("compare_fronts", "pareto beside NSGA-II, on a folder of knapsacks"),
     "selectors": ("compare_selectors", "feature selection beside scikit-learn and pyswarms"),
     "study": ("measure_study", "time and memory of a study of a million runs"),
     "readers": ("survey_cases", "reading every MATPOWER and PGLib grid"),

@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.cluster import KMeans
 from sklearn.compose import make_column_selector, make_column_transformer
-from sklearn.datasets import make_regression
+from sklearn.datasets import load_wine, make_regression
 from sklearn.exceptions import FitFailedWarning
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, Ridge, RidgeClassifier
@@ -255,3 +255,22 @@ def test_nullable_columns_come_out_as_floats_with_nan(dtype):
     chosen = selector.fit_transform(table, values[:, 0])
     expected = np.where(np.eye(40, 3), np.nan, values)[:, selector.support_]
     assert chosen.dtype == float and np.array_equal(chosen, expected, equal_nan=True)
+
+
+@pytest.mark.slow
+def test_one_fit_gives_the_front_of_score_against_size():
+    X, y = load_wine(return_X_y=True)
+    X, model = X[:, :9], RidgeClassifier()
+    settings = {"cv": 3, "random_state": 0, "iterations": 0}
+    every = SwarmFeatureSelector(model, cv=3, random_state=0, iterations=200, patience=None)
+    assert every.fit(X, y).n_subsets_ > 500
+    rough = SwarmFeatureSelector(model, **settings).fit(X, y).front_
+    front = SwarmFeatureSelector(model, **settings, front_iterations=15).fit(X, y).front_
+    assert (np.diff(front["n_features"]) > 0).all() and (
+        np.diff(front["mean_test_score"]) > 0
+    ).all()
+    assert front["mean_test_score"] == pytest.approx(every.front_["mean_test_score"])
+    assert list(rough["mean_test_score"]) != pytest.approx(list(front["mean_test_score"]))
+    for size, score, support in zip(*front.values(), strict=True):
+        assert support.sum() == size
+        assert cross_val_score(model, X[:, support], y, cv=3).mean() == pytest.approx(score)

@@ -1,9 +1,10 @@
 """Feature selection for scikit-learn. Needs the extra: pip install "jaxpso[sklearn]"."""
 
 import contextlib
+import itertools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -63,6 +64,16 @@ def _all_finite_numbers(X: Any) -> bool:
     return True
 
 
+def _with_patience(steps: Iterator[bool], patience: float) -> Iterator[bool]:
+    """The steps, until so many in a row have found nothing better."""
+    improved_at = 0
+    for done, improved in enumerate(steps):
+        yield improved
+        improved_at = done if improved else improved_at
+        if done - improved_at >= patience:
+            return
+
+
 class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
     """Choose the features with the best cross-validated score; among equals, the fewest.
 
@@ -89,12 +100,14 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         patience: stop after this many iterations without a better subset.
         feature_cost: taken off the score for each feature, to favour small subsets.
         progress: True for a bar, or a function of the share done and the best subset's score.
+        front_iterations: further iterations after the search, which improve `front_` at all sizes.
 
     Attributes:
         support_: the mask of the chosen features.
         best_score_: their mean score by `cross_val_score`. Optimistic, since it chose them.
         best_by_size_: the best subset scored of each size, as a dict of equally long columns:
             "n_features", "mean_test_score" and "support".
+        front_: the rows of `best_by_size_` that score more than any smaller subset.
         n_subsets_: the number of distinct subsets scored.
         n_iter_: the iterations made.
     """
@@ -116,6 +129,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         patience: int | None = 15,
         feature_cost: float = 0.0,
         progress: Callable[[float, float], None] | bool | None = None,
+        front_iterations: int = 0,
     ) -> None:
         self.estimator = estimator
         self.min_features = min_features
@@ -131,6 +145,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         self.patience = patience
         self.feature_cost = feature_cost
         self.progress = progress
+        self.front_iterations = front_iterations
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A selector pickled by an earlier release gets the defaults of newer settings."""
@@ -169,6 +184,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         patience = (
             math.inf if self.patience is None else validate.whole("patience", self.patience, 1)
         )
+        further = validate.whole("front_iterations", self.front_iterations, 0)
         validate.number("feature_cost", self.feature_cost, 0)
         given, X = X, _as_given(X)
         validate_data(self, given if _is_frame(given) else X, y, skip_check_array=True)
@@ -187,7 +203,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         random = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
         bits, most = len(subsets.sizes), subsets.most + subsets.fixed
         ranking = ranked(X, y, is_classifier(self.estimator), most, random)
-        compiles = min(particles * (iterations + 1), 2**bits) > _WORTH_COMPILING
+        compiles = min(particles * (iterations + further + 1), 2**bits) > _WORTH_COMPILING
 
         with contextlib.ExitStack() as stack:
             show = stack.enter_context(watching.shown(self.progress))
@@ -196,20 +212,18 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
             scores = Scores(validation, parallel, most if compiles else 0)
             wide = bits > min(_WIDE, rows)
             search = Search(subsets, scores, ranking, wide, self.feature_cost, random)
-            done = improved_at = 0
+            steps = _with_patience(search.steps(particles, iterations), patience)
+            done, steps = 0, itertools.chain(steps, search.along_front(particles, further))
             try:
-                for done, improved in enumerate(search.steps(particles, iterations)):
-                    improved_at = done if improved else improved_at
+                for done, _ in enumerate(steps):
                     if show:
-                        show((done + 1) / (iterations + 1), sign * search.best_score)
-                    if done - improved_at >= patience:
-                        break
+                        show((done + 1) / (iterations + further + 1), sign * search.best_score)
             except KeyboardInterrupt:  # raised, so that a grid search around this one ends too
                 if search.best is not None:
                     self._keep(search, done)
                 raise
             self._keep(search, done)
-            if show and done < iterations:
+            if show and done < iterations + further:
                 show(1.0, sign * self.best_score_)
         return self
 
@@ -221,12 +235,8 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
             message = f"{len(failures)} subsets could not be scored, the first for: {failures[0]}"
             warnings.warn(message, FitFailedWarning, stacklevel=3)
         self.support_, self.best_score_ = search.best, scores.by_scikit_learn(search.best)
-        sizes = sorted(scores.best_by_size)
-        self.best_by_size_: dict[str, Any] = {
-            "n_features": np.array(sizes),
-            "mean_test_score": np.array([scores.best_by_size[size][0] for size in sizes]),
-            "support": [scores.best_by_size[size][1] for size in sizes],
-        }
+        self.best_by_size_ = scores.table(sorted(scores.best_by_size))
+        self.front_ = scores.table(scores.front())
         self.n_subsets_, self.n_iter_ = len(scores), iterations
 
     def transform(self, X: Any) -> Any:

@@ -125,6 +125,20 @@ class Scores:
         if outcome > self.best_by_size.get(size, (-math.inf,))[0]:
             self.best_by_size[size] = outcome, mask.copy()
 
+    def front(self) -> list[int]:
+        """The sizes whose best subset scores more than any smaller one."""
+        sizes = np.array(sorted(self.best_by_size))
+        best = np.maximum.accumulate([self.best_by_size[size][0] for size in sizes])
+        return sizes[np.append(True, ~np.isclose(best[1:], best[:-1], 1e-12, 0))].tolist()
+
+    def table(self, sizes: list[int]) -> dict[str, Any]:
+        """The best subsets of these sizes, as columns."""
+        return {
+            "n_features": np.array(sizes),
+            "mean_test_score": np.array([self.best_by_size[size][0] for size in sizes]),
+            "support": [self.best_by_size[size][1] for size in sizes],
+        }
+
     def by_scikit_learn(self, mask: np.ndarray) -> float:
         """scikit-learn's own score of a mask that has been scored."""
         if _name(mask) not in self._estimated:

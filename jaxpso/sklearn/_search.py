@@ -126,6 +126,33 @@ class Search:
             self._least, self.best, self.best_score = rank, masks[first], found[first]
         return np.stack([costs, np.zeros(len(swarm)), counts])
 
+    def along_front(self, particles: int, iterations: int) -> Iterator[bool]:
+        """Score neighbours of the subsets on the front, and tell whether the best has changed.
+
+        Features that many of those subsets have are the likeliest to be added, and the last to go.
+        """
+        subsets, scores = self.subsets, self.scores
+        for _ in range(iterations if scores.best_by_size and len(subsets.sizes) else 0):
+            front = np.array([subsets.bits_in(scores.best_by_size[n][1]) for n in scores.front()])
+            merit = front.mean(axis=0) + 1 / (2 + np.argsort(self._order))
+            parents = front[self.random.integers(len(front), size=particles)]
+            swarm = np.array([self._neighbour(parent, merit) for parent in parents])
+            before = self._least, len(scores)
+            self._judged(self._new(swarm, np.tile(np.log(merit), (particles, 1))))
+            yield self._least < before[0]
+            if len(scores) == before[1]:
+                return
+
+    def _neighbour(self, bits: np.ndarray, merit: np.ndarray) -> np.ndarray:
+        """These bits with one added, one dropped, or both."""
+        favour, neighbour = np.log(merit) + self.random.gumbel(size=len(bits)), bits.copy()
+        kind = self.random.choice(["add", "drop", "exchange"])
+        if kind != "drop" and not bits.all():
+            neighbour[np.where(bits, -np.inf, favour).argmax()] = True
+        if kind != "add" and bits.any():
+            neighbour[np.where(bits, favour, np.inf).argmin()] = False
+        return neighbour
+
     def steps(self, particles: int, iterations: int) -> Iterator[bool]:
         """Take the start and then each iteration, and tell whether it found a better subset.
 

@@ -101,6 +101,10 @@ class Subsets:
         """(..., bits) to (..., features)."""
         return np.concatenate([bits, np.ones((*bits.shape[:-1], 1), bool)], axis=-1)[..., self.bit]
 
+    def bits_in(self, mask: np.ndarray) -> np.ndarray:
+        """The inverse of `masks`, for one mask."""
+        return np.isin(np.arange(len(self.sizes)), self.bit[mask])
+
     def bits_of(self, columns: np.ndarray) -> np.ndarray:
         """The bits that hold these columns, in order of first mention."""
         bits = self.bit[columns]

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,6 +15,7 @@ import numpy as np
 from jaxpso._engine.algorithms.bpso import SCHEDULED
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.core import validate
+from jaxpso._engine.problem.spaces import Space
 from jaxpso._errors import InputError
 from jaxpso._registry import PROBLEMS
 from jaxpso._text import printable, quoted
@@ -77,6 +79,8 @@ def label_of(value: Any) -> Label:
         return "default" if value is None else str(value)
     if isinstance(value, Algorithm):
         return value._result_name()
+    if isinstance(value, Space):
+        return re.sub(r", \w+=(None|\(\))", "", repr(value))
     return getattr(value, "__name__", type(value).__name__)
 
 
@@ -88,7 +92,8 @@ def _bundle(name: str, column: str, value: Any) -> Mapping[str, Any]:
     """The options that one swept value sets. A table is a bundle, unless its key takes tables."""
     own = (option for problem in PROBLEMS for option in _options.own_options(problem))
     may_name_bundles = name == "objective" or name not in (*SCHEDULED, *READING, *own)
-    return value if isinstance(value, Mapping) and may_name_bundles else {column: value}
+    is_bundle = isinstance(value, Mapping) and may_name_bundles
+    return value if is_bundle and (name != "shape" or "shape" in value) else {column: value}
 
 
 def _axis(name: str, column: str, given: Any) -> Axis:

@@ -3,12 +3,14 @@
 import itertools
 import math
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
 from jaxpso._storage import atomic_file, csv_text, write_atomically
+from jaxpso.study import _spaces
 from jaxpso.study._results import Results
 
 
@@ -25,20 +27,27 @@ def _write_runs(results: Results) -> None:
                 file.write(text.encode())
 
 
+def _position_chunks(results: Results, setting: int) -> Iterator[dict[_spaces.Path, np.ndarray]]:
+    space = results._space(setting)
+    for _, block, _ in results._blocks(setting, ("position",)):
+        yield _spaces.by_path(space, block["position"]) if space else {(): block["position"]}
+
+
 def _write_positions(results: Results) -> None:
-    """An .npz with one int8 array of (runs, *shape) for each setting, named by its index."""
+    """An .npz with an array of (runs, *shape) for each setting, or for each leaf of its spaces."""
     with (
         atomic_file(results.folder / "positions.npz") as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         for index, setting in enumerate(results.record["settings"]):
-            with archive.open(f"setting_{index}.npy", "w", force_zip64=True) as member:
-                for first, block, _ in results._blocks(index, ("position",)):
-                    if first == 0:
-                        shape = (setting["runs"], *block["position"].shape[1:])
-                        header = {"descr": "|i1", "fortran_order": False, "shape": shape}
-                        np.lib.format.write_array_header_1_0(member, header)
-                    member.write(block["position"].tobytes())
+            for path, first in next(_position_chunks(results, index), {}).items():
+                name = ".".join([f"setting_{index}", *(quote(str(step), "") for step in path)])
+                shape = (setting["runs"], *first.shape[1:])
+                header = {"descr": first.dtype.str, "fortran_order": False, "shape": shape}
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array_header_1_0(member, header)
+                    for chunk in _position_chunks(results, index):
+                        member.write(chunk[path].tobytes())
 
 
 def _write_table(results: Results, name: str, header: Sequence[str], rows: list[Any]) -> None:

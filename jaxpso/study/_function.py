@@ -1,5 +1,6 @@
 """A study's plain `objective` as a problem."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._engine.api.over_spaces import InBits
 from jaxpso._engine.core import validate
 from jaxpso._engine.problem import tracing
 from jaxpso._engine.problem.base import Check
@@ -16,14 +18,20 @@ from jaxpso._engine.problem.search import Objective
 from jaxpso._engine.run.python_objective import values_at
 from jaxpso._errors import InputError
 from jaxpso._importing import imported, is_reference
+from jaxpso.study._spaces import described
 
 
 class Function(Objective):
-    """A function that JAX can trace."""
+    """A function that JAX can trace. `space` describes its spaces, if it has any."""
+
+    space: list[dict[str, Any]] | None = None
 
     def __init__(self, function: Callable[..., Any], shape: Any, noisy: bool, repair: Any) -> None:
-        super().__init__(function, (), noisy, repair)
-        self.shape = validate.bit_shape(shape)  # type: ignore[misc]
+        bits = InBits(function, shape, repair, None, in_float32=not self._black_box)
+        super().__init__(bits.objective, (), noisy, bits.repair)
+        self.shape = validate.bit_shape(bits.shape)  # type: ignore[misc]
+        if bits.coded is not None:
+            self._blocks, self.space = bits.coded.blocks, described(shape)
 
 
 class PythonFunction(Function):
@@ -69,12 +77,12 @@ def as_problem(options: Mapping[str, Any], base: Path) -> Function:
         raise InputError(
             f'objective must be a function, or name one as "module:name", not {function!r}'
         )
-    shape = tuple(shape) if isinstance(shape := options["shape"], list) else shape
-    settings = function, shape, options.get("noisy") or False, repair
-    problem = Function(*settings)
-    try:
-        tracing.traced(problem, problem.shape)
-    except Exception:  # NumPy and other libraries refuse a traced value in many ways
-        problem = (PythonFunction if problem.noisy else CheckedPythonFunction)(*settings)
-        problem._values(np.zeros(problem.shape), *[np.zeros(2, np.uint32)] * problem.noisy)
-    return problem
+    settings = function, _object(options, "shape", base), options.get("noisy") or False, repair
+    in_python = (PythonFunction if settings[2] else CheckedPythonFunction)(*settings)
+    with contextlib.suppress(Exception):  # NumPy and others refuse a traced value in many ways
+        tracing.traced(problem := Function(*settings), in_python.shape)
+        return problem
+    x, key = np.zeros(in_python.shape), np.zeros(2, np.uint32)
+    valid = x if in_python._blocks is None else in_python._blocks(key, x)
+    in_python._values(valid, *[key] * in_python.noisy)  # so that a fault shows before any run
+    return in_python

@@ -13,7 +13,7 @@ from jaxpso._registry import is_built_in
 from jaxpso._storage import library_versions
 from jaxpso._text import caveats, listing, quoted
 from jaxpso.study._definition import Definition, Label, label_of
-from jaxpso.study._function import as_problem
+from jaxpso.study._function import Function, as_problem
 from jaxpso.study._options import UNSWEPT, load_case
 from jaxpso.study._setting import Setting
 from jaxpso.study._words import search_name, shown, spelt
@@ -70,6 +70,8 @@ def prepare(
                         "names": as_planned(problem).axis_names(),
                     }
                 )
+                if isinstance(problem, Function) and problem.space:
+                    case_records[-1]["space"] = problem.space
             options["method"] = method_from(options.get("method"), definition.base)
             case, classic = index[key], len(settings) in classic_swarm
             settings.append(Setting(problems[case], f"{token}-{case}", options, classic, as_before))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from jaxpso._drawing import style
 from jaxpso._storage import write_atomically
 from jaxpso._text import counted, listing, printable
-from jaxpso.study import _figures, _html
+from jaxpso.study import _figures, _html, _spaces
 from jaxpso.study._folder import FIGURES
 from jaxpso.study._heat_maps import heat_maps
 from jaxpso.study._html import tag
@@ -116,6 +116,14 @@ def _bits(position: np.ndarray, names: Mapping[str, Sequence[Any]]) -> str:
     return tag("pre", "\n".join(lines))
 
 
+def _leaf(space: Mapping[str, Any], values: np.ndarray) -> str:
+    """One array of a position in spaces. A choice is shown by the number of its option."""
+    name = ".".join(map(str, space["path"])) or "position"
+    if space["kind"] == "Choice":
+        name, values = f"{name}, by option", values.argmax(axis=-1)
+    return tag("p", f"{printable(name)}: {listing(values.ravel().tolist(), _MOST_NAMES)}")
+
+
 def _best_answer(results: Results, case: int, problem: Any, names: dict[int, str]) -> Iterator[str]:
     setting, run, best = results._best(case)
     planned, where = as_planned(problem), f" with {names[setting]}" * (len(names) > 1)
@@ -125,6 +133,8 @@ def _best_answer(results: Results, case: int, problem: Any, names: dict[int, str
     yield tag("p", f"Run {run}{where}: {cost}.{verdict}")
     if words := planned.describe(best["position"]):
         yield tag("p", printable(words))
+    elif space := results._space(setting):
+        yield from map(_leaf, space, _spaces.by_path(space, best["position"]).values())
     else:
         yield _bits(best["position"], planned.axis_names())
 

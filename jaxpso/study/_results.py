@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpso._engine.loop.result import History, Result
 from jaxpso._errors import InputError
-from jaxpso.study import _statistics
+from jaxpso.study import _spaces, _statistics
 from jaxpso.study._folder import Arrays, Folder
 from jaxpso.study._ranking import Ranking, ranking
 from jaxpso.study._statistics import Tally
@@ -65,6 +65,9 @@ class Results:
                     arrays[name] = arrays[name][reached - runs.start :]
                 yield reached, arrays, seconds
                 reached = runs.stop
+
+    def _space(self, setting: int) -> list[dict[str, Any]] | None:
+        return self.record["cases"][self.record["settings"][setting]["case"]].get("space")
 
     def _outcome(self, setting: int) -> _Outcome:
         tallies, bests, seconds = [], [], 0.0
@@ -213,6 +216,8 @@ class Results:
             raise InputError(f"setting {indices[0]} has no runs yet")
         names = set.intersection(*map(set, blocks))
         arrays: Any = {name: np.concatenate([block[name] for block in blocks]) for name in names}
+        if space := self._space(indices[0]):
+            arrays["position"] = _spaces.nested(_spaces.by_path(space, arrays["position"]))
         method = self.record["settings"][indices[0]]["method"]
         return Result(**arrays, history=self._history(indices[0]), method=method)
 

@@ -1,4 +1,4 @@
-"""Choose among the breast cancer measurements, and plot the best score found at each size.
+"""Choose among the breast cancer measurements, and plot the front of score against size.
 
 Each of the ten measurements has three columns (mean, error and worst), which are kept or dropped
 together. Needs the `sklearn` extra and pandas.
@@ -29,23 +29,23 @@ def main(arguments: list[str] | None = None) -> None:
         feature_groups=[x.columns[first::10] for first in range(10)],
         fixed_features=["mean radius"],
         feature_cost=0.0005,  # a measurement must add 0.15 points of accuracy
+        front_iterations=10,
         random_state=0,
     ).fit(x, y)
     print(f"of {selector.n_subsets_} subsets, chose:", ", ".join(selector.get_feature_names_out()))
 
     # The score that chose a subset flatters it, so each is also scored on rows that had no say.
-    by_size = selector.best_by_size_
+    front = selector.front_
     held_out = [
-        model.fit(x.loc[:, mask], y).score(held_x.loc[:, mask], held_y)
-        for mask in by_size["support"]
+        model.fit(x.loc[:, mask], y).score(held_x.loc[:, mask], held_y) for mask in front["support"]
     ]
     figure = Figure(figsize=(6, 3.5), layout="constrained")
     axes = figure.subplots()
-    axes.plot(by_size["n_features"], by_size["mean_test_score"], "o-", label="cross-validated")
-    axes.plot(by_size["n_features"], held_out, "s--", label="held out")
+    axes.plot(front["n_features"], front["mean_test_score"], "o-", label="cross-validated")
+    axes.plot(front["n_features"], held_out, "s--", label="held out")
     axes.axvline(selector.support_.sum(), color="grey", linewidth=1, label="chosen")
-    axes.set(xlabel="features", ylabel="accuracy", xticks=by_size["n_features"])
-    axes.set_title("The best subset found of each size")
+    axes.set(xlabel="features", ylabel="accuracy", xticks=front["n_features"])
+    axes.set_title("Subsets that score more than any smaller one")
     axes.legend()
     figure.savefig(plot, dpi=150)
     print("wrote", plot)

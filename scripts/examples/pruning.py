@@ -1,11 +1,12 @@
-"""Prune a small network to exactly k hidden units, beside pruning by weight size.
+"""Prune a small network with a pytree of masks, beside pruning by weight size.
 
-The swarm runs inside a jitted, differentiated training step, too: fine-tuning picks the mask anew
-at each step, and the gradient treats the chosen bits as constants.
+Each hidden unit keeps 2 of its 4 input weights, and exactly k units are kept. The search also runs
+inside a jitted, differentiated training step: fine-tuning picks the masks anew at each step, and
+the gradient treats the chosen bits as constants.
 """
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,15 +17,16 @@ from jax import Array
 
 import jaxpso
 
-Network = tuple[Array, Array]  # input weights (inputs, hidden), output weights (hidden,)
+Network = dict[str, Array]  # "inputs": (4, hidden) weights; "outputs": (hidden,) weights
 Data = tuple[Array, Array]
 
 
-def error(mask: Array, network: Network, data: Data) -> Array:
-    return jnp.mean((jnp.tanh(data[0] @ network[0]) @ (mask * network[1]) - data[1]) ** 2)
+def error(masks: Network, network: Network, data: Data) -> Array:
+    pruned = jax.tree.map(jnp.multiply, masks, network)
+    return jnp.mean((jnp.tanh(data[0] @ pruned["inputs"]) @ pruned["outputs"] - data[1]) ** 2)
 
 
-def train(loss: Any, network: Network, steps: int) -> Network:
+def train(loss: Callable[[Network], Array], network: Network, steps: int) -> Network:
     optimiser = optax.adam(0.01)
 
     def update(carry: Any, _: None) -> tuple[Any, None]:
@@ -32,6 +34,11 @@ def train(loss: Any, network: Network, steps: int) -> Network:
         return (optax.apply_updates(carry[0], change), state), None
 
     return jax.lax.scan(update, (network, optimiser.init(network)), length=steps)[0][0]
+
+
+def largest(weights: Array, count: int) -> Array:
+    """A mask of the `count` largest weights along the first axis."""
+    return jnp.argsort(jnp.argsort(-jnp.abs(weights), axis=0), axis=0) < count
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -44,25 +51,27 @@ def main(argv: Sequence[str] | None = None) -> None:
     keys = jax.random.split(jax.random.key(0), 4)
     x = jax.random.normal(keys[0], (256, 4))
     data = x, jnp.sin(2 * x[:, 0]) + jnp.tanh(x[:, 1] - x[:, 2])
-    whole = jnp.ones(options.hidden)
-    network = (
-        jax.random.normal(keys[1], (4, options.hidden)) / 2,
-        jax.random.normal(keys[2], (options.hidden,)) / options.hidden**0.5,
-    )
+    network = {
+        "inputs": jax.random.normal(keys[1], (4, options.hidden)) / 2,
+        "outputs": jax.random.normal(keys[2], (options.hidden,)) / options.hidden**0.5,
+    }
+    whole = jax.tree.map(jnp.ones_like, network)
     network = train(lambda net: error(whole, net, data), network, 1000)
-    print(f"all units: {error(whole, network, data):.4f}")
+    print(f"all weights: {error(whole, network, data):.4f}")
 
-    largest = jnp.argsort(-jnp.abs(network[1]))[: options.keep]
-    print(f"largest weights: {error(jnp.zeros_like(whole).at[largest].set(1), network, data):.4f}")
+    by_size = jax.tree.map(largest, network, {"inputs": 2, "outputs": options.keep})
+    print(f"largest weights: {error(by_size, network, data):.4f}")
 
-    prune = partial(
-        jaxpso.minimize, error, options.hidden, keys[3], repair=jaxpso.exactly(options.keep)
-    )
+    masks = {
+        "inputs": jaxpso.Bits((4, options.hidden), exactly=2, axis=0),
+        "outputs": jaxpso.Bits(options.hidden, exactly=options.keep),
+    }
+    prune = partial(jaxpso.minimize, error, masks, keys[3])
     pruned = prune(args=(network, data))
-    print(f"swarm: {pruned.best_cost:.4f}")
+    print(f"searched: {pruned.best_cost:.4f}")
 
     def pruned_error(net: Network) -> Array:
-        return prune(args=(net, data), start=pruned.best_position, iterations=10).best_cost
+        return prune(args=(net, data), start=pruned.best_position, iterations=3).best_cost
 
     print(f"fine-tuned: {pruned_error(train(pruned_error, network, options.steps)):.4f}")
 

@@ -18,6 +18,7 @@ from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.api import methods, searching
 from jaxpso._engine.api.methods import Method
+from jaxpso._engine.api.over_spaces import for_blocks
 from jaxpso._engine.api.plan import (
     UNCHOSEN,
     Plan,
@@ -212,6 +213,7 @@ def make_job(
             problem, method, constraints, swarm, changes or {}, iterations, checkpoint
         )
 
+    algorithm = for_blocks(algorithm, getattr(problem, "_blocks", None))
     if getattr(plan.search, "noisy", False) and not as_before:
         algorithm = methods.for_noise(algorithm, start, problem.shape, checkpoint)
     if getattr(problem, "_black_box", False):

@@ -11,7 +11,10 @@ from jax.typing import ArrayLike
 from jaxpso._engine.algorithms.bpso import BPSO
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.api import methods, searching
+from jaxpso._engine.api.over_spaces import InBits
+from jaxpso._engine.core import validate
 from jaxpso._engine.loop.result import Result
+from jaxpso._engine.problem.coding import Position, Spaces
 from jaxpso._engine.problem.search import Objective
 from jaxpso._engine.run import watching
 from jaxpso._engine.run.checkpoint import FilePath
@@ -21,7 +24,7 @@ from jaxpso._engine.xla import contexts, devices
 
 def minimize(
     objective: Callable[..., Any],
-    shape: int | tuple[int, ...],
+    shape: int | tuple[int, ...] | Spaces,
     key: Array | int,
     *,
     method: str | Algorithm | None = None,
@@ -31,8 +34,8 @@ def minimize(
     swarm: BPSO | None = None,
     args: tuple[Any, ...] = (),
     noisy: bool = False,
-    repair: Callable[[Array, Array], Array] | None = None,
-    start: ArrayLike | None = None,
+    repair: Callable[[Array, Position], Position] | None = None,
+    start: Position | None = None,
     target: ArrayLike | None = None,
     patience: int | None = None,
     time_limit: float | None = None,
@@ -48,7 +51,8 @@ def minimize(
         objective: takes float32 zeros and ones of `shape`, then `args`, and returns the cost or
             (cost, violation). NaN is the worst cost. It is traced at every call, so edits to
             its data count, and it is compiled only if its operations or shapes are new.
-        shape: of a position.
+        shape: of a position. Or a `Bits`, a `Choice`, an `Integer` or any pytree of them; the
+            objective, `repair`, `start` and the result then have positions of that form.
         key: a JAX key or an integer seed. Run i depends only on this and i.
         method: "hybrid" anneals, follows the gradient where that helps, and has nothing to tune.
             "classic" is the textbook swarm. Or the name of one of `jaxpso.algorithms`, or any
@@ -88,25 +92,28 @@ def minimize(
     by_the_clock = iterations is None and evaluations is None
     if by_the_clock and time_limit is None:
         iterations, by_the_clock = searching.ITERATIONS, False
-    problem = Objective(objective, args, noisy, repair)
-    algorithm = methods.chosen(method, swarm, checkpoint)
+    bits = InBits(objective, shape, repair, start, in_float32=True)
+    algorithm = bits.algorithm(methods.chosen(method, swarm, checkpoint))
+    if validate.flag("noisy", noisy):
+        algorithm = methods.for_noise(algorithm, bits.start, bits.shape, checkpoint)
     task, layout = searching.prepare(
-        problem,
-        shape,
-        methods.for_noise(algorithm, start, shape, checkpoint) if problem.noisy else algorithm,
+        Objective(bits.objective, args, noisy, bits.repair_for(algorithm)),
+        bits.shape,
+        algorithm,
         searching.Stop(iterations, target, patience, evaluations),
         runs=runs,
-        start=start,
+        start=bits.start,
         history=history,
         resumable=checkpoint is not None,
         devices=where,
     )
     if contexts.inside_trace():
-        return searching.in_trace(task, layout, key, runs, workers)
+        return bits.result(searching.in_trace(task, layout, key, runs, workers))
     control = Control(deadline, every_run=True, workers=workers, checkpoint=checkpoint)
     layout = layout.with_first_alone()  # an objective is quick to compile twice
     # Only a run that nothing but the clock ends is not repeatable anyway, and may use all cores.
     if by_the_clock and runs == 1 and patience is None and checkpoint is None:
         control = dataclasses.replace(control, one_answer=task.algorithm._improves_for_ever)
     with watching.watched(control, progress) as control:
-        return jax.device_put(searching.on_threads(task, layout, key, range(runs), control))
+        result = searching.on_threads(task, layout, key, range(runs), control)
+    return jax.device_put(bits.result(result))

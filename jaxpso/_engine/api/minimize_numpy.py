@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxpso._engine.algorithms.bpso import BPSO
 from jaxpso._engine.algorithms.hybrid.chains import AnnealedChains
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.api import methods, searching
+from jaxpso._engine.api.over_spaces import InBits
 from jaxpso._engine.core import validate
 from jaxpso._engine.loop.result import Result
+from jaxpso._engine.problem.coding import Position, Spaces
 from jaxpso._engine.problem.search import Objective
 from jaxpso._engine.run import watching
 from jaxpso._engine.run.checkpoint import FilePath, begun_in_first_format
@@ -36,7 +37,7 @@ def _for_host(
 
 def minimize_numpy(
     objective: Callable[..., Any],
-    shape: int | tuple[int, ...],
+    shape: int | tuple[int, ...] | Spaces,
     key: Array | int,
     *,
     method: str | Algorithm | None = None,
@@ -47,8 +48,8 @@ def minimize_numpy(
     swarm: BPSO | None = None,
     args: tuple[Any, ...] = (),
     noisy: bool = False,
-    repair: Callable[[Array, Array], Array] | None = None,
-    start: ArrayLike | None = None,
+    repair: Callable[[Array, Position], Position] | None = None,
+    start: Position | None = None,
     target: float | None = None,
     patience: int | None = None,
     time_limit: float | None = None,
@@ -63,7 +64,7 @@ def minimize_numpy(
     Args:
         objective: takes a NumPy array of integer zeros and ones, then `args`, and returns the cost
             or (cost, violation). A second value is never a second objective.
-        shape: of a position.
+        shape: of a position, or spaces as for `minimize`. Their arrays are all of integers here.
         key: a JAX key or an integer seed.
         method: as for `minimize`. Here the hybrid is a local search that learns which bits matter,
             and tries 4 moves at a time, or a `swarm`'s number of particles.
@@ -110,22 +111,24 @@ def minimize_numpy(
     if not (cache := validate.flag("cache", cache)) and vectorized and method is None and not noisy:
         method = "classic"
     Objective(objective, args, repair=repair)  # checks these three
+    bits = InBits(objective, shape, repair, start)
     if evaluations is not None:
         fewest = validate.whole("runs", runs, 1) * (3 if noisy else 1)  # a mean takes two more
         evaluations = validate.whole("evaluations", evaluations, fewest)
-    algorithm = methods.chosen(method, swarm, checkpoint)
-    algorithm = _for_host(algorithm, start, shape, noisy, checkpoint)
+    algorithm = bits.algorithm(methods.chosen(method, swarm, checkpoint))
+    algorithm = _for_host(algorithm, bits.start, bits.shape, noisy, checkpoint)
+    repair = bits.repair_for(algorithm)
     if iterations is None and evaluations is not None:
         algorithm = algorithm._for_length(evaluations // runs // algorithm._batch_size() - 1)
     if isinstance(algorithm, BPSO) and algorithm.constraints == "repair" and repair is None:
         raise InputError("constraints='repair' needs a repair(key, x) hook, and there is none")
     task, layout = searching.prepare(
         OnHost(),
-        shape,
+        bits.shape,
         algorithm,
         searching.Stop(iterations, target, patience),
         runs=runs,
-        start=start,
+        start=bits.start,
         history=history,
         resumable=checkpoint is not None,
         devices=cpu,
@@ -139,7 +142,7 @@ def minimize_numpy(
     ):
         cancel = control.cancel if checkpoint is None else None
         evaluate = PythonObjective(
-            objective,
+            bits.objective,
             args,
             vectorized=vectorized,
             cached=cache,
@@ -148,4 +151,4 @@ def minimize_numpy(
             cancel=cancel,
         )
         search = HostRuns(task, layout, evaluate, repair, control, runs, evaluations)
-        return searching.labelled(search.run(validate.typed_key(key)), task)
+        return bits.result(searching.labelled(search.run(validate.typed_key(key)), task))

@@ -12,7 +12,7 @@ from jaxpso._engine.api.methods import Method
 from jaxpso._engine.exact.milp import Model
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.problem.base import HOOKS, Problem
-from jaxpso._engine.problem.search import Constraints, WithHooks, classic
+from jaxpso._engine.problem.search import Constraints, Objective, WithHooks, classic
 from jaxpso._errors import InputError
 
 UNCHOSEN = BPSO()  # this very object, as a plan's swarm, leaves the algorithm to `make_job`
@@ -39,8 +39,9 @@ class Plan:
             `every_run`, it may leave out runs for lack of time. It is skipped under `jit`.
         search_share: of a time limit, the part that the search gets; the rest is for `choose`.
         scalar_loops: the search is made of loops over single elements, so it prefers a CPU.
-        padded: `search` with its arrays at round sizes, so that like problems share a program. A
-            flat position may have further bits at its end, which the hooks must keep at zero.
+        padded: what new work runs in place of `search`, such as `search` with its arrays at round
+            sizes, so that like problems share a program. A flat position may have further bits at
+            its end, which the hooks must keep at zero.
             Checkpoints and studies that were begun before 0.3.0 go on with `search`.
 
     Examples:
@@ -190,7 +191,8 @@ def default_plan(problem: Any, method: Method, constraints: Constraints | None) 
     if method == "hybrid" and constraints in (None, "rank"):
         return Plan(problem, UNCHOSEN)
     swarm = BPSO(constraints=constraints or "rank")
-    return Plan(problem if method == "hybrid" else classic(problem, swarm.constraints), swarm)
+    hooked = method == "hybrid" or isinstance(problem, Objective)  # as `minimize` always repairs
+    return Plan(problem if hooked else classic(problem, swarm.constraints), swarm)
 
 
 def refuse_ignored_overrides(problem: PlannedProblem, plan: Plan) -> None:

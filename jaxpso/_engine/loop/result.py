@@ -63,7 +63,7 @@ class Result:
 
     Attributes:
         cost: (runs,).
-        position: (runs, *shape) int8.
+        position: (runs, *shape) int8. For spaces it is their pytree, with int32 for an `Integer`.
         feasible: (runs,) bool.
         violation: (runs,); 0 if feasible.
         tiebreak: (runs,); 0 unless the problem ranks equal costs.
@@ -109,7 +109,7 @@ class Result:
     @property
     def best_position(self) -> Any:
         """The position of the best run."""
-        return self._of_best(self.position)
+        return jax.tree.map(self._of_best, self.position)
 
     def _of_best(self, values: Any) -> Any:
         run = self.best_run

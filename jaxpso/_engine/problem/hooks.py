@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxpso._engine.core import random
 from jaxpso._engine.core.state import State
 from jaxpso._engine.problem.base import HOOKS
-from jaxpso._engine.problem.repairs import CountRepair
+from jaxpso._engine.problem.repairs import SteeredRepair
 from jaxpso._engine.problem.search import Search, takes_whole_swarm
 from jaxpso._errors import InputError
 
@@ -22,6 +22,7 @@ UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+SEVERAL_COSTS = ". Sum the costs, or use jaxpso.pareto to see their trade-offs"
 
 
 def has(problem: Any, name: str) -> bool:
@@ -44,9 +45,10 @@ def _numbers(value: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:
             got = "a complex number"
         else:
             continue
+        several = isinstance(part, list) or getattr(part, "ndim", 0) == len(shape) + 1
         raise InputError(
             f"the objective must return one number, or (cost, violation), for one position; "
-            f"it returned {got}"
+            f"it returned {got}" + SEVERAL_COSTS * several
         )
     if not 1 <= len(parts) <= 3:
         raise InputError(f"the objective returned {len(parts)} values; expected (cost, violation)")
@@ -128,7 +130,7 @@ def refine(hook: Any, name: str, state: State, position: Array) -> Array:
         return position
     use = random.REPAIR if name == "repair" else random.IMPROVE
     keys = random.stream(state.seed, state.iteration, use)
-    steered = (state.velocity,) if isinstance(hook, CountRepair) else ()
+    steered = (state.velocity,) if isinstance(hook, SteeredRepair) else ()
     return call(hook, name, keys, position, position, *steered, extra=state)
 
 

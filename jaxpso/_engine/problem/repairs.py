@@ -13,29 +13,52 @@ from jax.typing import ArrayLike
 from jaxpso._engine.core import random, validate
 from jaxpso._errors import InputError
 
+_COMPARED_IN_PAIRS = 16  # values in a row; for more, a bisection is quicker
 
-def _greatest(values: Array, count: Any) -> Array:
-    """True for the `count` greatest of the float32 `values`, and among equals for the first.
 
-    Unlike `top_k`, a bisection for the threshold takes a traced count.
+def greatest(values: Array, count: Array) -> Array:
+    """True for each row's `count` greatest float32 `values`, and among equals for the first.
+
+    Unlike `top_k`, this takes a traced count.
     """
+    count, width = jnp.asarray(count)[..., None], values.shape[-1]
+    if width <= _COMPARED_IN_PAIRS:
+        own, other = values[..., :, None], values[..., None, :]
+        earlier = np.tri(width, k=-1, dtype=bool)[(None,) * (values.ndim - 1)]
+        return jnp.where(earlier, other >= own, other > own).sum(axis=-1, dtype=jnp.int32) < count
     bits = lax.bitcast_convert_type(values, jnp.int32)
     order = jnp.where(bits < 0, bits ^ 0x7FFFFFFF, bits)  # integers in the order of the floats
 
+    def counted(chosen: Array) -> Array:
+        return chosen.sum(axis=-1, dtype=jnp.int32, keepdims=True)
+
     def halve(threshold: Array, step: Array) -> tuple[Array, None]:
-        enough = (order >= threshold + step).sum(dtype=jnp.int32) >= count
+        enough = counted(order >= threshold + step) >= count
         return jnp.where(enough, threshold + step, threshold), None
 
     steps = np.int32(1) << np.arange(31, -1, -1, dtype=np.int32)  # the first wraps around to 0
-    threshold, _ = lax.scan(halve, jnp.int32(steps[0]), jnp.asarray(steps))
+    threshold, _ = lax.scan(halve, jnp.full(count.shape, steps[0]), jnp.asarray(steps))
     above, level = order > threshold, order == threshold
-    room = count - above.sum(dtype=jnp.int32)
-    return above | (level & (jnp.cumsum(level, dtype=jnp.int32) <= room))
+    return above | (level & (jnp.cumsum(level, axis=-1, dtype=jnp.int32) <= count - counted(above)))
+
+
+def favours(key: Array, bits: int, velocity: Array | None) -> Array:
+    """A random order of the bits that favours high velocities, as values less than 64 apart."""
+    words = random.words(random.seed_of(validate.typed_key(key)), (bits,))
+    favour = -jnp.log(-jnp.log(random.unit(words | 256)))  # Gumbel noise draws without replacement
+    return favour if velocity is None else favour + jnp.clip(velocity.ravel(), -20, 20)
+
+
+class SteeredRepair:
+    """Base class of jaxpso's own repairs: pytrees that also take any velocity of a particle."""
+
+    def require_room(self, bits: int) -> None:
+        """Refuse a position too short for it."""
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
-class CountRepair:
+class CountRepair(SteeredRepair):
     """Keeps the ones, and then adds the zeros, that the particle's velocity favours.
 
     Choosing blindly would throw the few good bits out along with the many undecided ones. As a
@@ -59,21 +82,16 @@ class CountRepair:
     def __call__(self, key: Array, x: Array, velocity: Array | None = None) -> Array:
         x = jnp.asarray(x)
         self.require_room(x.size)
-        chosen = x.astype(bool).ravel()
-        words = random.words(random.seed_of(validate.typed_key(key)), chosen.shape)
-        draw = random.unit(words | 256)
-        favour = -jnp.log(-jnp.log(draw))  # Gumbel noise: a draw without replacement
-        if velocity is not None:
-            favour += jnp.clip(velocity.ravel(), -20, 20)
-        kept = _greatest(jnp.where(chosen, favour + 64, favour), self.ones)
+        chosen, favour = x.astype(bool).ravel(), favours(key, x.size, velocity)
+        kept = greatest(jnp.where(chosen, favour + 64, favour), self.ones)
         return (kept if self.exact else kept & chosen).reshape(x.shape).astype(x.dtype)
 
 
-def _count(k: Any) -> Any:
+def checked_count(k: Any, name: str = "k") -> Any:
     if not validate.is_traced(k):
-        return validate.whole("k", k, 0)
+        return validate.whole(name, k, 0)
     if k.shape or not jnp.issubdtype(k.dtype, jnp.integer):
-        raise InputError(f"k must be one whole number, not {k.dtype} of shape {k.shape}")
+        raise InputError(f"{name} must be one whole number, not {k.dtype} of shape {k.shape}")
     return k.astype(jnp.int32)
 
 
@@ -90,7 +108,7 @@ def at_most(k: ArrayLike) -> Callable[[Array, Array], Array]:
         >>> int(at_most(2)(0, jnp.ones(5)).sum())
         2
     """
-    return CountRepair(_count(k), exact=False)
+    return CountRepair(checked_count(k), exact=False)
 
 
 def exactly(k: ArrayLike) -> Callable[[Array, Array], Array]:
@@ -106,4 +124,4 @@ def exactly(k: ArrayLike) -> Callable[[Array, Array], Array]:
         >>> int(exactly(2)(0, jnp.zeros(5)).sum())
         2
     """
-    return CountRepair(_count(k), exact=True)
+    return CountRepair(checked_count(k), exact=True)

@@ -87,6 +87,7 @@ class Search(Problem):
 
     moves_from_sample = False
     _one_at_a_time = False  # see `hooks.values`
+    _blocks: Any = None  # if its bits stand for spaces
     _black_box = False  # each evaluation calls Python, so the default method spends them sparingly
 
     def initial_memory(self, particles: int) -> Any:

@@ -20,7 +20,7 @@ from jaxpso._engine.core import pytrees, random, validate
 from jaxpso._engine.core.caching import Cache
 from jaxpso._engine.problem import hooks
 from jaxpso._engine.problem.base import HOOKS
-from jaxpso._engine.problem.repairs import CountRepair
+from jaxpso._engine.problem.repairs import CountRepair, SteeredRepair
 from jaxpso._engine.problem.search import Search, WithHooks
 from jaxpso._engine.xla import contexts, deadlocks, jaxprs, retracing, structure
 
@@ -166,7 +166,7 @@ class Replayed(Search):
         self.moves_from_sample = problem.moves_from_sample
         parts = jax.tree.leaves(problem, is_leaf=lambda part: isinstance(part, CountRepair))
         self.counts = tuple(i for i, part in enumerate(parts) if isinstance(part, CountRepair))
-        if isinstance(repair := getattr(problem, "repair", None), CountRepair):
+        if isinstance(repair := getattr(problem, "repair", None), SteeredRepair):
             self.repair = repair  # it is jaxpso's own, and also takes the velocities
 
     def evaluate(self, x: Array, key: Array | None = None) -> tuple[Array, ...]:
@@ -209,7 +209,7 @@ def traced(problem: Search, shape: tuple[int, ...]) -> Traced:
     position cannot stand for, which `loop.inspected` then traces as a whole, and any code under
     `shard_map`, whose values have other types.
     """
-    if isinstance(repair := getattr(problem, "repair", None), CountRepair):
+    if isinstance(repair := getattr(problem, "repair", None), SteeredRepair):
         repair.require_room(math.prod(shape))
     if hooks.is_swarm_wide(problem):
         return Traced(problem, Traits())

@@ -22,7 +22,7 @@ from jaxpso._engine.loop import loop, recording
 from jaxpso._engine.loop.result import Result
 from jaxpso._engine.loop.task import Carry, Layout, Task
 from jaxpso._engine.problem import hooks
-from jaxpso._engine.problem.repairs import CountRepair
+from jaxpso._engine.problem.repairs import SteeredRepair
 from jaxpso._engine.problem.search import Search, takes_whole_swarm
 from jaxpso._engine.problem.tracing import Replay
 from jaxpso._engine.run import program
@@ -181,7 +181,7 @@ def _compiled(repair: Any, shape: tuple[int, ...]) -> Callable[..., Array]:
     if takes_whole_swarm(repair):
         retracing.forget_conversions()
         return jax.jit(partial(_refined, repair))
-    if not isinstance(repair, CountRepair):
+    if not isinstance(repair, SteeredRepair):
         repair = Replay(repair, random.key_type(), jax.ShapeDtypeStruct(shape, jnp.float32))
     return partial(program.jitted(_refined, repair), jax.tree.leaves(repair))
 
@@ -191,7 +191,7 @@ class Repair:
 
     def __init__(self, repair: Any, shape: tuple[int, ...]) -> None:
         self._repair, self._compiled = repair, None
-        if isinstance(repair, CountRepair):
+        if isinstance(repair, SteeredRepair):
             repair.require_room(math.prod(shape))
         if repair is not None:
             with contextlib.suppress(Exception):  # plain Python or NumPy; a real fault shows later

@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 
 from jaxpso._arrays import read_arrays, write_arrays
+from jaxpso._engine.problem.hooks import SEVERAL_COSTS
 from jaxpso._engine.run.checkpoint import SAVE_SECONDS
 from jaxpso._engine.run.watching import INTERRUPTED
 from jaxpso._errors import InputError, warn
 
 _KIND, _FORMAT = "record of evaluations", 2  # format 1 has no samples
 _SAMPLES = 3
-_UNKNOWN = np.full(3, np.nan)
 _NAME_BYTES = 16  # of a position's hash
 _MOST_KEPT = 10**6  # positions, about 200 MB; then the older half is forgotten
 
@@ -41,6 +41,7 @@ def _parts(value: Any, shape: tuple[int, ...]) -> np.ndarray:
             got = f"shape {array.shape}" if array.dtype.kind in "biuf" else type(part).__name__
             raise InputError(
                 f"the objective must return {expected}, or (cost, violation); it returned {got}"
+                + SEVERAL_COSTS * (array.ndim == len(shape) + 1)
             )
         values[index] = array
     return values
@@ -171,6 +172,7 @@ class PythonObjective:
         cached: False evaluates every position that it is given.
         pool: from `processes`.
         cancel: set by Ctrl-C; None if that is raised instead.
+        values: calls the objective, if that has other values than those of `minimize_numpy`.
 
     Attributes:
         allowance: the evaluations that the run may still make.
@@ -189,8 +191,9 @@ class PythonObjective:
         noisy: bool,
         pool: tuple[Callable[..., Any] | None, int],
         cancel: threading.Event | None,
+        values: Callable[..., np.ndarray] = _values,
     ) -> None:
-        self.values_of, self.vectorized = partial(_values, objective, args, vectorized), vectorized
+        self.values_of, self.vectorized = partial(values, objective, args, vectorized), vectorized
         self.cached, (self._map, self._workers), self._cancel = cached, pool, cancel
         self.cache, self.allowance, self.deadline = Cache(), math.inf, math.inf
         self.args, self.noisy = args, noisy
@@ -251,6 +254,8 @@ class PythonObjective:
         new = new[: int(max(0, min(len(new), self.allowance)))]
 
         def add(name: Any, row: int, values: np.ndarray) -> None:
+            if cache.samples and len(values) != len(cache.samples[0][1]):
+                raise InputError("the objective must return the same number of costs each time")
             found[name] = values
             cache.add(name if self.cached else None, positions[row], values)
             cache.save(if_due=True)
@@ -264,4 +269,5 @@ class PythonObjective:
             self._each(chosen, lambda values: add(*waiting.popleft(), values))
         self.cut_short, spent = any(name not in found for name in names), cache.count - before
         self.allowance -= spent
-        return np.array([found.get(name, _UNKNOWN) for name in names]).T, spent
+        unknown = np.full(len(cache.samples[0][1]) if cache.samples else 3, np.nan)
+        return np.array([found.get(name, unknown) for name in names]).T, spent

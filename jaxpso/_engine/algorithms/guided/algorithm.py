@@ -1,0 +1,103 @@
+"""The guided search behind the interface of an algorithm."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso._engine.algorithms.bpso import BPSO
+from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
+from jaxpso._engine.algorithms.guided import chain
+from jaxpso._engine.algorithms.guided.chain import Chain
+from jaxpso._engine.algorithms.hybrid import black_box, slopes
+from jaxpso._engine.algorithms.interface import Algorithm
+from jaxpso._engine.algorithms.noise import NoisyPBIL
+from jaxpso._engine.core import random, score
+from jaxpso._engine.problem.coding import Blocks
+
+_CANDIDATES, _ROUNDS = 8, 8  # in a round, and in an iteration, where JAX evaluates them
+
+
+class GuidedSearch(Algorithm):
+    """The search by `ask` and `tell`. Its results are named "hybrid", as it is that method's form.
+
+    Attributes:
+        blocks: of the space.
+        particles: the candidates in a round.
+    """
+
+    name = "hybrid"
+    _watches_edits = False
+
+    def __init__(self, blocks: Blocks, particles: int) -> None:
+        self.blocks, self.particles = blocks, particles
+
+    def init(self, key: Array, shape: tuple[int, ...]) -> Chain:
+        return chain.first(random.seed_of(key), self.blocks, math.prod(shape), costs=1)
+
+    def ask(self, state: Chain, key: Array) -> tuple[Array, Chain]:
+        return chain.candidates(state, self.blocks, self.particles), state
+
+    def tell(self, state: Chain, positions: Array, cost: Array, violation: Array) -> Chain:
+        found = jnp.stack([violation, cost], axis=1).astype(float)
+        return chain.judged(state, self.blocks, positions.astype(bool), found)
+
+    def _batch_size(self) -> int:
+        return self.particles
+
+    def _reviewed(self, state: Chain, x: Array, scores: Array) -> tuple[Array, ...]:
+        violation, cost = state.best_value
+        best = jnp.where(
+            state.best_value.min() == jnp.inf, score.blank(), score.pack(cost, violation)
+        )
+        return x, state.best_x.astype(jnp.int8), best
+
+    def _host_rounds(self) -> int:
+        return math.ceil(BPSO.particles / self.particles)  # as many positions as the classic swarm
+
+
+class GradientGuidedSearch(GuidedSearch):
+    """The search of an objective that JAX can trace. With `particles` 0, it has the default."""
+
+    _improves_for_ever = True
+    _suits_tiles = False  # a lone run takes a gradient only after it has moved
+
+    def step(self, state: Chain, key: Array, evaluator: Evaluator) -> tuple[Chain, Evaluated]:
+        gradient = slopes.slopes_of(evaluator.problem, evaluator.shape, len(state.x))
+
+        def sloped(state: Chain) -> Chain:
+            assert gradient is not None
+            _, slope = gradient.at(state.x.astype(jnp.float32), state.seed)
+            return chain.with_slope(state, self.blocks, slope)
+
+        def one(number: Array, carry: tuple[Chain, Evaluated]) -> tuple[Chain, Evaluated]:
+            before, count = carry[0], carry[1].evaluations + self.particles
+            found = evaluator(jax.random.fold_in(key, number), self.ask(before, key)[0])
+            after = self.tell(before, found.positions, found.cost, found.violation)
+            if gradient is not None:
+                moved = (after.x != before.x).any()
+                after = lax.cond(moved, sloped, lambda same: same, after)
+                count += moved.astype(jnp.int32)
+            return after, found._replace(evaluations=count)
+
+        x, values = (
+            jnp.zeros((self.particles, len(state.x)), bool),
+            jnp.zeros(self.particles, float),
+        )
+        rounds = jnp.where(state.round == 0, jnp.int32(1), _ROUNDS)  # the first has the `start`
+        nothing = Evaluated(x, values, values, values, jnp.int32(0))
+        return lax.fori_loop(jnp.int32(0), rounds, one, (state, nothing))
+
+    def _fitted_to(self, problem: Any, starts: int) -> "GradientGuidedSearch":
+        return GradientGuidedSearch(self.blocks, self.particles or max(_CANDIDATES, starts))
+
+    def _for_ask_and_tell(self, starts: int) -> Algorithm:
+        return GuidedSearch(self.blocks, self.particles or max(black_box.MOVES, starts))
+
+    def _for_noise(self, starts: int) -> Algorithm:
+        return NoisyPBIL(max(self.particles or BPSO.particles, starts, 3))
+
+    def _evaluations_next(self, state: Chain, last: Array) -> Array:
+        return jnp.int32(_ROUNDS * (self.particles + 1))

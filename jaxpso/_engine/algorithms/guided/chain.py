@@ -1,0 +1,229 @@
+"""One position, and rounds of candidates that are a few moves away from it.
+
+A round ranks all moves by their estimated harm, and draws sets of them that favour the first. The
+best candidate is taken if it is no worse, and by the Metropolis rule while the search is stalled.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpso._engine.algorithms.guided import estimates
+from jaxpso._engine.algorithms.guided.estimates import Estimates
+from jaxpso._engine.core import random, score
+from jaxpso._engine.core.score import COST, VIOLATION
+from jaxpso._engine.problem.coding import Blocks
+
+_MANY_SHARE = 0.125  # of candidates make many of the moves that promise a gain
+_BLIND_SHARE = 0.06  # ignore the ranking, in case it misleads
+_SINGLE_SHARE = 0.4  # make one move; more do so while the first moves are doubtful
+_FEW = 4  # the most moves of any other candidate
+_HEATS = 0.3, 5  # the range of a cooling cycle's first temperature, in units of `Chain.rise`
+_TENURE = 8  # a move that undoes a loss is tabu for up to so many rounds
+_FIRST_CYCLE, _LENGTHENING = 16, 1.3  # rounds; and each cycle over the last
+_PENALTY_RATE, _PENALTY_RANGE = 0.04, 1e6
+
+
+class Chain(NamedTuple):
+    """A search between two rounds. A value is the violation and then each cost."""
+
+    seed: Array  # (2,) uint32
+    round: Array  # () int32, as are the next two
+    improved_at: Array  # the round that found the best
+    heated_at: Array  # the round in which the last cooling cycle began
+    cycle: Array  # (): its length in rounds
+    x: Array  # (bits,) bool
+    value: Array  # (parts,); infinite until a position has been evaluated
+    best_x: Array
+    best_value: Array
+    weights: Array  # (parts - 1,): the chain minimises this sum of the costs
+    penalty: Array  # (): the weight of a violation, as a multiple of the ratio of typical changes
+    rise: Array  # (): what a round's best candidate typically adds, when it is no gain
+    tabu_until: Array  # (moves,) int32
+    known: Estimates
+
+
+def first(seed: Array, blocks: Blocks, bits: int, costs: int) -> Chain:
+    zero, one, unknown = jnp.int32(0), jnp.ones((), float), jnp.full(1 + costs, jnp.inf, float)
+    x = anywhere(seed[::-1], blocks, (1, bits))[0]
+    return Chain(
+        seed=seed,
+        round=zero,
+        improved_at=zero,
+        heated_at=zero - 2**20,
+        cycle=_FIRST_CYCLE * one,
+        x=x,
+        value=unknown,
+        best_x=x,
+        best_value=unknown,
+        weights=jnp.ones(costs, float),
+        penalty=one,
+        rise=0 * one,
+        tabu_until=jnp.zeros(blocks.moves, jnp.int32),
+        known=estimates.first(1 + costs, bits, blocks.moves),
+    )
+
+
+def uniform(keys: Array, *shape: int) -> Array:
+    return random.unit(random.words(keys, shape)).astype(float)
+
+
+def anywhere(keys: Array, blocks: Blocks, shape: tuple[int, int]) -> Array:
+    """Random valid positions."""
+    words = random.words(keys, shape)
+    return blocks.each("repaired", x=words & 1 == 1, favour=random.unit(words))
+
+
+def _is_lost(chain: Chain) -> Array:
+    """At the start, and wherever the objective has no finite value, there is nothing to go by."""
+    return ~jnp.isfinite(chain.value).all()
+
+
+def _has_slope(chain: Chain) -> Array:
+    return chain.known.sloped[COST:].any()
+
+
+def _scores(chain: Chain, values: Array) -> Array:
+    return score.pack(values[..., COST:] @ chain.weights, values[..., VIOLATION])
+
+
+def _weights(chain: Chain, changes: Array) -> Array:
+    """(parts,): the weight of a violation, and those of the costs."""
+    sizes = jnp.abs(jnp.stack([changes[VIOLATION], chain.weights @ changes[COST:]]))
+    totals, counts = sizes.sum(axis=1), (sizes > 0).sum(axis=1).astype(float)
+    violation, cost = jnp.where(totals > 0, totals / jnp.maximum(counts, 1), 1)
+    return jnp.concatenate([(chain.penalty * cost / violation)[None], chain.weights])
+
+
+def _harms(chain: Chain, blocks: Blocks, keys: Array) -> tuple[Array, Array]:
+    """Each move's harm alone, within ±1; and its harm with any move that it forces."""
+    known, changes = chain.known, estimates.changes(chain.known, blocks, chain.x)
+    harm = _weights(chain, changes) @ changes
+    typical = jnp.where((harm != 0).any(), jnp.abs(harm).mean(), 1)
+    # A doubtful estimate is forgotten in part, and its move gets the benefit of the doubt.
+    forgotten, luck, jitter = uniform(keys, 3, blocks.moves)
+    doubt = known.doubt[COST]
+    harm -= (chain.weights @ known.correction[COST:]) * (1 - (1 - doubt * forgotten) ** 2)
+    benefit = chain.rise * jnp.where(_has_slope(chain), known.surprise, 1) + 1e-6 * typical
+    harm -= doubt * luck * benefit + 1e-7 * jitter * typical
+    harm = jnp.where(chain.tabu_until > chain.round, jnp.abs(harm) + 100 * typical, harm)
+    alone = harm / (jnp.abs(harm) + typical)
+    return alone, blocks.each("completed", x=chain.x, change=harm)
+
+
+def _drawn(chain: Chain, keys: Array, harm: Array, count: int) -> Array:
+    """(count, moves): the moves of each candidate."""
+    order = jnp.argsort(harm, stable=False).astype(jnp.int32)
+    rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=jnp.int32))
+    possible, doubt = (harm < jnp.inf).sum().astype(float), chain.known.doubt[COST]
+    kind, alone, size, density = uniform(keys[0], 4, count)[:, :, None]
+    kind = (kind + jnp.arange(count, dtype=float)[:, None]) / count  # spread evenly
+
+    draws = uniform(keys[1], count, _FEW)
+    ranks = jnp.where(
+        kind > 1 - _BLIND_SHARE, possible * draws, 2 * (1 + possible / 2) ** draws - 2
+    )
+    single = alone < _SINGLE_SHARE + (1 - _SINGLE_SHARE) * doubt[order[: 4 * count]].mean()
+    used = jnp.where(single, 1, 2 + (_FEW - 1) * size**2)
+    ranks = jnp.where(jnp.arange(1, _FEW + 1, dtype=float)[None] <= used, ranks, -1)
+    few = (rank[None, None] == ranks.astype(jnp.int32)[..., None]).any(axis=1)
+
+    gains = jnp.where(harm < 0, jnp.where(_has_slope(chain), 1, 1 - doubt), 0).sum()
+    many = rank[None].astype(float) < gains ** jnp.sqrt(size)
+    many &= uniform(keys[2], count, len(order)) < 2 * density
+    return jnp.where((kind < _MANY_SHARE) & (gains > 2) & many.any(axis=1)[:, None], many, few)
+
+
+def candidates(chain: Chain, blocks: Blocks, count: int) -> Array:
+    """(count, bits): the positions to evaluate next. All are valid."""
+    keys = random.words(random.stream(chain.seed, chain.round, random.MOVE), (4, 2))
+
+    def nearby() -> Array:
+        alone, harm = _harms(chain, blocks, keys[0])
+        drawn = _drawn(chain, keys[1:], harm, count)
+        return blocks.each("moved", x=chain.x, drawn=drawn, harm=alone)
+
+    shape = count, len(chain.x)
+    return lax.cond(_is_lost(chain), lambda: anywhere(keys[0], blocks, shape), nearby)
+
+
+def _moved(chain: Chain, blocks: Blocks, x: Array, value: Array) -> Chain:
+    """The chain at another position, with what it knows carried over."""
+    made = blocks.each("made", x=chain.x, after=x[None])[0] & ~_is_lost(chain)
+    known = estimates.after_move(chain.known, blocks, chain.x, chain.value, made, value)
+    return chain._replace(x=x, value=value, known=known)
+
+
+def judged(chain: Chain, blocks: Blocks, x: Array, found: Array) -> Chain:
+    """Learn from the candidates `x` and their values, and move to the best if that is allowed."""
+    lost, made = _is_lost(chain), blocks.each("made", x=chain.x, after=x)
+    known = estimates.learnt(chain.known, blocks, chain.x, chain.value, made, found)
+    changes, change = estimates.changes(known, blocks, chain.x), found - chain.value[None]
+    rounding = 4 * jnp.finfo(change.dtype).eps * jnp.abs(chain.value)[None]
+    rises = jnp.where(jnp.abs(change) <= rounding, 0, change) @ _weights(chain, changes)
+    rises = jnp.where(made.any(axis=1) & jnp.isfinite(change).all(axis=1), rises, jnp.inf)
+    winner = score.first(scores := _scores(chain, found))
+    leader = jnp.where(lost, winner, jnp.argmin(rises).astype(jnp.int32))
+    rise, value = rises[leader], found[leader]
+
+    progress = (chain.round - chain.heated_at).astype(float) / chain.cycle
+    draw = uniform(random.stream(chain.seed, chain.heated_at, random.START))
+    temperature = (
+        _HEATS[0] ** draw * _HEATS[1] ** (1 - draw) * chain.rise * jnp.maximum(1 - progress, 0)
+    )
+    luck, tenure = uniform(random.stream(chain.seed, chain.round, random.IMPROVE), 2)
+    taken = lost | (rise <= -temperature * jnp.log(1 - luck))
+    undoing, _ = blocks.each("outdated", made=made[leader] & taken & (rise > 0) & ~lost)
+    mean = chain.rise * jnp.clip(rise / chain.rise, 0.1, 10) ** 0.05  # geometric, and robust
+
+    # The penalty is steered to be feasible half of the time, but waits for moves that gain.
+    infeasible = chain.value[VIOLATION] > 0
+    gaining = taken & jnp.where(infeasible, value[VIOLATION] < chain.value[VIOLATION], rise < 0)
+    step = jnp.where(gaining | lost, 0, jnp.where(infeasible, _PENALTY_RATE, -_PENALTY_RATE))
+    penalty = jnp.clip(chain.penalty * jnp.exp(step), 1 / _PENALTY_RANGE, _PENALTY_RANGE)
+
+    improved = score.better(scores[winner], _scores(chain, chain.best_value)) | (chain.round == 0)
+    chain = chain._replace(
+        round=chain.round + 1,
+        improved_at=jnp.where(improved, chain.round, chain.improved_at),
+        best_x=jnp.where(improved, x[winner], chain.best_x),
+        best_value=jnp.where(improved, found[winner], chain.best_value),
+        penalty=jnp.where((changes[VIOLATION] != 0).any(), penalty, 1),
+        rise=jnp.where(
+            (rise > 0) & (rise < jnp.inf), jnp.where(chain.rise > 0, mean, rise), chain.rise
+        ),
+        tabu_until=jnp.where(
+            undoing, chain.round + 1 + (tenure**0.5 * _TENURE).astype(jnp.int32), chain.tabu_until
+        ),
+        known=known,
+    )
+    # A search that has stalled anneals from its best position, each time for longer.
+    patience = _FIRST_CYCLE + jnp.where(_has_slope(chain), 0, blocks.moves // (2 * len(x)))
+    stalled = (progress > 1.2) & (chain.round - chain.improved_at > patience) & ~lost
+    back = stalled & score.better(*_scores(chain, jnp.stack([chain.best_value, chain.value])))
+    here, there, best = (chain.x, chain.value), (x[leader], value), (chain.best_x, chain.best_value)
+    place = jax.tree.map(lambda *a: jnp.select([back, taken], a[:2], a[2]), best, there, here)
+    return _moved(chain, blocks, *place)._replace(
+        heated_at=jnp.where(stalled, chain.round, chain.heated_at),
+        cycle=jnp.where(stalled, _LENGTHENING * chain.cycle, chain.cycle),
+    )
+
+
+def with_slope(chain: Chain, blocks: Blocks, slope: Array) -> Chain:
+    """`slope` is the gradient of each part at the chain's position."""
+    return chain._replace(known=estimates.with_slope(chain.known, blocks, chain.x, slope))
+
+
+def redirected(chain: Chain, blocks: Blocks, weights: Array, x: Array, value: Array) -> Chain:
+    """The chain with other weights for the costs, at the best position known for those."""
+    return _moved(chain, blocks, x, value)._replace(
+        improved_at=chain.round,
+        heated_at=chain.round - 2**20,
+        cycle=jnp.full_like(chain.cycle, _FIRST_CYCLE),
+        best_x=x,
+        best_value=value,
+        weights=weights,
+        rise=0 * chain.rise,
+    )

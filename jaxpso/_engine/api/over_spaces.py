@@ -1,0 +1,49 @@
+"""A search over spaces, as a search over their bits."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxpso._engine.algorithms.guided.algorithm import GradientGuidedSearch, GuidedSearch
+from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
+from jaxpso._engine.algorithms.interface import Algorithm
+from jaxpso._engine.loop.result import Result
+from jaxpso._engine.problem.coding import Blocks, Coded, is_space
+
+
+def for_blocks(algorithm: Algorithm, blocks: Blocks | None) -> Algorithm:
+    """The default method in its form for a space. Any other method works through the bits."""
+    if blocks is None or blocks.are_free or not isinstance(algorithm, Hybrid):
+        return algorithm
+    return GradientGuidedSearch(blocks, algorithm.particles)
+
+
+class InBits:
+    """A call's `objective`, `shape`, `repair` and `start` in terms of bits, and the way back.
+
+    For a plain shape they stay as they are.
+    """
+
+    def __init__(
+        self, objective: Any, shape: Any, repair: Any, start: Any, *, in_float32: bool = False
+    ) -> None:
+        self.coded = coded = Coded(shape) if is_space(shape) else None
+        if coded and in_float32:
+            coded.coding.require_float32("minimize_numpy")
+        self.objective: Callable[..., Any] = coded.objective(objective) if coded else objective
+        self.shape = coded.coding.bits if coded else shape
+        self.repair = coded.repair(repair) if coded else repair
+        self.start = coded.start(start) if coded else start
+
+    def algorithm(self, algorithm: Algorithm) -> Algorithm:
+        return for_blocks(algorithm, self.coded and self.coded.blocks)
+
+    def repair_for(self, algorithm: Algorithm) -> Any:
+        """The guided search makes only valid positions, so it needs no repair but the user's."""
+        guided = isinstance(algorithm, GuidedSearch) and self.repair is algorithm.blocks
+        return None if guided else self.repair
+
+    def result(self, result: Result) -> Result:
+        if self.coded is None:
+            return result
+        return dataclasses.replace(result, position=self.coded.coding.decoded(result.position))
