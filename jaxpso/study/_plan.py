@@ -49,7 +49,8 @@ def prepare(
     index: dict[tuple[Label, ...], int] = {}
     problems: list[Any] = []
     settings: list[Setting] = []
-    case_records, setting_records = [], []
+    case_records: list[dict[str, Any]] = []
+    setting_records = []
     notes, token = list(definition.notes), uuid.uuid4().hex
     for labels, options in definition.points():
         problem, key = options.get("problem"), tuple(labels[column] for column in of_case)

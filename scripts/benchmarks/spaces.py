@@ -3,6 +3,7 @@
 import statistics
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -91,8 +92,8 @@ def run(quick: bool) -> None:
             jaxpso.minimize, _as_bits, (LAYERS, len(WIDTHS))
         ),
         ("`Choice(5, 50)` in `minimize_numpy`", 1000): _ours(jaxpso.minimize_numpy, _cost, choice),
-        ("(1+1) EA, by steps", 1000): lambda *given: _one_plus_one(*given, steps=True),
-        ("(1+1) EA, to any width", 1000): lambda *given: _one_plus_one(*given, steps=False),
+        ("(1+1) EA, by steps", 1000): partial(_one_plus_one, steps=True),
+        ("(1+1) EA, to any width", 1000): partial(_one_plus_one, steps=False),
     }
     gaps = defaultdict(list)
     for seed in range(2 if quick else 20):

@@ -36,7 +36,7 @@ class InBits:
         self.start = coded.start(start) if coded else start
 
     def algorithm(self, algorithm: Algorithm) -> Algorithm:
-        return for_blocks(algorithm, self.coded and self.coded.blocks)
+        return for_blocks(algorithm, self.coded.blocks if self.coded else None)
 
     def repair_for(self, algorithm: Algorithm) -> Any:
         """The guided search makes only valid positions, so it needs no repair but the user's."""

@@ -114,9 +114,9 @@ class Front:
             grid = figure.add_gridspec(count - 1, count - 1)
             for across, up in itertools.combinations(range(count), 2):
                 axes = figure.add_subplot(grid[up - 1, across])
-                points = self.cost[:, [across, up]]
-                axes.scatter(*points.T, s=np.clip(3000 / (len(self) + 1), 2, 20), linewidths=0)
-                axes.scatter(*points[knee].T, s=110, marker="*", color="tab:red", label="knee")
+                x, y = self.cost[:, across], self.cost[:, up]
+                axes.scatter(x, y, s=np.clip(3000 / (len(self) + 1), 2, 20), linewidths=0)
+                axes.scatter(x[knee], y[knee], s=110, marker="*", color="tab:red", label="knee")
                 axes.set(xlabel=str(names[across]), ylabel=str(names[up]))
                 axes.locator_params(nbins=5)
             figure.axes[0].legend()

@@ -47,8 +47,8 @@ def _values(xp: ModuleType, returned: Any, batch: tuple[int, ...] = ()) -> Any:
     return xp.concatenate([violation[..., None], cost], axis=-1)
 
 
-def _usable(values: np.ndarray) -> np.ndarray:
-    values = np.array(values, float)
+def _usable(found: np.ndarray | Array) -> np.ndarray:
+    values = np.array(found, float)
     values[~np.isfinite(values).all(axis=1)] = np.inf
     values[:, 0] = np.maximum(values[:, 0], 0)
     return values

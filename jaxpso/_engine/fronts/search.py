@@ -30,7 +30,8 @@ _BATCH_WORK = 2**27  # of the objective and the moves in one batch; some tens of
 _FEWEST_ROUNDS = 4  # of the chains in a generation; with more chains, as many as there are
 _TRIES = 2  # neighbours in a generation, for each member of the archive
 _RIVALS = 4  # the second parent is the nearest of so many members
-_CONCENTRATION = 0.6  # of random weights; below 1, the ends of the front get more of them
+_CONCENTRATION = 0.8  # of random weights; below 1, the edges of the front get more of them
+_END_SHARE = 0.2  # of the weights are nearly all on one cost
 _LEAST_ARCHIVE = 2_000
 _IDLE = 20  # generations without a new position: there is nothing left to try
 
@@ -126,6 +127,8 @@ class FrontSearch:
         cost = self._archive.cost
         extent = np.ptp(cost, axis=0) if len(cost) else 0 * self._spread
         shares = self._random.dirichlet([_CONCENTRATION] * len(extent), self._chains)
+        ends = self._random.random((self._chains, 1)) < _END_SHARE
+        shares = np.where(ends, 0.01 * shares + (shares == shares.max(axis=1)[:, None]), shares)
         return (shares / np.where(extent > 0, extent, self._spread)).astype(self._real)
 
     def _redirected(self, chains: Chain, chosen: np.ndarray) -> Chain:

@@ -73,9 +73,9 @@ class GradientGuidedSearch(GuidedSearch):
             return chain.with_slope(state, self.blocks, slope)
 
         def one(number: Array, carry: tuple[Chain, Evaluated]) -> tuple[Chain, Evaluated]:
-            before, count = carry[0], carry[1].evaluations + self.particles
+            before, count = carry[0], jnp.asarray(carry[1].evaluations) + self.particles
             found = evaluator(jax.random.fold_in(key, number), self.ask(before, key)[0])
-            after = self.tell(before, found.positions, found.cost, found.violation)
+            after = self.tell(before, found.positions, found.cost, jnp.asarray(found.violation))
             if gradient is not None:
                 moved = (after.x != before.x).any()
                 after = lax.cond(moved, sloped, lambda same: same, after)
