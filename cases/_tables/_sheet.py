@@ -60,7 +60,8 @@ class Sheet:
         cells = [cell for cell in row if cell != ""]
         if len(cells) == 1:
             return not spell(cells[0])
-        return bool(cells and re.match(r"(?i)(source|note)s?:", str(cells[0])))
+        words_only = self.separator == " " or not any(map(is_number, cells))
+        return bool(cells and re.match(r"(?i)(source|note)s?:", str(cells[0])) and words_only)
 
     def table_rows(self) -> list[int]:
         """Return the rows that are not empty, comments or a title."""

@@ -26,6 +26,8 @@ def check_answer(
     show_notes(report, output)
     word = report.qualified("feasible" if verdict.feasible else "not feasible")
     summary = f"{word}; {report.cost_label}: {report.amount(report.shown(verdict.cost))}"
-    answer = Answer(entry.name, case, report, position, verdict, {"settings": options}, summary)
+    answer = Answer(
+        entry.name, case, report, position, verdict, {"settings": report.options}, summary
+    )
     with _session.interruptible() as cancel:
         return deliver(answer, output, cancel)

@@ -127,7 +127,7 @@ def solve_case(
             "seed": search.seed,
             "time_limit": search.time_limit,
             **{name: value for name, value in job.settings.items() if name != "iterations"},
-            **options,
+            **report.options,
         }
         record = {
             "settings": settings,
