@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,31 +11,51 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import printable, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import pick
+from jaxpso.cases._answer_file import open_answer, pick, side_header, side_table
 from jaxpso.cases._files import as_path, decode, exists, parse_json, read_bytes
 from jaxpso.cases._reading import Reading
+from jaxpso.cases._tables._schema import Column, Schema
+from jaxpso.cases._tables._workbook import is_workbook
 from jaxpso.problems.program import BinaryProgram
 
 _WORD = re.compile(r'"([^"]*)"|((?:\([^()]*\)|\[[^][]*\]|[^\s,;="])+)')  # x(1,2) is one word
-# Comments, the header of our own table, and what solvers write above or after their values.
-_NO_VALUES = re.compile(
-    r"^\s*(#|=obj=|objective value|solution status|\W*(variable|name)\W+value\W*$).*|\(obj:.*\)",
-    re.I,
+# Comments, and what solvers write above or after their values.
+_NO_VALUES = re.compile(r"^\s*(#|=obj=|objective value|solution status).*|\(obj:.*\)", re.I)
+_HEADER = re.compile(r"^(?!#)(?=.*\b(variable|name)\b)(?=.*\bvalue\b)", re.I | re.M)
+_COLUMNS = (
+    Column("variable", "name", "the variable's name", "name", required=True),
+    Column("value", "number", "0 or 1", required=True),
 )
+_TABLE = Schema("answer", "", _COLUMNS, _limits.LINES, harmless=".*")
 _TOLERANCE = 1e-5  # solvers write 0.9999999 for 1
 
 
-def _words(text: str) -> list[str]:
-    return [in_quotes or bare for in_quotes, bare in _WORD.findall(text)]
+def _words(line: str, names: Mapping[str, int]) -> list[str]:
+    alone = re.fullmatch(r"(\S+)(\s+[-+.\de]+)?", line.strip())  # or with its value
+    if alone and alone[1] in names:  # whatever commas it holds
+        return line.split()
+    return [in_quotes or bare for in_quotes, bare in _WORD.findall(line)]
 
 
-def _in_file(text: str, source: str, names: Mapping[str, int]) -> Iterator[tuple[str, Any, Any]]:
+def _in_file(
+    path: Path, reading: Reading, names: Mapping[str, int]
+) -> Iterator[tuple[str, Any, Any]]:
     """For each variable that is mentioned: where, its name, and its value."""
+    data, source = read_bytes(path, _limits.TABLE_BYTES), printable(path)
+    text = "" if is_workbook(data) else decode(data, source, reading.encoding)[0]
     if text.lstrip().startswith("{"):
         best = pick(parse_json(text, source), source, "program", "chosen")["chosen"]
         yield from ((source, name, 1) for name in (best if isinstance(best, list) else [best]))
         return
-    rows = [_words(_NO_VALUES.sub("", line)) for line in text.split("\n")]
+    if is_workbook(data) or _HEADER.search(text):
+        sheet, source = open_answer(path, source, reading, (_TABLE,))
+        if (header := side_header(sheet, _TABLE, reading)) is None:
+            raise InputError(f"{source}: a table of an answer has the columns variable and value")
+        table = side_table(header, _TABLE, reading)
+        places = map(table.where, range(len(table)))
+        yield from zip(places, table["variable"], table["value"], strict=True)
+        return
+    rows = [_words(_NO_VALUES.sub("", line), names) for line in text.split("\n")]
     paired = all(len(words) == 2 for words in rows if words) and any(
         words[1] not in names or words[1] in ("0", "1") for words in rows if words
     )
@@ -65,11 +86,10 @@ def read_chosen(
         array([0, 1, 1], dtype=int8)
     """
     names, path = {str(name): index for index, name in enumerate(program.names)}, as_path(answer)
-    listed = _words(answer) if isinstance(answer, str) else answer
+    listed = _words(answer, names) if isinstance(answer, str) else answer
     is_list = path is None or (isinstance(answer, str) and set(listed) <= names.keys())
     if path is not None and not is_list and (exists(path) or path.suffix):
-        data, source = read_bytes(path, _limits.TABLE_BYTES), printable(path)
-        given = _in_file(decode(data, source, (reading or Reading()).encoding)[0], source, names)
+        given = _in_file(path, reading or Reading(), names)
     else:
         given = (("the answer", name, 1) for name in listed)
     values: dict[int, int] = {}

@@ -161,6 +161,19 @@ _BUILT_IN = (
             solving_only=("candidates", "min_difference"),
         ),
     ),
+    Entry(
+        "program",
+        "jaxpso.problems.program:BinaryProgram",
+        "jaxpso.cases:load_program",
+        Command(
+            "Solve a model of binary variables, with linear rows and a linear or quadratic "
+            "objective.",
+            "Check an answer to a model. ANSWER names the variables at 1 (x1,x7), or is a file of "
+            "names and values.",
+            "jaxpso.cli._program_report:ProgramReport",
+            case_help="An MPS or LP file, which may be gzipped.",
+        ),
+    ),
 )
 PROBLEMS = {entry.name: entry for entry in _BUILT_IN}
 

@@ -27,7 +27,7 @@ from jaxpso.problems.program._sparse import LoopedSparse, Sparse
 _PARTICLES = 32  # on a CPU, XLA makes scalar code of a loop over fewer
 _PULL = 10.0  # a velocity reaches its limit in a few moves, so that the sample follows the bests
 _RUN_WORK, _SWEEPS_A_RUN = 1e9, (512, 32_000)
-_STEP_WORK = 1e7  # of annealing between rounds, in non-zeros visited
+_STEP_WORK = 5e6  # of annealing between rounds, in non-zeros visited
 _LEADS = -3.5, 2.5  # the rounds get 2**lead times the work of annealing
 _FORGETTING = 1e9  # the work of the rounds in which a lead falls to 1/e
 
@@ -46,9 +46,10 @@ class _Guided(Annealed):
 
     def __init__(self, annealed: Annealed, sweep_work: int, data: _Data) -> None:
         vars(self).update(vars(annealed))
-        sweeps = self.sweeps_in(_STEP_WORK / sweep_work)
-        self.sizes = self.sizes._replace(sweeps=sweeps)
-        self.step_work = np.float32(sweep_work * sweeps / 2)  # most sweeps skip many variables
+        # Most sweeps skip many variables. The factors are measured.
+        work = sweep_work / (2 if self.coupling is None else 8)
+        self.sizes = self.sizes._replace(sweeps=self.sweeps_in(_STEP_WORK / work))
+        self.step_work = np.float32(work * self.sizes.sweeps)
         entries = (len(each.row) if each else 0 for each in (self.matrix, self.coupling))
         sizes = (*self.shape, len(self.rows.least), *entries)
         form = LoopedSparse if isinstance(self.blocks, Narrow) else Sparse

@@ -160,6 +160,7 @@ NAMED = BinaryProgram(np.ones(3), names=["axe", "rope", "map(1,2)"])
         '{"problem": "program", "best": {"chosen": ["axe", "map(1,2)"]}}',
         'variable,value\naxe,1\nrope,0\n"map(1,2)",1\n',
         "# Objective value = 2\naxe 1\nrope -0\nmap(1,2) 0.9999999\n",
+        "Value;Name;Note\n1;axe;sharp\n1;map(1,2);\n",
         "=obj= 2\naxe 1\nmap(1,2) 1\n",
         "solution status: optimal\nobjective value: 2\naxe  1 \t(obj:1)\nmap(1,2) 1 \t(obj:1)\n",
     ],
@@ -174,6 +175,7 @@ def test_an_answer_is_read_as_solvers_write_it(tmp_path, text):
     [
         ("axe 1\nroap 1", "row 2: program has no variable 'roap'"),
         ("axe 1\nrope 0.5", "row 2: 'rope' is '0.5', not 0 or 1"),
+        ("variable,value\naxe,\nrope,\n", "value"),
         ("axe 1\naxe 0", "both 0 and 1"),
     ],
 )
