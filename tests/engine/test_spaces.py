@@ -222,6 +222,12 @@ def test_a_count_may_be_traced_and_the_cost_differentiated(compilations):
 
 
 @pytest.mark.slow
+def test_a_tiebreak_ranks_equal_costs():
+    result = jaxpso.minimize(lambda x: (abs(x[0] - 2), 0, abs(x[1] - 5) + 1), Integer(0, 9, 2), 0)
+    assert result.best_position.tolist() == [2, 5] and result.tiebreak.tolist() == [1]
+
+
+@pytest.mark.slow
 def test_free_bits_in_a_pytree_are_searched_as_a_plain_shape_is():
     prices = PRICES["extras"]
     plain = jaxpso.minimize(lambda x: prices @ x, 20, 0, iterations=3)

@@ -119,7 +119,7 @@ class Front:
                 axes.scatter(x[knee], y[knee], s=110, marker="*", color="tab:red", label="knee")
                 axes.set(xlabel=str(names[across]), ylabel=str(names[up]))
                 axes.locator_params(nbins=5)
-            figure.axes[0].legend()
+            figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper right")
             figure.suptitle(f"Pareto front of {len(self):,} point{'s' * (len(self) != 1)}")
             if path is not None:
                 figure.savefig(path, dpi=150)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxpso._engine.algorithms.bpso import BPSO
 from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
@@ -40,19 +41,22 @@ class GuidedSearch(Algorithm):
     def ask(self, state: Chain, key: Array) -> tuple[Array, Chain]:
         return chain.candidates(state, self.blocks, self.particles), state
 
-    def tell(self, state: Chain, positions: Array, cost: Array, violation: Array) -> Chain:
-        found = jnp.stack([violation, cost], axis=1).astype(float)
-        return chain.judged(state, self.blocks, positions.astype(bool), found)
+    def tell(
+        self,
+        state: Chain,
+        positions: Array,
+        cost: Array,
+        violation: ArrayLike,
+        tiebreak: ArrayLike = 0.0,
+    ) -> Chain:
+        found = score.pack(cost, violation)[:, : score.TIEBREAK]
+        return chain.judged(state, self.blocks, positions.astype(bool), found, tiebreak)
 
     def _batch_size(self) -> int:
         return self.particles
 
     def _reviewed(self, state: Chain, x: Array, scores: Array) -> tuple[Array, ...]:
-        violation, cost = state.best_value
-        best = jnp.where(
-            state.best_value.min() == jnp.inf, score.blank(), score.pack(cost, violation)
-        )
-        return x, state.best_x.astype(jnp.int8), best
+        return x, state.best_x.astype(jnp.int8), chain.best_score(state)
 
     def _host_rounds(self) -> int:
         return math.ceil(BPSO.particles / self.particles)  # as many positions as the classic swarm
@@ -75,7 +79,7 @@ class GradientGuidedSearch(GuidedSearch):
         def one(number: Array, carry: tuple[Chain, Evaluated]) -> tuple[Chain, Evaluated]:
             before, count = carry[0], jnp.asarray(carry[1].evaluations) + self.particles
             found = evaluator(jax.random.fold_in(key, number), self.ask(before, key)[0])
-            after = self.tell(before, found.positions, found.cost, jnp.asarray(found.violation))
+            after = self.tell(before, found.positions, found.cost, found.violation, found.tiebreak)
             if gradient is not None:
                 moved = (after.x != before.x).any()
                 after = lax.cond(moved, sloped, lambda same: same, after)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxpso._engine.algorithms.guided import estimates
 from jaxpso._engine.algorithms.guided.estimates import Estimates
@@ -38,6 +39,7 @@ class Chain(NamedTuple):
     value: Array  # (parts,); infinite until a position has been evaluated
     best_x: Array
     best_value: Array
+    best_tiebreak: Array
     weights: Array  # (parts - 1,): the chain minimises this sum of the costs
     penalty: Array  # (): the weight of a violation, as a multiple of the ratio of typical changes
     rise: Array  # (): what a round's best candidate typically adds, when it is no gain
@@ -58,6 +60,7 @@ def first(seed: Array, blocks: Blocks, bits: int, costs: int) -> Chain:
         value=unknown,
         best_x=x,
         best_value=unknown,
+        best_tiebreak=unknown[0],
         weights=jnp.ones(costs, float),
         penalty=one,
         rise=0 * one,
@@ -85,8 +88,12 @@ def _has_slope(chain: Chain) -> Array:
     return chain.known.sloped[COST:].any()
 
 
-def _scores(chain: Chain, values: Array) -> Array:
-    return score.pack(values[..., COST:] @ chain.weights, values[..., VIOLATION])
+def _scores(chain: Chain, values: Array, tiebreak: ArrayLike = 0.0) -> Array:
+    return score.pack(values[..., COST:] @ chain.weights, values[..., VIOLATION], tiebreak)
+
+
+def best_score(chain: Chain) -> Array:
+    return _scores(chain, chain.best_value, chain.best_tiebreak)
 
 
 def _weights(chain: Chain, changes: Array) -> Array:
@@ -156,7 +163,7 @@ def _moved(chain: Chain, blocks: Blocks, x: Array, value: Array) -> Chain:
     return chain._replace(x=x, value=value, known=known)
 
 
-def judged(chain: Chain, blocks: Blocks, x: Array, found: Array) -> Chain:
+def judged(chain: Chain, blocks: Blocks, x: Array, found: Array, tiebreak: ArrayLike = 0.0) -> Chain:
     """Learn from the candidates `x` and their values, and move to the best if that is allowed."""
     lost, made = _is_lost(chain), blocks.each("made", x=chain.x, after=x)
     known = estimates.learnt(chain.known, blocks, chain.x, chain.value, made, found)
@@ -164,7 +171,7 @@ def judged(chain: Chain, blocks: Blocks, x: Array, found: Array) -> Chain:
     rounding = 4 * jnp.finfo(change.dtype).eps * jnp.abs(chain.value)[None]
     rises = jnp.where(jnp.abs(change) <= rounding, 0, change) @ _weights(chain, changes)
     rises = jnp.where(made.any(axis=1) & jnp.isfinite(change).all(axis=1), rises, jnp.inf)
-    winner = score.first(scores := _scores(chain, found))
+    winner = score.first(scores := _scores(chain, found, tiebreak))
     leader = jnp.where(lost, winner, jnp.argmin(rises).astype(jnp.int32))
     rise, value = rises[leader], found[leader]
 
@@ -184,12 +191,13 @@ def judged(chain: Chain, blocks: Blocks, x: Array, found: Array) -> Chain:
     step = jnp.where(gaining | lost, 0, jnp.where(infeasible, _PENALTY_RATE, -_PENALTY_RATE))
     penalty = jnp.clip(chain.penalty * jnp.exp(step), 1 / _PENALTY_RANGE, _PENALTY_RANGE)
 
-    improved = score.better(scores[winner], _scores(chain, chain.best_value)) | (chain.round == 0)
+    improved = score.better(scores[winner], best_score(chain)) | (chain.round == 0)
     chain = chain._replace(
         round=chain.round + 1,
         improved_at=jnp.where(improved, chain.round, chain.improved_at),
         best_x=jnp.where(improved, x[winner], chain.best_x),
         best_value=jnp.where(improved, found[winner], chain.best_value),
+        best_tiebreak=jnp.where(improved, scores[winner, score.TIEBREAK], chain.best_tiebreak),
         penalty=jnp.where((changes[VIOLATION] != 0).any(), penalty, 1),
         rise=jnp.where(
             (rise > 0) & (rise < jnp.inf), jnp.where(chain.rise > 0, mean, rise), chain.rise
@@ -224,6 +232,7 @@ def redirected(chain: Chain, blocks: Blocks, weights: Array, x: Array, value: Ar
         cycle=jnp.full_like(chain.cycle, _FIRST_CYCLE),
         best_x=x,
         best_value=value,
+        best_tiebreak=jnp.zeros((), float),
         weights=weights,
         rise=0 * chain.rise,
     )
