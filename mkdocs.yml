@@ -5,22 +5,14 @@ use_directory_urls: false  # so that the site also opens from disk
 hooks: [scripts/build_docs.py]  # adds the README, the API reference and the linked scripts
 
 nav:
-  - Home: index.md
-  - Tutorial: tutorial.md
-  - The engine: [engine.md, hybrid.md, spaces.md, fronts.md, own-algorithms.md, binary-programs.md, own-problems.md, constraints.md, ml.md, costly-objectives.md, feature-selection.md, devices.md, extending.md]
-  - Power systems:
-      - command-line.md
-      - pmu.md
-      - unit-commitment.md
-      - interruptible-loads.md
-      - islanding.md
-      - certificates.md
-      - input.md
-      - cases.md
-  - Many runs: [studies.md, comparisons.md, clusters.md]
-  - Results: [benchmarks.md, papers.md]
-  - glossary.md
-  - Development: [architecture.md, CONTRIBUTING.md]
+  - Getting started: [index.md, tutorial.md]
+  - Guides:
+      - Your own objective: [engine.md, spaces.md, fronts.md, costly-objectives.md, binary-programs.md, own-problems.md, constraints.md]
+      - Machine learning: [ml.md, feature-selection.md]
+      - Experiments: [own-algorithms.md, comparisons.md, studies.md, clusters.md]
+      - Power systems: [pmu.md, unit-commitment.md, interruptible-loads.md, islanding.md, certificates.md]
+  - Reference: [command-line.md, input.md, cases.md, devices.md, extending.md, glossary.md]
+  - How it works: [hybrid.md, benchmarks.md, papers.md, architecture.md, CONTRIBUTING.md]
 
 not_in_nav: /scripts/
 validation:

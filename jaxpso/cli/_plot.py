@@ -18,7 +18,7 @@ from jaxpso.cli._text import plain
 _CONVERGENCE_WIDTH = 3.8
 
 
-def _curves(result: Result | None, label: str) -> tuple[np.ndarray, np.ndarray, int, str] | None:
+def _curves(result: Result | None, report: Report) -> tuple[np.ndarray, np.ndarray, int, str] | None:
     """Iterations, the best, median and worst run at each, the run count and the axis label.
 
     None if there is no history, or if it would be one flat line.
@@ -26,15 +26,16 @@ def _curves(result: Result | None, label: str) -> tuple[np.ndarray, np.ndarray, 
     if result is None or (history := result.history) is None:
         return None
     shown = slice(int(np.searchsorted(history.iteration, max(result.iterations.max(), 1))) + 1)
-    if (history.violation[:, shown] == 0).any():  # a run is infinitely costly until it is feasible
-        values = np.where(history.violation == 0, history.cost, np.inf)
+    if feasible := (history.violation[:, shown] == 0).any():
+        # A run is infinitely costly until it is feasible.
+        values, label = np.where(history.violation == 0, history.cost, np.inf), report.cost_label
     else:
         values, label = history.violation, "violation"
     curves = np.quantile(values[:, shown], [0, 0.5, 1], axis=0, method="lower")
     drawn = curves[np.isfinite(curves)]
     if np.allclose(drawn, drawn[:1], rtol=1e-6, atol=0):  # the search scores in float32
         return None
-    return history.iteration[shown], curves, len(values), label
+    return history.iteration[shown], report.shown(curves) if feasible else curves, len(values), label
 
 
 def _draw_convergence(
@@ -55,7 +56,7 @@ def save_plot(path: Path, report: Report, position: np.ndarray, result: Result |
     width, height = report.figure_size
     image = io.BytesIO()
     with style():
-        if (curves := _curves(result, report.cost_label)) is None:
+        if (curves := _curves(result, report)) is None:
             figure = Figure((width, height), layout="constrained")
             report.draw(figure.add_subfigure(figure.add_gridspec()[0]), position)
         else:

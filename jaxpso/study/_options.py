@@ -22,7 +22,12 @@ SEARCH = ("method", "runs", "seed", *LIMITS, *SWARM, *PHI)
 FUNCTION = ("objective", "shape", "noisy", "repair")  # in place of a problem
 READING = ("table", "column", "encoding", "decimal")
 # Options that shape what a command prints, and the file of a study that takes their place.
-WITHOUT_EFFECT = {"json": "summary.csv", "plot": "report.html", "alternatives": "positions.npz"}
+WITHOUT_EFFECT = {
+    "json": "summary.csv",
+    "plot": "report.html",
+    "explain": "its notes in report.html",
+    "alternatives": "positions.npz",
+}
 UNSWEPT = (
     "format",
     "history",
