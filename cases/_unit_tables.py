@@ -14,7 +14,6 @@ from jaxpso.cases import _limits
 from jaxpso.cases import _unit_details as details
 from jaxpso.cases import _unit_sites as site_tables
 from jaxpso.cases._files import as_path, decode, read_bytes
-from jaxpso.cases._grids._schemas import BUSES, LINES
 from jaxpso.cases._heat_curves import has_heat_curves, read_heat_curves
 from jaxpso.cases._named_rows import check_same_unit, in_service, with_copies, with_names
 from jaxpso.cases._periods import in_period_order, periods_in_words
@@ -77,22 +76,6 @@ def read_unit_tables(
     periods = periods_in_words(len(hours), period_h or 1)
     record_totals(f"{size}; {periods}, peak demand {power(hours['demand_mw'].max())}")
     return tables._replace(hours=hours)
-
-
-def apart_from_grid(reading: Reading) -> tuple[Reading, Reading]:
-    """Share the user's options out between a commitment case and the grid that it is put on."""
-    own = {column.name for schema in _SCHEMAS for column in schema.columns}
-    grids = {c.name for schema in (LINES, BUSES) for c in schema.columns} - own
-    pattern = re.compile(rf"(lines|buses)(\..*)?|generators\..*|{'|'.join(grids)}")
-
-    def share(given: Mapping[str, Any], of_grid: bool) -> dict[str, Any]:
-        return {k: v for k, v in given.items() if of_grid == bool(pattern.fullmatch(k))}
-
-    case, grid = (
-        replace(reading, tables=share(reading.tables, side), columns=share(reading.columns, side))
-        for side in (False, True)
-    )
-    return case, grid
 
 
 def is_commitment(case: Any, reading: Reading) -> bool:

@@ -114,7 +114,8 @@ class Finder:
         if isinstance(item, Sheet):
             return [item]
         if (path := as_path(item)) is None:
-            return [from_python(item, f"{self.name}, {schema.name}")]
+            title = next((t for t, own in self._items.items() if own is item), schema.name)
+            return [from_python(item, f"{self.name}, {printable(title)}")]
         file, _, title = str(path).rpartition(":")
         if exists(path) or not exists(Path(file or path)):
             return self._open(path)

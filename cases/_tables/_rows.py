@@ -14,10 +14,11 @@ from jaxpso.cases._tables._numbers import Cell, is_missing, is_number, spell
 from jaxpso.cases._tables._schema import Schema, words
 from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
 from jaxpso.cases._tables._times import moment
-from jaxpso.cases._tables._unused import ignored
+from jaxpso.cases._tables._unused import ignored, judge_table
 
 _RULE = re.compile(r"[-=_:+| ]*[-=]{3}[-=_:+| ]*|-?")
 _SENTENCE = re.compile(r"(?i):|\w \w+ \w|^\W*[*(]|^\W*end\b")
+_LEGEND = re.compile(r"(?i)(type|code|key|legend)s?\W*$")
 _WORDS = "(sub)?totals?|totale|totaal|sum|summe|suma|gesamt|average|avg|mean"
 _TOTAL = re.compile(rf"(?i)\b({_WORDS})\b")
 _ONLY_TOTAL = re.compile(rf"(?i)(grand )?({_WORDS})( capacity| load| demand)?\W*(\(.*)?")
@@ -192,9 +193,11 @@ def blocks_outside(sheet: Sheet, spans: Sequence[range]) -> Iterator[Sheet]:
             continue
         titles = [str(cell) for row in rows[: wide[0]] for cell in row if cell != ""]
         title = titles[-1] if titles else f"from row {numbers[wide[0]]}"
-        legend = re.search(r"(?i)(type|code)s?\W*$", title) and max(map(filled, rows)) == 2
+        legend = _LEGEND.search(title) and max(map(filled, rows)) == 2
         preamble = (
             numbers[0] < top and len(wide) < 3 and not any(spell(c) for i in wide for c in rows[i])
         )
+        if judge_table(title) is None and any(is_number(c) for row in rows for c in row):
+            title = f"from row {numbers[wide[0]]}"  # figures matter, even under "Notes"
         if not (legend or preamble):
             yield replace(sheet, rows=rows, numbers=numbers, title=title)

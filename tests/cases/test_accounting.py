@@ -52,7 +52,7 @@ def test_an_added_row_or_column_is_never_lost_in_silence(load, add_row, draws):
     rows = tables[draws.draw(st.sampled_from(sorted(tables)))]
     if add_row:
         new = [draws.draw(st.sampled_from(LABELS)), *(draws.draw(NUMBERS) for _ in rows[0][1:])]
-        before = draws.draw(st.sampled_from([[], [[]], [[], ["More"]]]))
+        before = draws.draw(st.sampled_from([[], [[]], [[], ["More"]], [[], ["Notes"]]]))
         place = draws.draw(st.integers(0, len(rows)))
         rows[place:place] = [*before, new]
     else:
@@ -235,6 +235,11 @@ def test_a_table_that_the_job_does_not_need(folder, generators):
     assert not caveats(load_pmu(case).notes)
     with pytest.raises(InputError, match=r"needs|lots"):
         load_islanding(case)
+
+
+def test_a_table_from_python_is_called_by_its_own_name():
+    with pytest.raises(InputError, match="the grid, buses, row 2"):
+        read_grid({"lines": {"from": [1], "to": [2]}, "buses": {"bus": [1, 2], "load": [0, "x"]}})
 
 
 def test_one_message_names_all_faults(folder):
