@@ -19,13 +19,14 @@ import numpy as np
 from jaxpso import History, Result
 from jaxpso.problems.islanding import _ac, _dispatch
 from jaxpso.problems.islanding._check import Candidate, ac_violation, assess
+from jaxpso.problems.islanding._graph import LARGE_BUSES
 from jaxpso.problems.islanding._parts import Parts, topology_faults
 from jaxpso.problems.islanding._rules import Rules
 
-_POOLED_RUNS = 8  # the best runs bring all of their splits to the table, the others their answer
+_POOLED_RUNS = 8  # the best runs bring their kept splits to the table, the others their answer
 # These were found by trial.
 _LESS_FLOW = 0.8
-_REORDERED = 300  # of a run's splits, ranked again without losses before an AC check
+_REORDERED = 30_000  # splits times buses, of a run, that are ranked again for the AC check
 _BUSES_A_LINE = 25  # so that on a small grid every other split is an alternative
 # Where the fitness is an estimate, the check chooses among this many of each run's splits.
 CHECKED, CHECKED_IF_COSTLY = 100, 20
@@ -235,8 +236,8 @@ def _worth_checking(rules: Rules, splits: np.ndarray, count: int) -> list[np.nda
         return [*splits]
     # The search's allowance for losses may hide a split that only just covers its true ones.
     splits = np.array(list({split.tobytes(): split for split in splits}.values()))
-    entries = (_new_entry(rules, split.astype(bool)) for split in splits[:_REORDERED])
-    lossless = sorted(filter(None, entries))
+    first = splits[: _REORDERED // rules.grid.n_buses].astype(bool)
+    lossless = sorted(entry for split in first if (entry := _new_entry(rules, split)))
     orders = splits, np.array([entry.parts.closed for entry in lossless] or splits)
     chosen = itertools.zip_longest(*(_varied(rules, order, count) for order in orders))
     return [split for pair in chosen for split in pair if split is not None]
@@ -255,7 +256,8 @@ def best_checked(
     Beyond a run's first `count` splits, the check goes on only until one is valid.
     """
     clock, best, order = _Clock(deadline, cancel), dict[int, _Entry](), _by_rank(result)
-    turns = list(itertools.product(range(1 + 2 * result.archive.shape[1]), order))
+    places = result.archive.shape[1] if rules.ac is None else 2 * count
+    turns = list(itertools.product(range(1 + places), order))
     if rules.ac is not None:  # the runs' first splits are alike, so one run's whole list goes first
         turns.sort(key=lambda turn: order.index(turn[1]))
     first_tries = len(turns)
@@ -315,7 +317,8 @@ def shortlisted(
         if place < _POOLED_RUNS and rules.ac is not None:
             kept += _worth_checking(rules, result.archive[run], max(count, CHECKED_IF_COSTLY))
         elif place < _POOLED_RUNS:
-            kept += _apart(result.archive[run], lines, max(count, CHECKED))
+            most = CHECKED if rules.grid.n_buses <= LARGE_BUSES else 2 * CHECKED_IF_COSTLY
+            kept += _apart(result.archive[run], lines, max(count, most))
         for position in kept:
             if entry := _entry(rules, position):
                 found_by.setdefault(entry, run)

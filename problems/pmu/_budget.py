@@ -204,8 +204,8 @@ class _Rollout:
         """Add a PMU, change its stage or drop it, or let two buses exchange what they have.
 
         Money has a price in each stage, which rises while the budget is used up. So a dear PMU can
-        give way to several cheap ones, one move at a time.
-        Near the end, the run's `best` is merged in.
+        give way to several cheap ones, one move at a time. Near the end, the run's `best` is
+        merged in.
         """
         data, memory, none, movable = self.data, self.memory, self.none, self.movable
         moves = data.moves
