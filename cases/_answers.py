@@ -126,8 +126,10 @@ def read_buses(
     buses = BusList(indices, notes)
     buses.stages = stage_of[first]
     if measures := _for_each_bus(best, "measures", source):
-        pmus = grid.names_of(_find(grid, best["buses"], source))
-        lists = [grid.names_of(_find(grid, names, f"{source}, measures")) for names in measures]
+        pmus = grid.names_of(find_buses(grid, best["buses"], source))
+        lists = [
+            grid.names_of(find_buses(grid, names, f"{source}, measures")) for names in measures
+        ]
         buses.measures = dict(zip(pmus, lists, strict=True))
     return buses
 
@@ -192,7 +194,7 @@ def _expand(text: str, grid: Grid, where: str) -> Iterator[int]:
         yield from grid.index_of([text if text in grid else bare])
     elif span := re.fullmatch(rf"(\d{{1,18}}){_DASH}(\d{{1,18}})", bare):
         low, high = int(span[1]), int(span[2])
-        _find(grid, (low, high), where)
+        find_buses(grid, (low, high), where)
         if low > high:
             raise InputError(f"{where}: the range {bare} runs backwards")
         yield from (i for i, b in enumerate(grid.buses) if isinstance(b, int) and low <= b <= high)
@@ -202,10 +204,10 @@ def _expand(text: str, grid: Grid, where: str) -> Iterator[int]:
         for part in parts:
             yield from _expand(part, grid, where)
     elif bare:
-        _find(grid, [bare], where)
+        find_buses(grid, [bare], where)
 
 
-def _find(grid: Grid, names: Any, where: str) -> NDArray[np.int64]:
+def find_buses(grid: Grid, names: Any, where: str) -> NDArray[np.int64]:
     if not is_sequence(names):
         raise InputError(f"{where}: expected a list of buses, not {quoted(names)}")
     try:
@@ -260,17 +262,17 @@ def _split_in_json(best: Mapping[str, Any], grid: Grid, source: str) -> Split:
         members = [
             (f"{source}, island {number + 1}", bus, number)
             for number, buses in enumerate(best["islands"])
-            for bus in grid.names_of(_find(grid, buses, f"{source}, island {number + 1}"))
+            for bus in grid.names_of(find_buses(grid, buses, f"{source}, island {number + 1}"))
         ]
         island = _labels(grid, members, source)
     if best.get("shed") is not None:
-        shed = np.isin(np.arange(grid.n_buses), _find(grid, best["shed"], f"{source}, shed"))
+        shed = np.isin(np.arange(grid.n_buses), find_buses(grid, best["shed"], f"{source}, shed"))
     if best.get("dispatch"):
         dispatch = np.zeros(grid.n_buses)
         for bus, cell in best["dispatch"].items():
             if isinstance(mw := as_cell(cell), str) or not abs(mw) < 1e15:
                 raise InputError(f"{source}: the dispatch of bus {quoted(bus)} is not a number")
-            dispatch[_find(grid, [bus], f"{source}, dispatch")] = mw
+            dispatch[find_buses(grid, [bus], f"{source}, dispatch")] = mw
     if best.get("opened") is not None:
         opened = _opened(grid, [(f"{source}, opened", pair) for pair in best["opened"]])
     else:
@@ -324,7 +326,7 @@ def _labels(grid: Grid, members: list[Any], source: str) -> NDArray[np.int64]:
     island = np.full(grid.n_buses, -1)
     numbers: dict[object, int] = {}
     for where, bus, label in members:
-        (index,) = _find(grid, [bus], where)
+        (index,) = find_buses(grid, [bus], where)
         if island[index] >= 0:
             raise InputError(f"{where}: bus {grid.buses[index]!r} is listed twice")
         island[index] = numbers.setdefault(label, len(numbers))
@@ -351,7 +353,7 @@ def _opened(grid: Grid, pairs: list[Any]) -> NDArray[np.bool_]:
             pair = fitting[0] if len(fitting) == 1 else pair
         if not is_sequence(pair) or len(pair) != 2:
             raise InputError(f"{where}: {quoted(pair)} is not a pair of buses, such as 4-6")
-        ends = sorted(_find(grid, pair, where).tolist())
+        ends = sorted(find_buses(grid, pair, where).tolist())
         if tuple(ends) not in edge_of:
             start, end = grid.names_of(ends)
             raise InputError(f"{where}: {grid.name} has no line between {start!r} and {end!r}")

@@ -8,6 +8,7 @@ from jaxpso._errors import InputError, as_option
 from jaxpso._text import counted, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._answer_file import open_answer, side_table
+from jaxpso.cases._answers import find_buses
 from jaxpso.cases._grids._schemas import BUS
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._header import find_header, plain_header
@@ -51,10 +52,7 @@ def read_costs(costs: Any, grid: Grid, reading: Reading, notes: list[str]) -> An
         return content
     found: dict[object, float] = {}
     for where, name, cost in _cost_entries(content, source, reading, notes):
-        try:
-            bus = grid.buses[grid.index_of([name])[0]]
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
+        (bus,) = grid.names_of(find_buses(grid, [name], where))
         if bus in found:
             raise InputError(f"{where}: bus {bus!r} is listed twice")
         try:

@@ -243,12 +243,12 @@ def with_renewables(hours: Table) -> Table:
     )
 
 
-def places_of(table: Table, column: str, names: NDArray[Any]) -> list[list[int]]:
-    """For each row of `table`, the places in `names` of the unit or hour that it speaks of."""
+def places_of(table: Table, column: str, names: NDArray[Any]) -> list[int]:
+    """For each row of `table`, the place in `names` of the unit or hour that it speaks of."""
     places: dict[Any, list[int]] = {}
     for place, name in enumerate(names):
         places.setdefault(name, []).append(place)
-    if column == "hour" and min(map(len, places.values())) == 1:  # times may be spelt otherwise
+    if column == "hour" and max(map(len, places.values())) == 1:  # times may be spelt otherwise
         times = dict(zip(times_of(list(places)).hours.round(3), places.values(), strict=True))
         given = list(dict.fromkeys(table[column]))
         theirs = times_of(given, table.headers[column])
@@ -260,13 +260,15 @@ def places_of(table: Table, column: str, names: NDArray[Any]) -> list[list[int]]
     for index, name in enumerate(table[column]):
         if name not in places:
             table.refuse(index, f"{column} {quoted(name)} is not in the {column}s table")
-    return [places[name] for name in table[column]]
+        if len(places[name]) > 1:
+            table.refuse(index, f"{column} {name} comes twice in the {column}s table")
+    return [places[name][0] for name in table[column]]
 
 
 def _with_lists(fleet: Table, table: Table, schema: Schema) -> Table:
     place, cost = (column.name for column in schema.columns[1:])
     rows: list[dict[float, float]] = [{} for _ in range(len(fleet))]
-    for index, (unit,) in enumerate(places_of(table, "unit", fleet["unit"])):
+    for index, unit in enumerate(places_of(table, "unit", fleet["unit"])):
         if (
             rows[unit].setdefault(at := table[place][index], table[cost][index])
             != table[cost][index]
@@ -313,8 +315,6 @@ def with_further(fleet: Table, hours: Table, further: dict[str, Table], period_h
             )
         named = places_of(table, "unit", fleet["unit"]), places_of(table, "hour", hours["hour"])
         for index, cell in enumerate(zip(*named, strict=True)):
-            if len(cell[1]) > 1:
-                table.refuse(index, f"hour {table['hour'][index]} comes twice in the hours table")
             for name, tighter in zip(limits, (np.fmax, np.fmin), strict=True):
                 if name in table:
                     limits[name][cell] = tighter(limits[name][cell], table[name][index])

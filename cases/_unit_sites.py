@@ -63,11 +63,9 @@ def with_sites(hours: Table, further: Mapping[str, Table]) -> tuple[Table, dict[
         first = {bus: row for row, bus in reversed(list(enumerate(table["bus"])))}
         by_bus = table.take(np.array(sorted(first.values()))).with_columns(hour=None)
         cells = places_of(table, "bus", by_bus["bus"]), places_of(table, "hour", hours["hour"])
-        for row in [row for row, found in enumerate(cells[1]) if len(found) > 1][:1]:
-            table.refuse(row, f"hour {table['hour'][row]} comes twice in the hours table")
         for name in [column.name for column in schema.columns[2:] if column.name in table]:
             mw = np.zeros((len(by_bus), len(hours)))
-            np.add.at(mw, tuple(np.ravel(places) for places in cells), table[name])
+            np.add.at(mw, cells, table[name])
             by_bus, total = by_bus.with_columns(**{name: mw}), mw.sum(axis=0)
             stated = hours.columns.get(name, total)
             for hour in np.flatnonzero(abs(stated - total) > _AGREEMENT * stated.max())[:1]:

@@ -28,7 +28,7 @@ from jaxpso.cases._grids._pypsa import from_pypsa, is_pypsa
 from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES
 from jaxpso.cases._grids._summary import record_origins, summarised
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
-from jaxpso.cases._tables._choices import require_path
+from jaxpso.cases._tables._finder import require_path
 from jaxpso.cases._tables._sheet import is_frame, is_sequence
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._tables._workbook import is_workbook

@@ -18,7 +18,9 @@ from jaxpso.cli._text import plain
 _CONVERGENCE_WIDTH = 3.8
 
 
-def _curves(result: Result | None, report: Report) -> tuple[np.ndarray, np.ndarray, int, str] | None:
+def _curves(
+    result: Result | None, report: Report
+) -> tuple[np.ndarray, np.ndarray, int, str] | None:
     """Iterations, the best, median and worst run at each, the run count and the axis label.
 
     None if there is no history, or if it would be one flat line.
@@ -35,7 +37,12 @@ def _curves(result: Result | None, report: Report) -> tuple[np.ndarray, np.ndarr
     drawn = curves[np.isfinite(curves)]
     if np.allclose(drawn, drawn[:1], rtol=1e-6, atol=0):  # the search scores in float32
         return None
-    return history.iteration[shown], report.shown(curves) if feasible else curves, len(values), label
+    return (
+        history.iteration[shown],
+        report.shown(curves) if feasible else curves,
+        len(values),
+        label,
+    )
 
 
 def _draw_convergence(

@@ -163,7 +163,9 @@ def _moved(chain: Chain, blocks: Blocks, x: Array, value: Array) -> Chain:
     return chain._replace(x=x, value=value, known=known)
 
 
-def judged(chain: Chain, blocks: Blocks, x: Array, found: Array, tiebreak: ArrayLike = 0.0) -> Chain:
+def judged(
+    chain: Chain, blocks: Blocks, x: Array, found: Array, tiebreak: ArrayLike = 0.0
+) -> Chain:
     """Learn from the candidates `x` and their values, and move to the best if that is allowed."""
     lost, made = _is_lost(chain), blocks.each("made", x=chain.x, after=x)
     known = estimates.learnt(chain.known, blocks, chain.x, chain.value, made, found)
