@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxpso import Check
 from jaxpso.problems.commitment._coupled import exact
 from jaxpso.problems.commitment._coupled.exact import TOLERANCE_MW as TOLERANCE_MW
+from jaxpso.problems.commitment._coupled.flows import FLOW_TOLERANCE_MW, FlowLimits
 from jaxpso.problems.commitment._details import details_of, has_details
 from jaxpso.problems.commitment._periods import as_hours
 
@@ -33,7 +35,8 @@ class Dispatch(NamedTuple):
         start_cost: of the units that start in the hour.
         shutdown_cost: of those that stop.
         reserve_mw: what more the running units could give; below 0 if demand is not met.
-        price: the marginal cost per MWh.
+        price: what one more MWh of demand would cost with this schedule. On a grid it is the mean
+            of the buses' prices, weighted by their demand.
 
     Examples:
         >>> from jaxpso.problems.commitment import UnitCommitment
@@ -53,6 +56,34 @@ class Dispatch(NamedTuple):
     def cost(self) -> float:
         """Of the whole schedule."""
         return float(self.fuel_cost.sum() + self.start_cost.sum() + self.shutdown_cost.sum())
+
+
+class Flows(NamedTuple):
+    """What a schedule's dispatch does on a grid, in the order of the grid's lines and buses.
+
+    Attributes:
+        flow_mw: (lines, hours), positive from a line's first bus to its second.
+        line_price: (lines, hours): what one more MW of rating would save per hour.
+        bus_price: (buses, hours): what one more MWh of demand at the bus would cost.
+    """
+
+    flow_mw: np.ndarray
+    line_price: np.ndarray
+    bus_price: np.ndarray
+
+
+class StoreDispatch(NamedTuple):
+    """What the stores do in a schedule's dispatch. Each array has shape (stores, hours).
+
+    Attributes:
+        charge_mw: taken from the system.
+        discharge_mw: given to it.
+        level_mwh: at the end of the hour. The last is also the level before the first hour.
+    """
+
+    charge_mw: np.ndarray
+    discharge_mw: np.ndarray
+    level_mwh: np.ndarray
 
 
 def megawatts(value: float) -> str:
@@ -98,26 +129,26 @@ def _switches(case: "UnitCommitment", on: np.ndarray) -> Iterator[tuple[int, int
             held, hour = held + length, hour + length
 
 
-def _dispatched(case: "UnitCommitment", on: np.ndarray) -> exact.Solved:
+def dispatched(case: "UnitCommitment", on: np.ndarray) -> exact.Solved:
     """The linear programme's answer, which for a large case takes seconds."""
     hashed = hashlib.sha256(on.tobytes())
-    for name, value in vars(case).items():
+    for path, value in jax.tree.leaves_with_path(vars(case)):
         if isinstance(value, np.ndarray):
-            hashed.update(f"{name}{value.shape}".encode() + value.tobytes())
+            hashed.update(f"{path}{value.shape}".encode() + value.tobytes())
     if (found := _solved.get(key := hashed.digest())) is None:
         details = details_of(case)
         found = _solved[key] = exact.solved(case, details, exact.limits_of(case, details, on))
         for old in list(_solved)[:-_REMEMBERED]:
             _solved.pop(old, None)
-    return exact.Solved(*(part.copy() for part in found))
+    return jax.tree.map(np.copy, found)
 
 
 def dispatch(case: "UnitCommitment", on: np.ndarray) -> Dispatch:
     if tiered := has_details(case):
-        details, (output, reserve, price) = details_of(case), _dispatched(case, on)
+        details, (output, reserve, system) = details_of(case), dispatched(case, on)
         fuel = (exact.fuel_cost(case, details, np.arange(len(on))[:, None], output) * on).sum(0)
-        short = case.demand_mw - details.renewable_max_mw - output.sum(axis=0)
-        reserve = np.where(short > TOLERANCE_MW, -short, reserve)
+        reserve = np.where(system.short_mw > TOLERANCE_MW, -system.short_mw, reserve)
+        price = system.price
     else:
         output, price = _outputs(case, on)
         fuel = case.cost_fixed @ on + case.cost_linear @ output + case.cost_quadratic @ output**2
@@ -141,10 +172,10 @@ def _hour_breaches(case: "UnitCommitment", on: np.ndarray, found: Dispatch) -> I
     who, within = "the running units", ""
     capacity, least = case.max_mw @ on, case.min_mw @ on
     if has_details(case):
-        details, output = details_of(case), found.output_mw.sum(axis=0)
-        least = output + details.renewable_min_mw
+        details, least = details_of(case), case.demand_mw - dispatched(case, on).system.short_mw
         capacity = case.demand_mw + found.reserve_mw
         who += " and the renewables" * bool(details.renewable_max_mw.any())
+        who += " and the stores" * bool(case.storage)
         ramps = np.min(details[:5], axis=0) < case.max_mw
         within = " within the ramp limits" * bool(ramps.any())
     for index, (demand, reserve) in enumerate(zip(case.demand_mw, case.reserve_mw, strict=True)):
@@ -160,6 +191,24 @@ def _hour_breaches(case: "UnitCommitment", on: np.ndarray, found: Dispatch) -> I
         if (excess := least[index] - demand) > TOLERANCE_MW:
             rule = f"{who} give at least {megawatts(least[index])}{within}"
             yield index, excess, f"{rule}, above the demand of {megawatts(demand)}"
+
+
+def _line_breaches(case: "UnitCommitment", on: np.ndarray) -> Iterator[Breach]:
+    if (network := case.network) is None:
+        return
+    flow, lines = dispatched(case, on).system.flow_mw, len(network.lines)
+    over = np.abs(flow) - np.pad(network.rating_mw, (0, len(flow) - lines))[:, None]
+    for index, row in np.argwhere(over.T > FLOW_TOLERANCE_MW).tolist():
+        mw = megawatts(abs(flow[row, index]))
+        if row < lines:
+            line = "-".join(str(network.buses[end]) for end in network.lines[row])
+            rating = megawatts(network.rating_mw[row])
+            rule = f"line {line} carries {mw}, above its rating of {rating}"
+        else:
+            bus = network.buses[FlowLimits(case).parts[row - lines].argmax()]
+            state = "in excess" if flow[row, index] > 0 else "short"
+            rule = f"the separate part of the grid with bus {bus} is {mw} {state}"
+        yield index, over[row, index], rule
 
 
 def _limit_breaches(case: "UnitCommitment", on: np.ndarray) -> Iterator[Breach]:
@@ -213,8 +262,9 @@ def unit_breaches(case: "UnitCommitment", on: np.ndarray) -> list[Breach]:
 def check(case: "UnitCommitment", on: np.ndarray) -> Check:
     """The violation adds up MW missing or in excess, and hours missing from minimum times."""
     found = dispatch(case, on)
+    hourly = *_hour_breaches(case, on, found), *_line_breaches(case, on)
     broken = [
-        *((by, f"hour {case.hours[t]}: {rule}") for t, by, rule in _hour_breaches(case, on, found)),
+        *((by, f"hour {case.hours[t]}: {rule}") for t, by, rule in hourly),
         *((by, f"unit {case.units[i]} {rule}") for i, by, rule in unit_breaches(case, on)),
     ]
     violation = float(sum(amount for amount, _ in broken))

@@ -14,10 +14,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxpso.extend import Model
-from jaxpso.problems.commitment._check import TOLERANCE_MW
+from jaxpso.problems.commitment._check import TOLERANCE_MW, dispatched
 from jaxpso.problems.commitment._coupled import bound, milp
+from jaxpso.problems.commitment._coupled.flows import FLOW_TOLERANCE_MW, FlowLimits, likely_to_bind
 from jaxpso.problems.commitment._details import details_of, has_details, pieces_of
 from jaxpso.problems.commitment._periods import in_periods
+from jaxpso.problems.commitment._storage import usable_mw
 from jaxpso.problems.commitment._tables import kinds
 from jaxpso.problems.commitment._validate import forced
 
@@ -137,10 +139,14 @@ def _coupled_relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray])
     longest = max(_MATCHES // on.size, 1)
     units = [_add_switching(model, case, np.array([i]), row, longest) for i, row in enumerate(on)]
     switches = on, np.array([u.start for u in units]), np.array([u.stop for u in units])
-    high = np.minimum(details.hourly_max_mw, case.demand_mw)
+    high = np.minimum(details.hourly_max_mw, usable_mw(case))
     touching = [*np.linspace(details.hourly_min_mw, high, _TANGENTS)]
     touching += [case.dispatch(x).output_mw for x in schedules if case.cost_quadratic.any()]
-    milp.add_dispatch(model, case, switches, touching)
+    watched, rating = likely_to_bind(case), FlowLimits(case).rating_mw
+    for x in schedules if case.network else ():
+        peak_mw = np.abs(dispatched(case, np.equal(x, 1)).system.flow_mw).max(axis=1)
+        watched = np.union1d(watched, np.flatnonzero(peak_mw > rating - FLOW_TOLERANCE_MW))
+    milp.add_dispatch(model, case, switches, touching, watched)
     model.answer = lambda solution: solution[on].round().astype(np.int8)
     return model
 

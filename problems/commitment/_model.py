@@ -25,7 +25,7 @@ from jaxpso.extend import (
 )
 from jaxpso.problems._columns import LONGEST_H, Rows, schedule_of
 from jaxpso.problems.commitment import _check, _details, _exact, _fitness, _search, _validate
-from jaxpso.problems.commitment._check import Dispatch
+from jaxpso.problems.commitment._check import Dispatch, Flows, StoreDispatch
 from jaxpso.problems.commitment._coupled import search as _coupled
 from jaxpso.problems.commitment._network import BY_BUS, Network, checked_network, total
 from jaxpso.problems.commitment._periods import in_periods
@@ -310,12 +310,56 @@ class UnitCommitment(PlannedProblem):
             >>> [mw.tolist() for mw in case.renewables([[1]])]
             [[50.0], [10.0]]
         """
-        details, rest = (
-            _details.details_of(self),
-            self.demand_mw - self.dispatch(x).output_mw.sum(0),
-        )
-        used = np.clip(rest, details.renewable_min_mw, details.renewable_max_mw)
-        return used, details.renewable_max_mw - used
+        case, on = self._with_schedule(x)
+        used = np.zeros(self.shape[1])
+        if _details.has_details(case):
+            used = _check.dispatched(case, on).system.renewable_mw.sum(axis=0)
+        return used, _details.details_of(case).renewable_max_mw - used
+
+    def stores(self, x: ArrayLike) -> StoreDispatch:
+        """Say how a schedule's dispatch charges and discharges the stores.
+
+        Args:
+            x: a schedule, (units, hours) of 0 and 1.
+
+        Returns:
+            Their powers and levels, in the order of `storage`.
+
+        Examples:
+            >>> cell = {"power_mw": 30, "energy_mwh": 50, "efficiency": 0.8, "initial_mwh": 0}
+            >>> case = UnitCommitment(
+            ...     max_mw=[100], cost_linear=10, demand_mw=[60, 120], storage={"cell": cell}
+            ... )
+            >>> [part.round(6).tolist() for part in case.stores([[1, 1]])]
+            [[[25.0, 0.0]], [[0.0, 20.0]], [[20.0, 0.0]]]
+        """
+        if self.storage is None:
+            raise InputError("the case has no storage")
+        charge, discharge, level = _check.dispatched(*self._with_schedule(x)).system.stores
+        return StoreDispatch(charge, discharge, level * self.period_h)
+
+    def flows(self, x: ArrayLike) -> Flows:
+        """Say what a schedule's dispatch puts on each line, and what power costs at each bus.
+
+        Args:
+            x: a schedule, (units, hours) of 0 and 1.
+
+        Returns:
+            The flows and prices by hour.
+
+        Examples:
+            >>> grid = Grid((1, 2), [(0, 1)], load_mw=[0, 1], reactance_pu=[0.1], rating_mw=[70])
+            >>> case = UnitCommitment(
+            ...     max_mw=[100, 50], cost_linear=[10, 30], demand_mw=[90], grid=grid, bus=[1, 2]
+            ... )
+            >>> [part.round(6).tolist() for part in case.flows([[1], [1]])]
+            [[[70.0]], [[20.0]], [[10.0], [30.0]]]
+        """
+        if self.network is None:
+            raise InputError("the case has no grid")
+        found, lines = _check.dispatched(*self._with_schedule(x)).system, len(self.network.lines)
+        line_price = np.abs(found.line_price[:lines]) / self.period_h
+        return Flows(found.flow_mw[:lines], line_price, found.bus_price / self.period_h)
 
     def _with_schedule(self, x: ArrayLike) -> tuple["UnitCommitment", np.ndarray]:
         case = in_periods(jax.tree.map(np.asarray, self))
@@ -336,8 +380,6 @@ class UnitCommitment(PlannedProblem):
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
         _search.refuse_too_large(self.shape)
-        if self.storage or self.network:
-            raise InputError("lines and storage cannot be searched yet")
         if _details.has_details(case := in_periods(self)):
             return _coupled.plan(case, method, constraints, iterations)
         return _search.plan(tables_of(case), method, constraints, iterations)

@@ -30,6 +30,17 @@ def stores_of(case: "UnitCommitment") -> Stores:
     return case.storage or Stores((), *np.zeros((5, 0)))
 
 
+def usable_mw(case: "UnitCommitment") -> np.ndarray:
+    """The most that the plants can give together in each hour."""
+    return case.demand_mw + stores_of(case).charge_mw.sum()
+
+
+def level_limits(stores: Stores, hours: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most at the end of each hour, (stores, hours). The last is the first."""
+    fixed = np.where(np.arange(hours) == hours - 1, stores.initial_mwh[:, None], np.nan)
+    return np.fmax(fixed, 0), np.fmin(fixed, stores.energy_mwh[:, None])
+
+
 def checked_stores(storage: Mapping[Any, Mapping[str, Any]]) -> Stores:
     """From the argument `storage` of `UnitCommitment`."""
     if not isinstance(storage, Mapping) or not all(

@@ -55,8 +55,12 @@ class DcFlow:
         self.idle_mw = self._branch @ self._factors.solve(incidence.T @ driven) - driven
 
     def flows_mw(self, injection_mw: NDArray[np.float64]) -> NDArray[np.float64]:
-        """(L,) flows, positive from a circuit's first bus, for (N,) generation less load."""
-        return self._branch @ self._factors.solve(injection_mw[self._free]) + self.idle_mw
+        """(L,) flows, positive from a circuit's first bus, for (N,) generation less load.
+
+        An injection of shape (N, hours) gives (L, hours).
+        """
+        flows = self._branch @ self._factors.solve(injection_mw[self._free])
+        return (flows.T + self.idle_mw).T
 
     def shift_factors(self, circuits: NDArray[np.int64]) -> NDArray[np.float64]:
         """(len(circuits), N) MW on each of these circuits for one MW injected at each bus."""

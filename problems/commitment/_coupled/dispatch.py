@@ -15,14 +15,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso.extend import at, geometric, int32, put
-from jaxpso.problems.commitment._coupled.tables import Tables, Units
+from jaxpso.problems.commitment._coupled.market import Lines, Market
+from jaxpso.problems.commitment._coupled.plants import Stored, site_step, store_step
+from jaxpso.problems.commitment._coupled.tables import Sites, Stores, Tables, Units
 from jaxpso.problems.commitment._coupled.unit import (
     Limits,
     best_mw,
     between,
     earlier,
     greater,
-    lesser,
     limits_of,
     reserve_of,
     spread,
@@ -34,6 +35,7 @@ T = TypeVar("T")
 _DAMPING, _RAMP_STEP = 4.0, 1.5  # of a unit's output and of its multipliers, in penalty weights
 _WEIGHTS = 2.0, 1000.0  # the first in typical prices per peak demand, the last per typical unit
 _MARGIN = 40.0  # extra reserve, in typical units over the sweeps squared, for what is left undone
+_LINE_MARGIN = 1.0
 
 
 class Output(NamedTuple):
@@ -43,48 +45,27 @@ class Output(NamedTuple):
     ready_price: Array  # what a MW more in the hour before earns as this hour's reserve
 
 
-class Market(NamedTuple):
-    """The system's side of each hour."""
-
-    short_mw: Array  # of the demand that renewables cannot meet
-    curtailable_mw: Array  # how far `short_mw` may be below 0
-    lacking_mw: Array  # of reserve
-    price: Array
-    reserve_price: Array
-    weight: Array  # of the penalty: the rise in price for each MW that is missing
-
-    def prices(self, more_mw: Any = 0, more_reserve_mw: Any = 0) -> tuple[Array, Array]:
-        """The prices with the penalty's share. While renewables are curtailed, power is free."""
-        power = self.price + self.weight * (self.short_mw - more_mw)
-        surplus = power + self.weight * self.curtailable_mw
-        reserve = self.reserve_price + self.weight * (self.lacking_mw - more_reserve_mw)
-        return greater(power, 0) + lesser(surplus, 0), greater(reserve, 0)
-
-    def repriced(self) -> "Market":
-        price, reserve_price = self.prices()
-        return self._replace(price=price, reserve_price=reserve_price)
-
-    def with_more(self, mw: Array, reserve_mw: Array) -> "Market":
-        return self._replace(short_mw=self.short_mw - mw, lacking_mw=self.lacking_mw - reserve_mw)
-
-    def swapping(self, old: Output, new: Output) -> "Market":
-        return self.with_more(new.mw - old.mw, new.reserve_mw - old.reserve_mw)
-
-
 class Fleet(NamedTuple):
-    """All units and their market, between two sweeps."""
+    """All plants and their market, between two sweeps."""
 
     limits: Limits
     output: Output
     market: Market
+    site_mw: Array | None  # above the least renewable power
+    stored: Stored | None
+
+
+def swapped(market: Market, unit: Units, old: Output, new: Output) -> Market:
+    return market.with_more(unit.factors, new.mw - old.mw, new.reserve_mw - old.reserve_mw)
 
 
 def redispatched(unit: Units, limits: Limits, old: Output, market: Market) -> Output:
     """A unit's step towards its best output. `market` counts it at `old`."""
     price, reserve_price = market.prices()
-    weight = market.weight * _DAMPING
+    congestion, slope = market.congestion(unit.factors)
+    weight = market.weight * _DAMPING + slope
     step, (mw, _, ramp_price, ready_price) = market.weight * _RAMP_STEP * limits.ramped, old
-    price, weight = fenced((price - reserve_price, weight))
+    price, weight = fenced((price - reserve_price - congestion, weight))
     for _ in range(2):
         own = earlier(unit, ramp_price + ready_price, 0, -1) - ramp_price
         mw = fenced(between(best_mw(unit, price + own, old.mw, weight), limits.low, limits.high))
@@ -114,18 +95,59 @@ def in_turn(tables: Tables, sweep: Array, visit: Callable[[Array, T], T], state:
     )
 
 
+def each(plants: Any, visit: Callable[[Any, Array, T], T], state: T) -> T:
+    """`state = visit(plant's tables, its index, state)` for each of `plants`, which may be None."""
+    if plants is None:
+        return state
+    return lax.fori_loop(
+        int32(0),
+        int32(len(plants[0])),
+        lambda i, s: visit(jax.tree.map(lambda array: at(array, i), plants), i, s),
+        state,
+    )
+
+
 def weighted(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fleet:
     """`fleet` for the next sweep. Its sums are made afresh, which ends their drift."""
     market, (mw, reserve_mw, *_) = fleet.market, fleet.output
+    weight = jnp.broadcast_to(weight, market.weight.shape)
+    if (lines := market.lines) is not None and tables.watched is not None:
+        base_mw = jnp.repeat(tables.watched.base_mw, len(weight) // tables.shape[1], axis=1)
+        rating_mw = greater(tables.watched.rating_mw - _LINE_MARGIN * jnp.max(margin_mw), 0)
+        lines = Lines(base_mw + lines.price / weight[None], rating_mw, lines.price)
     market = market._replace(
         short_mw=spread(tables.least_mw, mw),
         lacking_mw=spread(tables.reserve_mw, mw) + margin_mw,
-        weight=jnp.broadcast_to(weight, market.weight.shape),
+        weight=weight,
+        lines=lines,
     )
-    market = lax.fori_loop(
-        int32(0), int32(len(mw)), lambda i, m: m.with_more(at(mw, i), at(reserve_mw, i)), market
+    market = each(
+        tables.units, lambda u, i, m: m.with_more(u.factors, at(mw, i), at(reserve_mw, i)), market
     )
+    for plants, given in (
+        (tables.sites, fleet.site_mw),
+        (tables.stores, fleet.stored and fleet.stored.mw),
+    ):
+        market = each(plants, lambda p, i, m, mw=given: m.with_more(p.factors, at(mw, i)), market)
     return fleet._replace(market=market)
+
+
+def finished(tables: Tables, fleet: Fleet) -> Fleet:
+    """The end of a sweep over the units: renewables and stores move, and then the prices."""
+
+    def curtail(site: Sites, index: Array, state: tuple[Any, Market]) -> tuple[Any, Market]:
+        site_mw, market = state
+        new = site_step(site, old := of_unit(site_mw, index), market)
+        return put(site_mw, new, index), market.with_more(site.factors, new - old)
+
+    def store(store: Stores, index: Array, state: tuple[Any, Market]) -> tuple[Any, Market]:
+        stored, market = state
+        new = store_step(store, old := of_unit(stored, index), market)
+        return with_unit(stored, new, index), market.with_more(store.factors, new.mw - old.mw)
+
+    stored, market = each(tables.stores, store, (fleet.stored, fleet.market))
+    site_mw, market = each(tables.sites, curtail, (fleet.site_mw, market))
+    return fleet._replace(market=market.repriced(), site_mw=site_mw, stored=stored)
 
 
 def swept(tables: Tables, fleet: Fleet, sweep: Array) -> Fleet:
@@ -136,10 +158,10 @@ def swept(tables: Tables, fleet: Fleet, sweep: Array) -> Fleet:
         unit = jax.tree.map(lambda array: at(array, index), tables.units)
         limits, old = of_unit((fleet.limits, output), index)
         new = redispatched(unit, limits, old, market)
-        return with_unit(output, new, index), market.swapping(old, new)
+        return with_unit(output, new, index), swapped(market, unit, old, new)
 
     output, market = in_turn(tables, sweep, visit, (fleet.output, fleet.market))
-    return Fleet(fleet.limits, output, market.repriced())
+    return finished(tables, fleet._replace(output=output, market=market))
 
 
 def opened(tables: Tables, on: Array) -> Fleet:
@@ -153,12 +175,24 @@ def opened(tables: Tables, on: Array) -> Fleet:
         mw = between(mw, limits.low, limits.high)
         return limits, Output(mw, reserve_of(unit, limits, mw), zero, zero)
 
-    market = Market(zero, spread(tables.curtailable_mw, on), zero, price, zero, zero)
+    def for_particles(hourly: Array) -> Array:
+        return jnp.repeat(hourly, len(zero) // tables.shape[1], axis=1)
+
+    lines = site_mw = stored = None
+    if (watched := tables.watched) is not None:
+        idle = for_particles(0 * watched.base_mw)
+        lines = Lines(idle, watched.rating_mw, idle)
+    if tables.sites is not None:
+        site_mw = for_particles(tables.sites.curtailable_mw)
+    if (stores := tables.stores) is not None:
+        level = for_particles(stores.least_mwh + stores.most_mwh) / 2
+        stored = Stored(0 * level, 0 * level, level, 0 * level + tables.price.mean())
+    market = Market(zero, spread(tables.curtailable_mw, on), zero, price, zero, zero, lines)
     limits, output = lax.map(one, (tables.units, on))
-    return Fleet(limits, output, market)
+    return Fleet(limits, output, market, site_mw, stored)
 
 
-def dispatched(tables: Tables, on: Array, sweeps: Array) -> tuple[Limits, Array]:
+def dispatched(tables: Tables, on: Array, sweeps: Array) -> tuple[Limits, Array, Any, Any]:
     """Outputs that are nearly the cheapest, and nearly feasible if any are."""
     tables = fenced(tables)  # XLA aborts on a kernel with an input that it finds unused
     first = _WEIGHTS[0] * tables.typical_price / tables.peak_mw
@@ -170,4 +204,4 @@ def dispatched(tables: Tables, on: Array, sweeps: Array) -> tuple[Limits, Array]
         return swept(tables, weighted(tables, fleet, weight, margin_mw), count)
 
     fleet = lax.fori_loop(int32(0), sweeps, sweep, opened(tables, on))
-    return fleet.limits, fleet.output.mw
+    return fleet.limits, fleet.output.mw, fleet.site_mw, fleet.stored

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxpso import InputError
+from jaxpso.problems.commitment._coupled.programme import Programme, Solution
 from jaxpso.problems.commitment._details import Details, curve_slopes
 
 if TYPE_CHECKING:
@@ -30,8 +30,8 @@ class Limits(NamedTuple):
 
 class Solved(NamedTuple):
     output_mw: np.ndarray  # (units, hours)
-    reserve_mw: np.ndarray  # (hours,), as is the price
-    price: np.ndarray
+    reserve_mw: np.ndarray  # (hours,)
+    system: Solution
 
 
 def limits_of(case: "UnitCommitment", details: Details, on: np.ndarray) -> Limits:
@@ -71,77 +71,9 @@ def fuel_cost(case: "UnitCommitment", details: Details, unit: Any, mw: np.ndarra
     return case.cost_fixed[unit] + rate * mw + curve
 
 
-class _Programme:
-    """The rows of the dispatch, over each running unit's output above `low`, and its reserve.
-
-    A ramp gets a row only where it can bind. Elsewhere the reserve is the room left to the unit.
-    """
-
-    def __init__(self, case: "UnitCommitment", details: Details, limits: Limits) -> None:
-        from scipy import sparse
-
-        low, high, top, ramped, _ = limits
-        size, hours = low.size, low.shape[1]
-        low_before, high_before = np.roll(low, 1, axis=1), np.roll(high, 1, axis=1)
-        up = details.ramp_up_mw[:, None] + low_before - low
-        down = details.ramp_down_mw[:, None] - low_before + low
-        tied = ramped & (top - low > up)
-        rises, falls = (
-            np.flatnonzero(tied),
-            np.flatnonzero(ramped & (high_before - low_before > down)),
-        )
-        each = sparse.eye_array(size, format="csr")
-        by_hour = sparse.csr_array((np.ones(size), (np.arange(size) % hours, np.arange(size))))
-        own = sparse.eye_array(len(rises))
-        rise = each[rises] - each[rises - 1]
-        blocks = [  # columns: outputs, then the reserves of the `tied`
-            ([by_hour.multiply(~tied.ravel()), -by_hour[:, rises]], ((top - low) * ~tied).sum(0)),
-            ([rise, own], up.flat[rises]),
-            ([each[rises], own], (top - low).flat[rises]),
-            ([each[falls - 1] - each[falls], None], down.flat[falls]),
-        ]
-        rows = sparse.block_array([[by_hour, None], *(block for block, _ in blocks)], format="csc")
-        self.outputs, self.reserves = rows[:, :size], rows[:, size:]
-        self.demand = case.demand_mw - low.sum(axis=0) - details.renewable_min_mw
-        self.most = np.concatenate([most for _, most in blocks])
-        self.most[:hours] -= case.reserve_mw
-        self.renewable = details.renewable_max_mw - details.renewable_min_mw
-
-    def solve(self, cell: np.ndarray, width: np.ndarray, slope: np.ndarray) -> tuple[Any, ...]:
-        """The MW of each piece of output, and the price of each hour's demand.
-
-        If no dispatch is feasible, it is the cheapest of those that miss the fewest MW.
-        """
-        from scipy import optimize, sparse
-
-        hours, height = len(self.demand), self.outputs.shape[0]
-        balance, reserve = (sparse.eye_array(height, hours, k=k) for k in (0, -hours))
-        parts = [self.outputs[:, cell], self.reserves, balance, balance, -balance, -reserve]
-        matrix, others = sparse.hstack(parts, format="csr"), self.reserves.shape[1]
-        upper = np.concatenate(
-            [width, np.full(others, np.inf), self.renewable, np.zeros(3 * hours)]
-        )
-        money = float(np.median(np.abs(slope[slope != 0]))) if slope.any() else 1.0
-        cost, slack = np.pad(slope / money, (0, others + 4 * hours)), slice(-3 * hours, None)
-
-        def run(cost: np.ndarray) -> Any:
-            bounds = np.column_stack([np.zeros_like(upper), upper])
-            rows = matrix[hours:], self.most, matrix[:hours], self.demand
-            return optimize.linprog(cost, *rows, bounds, options={"presolve": False})
-
-        if (found := run(cost)).status != 0:
-            upper[slack], missed = np.inf, np.zeros_like(cost)
-            missed[slack] = np.repeat([2, 2, 1], hours)  # reserve is given up before demand
-            if (found := run(missed)).status != 0:
-                raise InputError(f"HiGHS could not dispatch the schedule: {found.message}")
-            upper[slack] = np.maximum(found.x[slack], 0)
-            found = cheapest if (cheapest := run(cost)).status == 0 else found
-        return found.x[: len(cell)], money * found.eqlin.marginals
-
-
 def solved(case: "UnitCommitment", details: Details, limits: Limits) -> Solved:
     """Quadratic costs are cut into chords, ever finer around the outputs found."""
-    programme, cell = _Programme(case, details, limits), np.flatnonzero(limits.high > limits.low)
+    programme, cell = Programme(case, details, limits), np.flatnonzero(limits.high > limits.low)
     unit = cell // limits.low.shape[1]
     low, high, square = limits.low.flat[cell], limits.high.flat[cell], case.cost_quadratic[unit]
     mw, step = (low + high) / 2, np.where(square > 0, (high - low) / (len(_GRID) - 1), 0)
@@ -154,7 +86,7 @@ def solved(case: "UnitCommitment", details: Details, limits: Limits) -> Solved:
         left, right = edges[row, piece], edges[row, piece + 1]
         slope = slopes[row, (knots[row] <= left[:, None]).sum(axis=1)]
         slope += case.cost_linear[unit[row]] + square[row] * (left + right)
-        taken, price = programme.solve(cell[row], right - left, slope)
+        taken, system = programme.solve(cell[row], right - left, slope)
         last, mw = mw, np.minimum(low + np.bincount(row, taken.clip(0), len(cell)), high)
         if square @ step**2 <= _PRECISION * np.abs(fuel_cost(case, details, unit, mw)).sum():
             break
@@ -166,4 +98,4 @@ def solved(case: "UnitCommitment", details: Details, limits: Limits) -> Solved:
         limits.ramped, np.roll(output, 1, axis=1) + details.ramp_up_mw[:, None], np.inf
     )
     reserve = (np.minimum(limits.with_reserve, reach) - output).sum(axis=0)
-    return Solved(output, reserve, price + 0.0)
+    return Solved(output, reserve, system)

@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxpso.extend import kernel
 from jaxpso.problems.commitment._coupled import dispatch
-from jaxpso.problems.commitment._coupled.tables import Tables, Units
+from jaxpso.problems.commitment._coupled.plants import store_output
+from jaxpso.problems.commitment._coupled.tables import Rows, Tables, Units
 from jaxpso.problems.commitment._coupled.unit import FAR_MW, Limits, fuel_cost
 from jaxpso.problems.commitment._fitness import aged
 
@@ -20,38 +21,58 @@ _ROUNDING = 1e-6  # of the peak demand: what float32 sums cannot tell from 0
 _FEW = 1000  # unit-hours
 
 
-def _within_limits(tables: Tables, limits: Limits, near_mw: Array) -> tuple[Array, Array]:
+def _rounding(tables: Tables) -> Array:
+    return _ROUNDING * (tables.peak_mw + 20 * tables.typical_mw)
+
+
+def _within_limits(
+    tables: Tables, limits: Limits, near_mw: Array, site_mw: Array, store_mw: Array
+) -> tuple[Array, Array, Array]:
     """Hour by hour, outputs near `near_mw` that keep the ramps and match demand if they can.
 
-    Returns them, and the MW of demand and reserve that each hour misses.
+    Returns the units' and the sites', and the MW of demand and reserve that each hour misses.
     """
     up, down = tables.units.ramp_up_mw[:, None], tables.units.ramp_down_mw[:, None]
-    rounding = _ROUNDING * (tables.peak_mw + 20 * tables.typical_mw)
+    rounding = _rounding(tables)
 
     def hour(before: Array, given: tuple[Any, ...]) -> Any:
-        (low, high, top, ramped), mw, least, curtailable, reserve = given
+        (low, high, top, ramped), mw, green, most_green, least, curtailable, reserve = given
         reach = before + up + (1 - ramped) * FAR_MW
         high = jnp.minimum(high, reach)
         low = jnp.minimum(jnp.maximum(low, before - down - (1 - ramped) * FAR_MW), high)
         mw = jnp.clip(mw, low, high)
-        short = least - mw.sum(axis=0)
+        short = least - mw.sum(axis=0) - green.sum(axis=0)
         change = jnp.maximum(short, 0) + jnp.minimum(short + curtailable, 0)
         room = jnp.where(change[None] > 0, high - mw, low - mw)
-        wanted, possible = jnp.abs(change), jnp.abs(room.sum(axis=0))
-        mw += jnp.minimum(wanted / jnp.maximum(possible, 1e-20), 1)[None] * room
+        green_room = jnp.where(change[None] > 0, most_green, 0) - green
+        wanted, possible = jnp.abs(change), jnp.abs(room.sum(axis=0) + green_room.sum(axis=0))
+        share = jnp.minimum(wanted / jnp.maximum(possible, 1e-20), 1)[None]
+        mw, green = mw + share * room, green + share * green_room
         lacking = reserve - (jnp.minimum(top, reach) - mw).sum(axis=0)
         missed = jnp.maximum(wanted - possible, 0) + jnp.maximum(lacking, 0)
         # Among many units some schedule misses by less than the rounding, so there a close call
         # counts against it. All count alike, which leaves the choice among them to the cost.
         close = (missed > 0) | ((lacking > -rounding) & ((reserve > 0) | (least > 0)))
         doubt = jnp.where(close & (math.prod(tables.shape) > _FEW), rounding, 0)
-        return mw, (mw, jnp.where(missed > rounding, missed, doubt))
+        return mw, (mw, green, jnp.where(missed > rounding, missed, doubt))
 
-    hourly = jax.tree.map(lambda a: a.swapaxes(0, 1), (limits, near_mw))
+    most_green = site_mw if tables.sites is None else tables.sites.curtailable_mw[..., None]
+    hourly = jax.tree.map(lambda a: a.swapaxes(0, 1), (limits, near_mw, site_mw, most_green))
     first = jnp.broadcast_to(tables.units.initial_mw[:, None], near_mw[:, 0].shape)
-    needs = tables.least_mw, tables.curtailable_mw, tables.reserve_mw
-    mw, missed = lax.scan(hour, first, (*hourly, *needs))[1]
-    return mw.swapaxes(0, 1), missed
+    needs = (
+        tables.least_mw[:, None] - store_mw.sum(axis=0),
+        tables.curtailable_mw,
+        tables.reserve_mw,
+    )
+    mw, site_mw, missed = lax.scan(hour, first, (*hourly, *needs))[1]
+    return mw.swapaxes(0, 1), site_mw.swapaxes(0, 1), missed
+
+
+def _overloads(tables: Tables, rated: Rows, plant_mw: Array) -> Array:
+    """The MW above the lines' ratings, (hours, particles)."""
+    flow = jnp.einsum("gl,gtp->ltp", rated.factors, plant_mw, precision="highest")
+    over = jnp.abs(flow + rated.base_mw[..., None]) - rated.rating_mw[:, None, None]
+    return jnp.where(over > _rounding(tables), over, 0).sum(axis=0)
 
 
 def _own(unit: Units, on: Array, mw: Array) -> tuple[Array, Array]:
@@ -73,8 +94,12 @@ def hourly(tables: Tables, on: Array, sweeps: Array) -> tuple[Array, Array]:
     """Cost and violation (hours, particles) of schedules (units, hours, particles)."""
     flat = on.reshape(len(on), -1).astype(tables.price.dtype)
     found = kernel(dispatch.dispatched)(tables, flat, sweeps)
-    limits, mw = jax.tree.map(lambda array: array.reshape(on.shape), found)
-    mw, missed = _within_limits(tables, limits, mw)
+    limits, mw, site_mw, stored = jax.tree.map(lambda a: a.reshape(-1, *on.shape[1:]), found)
+    store_mw = mw[:0] if stored is None else jax.vmap(store_output)(tables.stores, stored)
+    site_mw = mw[:0] if site_mw is None else site_mw
+    mw, site_mw, missed = _within_limits(tables, limits, mw, site_mw, store_mw)
+    if tables.rated is not None:
+        missed += _overloads(tables, tables.rated, jnp.concatenate([mw, site_mw, store_mw]))
     cost, wrong = jax.vmap(_own)(tables.units, on, mw)
     gap = limits.low - limits.high
     wrong += jnp.where(gap > _ROUNDING * limits.low, gap, 0)

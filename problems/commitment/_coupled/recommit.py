@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from jaxpso.extend import at, geometric, int32, put
 from jaxpso.problems.commitment._coupled import dispatch, spells
-from jaxpso.problems.commitment._coupled.dispatch import Fleet
+from jaxpso.problems.commitment._coupled.dispatch import Fleet, Output
+from jaxpso.problems.commitment._coupled.market import Market
 from jaxpso.problems.commitment._coupled.tables import Tables
-from jaxpso.problems.commitment._coupled.unit import between, limits_of, reserve_of
+from jaxpso.problems.commitment._coupled.unit import Limits, between, limits_of, reserve_of
 from jaxpso.problems.commitment._moves import fenced
 
 # These were found by trial.
@@ -23,6 +24,9 @@ _SWEEPS = 40  # in which schedules may change; two of dispatch alone come before
 _OPENING = 12  # or this many before the first
 _NOISY = 0.5  # the share of them that sees the noise
 _CLOSING, _CLOSING_RISE = 0.75, 100.0  # after this share, the weight rises so much beyond its last
+
+
+_State = tuple[Array, Limits, Output, Market]
 
 
 class Course(NamedTuple):
@@ -39,8 +43,8 @@ class Course(NamedTuple):
 def _swept(
     tables: Tables, bias: Callable[[Array], Array], on: Array, fleet: Fleet, sweep: Array
 ) -> tuple[Array, Fleet]:
-    def visit(index: Array, state: tuple[Array, Fleet]) -> tuple[Array, Fleet]:
-        on, (limits, output, market) = state
+    def visit(index: Array, state: _State) -> _State:
+        on, limits, output, market = state
         unit = jax.tree.map(lambda array: at(array, index), tables.units)
         was_on, old = dispatch.of_unit((on, output), index)
         costs, best = spells.costs_of(unit, was_on, old, market, bias(index))
@@ -48,13 +52,16 @@ def _swept(
         own = fenced(limits_of(unit, now_on))
         mw = fenced(between(jnp.where(was_on > 0, old.mw, best), own.low, own.high))
         moved = old._replace(mw=mw, reserve_mw=reserve_of(unit, own, mw))
-        moved, market = fenced((moved, market.swapping(old, moved)))
+        moved, market = fenced((moved, dispatch.swapped(market, unit, old, moved)))
         new = dispatch.redispatched(unit, own, moved, market)
         limits, output = dispatch.with_unit((limits, output), (own, new), index)
-        return put(on, now_on, index), Fleet(limits, output, market.swapping(moved, new))
+        return put(on, now_on, index), limits, output, dispatch.swapped(market, unit, moved, new)
 
-    on, fleet = dispatch.in_turn(tables, sweep, visit, (on, fleet))
-    return on, fleet._replace(market=fleet.market.repriced())
+    state = on, fleet.limits, fleet.output, fleet.market
+    on, limits, output, market = dispatch.in_turn(tables, sweep, visit, state)
+    return on, dispatch.finished(
+        tables, fleet._replace(limits=limits, output=output, market=market)
+    )
 
 
 def recommitted(tables: Tables, course: Course, on: Array) -> Array:

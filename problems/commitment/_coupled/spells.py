@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpso.extend import at, int32, put
-from jaxpso.problems.commitment._coupled.dispatch import Market, Output
+from jaxpso.problems.commitment._coupled.dispatch import Output
+from jaxpso.problems.commitment._coupled.market import Market
 from jaxpso.problems.commitment._coupled.tables import Units
 from jaxpso.problems.commitment._coupled.unit import (
     best_mw,
@@ -46,8 +47,16 @@ def costs_of(
     price, reserve_price = market.prices(
         near - old.mw, (1 - on) * lesser(high - low, unit.ramp_up_mw)
     )
-    weight = market.weight * jnp.where(reserve_price > 0, 2, 1)
-    best = fenced(between(best_mw(unit, price - reserve_price, near, weight), low, high))
+    congestion, slope = market.congestion(unit.factors, near - old.mw)
+    weight = market.weight * jnp.where(reserve_price > 0, 2, 1) + slope
+    best = best_mw(unit, price - reserve_price - congestion, near, weight)
+    best = fenced(between(best, low, high))
+    if unit.factors is not None:
+        # The lines' terms are a parabola, exact at no output and at `best`, and in its slope there.
+        at_best = market.congestion_cost(unit.factors, -old.mw, best - old.mw)
+        congestion += slope * (best - near)
+        mean = at_best / greater(best, 1e-6)
+        mean, bend = fenced((mean, greater(congestion - mean, 0) / greater(best, 1e-6)))
     before = earlier(unit, best, jnp.where(unit.initial_mw < 0, unit.high_mw[0], unit.initial_mw))
     top, wanted, wanted_reserve = fenced(
         (
@@ -63,6 +72,8 @@ def costs_of(
         reserve = between(wanted_reserve, 0, top - mw)
         worth = useful * (wanted - useful / 2) + reserve * (wanted_reserve - reserve / 2)
         worth -= excess * (mw - surplus - excess / 2)
+        if unit.factors is not None:
+            worth -= mw * (mean + bend * (mw - best)) / market.weight
         return fenced(fuel_cost(unit, mw) - market.weight * worth + bias)
 
     running, first = cost(high, top), lesser(high, unit.startup_mw)

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso.extend import validate
+from jaxpso.problems.commitment._coupled.flows import FlowLimits, likely_to_bind
 from jaxpso.problems.commitment._details import LIMITS, details_of, pieces_of, start_costs
+from jaxpso.problems.commitment._storage import level_limits
 from jaxpso.problems.commitment._tables import in_jax_precision
 from jaxpso.problems.commitment._validate import forced
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 _COLD_H = 72  # moves take a start after a longer stop as fully cold; scores are exact
 _ORDERS = 16
+_ROWS_AT_ONCE = 256  # whose shift factors are held for all buses
 
 
 class Units(NamedTuple):
@@ -47,6 +50,31 @@ class Units(NamedTuple):
     held_on: Any  # (units, hours)
     held_off: Any
     last_held_off: Any  # (units, hours): the last such hour up to this one, or -2
+    factors: Any  # (units, watched lines), or None without any
+
+
+class Sites(NamedTuple):
+    """The buses of a grid whose renewable power can be curtailed."""
+
+    curtailable_mw: Any  # (sites, hours)
+    factors: Any
+
+
+class Stores(NamedTuple):
+    power_mw: Any  # (stores,)
+    charge_mw: Any
+    efficiency: Any
+    least_mwh: Any  # (stores, hours)
+    most_mwh: Any
+    factors: Any
+
+
+class Rows(NamedTuple):
+    """Limits on flows. Only the `Sites`' power above their least is not in `base_mw`."""
+
+    base_mw: Any  # (rows, hours)
+    rating_mw: Any  # (rows,)
+    factors: Any  # (units + sites + stores, rows)
 
 
 class Tables(NamedTuple):
@@ -59,6 +87,10 @@ class Tables(NamedTuple):
     typical_price: Any  # ()
     typical_mw: Any  # (): a unit's capacity
     peak_mw: Any  # (): demand plus reserve
+    sites: Sites | None = None  # with these, `least_mw` counts only the least renewable power
+    stores: Stores | None = None
+    watched: Rows | None = None  # the lines that the search prices, scaled to factors up to 1
+    rated: Rows | None = None  # all that have a limit, which the fitness checks
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -105,6 +137,7 @@ def _units(xp: Any, case: "UnitCommitment") -> Units:
         held_on=held_on,
         held_off=held_off,
         last_held_off=latest(xp.where(held_off, hour, -2), axis=1),
+        factors=None,
     )
 
 
@@ -140,8 +173,54 @@ def _build(case: "UnitCommitment") -> Tables:
     )
 
 
+def _with_stores(tables: Tables, case: "UnitCommitment") -> Tables:
+    if (stores := case.storage) is None:
+        return tables
+    levels = level_limits(stores, case.shape[1])
+    return tables._replace(
+        stores=Stores(stores.power_mw, stores.charge_mw, stores.efficiency, *levels, None)
+    )
+
+
+def _with_grid(tables: Tables, case: "UnitCommitment") -> Tables:
+    if (network := case.network) is None:
+        return tables
+    grid, units, sites = FlowLimits(case), case.shape[0], len(network.renewable_bus)
+    curtailable_mw = network.renewable_max_mw - network.renewable_min_mw
+    moves = np.ones(len(grid.bus), bool)
+    moves[units : units + sites] = free = curtailable_mw.any(axis=1)
+    fixed_mw = np.zeros((len(grid.bus), case.shape[1]))
+    fixed_mw[units : units + sites] = network.renewable_min_mw
+    day = np.ones(case.shape[1])
+    idle_mw = grid.flows_mw(fixed_mw, 0 * day)
+    base_mw = idle_mw + (grid.flows_mw(fixed_mw, day) - idle_mw) * case.demand_mw
+
+    def rows(chosen: np.ndarray) -> Rows:
+        parts = np.array_split(chosen, len(chosen) // _ROWS_AT_ONCE + 1)
+        factors = np.vstack([grid.shift_factors(part)[:, grid.bus[moves]] for part in parts])
+        return Rows(base_mw[chosen], grid.rating_mw[chosen], factors.T)
+
+    watched, rated = rows(likely_to_bind(case)), rows(np.flatnonzero(grid.rating_mw < np.inf))
+    scale = 1 / np.abs(watched.factors).max(axis=0).clip(0.01)
+    watched = Rows(watched.base_mw * scale[:, None], *(part * scale for part in watched[1:]))
+    of_units, of_sites, of_stores = (
+        part if len(scale) else None
+        for part in np.split(watched.factors, [units, units + free.sum()])
+    )
+    return tables._replace(
+        units=tables.units._replace(factors=of_units),
+        least_mw=tables.least_mw + tables.curtailable_mw,
+        curtailable_mw=0 * tables.curtailable_mw,
+        sites=Sites(curtailable_mw[free], of_sites) if free.any() else None,
+        stores=tables.stores and tables.stores._replace(factors=of_stores),
+        watched=watched if len(scale) else None,
+        rated=rated if len(rated.rating_mw) else None,
+    )
+
+
 def tables_of(case: "UnitCommitment") -> Tables:
     """Worked out in float64 NumPy as far as the case is not traced, then cut to JAX's precision."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         concrete = jax.tree.map(lambda a: a if validate.is_traced(a) else np.asarray(a), case)
-        return jax.tree.map(in_jax_precision, _build(concrete))
+        tables = _with_grid(_with_stores(_build(concrete), concrete), concrete)
+        return jax.tree.map(in_jax_precision, tables)
