@@ -132,6 +132,15 @@ def _hourly_bound(case: "UnitCommitment") -> float:
     return float(bound.sum())
 
 
+def _watched(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> np.ndarray:
+    """The grid's rows that a bound keeps: those likely to bind, or binding in these schedules."""
+    watched, rating = likely_to_bind(case), FlowLimits(case).rating_mw
+    for x in schedules if case.network else ():
+        peak_mw = np.abs(dispatched(case, np.equal(x, 1)).system.flow_mw).max(axis=1)
+        watched = np.union1d(watched, np.flatnonzero(peak_mw > rating - FLOW_TOLERANCE_MW))
+    return watched
+
+
 def _coupled_relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> Model:
     model, details, (must, barred) = Model(), details_of(case), forced(case)
     at_min = pieces_of(np, case, details).at_min[:, None]
@@ -142,11 +151,7 @@ def _coupled_relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray])
     high = np.minimum(details.hourly_max_mw, usable_mw(case))
     touching = [*np.linspace(details.hourly_min_mw, high, _TANGENTS)]
     touching += [case.dispatch(x).output_mw for x in schedules if case.cost_quadratic.any()]
-    watched, rating = likely_to_bind(case), FlowLimits(case).rating_mw
-    for x in schedules if case.network else ():
-        peak_mw = np.abs(dispatched(case, np.equal(x, 1)).system.flow_mw).max(axis=1)
-        watched = np.union1d(watched, np.flatnonzero(peak_mw > rating - FLOW_TOLERANCE_MW))
-    milp.add_dispatch(model, case, switches, touching, watched)
+    milp.add_dispatch(model, case, switches, touching, _watched(case, schedules))
     model.answer = lambda solution: solution[on].round().astype(np.int8)
     return model
 
@@ -158,7 +163,8 @@ def _first_bound(case: "UnitCommitment", position: np.ndarray | None, deadline: 
     if position is None:
         return -math.inf
     steps = int(np.clip(position.size // 50, 10, 400))
-    return bound.lagrangian(case, case.dispatch(position).price, steps, deadline)
+    price = case.dispatch(position).price
+    return bound.lagrangian(case, price, steps, deadline, _watched(case, [position]))
 
 
 def relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> Model:

@@ -1,8 +1,9 @@
 """A Lagrangian lower bound, for cases whose linear relaxation alone takes HiGHS minutes.
 
-With prices on demand, reserve and the ramps between running hours, each unit's best schedule is a
-dynamic programme over its spells, which keeps the start-up and shutdown limits exact. Any prices
-give a bound. They start from a schedule's dispatch, and follow the subgradients as in Adam.
+With prices on demand, reserve, lines and the ramps between running hours, each unit's best schedule
+is a dynamic programme over its spells, which keeps the start-up and shutdown limits exact. The
+stores' best use is a linear programme. Any prices give a bound. They start from a schedule's
+dispatch, and follow the subgradients as in Adam.
 """
 
 import math
@@ -11,7 +12,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxpso.problems.commitment._coupled.flows import FlowLimits, renewable_limits
+from jaxpso.problems.commitment._coupled.programme import store_rows
 from jaxpso.problems.commitment._details import details_of, pieces_of, start_costs
+from jaxpso.problems.commitment._storage import stores_of
 from jaxpso.problems.commitment._validate import forced
 
 if TYPE_CHECKING:
@@ -20,21 +24,23 @@ if TYPE_CHECKING:
 _EDGE_H = 2  # hours after a start, and before a stop, whose limits are told apart
 _STEPS = 0.25, 0.004  # the first and the last change of a price, in typical prices; by trial
 _SLACK_MW = 1e-6  # the checker's
+_NO_LINES = np.zeros(0, int)
 
 
 class Prices(NamedTuple):
-    """Also a subgradient. The last two are (hours, units), for the step into an hour."""
+    """Also a subgradient."""
 
-    power: np.ndarray
+    power: np.ndarray  # (hours,)
     reserve: np.ndarray
-    rise: np.ndarray
+    rise: np.ndarray  # (hours, units), for the step into an hour
     fall: np.ndarray
+    lines: np.ndarray  # (hours, limits): each watched line forwards, and then each backwards
 
 
 class _Relaxed:
     """Arrays end in (hours, units). Axes before those are hours since a start, and to a stop."""
 
-    def __init__(self, case: "UnitCommitment") -> None:
+    def __init__(self, case: "UnitCommitment", watched: np.ndarray) -> None:
         self.case, self.details = case, (details := details_of(case))
         self.pieces, (units, hours) = pieces_of(np, case, details), case.shape
         self.held_on, held_off = (held.T for held in forced(case))
@@ -54,6 +60,13 @@ class _Relaxed:
         restart = start_costs(np, case, details, lags).T
         self.restart = np.where(np.maximum(case.min_down_h, 1) > lags.T, np.inf, restart)
         self.first_start = start_costs(np, case, details, hour.T + abs(case.initial_h[:, None])).T
+        grid = FlowLimits(case)
+        factors, base_mw = grid.shift_factors(watched)[:, grid.bus], grid.base_mw(case.demand_mw)
+        self.factors = np.vstack([factors, -factors])
+        self.room_mw = np.hstack(
+            [grid.rating_mw[watched] - s * base_mw[watched].T for s in (1, -1)]
+        )
+        self.store_rows = store_rows(stores_of(case), hours)
 
     def _fuel(self, mw: np.ndarray) -> np.ndarray:
         cost = np.zeros_like(mw) + self.pieces.at_min
@@ -62,13 +75,15 @@ class _Relaxed:
             cost += part * (slope + self.case.cost_quadratic * part)
         return cost
 
-    def _hours(self, prices: Prices) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _hours(
+        self, prices: Prices, local: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A running hour's least cost and its output, and whether it pays to hold reserve."""
         inner = np.array([0.0, 1.0])[:, None, None]  # the hour has a running neighbour
         rise, fall = inner[:, None] * prices.rise, inner[:, None] * prices.fall
         ahead = inner * np.roll(prices.rise - prices.fall, -1, axis=0)
         holding = np.maximum(prices.reserve[:, None] - rise, 0)
-        price = prices.power[:, None] - holding - rise + fall + ahead
+        price = local - holding - rise + fall + ahead
         mw, square = np.zeros_like(price) + self.case.min_mw, self.case.cost_quadratic
         for width, slope in zip(self.pieces.width_mw.T, self.pieces.slope.T, strict=True):
             mw += np.clip((price - slope) / np.maximum(2 * square, 1e-30), 0, width)
@@ -113,34 +128,61 @@ class _Relaxed:
             left = np.where(began, 0, left + 1)
         return float(ends.min(axis=0).sum()), tuple(path.clip(max=_EDGE_H))
 
+    def _stores(self, local: np.ndarray) -> np.ndarray:
+        """The powers that earn most at these prices."""
+        from scipy import optimize
+
+        given, levels, bounds = self.store_rows
+        if not local.size:
+            return local
+        cost = -local.T.ravel() @ given / (np.abs(local).max() or 1)
+        found = optimize.linprog(cost, None, None, levels, np.zeros(local.size), bounds)
+        return (given @ found.x).reshape(local.T.shape).T
+
     def __call__(self, prices: Prices, deadline: float) -> tuple[float, Prices]:
         """The bound at these prices, and a subgradient."""
-        case, details = self.case, self.details
-        cost, mw, holds = self._hours(prices)
+        case, (least_mw, most_mw) = self.case, (mw.T for mw in renewable_limits(self.case))
+        local = prices.power[:, None] - prices.lines @ self.factors
+        at_units, at_sites, at_stores = np.hsplit(
+            local, np.cumsum([case.shape[0], len(least_mw.T)])
+        )
+        cost, mw, holds = self._hours(prices, at_units)
         least, (on, since, left) = self._spells(cost, deadline)
         cell = tuple(np.indices(on.shape))
         mw = mw[since, left, *cell] * on
         top = np.where(holds[since, *cell], self.top[since, left, *cell] * on, mw)
-        taken = np.where(prices.power > 0, details.renewable_max_mw, details.renewable_min_mw)
-        paid = prices.power @ (case.demand_mw - taken) + prices.reserve @ case.reserve_mw
+        stored, taken = self._stores(at_stores), np.where(at_sites > 0, most_mw, least_mw)
+        paid = prices.power @ case.demand_mw + prices.reserve @ case.reserve_mw
+        paid -= (at_sites * taken).sum() + (at_stores * stored).sum()
+        paid -= (prices.lines * self.room_mw).sum()
+        # Renewables whose price is 0 make up what they can.
+        short = case.demand_mw - np.hstack([mw, taken, stored]).sum(axis=1)
+        free = (most_mw - least_mw) * (at_sites == 0)
+        taken = taken + free * np.clip(short / free.sum(axis=1).clip(1e-9), 0, 1)[:, None]
+        given = np.hstack([mw, taken, stored])
         before, tied = np.roll(mw, 1, axis=0), on * (since > 0) * (cell[0] > 0)
-        short = case.demand_mw - mw.sum(axis=1)
-        free = np.clip(short, details.renewable_min_mw, details.renewable_max_mw)
         return least + paid - 1e-12 * abs(paid), Prices(
-            short - np.where(prices.power == 0, free, taken),
+            case.demand_mw - given.sum(axis=1),
             case.reserve_mw - (top - mw).sum(axis=1),
             tied * (top - before - self.up),
             tied * (before - mw - self.down),
+            given @ self.factors.T - self.room_mw,
         )
 
 
-def lagrangian(case: "UnitCommitment", price: np.ndarray, steps: int, deadline: float) -> float:
+def lagrangian(
+    case: "UnitCommitment",
+    price: np.ndarray,
+    steps: int,
+    deadline: float,
+    watched: np.ndarray = _NO_LINES,
+) -> float:
     """The best bound met in so many steps, or until the deadline."""
-    relaxed, began = _Relaxed(case), time.monotonic()
+    relaxed, began = _Relaxed(case, watched), time.monotonic()
     typical = float(np.quantile(np.abs(price), 0.75)) or 1.0
     # A fixed schedule's tight hours have prices far above those that a start would bring.
     power, ramps = price.clip(-2 * typical, 2 * typical), np.zeros(case.shape[::-1])
-    prices = Prices(power, 0 * power, ramps, ramps)
+    prices = Prices(power, 0 * power, ramps, ramps, 0 * relaxed.room_mw)
     means, squares = ([np.zeros_like(part) for part in prices] for _ in range(2))
     best = -math.inf
     for step in range(steps):
