@@ -1,20 +1,24 @@
-"""Stacked generation against demand, above a chart of which units run."""
+"""Stacked generation against demand, above the prices, the binding lines and the running units."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import SubFigure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Patch
 
 from jaxpso.cli._text import plain
 from jaxpso.problems.commitment import UnitCommitment
 
-_NAMED_UNITS = 20  # more are shaded by merit order, with no legend
+_NAMED_UNITS = 20  # more are shaded by merit order, and named only beside their running hours
 _BANDS = 150  # more are stacked in groups
 _NAME_LENGTH = 20
+_MOST_LINES, _MOST_LABELS = 20, 1200
+_POWER_INCHES, _PRICE_INCHES = 3.6, 1.1
 
 
 def _short(name: Any) -> str:
@@ -42,53 +46,103 @@ def _full_load_rate(case: UnitCommitment) -> np.ndarray:
     return rate + curve[:, -1] / np.maximum(vars(case)["curve_mw"][:, -1], 1e-9)
 
 
-def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray) -> None:
-    (units, hours), dispatch = case.shape, case.dispatch(position)
-    order, colours = np.argsort(_full_load_rate(case), kind="stable"), _colours(units)
-    used, curtailed = case.renewables(position)
-    power, status = figure.subplots(2, sharex=True, height_ratios=(5, 3))
-    edges = np.arange(hours + 1) - 0.5
+def _draw_power(
+    axes: Axes, case: UnitCommitment, position: np.ndarray, order: np.ndarray
+) -> list[tuple[Artist, str]]:
+    """Stack the units in that order, and the other plants. Returns the legend, bottom first."""
+    dispatch, (used, curtailed) = case.dispatch(position), case.renewables(position)
+    hours, colours = case.shape[1], _colours(len(order))
+    edges, floor = np.arange(hours + 1) - 0.5, np.zeros(hours)
+    legend: list[tuple[Artist, str]] = []
 
-    handles, labels, floor = [], [], np.zeros(hours)
-    for band in np.array_split(np.arange(units), min(units, _BANDS)):
-        top = floor + dispatch.output_mw[order[band]].sum(axis=0)
-        area = power.stairs(top, edges, baseline=floor, fill=True, color=colours[band[0]], lw=0)
-        floor = top
-        if units <= _NAMED_UNITS:
-            handles.append(area)
-            labels.append(f"unit {_short(case.units[order[band[0]]])}")
-    if units > _NAMED_UNITS:
-        handles.append(Patch(color=colours[units // 3]))
-        labels.append("units, cheapest\nat the bottom")
+    def stack(mw: np.ndarray, **look: Any) -> Any:
+        nonlocal floor
+        below, floor = floor, floor + mw
+        return axes.stairs(floor, edges, baseline=below, fill=True, lw=0, **look)
+
+    stored = case.stores(position) if case.storage else None
+    if stored and stored.charge_mw.any():
+        legend.append((stack(-stored.charge_mw.sum(axis=0), facecolor="#f3b9dd"), "charging"))
+        floor = np.zeros(hours)
+    for band in (
+        np.array_split(np.arange(len(order)), min(len(order), _BANDS)) if len(order) else ()
+    ):
+        area = stack(dispatch.output_mw[order[band]].sum(axis=0), color=colours[band[0]])
+        if len(order) <= _NAMED_UNITS:
+            legend.append((area, f"unit {_short(case.units[order[band[0]]])}"))
+    if len(order) > _NAMED_UNITS:
+        legend.append((Patch(color=colours[len(order) // 3]), "units, cheapest\nat the bottom"))
     for label, mw, look in (
+        ("discharging", stored.discharge_mw.sum(axis=0) if stored else 0, {"facecolor": "#c51b8a"}),
         ("renewables", used, {"facecolor": "#cfe8f7"}),
         ("curtailed", curtailed, {"facecolor": "white", "edgecolor": "#d95f02", "hatch": "/////"}),
     ):
-        if (mw > 1e-6).any():
-            handles.append(power.stairs(floor + mw, edges, baseline=floor, fill=True, lw=0, **look))
-            labels.append(label)
-            floor = floor + mw
+        if np.any(mw > 1e-6):
+            legend.append((stack(mw, **look), label))
+    held = "demand + reserve held" if used.any() or stored else "running capacity"
     for label, values, colour, dashes in (
-        (
-            "demand + reserve held" if used.any() else "running capacity",
-            case.demand_mw + dispatch.reserve_mw,
-            "0.55",
-            "-",
-        ),
+        (held, case.demand_mw + dispatch.reserve_mw, "0.55", "-"),
         ("demand + reserve", case.demand_mw + case.reserve_mw, "black", ":"),
         ("demand", case.demand_mw, "black", "-"),
     ):
         style: dict[str, Any] = {"color": colour, "ls": dashes, "lw": 1.2 if hours < 200 else 0.5}
-        handles.append(power.stairs(values, edges, baseline=None, **style))
-        labels.append(label)
-    figure.legend(handles[::-1], labels[::-1], loc="outside right upper")
-    power.set(ylabel="MW", ylim=(0, None), title=f"Generation, at a cost of {dispatch.cost:,.2f}")
+        legend.append((axes.stairs(values, edges, baseline=None, **style), label))
+    axes.set(ylabel="MW", title=f"Generation, at a cost of {dispatch.cost:,.2f}")
+    axes.set_ylim(bottom=None if stored else 0)
+    return legend
 
-    image = np.where(position[order, :, None] == 1, colours[:, None], 1.0)
-    status.imshow(image, aspect="auto", origin="lower", interpolation="nearest")
-    status.set(xlabel="hour", ylabel="unit, cheapest at the bottom", title="Running units")
-    _label(status.yaxis, [case.units[unit] for unit in order], 14)
+
+def _draw_prices(axes: Axes, case: UnitCommitment, position: np.ndarray) -> None:
+    edges, title = np.arange(case.shape[1] + 1) - 0.5, "Price"
+    if case.network:
+        prices, title = case.flows(position).bus_price, "Price, and its range over the buses"
+        axes.stairs(prices.max(axis=0), edges, baseline=prices.min(axis=0), fill=True, color="0.8")
+    axes.stairs(case.dispatch(position).price, edges, baseline=None, color="black")
+    axes.use_sticky_edges = False
+    axes.set(ylabel="per MWh", title=title)
+
+
+def _draw_rows(axes: Axes, image: np.ndarray, names: Sequence[Any], title: str) -> None:
+    """A named row of coloured hours for each line or unit."""
+    if len(names):
+        axes.imshow(image, aspect="auto", origin="lower", interpolation="nearest")
+        _label(axes.yaxis, names, _MOST_LABELS, fontsize=_label_points(len(names)))
+    axes.set(title=title)
+
+
+def _label_points(rows: int) -> float:
+    return 9 if rows <= 20 else 7 if rows <= 100 else 5
+
+
+def _rows_inches(rows: int) -> float:
+    return max(min(rows, _MOST_LABELS) * 1.3 * _label_points(rows) / 72, 0.4)
+
+
+def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray) -> None:
+    """The figure grows until every unit that runs has room for its name."""
+    order = np.argsort(_full_load_rate(case), kind="stable")
+    order = order[position[order].any(axis=1)]
+    status = np.where(position[order, :, None] == 1, _colours(len(order))[:, None], 1.0)
+    title = f"The {len(order):,} of {case.shape[0]:,} units that run, cheapest at the bottom"
+    charts = [(status, [case.units[unit] for unit in order], title)]
+    if (network := case.network) and len((flows := case.flows(position)).binding_lines):
+        lines = flows.binding_lines[:_MOST_LINES][::-1]
+        names = ["-".join(str(network.buses[end]) for end in ends) for ends in network.lines[lines]]
+        title = f"Lines at their ratings: {len(lines)} of {len(flows.binding_lines):,}"
+        charts.insert(
+            0, (np.where(flows.binding[lines, :, None], (0.8, 0.1, 0.1), 1), names, title)
+        )
+    heights = [_POWER_INCHES, _PRICE_INCHES, *(_rows_inches(len(chart[1])) for chart in charts)]
+    assert isinstance(whole := figure.figure, Figure)
+    whole.set_figheight(sum(heights) + 0.45 * len(heights) + 1)
+    power, prices, *rows = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    legend = _draw_power(power, case, position, order)
+    figure.legend(*zip(*legend[::-1], strict=True), loc="outside right upper")
+    _draw_prices(prices, case, position)
+    for axes, chart in zip(rows, charts, strict=True):
+        _draw_rows(axes, *chart)
+    rows[-1].set(xlabel="hour" if case.period_h == 1 else "period")
     if max(len(str(name)) for name in case.hours) > 3:
-        _label(status.xaxis, case.hours, 12, rotation=30, ha="right")
+        _label(rows[-1].xaxis, case.hours, 12, rotation=30, ha="right")
     else:
-        _label(status.xaxis, case.hours, 24)
+        _label(rows[-1].xaxis, case.hours, 24)

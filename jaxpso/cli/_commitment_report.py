@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _UNITS_BESIDE_HOURS = 12  # more get a table of their own
 _HOURS_SHOWN, _UNITS_SHOWN = 168, 100  # more units are only counted
+_LINES_SHOWN, _BUSES_SHOWN = 20, 10
 _REST = "(see --out or --json)"
 
 
@@ -31,14 +32,36 @@ def _tidy(values: np.ndarray) -> np.ndarray:
     return values.round(9) + 0.0
 
 
+def _price(value: float) -> str:
+    value = round(value, 4) + 0.0
+    return f"{value:,.{4 if 0 < abs(value) < 1 else 2}f}"  # some cases count in thousands
+
+
 class CommitmentReport(Report):
     problem: UnitCommitment
     figure_size = (9.0, 7.0)
 
     def title(self) -> str:
         (units, hours), peak = self.problem.shape, _megawatts(self.problem.demand_mw.max())
-        size = f"{counted(units, 'unit')}, {counted(hours, 'hour')}, peak demand {peak} MW"
-        return f"{self.problem.name}: {size}"
+        case, sizes = self.problem, [counted(units, "unit")]
+        if case.storage:
+            sizes.append(counted(len(case.storage.names), "store"))
+        if case.network:
+            sizes.append(counted(len(case.network.buses), "bus", "buses"))
+        length = f" of {60 * case.period_h:g} minutes" * (case.period_h != 1)
+        sizes.append(counted(hours, self._period) + length)
+        return f"{case.name}: {', '.join(sizes)}, peak demand {peak} MW"
+
+    @property
+    def _period(self) -> str:
+        return "hour" if self.problem.period_h == 1 else "period"
+
+    def _energy(self, mw: np.ndarray) -> str:
+        return _megawatts(mw.sum() * self.problem.period_h)
+
+    def _line_names(self) -> list[list[Any]]:
+        assert (network := self.problem.network)
+        return [[network.buses[end] for end in line] for line in network.lines.tolist()]
 
     def text(self, position: np.ndarray) -> str:
         dispatch, (units, hours) = self.problem.dispatch(position), self.problem.shape
@@ -47,9 +70,13 @@ class CommitmentReport(Report):
             describe = self._by_unit if units <= _UNITS_SHOWN else self._by_duty
             parts.insert(0, describe(position, dispatch))
         if hours > _HOURS_SHOWN:
-            parts[-1] += f"\nand {counted(hours - _HOURS_SHOWN, 'more hour')} {_REST}"
+            parts[-1] += f"\nand {counted(hours - _HOURS_SHOWN, 'more ' + self._period)} {_REST}"
+        if self.problem.storage:
+            parts.append(self._by_store(position))
+        if self.problem.network:
+            parts += self._by_line(position), self._by_bus(position)
         if renewables := self._renewables(position):
-            used, curtailed = (_megawatts(mw.sum()) for mw in renewables.values())
+            used, curtailed = map(self._energy, renewables.values())
             parts.append(f"renewables: {used} MWh used, {curtailed} MWh curtailed")
         costs = f"fuel {dispatch.fuel_cost.sum():,.2f} + start-up {dispatch.start_cost.sum():,.2f}"
         if self.problem.shutdown_cost.any():
@@ -67,18 +94,23 @@ class CommitmentReport(Report):
         money = {"fuel": dispatch.fuel_cost, "start-up": dispatch.start_cost}
         if case.shutdown_cost.any():
             money["shutdown"] = dispatch.shutdown_cost
-        green = self._renewables(position)
+        powers = self._renewables(position)
+        legend = f"Demand{', renewables' * bool(powers)}{', storage' * bool(case.storage)} and reserve in MW"
+        legend += "; price per MWh"
+        if case.storage:
+            stores = case.stores(position)
+            powers["storage"] = (stores.discharge_mw - stores.charge_mw).sum(axis=0)
         columns: list[list[Any]] = [
-            ["hour", *case.hours[shown]],
+            [self._period, *case.hours[shown]],
             ["demand", *map(_megawatts, case.demand_mw[shown])],
             *(
                 [name.removesuffix("_mw"), *map(_megawatts, mw[shown])]
-                for name, mw in green.items()
+                for name, mw in powers.items()
             ),
             *([name, *map(self.amount, costs[shown])] for name, costs in money.items()),
             ["reserve", *map(_megawatts, dispatch.reserve_mw[shown])],
+            ["price", *map(_price, dispatch.price[shown])],
         ]
-        legend = f"Demand{', renewables' * bool(green)} and reserve in MW"
         if len(case.units) > _UNITS_BESIDE_HOURS:
             columns.append(["units on", *position.sum(axis=0)[shown]])
         else:
@@ -91,12 +123,11 @@ class CommitmentReport(Report):
         return f"{legend}\n{table(header, rows)}"
 
     def _by_unit(self, position: np.ndarray, dispatch: Dispatch) -> str:
-        names, energy = self.problem.units, dispatch.output_mw.sum(axis=1)
         rows = [
-            (names[unit], _bits(position[unit, :_HOURS_SHOWN]), _megawatts(energy[unit]))
-            for unit in range(len(names))
+            (name, _bits(on[:_HOURS_SHOWN]), self._energy(mw))
+            for name, on, mw in zip(self.problem.units, position, dispatch.output_mw, strict=True)
         ]
-        text = table(("unit", "status by hour", "MWh"), rows, left=(1,))
+        text = table(("unit", f"status by {self._period}", "MWh"), rows, left=(1,))
         return f"{text}\nFor each unit's MW by hour, use --out or --json."
 
     def _by_duty(self, position: np.ndarray, dispatch: Dispatch) -> str:
@@ -109,7 +140,7 @@ class CommitmentReport(Report):
                 duty,
                 f"{chosen.sum():,}",
                 _megawatts(case.max_mw[chosen].sum()),
-                _megawatts(dispatch.output_mw[chosen].sum()),
+                self._energy(dispatch.output_mw[chosen]),
                 f"{starts[chosen].sum():,}",
             )
             for duty, chosen in duties.items()
@@ -117,31 +148,99 @@ class CommitmentReport(Report):
         text = table(("running", "units", "capacity, MW", "MWh", "starts"), rows, left=(0,))
         return f"{text}\nFor each unit's status and MW by hour, use --out or --json."
 
+    def _by_store(self, position: np.ndarray) -> str:
+        assert (stores := self.problem.storage)
+        uses = zip(stores.names, *self.problem.stores(position), strict=True)
+        rows = [
+            (
+                name,
+                self._energy(taken),
+                self._energy(given),
+                *map(_megawatts, (level[-1], level.max())),
+            )
+            for name, taken, given, level in uses
+        ]
+        header = "store", "taken", "given", "first and last level", "highest level"
+        return f"Stores, in MWh\n{table(header, rows)}"
+
+    def _by_line(self, position: np.ndarray) -> str:
+        assert (network := self.problem.network)
+        flows, names = self.problem.flows(position), self._line_names()
+        if not (lines := flows.binding_lines.tolist()):
+            return "No line is at its rating. For the flows, use --out or --json."
+        rows = [
+            (
+                "-".join(map(str, names[line])),
+                _megawatts(network.rating_mw[line]),
+                _megawatts(np.abs(flows.flow_mw[line]).max()),
+                flows.binding[line].sum(),
+                _price(flows.line_price[line].max()),
+            )
+            for line in lines[:_LINES_SHOWN]
+        ]
+        header = "line", "rating, MW", "peak, MW", f"{self._period}s at it", "highest price"
+        more = f"\nand {len(lines) - len(rows):,} more {_REST}" * (len(lines) > len(rows))
+        return f"Lines at their ratings\n{table(header, rows)}{more}"
+
+    def _by_bus(self, position: np.ndarray) -> str:
+        assert (network := self.problem.network)
+        prices, title = self.problem.flows(position).bus_price, "Prices by bus"
+        order = np.argsort(-_tidy(prices.mean(axis=1)), kind="stable")
+        if len(order) > _BUSES_SHOWN:
+            order = np.delete(order, slice(_BUSES_SHOWN // 2, -_BUSES_SHOWN // 2))
+            title = f"Prices at the dearest and the cheapest of {len(prices):,} buses {_REST}"
+        rows = [
+            (network.buses[bus], *(_price(figure(prices[bus])) for figure in (np.mean, min, max)))
+            for bus in order
+        ]
+        return f"{title}\n{table(('bus', 'mean', 'lowest', 'highest'), rows)}"
+
     def fields(self, position: np.ndarray) -> dict[str, Any]:
-        dispatch = self.problem.dispatch(position)
-        return {
-            "units": self.problem.units,
-            "hours": self.problem.hours,
-            "schedule": position.astype(int),
-            **{name: _tidy(values) for name, values in dispatch._asdict().items()},
-            **self._renewables(position),
+        case = self.problem
+        found: dict[str, Any] = {
+            "units": case.units,
+            "hours": case.hours,
+            "period_h": case.period_h,
         }
+        found["schedule"] = position.astype(int)
+        arrays = case.dispatch(position)._asdict() | self._renewables(position)
+        if case.storage:
+            found["stores"] = case.storage.names
+            arrays |= case.stores(position)._asdict()
+        if case.network:
+            flows = case.flows(position)
+            found |= {"buses": case.network.buses, "lines": self._line_names()}
+            found |= {"rating_mw": case.network.rating_mw, "binding_lines": flows.binding_lines}
+            arrays |= {n: getattr(flows, n) for n in ("flow_mw", "line_price", "bus_price")}
+        return found | {name: _tidy(values) for name, values in arrays.items()}
 
     def tables(self, position: np.ndarray) -> dict[str, Table]:
         case, hourly = self.problem, self.problem.dispatch(position)._asdict()
         output = _tidy(hourly.pop("output_mw"))
         hourly |= self._renewables(position)
 
-        def by_unit(matrix: np.ndarray) -> Table:
-            rows = zip(case.units, matrix.tolist(), strict=True)
-            return ("unit", *case.hours), [(name, *row) for name, row in rows]
+        def by_hour(matrix: np.ndarray, labels: dict[str, Any]) -> Table:
+            rows = zip(matrix.tolist(), *labels.values(), strict=True)
+            return (*labels, *case.hours), [(*names, *row) for row, *names in rows]
 
         costs = zip(case.hours, case.demand_mw, *map(_tidy, hourly.values()), strict=True)
-        return {
-            "schedule": by_unit(position.astype(int)),
-            "output_mw": by_unit(output),
+        found = {
+            "schedule": by_hour(position.astype(int), {"unit": case.units}),
+            "output_mw": by_hour(output, {"unit": case.units}),
             "hourly_costs": (("hour", "demand_mw", *hourly), list(costs)),
         }
+        if case.storage:
+            for name, matrix in case.stores(position)._asdict().items():
+                found[name] = by_hour(_tidy(matrix), {"store": case.storage.names})
+        if network := case.network:
+            flows, ends = case.flows(position), self._line_names()
+            lines = {"from": [a for a, _ in ends], "to": [b for _, b in ends]}
+            found["flow_mw"] = by_hour(
+                _tidy(flows.flow_mw), lines | {"rating_mw": network.rating_mw}
+            )
+            found["line_price"] = by_hour(_tidy(flows.line_price), lines)
+            found["bus_price"] = by_hour(_tidy(flows.bus_price), {"bus": network.buses})
+        return found
 
     def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
         from jaxpso.cli._commitment_plot import draw_schedule

@@ -10,9 +10,8 @@ import numpy as np
 
 from jaxpso import Check
 from jaxpso.problems.commitment._coupled import exact
-from jaxpso.problems.commitment._coupled.exact import TOLERANCE_MW as TOLERANCE_MW
 from jaxpso.problems.commitment._coupled.flows import FLOW_TOLERANCE_MW, FlowLimits
-from jaxpso.problems.commitment._details import details_of, has_details
+from jaxpso.problems.commitment._details import TOLERANCE_MW, details_of, has_details
 from jaxpso.problems.commitment._periods import as_hours
 
 if TYPE_CHECKING:
@@ -65,11 +64,27 @@ class Flows(NamedTuple):
         flow_mw: (lines, hours), positive from a line's first bus to its second.
         line_price: (lines, hours): what one more MW of rating would save per hour.
         bus_price: (buses, hours): what one more MWh of demand at the bus would cost.
+        binding: (lines, hours): whether the flow is at the line's rating, or above it.
+
+    Examples:
+        >>> from jaxpso.problems.commitment import UnitCommitment
+        >>> from jaxpso.problems.grid import Grid
+        >>> grid = Grid((1, 2), [(0, 1)], load_mw=[0, 1], reactance_pu=[0.1], rating_mw=[70])
+        >>> case = UnitCommitment(max_mw=[99], cost_linear=9, demand_mw=[40, 70], grid=grid, bus=[1])
+        >>> case.flows([[1, 1]]).binding.tolist()
+        [[False, True]]
     """
 
     flow_mw: np.ndarray
     line_price: np.ndarray
     bus_price: np.ndarray
+    binding: np.ndarray
+
+    @property
+    def binding_lines(self) -> np.ndarray:
+        """The indices of the lines that ever bind, those with the highest prices first."""
+        order = np.argsort(-self.line_price.sum(axis=1), kind="stable")
+        return order[self.binding[order].any(axis=1)]
 
 
 class StoreDispatch(NamedTuple):
@@ -79,6 +94,13 @@ class StoreDispatch(NamedTuple):
         charge_mw: taken from the system.
         discharge_mw: given to it.
         level_mwh: at the end of the hour. The last is also the level before the first hour.
+
+    Examples:
+        >>> from jaxpso.problems.commitment import UnitCommitment
+        >>> storage = {"cell": {"power_mw": 30, "energy_mwh": 20}}
+        >>> case = UnitCommitment(max_mw=[50], cost_linear=9, demand_mw=[30, 70], storage=storage)
+        >>> case.stores([[1, 1]]).level_mwh.round(6).tolist()
+        [[20.0, 0.0]]
     """
 
     charge_mw: np.ndarray

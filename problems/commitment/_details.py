@@ -17,6 +17,8 @@ from jaxpso.problems._columns import LARGEST, LONGEST_H, Rows
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
 
+TOLERANCE_MW = 1e-6
+
 
 class Details(NamedTuple):
     """The further arguments of `UnitCommitment`, with every default filled in."""
@@ -135,6 +137,20 @@ def details_of(case: "UnitCommitment") -> Details:
         held.get("renewable_max_mw", least),
         (high < low) | (given == 0),
     )
+
+
+def forced(case: "UnitCommitment") -> tuple[Any, Any]:
+    """Where a unit has to be on, and where it has to be off; each (units, hours)."""
+    hour, initial = np.arange(case.shape[1]), case.initial_h[:, None]
+    held_on = (initial > 0) & (initial + hour < case.min_up_h[:, None] - 1e-9)
+    held_off = (initial < 0) & (hour - initial < case.min_down_h[:, None] - 1e-9)
+    if not has_details(case):
+        return held_on | case.must_run[:, None], held_off
+    details = details_of(case)
+    lowest_mw = details.initial_mw[:, None] - hour * details.ramp_down_mw[:, None]
+    held_on |= lowest_mw > details.shutdown_mw[:, None] + TOLERANCE_MW
+    out = details.out_of_service
+    return held_on | (case.must_run[:, None] & ~out), held_off | out
 
 
 class Pieces(NamedTuple):

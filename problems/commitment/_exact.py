@@ -14,14 +14,19 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxpso.extend import Model
-from jaxpso.problems.commitment._check import TOLERANCE_MW, dispatched
+from jaxpso.problems.commitment._check import dispatched
 from jaxpso.problems.commitment._coupled import bound, milp
 from jaxpso.problems.commitment._coupled.flows import FLOW_TOLERANCE_MW, FlowLimits, likely_to_bind
-from jaxpso.problems.commitment._details import details_of, has_details, pieces_of
+from jaxpso.problems.commitment._details import (
+    TOLERANCE_MW,
+    details_of,
+    forced,
+    has_details,
+    pieces_of,
+)
 from jaxpso.problems.commitment._periods import in_periods
 from jaxpso.problems.commitment._storage import usable_mw
 from jaxpso.problems.commitment._tables import kinds
-from jaxpso.problems.commitment._validate import forced
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment

@@ -27,6 +27,7 @@ from jaxpso.problems._columns import LONGEST_H, Rows, schedule_of
 from jaxpso.problems.commitment import _check, _details, _exact, _fitness, _search, _validate
 from jaxpso.problems.commitment._check import Dispatch, Flows, StoreDispatch
 from jaxpso.problems.commitment._coupled import search as _coupled
+from jaxpso.problems.commitment._coupled.flows import FLOW_TOLERANCE_MW, likely_to_bind, watch
 from jaxpso.problems.commitment._network import BY_BUS, Network, checked_network, total
 from jaxpso.problems.commitment._periods import in_periods
 from jaxpso.problems.commitment._storage import Stores, checked_stores
@@ -262,6 +263,8 @@ class UnitCommitment(PlannedProblem):
         changed, day.names = copy.copy(self), self.hours if same else day.names
         changed.hours, changed.notes = day.names, ()
         changed.demand_mw, changed.reserve_mw = demand, day.numbers("reserve_mw", reserve_mw, 0)
+        if self.network is not None and validate.is_traced(demand):
+            watch(changed, likely_to_bind(in_periods(self)))
         changed._check_hours(day)
         return changed
 
@@ -352,14 +355,17 @@ class UnitCommitment(PlannedProblem):
             >>> case = UnitCommitment(
             ...     max_mw=[100, 50], cost_linear=[10, 30], demand_mw=[90], grid=grid, bus=[1, 2]
             ... )
-            >>> [part.round(6).tolist() for part in case.flows([[1], [1]])]
+            >>> [part.round(6).tolist() for part in case.flows([[1], [1]])[:3]]
             [[[70.0]], [[20.0]], [[10.0], [30.0]]]
         """
         if self.network is None:
             raise InputError("the case has no grid")
         found, lines = _check.dispatched(*self._with_schedule(x)).system, len(self.network.lines)
         line_price = np.abs(found.line_price[:lines]) / self.period_h
-        return Flows(found.flow_mw[:lines], line_price, found.bus_price / self.period_h)
+        binding = (
+            np.abs(found.flow_mw[:lines]) > self.network.rating_mw[:, None] - FLOW_TOLERANCE_MW
+        )
+        return Flows(found.flow_mw[:lines], line_price, found.bus_price / self.period_h, binding)
 
     def _with_schedule(self, x: ArrayLike) -> tuple["UnitCommitment", np.ndarray]:
         case = in_periods(jax.tree.map(np.asarray, self))

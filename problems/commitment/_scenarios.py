@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from jaxpso import InputError, Result, solve
 from jaxpso.extend import Constraints, Method, Plan, PlannedProblem, inside_trace
+from jaxpso.problems.commitment._coupled.flows import likely_to_bind, watch
 from jaxpso.problems.commitment._model import UnitCommitment
+from jaxpso.problems.commitment._periods import in_periods
 
 
 def _cases(problem: UnitCommitment, demand_mw: Any, reserve_mw: Any) -> list[UnitCommitment]:
@@ -101,6 +103,10 @@ def solve_scenarios(
             "jaxpso.solve(problem.with_demand(demand), key)"
         )
     cases = _cases(problem, demand_mw, reserve_mw)
+    if problem.network is not None:
+        rows = np.unique(np.concatenate([likely_to_bind(in_periods(case)) for case in cases]))
+        for case in cases:
+            watch(case, rows)
     plan = cases[0].plan(method, None, iterations)
     leaves, structure = jax.tree.flatten(plan.search)
     columns = zip(

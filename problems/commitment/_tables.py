@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso.extend import validate
-from jaxpso.problems.commitment._check import TOLERANCE_MW
+from jaxpso.problems.commitment._details import TOLERANCE_MW
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment

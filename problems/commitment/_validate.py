@@ -1,12 +1,18 @@
 """Refusing a case that plainly cannot be met."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxpso.problems._columns import Rows
-from jaxpso.problems.commitment._check import TOLERANCE_MW, megawatts, unit_breaches
-from jaxpso.problems.commitment._details import curve_slopes, details_of, has_details
+from jaxpso.problems.commitment._check import megawatts, unit_breaches
+from jaxpso.problems.commitment._details import (
+    TOLERANCE_MW,
+    curve_slopes,
+    details_of,
+    forced,
+    has_details,
+)
 from jaxpso.problems.commitment._periods import as_hours
 from jaxpso.problems.commitment._storage import stores_of
 
@@ -79,20 +85,6 @@ def _check_forced(case: "UnitCommitment", units: Rows) -> None:
         np.isin(np.arange(len(on)), list(breaches)) & case.must_run,
         lambda i: f"it must run whenever it is in service, but then it {breaches[i]}",
     )
-
-
-def forced(case: "UnitCommitment") -> tuple[Any, Any]:
-    """Where a unit has to be on, and where it has to be off; each (units, hours)."""
-    hour, initial = np.arange(case.shape[1]), case.initial_h[:, None]
-    held_on = (initial > 0) & (initial + hour < case.min_up_h[:, None] - 1e-9)
-    held_off = (initial < 0) & (hour - initial < case.min_down_h[:, None] - 1e-9)
-    if not has_details(case):
-        return held_on | case.must_run[:, None], held_off
-    details = details_of(case)
-    lowest_mw = details.initial_mw[:, None] - hour * details.ramp_down_mw[:, None]
-    held_on |= lowest_mw > details.shutdown_mw[:, None] + TOLERANCE_MW
-    out = details.out_of_service
-    return held_on | (case.must_run[:, None] & ~out), held_off | out
 
 
 def check_hours(case: "UnitCommitment", hours: Rows) -> None:

@@ -64,7 +64,7 @@ def test_ignored_data_is_named_beside_the_answer_and_qualifies_it(cli, folder, a
 
 def test_the_text_has_the_papers_table_and_the_statistics(cli):
     code, out, _ = cli("uc", "uc10", "--runs", 2)
-    hour_12 = "12 1,500 33,205.25 60.00 107 1111111110 455 455 130 130 162 80 25 53 10 -"
+    hour_12 = "12 1,500 33,205.25 60.00 107 26.36 1111111110 455 455 130 130 162 80 25 53 10 -"
     assert code == 0
     assert hour_12.split() in [line.split() for line in out.splitlines()]
     assert "best 557,150.25, mean 557,150.25, worst 557,150.25, deviation 0.00" in out

@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxpso.problems.commitment._coupled.flows import FlowLimits, renewable_limits
-from jaxpso.problems.commitment._coupled.programme import store_rows
-from jaxpso.problems.commitment._details import details_of, pieces_of, start_costs
+from jaxpso.problems.commitment._details import details_of, forced, pieces_of, start_costs
 from jaxpso.problems.commitment._storage import stores_of
-from jaxpso.problems.commitment._validate import forced
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
 
 _EDGE_H = 2  # hours after a start, and before a stop, whose limits are told apart
-_STEPS = 0.25, 0.004  # the first and the last change of a price, in typical prices; by trial
+# These were found by trial.
+_STEPS = 0.5, 0.002  # the first and the last change of a price, in typical prices
+_SHARES = 0.3, 0.3, 1, 1, 1  # of that, for each field of `Prices`
 _SLACK_MW = 1e-6  # the checker's
 _NO_LINES = np.zeros(0, int)
 
@@ -41,6 +41,8 @@ class _Relaxed:
     """Arrays end in (hours, units). Axes before those are hours since a start, and to a stop."""
 
     def __init__(self, case: "UnitCommitment", watched: np.ndarray) -> None:
+        from jaxpso.problems.commitment._coupled.programme import store_rows  # it loads SciPy
+
         self.case, self.details = case, (details := details_of(case))
         self.pieces, (units, hours) = pieces_of(np, case, details), case.shape
         self.held_on, held_off = (held.T for held in forced(case))
@@ -66,6 +68,8 @@ class _Relaxed:
         self.room_mw = np.hstack(
             [grid.rating_mw[watched] - s * base_mw[watched].T for s in (1, -1)]
         )
+        scale = np.abs(self.factors).max(axis=1).clip(0.01)
+        self.factors, self.room_mw = self.factors / scale[:, None], self.room_mw / scale
         self.store_rows = store_rows(stores_of(case), hours)
 
     def _fuel(self, mw: np.ndarray) -> np.ndarray:
@@ -179,7 +183,7 @@ def lagrangian(
 ) -> float:
     """The best bound met in so many steps, or until the deadline."""
     relaxed, began = _Relaxed(case, watched), time.monotonic()
-    typical = float(np.quantile(np.abs(price), 0.75)) or 1.0
+    typical = float(np.quantile(np.abs(price), 0.9)) or 1.0
     # A fixed schedule's tight hours have prices far above those that a start would bring.
     power, ramps = price.clip(-2 * typical, 2 * typical), np.zeros(case.shape[::-1])
     prices = Prices(power, 0 * power, ramps, ramps, 0 * relaxed.room_mw)
@@ -193,10 +197,12 @@ def lagrangian(
         best = max(best, bound)
         done = max(step / steps, (time.monotonic() - began) / max(deadline - began, 1e-9))
         size, moved = typical * _STEPS[0] * (_STEPS[1] / _STEPS[0]) ** done, []
-        for old, slope, mean, square in zip(prices, slopes, means, squares, strict=True):
+        for old, slope, mean, square, share in zip(
+            prices, slopes, means, squares, _SHARES, strict=True
+        ):
             mean += 0.15 * (slope - mean)
             square += max(0.1, 1 / (step + 1)) * (slope**2 - square)
-            moved.append(old + size / old.ndim * mean / np.sqrt(square + 1e-12))
+            moved.append(old + size * share * mean / np.sqrt(square + 1e-12))
         moved[0] = np.where(moved[0] * prices.power < 0, 0, moved[0])  # renewables make a kink
         prices = Prices(moved[0], *(np.maximum(new, 0) for new in moved[1:]))
     return best

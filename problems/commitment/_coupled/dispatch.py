@@ -35,7 +35,6 @@ T = TypeVar("T")
 _DAMPING, _RAMP_STEP = 4.0, 1.5  # of a unit's output and of its multipliers, in penalty weights
 _WEIGHTS = 2.0, 1000.0  # the first in typical prices per peak demand, the last per typical unit
 _MARGIN = 40.0  # extra reserve, in typical units over the sweeps squared, for what is left undone
-_LINE_MARGIN = 1.0
 
 
 class Output(NamedTuple):
@@ -113,7 +112,7 @@ def weighted(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fle
     weight = jnp.broadcast_to(weight, market.weight.shape)
     if (lines := market.lines) is not None and tables.watched is not None:
         base_mw = jnp.repeat(tables.watched.base_mw, len(weight) // tables.shape[1], axis=1)
-        rating_mw = greater(tables.watched.rating_mw - _LINE_MARGIN * jnp.max(margin_mw), 0)
+        rating_mw = greater(tables.watched.rating_mw - jnp.max(margin_mw), 0)
         lines = Lines(base_mw + lines.price / weight[None], rating_mw, lines.price)
     market = market._replace(
         short_mw=spread(tables.least_mw, mw),
@@ -132,7 +131,7 @@ def weighted(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fle
     return fleet._replace(market=market)
 
 
-def finished(tables: Tables, fleet: Fleet) -> Fleet:
+def finished(tables: Tables, fleet: Fleet, price_step: Any) -> Fleet:
     """The end of a sweep over the units: renewables and stores move, and then the prices."""
 
     def curtail(site: Sites, index: Array, state: tuple[Any, Market]) -> tuple[Any, Market]:
@@ -147,10 +146,10 @@ def finished(tables: Tables, fleet: Fleet) -> Fleet:
 
     stored, market = each(tables.stores, store, (fleet.stored, fleet.market))
     site_mw, market = each(tables.sites, curtail, (fleet.site_mw, market))
-    return fleet._replace(market=market.repriced(), site_mw=site_mw, stored=stored)
+    return fleet._replace(market=market.repriced(price_step), site_mw=site_mw, stored=stored)
 
 
-def swept(tables: Tables, fleet: Fleet, sweep: Array) -> Fleet:
+def swept(tables: Tables, fleet: Fleet, sweep: Array, price_step: Any = 1) -> Fleet:
     """One sweep that keeps the schedules."""
 
     def visit(index: Array, state: tuple[Output, Market]) -> tuple[Output, Market]:
@@ -161,7 +160,7 @@ def swept(tables: Tables, fleet: Fleet, sweep: Array) -> Fleet:
         return with_unit(output, new, index), swapped(market, unit, old, new)
 
     output, market = in_turn(tables, sweep, visit, (fleet.output, fleet.market))
-    return finished(tables, fleet._replace(output=output, market=market))
+    return finished(tables, fleet._replace(output=output, market=market), price_step)
 
 
 def opened(tables: Tables, on: Array) -> Fleet:

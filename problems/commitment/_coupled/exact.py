@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxpso.problems.commitment._coupled.programme import Programme, Solution
 from jaxpso.problems.commitment._details import Details, curve_slopes
 
 if TYPE_CHECKING:
+    from jaxpso.problems.commitment._coupled.programme import Solution
     from jaxpso.problems.commitment._model import UnitCommitment
 
-TOLERANCE_MW = 1e-6
 _GRID = np.arange(-4, 5)  # where a quadratic cost is cut into chords, around the last output
 _ROUNDS, _PRECISION = 40, 1e-10  # of finer cuts at most, and the share of the cost they aim for
 
@@ -31,7 +30,7 @@ class Limits(NamedTuple):
 class Solved(NamedTuple):
     output_mw: np.ndarray  # (units, hours)
     reserve_mw: np.ndarray  # (hours,)
-    system: Solution
+    system: "Solution"
 
 
 def limits_of(case: "UnitCommitment", details: Details, on: np.ndarray) -> Limits:
@@ -73,6 +72,8 @@ def fuel_cost(case: "UnitCommitment", details: Details, unit: Any, mw: np.ndarra
 
 def solved(case: "UnitCommitment", details: Details, limits: Limits) -> Solved:
     """Quadratic costs are cut into chords, ever finer around the outputs found."""
+    from jaxpso.problems.commitment._coupled.programme import Programme  # it loads SciPy
+
     programme, cell = Programme(case, details, limits), np.flatnonzero(limits.high > limits.low)
     unit = cell // limits.low.shape[1]
     low, high, square = limits.low.flat[cell], limits.high.flat[cell], case.cost_quadratic[unit]

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpso.problems.commitment._details import details_of, pieces_of
-from jaxpso.problems.commitment._storage import stores_of
-from jaxpso.problems.grid._dcflow import DcFlow, connected_parts
+from jaxpso.problems.commitment._details import details_of, forced, pieces_of
+from jaxpso.problems.commitment._storage import stores_of, usable_mw
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
@@ -18,6 +17,7 @@ FLOW_TOLERANCE_MW = 1e-4  # a flow is a sum over all plants, each with its round
 # These were found by trial.
 _TRIALS, _STEPS = 4, 60  # of rough dispatches, and of the line prices in each
 _LOADED = 0.9  # of a line's rating
+_SPARE = 4  # lines at least are watched besides those, and the count is a multiple of this
 
 
 def renewable_limits(case: "UnitCommitment") -> tuple[np.ndarray, np.ndarray]:
@@ -41,6 +41,8 @@ class FlowLimits:
             self.bus = np.zeros(len(case.units) + 1 + len(stores_of(case).names), int)
             self._dc, self.parts = None, np.zeros((0, 1))
             return
+        from jaxpso.problems.grid._dcflow import DcFlow, connected_parts  # it loads SciPy
+
         buses, self.demand_share = len(network.buses), network.demand_share
         self.bus = np.concatenate([network.unit_bus, network.renewable_bus, network.store_bus])
         self._dc = DcFlow(buses, network.lines, network.reactance_pu, network.shift)
@@ -79,14 +81,19 @@ def _merit_order(price: np.ndarray, room_mw: np.ndarray, needed_mw: np.ndarray) 
     return mw
 
 
+def watch(case: "UnitCommitment", rows: np.ndarray) -> None:
+    """Fix what `likely_to_bind` says of a case: one that is traced, or must match others' shapes."""
+    vars(case)["_watched_rows"] = tuple(rows.tolist())
+
+
 def likely_to_bind(case: "UnitCommitment") -> np.ndarray:
     """The rows that are near their limits in rough dispatches of each hour alone.
 
     These take the plants in the order of their blurred costs plus the lines' prices, which follow
     the overloads. Stores offer their power, and bid for it, at prices that vary by chance.
     """
-    if (known := vars(case).get("_watched_rows")) is not None or case.network is None:
-        return np.zeros(0, int) if known is None else known
+    if case.network is None or "_watched_rows" in vars(case):
+        return np.array(vars(case).get("_watched_rows", ()), int)
     limits, details, stores = FlowLimits(case), details_of(case), stores_of(case)
     pieces, random = pieces_of(np, case, details), np.random.default_rng(0)
     slopes = pieces.slope + case.cost_quadratic[:, None] * pieces.width_mw
@@ -94,9 +101,9 @@ def likely_to_bind(case: "UnitCommitment") -> np.ndarray:
     typical, day = np.median(np.abs(rate)) or 1.0, np.ones(case.shape[1])
     least, most = renewable_limits(case)
     rate = np.concatenate([rate, np.zeros(len(least)), np.full(len(stores.names), typical)])
-    running = case.must_run[:, None] & ~details.out_of_service
+    running, barred = forced(case)
     low = np.vstack([details.hourly_min_mw * running, least, -np.outer(stores.charge_mw, day)])
-    high = details.hourly_max_mw.clip(max=2 * case.demand_mw.max() + stores.charge_mw.sum())
+    high = np.minimum(details.hourly_max_mw, usable_mw(case)) * ~barred
     room = np.vstack([high, most, np.outer(stores.power_mw, day)]) - low
     rating, loading = limits.rating_mw[:, None].clip(1e-3), np.zeros(len(limits.rating_mw))
     rows, factors = np.zeros(0, int), np.zeros((0, len(low)))
@@ -117,4 +124,7 @@ def likely_to_bind(case: "UnitCommitment") -> np.ndarray:
             line_price = pushed - pushed.clip(-size, size)
             if step >= _STEPS // 2:
                 loading = np.maximum(loading, share)
-    return np.flatnonzero((loading > _LOADED) | (limits.rating_mw == 0))
+    loading[limits.rating_mw == 0] = np.inf
+    count = ((loading > _LOADED).sum() // _SPARE + 2) * _SPARE
+    rated = np.flatnonzero(limits.rating_mw < np.inf)
+    return np.sort(rated[np.argsort(-loading[rated], kind="stable")[:count]])

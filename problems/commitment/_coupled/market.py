@@ -67,12 +67,17 @@ class Market(NamedTuple):
         zero = jnp.zeros_like(self.weight)
         return self.weight / 2 * lax.fori_loop(int32(0), int32(len(factors)), add, zero)
 
-    def repriced(self) -> "Market":
-        price, reserve_price = self.prices()
+    def repriced(self, share: Any) -> "Market":
+        """With each price moved that `share` of the way to take over its penalty's part."""
+
+        def moved(old: Array, new: Array) -> Array:
+            return old + jnp.broadcast_to(share, old.shape) * (new - old)
+
+        price, reserve_price = map(moved, (self.price, self.reserve_price), self.prices())
         if (lines := self.lines) is not None:
             rating = lines.rating_mw[:, None]
             over = lines.flow_mw - between(lines.flow_mw, -rating, rating)
-            lines = lines._replace(price=self.weight[None] * over)
+            lines = lines._replace(price=moved(lines.price, self.weight[None] * over))
         return self._replace(price=price, reserve_price=reserve_price, lines=lines)
 
     def with_more(self, factors: Array | None, mw: Array, reserve_mw: Any = 0) -> "Market":

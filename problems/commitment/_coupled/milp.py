@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpso.extend import Model
-from jaxpso.problems.commitment._coupled.exact import TOLERANCE_MW
 from jaxpso.problems.commitment._coupled.flows import FlowLimits, renewable_limits
-from jaxpso.problems.commitment._details import Details, details_of, pieces_of
+from jaxpso.problems.commitment._details import TOLERANCE_MW, Details, details_of, pieces_of
 from jaxpso.problems.commitment._storage import level_limits, stores_of, usable_mw
 
 if TYPE_CHECKING:

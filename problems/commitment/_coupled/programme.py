@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 
 from jaxpso import InputError
 from jaxpso.problems.commitment._coupled.flows import (
@@ -177,8 +177,6 @@ def _cheapest(
     most: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The solution and the rows' prices. The last columns are slack, with the weights `missed`."""
-    from scipy import optimize
-
     width, rows = len(cost), (matrix[len(equal) :], most, matrix[: len(equal)], equal)
     cost, bounds = np.pad(cost, (0, len(missed))), np.pad(bounds, [(0, len(missed)), (0, 0)])
 

@@ -34,6 +34,9 @@ class Course(NamedTuple):
 
     first_weight: Array
     last_weight: Array
+    # Of the prices, in a sweep of dispatch alone. Full steps can make a large fleet overshoot, so
+    # that most of it starts in one sweep and stops in the next.
+    price_step: Array
     margin_mw: Array  # of reserve, on top of what is required
     pull: Array  # (units, ...) added to the cost of running
     noise: Array  # the same, but only in the first sweeps
@@ -60,7 +63,7 @@ def _swept(
     state = on, fleet.limits, fleet.output, fleet.market
     on, limits, output, market = dispatch.in_turn(tables, sweep, visit, state)
     return on, dispatch.finished(
-        tables, fleet._replace(limits=limits, output=output, market=market)
+        tables, fleet._replace(limits=limits, output=output, market=market), 1
     )
 
 
@@ -83,7 +86,8 @@ def recommitted(tables: Tables, course: Course, on: Array) -> Array:
 
         def dispatched(k: Array, fleet: Fleet) -> Fleet:
             fleet = dispatch.weighted(tables, fleet, weight, course.margin_mw)
-            return dispatch.swept(tables, fleet, order + 1 + k)
+            step = jnp.where(closing > 0, 1, course.price_step)
+            return dispatch.swept(tables, fleet, order + 1 + k, step)
 
         def bias(index: Array) -> Array:
             noise = jnp.where(done < _NOISY, at(course.noise, index), 0)

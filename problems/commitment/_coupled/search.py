@@ -29,6 +29,7 @@ _FORCE = 1e5
 _NOISE = 0.1, 2.0  # the range of its scale, times the units
 _FIRST_WEIGHT = 3.0, 30.0  # at most, afresh or not, in typical prices per peak demand
 _LAST_WEIGHT = 10.0  # per typical unit
+_PRICE_STEP = 0.1, 1.0
 _MARGIN = 0.005  # of a typical unit
 
 
@@ -98,7 +99,7 @@ def _course(tables: Tables, keys: Array, on: Array, afresh: Array) -> recommit.C
     prices say little, some particles make only those forced changes.
     """
     (units, hours, particles), real, afresh = on.shape, on.dtype, afresh[None, None]
-    draw = random.unit(random.words(keys, (7, 1, 1, particles))).astype(real)
+    draw = random.unit(random.words(keys, (8, 1, 1, particles))).astype(real)
     own = random.unit(random.words(keys[::-1], (4, units, 1, particles))).astype(real)
     from_middle = jnp.arange(hours, dtype=real)[None, :, None] + 0.5 - hours * draw[0]
     width = geometric(_NARROWEST_H, float(max(hours, 48)), draw[1])
@@ -118,10 +119,12 @@ def _course(tables: Tables, keys: Array, on: Array, afresh: Array) -> recommit.C
     first = geometric(1.0, jnp.where(afresh, *_FIRST_WEIGHT), draw[5])
     # The best schedule of a small case often meets a limit exactly.
     margin = jnp.where(draw[6] < min(0.25, 250 / (units * hours)), 0, _MARGIN)
-    first, margin = (jnp.broadcast_to(a, free.shape).ravel() for a in (first, margin))
+    step = geometric(*_PRICE_STEP, draw[7])
+    first, margin, step = (jnp.broadcast_to(a, free.shape).ravel() for a in (first, margin, step))
     return recommit.Course(
         first_weight=first * tables.typical_price / tables.peak_mw,
         last_weight=_LAST_WEIGHT * tables.typical_price / tables.typical_mw,
+        price_step=step,
         margin_mw=margin * tables.typical_mw,
         pull=(worth * pull).reshape(units, -1),
         noise=(worth * noise).reshape(units, -1),

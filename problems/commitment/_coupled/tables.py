@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpso import InputError
 from jaxpso.extend import validate
 from jaxpso.problems.commitment._coupled.flows import FlowLimits, likely_to_bind
-from jaxpso.problems.commitment._details import LIMITS, details_of, pieces_of, start_costs
+from jaxpso.problems.commitment._details import LIMITS, details_of, forced, pieces_of, start_costs
 from jaxpso.problems.commitment._storage import level_limits
 from jaxpso.problems.commitment._tables import in_jax_precision
-from jaxpso.problems.commitment._validate import forced
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
@@ -185,6 +185,11 @@ def _with_stores(tables: Tables, case: "UnitCommitment") -> Tables:
 def _with_grid(tables: Tables, case: "UnitCommitment") -> Tables:
     if (network := case.network) is None:
         return tables
+    if any(map(validate.is_traced, jax.tree.leaves((network, case._unit_columns())))):
+        raise InputError(
+            "on a grid only the demand and the reserve may be traced; close over the case, and "
+            "use its with_demand"
+        )
     grid, units, sites = FlowLimits(case), case.shape[0], len(network.renewable_bus)
     curtailable_mw = network.renewable_max_mw - network.renewable_min_mw
     moves = np.ones(len(grid.bus), bool)
