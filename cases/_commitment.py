@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 from jaxpso._errors import InputError, as_option
@@ -58,12 +59,15 @@ def load_commitment(
     if period_minutes is not None:
         validate.number(as_option("period_minutes"), period_minutes, 1 / 60)
     period_h = period_minutes and period_minutes / 60
-    tables = read_unit_tables(case, reading, reserve_percent, period_h, **options)
+    for_grid = reading = combine(reading, options)
+    if grid is not None:
+        reading, for_grid = _shared_out(reading)
+    tables = read_unit_tables(case, reading, reserve_percent, period_h)
     units, hours = dict(tables.units.columns), dict(tables.hours.columns)
     columns: dict[str, Any] = {"units": units.pop("unit"), "hours": hours.pop("hour")}
     columns |= units | hours | {"period_h": float(hours.get("period_h", [1])[0])}
     arguments = site_arguments(tables.sites)
-    lines, notes = _grid_for(tables, case, grid, combine(reading, options))
+    lines, notes = _grid_for(tables, case, grid, for_grid)
     arguments = arguments | {"grid": lines} if lines else {"storage": arguments.get("storage")}
     try:
         return UnitCommitment(**columns | arguments, name=tables.name, notes=notes)
@@ -73,11 +77,36 @@ def load_commitment(
         raise InputError(f"{where}: {refusal}") from None
 
 
+def _shared_out(reading: Reading) -> tuple[Reading, Reading]:
+    """Split the user's tables and columns into the case's and the grid's."""
+    from jaxpso.cases._grids._schemas import BUSES, LINES
+
+    own = {column.name for column in (*LINES.columns, *BUSES.columns)} - {
+        "bus",
+        "in_service",
+        "min_mw",
+    }
+
+    def part(of_grid: bool) -> Reading:
+        tables, columns = (
+            {
+                k: v
+                for k, v in given.items()
+                if (k.split(".")[0] in {*own, "lines", "buses"}) == of_grid
+            }
+            for given in (reading.tables, reading.columns)
+        )
+        return replace(reading, tables=tables, columns=columns)
+
+    return part(False), part(True)
+
+
 def _grid_for(
     tables: "UnitTables", case: Any, grid: Any, reading: Reading
 ) -> tuple["Grid | None", tuple[str, ...]]:
     """Return the grid that was given, or else the case's own, if any; and all the notes."""
     from jaxpso.cases._grids._read import read_grid
+    from jaxpso.problems.grid._shifts import phase_shifts
 
     notes = tables.notes
     if grid is None and not tables.has_lines:
@@ -86,9 +115,10 @@ def _grid_for(
             unused = f"{tables.units.headers.get('bus', 'bus')} is not used without"
             notes += (f"{tables.name}: {unused} {as_option('grid')}, so all buses are one",)
         return None, notes
-    source = case if grid is None else grid
-    found = read_grid(source, encoding=reading.encoding, decimal=reading.decimal)
-    own = (note for note in found.notes if not _NOT_FROM_THE_GRID.search(note))
+    found = read_grid(case, reading, tables={}) if grid is None else read_grid(grid, reading)
+    own = [note for note in found.notes if not _NOT_FROM_THE_GRID.search(note)]
+    if phase_shifts(found) is not None:
+        own = [note for note in own if not re.search("phase shifters?$", note)]
     notes = tuple(dict.fromkeys((*notes, *concerning(own, "injections", "powers", "circuits"))))
     if grid is None and found.reactance_pu is None:
         return None, (*notes, Caveat(f"{found.name}: read as one bus, for lack of reactances"))

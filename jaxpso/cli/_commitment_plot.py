@@ -1,7 +1,7 @@
 """Stacked generation against demand, above the prices, the binding lines and the running units."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import matplotlib
 import numpy as np
@@ -133,8 +133,7 @@ def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray)
             0, (np.where(flows.binding[lines, :, None], (0.8, 0.1, 0.1), 1), names, title)
         )
     heights = [_POWER_INCHES, _PRICE_INCHES, *(_rows_inches(len(chart[1])) for chart in charts)]
-    assert isinstance(whole := figure.figure, Figure)
-    whole.set_figheight(sum(heights) + 0.45 * len(heights) + 1)
+    cast(Figure, figure.figure).set_figheight(sum(heights) + 0.45 * len(heights) + 1)
     power, prices, *rows = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     legend = _draw_power(power, case, position, order)
     figure.legend(*zip(*legend[::-1], strict=True), loc="outside right upper")

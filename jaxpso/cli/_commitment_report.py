@@ -60,7 +60,8 @@ class CommitmentReport(Report):
         return _megawatts(mw.sum() * self.problem.period_h)
 
     def _line_names(self) -> list[list[Any]]:
-        assert (network := self.problem.network)
+        network = self.problem.network
+        assert network is not None
         return [[network.buses[end] for end in line] for line in network.lines.tolist()]
 
     def text(self, position: np.ndarray) -> str:
@@ -95,8 +96,8 @@ class CommitmentReport(Report):
         if case.shutdown_cost.any():
             money["shutdown"] = dispatch.shutdown_cost
         powers = self._renewables(position)
-        legend = f"Demand{', renewables' * bool(powers)}{', storage' * bool(case.storage)} and reserve in MW"
-        legend += "; price per MWh"
+        others = ", renewables" * bool(powers) + ", storage" * bool(case.storage)
+        legend = f"Demand{others} and reserve in MW; price per MWh"
         if case.storage:
             stores = case.stores(position)
             powers["storage"] = (stores.discharge_mw - stores.charge_mw).sum(axis=0)
@@ -149,7 +150,8 @@ class CommitmentReport(Report):
         return f"{text}\nFor each unit's status and MW by hour, use --out or --json."
 
     def _by_store(self, position: np.ndarray) -> str:
-        assert (stores := self.problem.storage)
+        stores = self.problem.storage
+        assert stores is not None
         uses = zip(stores.names, *self.problem.stores(position), strict=True)
         rows = [
             (
@@ -164,7 +166,8 @@ class CommitmentReport(Report):
         return f"Stores, in MWh\n{table(header, rows)}"
 
     def _by_line(self, position: np.ndarray) -> str:
-        assert (network := self.problem.network)
+        network = self.problem.network
+        assert network is not None
         flows, names = self.problem.flows(position), self._line_names()
         if not (lines := flows.binding_lines.tolist()):
             return "No line is at its rating. For the flows, use --out or --json."
@@ -183,7 +186,8 @@ class CommitmentReport(Report):
         return f"Lines at their ratings\n{table(header, rows)}{more}"
 
     def _by_bus(self, position: np.ndarray) -> str:
-        assert (network := self.problem.network)
+        network = self.problem.network
+        assert network is not None
         prices, title = self.problem.flows(position).bus_price, "Prices by bus"
         order = np.argsort(-_tidy(prices.mean(axis=1)), kind="stable")
         if len(order) > _BUSES_SHOWN:

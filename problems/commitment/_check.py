@@ -70,7 +70,8 @@ class Flows(NamedTuple):
         >>> from jaxpso.problems.commitment import UnitCommitment
         >>> from jaxpso.problems.grid import Grid
         >>> grid = Grid((1, 2), [(0, 1)], load_mw=[0, 1], reactance_pu=[0.1], rating_mw=[70])
-        >>> case = UnitCommitment(max_mw=[99], cost_linear=9, demand_mw=[40, 70], grid=grid, bus=[1])
+        >>> unit = {"max_mw": [100], "cost_linear": 10, "bus": [1]}
+        >>> case = UnitCommitment(**unit, demand_mw=[40, 70], grid=grid)
         >>> case.flows([[1, 1]]).binding.tolist()
         [[False, True]]
     """

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
 
 TOLERANCE_MW = 1e-6
+_ROUNDED = 2e-4  # of a curve's highest cost
 
 
 class Details(NamedTuple):
@@ -79,6 +80,27 @@ def _lists(units: Rows, title: str, values: Any, least: float) -> Any:
     return _by_column(units, title, matrix, least)
 
 
+def concave_bends(curve_mw: np.ndarray, curve_cost: np.ndarray) -> np.ndarray:
+    """(units, inner points): where the slope falls by more than floats' rounding explains."""
+    slopes = curve_slopes(np, curve_mw, curve_cost)
+    falls = np.diff(slopes) < -1e-6 * np.abs(slopes).max(axis=1, keepdims=True)
+    return falls & (curve_mw[:, 1:-1] > curve_mw[:, :1])
+
+
+def _without_rounding(curve_mw: np.ndarray, curve_cost: np.ndarray) -> np.ndarray:
+    """Put a curve on its convex hull, if that is as near as rounding its points would take it."""
+    for unit in np.flatnonzero(concave_bends(curve_mw, curve_cost).any(axis=1)):
+        mw, cost = curve_mw[unit], curve_cost[unit]
+        hull = cost
+        for left, right in zip(*np.nonzero(mw[:, None] < mw), strict=True):
+            hull = np.minimum(
+                hull, np.interp(mw, mw[[left, right]], cost[[left, right]], np.inf, np.inf)
+            )
+        if (cost - hull).max() <= _ROUNDED * np.abs(cost).max():
+            curve_cost[unit] = hull
+    return curve_cost
+
+
 def columns(units: Rows, hours: Rows, given: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the `given` arguments that are not None, as checked arrays."""
     given = {name: values for name, values in given.items() if values is not None}
@@ -96,6 +118,8 @@ def columns(units: Rows, hours: Rows, given: Mapping[str, Any]) -> dict[str, Any
             found[cost] = _lists(units, cost, given[cost], 0 if cost == "tier_cost" else -np.inf)
             if found[place].shape != found[cost].shape:
                 raise InputError(f"{place} and {cost} must have equally long lists")
+    if "curve_mw" in found and not any(map(validate.is_traced, (found[n] for n in _PAIRS[0]))):
+        found["curve_cost"] = _without_rounding(found["curve_mw"], found["curve_cost"])
     shape = len(units.names), len(hours.names)
     for name in HOURLY[:2]:
         if name in given:
@@ -162,9 +186,9 @@ class Pieces(NamedTuple):
     slope: Any  # the marginal cost at `from_mw`; it then rises by twice `cost_quadratic` a MW
 
 
-def curve_slopes(xp: Any, details: Details) -> Any:
+def curve_slopes(xp: Any, curve_mw: Any, curve_cost: Any) -> Any:
     """(units, points - 1), at least one. Between repeated points a slope is the last real one."""
-    widths, rises = (xp.diff(a, axis=1) for a in (details.curve_mw, details.curve_cost))
+    widths, rises = (xp.diff(a, axis=1) for a in (curve_mw, curve_cost))
     slopes = [xp.zeros(len(widths))]
     for width, rise in zip(widths.T, rises.T, strict=True):
         slopes.append(xp.where(width > 0, rise / xp.where(width > 0, width, 1), slopes[-1]))
@@ -174,7 +198,7 @@ def curve_slopes(xp: Any, details: Details) -> Any:
 def pieces_of(xp: Any, case: "UnitCommitment", details: Details) -> Pieces:
     """A curve goes on straight beyond its first and its last point."""
     low, high, mw = case.min_mw[:, None], case.max_mw[:, None], details.curve_mw
-    slopes, inner = curve_slopes(xp, details), mw[:, 1:-1]
+    slopes, inner = curve_slopes(xp, mw, details.curve_cost), mw[:, 1:-1]
     edges = xp.concatenate([low, xp.clip(inner, low, high), high], axis=1)
     bends = (xp.diff(slopes, axis=1) * xp.maximum(low - inner, 0)).sum(axis=1)
     at_min = details.curve_cost[:, 0] + slopes[:, 0] * (case.min_mw - mw[:, 0]) + bends

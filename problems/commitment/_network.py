@@ -78,6 +78,8 @@ def _demand_share(grid: Grid, hours: Rows, demand_mw: Any) -> np.ndarray:
 
 def checked_network(grid: Grid, units: Rows, hours: Rows, given: Mapping[str, Any]) -> Network:
     """From the `given` arguments of `UnitCommitment`."""
+    from jaxpso.problems.grid._shifts import phase_shifts  # it loads SciPy
+
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid, as from read_grid, not {type(grid).__name__}")
     if grid.reactance_pu is None:
@@ -100,7 +102,7 @@ def checked_network(grid: Grid, units: Rows, hours: Rows, given: Mapping[str, An
         grid.lines,
         grid.reactance_pu,
         np.full(grid.n_lines, np.inf) if grid.rating_mw is None else grid.rating_mw,
-        np.zeros(grid.n_lines),
+        np.zeros(grid.n_lines) if (shift := phase_shifts(grid)) is None else shift,
         _demand_share(grid, hours, given["demand_mw"]),
         _indices(grid, units, given["bus"]),
         store_bus,

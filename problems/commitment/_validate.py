@@ -8,6 +8,7 @@ from jaxpso.problems._columns import Rows
 from jaxpso.problems.commitment._check import megawatts, unit_breaches
 from jaxpso.problems.commitment._details import (
     TOLERANCE_MW,
+    concave_bends,
     curve_slopes,
     details_of,
     forced,
@@ -55,10 +56,8 @@ def _check_curves(case: "UnitCommitment", units: Rows) -> None:
     ):
         wrong = (np.diff(places) < 0) | ((np.diff(places) == 0) & (np.diff(costs) != 0))
         units.refuse(wrong.any(axis=1), lambda _, name=name: f"the {name} must rise")
-    slopes = curve_slopes(np, details)
-    # Published curves are rounded, which bends a straight stretch a little either way.
-    falls = np.diff(slopes) < -1e-6 * np.abs(slopes).max(axis=1, keepdims=True)
-    falls &= details.curve_mw[:, 1:-1] > details.curve_mw[:, :1]
+    slopes = curve_slopes(np, details.curve_mw, details.curve_cost)
+    falls = concave_bends(details.curve_mw, details.curve_cost)
 
     def bend(i: int) -> str:
         k = falls[i].argmax()

@@ -58,7 +58,7 @@ def limits_of(case: "UnitCommitment", details: Details, on: np.ndarray) -> Limit
 
 def fuel_cost(case: "UnitCommitment", details: Details, unit: Any, mw: np.ndarray) -> np.ndarray:
     """Of an hour's running, for indices `unit` that broadcast against `mw`."""
-    slopes = curve_slopes(np, details)
+    slopes = curve_slopes(np, details.curve_mw, details.curve_cost)
     lines = (
         details.curve_cost[unit, k] + slopes[unit, k] * (mw - details.curve_mw[unit, k])
         for k in range(slopes.shape[1])
@@ -78,7 +78,7 @@ def solved(case: "UnitCommitment", details: Details, limits: Limits) -> Solved:
     unit = cell // limits.low.shape[1]
     low, high, square = limits.low.flat[cell], limits.high.flat[cell], case.cost_quadratic[unit]
     mw, step = (low + high) / 2, np.where(square > 0, (high - low) / (len(_GRID) - 1), 0)
-    slopes = curve_slopes(np, details)[unit]
+    slopes = curve_slopes(np, details.curve_mw, details.curve_cost)[unit]
     for _ in range(_ROUNDS):
         grid = np.where(step[:, None] > 0, mw[:, None] + step[:, None] * _GRID, 0)
         knots = details.curve_mw[unit, 1:-1]

@@ -17,6 +17,7 @@ FLOW_TOLERANCE_MW = 1e-4  # a flow is a sum over all plants, each with its round
 # These were found by trial.
 _TRIALS, _STEPS = 4, 60  # of rough dispatches, and of the line prices in each
 _LOADED = 0.9  # of a line's rating
+_FEWEST = 16  # watched lines, if the grid has so many
 _SPARE = 4  # lines at least are watched besides those, and the count is a multiple of this
 
 
@@ -82,7 +83,7 @@ def _merit_order(price: np.ndarray, room_mw: np.ndarray, needed_mw: np.ndarray) 
 
 
 def watch(case: "UnitCommitment", rows: np.ndarray) -> None:
-    """Fix what `likely_to_bind` says of a case: one that is traced, or must match others' shapes."""
+    """Fix what `likely_to_bind` says of a case that is traced, or shares a program with others."""
     vars(case)["_watched_rows"] = tuple(rows.tolist())
 
 
@@ -125,6 +126,6 @@ def likely_to_bind(case: "UnitCommitment") -> np.ndarray:
             if step >= _STEPS // 2:
                 loading = np.maximum(loading, share)
     loading[limits.rating_mw == 0] = np.inf
-    count = ((loading > _LOADED).sum() // _SPARE + 2) * _SPARE
+    count = max(((loading > _LOADED).sum() // _SPARE + 2) * _SPARE, _FEWEST)
     rated = np.flatnonzero(limits.rating_mw < np.inf)
     return np.sort(rated[np.argsort(-loading[rated], kind="stable")[:count]])

@@ -58,7 +58,8 @@ class Market(NamedTuple):
 
     def congestion_cost(self, factors: Array, from_mw: Array, to_mw: Array) -> Array:
         """What the lines' terms gain between two changes of a plant's output."""
-        assert (lines := self.lines) is not None
+        lines = self.lines
+        assert lines is not None
 
         def add(line: Array, total: Array) -> Array:
             before, after = (lines.over_mw(line, at(factors, line) * mw) for mw in (from_mw, to_mw))

@@ -74,7 +74,7 @@ def _unit_rows(details: Details, limits: "Limits") -> tuple[sparse.csc_array, np
 
 
 class Programme:
-    """The columns are pieces of the units' output, reserves, renewables, stores, and what is missed.
+    """The columns are pieces of the units' output, reserves, renewables, stores, and slack.
 
     A line gets a row for an hour once a dispatch has overloaded it.
     """
@@ -87,7 +87,7 @@ class Programme:
         self.sites, self.size = len(least), limits.low.size
         given, self.levels, bounds = store_rows(stores_of(case), hours)
         reserves = self.unit_rows.shape[1] - self.size
-        # The columns after the pieces: their bounds, and what they add to the plants after the units.
+        # The columns after the pieces: their bounds, and what they add to the other plants.
         upper = np.concatenate([np.full(reserves, np.inf), (most - least).ravel()])
         self.bounds = np.vstack([np.column_stack([np.zeros_like(upper), upper]), bounds])
         renewables = sparse.eye_array(least.size, len(upper), k=reserves)

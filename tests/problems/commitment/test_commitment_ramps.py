@@ -255,6 +255,12 @@ def test_impossible_data_is_refused(changes, message):
         pair(**changes)
 
 
+def test_a_straight_curve_may_be_rounded_to_cents():
+    curve = {"curve_mw": [[100, 200, 300, 400]], "curve_cost": [[2033.33, 4066.67, 6100, 8133.33]]}
+    case = UnitCommitment(min_mw=100, max_mw=[400], demand_mw=[250], **curve)
+    assert case.check([[1]]).cost == pytest.approx(5083.33, abs=0.01)
+
+
 def test_limits_that_never_bind_change_no_cost(small_case):
     for case in map(small_case, range(8)):
         hourly = {"demand_mw": case.demand_mw, "reserve_mw": case.reserve_mw}
