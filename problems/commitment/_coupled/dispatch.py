@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxpso.extend import at, geometric, int32, put
 from jaxpso.problems.commitment._coupled.market import Lines, Market
-from jaxpso.problems.commitment._coupled.plants import Stored, site_step, store_step
+from jaxpso.problems.commitment._coupled.plants import Stored, narrowed, site_step, store_step
 from jaxpso.problems.commitment._coupled.tables import Sites, Stores, Tables, Units
 from jaxpso.problems.commitment._coupled.unit import (
     Limits,
@@ -34,7 +34,7 @@ T = TypeVar("T")
 # These were found by trial.
 _DAMPING, _RAMP_STEP = 4.0, 1.5  # of a unit's output and of its multipliers, in penalty weights
 _WEIGHTS = 2.0, 1000.0  # the first in typical prices per peak demand, the last per typical unit
-_MARGIN = 40.0  # extra reserve, in typical units over the sweeps squared, for what is left undone
+_MARGIN = 40.0  # in typical units over the sweeps squared, for what is left undone
 
 
 class Output(NamedTuple):
@@ -116,7 +116,7 @@ def weighted(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fle
         lines = Lines(base_mw + lines.price / weight[None], rating_mw, lines.price)
     market = market._replace(
         short_mw=spread(tables.least_mw, mw),
-        lacking_mw=spread(tables.reserve_mw, mw) + margin_mw,
+        lacking_mw=spread(tables.reserve_mw, mw) + margin_mw * spread(tables.needs_units, mw),
         weight=weight,
         lines=lines,
     )
@@ -191,12 +191,18 @@ def opened(tables: Tables, on: Array) -> Fleet:
     return Fleet(limits, output, market, site_mw, stored)
 
 
+def margin_of(tables: Tables, sweeps: Array) -> Array:
+    """The MW that a dispatch keeps from the limits on reserve, lines and stores."""
+    return _MARGIN * tables.typical_mw / sweeps.astype(tables.price.dtype) ** 2
+
+
 def dispatched(tables: Tables, on: Array, sweeps: Array) -> tuple[Limits, Array, Any, Any]:
     """Outputs that are nearly the cheapest, and nearly feasible if any are."""
     tables = fenced(tables)  # XLA aborts on a kernel with an input that it finds unused
     first = _WEIGHTS[0] * tables.typical_price / tables.peak_mw
     last = _WEIGHTS[1] * tables.typical_price / tables.typical_mw
-    margin_mw = _MARGIN * tables.typical_mw / sweeps.astype(on.dtype) ** 2
+    margin_mw = margin_of(tables, sweeps)
+    tables = tables._replace(stores=tables.stores and narrowed(tables.stores, margin_mw))
 
     def sweep(count: Array, fleet: Fleet) -> Fleet:
         weight = geometric(first, last, count.astype(on.dtype) / sweeps.astype(on.dtype))

@@ -26,22 +26,24 @@ def _rounding(tables: Tables) -> Array:
 
 
 def _within_limits(
-    tables: Tables, limits: Limits, near_mw: Array, site_mw: Array, store_mw: Array
+    tables: Tables, limits: Limits, near_mw: Array, site_mw: Array, store_mw: Array, lent_mw: Any
 ) -> tuple[Array, Array, Array]:
     """Hour by hour, outputs near `near_mw` that keep the ramps and match demand if they can.
 
     Returns the units' and the sites', and the MW of demand and reserve that each hour misses.
+    The stores lend up to `lent_mw` until an hour in which the others can pay it back.
     """
     up, down = tables.units.ramp_up_mw[:, None], tables.units.ramp_down_mw[:, None]
     rounding = _rounding(tables)
 
-    def hour(before: Array, given: tuple[Any, ...]) -> Any:
-        (low, high, top, ramped), mw, green, most_green, least, curtailable, reserve = given
+    def hour(past: tuple[Array, Array], given: tuple[Any, ...]) -> Any:
+        before, owed = past
+        (low, high, top, ramped), mw, green, most_green, least, curtailable, reserve, tight = given
         reach = before + up + (1 - ramped) * FAR_MW
         high = jnp.minimum(high, reach)
         low = jnp.minimum(jnp.maximum(low, before - down - (1 - ramped) * FAR_MW), high)
         mw = jnp.clip(mw, low, high)
-        short = least - mw.sum(axis=0) - green.sum(axis=0)
+        short = least + owed - mw.sum(axis=0) - green.sum(axis=0)
         change = jnp.maximum(short, 0) + jnp.minimum(short + curtailable, 0)
         room = jnp.where(change[None] > 0, high - mw, low - mw)
         green_room = jnp.where(change[None] > 0, most_green, 0) - green
@@ -49,12 +51,14 @@ def _within_limits(
         share = jnp.minimum(wanted / jnp.maximum(possible, 1e-20), 1)[None]
         mw, green = mw + share * room, green + share * green_room
         lacking = reserve - (jnp.minimum(top, reach) - mw).sum(axis=0)
-        missed = jnp.maximum(wanted - possible, 0) + jnp.maximum(lacking, 0)
+        left = jnp.maximum(wanted - possible, 0)
+        owed = jnp.sign(change) * jnp.minimum(left, lent_mw)
+        missed = left - jnp.abs(owed) + jnp.maximum(lacking, 0)
         # Among many units some schedule misses by less than the rounding, so there a close call
         # counts against it. All count alike, which leaves the choice among them to the cost.
-        close = (missed > 0) | ((lacking > -rounding) & ((reserve > 0) | (least > 0)))
+        close = (missed > 0) | ((lacking > -rounding) & (tight > 0))
         doubt = jnp.where(close & (math.prod(tables.shape) > _FEW), rounding, 0)
-        return mw, (mw, green, jnp.where(missed > rounding, missed, doubt))
+        return (mw, owed), (mw, green, jnp.where(missed > rounding, missed, doubt))
 
     most_green = site_mw if tables.sites is None else tables.sites.curtailable_mw[..., None]
     hourly = jax.tree.map(lambda a: a.swapaxes(0, 1), (limits, near_mw, site_mw, most_green))
@@ -64,7 +68,9 @@ def _within_limits(
         tables.curtailable_mw,
         tables.reserve_mw,
     )
-    mw, site_mw, missed = lax.scan(hour, first, (*hourly, *needs))[1]
+    mw, site_mw, missed = lax.scan(
+        hour, (first, 0 * first[0]), (*hourly, *needs, tables.needs_units)
+    )[1]
     return mw.swapaxes(0, 1), site_mw.swapaxes(0, 1), missed
 
 
@@ -97,7 +103,8 @@ def hourly(tables: Tables, on: Array, sweeps: Array) -> tuple[Array, Array]:
     limits, mw, site_mw, stored = jax.tree.map(lambda a: a.reshape(-1, *on.shape[1:]), found)
     store_mw = mw[:0] if stored is None else jax.vmap(store_output)(tables.stores, stored)
     site_mw = mw[:0] if site_mw is None else site_mw
-    mw, site_mw, missed = _within_limits(tables, limits, mw, site_mw, store_mw)
+    lent_mw = 0 if stored is None else dispatch.margin_of(tables, sweeps)
+    mw, site_mw, missed = _within_limits(tables, limits, mw, site_mw, store_mw, lent_mw)
     if tables.rated is not None:
         missed += _overloads(tables, tables.rated, jnp.concatenate([mw, site_mw, store_mw]))
     cost, wrong = jax.vmap(_own)(tables.units, on, mw)

@@ -71,6 +71,17 @@ def store_step(store: Stores, old: Stored, market: Market) -> Stored:
     return lax.fori_loop(int32(0), int32(_STORE_STEPS), step, old)
 
 
+def narrowed(stores: Stores, margin_mw: Array) -> Stores:
+    """The stores with that much kept in hand, of their powers and at both ends of their levels."""
+    inset = jnp.minimum(margin_mw, (stores.most_mwh - stores.least_mwh) / 2)
+    return stores._replace(
+        power_mw=jnp.maximum(stores.power_mw - margin_mw, 0),
+        charge_mw=jnp.maximum(stores.charge_mw - margin_mw, 0),
+        least_mwh=stores.least_mwh + inset,
+        most_mwh=stores.most_mwh - inset,
+    )
+
+
 def store_output(store: Stores, near: Stored) -> Array:
     """Powers that keep a store's rules exactly, close to a state of shape (hours, particles)."""
     last, kept = near.level_mwh[-1], store.efficiency

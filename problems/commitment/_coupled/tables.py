@@ -10,7 +10,7 @@ from jaxpso import InputError
 from jaxpso.extend import validate
 from jaxpso.problems.commitment._coupled.flows import FlowLimits, likely_to_bind
 from jaxpso.problems.commitment._details import LIMITS, details_of, forced, pieces_of, start_costs
-from jaxpso.problems.commitment._storage import level_limits
+from jaxpso.problems.commitment._storage import level_limits, stores_of
 from jaxpso.problems.commitment._tables import in_jax_precision
 
 if TYPE_CHECKING:
@@ -83,6 +83,7 @@ class Tables(NamedTuple):
     least_mw: Any  # (hours,) that the units must give together: demand less all renewable power
     curtailable_mw: Any  # (hours,) that they may give beyond it
     reserve_mw: Any
+    needs_units: Any  # (hours,): 1 if reserve or demand is beyond renewables and stores, else 0
     price: Any  # (hours,) a first guess, from the merit order
     typical_price: Any  # ()
     typical_mw: Any  # (): a unit's capacity
@@ -166,6 +167,7 @@ def _build(case: "UnitCommitment") -> Tables:
         least_mw=least_mw,
         curtailable_mw=details.renewable_max_mw - details.renewable_min_mw,
         reserve_mw=case.reserve_mw,
+        needs_units=1.0 * ((case.reserve_mw > 0) | (least_mw > stores_of(case).power_mw.sum())),
         price=price,
         typical_price=hourly.maximum(hourly.quantile(hourly.abs(price), 0.75), floor),
         typical_mw=hourly.maximum(size_mw.mean(), 1e-3),
