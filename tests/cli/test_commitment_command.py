@@ -62,6 +62,44 @@ def test_ignored_data_is_named_beside_the_answer_and_qualifies_it(cli, folder, a
     assert out.splitlines()[-1].startswith("feasible for the data as read; cost")
 
 
+@pytest.fixture
+def grid_case(tmp_path):
+    tables = {
+        "case/units": "unit,bus,max_mw,cost_linear\nsteam,=a,200,10\ngas,b,50,40\nidle,b,9,99",
+        "case/hours": "time,demand_mw\n08:00,50\n08:30,120",
+        "case/storage": "name,bus,power_mw,energy_mwh,efficiency\ncell,b,30,50,0.8",
+        "grid/lines": "from,to,x,Cap\n=a,b,0.1,80",
+        "grid/buses": "bus,load_mw\n=a,0\nb,1",
+        "answer": "11\n01\n00",
+    }
+    for name, text in tables.items():
+        (file := tmp_path / f"{name}.csv").parent.mkdir(exist_ok=True)
+        file.write_text(text)
+    grid = "--grid", tmp_path / "grid", "--column", "rating_mw=Cap"
+    return "check", "uc", tmp_path / "case", tmp_path / "answer.csv", *grid
+
+
+def test_lines_stores_and_prices_are_reported(cli, grid_case, tmp_path):
+    code, out, _ = cli(*grid_case, "--out", tmp_path / "out")
+    lines = [" ".join(line.split()) for line in out.splitlines()]
+    assert code == 0 and "1 store, 2 buses, 2 periods of 30 minutes" in out
+    assert {"=a-b 80 80 2 30.00", "b 36.00 32.00 40.00"} <= set(lines)
+    assert any(line.startswith("cell 15 12 ") for line in lines)
+    best = json.loads((tmp_path / "out" / "result.json").read_text())["best"]
+    assert best["cost"] == pytest.approx((160 * 10 + 16 * 40) / 2)
+    assert (best["lines"], best["binding_lines"]) == ([["=a", "b"]], [0])
+    assert (best["flow_mw"], best["bus_price"]) == ([[80, 80]], [[10, 10], [32, 40]])
+    assert (best["charge_mw"], best["discharge_mw"]) == ([[30, 0]], [[0, 24]])
+    assert (tmp_path / "out" / "flow_mw.csv").read_text().splitlines()[1] == "'=a,b,80.0,80.0,80.0"
+
+
+def test_the_plot_names_only_the_units_that_run(cli, grid_case, tmp_path):
+    assert cli(*grid_case, "--plot", tmp_path / "day.svg")[0] == 0
+    drawing = (tmp_path / "day.svg").read_text()
+    assert all(name in drawing for name in ("steam", "gas", "=a-b", "discharging"))
+    assert "idle" not in drawing
+
+
 def test_the_text_has_the_papers_table_and_the_statistics(cli):
     code, out, _ = cli("uc", "uc10", "--runs", 2)
     hour_12 = "12 1,500 33,205.25 60.00 107 26.36 1111111110 455 455 130 130 162 80 25 53 10 -"

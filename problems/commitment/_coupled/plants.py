@@ -14,9 +14,10 @@ from jaxpso.problems.commitment._coupled.tables import Sites, Stores
 from jaxpso.problems.commitment._coupled.unit import between, spread
 from jaxpso.problems.commitment._moves import fenced
 
-# These were found by trial. The first three are in penalty weights.
-_SITE_DAMPING, _STORE_DAMPING, _LEVEL_WEIGHT = 1.0, 2.0, 1.0
-_STORE_STEPS = 6
+# These were found by trial.
+_SITE_DAMPING, _STORE_DAMPING = 1.0, 2.0  # in penalty weights
+_STEPS, _STEPS_PER_HOUR = (6, 48), 1.5  # of a store in a sweep: their range, and by its duration
+_SHORT_H = 5  # the balance of a store that lasts longer gets less than the penalty's weight
 
 
 class Stored(NamedTuple):
@@ -45,7 +46,12 @@ def store_step(store: Stores, old: Stored, market: Market) -> Stored:
     price, weight = fenced(
         (market.prices()[0] - congestion, _STORE_DAMPING * market.weight + slope)
     )
-    stiff, kept = _LEVEL_WEIGHT * market.weight, store.efficiency
+    # A step carries a change one hour further, so a store that lasts long needs more and softer ones.
+    steps = jnp.clip(_STEPS_PER_HOUR * store.duration_h, *_STEPS).astype(jnp.int32)
+    stiff, kept = (
+        market.weight * _SHORT_H / jnp.maximum(store.duration_h, _SHORT_H),
+        store.efficiency,
+    )
     low, high = spread(store.least_mwh, price), spread(store.most_mwh, price)
     an_hour = len(price) // len(store.least_mwh)
 
@@ -68,7 +74,7 @@ def store_step(store: Stores, old: Stored, market: Market) -> Stored:
         value += stiff * (level - jnp.roll(level, an_hour) - kept * charge + discharge)
         return Stored(charge, discharge, level, value)
 
-    return lax.fori_loop(int32(0), int32(_STORE_STEPS), step, old)
+    return lax.fori_loop(int32(0), steps, step, old)
 
 
 def narrowed(stores: Stores, margin_mw: Array) -> Stores:

@@ -64,6 +64,7 @@ class Stores(NamedTuple):
     power_mw: Any  # (stores,)
     charge_mw: Any
     efficiency: Any
+    duration_h: Any  # at full power, but at most half the horizon
     least_mwh: Any  # (stores, hours)
     most_mwh: Any
     factors: Any
@@ -178,10 +179,12 @@ def _build(case: "UnitCommitment") -> Tables:
 def _with_stores(tables: Tables, case: "UnitCommitment") -> Tables:
     if (stores := case.storage) is None:
         return tables
-    levels = level_limits(stores, case.shape[1])
-    return tables._replace(
-        stores=Stores(stores.power_mw, stores.charge_mw, stores.efficiency, *levels, None)
+    levels, lasts_h = (
+        level_limits(stores, case.shape[1]),
+        stores.energy_mwh / stores.power_mw.clip(1e-9),
     )
+    own = stores.power_mw, stores.charge_mw, stores.efficiency, lasts_h.clip(max=case.shape[1] / 2)
+    return tables._replace(stores=Stores(*own, *levels, None))
 
 
 def _with_grid(tables: Tables, case: "UnitCommitment") -> Tables:

@@ -178,6 +178,26 @@ def test_a_meshed_grid_with_more_lines_than_are_watched():
     assert certify(case, result.best_position, time_limit=5).gap < 0.01
 
 
+@pytest.mark.slow
+def test_a_store_carries_the_night_through_many_short_periods():
+    """No unit need run while the sun or the store can serve the demand."""
+    hour, size = np.arange(96) / 4, np.array([3, 5, 5, 2])
+    case = UnitCommitment(
+        max_mw=size,
+        min_mw=0.3 * size,
+        cost_linear=[240, 180, 190, 230],
+        cost_fixed=30 * size,
+        start_hot=20 * size,
+        min_up_h=2,
+        demand_mw=5.4 + 2.7 * np.sin((hour - 10) * np.pi / 12),
+        renewable_max_mw=14 * np.sin((hour - 6) * np.pi / 12).clip(0),
+        storage={"cell": {"power_mw": 7, "energy_mwh": 30, "efficiency": 0.88}},
+        period_h=0.25,
+    )
+    result = jaxpso.solve(case, key=0, runs=2, iterations=10)
+    assert certify(case, result.best_position, time_limit=4).gap < 0.01
+
+
 def triangle(**changes):
     """Two thirds of what bus 1 sends to bus 3 take the direct line, which carries 60 MW."""
     lines = {"reactance_pu": [0.1] * 3, "rating_mw": [np.inf, np.inf, 60]}
