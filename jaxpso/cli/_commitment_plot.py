@@ -1,14 +1,14 @@
 """Stacked generation against demand, above the prices, the binding lines and the running units."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import SubFigure
 from matplotlib.patches import Patch
 
 from jaxpso.cli._text import plain
@@ -55,7 +55,7 @@ def _draw_power(
     edges, floor = np.arange(hours + 1) - 0.5, np.zeros(hours)
     legend: list[tuple[Artist, str]] = []
 
-    def stack(mw: np.ndarray, **look: Any) -> Any:
+    def stack(mw: np.ndarray | int, **look: Any) -> Any:
         nonlocal floor
         below, floor = floor, floor + mw
         return axes.stairs(floor, edges, baseline=below, fill=True, lw=0, **look)
@@ -133,7 +133,7 @@ def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray)
             0, (np.where(flows.binding[lines, :, None], (0.8, 0.1, 0.1), 1), names, title)
         )
     heights = [_POWER_INCHES, _PRICE_INCHES, *(_rows_inches(len(chart[1])) for chart in charts)]
-    cast(Figure, figure.figure).set_figheight(sum(heights) + 0.45 * len(heights) + 1)
+    figure.figure.set_figheight(sum(heights) + 0.45 * len(heights) + 1)
     power, prices, *rows = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     legend = _draw_power(power, case, position, order)
     figure.legend(*zip(*legend[::-1], strict=True), loc="outside right upper")

@@ -396,6 +396,7 @@ class UnitCommitment(PlannedProblem):
             return Finished(search(self))
         left = max(search.deadline - time.monotonic(), 1e-9)
         seconds = _CHECK_SECONDS * math.prod(self.shape) * (4 if self.cost_quadratic.any() else 1)
+        seconds *= 1 if self.network is None else 4  # for the rounds in which lines are added
         return Finished(search(self, max(1 - seconds / left, 0.5)))
 
     def axis_names(self) -> Mapping[str, Sequence[Any]]:

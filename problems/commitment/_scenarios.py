@@ -104,9 +104,9 @@ def solve_scenarios(
         )
     cases = _cases(problem, demand_mw, reserve_mw)
     if problem.network is not None:
-        rows = np.unique(np.concatenate([likely_to_bind(in_periods(case)) for case in cases]))
+        lines = np.unique(np.concatenate([likely_to_bind(in_periods(case)) for case in cases]))
         for case in cases:
-            watch(case, rows)
+            watch(case, lines)
     plan = cases[0].plan(method, None, iterations)
     leaves, structure = jax.tree.flatten(plan.search)
     columns = zip(

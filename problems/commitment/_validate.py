@@ -66,7 +66,7 @@ def _check_curves(case: "UnitCommitment", units: Rows) -> None:
             f"{megawatts(details.curve_mw[i, k + 1])}; dispatch needs a convex cost"
         )
 
-    units.refuse(falls.any(axis=1), bend)
+    units.refuse(falls.sum(axis=1) > 0, bend)
 
 
 def _check_forced(case: "UnitCommitment", units: Rows) -> None:

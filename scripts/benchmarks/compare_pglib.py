@@ -104,7 +104,7 @@ def _highs(path: str, grid: str | None, seconds: float) -> tuple[float, float]:
 
 
 def beside_highs(path: str, grid: str | None, seconds: float) -> str:
-    """The whole command with nothing cached. Then HiGHS and `--certify`, on a core each."""
+    """The whole command with nothing cached. Then `--certify`, and then HiGHS."""
     case = [path, *(["--grid", grid] if grid else [])]
     with tempfile.TemporaryDirectory() as out:
         began = time.monotonic()
@@ -117,14 +117,11 @@ def beside_highs(path: str, grid: str | None, seconds: float) -> str:
         took, answer = time.monotonic() - began, Path(out, "result.json")
         best = json.loads(answer.read_text())["best"]
         checking = [*COMMAND, "check", "uc", *case, str(answer), "--certify", "--json"]
-        with subprocess.Popen(checking, stdout=subprocess.PIPE) as certifying:
-            # In a new process, since a command's peak memory starts from its parent's.
-            program = f"import benchmarks.compare_pglib as m; print(*m._highs{path, grid, seconds})"
-            said = subprocess.check_output(
-                [sys.executable, "-c", program], cwd=Path(__file__).parents[1]
-            )
-            highs, highs_took = map(float, said.split()[-2:])
-            proof = json.loads(certifying.communicate()[0])["certificate"]
+        proof = json.loads(subprocess.run(checking, capture_output=True).stdout)["certificate"]
+    # In a new process, since a command's peak memory starts from its parent's.
+    program = f"import benchmarks.compare_pglib as m; print(*m._highs{path, grid, seconds})"
+    said = subprocess.check_output([sys.executable, "-c", program], cwd=Path(__file__).parents[1])
+    highs, highs_took = map(float, said.split()[-2:])
     return (
         f"swarm {best['cost'] if best['feasible'] else math.inf:,.2f} in {took:.1f} s and "
         f"{megabytes:,.0f} MB; HiGHS {highs:,.2f} in {highs_took:.0f} s; "

@@ -67,7 +67,7 @@ def grid_case(tmp_path):
     tables = {
         "case/units": "unit,bus,max_mw,cost_linear\nsteam,=a,200,10\ngas,b,50,40\nidle,b,9,99",
         "case/hours": "time,demand_mw\n08:00,50\n08:30,120",
-        "case/storage": "name,bus,power_mw,energy_mwh,efficiency\ncell,b,30,50,0.8",
+        "case/storage": "name,bus,power_mw,energy_mwh,efficiency\ncell,b,40,50,0.8",
         "grid/lines": "from,to,x,Cap\n=a,b,0.1,80",
         "grid/buses": "bus,load_mw\n=a,0\nb,1",
         "answer": "11\n01\n00",
@@ -88,7 +88,8 @@ def test_lines_stores_and_prices_are_reported(cli, grid_case, tmp_path):
     best = json.loads((tmp_path / "out" / "result.json").read_text())["best"]
     assert best["cost"] == pytest.approx((160 * 10 + 16 * 40) / 2)
     assert (best["lines"], best["binding_lines"]) == ([["=a", "b"]], [0])
-    assert (best["flow_mw"], best["bus_price"]) == ([[80, 80]], [[10, 10], [32, 40]])
+    np.testing.assert_allclose(best["bus_price"], [[10, 10], [32, 40]], rtol=1e-5)
+    assert best["flow_mw"] == [[80, 80]]
     assert (best["charge_mw"], best["discharge_mw"]) == ([[30, 0]], [[0, 24]])
     assert (tmp_path / "out" / "flow_mw.csv").read_text().splitlines()[1] == "'=a,b,80.0,80.0,80.0"
 

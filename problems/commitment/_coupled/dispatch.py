@@ -106,6 +106,10 @@ def each(plants: Any, visit: Callable[[Any, Array, T], T], state: T) -> T:
     )
 
 
+def _with_plants(market: Market, plants: Sites | Stores | None, mw: Any) -> Market:
+    return each(plants, lambda plant, i, m: m.with_more(plant.factors, at(mw, i)), market)
+
+
 def weighted(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fleet:
     """`fleet` for the next sweep. Its sums are made afresh, which ends their drift."""
     market, (mw, reserve_mw, *_) = fleet.market, fleet.output
@@ -123,11 +127,8 @@ def weighted(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fle
     market = each(
         tables.units, lambda u, i, m: m.with_more(u.factors, at(mw, i), at(reserve_mw, i)), market
     )
-    for plants, given in (
-        (tables.sites, fleet.site_mw),
-        (tables.stores, fleet.stored and fleet.stored.mw),
-    ):
-        market = each(plants, lambda p, i, m, mw=given: m.with_more(p.factors, at(mw, i)), market)
+    market = _with_plants(market, tables.sites, fleet.site_mw)
+    market = _with_plants(market, tables.stores, fleet.stored and fleet.stored.mw)
     return fleet._replace(market=market)
 
 

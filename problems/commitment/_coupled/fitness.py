@@ -74,10 +74,12 @@ def _within_limits(
     return mw.swapaxes(0, 1), site_mw.swapaxes(0, 1), missed
 
 
-def _overloads(tables: Tables, rated: Rows, plant_mw: Array) -> Array:
+def _overloads(tables: Tables, rated: Rows, plant_mw: Array, margin_mw: Array) -> Array:
     """The MW above the lines' ratings, (hours, particles)."""
     flow = jnp.einsum("gl,gtp->ltp", rated.factors, plant_mw, precision="highest")
-    over = jnp.abs(flow + rated.base_mw[..., None]) - rated.rating_mw[:, None, None]
+    # A separate part's exports are rated 0, which leaves a dispatch no margin to keep.
+    rating_mw = jnp.maximum(rated.rating_mw, margin_mw)
+    over = jnp.abs(flow + rated.base_mw[..., None]) - rating_mw[:, None, None]
     return jnp.where(over > _rounding(tables), over, 0).sum(axis=0)
 
 
@@ -101,12 +103,15 @@ def hourly(tables: Tables, on: Array, sweeps: Array) -> tuple[Array, Array]:
     flat = on.reshape(len(on), -1).astype(tables.price.dtype)
     found = kernel(dispatch.dispatched)(tables, flat, sweeps)
     limits, mw, site_mw, stored = jax.tree.map(lambda a: a.reshape(-1, *on.shape[1:]), found)
-    store_mw = mw[:0] if stored is None else jax.vmap(store_output)(tables.stores, stored)
+    store_mw = jax.vmap(store_output)(tables.stores, stored) if tables.stores else mw[:0]
     site_mw = mw[:0] if site_mw is None else site_mw
-    lent_mw = 0 if stored is None else dispatch.margin_of(tables, sweeps)
+    margin_mw = dispatch.margin_of(tables, sweeps)
+    lent_mw = 0 if stored is None else margin_mw
     mw, site_mw, missed = _within_limits(tables, limits, mw, site_mw, store_mw, lent_mw)
     if tables.rated is not None:
-        missed += _overloads(tables, tables.rated, jnp.concatenate([mw, site_mw, store_mw]))
+        missed += _overloads(
+            tables, tables.rated, jnp.concatenate([mw, site_mw, store_mw]), margin_mw
+        )
     cost, wrong = jax.vmap(_own)(tables.units, on, mw)
     gap = limits.low - limits.high
     wrong += jnp.where(gap > _ROUNDING * limits.low, gap, 0)

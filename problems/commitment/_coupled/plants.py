@@ -46,12 +46,10 @@ def store_step(store: Stores, old: Stored, market: Market) -> Stored:
     price, weight = fenced(
         (market.prices()[0] - congestion, _STORE_DAMPING * market.weight + slope)
     )
-    # A step carries a change one hour further, so a store that lasts long needs more and softer ones.
+    # A step carries a change one hour further. A store that lasts long needs more and softer ones.
     steps = jnp.clip(_STEPS_PER_HOUR * store.duration_h, *_STEPS).astype(jnp.int32)
-    stiff, kept = (
-        market.weight * _SHORT_H / jnp.maximum(store.duration_h, _SHORT_H),
-        store.efficiency,
-    )
+    stiff = market.weight * _SHORT_H / jnp.maximum(store.duration_h, _SHORT_H)
+    kept = store.efficiency
     low, high = spread(store.least_mwh, price), spread(store.most_mwh, price)
     an_hour = len(price) // len(store.least_mwh)
 
