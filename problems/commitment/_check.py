@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso import Check
+from jaxpso import Check, InputError
 from jaxpso.problems.commitment._coupled import exact
 from jaxpso.problems.commitment._coupled.flows import FLOW_TOLERANCE_MW, FlowLimits
 from jaxpso.problems.commitment._details import TOLERANCE_MW, details_of, has_details
@@ -189,6 +189,15 @@ def dispatch(case: "UnitCommitment", on: np.ndarray) -> Dispatch:
         else:
             shutdown[hour] += case.shutdown_cost[unit]
     return Dispatch(output, fuel, start, shutdown, reserve, price)
+
+
+def flows(case: "UnitCommitment", on: np.ndarray, period_h: float) -> Flows:
+    if (network := case.network) is None:
+        raise InputError("the case has no grid")
+    found, lines = dispatched(case, on).system, len(network.lines)
+    flow_mw, line_price = found.flow_mw[:lines], np.abs(found.line_price[:lines])
+    binding = np.abs(flow_mw) > network.rating_mw[:, None] - FLOW_TOLERANCE_MW
+    return Flows(flow_mw, line_price / period_h, found.bus_price / period_h, binding)
 
 
 def _hour_breaches(case: "UnitCommitment", on: np.ndarray, found: Dispatch) -> Iterator[Breach]:

@@ -27,7 +27,7 @@ from jaxpso.problems._columns import LONGEST_H, Rows, schedule_of
 from jaxpso.problems.commitment import _check, _details, _exact, _fitness, _search, _validate
 from jaxpso.problems.commitment._check import Dispatch, Flows, StoreDispatch
 from jaxpso.problems.commitment._coupled import search as _coupled
-from jaxpso.problems.commitment._coupled.flows import FLOW_TOLERANCE_MW, likely_to_bind, watch
+from jaxpso.problems.commitment._coupled.flows import likely_to_bind, watch
 from jaxpso.problems.commitment._network import BY_BUS, Network, checked_network, total
 from jaxpso.problems.commitment._periods import in_periods
 from jaxpso.problems.commitment._storage import Stores, checked_stores
@@ -175,10 +175,8 @@ class UnitCommitment(PlannedProblem):
         if cost_linear is None and curve_cost is None:
             raise InputError("give the fuel cost as cost_linear, or as curve_mw and curve_cost")
         self.name, self.notes = str(name), tuple(notes)
-        fleet, day = (
-            Rows("unit", units, "max_mw", max_mw),
-            Rows("hour", hours, "demand_mw", summed["demand_mw"]),
-        )
+        fleet = Rows("unit", units, "max_mw", max_mw)
+        day = Rows("hour", hours, "demand_mw", summed["demand_mw"])
         self.units, self.hours = fleet.names, day.names
         validate.number("period_h", period_h, 1e-4)
         if period_h != 1:
@@ -358,31 +356,15 @@ class UnitCommitment(PlannedProblem):
             >>> [part.round(6).tolist() for part in case.flows([[1], [1]])[:3]]
             [[[70.0]], [[20.0]], [[10.0], [30.0]]]
         """
-        if self.network is None:
-            raise InputError("the case has no grid")
-        found, lines = _check.dispatched(*self._with_schedule(x)).system, len(self.network.lines)
-        line_price = np.abs(found.line_price[:lines]) / self.period_h
-        binding = (
-            np.abs(found.flow_mw[:lines]) > self.network.rating_mw[:, None] - FLOW_TOLERANCE_MW
-        )
-        return Flows(found.flow_mw[:lines], line_price, found.bus_price / self.period_h, binding)
+        return _check.flows(*self._with_schedule(x), self.period_h)
 
     def _with_schedule(self, x: ArrayLike) -> tuple["UnitCommitment", np.ndarray]:
         case = in_periods(jax.tree.map(np.asarray, self))
         return case, schedule_of(x, self.shape, "unit") == 1
 
     def _unit_columns(self) -> dict[str, Any]:
-        others = (
-            "name",
-            "notes",
-            "units",
-            "hours",
-            "demand_mw",
-            "reserve_mw",
-            "storage",
-            "network",
-        )
-        return {k: v for k, v in vars(self).items() if k not in others and k[0] != "_"}
+        others = "name notes units hours demand_mw reserve_mw storage network"
+        return {k: v for k, v in vars(self).items() if k not in others.split() and k[0] != "_"}
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
         _search.refuse_too_large(self.shape)

@@ -1,1 +1,1 @@
-"""Cases with ramps, cost curves, start-up tiers, hourly limits or renewables."""
+"""Cases with ramps, cost curves, start-up tiers, hourly limits, renewables, lines or stores."""

@@ -1,8 +1,8 @@
 """Dispatch under ramps, in JAX: an augmented Lagrangian, solved for one unit after another.
 
-Each hour's demand and reserve have a price, and a quadratic penalty on what is missing. A unit in
-turn moves its output towards the best for those, with multipliers of its own for its ramps. After
-a sweep over all units the prices are updated, and the penalty weight grows.
+A unit in turn moves its output towards the best for the `market`, with multipliers of its own for
+its ramps. After a sweep over all units and other plants the prices are updated, and the penalty
+weight grows.
 
 Arrays are flat over hours and particles, as in `unit`, after any axis of units.
 """
@@ -198,7 +198,10 @@ def margin_of(tables: Tables, sweeps: Array) -> Array:
 
 
 def dispatched(tables: Tables, on: Array, sweeps: Array) -> tuple[Limits, Array, Any, Any]:
-    """Outputs that are nearly the cheapest, and nearly feasible if any are."""
+    """Outputs that are nearly the cheapest, and nearly feasible if any are.
+
+    Returns the units' limits and outputs, the sites' outputs, and the stores' states.
+    """
     tables = fenced(tables)  # XLA aborts on a kernel with an input that it finds unused
     first = _WEIGHTS[0] * tables.typical_price / tables.peak_mw
     last = _WEIGHTS[1] * tables.typical_price / tables.typical_mw

@@ -1,6 +1,7 @@
 """The cost and violation of schedules: those of a dispatch that keeps every unit's limits.
 
-So a schedule without violation can be dispatched, and at no more than this cost.
+So a schedule without violation can be dispatched, and at no more than this cost. Only stores and a
+grid's separate parts may miss their balance, by the dispatch's margin at most.
 """
 
 import math

@@ -24,7 +24,8 @@ _SPARE = 4  # lines at least are watched besides those, and the count is a multi
 def renewable_limits(case: "UnitCommitment") -> tuple[np.ndarray, np.ndarray]:
     """The least and the most power, (sites, hours). Without a grid there is one site."""
     if (network := case.network) is not None:
-        return network.renewable_min_mw, network.renewable_max_mw
+        shape = len(network.renewable_bus), case.shape[1]  # without sites, of any horizon
+        return network.renewable_min_mw.reshape(shape), network.renewable_max_mw.reshape(shape)
     details = details_of(case)
     return details.renewable_min_mw[None], details.renewable_max_mw[None]
 

@@ -37,7 +37,7 @@ class Course(NamedTuple):
     # Of the prices, in a sweep of dispatch alone. Full steps can make a large fleet overshoot, so
     # that most of it starts in one sweep and stops in the next.
     price_step: Array
-    margin_mw: Array  # of reserve, on top of what is required
+    margin_mw: Array  # of reserve and of ratings, beyond what is required
     pull: Array  # (units, ...) added to the cost of running
     noise: Array  # the same, but only in the first sweeps
     salt: Array  # () chooses the order of the units
@@ -62,9 +62,8 @@ def _swept(
 
     state = on, fleet.limits, fleet.output, fleet.market
     on, limits, output, market = dispatch.in_turn(tables, sweep, visit, state)
-    return on, dispatch.finished(
-        tables, fleet._replace(limits=limits, output=output, market=market), 1
-    )
+    fleet = fleet._replace(limits=limits, output=output, market=market)
+    return on, dispatch.finished(tables, fleet, 1)
 
 
 def recommitted(tables: Tables, course: Course, on: Array) -> Array:

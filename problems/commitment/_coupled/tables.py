@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpso import InputError
 from jaxpso.extend import validate
-from jaxpso.problems.commitment._coupled.flows import FlowLimits, likely_to_bind
+from jaxpso.problems.commitment._coupled.flows import FlowLimits, likely_to_bind, renewable_limits
 from jaxpso.problems.commitment._details import LIMITS, details_of, forced, pieces_of, start_costs
 from jaxpso.problems.commitment._storage import level_limits, stores_of
 from jaxpso.problems.commitment._tables import in_jax_precision
@@ -71,7 +71,7 @@ class Stores(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Limits on flows. Only the `Sites`' power above their least is not in `base_mw`."""
+    """Limits on flows. `base_mw` is what demand and the least renewable power cause."""
 
     base_mw: Any  # (rows, hours)
     rating_mw: Any  # (rows,)
@@ -179,12 +179,10 @@ def _build(case: "UnitCommitment") -> Tables:
 def _with_stores(tables: Tables, case: "UnitCommitment") -> Tables:
     if (stores := case.storage) is None:
         return tables
-    levels, lasts_h = (
-        level_limits(stores, case.shape[1]),
-        stores.energy_mwh / stores.power_mw.clip(1e-9),
-    )
-    own = stores.power_mw, stores.charge_mw, stores.efficiency, lasts_h.clip(max=case.shape[1] / 2)
-    return tables._replace(stores=Stores(*own, *levels, None))
+    hours = case.shape[1]
+    duration_h = np.minimum(stores.energy_mwh / stores.power_mw.clip(1e-9), hours / 2)
+    own = stores.power_mw, stores.charge_mw, stores.efficiency, duration_h
+    return tables._replace(stores=Stores(*own, *level_limits(stores, hours), None))
 
 
 def _with_grid(tables: Tables, case: "UnitCommitment") -> Tables:
@@ -196,12 +194,12 @@ def _with_grid(tables: Tables, case: "UnitCommitment") -> Tables:
             "use its with_demand"
         )
     grid, units, sites = FlowLimits(case), case.shape[0], len(network.renewable_bus)
-    curtailable_mw = network.renewable_max_mw - network.renewable_min_mw
-    moves = np.ones(len(grid.bus), bool)
+    least_mw, most_mw = renewable_limits(case)
+    curtailable_mw, moves = most_mw - least_mw, np.ones(len(grid.bus), bool)
     moves[units : units + sites] = free = curtailable_mw.any(axis=1)
     fixed_mw = np.zeros((len(grid.bus), case.shape[1]))
-    fixed_mw[units : units + sites] = network.renewable_min_mw
-    day = np.ones(case.shape[1])
+    fixed_mw[units : units + sites] = least_mw
+    day = np.ones(case.shape[1])  # flows are linear in the demand, which may be traced
     idle_mw = grid.flows_mw(fixed_mw, 0 * day)
     base_mw = idle_mw + (grid.flows_mw(fixed_mw, day) - idle_mw) * case.demand_mw
 

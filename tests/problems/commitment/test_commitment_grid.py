@@ -234,6 +234,12 @@ def test_a_store_behind_a_line_relieves_it():
     np.testing.assert_allclose(case.stores([[1, 1], [0, 0]]).level_mwh, [[30, 0]], atol=1e-6)
 
 
+def test_a_case_on_a_grid_takes_a_demand_of_another_length():
+    assert triangle().with_demand([30, 60, 90], 0).check(np.ones((2, 3))).cost == pytest.approx(
+        1800
+    )
+
+
 def test_a_store_holds_no_reserve():
     storage = {"cell": {"power_mw": 50, "energy_mwh": 99}}
     case = UnitCommitment(
