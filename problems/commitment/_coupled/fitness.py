@@ -27,15 +27,21 @@ def _rounding(tables: Tables) -> Array:
 
 
 def _within_limits(
-    tables: Tables, limits: Limits, near_mw: Array, site_mw: Array, store_mw: Array, lent_mw: Any
+    tables: Tables,
+    limits: Limits,
+    near_mw: Array,
+    site_mw: Array,
+    store_mw: Array,
+    margin_mw: Array,
 ) -> tuple[Array, Array, Array]:
     """Hour by hour, outputs near `near_mw` that keep the ramps and match demand if they can.
 
     Returns the units' and the sites', and the MW of demand and reserve that each hour misses.
-    The stores lend up to `lent_mw` until an hour in which the others can pay it back.
+    Stores lend what `narrowed` has kept in hand, until an hour in which the others can pay it back.
     """
     up, down = tables.units.ramp_up_mw[:, None], tables.units.ramp_down_mw[:, None]
     rounding = _rounding(tables)
+    lent_mwh = margin_mw * jnp.maximum(tables.stores.duration_h.max(), 1) if tables.stores else 0
 
     def hour(past: tuple[Array, Array], given: tuple[Any, ...]) -> Any:
         before, owed = past
@@ -53,7 +59,9 @@ def _within_limits(
         mw, green = mw + share * room, green + share * green_room
         lacking = reserve - (jnp.minimum(top, reach) - mw).sum(axis=0)
         left = jnp.maximum(wanted - possible, 0)
-        owed = jnp.sign(change) * jnp.minimum(left, lent_mw)
+        owed = jnp.sign(change) * jnp.clip(
+            left, max=jnp.minimum(jnp.abs(owed) + margin_mw, lent_mwh)
+        )
         missed = left - jnp.abs(owed) + jnp.maximum(lacking, 0)
         # Among many units some schedule misses by less than the rounding, so there a close call
         # counts against it. All count alike, which leaves the choice among them to the cost.
@@ -107,8 +115,7 @@ def hourly(tables: Tables, on: Array, sweeps: Array) -> tuple[Array, Array]:
     store_mw = jax.vmap(store_output)(tables.stores, stored) if tables.stores else mw[:0]
     site_mw = mw[:0] if site_mw is None else site_mw
     margin_mw = dispatch.margin_of(tables, sweeps)
-    lent_mw = 0 if stored is None else margin_mw
-    mw, site_mw, missed = _within_limits(tables, limits, mw, site_mw, store_mw, lent_mw)
+    mw, site_mw, missed = _within_limits(tables, limits, mw, site_mw, store_mw, margin_mw)
     if tables.rated is not None:
         missed += _overloads(
             tables, tables.rated, jnp.concatenate([mw, site_mw, store_mw]), margin_mw

@@ -76,8 +76,9 @@ def store_step(store: Stores, old: Stored, market: Market) -> Stored:
 
 
 def narrowed(stores: Stores, margin_mw: Array) -> Stores:
-    """The stores with that much kept in hand, of their powers and at both ends of their levels."""
-    inset = jnp.minimum(margin_mw, (stores.most_mwh - stores.least_mwh) / 2)
+    """The stores with that much kept in hand, and its energy over their duration at both ends."""
+    energy_mwh = margin_mw * jnp.maximum(stores.duration_h, 1)[:, None]
+    inset = jnp.minimum(energy_mwh, (stores.most_mwh - stores.least_mwh) / 2)
     return stores._replace(
         power_mw=jnp.maximum(stores.power_mw - margin_mw, 0),
         charge_mw=jnp.maximum(stores.charge_mw - margin_mw, 0),
