@@ -1,7 +1,6 @@
 """The guided search behind the interface of an algorithm."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.algorithms.noise import NoisyPBIL
 from jaxpso._engine.core import random, score
 from jaxpso._engine.problem.coding import Blocks
+from jaxpso._engine.problem.search import Search
 
 _CANDIDATES, _ROUNDS = 8, 8  # in a round, and in an iteration, where JAX evaluates them
 
@@ -63,7 +63,7 @@ class GuidedSearch(Algorithm):
 
 
 class GradientGuidedSearch(GuidedSearch):
-    """The search of an objective that JAX can trace. With `particles` 0, it has the default."""
+    """The search of an objective that JAX can trace. It takes 0 `particles` as the default."""
 
     _improves_for_ever = True
     _suits_tiles = False  # a lone run takes a gradient only after it has moved
@@ -86,15 +86,13 @@ class GradientGuidedSearch(GuidedSearch):
                 count += moved.astype(jnp.int32)
             return after, found._replace(evaluations=count)
 
-        x, values = (
-            jnp.zeros((self.particles, len(state.x)), bool),
-            jnp.zeros(self.particles, float),
-        )
+        x = jnp.zeros((self.particles, len(state.x)), bool)
+        values = jnp.zeros(self.particles, float)
         rounds = jnp.where(state.round == 0, jnp.int32(1), _ROUNDS)  # the first has the `start`
         nothing = Evaluated(x, values, values, values, jnp.int32(0))
         return lax.fori_loop(jnp.int32(0), rounds, one, (state, nothing))
 
-    def _fitted_to(self, problem: Any, starts: int) -> "GradientGuidedSearch":
+    def _fitted_to(self, problem: Search, starts: int) -> "GradientGuidedSearch":
         return GradientGuidedSearch(self.blocks, self.particles or max(_CANDIDATES, starts))
 
     def _for_ask_and_tell(self, starts: int) -> Algorithm:

@@ -6,7 +6,6 @@ best candidate is taken if it is no worse, and by the Metropolis rule while the 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -108,7 +107,9 @@ def _harms(chain: Chain, blocks: Blocks, keys: Array) -> tuple[Array, Array]:
     """Each move's harm alone, within ±1; and its harm with any move that it forces."""
     known, changes = chain.known, estimates.changes(chain.known, blocks, chain.x)
     harm = _weights(chain, changes) @ changes
+    harm = jnp.where(jnp.isfinite(harm), harm, 0)
     typical = jnp.where((harm != 0).any(), jnp.abs(harm).mean(), 1)
+    typical = jnp.minimum(typical, jnp.where(chain.rise > 0, 1e3 * chain.rise, jnp.inf))
     # A doubtful estimate is forgotten in part, and its move gets the benefit of the doubt.
     forgotten, luck, jitter = uniform(keys, 3, blocks.moves)
     doubt = known.doubt[COST]
@@ -116,7 +117,7 @@ def _harms(chain: Chain, blocks: Blocks, keys: Array) -> tuple[Array, Array]:
     benefit = chain.rise * jnp.where(_has_slope(chain), known.surprise, 1) + 1e-6 * typical
     harm -= doubt * luck * benefit + 1e-7 * jitter * typical
     harm = jnp.where(chain.tabu_until > chain.round, jnp.abs(harm) + 100 * typical, harm)
-    alone = harm / (jnp.abs(harm) + typical)
+    alone = jnp.nan_to_num(harm / (jnp.abs(harm) + typical))  # an overflow must not break a count
     return alone, blocks.each("completed", x=chain.x, change=harm)
 
 
@@ -163,6 +164,55 @@ def _moved(chain: Chain, blocks: Blocks, x: Array, value: Array) -> Chain:
     return chain._replace(x=x, value=value, known=known)
 
 
+def _with_best(chain: Chain, x: Array, found: Array, scores: Array) -> Chain:
+    winner = score.first(scores)
+    improved = score.better(scores[winner], best_score(chain)) | (chain.round == 0)
+    return chain._replace(
+        improved_at=jnp.where(improved, chain.round, chain.improved_at),
+        best_x=jnp.where(improved, x[winner], chain.best_x),
+        best_value=jnp.where(improved, found[winner], chain.best_value),
+        best_tiebreak=jnp.where(improved, scores[winner, score.TIEBREAK], chain.best_tiebreak),
+    )
+
+
+def _cycle_progress(chain: Chain) -> Array:
+    return (chain.round - chain.heated_at).astype(float) / chain.cycle
+
+
+def _temperature(chain: Chain) -> Array:
+    """No one heat suits every objective, so each cooling cycle draws its own."""
+    draw = uniform(random.stream(chain.seed, chain.heated_at, random.START))
+    heat = _HEATS[0] ** draw * _HEATS[1] ** (1 - draw)
+    return heat * chain.rise * jnp.maximum(1 - _cycle_progress(chain), 0)
+
+
+def _adapted(chain: Chain, changes: Array, rise: Array, value: Array, taken: Array) -> Chain:
+    """Track the typical rise, and steer the penalty to be feasible half of the time."""
+    mean = chain.rise * jnp.clip(rise / chain.rise, 0.1, 10) ** 0.05  # geometric, and robust
+    mean = jnp.where(chain.rise > 0, mean, rise)
+    # The penalty waits while moves gain, or it would run away during a long descent.
+    infeasible = chain.value[VIOLATION] > 0
+    gaining = taken & jnp.where(infeasible, value[VIOLATION] < chain.value[VIOLATION], rise < 0)
+    step = jnp.where(gaining, 0, jnp.where(infeasible, _PENALTY_RATE, -_PENALTY_RATE))
+    penalty = jnp.clip(chain.penalty * jnp.exp(step), 1 / _PENALTY_RANGE, _PENALTY_RANGE)
+    return chain._replace(
+        rise=jnp.where((rise > 0) & (rise < jnp.inf), mean, chain.rise),
+        penalty=jnp.where((changes[VIOLATION] != 0).any(), penalty, 1),
+    )
+
+
+def _gone_on(chain: Chain, blocks: Blocks, x: Array, value: Array, count: int) -> Chain:
+    """The chain at `x`. Each time that it stalls, it anneals from its best position for longer."""
+    patience = _FIRST_CYCLE + jnp.where(_has_slope(chain), 0, blocks.moves // (2 * count))
+    stalled = (_cycle_progress(chain) > 1.2) & (chain.round - chain.improved_at > patience)
+    back = stalled & score.better(best_score(chain), _scores(chain, value))
+    x, value = jnp.where(back, chain.best_x, x), jnp.where(back, chain.best_value, value)
+    return _moved(chain, blocks, x, value)._replace(
+        heated_at=jnp.where(stalled, chain.round, chain.heated_at),
+        cycle=jnp.where(stalled, _LENGTHENING * chain.cycle, chain.cycle),
+    )
+
+
 def judged(
     chain: Chain, blocks: Blocks, x: Array, found: Array, tiebreak: ArrayLike = 0.0
 ) -> Chain:
@@ -173,52 +223,21 @@ def judged(
     rounding = 4 * jnp.finfo(change.dtype).eps * jnp.abs(chain.value)[None]
     rises = jnp.where(jnp.abs(change) <= rounding, 0, change) @ _weights(chain, changes)
     rises = jnp.where(made.any(axis=1) & jnp.isfinite(change).all(axis=1), rises, jnp.inf)
-    winner = score.first(scores := _scores(chain, found, tiebreak))
-    leader = jnp.where(lost, winner, jnp.argmin(rises).astype(jnp.int32))
-    rise, value = rises[leader], found[leader]
+    scores = _scores(chain, found, tiebreak)
+    leader = jnp.where(lost, score.first(scores), jnp.argmin(rises).astype(jnp.int32))
 
-    progress = (chain.round - chain.heated_at).astype(float) / chain.cycle
-    draw = uniform(random.stream(chain.seed, chain.heated_at, random.START))
-    temperature = (
-        _HEATS[0] ** draw * _HEATS[1] ** (1 - draw) * chain.rise * jnp.maximum(1 - progress, 0)
-    )
     luck, tenure = uniform(random.stream(chain.seed, chain.round, random.IMPROVE), 2)
-    taken = lost | (rise <= -temperature * jnp.log(1 - luck))
-    undoing, _ = blocks.each("outdated", made=made[leader] & taken & (rise > 0) & ~lost)
-    mean = chain.rise * jnp.clip(rise / chain.rise, 0.1, 10) ** 0.05  # geometric, and robust
-
-    # The penalty is steered to be feasible half of the time, but waits for moves that gain.
-    infeasible = chain.value[VIOLATION] > 0
-    gaining = taken & jnp.where(infeasible, value[VIOLATION] < chain.value[VIOLATION], rise < 0)
-    step = jnp.where(gaining | lost, 0, jnp.where(infeasible, _PENALTY_RATE, -_PENALTY_RATE))
-    penalty = jnp.clip(chain.penalty * jnp.exp(step), 1 / _PENALTY_RANGE, _PENALTY_RANGE)
-
-    improved = score.better(scores[winner], best_score(chain)) | (chain.round == 0)
+    taken = lost | (rises[leader] <= -_temperature(chain) * jnp.log(1 - luck))
+    undoing, _ = blocks.each("outdated", made=made[leader] & taken & (rises[leader] > 0) & ~lost)
+    until = chain.round + 1 + (jnp.sqrt(tenure) * _TENURE).astype(jnp.int32)
+    chain = _adapted(
+        _with_best(chain, x, found, scores), changes, rises[leader], found[leader], taken
+    )
     chain = chain._replace(
-        round=chain.round + 1,
-        improved_at=jnp.where(improved, chain.round, chain.improved_at),
-        best_x=jnp.where(improved, x[winner], chain.best_x),
-        best_value=jnp.where(improved, found[winner], chain.best_value),
-        best_tiebreak=jnp.where(improved, scores[winner, score.TIEBREAK], chain.best_tiebreak),
-        penalty=jnp.where((changes[VIOLATION] != 0).any(), penalty, 1),
-        rise=jnp.where(
-            (rise > 0) & (rise < jnp.inf), jnp.where(chain.rise > 0, mean, rise), chain.rise
-        ),
-        tabu_until=jnp.where(
-            undoing, chain.round + 1 + (tenure**0.5 * _TENURE).astype(jnp.int32), chain.tabu_until
-        ),
-        known=known,
+        round=chain.round + 1, tabu_until=jnp.where(undoing, until, chain.tabu_until), known=known
     )
-    # A search that has stalled anneals from its best position, each time for longer.
-    patience = _FIRST_CYCLE + jnp.where(_has_slope(chain), 0, blocks.moves // (2 * len(x)))
-    stalled = (progress > 1.2) & (chain.round - chain.improved_at > patience) & ~lost
-    back = stalled & score.better(*_scores(chain, jnp.stack([chain.best_value, chain.value])))
-    here, there, best = (chain.x, chain.value), (x[leader], value), (chain.best_x, chain.best_value)
-    place = jax.tree.map(lambda *a: jnp.select([back, taken], a[:2], a[2]), best, there, here)
-    return _moved(chain, blocks, *place)._replace(
-        heated_at=jnp.where(stalled, chain.round, chain.heated_at),
-        cycle=jnp.where(stalled, _LENGTHENING * chain.cycle, chain.cycle),
-    )
+    there = jnp.where(taken, x[leader], chain.x), jnp.where(taken, found[leader], chain.value)
+    return _gone_on(chain, blocks, *there, len(x))
 
 
 def with_slope(chain: Chain, blocks: Blocks, slope: Array) -> Chain:

@@ -121,7 +121,7 @@ def learnt(
     surprise = jnp.where(sure, size[:, 1:] - known.surprise, 0).sum()
     surprise /= jnp.maximum(sure.sum().astype(float), 1)
     return known._replace(
-        correction=known.correction + shift,
+        correction=jnp.nan_to_num(known.correction + shift),
         doubt=known.doubt * (1 - jnp.minimum(weight, 1)),
         slack=jnp.maximum(known.slack - slack_shift, 0),
         surprise=known.surprise + _SURPRISE_RATE * surprise,
