@@ -8,7 +8,8 @@ from jaxpso._engine.algorithms.guided.algorithm import GradientGuidedSearch, Gui
 from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.loop.result import Result
-from jaxpso._engine.problem.coding import Blocks, Coded, is_space
+from jaxpso._engine.problem.blocks import Blocks
+from jaxpso._engine.problem.coding import Coded, is_space
 
 
 def for_blocks(algorithm: Algorithm, blocks: Blocks | None) -> Algorithm:

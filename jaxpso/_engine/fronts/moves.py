@@ -11,7 +11,7 @@ from jax import Array
 from jaxpso._engine.algorithms.guided import chain
 from jaxpso._engine.algorithms.guided.chain import Chain
 from jaxpso._engine.core import random, score
-from jaxpso._engine.problem.coding import Blocks
+from jaxpso._engine.problem.blocks import Blocks
 from jaxpso._engine.xla.kernels import tuned_jit
 
 _UNGUIDED_SHARE = 0.15  # of neighbours, which ignore the second parent

@@ -20,7 +20,7 @@ from jaxpso._engine.algorithms.guided.chain import Chain
 from jaxpso._engine.fronts import moves
 from jaxpso._engine.fronts.archive import Archive, scaled
 from jaxpso._engine.fronts.objectives import InJax, InPython
-from jaxpso._engine.problem.coding import Blocks
+from jaxpso._engine.problem.blocks import Blocks
 from jaxpso._engine.run.executor import Control
 from jaxpso._engine.run.host import Repair
 

@@ -5,15 +5,19 @@ over moves has the shape (..., rows, moves). One such table is `harm`, between -
 of several moves would do, the one with the least harm is made.
 """
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpso._engine.core.pytrees import Node
-from jaxpso._engine.problem.repairs import greatest
+from jaxpso._engine.problem.repairs import SteeredRepair, favours, greatest
+
+_OVER_BITS = ("x", "after", "favour", "slope", "curvature")  # see `Blocks.each`
 
 
 class Block(Node):
@@ -181,3 +185,51 @@ class Ranged(Block):
 
     def outdated(self, made: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(made), jnp.broadcast_to(made.any(axis=-1)[:, None], made.shape)
+
+
+class Blocks(SteeredRepair, Node):
+    """All the blocks of a code, in order. As a repair, it makes any bits into a valid code."""
+
+    _watches_edits = False
+
+    def __init__(self, members: Sequence[Block]) -> None:
+        self.members = tuple(members)
+
+    @property
+    def are_free(self) -> bool:
+        """Whether any bits are a valid code."""
+        return all(type(block) is Block for block in self.members)
+
+    @property
+    def bits(self) -> int:
+        return sum(block.rows * block.width for block in self.members)
+
+    @property
+    def moves(self) -> int:
+        return sum(block.rows * block.moves for block in self.members)
+
+    def each(self, method: str, **arrays: Array) -> Any:
+        """Call a method of every block on its share of flat arrays, and join the results.
+
+        An array's name says whether its last axis is over bits or over moves.
+        """
+        results, begin = [], {"bits": 0, "moves": 0}
+        for block in self.members:
+            widths, shares = {"bits": block.width, "moves": block.moves}, {}
+            for name, array in arrays.items():
+                unit = "bits" if name in _OVER_BITS else "moves"
+                share = array[..., begin[unit] : begin[unit] + block.rows * widths[unit]]
+                shares[name] = share.reshape(*share.shape[:-1], block.rows, widths[unit])
+            begin = {unit: begin[unit] + block.rows * widths[unit] for unit in begin}
+            results.append(getattr(block, method)(**shares))
+
+        def joined(*parts: Array) -> Array:
+            return jnp.concatenate([part.reshape(*part.shape[:-2], -1) for part in parts], axis=-1)
+
+        return jax.tree.map(joined, *results)
+
+    @jax.jit  # a repair in NumPy calls this twice for each position
+    def __call__(self, key: Array, x: Array, velocity: Array | None = None) -> Array:
+        x = jnp.asarray(x)
+        favour = favours(key, x.size, velocity)
+        return self.each("repaired", x=x.astype(bool), favour=favour).astype(x.dtype)

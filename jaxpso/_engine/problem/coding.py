@@ -5,7 +5,7 @@ width share a block, so that a program does not grow with the number of leaves.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,15 +17,14 @@ from jax import Array, lax
 from jaxpso._engine.core import validate
 from jaxpso._engine.core.pytrees import Node
 from jaxpso._engine.problem import blocks
-from jaxpso._engine.problem.blocks import Block
-from jaxpso._engine.problem.repairs import CountRepair, SteeredRepair, favours
+from jaxpso._engine.problem.blocks import Block, Blocks
+from jaxpso._engine.problem.repairs import CountRepair
 from jaxpso._engine.problem.spaces import Bits, Choice, Integer, Space
 from jaxpso._errors import InputError
 
 Position: TypeAlias = Any  # a pytree with an array in place of each space
 Spaces: TypeAlias = Any  # a pytree of them
 _EXACT_IN_FLOAT32 = 2**24
-_OVER_BITS = ("x", "after", "favour", "slope", "curvature")
 
 
 def is_space(shape: object) -> bool:
@@ -38,54 +37,6 @@ def is_space(shape: object) -> bool:
 
 def _numpy_or_jax(*arrays: Any) -> ModuleType:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
-class Blocks(SteeredRepair, Node):
-    """All the blocks of a code, in order. As a repair, it makes any bits into a valid code."""
-
-    _watches_edits = False
-
-    def __init__(self, members: Sequence[Block]) -> None:
-        self.members = tuple(members)
-
-    @property
-    def are_free(self) -> bool:
-        """Whether any bits are a valid code."""
-        return all(type(block) is Block for block in self.members)
-
-    @property
-    def bits(self) -> int:
-        return sum(block.rows * block.width for block in self.members)
-
-    @property
-    def moves(self) -> int:
-        return sum(block.rows * block.moves for block in self.members)
-
-    def each(self, method: str, **arrays: Array) -> Any:
-        """Call a method of every block on its share of flat arrays, and join the results.
-
-        An array's name says whether its last axis is over bits or over moves.
-        """
-        results, begin = [], {"bits": 0, "moves": 0}
-        for block in self.members:
-            widths, shares = {"bits": block.width, "moves": block.moves}, {}
-            for name, array in arrays.items():
-                unit = "bits" if name in _OVER_BITS else "moves"
-                share = array[..., begin[unit] : begin[unit] + block.rows * widths[unit]]
-                shares[name] = share.reshape(*share.shape[:-1], block.rows, widths[unit])
-            begin = {unit: begin[unit] + block.rows * widths[unit] for unit in begin}
-            results.append(getattr(block, method)(**shares))
-
-        def joined(*parts: Array) -> Array:
-            return jnp.concatenate([part.reshape(*part.shape[:-2], -1) for part in parts], axis=-1)
-
-        return jax.tree.map(joined, *results)
-
-    @jax.jit  # a repair in NumPy calls this twice for each position
-    def __call__(self, key: Array, x: Array, velocity: Array | None = None) -> Array:
-        x = jnp.asarray(x)
-        favour = favours(key, x.size, velocity)
-        return self.each("repaired", x=x.astype(bool), favour=favour).astype(x.dtype)
 
 
 class _Leaf(NamedTuple):

@@ -15,7 +15,7 @@ from jaxpso._engine.algorithms.hybrid import black_box, slopes
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.algorithms.noise import NoisyPBIL
 from jaxpso._engine.core import random, score
-from jaxpso._engine.problem.coding import Blocks
+from jaxpso._engine.problem.blocks import Blocks
 from jaxpso._engine.problem.search import Search
 
 _CANDIDATES, _ROUNDS = 8, 8  # in a round, and in an iteration, where JAX evaluates them

@@ -14,7 +14,7 @@ from jaxpso._engine.algorithms.guided import estimates
 from jaxpso._engine.algorithms.guided.estimates import Estimates
 from jaxpso._engine.core import random, score
 from jaxpso._engine.core.score import COST, VIOLATION
-from jaxpso._engine.problem.coding import Blocks
+from jaxpso._engine.problem.blocks import Blocks
 
 _MANY_SHARE = 0.125  # of candidates make many of the moves that promise a gain
 _BLIND_SHARE = 0.06  # ignore the ranking, in case it misleads

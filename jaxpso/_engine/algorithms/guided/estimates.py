@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._engine.core.score import COST, VIOLATION
-from jaxpso._engine.problem.coding import Blocks
+from jaxpso._engine.problem.blocks import Blocks
 
 _LEAST_DOUBT = 0.05  # so that any estimate can still be corrected
 _SLACK_DOUBT = 0.3
