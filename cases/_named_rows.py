@@ -1,11 +1,14 @@
 """What tables of units, loads and buses share: names, counts, a status, and one unit of power."""
 
+import re
+
 import numpy as np
 
 from jaxpso._errors import InputError
-from jaxpso._text import listing
+from jaxpso._text import Caveat, listing
 from jaxpso.cases import _limits
 from jaxpso.cases._tables._schema import Column, Table
+from jaxpso.cases._tables._unused import REMARK
 
 # fmt: off
 IN_SERVICE = Column("in_service", "flag", "0 for a row that is out of service", "inservice",
@@ -15,13 +18,24 @@ COUNT = Column("count", "whole", "how many identical ones the row stands for",
                "quantity qty numberofunits noofunits numunits nunits unitcount numberofloads "
                "numberofsites", least=0, blank=1)
 # fmt: on
+_SEVERAL = re.compile(
+    r"(?i)^\d+ ?[x\u00d7] ?[a-z]|[ (][x\u00d7] ?\d+\)?$|\b\d+ (units|sites|sets)\b"
+)
+
+
+def _doubting(table: Table, column: str, pattern: re.Pattern[str], taken: str) -> Table:
+    """With a caveat if a name says what only a column of its own can."""
+    odd = [name for name in table[column] if pattern.search(str(name))]
+    return table.noting(Caveat(f"{column} {listing(odd)}: {taken}")) if odd else table
 
 
 def in_service(table: Table, column: str) -> Table:
     """Leave out the units or loads that are out of service."""
     on = table.get("in_service")
     table = table.with_columns(in_service=None)
-    if on is None or on.all():
+    if on is None:
+        return _doubting(table, column, REMARK, "taken as in service; add a column in_service")
+    if on.all():
         return table
     if not on.any():
         raise InputError(f"{table.source}: no {column} is in service")
@@ -43,7 +57,7 @@ def with_names(table: Table, column: str) -> Table:
 def with_copies(table: Table, column: str) -> Table:
     """Repeat each row as often as its count says, as "Coal 1", "Coal 2" and so on."""
     if "count" not in table:
-        return table
+        return _doubting(table, column, _SEVERAL, f"taken as one {column}; add a column count")
     counts = table["count"]
     _limits.check_count(table.source, int(counts.sum()), _limits.UNITS, f"{column}s")
     if not counts.any():

@@ -49,9 +49,10 @@ _RESULTS_AND_PROSE = re.compile(  # titles, as words with spaces between them
     r"|placement|schedule|islands?|opened)( (data|and|notes|sources|txt|json|m|\d+))*"
     r"|.*\b(res|results?|geo(data)?|coord\w*)\b.*"
 )
-_REMARK = re.compile(  # which makes even a label matter
+REMARK = re.compile(  # which makes even a label matter
     r"(?i)\b(out of service|outage|offline|retired|decommissioned|mothballed|disconnected|planned"
-    r"|proposed|candidate|not in (use|service)|normally open|unavailable|under construction)\b"
+    r"|proposed|future|candidate|not in (use|service)|normally open|unavailable"
+    r"|under construction)\b"
 )
 
 # What is known to bear on only some of the jobs on a grid. All else bears on all of them.
@@ -114,7 +115,7 @@ def column_notes(columns: Mapping[str, tuple[str, Sequence[Cell]]], schema: Sche
             odd = [
                 v for v in values if isinstance(v, str) and not (spell(v) or _is_kind(v, header))
             ]
-            remarks = [text for text in odd if _REMARK.search(text)]
+            remarks = [text for text in odd if REMARK.search(text)]
             listed = _is_listed(header, cells, values, schema) and not remarks
             if listed or not (odd or any(map(spell, values))):
                 judged.append((label, None))

@@ -102,6 +102,23 @@ def test_further_rows(folder, rows, units, caveat):
     assert caveat in caveats(case.notes)[0] if caveat else not caveats(case.notes)
 
 
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("3 x GT", "add a column count"),
+        ("GT x3", "add a column count"),
+        ("Steam (2 units)", "add a column count"),
+        ("Coal (retired)", "add a column in_service"),
+        ("Essex 2", None),
+        ("2x1 CC", None),
+    ],
+)
+def test_a_name_that_states_a_count_or_a_status(name, advice):
+    units = {"unit": [name], "max_mw": [400], "cost_linear": [20]}
+    found = caveats(load_commitment({"units": units, "hours": {"demand_mw": [300]}}).notes)
+    assert [advice in caveat for caveat in found] == ([True] if advice else [])
+
+
 def test_a_hash_among_numbers_comments_a_row_out(write):
     grid = read_grid(write("lines.csv", "#1,4\n1,2\n2,3\n#3,4"))
     assert (grid.n_lines, len(caveats(grid.notes))) == (2, 1)
