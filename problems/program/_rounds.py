@@ -1,8 +1,8 @@
 """One round of the search that the relaxation guides: choose a core, round it, and flip.
 
-The first rounds solve the relaxation, with every variable in the core. Later cores hold the
-variables of small reduced cost. Such a round starts from a random rounding of the relaxation, or
-from the best position so far, whose neighbourhood it may search alone. It may dive before it flips.
+The first rounds solve the relaxation, beginning with every variable. Later cores hold the variables
+of small reduced cost. A round starts from a random rounding of the relaxation, or from the best
+position so far, whose neighbourhood it may search alone. It may dive before it flips.
 
 Each round draws its settings, either afresh or near those of the last round that gained.
 """
