@@ -141,7 +141,8 @@ def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray)
     for axes, chart in zip(rows, charts, strict=True):
         _draw_rows(axes, *chart)
     rows[-1].set(xlabel="hour" if case.period_h == 1 else "period")
-    if max(len(str(name)) for name in case.hours) > 3:
-        _label(rows[-1].xaxis, case.hours, 12, rotation=30, ha="right")
-    else:
-        _label(rows[-1].xaxis, case.hours, 24)
+    long = max(len(str(name)) for name in case.hours) > 3
+    style = {"rotation": 30, "ha": "right"} if long else {}
+    for axes in (prices, rows[-1]) if heights[-1] > _POWER_INCHES else rows[-1:]:
+        axes.tick_params(labelbottom=True)
+        _label(axes.xaxis, case.hours, 12 if long else 24, **style)

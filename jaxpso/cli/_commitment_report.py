@@ -20,7 +20,7 @@ _REST = "(see --out or --json)"
 
 
 def _megawatts(value: float) -> str:
-    return f"{round(value, 1) + 0.0:,.1f}".removesuffix(".0")
+    return f"{round(round(value, 6), 1) + 0.0:,.1f}".removesuffix(".0")
 
 
 def _bits(row: np.ndarray) -> str:

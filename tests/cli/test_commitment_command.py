@@ -99,6 +99,9 @@ def test_the_plot_names_only_the_units_that_run(cli, grid_case, tmp_path):
     drawing = (tmp_path / "day.svg").read_text()
     assert all(name in drawing for name in ("steam", "gas", "=a-b", "discharging"))
     assert "idle" not in drawing
+    (tmp_path / "answer.csv").write_text("00\n00\n00")
+    assert cli(*grid_case, "--plot", tmp_path / "day.svg")[0] == 1
+    assert "The 0 of 3 units" in (tmp_path / "day.svg").read_text()
 
 
 def test_the_text_has_the_papers_table_and_the_statistics(cli):
