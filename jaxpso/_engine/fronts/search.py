@@ -33,6 +33,7 @@ _RIVALS = 4  # the second parent is the nearest of so many members
 _CONCENTRATION = 0.8  # of random weights; below 1, the edges of the front get more of them
 _END_SHARE = 0.2  # of the weights are nearly all on one cost
 _LEAST_ARCHIVE = 2_000
+_THINNING_SECONDS = 1e-5  # for each member of the archive, about
 _IDLE = 20  # generations without a new position: there is nothing left to try
 
 
@@ -116,7 +117,8 @@ class FrontSearch:
         began, control = time.monotonic(), self._control
         if self._found:
             self._archive.add(*map(np.concatenate, zip(*self._found, strict=True)))
-            self._found, self._closing_seconds = [], 4 * (time.monotonic() - began)
+            self._found, seconds = [], time.monotonic() - began
+            self._closing_seconds = 2 * seconds + _THINNING_SECONDS * len(self._archive)
         if control.progress is not None:
             timed = (began - self._began) / max(control.deadline - self._began, 1e-9)
             share = min(1.0, max(done, timed, self._objective.evaluations / self._limit))
