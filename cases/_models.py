@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxpso._account import record_origin
 from jaxpso._errors import InputError
 from jaxpso._text import Caveat, counted, listing, printable
 from jaxpso.cases import _limits
@@ -108,6 +109,9 @@ def from_file(path: Path, encoding: str | None) -> BinaryProgram:
         quadratic = triangle - sparse.diags_array(triangle.diagonal() / 2)
     fixed = np.flatnonzero(least == most)
     rows = [re.sub(r"^HiGHS_R", "", name) for name in lp.row_names_] or range(lp.num_row_)
+    record_origin(source, "cost", "the objective", lp.sense_.name[1:].lower())
+    record_origin(source, "names", f"{counted(count, 'variable')}: {listing(names, 3)}")
+    record_origin(source, "matrix", f"{counted(len(rows), 'row')}: {listing(rows, 3) or 'none'}")
     return _program(
         source,
         lp.col_cost_,

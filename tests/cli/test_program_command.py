@@ -30,6 +30,11 @@ def test_check_speaks_in_the_models_own_terms(cli, model):
     assert (found["certificate"]["cost"], found["certificate"]["bound"]) == (106, 109)
 
 
+def test_explain_says_what_was_read(cli, model):
+    err = cli("check", "program", model, "axe", "--explain").err
+    assert "maximize" in err and "3 variables: axe, rope, map" in err and "1 row: weight" in err
+
+
 def test_a_variable_that_is_not_binary_is_named(cli, model):
     model.write_text(MODEL.replace(" axe rope map", " axe map"))
     code, _, err = cli("program", model)
