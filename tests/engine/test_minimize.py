@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso import BPSO, InputError, Status
+from jaxpso._engine.run import program
 
 KEY = jax.random.key(0)
 MATRIX = np.random.default_rng(1).normal(size=(40, 40)).astype(np.float32)
@@ -126,6 +127,24 @@ def test_target_and_patience_end_each_run_on_its_own():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_a_program_that_a_limit_left_unoptimised_serves_no_later_call(monkeypatch, no_programs):
+    def compiler(*given):
+        compile_ = original(*given)
+        return lambda **options: levels.append(list(options.values())) or compile_(**options)
+
+    levels, original = [], program.deadlocks.compiler
+    monkeypatch.setattr(program.deadlocks, "compiler", compiler)
+    monkeypatch.setattr(program, "_COMPILING", 1e9)
+    optimum = jaxpso.minimize(quadratic, 40, KEY).best_cost
+    no_programs()
+    timed = jaxpso.minimize(quadratic, 40, KEY, time_limit=1e4, target=optimum + 1e-3)
+    assert timed.status[0] == jaxpso.Status.TARGET and levels == [[], [0]]
+    for _ in range(2):
+        assert jaxpso.minimize(quadratic, 40, KEY).best_cost == optimum
+    assert levels == [[], [0], []]
+
+
 def test_a_time_limit_ends_an_unlimited_search_with_every_run():
     result = jaxpso.minimize(quadratic, 40, KEY, runs=150, time_limit=0.05)
     assert result.cost.shape == (150,) and (result.status == Status.TIME).all()

@@ -114,6 +114,9 @@ def minimize(
     # Only a run that nothing but the clock ends is not repeatable anyway, and may use all cores.
     if by_the_clock and runs == 1 and patience is None and checkpoint is None:
         control = dataclasses.replace(control, one_answer=task.algorithm._improves_for_ever)
+    # Under a shorter limit even an unoptimised program is late, and the next call would be too.
+    if by_the_clock and checkpoint is None and time_limit is not None and time_limit >= 1:
+        control = dataclasses.replace(control, may_skip_optimising=True)
     with watching.watched(control, progress) as control:
         result = searching.on_threads(task, layout, key, range(runs), control)
     return jax.device_put(bits.result(result))

@@ -18,10 +18,14 @@ from jaxpso._engine.run.executor import ALONE, Control, Executor, Placed
 _LEAST_SEARCH = 0.05  # of the time spent compiling; else a short limit would buy only random bits
 
 
-def placed(task: Task, layout: Layout, key: Array, device: Any) -> Placed:
+def placed(
+    task: Task, layout: Layout, key: Array, device: Any, deadline: float = math.inf
+) -> Placed:
     """The search's program, compiled if need be, with its arrays on `device`."""
     form, arrays = program.taken_apart(task.for_moves(), key)
-    compiled = program.program_for(form, pytrees.array_types(arrays), layout, device)
+    compiled = program.program_for(
+        form, pytrees.array_types(arrays), layout, device, deadline=deadline
+    )
     return executor.placed(compiled, arrays, device)
 
 
@@ -43,7 +47,8 @@ def run(task: Task, layout: Layout, key: Array, runs: range, control: Control) -
     workers = min(control.workers or layout.devices.workers, len(tiles))
 
     devices, began = layout.devices.members[control.first_device :][:workers], time.monotonic()
-    programs = [placed(task, layout, key, device) for device in devices]
+    compiled_by = control.deadline if control.may_skip_optimising else math.inf
+    programs = [placed(task, layout, key, device, compiled_by) for device in devices]
     if task.algorithm._improves_for_ever:
         now = time.monotonic()
         deadline = max(control.deadline, now + _LEAST_SEARCH * (now - began))
@@ -51,7 +56,7 @@ def run(task: Task, layout: Layout, key: Array, runs: range, control: Control) -
     size = programs[0].program.bytes
     if layout.tile > 1 and saved is None and not memory.fits(size, devices[0]):
         return run(task, layout._replace(tile=layout.tile // 2), key, runs, control)
-    alone = placed(task, layout.alone(), key, devices[0]) if apart else programs[0]
+    alone = placed(task, layout.alone(), key, devices[0], compiled_by) if apart else programs[0]
     sharing = workers if devices[0].platform == "cpu" else -(-workers // len(devices))
     workers = (
         workers * memory.calls_that_fit(size, sharing, layout.particles, devices[0]) // sharing

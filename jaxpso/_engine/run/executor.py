@@ -31,13 +31,14 @@ _SMALL_BYTES = 2**10  # an array that each call takes faster from the host than 
 
 @dataclasses.dataclass(frozen=True)
 class Control:
-    """How the host runs a search. Only `deadline`, `cancel` and `one_answer` change results.
+    """How the host runs a search. Without `deadline` and `cancel`, it changes no result.
 
     Attributes:
         deadline: on `time.monotonic()`. The runs share the time left equally.
         open_ended: do not share it; start runs one after another until the deadline.
         every_run: past the deadline still give each run its first step, rather than leave it out.
         one_answer: for one run by the clock, make one on each worker, and return the best.
+        may_skip_optimising: a new program, if that would pass the deadline.
         workers: threads; by default one for each core or device.
         progress: called from those threads with the share done and the best feasible cost so far.
         cancel: once set, the search ends early and returns the runs that have begun.
@@ -49,6 +50,7 @@ class Control:
     open_ended: bool = False
     every_run: bool = False
     one_answer: bool = False
+    may_skip_optimising: bool = False
     workers: int | None = None
     progress: Callable[[float, float], None] | None = None
     cancel: threading.Event | None = None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,10 +18,11 @@ from jaxpso._engine.loop.task import Carry, Layout, Task
 from jaxpso._engine.problem import hooks
 from jaxpso._engine.run import memory
 from jaxpso._engine.xla import deadlocks, devices, retracing, stored
-from jaxpso._engine.xla.kernels import kernel, tuned_jit
+from jaxpso._engine.xla.kernels import kernel, tuned_jit, unoptimised
 
 _RESULT_BYTES = 2**16  # a call; small, since a single run pays for all of it
 _MOST_TILES = 64
+_COMPILING = 2.3  # takes about so many times as long as tracing and lowering
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,12 +90,14 @@ class Program:
     bytes: int
     idle: Carry  # stands in for the carry when there is none to resume
     pace: float = math.inf  # seconds a step, as last measured
+    optimised: Callable[[], Any] | None = None  # makes a quicker `call`, if there was no time to
 
 
 def _compile(
-    form: Form, types: Any, layout: Layout, batch: Batch, device: Any, name: str
-) -> tuple[Any, int]:
-    traits: dict[str, bool] = {}
+    form: Form, types: Any, layout: Layout, batch: Batch, device: Any, deadline: float, name: str
+) -> tuple[Any, int, Callable[[], Any] | None]:
+    """The executable, its bytes, and if the `deadline` left it unoptimised, what optimises it."""
+    began, traits = time.monotonic(), dict[str, bool]()
 
     def begin(arrays: list[Array], tile: Array) -> Carry:
         task, key = form.filled(arrays)
@@ -134,8 +138,11 @@ def _compile(
     there = jax.device_put(np.int32(0), device).sharding
     carry = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), shapes)
     jitted = tuned_jit(search, **traits)
-    executable = deadlocks.compiled(jitted, types, carry, np.zeros(4, np.int32))
-    return executable, memory.needed(executable)
+    compiler = deadlocks.compiler(jitted, types, carry, np.zeros(4, np.int32))
+    now = time.monotonic()
+    options = unoptimised() if now + _COMPILING * (now - began) > deadline else {}
+    executable = compiler(**options)
+    return executable, memory.needed(executable), compiler if options else None
 
 
 def description(form: Form, types: Any, layout: Layout, batch: Batch = _NO_BATCH) -> str | None:
@@ -149,15 +156,17 @@ def _zeros(shape: Any) -> Any:
     return (jnp if is_key else np).zeros(shape.shape, shape.dtype)
 
 
-def _build(form: Form, types: Any, layout: Layout, batch: Batch, device: Any) -> Program:
-    executable, size = stored.load_or_make(
-        lambda name: _compile(form, list(types), layout, batch, device, name),
+def _build(
+    form: Form, types: Any, layout: Layout, batch: Batch, device: Any, deadline: float
+) -> Program:
+    executable, size, optimised = stored.load_or_make(
+        lambda name: _compile(form, list(types), layout, batch, device, deadline, name),
         description(form, types, layout, batch),
         device,
     )
     results, carry = executable.out_info
     idle = jax.device_put(jax.tree.map(_zeros, carry), device)
-    return Program(executable, results.cost.shape[0], size, idle)
+    return Program(executable, results.cost.shape[0], size, idle, optimised=optimised)
 
 
 def jitted(part: Callable[..., Any], tree: Any, *key: Hashable) -> Callable[..., Any]:
@@ -175,10 +184,28 @@ def as_kernel(part: Callable[..., Any], tree: Any, *key: Hashable) -> Callable[.
 
 
 def program_for(
-    form: Form, types: Any, layout: Layout, device: Any, batch: Batch = _NO_BATCH
+    form: Form,
+    types: Any,
+    layout: Layout,
+    device: Any,
+    batch: Batch = _NO_BATCH,
+    deadline: float = math.inf,
 ) -> Program:
-    """The program for arrays of these `types`; compiled only if its code or shapes are new."""
+    """The program for arrays of these `types`; compiled only if its code or shapes are new.
+
+    If optimising a new program would pass the `deadline`, that is left to the next call. So only a
+    search that the clock ends can see the other rounding of an unoptimised program.
+    """
     layout = layout._replace(samples=0)  # those are no part of this program
     key = form.signature, form.key_types, types, layout, batch, device
-    with devices.aiming_at(layout.devices):
-        return retracing.programs().once(key, lambda: _build(form, types, layout, batch, device))
+    programs, new = retracing.programs(), list[Program]()
+
+    def build() -> Program:
+        new.append(_build(form, types, layout, batch, device, deadline))
+        return new[0]
+
+    with devices.aiming_at(layout.devices), programs.turn(key):
+        program = programs.once(key, build)
+        if program.optimised is not None and not new:
+            program.call, program.optimised = program.optimised(), None
+        return program

@@ -13,7 +13,7 @@ import math
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -56,14 +56,20 @@ def _lowering_with(rules: tuple[Any, ...]) -> dict[str, Any] | None:
         return None
 
 
-def compiled(jitted: Any, *inputs: Any) -> Any:
-    """An executable that any number of threads may call at once."""
+def compiler(jitted: Any, *inputs: Any) -> Callable[..., Any]:
+    """Lower the program. The function returned compiles it, with XLA's options as keywords."""
     traced = jitted.trace(*inputs)
     at_risk = _CAN_HANG and devices.platform() == "cpu"
     used = jaxprs.primitives(traced.jaxpr) if at_risk else frozenset()
     rules = tuple((p, partial(_matrix_by_matrix, p)) for p in used if p.name in jaxprs.LAPACK)
     code = traced.lower(**((rules and _lowering_with(rules)) or {}))
-    return code.compile({"xla_cpu_multi_thread_eigen": False} if lax.fft_p in used else {})
+    always = {"xla_cpu_multi_thread_eigen": False} if lax.fft_p in used else {}
+    return lambda **options: code.compile(always | options)
+
+
+def compiled(jitted: Any, *inputs: Any) -> Any:
+    """An executable that any number of threads may call at once."""
+    return compiler(jitted, *inputs)()
 
 
 def _builds_on_jax(package: str) -> bool:

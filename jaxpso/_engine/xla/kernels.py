@@ -187,6 +187,11 @@ def _known(**options: Any) -> dict[str, Any]:
     return options
 
 
+def unoptimised() -> dict[str, Any]:
+    """XLA's options, if it has any, for half the time of compiling and a sixth of the speed."""
+    return _known(xla_backend_optimization_level=0) if devices.platform() == "cpu" else {}
+
+
 def has_kernels() -> bool:
     """Tell a `plan` whether its search will get kernels, without which scalar loops are slow.
 
