@@ -30,6 +30,7 @@ def answer(tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_the_answer_is_certified_saved_and_checks_again(cli, tmp_path):
     code, out, _ = cli("uc", "uc10", "--runs", 2, "--certify", "--json", "--out", tmp_path)
     document = json.loads(out)
