@@ -11,7 +11,7 @@ from jaxpso.cases._catalog import built_ins
 from jaxpso.cases._reading import Reading
 
 if TYPE_CHECKING:
-    from jaxpso.cases._answers import read_buses, read_split
+    from jaxpso.cases._bus_lists import read_buses
     from jaxpso.cases._commitment import load_commitment
     from jaxpso.cases._files import read_text
     from jaxpso.cases._grids._read import read_grid
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxpso.cases._program import load_program
     from jaxpso.cases._program_answer import read_chosen
     from jaxpso.cases._schedule import read_schedule
+    from jaxpso.cases._splits import read_split
     from jaxpso.cases._template import write_template
 
 __all__ = [
@@ -47,11 +48,11 @@ _HOMES = {
     "load_islanding": "_islanding",
     "load_pmu": "_pmu",
     "load_program": "_program",
-    "read_buses": "_answers",
+    "read_buses": "_bus_lists",
     "read_chosen": "_program_answer",
     "read_grid": "_grids._read",
     "read_schedule": "_schedule",
-    "read_split": "_answers",
+    "read_split": "_splits",
     "read_text": "_files",
     "write_template": "_template",
 }

@@ -67,8 +67,9 @@ def load_islanding(
         >>> problem.assess(problem.opening([(8, 30), (12, 16), (13, 15), (14, 15)])).served_mw
         3632.0
     """
-    from jaxpso.cases._answers import read_buses, read_split
+    from jaxpso.cases._bus_lists import read_buses
     from jaxpso.cases._grids._read import read_grid
+    from jaxpso.cases._splits import read_split
     from jaxpso.problems.islanding import Islanding
 
     reading = combine(reading, options)

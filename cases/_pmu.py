@@ -62,7 +62,7 @@ def load_pmu(
         >>> problem.check(problem.position([6, 9])).cost
         3.5
     """
-    from jaxpso.cases._answers import read_buses
+    from jaxpso.cases._bus_lists import read_buses
     from jaxpso.cases._grids._read import read_grid
     from jaxpso.cases._pmu_costs import read_costs
     from jaxpso.problems.pmu import PmuPlacement

@@ -8,7 +8,7 @@ from jaxpso._errors import InputError, as_option
 from jaxpso._text import counted, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._answer_file import open_answer, side_table
-from jaxpso.cases._answers import find_buses
+from jaxpso.cases._bus_lists import find_buses
 from jaxpso.cases._grids._schemas import BUS
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._header import find_header, plain_header
