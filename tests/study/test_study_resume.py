@@ -229,7 +229,10 @@ import jaxpso.study
 from jaxpso._engine.run import program
 jaxpso.study._schedule.MOST_RUNS = 128
 build, devices = program._build, set()
-program._build = lambda *given: devices.add(given[-1]) or build(*given)
+def watched(form, types, layout, batch, device, deadline):
+    devices.add(device)
+    return build(form, types, layout, batch, device, deadline)
+program._build = watched
 jaxpso.study.run({str(file)!r}, {str(tmp_path)!r})
 print(len(devices))
 """
