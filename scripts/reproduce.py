@@ -23,7 +23,7 @@ from jaxpso.cases import Reading
 from jaxpso.cli._plot import save_plot
 from jaxpso.cli._report import load_report
 from jaxpso.cli._session import keep_compilations
-from jaxpso.study._words import amount, percent
+from jaxpso.study._formatting import amount, percent
 
 STUDIES = Path(__file__).parent / "studies"
 PUBLISHED = tomllib.loads((Path(__file__).parent / "published.toml").read_text())

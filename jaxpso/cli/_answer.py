@@ -20,7 +20,7 @@ from jaxpso._text import Caveat, caveats
 from jaxpso.cli import _session
 from jaxpso.cli._options import Output
 from jaxpso.cli._report import Report, Table
-from jaxpso.cli._text import note, plain, say
+from jaxpso.cli._text import note, say
 from jaxpso.cli._workbook import save_workbook
 from jaxpso.problems import Certificate, certify
 
@@ -87,14 +87,14 @@ def _proof(report: Report, certificate: Certificate, limit: float) -> str:
 def _print(answer: Answer) -> None:
     if answer.report.totals:
         say(f"read: {answer.report.totals}")
-    say(f"{plain(answer.report.title())}\n\n{answer.report.text(answer.position)}\n")
+    say(f"{printable(answer.report.title())}\n\n{answer.report.text(answer.position)}\n")
     broken = answer.verdict.broken
     for rule in broken[:_RULES_SHOWN]:
-        say(f"broken: {plain(rule)}")
+        say(f"broken: {printable(rule)}")
     if len(broken) > _RULES_SHOWN:
         say(f"and {len(broken) - _RULES_SHOWN:,} more broken rules (see --json)")
     for text in caveats(answer.report.notes):
-        say(f"caveat: {plain(text)}")
+        say(f"caveat: {printable(text)}")
     say(answer.summary)
 
 

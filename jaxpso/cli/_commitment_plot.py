@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import SubFigure
 from matplotlib.patches import Patch
 
-from jaxpso.cli._text import plain
+from jaxpso._text import printable
 from jaxpso.problems.commitment import UnitCommitment
 
 _NAMED_UNITS = 20  # more are shaded by merit order, and named only beside their running hours
@@ -22,7 +22,7 @@ _POWER_INCHES, _PRICE_INCHES = 3.6, 1.1
 
 
 def _short(name: Any) -> str:
-    text = plain(name)
+    text = printable(name)
     return text if len(text) <= _NAME_LENGTH else f"{text[: _NAME_LENGTH - 1]}…"
 
 

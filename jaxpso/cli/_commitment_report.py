@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpso._engine.problem.base import Check
+from jaxpso._text import counted
 from jaxpso.cases import Reading, read_schedule
 from jaxpso.cli._report import Report, Table
-from jaxpso.cli._text import counted, table
+from jaxpso.cli._text import table
 from jaxpso.problems.commitment import Dispatch, UnitCommitment
 
 if TYPE_CHECKING:

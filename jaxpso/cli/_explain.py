@@ -5,8 +5,8 @@ import sys
 from collections import defaultdict
 
 from jaxpso._account import Account
-from jaxpso._text import listing
-from jaxpso.cli._text import plain, table
+from jaxpso._text import listing, printable
+from jaxpso.cli._text import table
 
 _UNITS = {
     "mvar": "MVAr",
@@ -40,4 +40,4 @@ def explain(account: Account) -> None:
         rows = [(field, listing(given), _unit(unit)) for (field, unit), given in fields.items()]
         lines = table(("field", "from", "unit"), rows, left=(0, 1, 2)).splitlines()
         lines += [f"left out: {listing(left_out, 200)}"] * bool(left_out)
-        print("\n  ".join([plain(source), *lines]) + "\n", file=sys.stderr)
+        print("\n  ".join([printable(source), *lines]) + "\n", file=sys.stderr)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import SubFigure
 
-from jaxpso.cli._text import plain
+from jaxpso._text import printable
 from jaxpso.problems.interruptible import InterruptibleLoads
 
 _MET, _BROKEN = "#9ecae1", "#d62728"
@@ -19,7 +19,7 @@ _LABEL_LENGTH = 22
 
 def _ticks(names: Sequence[Any], most: int) -> tuple[range, list[str]]:
     places = range(0, len(names), math.ceil(len(names) / most))
-    labels = [plain(names[place]) for place in places]
+    labels = [printable(names[place]) for place in places]
     return places, [
         label if len(label) <= _LABEL_LENGTH else label[: _LABEL_LENGTH - 3] + "..."
         for label in labels

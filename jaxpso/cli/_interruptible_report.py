@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxpso._engine.problem.base import Check
 from jaxpso._errors import as_option
+from jaxpso._text import counted
 from jaxpso.cases import Reading, read_schedule
 from jaxpso.cli._report import Report, Table
-from jaxpso.cli._text import counted, table
+from jaxpso.cli._text import table
 from jaxpso.problems.interruptible import InterruptibleLoads
 
 if TYPE_CHECKING:

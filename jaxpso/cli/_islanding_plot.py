@@ -9,8 +9,8 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import SubFigure
 from matplotlib.lines import Line2D
 
+from jaxpso._text import counted
 from jaxpso.cli._network_plot import draw_lines, label_buses, layout, marker_area
-from jaxpso.cli._text import counted
 from jaxpso.problems.islanding import Candidate, Islanding
 
 # After Okabe and Ito, without the reds, which mark the cuts.

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpso._engine.problem.base import Check
 from jaxpso._errors import as_option
+from jaxpso._text import counted, printable
 from jaxpso.cases import Reading, read_split
 from jaxpso.cli._islanding_text import (
     ac_table,
@@ -24,7 +25,7 @@ from jaxpso.cli._islanding_text import (
     what_to_try,
 )
 from jaxpso.cli._report import Report, Table
-from jaxpso.cli._text import counted, listed, plain, table
+from jaxpso.cli._text import listed, table
 from jaxpso.problems.islanding import Candidate, Islanding, Shortlist
 
 if TYPE_CHECKING:
@@ -166,7 +167,7 @@ class IslandingReport(Report):
             * bool(injections),
             headline(self.problem, split),
             self._ac(split) if rules.ac else self._capacity(split),
-            *[plain(self.advice)] * bool(self.advice),
+            *[printable(self.advice)] * bool(self.advice),
         ]
         if self.details and len(splits := self.details.candidates) > 1:
             least = self.details.min_difference

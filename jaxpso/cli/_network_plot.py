@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxpso.cli._text import plain
+from jaxpso._text import printable
 from jaxpso.problems.grid import Grid
 
 LINE_COLOUR = "#b4b9c0"
@@ -121,7 +121,7 @@ def label_buses(axes: Axes, grid: Grid, places: np.ndarray, on_dark: np.ndarray)
     """Name the buses if there are few: inside the markers (white where `on_dark`), or above."""
     if grid.n_buses > MOST_LABELS:
         return
-    names = [plain(bus) for bus in grid.buses]
+    names = [printable(bus) for bus in grid.buses]
     inside, radius = max(map(len, names)) <= 3, marker_area(grid) ** 0.5 / 2
     for name, (x, y), dark in zip(names, places, on_dark, strict=True):
         axes.annotate(

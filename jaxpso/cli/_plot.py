@@ -11,9 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from jaxpso._drawing import style
 from jaxpso._engine.loop.result import Result
 from jaxpso._storage import write_atomically
-from jaxpso._text import caveats, counted
+from jaxpso._text import caveats, counted, printable
 from jaxpso.cli._report import Report
-from jaxpso.cli._text import plain
 
 _CONVERGENCE_WIDTH = 3.8
 
@@ -72,7 +71,7 @@ def save_plot(path: Path, report: Report, position: np.ndarray, result: Result |
             answer, runs = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
             report.draw(answer, position)
             _draw_convergence(runs.add_subplot(box_aspect=1), *curves)
-        title = plain(report.title())  # which may begin with a long path
+        title = printable(report.title())  # which may begin with a long path
         figure.suptitle(title, fontsize=min(12, 115 * figure.get_figwidth() / len(title)))
         if count := len(caveats(report.notes)):
             remark = f"For the data as read: see the {counted(count, 'caveat')} beside the answer."

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxpso._engine.problem.base import Check
 from jaxpso._errors import InputError
+from jaxpso._text import counted, printable
 from jaxpso.cases import Reading, read_buses
 from jaxpso.cli._report import Report, Table
-from jaxpso.cli._text import counted, listed, plain, table
+from jaxpso.cli._text import listed, table
 from jaxpso.problems.grid import BusName
 from jaxpso.problems.pmu import PmuPlacement
 
@@ -107,7 +108,7 @@ class PmuReport(Report):
 
     def _difference(self, position: np.ndarray, other: np.ndarray) -> str:
         def few(chosen: np.ndarray) -> str:
-            names = [plain(name) for name in self._names(chosen)]
+            names = [printable(name) for name in self._names(chosen)]
             rest = f" and {len(names) - _MOVES_SHOWN:,} more" if names[_MOVES_SHOWN:] else ""
             return (", ".join(names[:_MOVES_SHOWN]) or "none") + rest
 

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpso._engine.problem.base import Check
+from jaxpso._text import counted, printable
 from jaxpso.cases import Reading, read_chosen
 from jaxpso.cli._report import Report, Table
-from jaxpso.cli._text import counted, listed, plain
+from jaxpso.cli._text import listed
 from jaxpso.problems.program import BinaryProgram
 
 if TYPE_CHECKING:
@@ -68,7 +69,9 @@ class ProgramReport(Report):
             label = f"at {bit} ({len(places):,})"
             axes.scatter(places, adds[places], area * (1 + bit), colour, linewidths=0, label=label)
         if count <= _MOST_LABELS:
-            axes.set_xticks(range(count), [plain(name)[:20] for name in problem.names], rotation=90)
+            axes.set_xticks(
+                range(count), [printable(name)[:20] for name in problem.names], rotation=90
+            )
         axes.set(xlabel="variable", ylabel="what it adds to the objective at 1")
         figure.legend(loc="outside lower center", ncols=2)
 

@@ -14,12 +14,13 @@ from jaxpso._engine.run.executor import Control
 from jaxpso._importing import method_from
 from jaxpso._registry import Entry
 from jaxpso._searches import Searches
+from jaxpso._text import counted
 from jaxpso.cases import Reading
 from jaxpso.cli import _session
 from jaxpso.cli._answer import Answer, check_destinations, deliver, show_notes
 from jaxpso.cli._options import Output, Search
 from jaxpso.cli._report import Report, load_report
-from jaxpso.cli._text import counted, note
+from jaxpso.cli._text import note
 
 _SWARM_OPTIONS = ("particles", "inertia", "cognitive", "social", "v_max")
 

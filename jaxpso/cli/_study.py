@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from jaxpso._storage import json_text
+from jaxpso._text import counted
 from jaxpso.cli import _session
-from jaxpso.cli._text import counted, note, plain, say, table
+from jaxpso.cli._text import note, say, table
 from jaxpso.study import Results
 from jaxpso.study._definition import read_definition
+from jaxpso.study._formatting import AS_READ, friedman_words, ranking_table, summary_table
 from jaxpso.study._plan import prepare
 from jaxpso.study._run import carry_out, destination
-from jaxpso.study._words import AS_READ, friedman_words, ranking_table, summary_table
 
 _INTERRUPTED = 130
 _ROWS_SHOWN = 60
@@ -28,10 +29,10 @@ def _print(results: Results, runs: int, earlier: int, seconds: float) -> None:
         say(f"\n{table(header, ranks[:_ROWS_SHOWN], left=[0])}\n{friedman_words(ranking)}")
     if results.record["caveats"]:
         say(f"\n{AS_READ}")
-        say("\n".join(f"caveat: {plain(text)}" for text in results.record["caveats"]))
+        say("\n".join(f"caveat: {printable(text)}" for text in results.record["caveats"]))
     before = f" ({earlier:,} were saved before)" if earlier else ""
     say(f"\n{counted(runs - earlier, 'run')} in {seconds:.1f} s{before}")
-    say(f"see {plain(results.folder / 'report.html')}, and runs.csv and summary.csv beside it")
+    say(f"see {printable(results.folder / 'report.html')}, and runs.csv and summary.csv beside it")
 
 
 def run_study(

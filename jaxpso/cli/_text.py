@@ -1,4 +1,4 @@
-"""Text for a terminal. Nothing here reads markup, and users' names pass through `plain`."""
+"""Text for a terminal. Users' names pass through `printable`, and are never read as markup."""
 
 import re
 import shutil
@@ -7,10 +7,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from jaxpso._errors import InputError
-from jaxpso._text import counted
-from jaxpso._text import printable as plain
-
-__all__ = ["complain", "counted", "explained", "listed", "note", "plain", "say", "table"]
+from jaxpso._text import printable
 
 
 def say(text: str = "") -> None:
@@ -19,7 +16,7 @@ def say(text: str = "") -> None:
 
 
 def note(text: str) -> None:
-    print(f"note: {plain(text)}", file=sys.stderr)
+    print(f"note: {printable(text)}", file=sys.stderr)
 
 
 def explained(error: Exception) -> str | None:
@@ -37,12 +34,12 @@ def explained(error: Exception) -> str | None:
 
 
 def complain(message: str) -> None:
-    print("error: " + "\n".join(map(plain, message.splitlines())), file=sys.stderr)
+    print("error: " + "\n".join(map(printable, message.splitlines())), file=sys.stderr)
 
 
 def listed(label: str, items: Iterable[object], most: int = 200) -> str:
     """`label: a, b, c`, wrapped to the terminal and cut after `most` items."""
-    names = [plain(item) for item in items]
+    names = [printable(item) for item in items]
     rest = f" and {len(names) - most:,} more (see --json)" if len(names) > most else ""
     width = max(40, min(100, shutil.get_terminal_size((100, 24)).columns))
     return textwrap.fill(
@@ -60,7 +57,7 @@ def table(
     """Aligned columns: to the right, but for those whose index is in `left`."""
     from rich.cells import cell_len
 
-    cells = [[plain(cell) for cell in row] for row in (header, *rows)]
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
 
     def padded(index: int, cell: str) -> str:

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, ScalarFormatter
 
 from jaxpso._engine.loop.result import History
+from jaxpso.study._formatting import amount
 from jaxpso.study._statistics import Tally, levels
-from jaxpso.study._words import amount
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#000000", "#999999", "#56b4e9")

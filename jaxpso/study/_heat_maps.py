@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso.study._formatting import aligned_percent, in_common, shown
 from jaxpso.study._html import shaded, tag
 from jaxpso.study._results import Results
-from jaxpso.study._words import aligned_percent, in_common, shown
 
 _MOST_PAIRS = 15
 _MOST_CELLS = 2500

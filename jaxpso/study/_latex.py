@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 from jaxpso._storage import write_atomically
+from jaxpso.study._formatting import friedman_words, ranking_table, summary_table
 from jaxpso.study._results import Results
-from jaxpso.study._words import friedman_words, ranking_table, summary_table
 
 _SPECIAL = {character: f"\\{character}" for character in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",

@@ -13,10 +13,10 @@ from jaxpso._registry import is_built_in
 from jaxpso._storage import library_versions
 from jaxpso._text import caveats, listing, quoted
 from jaxpso.study._definition import Definition, Label, label_of
+from jaxpso.study._formatting import search_name, shown, spelt
 from jaxpso.study._function import Function, as_problem
 from jaxpso.study._options import UNSWEPT, load_case
 from jaxpso.study._setting import Setting
-from jaxpso.study._words import search_name, shown, spelt
 
 # Where a built-in problem's data came from may change, as when its folder is moved.
 _PROVENANCE = ("name", "notes", "source")

@@ -13,11 +13,7 @@ from jaxpso._storage import write_atomically
 from jaxpso._text import counted, listing, printable
 from jaxpso.study import _figures, _html, _spaces
 from jaxpso.study._folder import FIGURES
-from jaxpso.study._heat_maps import heat_maps
-from jaxpso.study._html import tag
-from jaxpso.study._plan import as_planned
-from jaxpso.study._results import Results
-from jaxpso.study._words import (
+from jaxpso.study._formatting import (
     AS_READ,
     aligned_percent,
     amount,
@@ -30,6 +26,10 @@ from jaxpso.study._words import (
     spelt,
     summary_table,
 )
+from jaxpso.study._heat_maps import heat_maps
+from jaxpso.study._html import tag
+from jaxpso.study._plan import as_planned
+from jaxpso.study._results import Results
 
 _MOST_ROWS = 2000
 _MOST_CASES = 24

@@ -14,9 +14,9 @@ from jaxpso._engine.loop.result import History, Result
 from jaxpso._errors import InputError
 from jaxpso.study import _spaces, _statistics
 from jaxpso.study._folder import Arrays, Folder
+from jaxpso.study._formatting import search_name, spelt
 from jaxpso.study._ranking import Ranking, ranking
 from jaxpso.study._statistics import Tally
-from jaxpso.study._words import search_name, spelt
 from jaxpso.study._worker import OPTIONAL, PER_RUN
 
 ALL_PAIRS_UP_TO = 40  # settings of one case; past that, each is tested against the leader

@@ -12,14 +12,14 @@ from typing import Any
 from jaxpso._engine.core import validate
 from jaxpso._errors import InputError, as_option
 from jaxpso.study import _pools
+from jaxpso.study._chunking import fill
 from jaxpso.study._definition import Source, read_definition
 from jaxpso.study._export import write_tables
 from jaxpso.study._folder import Folder
 from jaxpso.study._latex import write_latex
 from jaxpso.study._plan import Study, prepare
 from jaxpso.study._results import Results
-from jaxpso.study._sameness import as_begun, require_same
-from jaxpso.study._schedule import fill
+from jaxpso.study._resuming import as_begun, require_same
 
 
 def _certify(study: Study, folder: Folder, cancel: threading.Event) -> None:

@@ -1,7 +1,7 @@
 import pytest
 
 from jaxpso import study
-from jaxpso.study import _schedule
+from jaxpso.study import _chunking
 
 SWEEP = """
 problem = "pmu"
@@ -46,7 +46,7 @@ def assert_as_unbroken(unbroken):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(_schedule, "MOST_RUNS", 128)
+    monkeypatch.setattr(_chunking, "MOST_RUNS", 128)
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ import jaxpso
 from jaxpso import InputError, cases, study
 from jaxpso._engine.run import program
 from jaxpso.study._figures import convergence
-from jaxpso.study._words import summary_table
+from jaxpso.study._formatting import summary_table
 
 FIXTURES = Path(__file__).parent / "fixtures"
 IEEE14 = {"problem": "pmu", "case": "ieee14", "method": "classic"}

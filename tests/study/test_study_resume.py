@@ -42,7 +42,7 @@ def stopped_early(sweep_file, folder):
 def test_a_kill_loses_nothing_that_was_saved(sweep_file, tmp_path, assert_as_unbroken):
     script = f"""
 import os, jaxpso.study
-jaxpso.study._schedule.MOST_RUNS = 128
+jaxpso.study._chunking.MOST_RUNS = 128
 writes = []
 def die_while_writing(descriptor):
     writes.append(descriptor)
@@ -227,7 +227,7 @@ def test_four_devices_give_the_results_of_one(python, sweep_file, tmp_path, unbr
     script = f"""
 import jaxpso.study
 from jaxpso._engine.run import program
-jaxpso.study._schedule.MOST_RUNS = 128
+jaxpso.study._chunking.MOST_RUNS = 128
 build, devices = program._build, set()
 def watched(form, types, layout, batch, device, deadline):
     devices.add(device)
