@@ -16,7 +16,7 @@ from jaxpso._engine.loop.result import Result
 from jaxpso._engine.problem.base import Check
 from jaxpso._errors import InputError
 from jaxpso._storage import csv_text, json_text, library_versions, write_atomically
-from jaxpso._text import Caveat, caveats
+from jaxpso._text import Caveat, caveats, printable
 from jaxpso.cli import _session
 from jaxpso.cli._options import Output
 from jaxpso.cli._report import Report, Table

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxpso._storage import json_text
-from jaxpso._text import counted
+from jaxpso._text import counted, printable
 from jaxpso.cli import _session
 from jaxpso.cli._text import note, say, table
 from jaxpso.study import Results
