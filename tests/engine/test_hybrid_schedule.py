@@ -7,30 +7,30 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpso._engine.algorithms.hybrid import clock, schedule
+from jaxpso._engine.algorithms.hybrid import schedule, timing
 from jaxpso._engine.algorithms.hybrid.state import HybridState
 from jaxpso._engine.core import score
 
 
 def test_most_time_goes_to_the_mode_that_does_best_on_long_cycles():
-    """The scout is ahead on short cycles, and the particles from their fifth on."""
+    """The gradient search is ahead on short cycles, and the particles from their fifth on."""
     following = jax.jit(partial(schedule.following, modes=2, improved=False))
     cycle, leaders = schedule.first(), []
     for _ in range(22):
-        cost = 4.5 if cycle.mode == schedule.SCOUT else 9.0 - int(cycle.cycles[0])
+        cost = 4.5 if cycle.mode == schedule.GRADIENT else 9.0 - int(cycle.cycles[0])
         cycle = following(cycle._replace(found=score.pack(cost)))
         leaders.append(int(cycle.leader))
-    assert leaders[5] == schedule.SCOUT and leaders[-1] == schedule.PARTICLES
+    assert leaders[5] == schedule.GRADIENT and leaders[-1] == schedule.ANNEAL
     assert cycle.cycles[0] > cycle.cycles[1] and cycle.cycles[2] == 0
 
 
-def test_a_polish_that_always_gains_leaves_the_scout_most_of_the_time():
+def test_a_polish_that_always_gains_leaves_the_gradient_search_most_of_the_time():
     following = jax.jit(partial(schedule.following, modes=2, improved=True))
     cycle, spent = schedule.first(), np.zeros(4)
     for _ in range(100):
         spent[int(cycle.mode)] += int(cycle.length)
-        cycle = following(cycle._replace(found=score.pack(-float(cycle.mode == schedule.SCOUT))))
-    assert 0 < 4 * spent[schedule.POLISH] < spent[schedule.SCOUT]  # the scout's steps are cheaper
+        cycle = following(cycle._replace(found=score.pack(-float(cycle.mode == schedule.GRADIENT))))
+    assert 0 < 4 * spent[schedule.POLISH] < spent[schedule.GRADIENT]  # whose steps are cheaper
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_runs_side_by_side_are_each_fitted_by_their_own_cycle(monkeypatch):
     """At 100 iterations a second, 97 % of the last two seconds hold 194."""
     now = [0.0]
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    timer = clock.Clock(deadline=3.0)
+    timer = timing.DeadlineFitter(deadline=3.0)
     timer.fitted(tile(500, [0, 340, 20], [100, 512, 512]))
     now[0] = 1.0
     later = tile(600, [0, 440, 120], [16, 512, 512])  # run 0 has begun a short cycle
@@ -71,6 +71,6 @@ def test_runs_side_by_side_are_each_fitted_by_their_own_cycle(monkeypatch):
 
 
 def test_only_a_lone_run_stops_for_the_host_at_the_end_of_each_cycle():
-    assert clock.safe_stride(tile(40, [10], [16])) == 6
-    assert clock.safe_stride(tile(40, [0], [512])) == 4
-    assert clock.safe_stride(tile(40, [10, 0], [16, 512])) > 10**6
+    assert timing.most_iterations(tile(40, [10], [16])) == 6
+    assert timing.most_iterations(tile(40, [0], [512])) == 4
+    assert timing.most_iterations(tile(40, [10, 0], [16, 512])) > 10**6

@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso import BPSO, InputError
-from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
-from jaxpso._engine.algorithms.hybrid.chains import AnnealedChains
+from jaxpso._engine.algorithms.hybrid.legacy import AnnealedChains
 from jaxpso._engine.run import checkpoint, python_objective
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -134,7 +133,7 @@ def test_each_format_of_minimize_numpy_goes_on(name, tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match="saved by"):
         resumed = search(lambda x: seen.append(x) or W @ x, file, 90, method=method)
     if name == "numpy-hybrid-1":  # it goes on with the default method of its release
-        monkeypatch.setattr(Hybrid, "_for_ask_and_tell", lambda *_: AnnealedChains(4))
+        monkeypatch.setattr("jaxpso._engine.api.methods.BlackBoxSearch", AnnealedChains)
     assert_same(resumed, search(lambda x: W @ x, None, 90, method=method))
     assert len(seen) <= 90 - 47 + 5
 

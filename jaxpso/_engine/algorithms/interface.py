@@ -20,7 +20,7 @@ from jaxpso._errors import InputError
 AlgorithmState: TypeAlias = Any  # any pytree of arrays, as the algorithm chooses
 # Sees a tile's states on the host, between two calls of the compiled loop. It returns the states to
 # go on from, and the most iterations that the next call may take.
-Pacer: TypeAlias = Callable[[AlgorithmState], tuple[AlgorithmState, int]]
+CallPlanner: TypeAlias = Callable[[AlgorithmState], tuple[AlgorithmState, int]]
 _PARAMETERS = {
     "init": ("key", "shape"),
     "ask": ("state", "key"),
@@ -117,30 +117,17 @@ class Algorithm(Node):
 
     _improves_for_ever = False  # so a timed search is best spent on one run a core
     _estimates = False  # `_reviewed` gives the run's answer so far, even if its score has risen
-    _suits_tiles = True  # on a CPU, runs gain from being computed side by side
 
     def _result_name(self) -> str:
         name = getattr(self, "name", None)
         return name if isinstance(name, str) else type(self).__name__
 
     def _batch_size(self) -> int:
-        """The positions that a run evaluates at once. For the user's code, a trace tells."""
-        return 1
-
-    def _for_ask_and_tell(self, starts: int) -> "Algorithm":
-        """What searches in its place where there is no objective to call in `step`."""
-        return self
-
-    def _for_noise(self, starts: int) -> "Algorithm":
-        """What searches a noisy objective in its place."""
-        return self
+        count = getattr(self, "particles", 1)
+        return count if type(count) is int and count > 0 else 1
 
     def _for_length(self, iterations: int) -> Self:
         """With any settings that follow from the length of a run."""
-        return self
-
-    def _for_few_evaluations(self) -> Self:
-        """With the settings that suit a limit on evaluations, where time does not count."""
         return self
 
     def _described(self) -> dict[str, Any]:
@@ -152,16 +139,8 @@ class Algorithm(Node):
         """With what was left open now decided, for this problem and number of start positions."""
         return self
 
-    def _with_tables(self, iterations: int | None, *, ahead: bool) -> Self:
-        """With each schedule as a table, if the search is short enough for that."""
-        return self
-
     def _with_window(self, moves: range) -> Self:
         """With a table of these moves for each schedule that has none; itself if all have one."""
-        return self
-
-    def _at_move(self, move: Array) -> Self:
-        """With its value for one move in place of each schedule that has no table."""
         return self
 
     def _first_state(
@@ -203,7 +182,7 @@ class Algorithm(Node):
         return 1
 
     @staticmethod
-    def _pacer(deadline: float | None) -> Pacer | None:
+    def _call_planner(deadline: float | None) -> CallPlanner | None:
         """`deadline` is given if the runs end then, and will not be taken further."""
         return None
 

@@ -18,7 +18,6 @@ from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.api import methods, searching
 from jaxpso._engine.api.methods import Method
-from jaxpso._engine.api.over_spaces import for_blocks
 from jaxpso._engine.api.plan import (
     UNCHOSEN,
     Plan,
@@ -213,12 +212,19 @@ def make_job(
             problem, method, constraints, swarm, changes or {}, iterations, checkpoint
         )
 
-    algorithm = for_blocks(algorithm, getattr(problem, "_blocks", None))
-    if getattr(plan.search, "noisy", False) and not as_before:
-        algorithm = methods.for_noise(algorithm, start, problem.shape, checkpoint)
-    if getattr(problem, "_black_box", False):
-        algorithm = algorithm._for_ask_and_tell(0)
-        name = algorithm._result_name()
+    as_before = as_before or begun_in_first_format(checkpoint)
+    noisy, black_box = getattr(plan.search, "noisy", False), getattr(problem, "_black_box", False)
+    if start is not None and (noisy or plan.encode is not None):
+        start = validate.starting_positions(start, validate.bit_shape(problem.shape))
+    algorithm = methods.variant(
+        algorithm,
+        getattr(problem, "_blocks", None),
+        starts=start if noisy else None,
+        noisy=noisy and not as_before,
+        black_box=black_box,
+        counted=evaluations is not None,
+    )
+    name = algorithm._result_name() if black_box else name
 
     unlimited = iterations is None and evaluations is None
     open_ended = timed and runs is None and unlimited
@@ -236,10 +242,9 @@ def make_job(
     runs = plan.runs if runs is None else runs
 
     if start is not None and plan.encode is not None:
-        shape = validate.bit_shape(problem.shape)
-        start = plan.encode(np.asarray(validate.starting_positions(start, shape)))
+        start = plan.encode(np.asarray(start))
     search = plan.search
-    if plan.padded is not None and not as_before and not begun_in_first_format(checkpoint):
+    if plan.padded is not None and not as_before:
         search, start = plan.padded, validate.starting_positions(start, search.shape)
         if start is not None and search.shape != plan.search.shape:
             start = jnp.pad(start, ((0, 0), (0, search.shape[0] - start.shape[1])))

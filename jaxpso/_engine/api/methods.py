@@ -1,13 +1,19 @@
 """From the arguments `method` and `swarm` to an algorithm."""
 
+import dataclasses
 from typing import Any, Literal, get_args
 
 from jaxpso._engine.algorithms.baselines import BASELINES
 from jaxpso._engine.algorithms.bpso import BPSO, checked_swarm
+from jaxpso._engine.algorithms.guided.algorithm import GradientGuidedSearch, GuidedSearch
 from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
+from jaxpso._engine.algorithms.hybrid.black_box import MOVES, BlackBoxSearch
+from jaxpso._engine.algorithms.hybrid.noisy import NoisyHybrid
 from jaxpso._engine.algorithms.interface import Algorithm
+from jaxpso._engine.algorithms.noisy_pbil import NoisyPBIL
 from jaxpso._engine.core import validate
-from jaxpso._engine.run.checkpoint import FilePath, begun_in_first_format, holds_classic
+from jaxpso._engine.problem.blocks import Blocks
+from jaxpso._engine.run.checkpoint import FilePath, holds_classic
 from jaxpso._errors import InputError, warn
 
 Method = Literal["hybrid", "classic"]
@@ -39,15 +45,6 @@ def has_classic_settings(swarm: BPSO) -> bool:
     return type(swarm) is not BPSO or any(changed)
 
 
-def for_noise(
-    algorithm: Algorithm, start: Any, shape: Any, checkpoint: FilePath | None
-) -> Algorithm:
-    """What searches a noisy objective. A checkpoint from before 0.3.0 keeps its algorithm."""
-    starts = validate.starting_positions(start, validate.bit_shape(shape))
-    count = 0 if starts is None else len(starts)
-    return algorithm if begun_in_first_format(checkpoint) else algorithm._for_noise(count)
-
-
 def chosen(method: Any, swarm: BPSO | None, checkpoint: FilePath | None = None) -> Algorithm:
     """The algorithm for a plain objective."""
     if (algorithm := given_algorithm(method, swarm)) is not None:
@@ -58,3 +55,32 @@ def chosen(method: Any, swarm: BPSO | None, checkpoint: FilePath | None = None) 
     if has_classic_settings(classic):
         warn("the hybrid takes only the number of particles from swarm=")
     return Hybrid(0 if swarm is None else classic.particles)
+
+
+def variant(
+    algorithm: Algorithm,
+    blocks: Blocks | None = None,
+    *,
+    starts: Any = None,
+    noisy: bool = False,
+    black_box: bool = False,
+    counted: bool = False,
+) -> Algorithm:
+    """Choose the default method's variant for this objective. Any other method is returned as is.
+
+    `blocks` are those of a space, and `starts` the checked start positions. A `black_box` can be
+    searched only by `ask` and `tell`. `counted` means that there is a limit on evaluations.
+    """
+    if not isinstance(algorithm, Hybrid):
+        return algorithm
+    blocks = None if blocks is None or blocks.are_free else blocks
+    particles, fewest = algorithm.particles, 0 if starts is None else len(starts)
+    if counted:  # shorter cycles reach the gradient search after fewer evaluations
+        algorithm = dataclasses.replace(algorithm, steps=1)
+    if noisy:
+        samples = max(particles or BPSO.particles, fewest, 3)
+        return NoisyPBIL(samples) if blocks or black_box else NoisyHybrid(algorithm, samples)
+    if black_box:
+        moves = particles or max(MOVES, fewest)
+        return GuidedSearch(blocks, moves) if blocks else BlackBoxSearch(moves)
+    return GradientGuidedSearch(blocks, particles) if blocks else algorithm

@@ -17,7 +17,7 @@ from jaxpso._engine.loop.result import Result
 from jaxpso._engine.problem.coding import Position, Spaces
 from jaxpso._engine.problem.search import Objective
 from jaxpso._engine.run import watching
-from jaxpso._engine.run.checkpoint import FilePath
+from jaxpso._engine.run.checkpoint import FilePath, begun_in_first_format
 from jaxpso._engine.run.executor import Control
 from jaxpso._engine.xla import contexts, devices
 
@@ -89,13 +89,17 @@ def minimize(
     """
     deadline, where = searching.deadline_after(time_limit), devices.chosen(device)
     searching.refuse_in_trace(checkpoint=checkpoint, progress=progress)
-    by_the_clock = iterations is None and evaluations is None
-    if by_the_clock and time_limit is None:
-        iterations, by_the_clock = searching.ITERATIONS, False
+    only_timed = iterations is None and evaluations is None
+    if only_timed and time_limit is None:
+        iterations, only_timed = searching.ITERATIONS, False
     bits = InBits(objective, shape, repair, start, in_float32=True)
-    algorithm = bits.algorithm(methods.chosen(method, swarm, checkpoint))
-    if validate.flag("noisy", noisy):
-        algorithm = methods.for_noise(algorithm, bits.start, bits.shape, checkpoint)
+    algorithm = methods.variant(
+        methods.chosen(method, swarm, checkpoint),
+        bits.blocks,
+        starts=bits.start,
+        noisy=validate.flag("noisy", noisy) and not begun_in_first_format(checkpoint),
+        counted=evaluations is not None,
+    )
     task, layout = searching.prepare(
         Objective(bits.objective, args, noisy, bits.repair_for(algorithm)),
         bits.shape,
@@ -112,10 +116,10 @@ def minimize(
     control = Control(deadline, every_run=True, workers=workers, checkpoint=checkpoint)
     layout = layout.with_first_alone()  # an objective is quick to compile twice
     # Only a run that nothing but the clock ends is not repeatable anyway, and may use all cores.
-    if by_the_clock and runs == 1 and patience is None and checkpoint is None:
+    if only_timed and runs == 1 and patience is None and checkpoint is None:
         control = dataclasses.replace(control, one_answer=task.algorithm._improves_for_ever)
     # Under a shorter limit even an unoptimised program is late, and the next call would be too.
-    if by_the_clock and checkpoint is None and time_limit is not None and time_limit >= 1:
+    if only_timed and checkpoint is None and time_limit is not None and time_limit >= 1:
         control = dataclasses.replace(control, may_skip_optimising=True)
     with watching.watched(control, progress) as control:
         result = searching.on_threads(task, layout, key, range(runs), control)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._engine.algorithms.bpso import BPSO
-from jaxpso._engine.algorithms.hybrid.chains import AnnealedChains
+from jaxpso._engine.algorithms.hybrid.legacy import AnnealedChains
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.api import methods, searching
 from jaxpso._engine.api.over_spaces import InBits
@@ -23,16 +23,6 @@ from jaxpso._engine.run.host_runs import HostRuns
 from jaxpso._engine.run.python_objective import PythonObjective, processes
 from jaxpso._engine.xla import contexts, devices
 from jaxpso._errors import InputError
-
-
-def _for_host(
-    algorithm: Algorithm, start: Any, shape: Any, noisy: bool, checkpoint: FilePath | None
-) -> Algorithm:
-    algorithm = methods.for_noise(algorithm, start, shape, checkpoint) if noisy else algorithm
-    starts = validate.starting_positions(start, validate.bit_shape(shape))
-    chosen = algorithm._for_ask_and_tell(0 if starts is None else len(starts))
-    older = chosen is not algorithm and begun_in_first_format(checkpoint)
-    return AnnealedChains(chosen._batch_size()) if older else chosen
 
 
 def minimize_numpy(
@@ -115,8 +105,12 @@ def minimize_numpy(
     if evaluations is not None:
         fewest = validate.whole("runs", runs, 1) * (3 if noisy else 1)  # a mean takes two more
         evaluations = validate.whole("evaluations", evaluations, fewest)
-    algorithm = bits.algorithm(methods.chosen(method, swarm, checkpoint))
-    algorithm = _for_host(algorithm, bits.start, bits.shape, noisy, checkpoint)
+    given, older = methods.chosen(method, swarm, checkpoint), begun_in_first_format(checkpoint)
+    algorithm = methods.variant(
+        given, bits.blocks, starts=bits.start, noisy=noisy and not older, black_box=True
+    )
+    if older and algorithm is not given:
+        algorithm = AnnealedChains(algorithm._batch_size())
     repair = bits.repair_for(algorithm)
     if iterations is None and evaluations is not None:
         algorithm = algorithm._for_length(evaluations // runs // algorithm._batch_size() - 1)

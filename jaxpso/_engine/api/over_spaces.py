@@ -4,19 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jaxpso._engine.algorithms.guided.algorithm import GradientGuidedSearch, GuidedSearch
-from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
+from jaxpso._engine.algorithms.guided.algorithm import GuidedSearch
 from jaxpso._engine.algorithms.interface import Algorithm
+from jaxpso._engine.core import validate
 from jaxpso._engine.loop.result import Result
-from jaxpso._engine.problem.blocks import Blocks
 from jaxpso._engine.problem.coding import Coded, is_space
-
-
-def for_blocks(algorithm: Algorithm, blocks: Blocks | None) -> Algorithm:
-    """The default method in its form for a space. Any other method works through the bits."""
-    if blocks is None or blocks.are_free or not isinstance(algorithm, Hybrid):
-        return algorithm
-    return GradientGuidedSearch(blocks, algorithm.particles)
 
 
 class InBits:
@@ -33,11 +25,10 @@ class InBits:
             coded.coding.require_float32("minimize_numpy")
         self.objective: Callable[..., Any] = coded.objective(objective) if coded else objective
         self.shape = coded.coding.bits if coded else shape
+        self.blocks = coded.blocks if coded else None
         self.repair = coded.repair(repair) if coded else repair
-        self.start = coded.start(start) if coded else start
-
-    def algorithm(self, algorithm: Algorithm) -> Algorithm:
-        return for_blocks(algorithm, self.coded.blocks if self.coded else None)
+        start = coded.start(start) if coded else start
+        self.start = validate.starting_positions(start, validate.bit_shape(self.shape))
 
     def repair_for(self, algorithm: Algorithm) -> Any:
         """The guided search makes only valid positions, so it needs no repair but the user's."""

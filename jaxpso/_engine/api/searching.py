@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpso._engine.algorithms.bpso import BPSO
 from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.core import validate
 from jaxpso._engine.loop import recording
@@ -134,8 +135,6 @@ def prepare(
     if not isinstance(history, bool):
         history = validate.whole("history", history, 0)
     task, layout = _traced_task(problem, shape, algorithm, start, keep, devices)
-    if stop.evaluations is not None:
-        task = task._replace(algorithm=task.algorithm._for_few_evaluations())
     bits, on_host = math.prod(layout.shape), isinstance(problem, host.OnHost)
     validate.size(runs, layout.particles, bits)
     layout = inspected(task, layout, calls_step=not on_host)
@@ -156,11 +155,9 @@ def prepare(
     if stop.target is not None:
         as_array = jnp.asarray if validate.is_traced(stop.target) else np.asarray
         limits["target"] = as_array(stop.target, task.target.dtype)
-    task = task._replace(
-        algorithm=task.algorithm._with_tables(stop.iterations, ahead=resumable),
-        marks=recording.history_marks(history, stop.iterations),
-        **limits,
-    )
+    if isinstance(swarm := task.algorithm, BPSO):
+        task = task._replace(algorithm=swarm._with_tables(stop.iterations, ahead=resumable))
+    task = task._replace(marks=recording.history_marks(history, stop.iterations), **limits)
     return task, layout._replace(tile=tile_for(task, layout, width or runs))
 
 

@@ -63,8 +63,9 @@ class Run(NamedTuple):
 S = TypeVar("S", State, Run)
 
 
-def _algorithm(swarm: Any, starts: int = 0) -> Algorithm:
-    return methods.chosen("classic" if swarm is None else swarm, None)._for_ask_and_tell(starts)
+def _algorithm(swarm: Any, starts: Any = None) -> Algorithm:
+    given = methods.chosen("classic" if swarm is None else swarm, None)
+    return methods.variant(given, starts=starts, black_box=True)
 
 
 def _task(algorithm: Algorithm, problem: Search | None = None, start: Any = None) -> Task:
@@ -159,7 +160,7 @@ def init(
     search = as_search(problem) if hasattr(problem, "evaluate") else None
     shape = validate.bit_shape(problem if search is None else search.shape)
     starts, key = validate.starting_positions(start, shape), validate.typed_key(key)
-    algorithm = _algorithm(swarm, 0 if starts is None else len(starts))
+    algorithm = _algorithm(swarm, starts)
     validate.size(1, algorithm._batch_size(), math.prod(shape))
     task, layout = _task(algorithm, search, starts), Layout(shape, 1, 0, devices.chosen())
     if type(algorithm) is BPSO:
@@ -267,10 +268,10 @@ def tell(
         raise InputError(
             f"tell needs one cost and violation a particle, shape {shape[:1]}, not {got}"
         )
-    algorithm = algorithm._at_move(state.iteration)
-    return (_tell if pytrees.is_foreign(algorithm) else _compiled_tell)(
-        algorithm, state, position, cost, violation
-    )
+    if isinstance(algorithm, BPSO):
+        algorithm = algorithm._at_move(state.iteration)
+    update = _tell if pytrees.is_foreign(algorithm) else _compiled_tell
+    return update(algorithm, state, position, cost, violation)
 
 
 def _tell(algorithm: Algorithm, state: S, position: Array, cost: Array, violation: Array) -> S:

@@ -27,24 +27,24 @@ def first_chains(blocks: Blocks, seeds: Array, weights: Array, *, bits: int) -> 
     return chains._replace(weights=weights)
 
 
-def anywhere(blocks: Blocks, seed: Array, *, count: int, bits: int) -> Array:
-    return chain.anywhere(seed, blocks, (count, bits))
+def at_random(blocks: Blocks, seed: Array, *, count: int, bits: int) -> Array:
+    return chain.at_random(seed, blocks, (count, bits))
 
 
 def candidates(blocks: Blocks, chains: Chain, *, count: int) -> Array:
     return jax.vmap(lambda each: chain.candidates(each, blocks, count))(chains)
 
 
-def judged(blocks: Blocks, chains: Chain, x: Array, values: Array) -> Chain:
-    return jax.vmap(lambda each, *found: chain.judged(each, blocks, *found))(chains, x, values)
+def updated(blocks: Blocks, chains: Chain, x: Array, values: Array) -> Chain:
+    return jax.vmap(lambda each, *found: chain.updated(each, blocks, *found))(chains, x, values)
 
 
-def with_slopes(blocks: Blocks, chains: Chain, slopes: Array) -> Chain:
-    return jax.vmap(lambda each, slope: chain.with_slope(each, blocks, slope))(chains, slopes)
+def with_gradients(blocks: Blocks, chains: Chain, grads: Array) -> Chain:
+    return jax.vmap(lambda each, grad: chain.with_gradient(each, blocks, grad))(chains, grads)
 
 
-def redirected(blocks: Blocks, chains: Chain, chosen: Array, *targets: Array) -> Chain:
-    new = jax.vmap(lambda each, *target: chain.redirected(each, blocks, *target))(chains, *targets)
+def reweighted(blocks: Blocks, chains: Chain, chosen: Array, *targets: Array) -> Chain:
+    new = jax.vmap(lambda each, *target: chain.reweighted(each, blocks, *target))(chains, *targets)
     return jax.tree.map(lambda *pair: score.select(chosen, *pair), new, chains)
 
 
@@ -58,13 +58,13 @@ def _neighbour(blocks: Blocks, keys: Array, x: Array, other: Array) -> Array:
     wanted = blocks.each("made", x=x, after=other[None])[0] & (guided > _UNGUIDED_SHARE)
     up = blocks.each("upward", x=x)
     draw = chain.uniform(keys[1], blocks.moves)
-    harm = jnp.where(wanted, draw - 1, draw)
-    best_up, best_down = (jnp.where(side, harm, 1).min() for side in (up, ~up))
-    drawn = jnp.where(up, (harm == best_up) & (sides > 0.1), (harm == best_down) & (sides < 0.9))
+    delta = jnp.where(wanted, draw - 1, draw)
+    best_up, best_down = (jnp.where(side, delta, 1).min() for side in (up, ~up))
+    drawn = jnp.where(up, (delta == best_up) & (sides > 0.1), (delta == best_down) & (sides < 0.9))
     pool = wanted | ~wanted.any()
     more = ((1 - size) ** -0.7 - 1) / pool.sum().astype(float)
     drawn |= pool & (1 - draw < jnp.minimum(more, 0.5))
-    return blocks.each("moved", x=x, drawn=drawn[None], harm=harm)[0]
+    return blocks.each("moved", x=x, drawn=drawn[None], delta=delta)[0]
 
 
 def neighbours(blocks: Blocks, seed: Array, x: Array, others: Array) -> Array:

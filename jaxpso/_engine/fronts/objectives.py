@@ -62,9 +62,9 @@ def _in_turn(replay: Replay, x: Array) -> Array:
     return lax.map(replay, x.astype(jnp.float32))
 
 
-def _slopes(replay: Replay, x: Array) -> Array:
-    slope = jax.vmap(jax.jacrev(replay))(x.astype(jnp.float32)).astype(float)
-    return jnp.where(jnp.isfinite(slope), slope, 0)
+def _gradients(replay: Replay, x: Array) -> Array:
+    grad = jax.vmap(jax.jacrev(replay))(x.astype(jnp.float32)).astype(float)
+    return jnp.where(jnp.isfinite(grad), grad, 0)
 
 
 class InJax:
@@ -84,7 +84,7 @@ class InJax:
         names = {primitive.name for primitive in jaxprs.primitives(replay.code.jaxpr)}
         self._evaluate = _batch if names.isdisjoint(jaxprs.LAPACK) else _in_turn  # see `deadlocks`
         self._programs: dict[tuple[Any, int], Any] = {}
-        self._sloped = True
+        self._has_gradient = True
         self.evaluations, self.work = 0, jaxprs.work(replay.code.jaxpr)
         self.allowance = math.inf
 
@@ -102,19 +102,19 @@ class InJax:
         """The values of these positions; None if they would pass the limit."""
         return _usable(self._call(self._evaluate, x)) if len(x) <= self.allowance else None
 
-    def slopes(self, x: Array) -> Array | None:
+    def gradients(self, x: Array) -> Array | None:
         """(count, 1 + objectives, bits), unless there is no gradient or no evaluation left."""
-        if not self._sloped or len(x) > self.allowance:
+        if not self._has_gradient or len(x) > self.allowance:
             return None
-        if (_slopes, len(x)) in self._programs:
-            return self._call(_slopes, x)
+        if (_gradients, len(x)) in self._programs:
+            return self._call(_gradients, x)
         try:
-            slopes = self._call(_slopes, x)
+            grads = self._call(_gradients, x)
         except Exception:  # as with callbacks and `while_loop`; the values have been had already
-            self._sloped = False
+            self._has_gradient = False
             return None
-        self._sloped = bool(np.asarray(slopes).any())
-        return slopes
+        self._has_gradient = bool(np.asarray(grads).any())
+        return grads
 
 
 def in_python(objective: Any, args: tuple[Any, ...], vectorized: bool, rows: np.ndarray) -> Any:
@@ -146,5 +146,5 @@ class InPython:
             raise KeyboardInterrupt  # there is no front so far
         return _usable(values.T)
 
-    def slopes(self, x: Array) -> None:
+    def gradients(self, x: Array) -> None:
         return None

@@ -29,7 +29,7 @@ _EVALUATIONS_A_CHAIN = 20_000  # each chain learns for itself, so a small budget
 _BATCH_WORK = 2**27  # of the objective and the moves in one batch; some tens of milliseconds
 _FEWEST_ROUNDS = 4  # of the chains in a generation; with more chains, as many as there are
 _TRIES = 2  # neighbours in a generation, for each member of the archive
-_RIVALS = 4  # the second parent is the nearest of so many members
+_MATES = 4  # the second parent is the nearest of so many members
 _CONCENTRATION = 0.8  # of random weights; below 1, the edges of the front get more of them
 _END_SHARE = 0.2  # of the weights are nearly all on one cost
 _LEAST_ARCHIVE = 2_000
@@ -69,7 +69,7 @@ class FrontSearch:
         """The archive at the end, with at most `size` points."""
         count, bits = self._chains * self._candidates, self._bits
         if start is None:
-            start = self._call(moves.anywhere, self._seed, count=count, bits=bits)
+            start = self._call(moves.at_random, self._seed, count=count, bits=bits)
         _, values = self._evaluated(start)
         known = values[np.isfinite(values[:, 0]), 1:]
         spread = np.ptp(known, axis=0) if len(known) else np.zeros(known.shape[1])
@@ -82,7 +82,7 @@ class FrontSearch:
         with contextlib.suppress(_LimitReached):
             while idle < _IDLE:
                 before = self._objective.evaluations
-                chains = self._descended(self._redirected(chains, stalled))
+                chains = self._descended(self._reweighted(chains, stalled))
                 self._fill_in()
                 self._update_archive()
                 idle = idle + 1 if self._objective.evaluations == before else 0
@@ -133,22 +133,22 @@ class FrontSearch:
         shares = np.where(ends, 0.01 * shares + (shares == shares.max(axis=1)[:, None]), shares)
         return (shares / np.where(extent > 0, extent, self._spread)).astype(self._real)
 
-    def _redirected(self, chains: Chain, chosen: np.ndarray) -> Chain:
+    def _reweighted(self, chains: Chain, chosen: np.ndarray) -> Chain:
         """The `chosen` chains with new weights, at the archive's best members for those."""
         if not len(archive := self._archive) or not chosen.any():
             return chains
         best = (archive.cost @ (weights := self._weights()).T).argmin(axis=0)
         values = np.pad(archive.cost[best], ((0, 0), (1, 0))).astype(self._real)
-        return self._call(moves.redirected, chains, chosen, weights, archive.x[best], values)
+        return self._call(moves.reweighted, chains, chosen, weights, archive.x[best], values)
 
     def _descended(self, chains: Chain) -> Chain:
         for _ in range(self._rounds):
             x, values = self._evaluated(
                 self._call(moves.candidates, chains, count=self._candidates)
             )
-            chains = self._call(moves.judged, chains, x, values.astype(self._real))
-            if (slopes := self._objective.slopes(chains.x)) is not None:
-                chains = self._call(moves.with_slopes, chains, slopes)
+            chains = self._call(moves.updated, chains, x, values.astype(self._real))
+            if (grads := self._objective.gradients(chains.x)) is not None:
+                chains = self._call(moves.with_gradients, chains, grads)
         return chains
 
     def _fill_in(self) -> None:
@@ -162,8 +162,8 @@ class FrontSearch:
         parents = self._random.choice(len(archive), shape, p=chance / chance.sum())
         archive.tries += np.bincount(parents.ravel(), minlength=len(archive))
         for first in parents:
-            rivals = self._random.integers(len(archive), size=(_RIVALS, batch))
-            distance = np.abs(points[rivals] - points[first]).sum(axis=-1)
-            nearest = np.where(rivals == first, np.inf, distance).argmin(axis=0)
-            pairs = archive.x[first], archive.x[rivals[nearest, np.arange(batch)]]
+            mates = self._random.integers(len(archive), size=(_MATES, batch))
+            distance = np.abs(points[mates] - points[first]).sum(axis=-1)
+            nearest = np.where(mates == first, np.inf, distance).argmin(axis=0)
+            pairs = archive.x[first], archive.x[mates[nearest, np.arange(batch)]]
             self._evaluated(self._call(moves.neighbours, self._seeds(), *pairs))

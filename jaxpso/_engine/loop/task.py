@@ -102,7 +102,7 @@ def tile_for(task: Task, layout: Layout, runs: int) -> int:
     cheap = int(scale * _TILE_WORK / max(layout.particles * task.problem.traits.work, 1))
     if devices.platform == "cpu":
         tile = max(1, min(scale * _CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap))
-        return tile if task.algorithm._suits_tiles else 1
+        return 1 if task.algorithm._improves_for_ever else tile
     room = min(_ACCELERATOR_TILE_BITS, memory_of(devices.members[0]) / _ACCELERATOR_BYTES_A_BIT)
     most, runs = max(1, int(room // bits)), -(-runs // len(devices.members))
     tile = -(-runs // -(-runs // most))  # as few tiles as can be, evenly filled

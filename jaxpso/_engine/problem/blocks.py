@@ -1,8 +1,8 @@
 """Rows of bits that stand for decisions of one kind, and the moves that keep them valid.
 
 A block's bits have the shape (..., rows, width). Each row has a fixed list of moves, and a table
-over moves has the shape (..., rows, moves). One such table is `harm`, between -1 and 1: where any
-of several moves would do, the one with the least harm is made.
+over moves has the shape (..., rows, moves). One such table is `delta`, between -1 and 1: where any
+of several moves would do, the one with the least delta is made.
 """
 
 from collections.abc import Sequence
@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 
 from jaxpso._engine.core.pytrees import Node
-from jaxpso._engine.problem.repairs import SteeredRepair, favours, greatest
+from jaxpso._engine.problem.repairs import SteeredRepair, greatest, preferences
 
-_OVER_BITS = ("x", "after", "favour", "slope", "curvature")  # see `Blocks.each`
+_OVER_BITS = ("x", "after", "preference", "grad", "curvature")  # see `Blocks.each`
 
 
 class Block(Node):
@@ -33,16 +33,16 @@ class Block(Node):
         """In a row."""
         return self.width
 
-    def repaired(self, x: Array, favour: Array) -> Array:
-        """The nearest valid bits. Where there is a choice, bits with more `favour` become ones."""
+    def repaired(self, x: Array, preference: Array) -> Array:
+        """The nearest valid bits. Ties go to the bits with the highest `preference`."""
         return x
 
-    def by_gradient(self, x: Array, slope: Array, curvature: Array) -> Array:
+    def by_gradient(self, x: Array, grad: Array, curvature: Array) -> Array:
         """What each move would change, if the objective were a parabola in each decision."""
-        return jnp.where(x[None], -slope, slope) + curvature
+        return jnp.where(x[None], -grad, grad) + curvature
 
     def difference(self, x: Array, after: Array) -> Array:
-        """How far each decision has moved, at the bit that has its slope."""
+        """How far each decision has moved, at the bit that has its grad."""
         return after.astype(float) - x.astype(float)
 
     def upward(self, x: Array) -> Array:
@@ -53,7 +53,7 @@ class Block(Node):
         """Each move's `change` plus that of the best move it forces; infinite if not allowed."""
         return change
 
-    def moved(self, x: Array, drawn: Array, harm: Array) -> Array:
+    def moved(self, x: Array, drawn: Array, delta: Array) -> Array:
         """`x` after each set of `drawn` moves, and after those that they force."""
         return x[None] ^ drawn
 
@@ -62,7 +62,7 @@ class Block(Node):
         return x[None] != after
 
     def only_forced(self, x: Array) -> Array:
-        """The moves that are made only when another forces them. Their changes are not learnt."""
+        """The moves that are made only when another move forces them."""
         return jnp.zeros((self.rows, self.moves), bool)
 
     def outdated(self, made: Array) -> tuple[Array, Array]:
@@ -81,8 +81,10 @@ class Counted(Block):
         limits = (jnp.broadcast_to(limit, ones.shape) for limit in (self.least, self.most))
         return greatest(priority, jnp.clip(ones, *limits))
 
-    def repaired(self, x: Array, favour: Array) -> Array:
-        return self._highest(jnp.where(x, favour + 64, favour), x.sum(axis=-1, dtype=jnp.int32))
+    def repaired(self, x: Array, preference: Array) -> Array:
+        return self._highest(
+            jnp.where(x, preference + 64, preference), x.sum(axis=-1, dtype=jnp.int32)
+        )
 
     def completed(self, x: Array, change: Array) -> Array:
         def least(side: Array) -> Array:
@@ -93,10 +95,10 @@ class Counted(Block):
         change += jnp.where(forced, jnp.where(x, least(~x), least(x)), 0)
         return jnp.where(self.only_forced(x), jnp.inf, change)
 
-    def moved(self, x: Array, drawn: Array, harm: Array) -> Array:
+    def moved(self, x: Array, drawn: Array, delta: Array) -> Array:
         # In order of priority: new ones, old ones, old zeros, new zeros.
         after, sign = x[None] ^ drawn, jnp.where(x, 1.0, -1.0).astype(jnp.float32)[None]
-        priority = sign * jnp.where(drawn, harm[None] - 4, harm[None] + 1.5).astype(jnp.float32)
+        priority = sign * jnp.where(drawn, delta[None] - 4, delta[None] + 1.5).astype(jnp.float32)
         return self._highest(priority, after.sum(axis=-1, dtype=jnp.int32))
 
 
@@ -135,7 +137,7 @@ class Ranged(Block):
     """Rows that each hold a number from 0 to `span`. A move steps up or down by a power of two.
 
     In a Gray code neighbouring numbers differ in one bit, which helps algorithms that flip bits.
-    The objective's slope in a number shows as its slope in the row's first bit.
+    The objective's grad in a number shows as its grad in the row's first bit.
     """
 
     def __init__(self, width: int, span: np.ndarray) -> None:
@@ -152,14 +154,14 @@ class Ranged(Block):
         sizes = np.int32(1) << np.arange(self.width, dtype=np.int32)
         return np.concatenate([sizes, -sizes])[None]
 
-    def repaired(self, x: Array, favour: Array) -> Array:
+    def repaired(self, x: Array, preference: Array) -> Array:
         number = from_gray(jnp, x)
         span = jnp.broadcast_to(self.span, number.shape)
         return to_gray(jnp, jnp.minimum(number, 2 * span + 1 - number), self.width)
 
-    def by_gradient(self, x: Array, slope: Array, curvature: Array) -> Array:
-        steps = self._steps[None].astype(slope.dtype)
-        return (slope[..., :1] + curvature[..., :1] * steps) * steps
+    def by_gradient(self, x: Array, grad: Array, curvature: Array) -> Array:
+        steps = self._steps[None].astype(grad.dtype)
+        return (grad[..., :1] + curvature[..., :1] * steps) * steps
 
     def difference(self, x: Array, after: Array) -> Array:
         step = (from_gray(jnp, after) - from_gray(jnp, x)).astype(float)
@@ -172,8 +174,8 @@ class Ranged(Block):
         after = from_gray(jnp, x)[:, None] + self._steps
         return jnp.where((after >= 0) & (after <= self.span[:, None]), change, jnp.inf)
 
-    def moved(self, x: Array, drawn: Array, harm: Array) -> Array:
-        first = jnp.argmin(jnp.where(drawn, harm[None], jnp.inf), axis=-1)  # one step to a row
+    def moved(self, x: Array, drawn: Array, delta: Array) -> Array:
+        first = jnp.argmin(jnp.where(drawn, delta[None], jnp.inf), axis=-1)  # one step to a row
         step = jnp.where(drawn.any(axis=-1), jnp.asarray(self._steps[0])[first], 0)
         number = jnp.clip(from_gray(jnp, x)[None] + step, 0, self.span[None])
         return to_gray(jnp, number, self.width)
@@ -231,5 +233,5 @@ class Blocks(SteeredRepair, Node):
     @jax.jit  # a repair in NumPy calls this twice for each position
     def __call__(self, key: Array, x: Array, velocity: Array | None = None) -> Array:
         x = jnp.asarray(x)
-        favour = favours(key, x.size, velocity)
-        return self.each("repaired", x=x.astype(bool), favour=favour).astype(x.dtype)
+        preference = preferences(key, x.size, velocity)
+        return self.each("repaired", x=x.astype(bool), preference=preference).astype(x.dtype)

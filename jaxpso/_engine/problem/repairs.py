@@ -42,11 +42,13 @@ def greatest(values: Array, count: Array) -> Array:
     return above | (level & (jnp.cumsum(level, axis=-1, dtype=jnp.int32) <= count - counted(above)))
 
 
-def favours(key: Array, bits: int, velocity: Array | None) -> Array:
+def preferences(key: Array, bits: int, velocity: Array | None) -> Array:
     """A random order of the bits that favours high velocities, as values less than 64 apart."""
     words = random.words(random.seed_of(validate.typed_key(key)), (bits,))
-    favour = -jnp.log(-jnp.log(random.unit(words | 256)))  # Gumbel noise draws without replacement
-    return favour if velocity is None else favour + jnp.clip(velocity.ravel(), -20, 20)
+    preference = -jnp.log(
+        -jnp.log(random.unit(words | 256))
+    )  # Gumbel noise draws without replacement
+    return preference if velocity is None else preference + jnp.clip(velocity.ravel(), -20, 20)
 
 
 class SteeredRepair:
@@ -82,8 +84,8 @@ class CountRepair(SteeredRepair):
     def __call__(self, key: Array, x: Array, velocity: Array | None = None) -> Array:
         x = jnp.asarray(x)
         self.require_room(x.size)
-        chosen, favour = x.astype(bool).ravel(), favours(key, x.size, velocity)
-        kept = greatest(jnp.where(chosen, favour + 64, favour), self.ones)
+        chosen, preference = x.astype(bool).ravel(), preferences(key, x.size, velocity)
+        kept = greatest(jnp.where(chosen, preference + 64, preference), self.ones)
         return (kept if self.exact else kept & chosen).reshape(x.shape).astype(x.dtype)
 
 

@@ -78,7 +78,9 @@ def run(task: Task, layout: Layout, key: Array, runs: range, control: Control) -
         return [*arrays[:start], *tables, *arrays[start + len(tables) :]]
 
     window = windowed if task.needs_windows() else None
-    tiled = Executor(tiles, *task.limits(), task.algorithm._pacer, workers, control, saved, window)
+    tiled = Executor(
+        tiles, *task.limits(), task.algorithm._call_planner, workers, control, saved, window
+    )
     parts = tiled.run(programs, alone)
     if apart and 0 in parts:
         parts[0] = jax.tree.map(lambda rows: rows[1:], parts[0])

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxpso._engine.algorithms import schedules
-from jaxpso._engine.algorithms.interface import Pacer
+from jaxpso._engine.algorithms.interface import CallPlanner
 from jaxpso._engine.core.validate import MAX_COUNT, narrowed
 from jaxpso._engine.loop.result import Result, Status
 from jaxpso._engine.loop.task import ENDED, Carry
@@ -88,7 +88,7 @@ class Executor:
     tiles: range
     steps: int
     evaluations: float
-    pacer: Callable[[float | None], Pacer | None]
+    pacer: Callable[[float | None], CallPlanner | None]
     workers: int
     control: Control
     saved: Checkpoint | None = None

@@ -60,7 +60,7 @@ def search(
     report = retracing.programs().once(known, lambda: jax.eval_shape(first_report, list(types)))
     rows, result = jax.tree.flatten(report)
     outputs = tuple(jax.ShapeDtypeStruct((runs, *row.shape[1:]), row.dtype) for row in rows)
-    pacer, primitives = task.algorithm._pacer, task.problem.traits.primitives
+    pacer, primitives = task.algorithm._call_planner, task.problem.traits.primitives
     call = _Call(form, layout, runs, workers, limits, pacer, primitives, outputs)
     return jax.tree.unflatten(result, _search.bind(*arrays, call=call, sizes=()))
 

@@ -4,6 +4,5 @@ from jaxpso._engine.algorithms.baselines.evolution import GeneticAlgorithm, OneP
 from jaxpso._engine.algorithms.baselines.pbil import PBIL
 from jaxpso._engine.algorithms.baselines.swarms import StickyBPSO, TimeVaryingBPSO
 
-BASELINES = {
-    kind.name: kind for kind in (StickyBPSO, TimeVaryingBPSO, GeneticAlgorithm, OnePlusOne, PBIL)
-}
+_CLASSES = StickyBPSO, TimeVaryingBPSO, GeneticAlgorithm, OnePlusOne, PBIL
+BASELINES = {kind.name: kind for kind in _CLASSES}

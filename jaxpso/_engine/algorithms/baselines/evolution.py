@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._engine.algorithms.baselines.shared import Baseline, beats, ranking, scores_of, share
+from jaxpso._engine.algorithms.baselines.shared import beats, ranking, scores_of, share
+from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.core import validate
 
 
@@ -23,7 +24,7 @@ class Population(NamedTuple):
         return cls(x, jnp.full((size, 2), jnp.inf, float), jnp.bool_(False))
 
 
-class OnePlusOne(Baseline):
+class OnePlusOne(Algorithm):
     """The (1+1) evolutionary algorithm. By name it is "one-plus-one".
 
     Each bit of the one parent flips with the chance 1 / bits, given that at least one does. The
@@ -62,7 +63,7 @@ class OnePlusOne(Baseline):
         return jax.tree.map(lambda old, new: jnp.where(kept, old, new), state, child)
 
 
-class GeneticAlgorithm(Baseline):
+class GeneticAlgorithm(Algorithm):
     """An elitist genetic algorithm. By name it is "genetic".
 
     Each child has two parents, each the better of two random members. With the chance `crossover`

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._engine.algorithms.baselines.shared import Baseline, ranking, scores_of, share
+from jaxpso._engine.algorithms.baselines.shared import ranking, scores_of, share
+from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.core import validate
 from jaxpso._errors import InputError
 
@@ -15,7 +16,7 @@ def within_margins(chance: Array) -> Array:
     return jnp.clip(chance, margin, 1 - margin)
 
 
-class PBIL(Baseline):
+class PBIL(Algorithm):
     """Population-based incremental learning. By name it is "pbil".
 
     Each iteration samples positions from a chance p for each bit, and moves p towards the mean of

@@ -34,20 +34,10 @@ def share(name: str, value: float) -> float:
     return value if validate.is_traced(value) else float(value)
 
 
-class Baseline(Algorithm):
-    """Evaluates `particles` positions in each iteration."""
-
-    name: str
-    particles: int
-
-    def _batch_size(self) -> int:
-        return self.particles
-
-
-class Scheduled(Baseline):
+class Scheduled(Algorithm):
     """A baseline with a schedule over `iterations`. Unless given, those are the search's."""
 
-    def __init__(self, particles: int, iterations: int | None) -> None:
+    def __init__(self, particles: int = 20, iterations: int | None = None) -> None:
         self.particles = validate.whole("particles", particles, 1)
         self._follows_search = iterations is None
         given = _USUAL_ITERATIONS if iterations is None else iterations

@@ -68,9 +68,6 @@ class StickyBPSO(Scheduled):
 
     name = "sticky"
 
-    def __init__(self, particles: int = 20, iterations: int | None = None) -> None:
-        super().__init__(particles, iterations)
-
     def init(self, key: Array, shape: tuple[int, ...]) -> Swarm:
         """Place the particles on random bits."""
         return Swarm.at_random(key, self.particles, shape, momentum=1.0)

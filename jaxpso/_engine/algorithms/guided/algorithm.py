@@ -9,11 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxpso._engine.algorithms.bpso import BPSO
 from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
+from jaxpso._engine.algorithms.gradients import gradient_of
 from jaxpso._engine.algorithms.guided import chain
 from jaxpso._engine.algorithms.guided.chain import Chain
-from jaxpso._engine.algorithms.hybrid import black_box, slopes
 from jaxpso._engine.algorithms.interface import Algorithm
-from jaxpso._engine.algorithms.noise import NoisyPBIL
 from jaxpso._engine.core import random, score
 from jaxpso._engine.problem.blocks import Blocks
 from jaxpso._engine.problem.search import Search
@@ -50,10 +49,7 @@ class GuidedSearch(Algorithm):
         tiebreak: ArrayLike = 0.0,
     ) -> Chain:
         found = score.pack(cost, violation)[:, : score.TIEBREAK]
-        return chain.judged(state, self.blocks, positions.astype(bool), found, tiebreak)
-
-    def _batch_size(self) -> int:
-        return self.particles
+        return chain.updated(state, self.blocks, positions.astype(bool), found, tiebreak)
 
     def _reviewed(self, state: Chain, x: Array, scores: Array) -> tuple[Array, ...]:
         return x, state.best_x.astype(jnp.int8), chain.best_score(state)
@@ -66,15 +62,14 @@ class GradientGuidedSearch(GuidedSearch):
     """The search of an objective that JAX can trace. It takes 0 `particles` as the default."""
 
     _improves_for_ever = True
-    _suits_tiles = False  # a lone run takes a gradient only after it has moved
 
     def step(self, state: Chain, key: Array, evaluator: Evaluator) -> tuple[Chain, Evaluated]:
-        gradient = slopes.slopes_of(evaluator.problem, evaluator.shape, len(state.x))
+        gradient = gradient_of(evaluator.problem, evaluator.shape)
 
-        def sloped(state: Chain) -> Chain:
+        def with_gradient(state: Chain) -> Chain:
             assert gradient is not None
-            _, slope = gradient.at(state.x.astype(jnp.float32), state.seed)
-            return chain.with_slope(state, self.blocks, slope)
+            _, grad = gradient.at(state.x.astype(jnp.float32), state.seed)
+            return chain.with_gradient(state, self.blocks, grad)
 
         def one(number: Array, carry: tuple[Chain, Evaluated]) -> tuple[Chain, Evaluated]:
             before, count = carry[0], jnp.asarray(carry[1].evaluations) + self.particles
@@ -82,7 +77,7 @@ class GradientGuidedSearch(GuidedSearch):
             after = self.tell(before, found.positions, found.cost, found.violation, found.tiebreak)
             if gradient is not None:
                 moved = (after.x != before.x).any()
-                after = lax.cond(moved, sloped, lambda same: same, after)
+                after = lax.cond(moved, with_gradient, lambda same: same, after)
                 count += moved.astype(jnp.int32)
             return after, found._replace(evaluations=count)
 
@@ -94,12 +89,6 @@ class GradientGuidedSearch(GuidedSearch):
 
     def _fitted_to(self, problem: Search, starts: int) -> "GradientGuidedSearch":
         return GradientGuidedSearch(self.blocks, self.particles or max(_CANDIDATES, starts))
-
-    def _for_ask_and_tell(self, starts: int) -> Algorithm:
-        return GuidedSearch(self.blocks, self.particles or max(black_box.MOVES, starts))
-
-    def _for_noise(self, starts: int) -> Algorithm:
-        return NoisyPBIL(max(self.particles or BPSO.particles, starts, 3))
 
     def _evaluations_next(self, state: Chain, last: Array) -> Array:
         return jnp.int32(_ROUNDS * (self.particles + 1))

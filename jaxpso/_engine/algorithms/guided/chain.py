@@ -1,6 +1,6 @@
 """One position, and rounds of candidates that are a few moves away from it.
 
-A round ranks all moves by their estimated harm, and draws sets of them that favour the first. The
+A round ranks all moves by their estimated delta, and draws sets of them that favour the first. The
 best candidate is taken if it is no worse, and by the Metropolis rule while the search is stalled.
 """
 
@@ -17,10 +17,10 @@ from jaxpso._engine.core.score import COST, VIOLATION
 from jaxpso._engine.problem.blocks import Blocks
 
 _MANY_SHARE = 0.125  # of candidates make many of the moves that promise a gain
-_BLIND_SHARE = 0.06  # ignore the ranking, in case it misleads
+_RANDOM_SHARE = 0.06  # ignore the ranking, in case it misleads
 _SINGLE_SHARE = 0.4  # make one move; more do so while the first moves are doubtful
 _FEW = 4  # the most moves of any other candidate
-_HEATS = 0.3, 5  # the range of a cooling cycle's first temperature, in units of `Chain.rise`
+_HOT_RANGE = 0.3, 5  # the range of a cooling cycle's first temperature, in units of `Chain.rise`
 _TENURE = 8  # a move that undoes a loss is tabu for up to so many rounds
 _FIRST_CYCLE, _LENGTHENING = 16, 1.3  # rounds; and each cycle over the last
 _PENALTY_RATE, _PENALTY_RANGE = 0.04, 1e6
@@ -48,7 +48,7 @@ class Chain(NamedTuple):
 
 def first(seed: Array, blocks: Blocks, bits: int, costs: int) -> Chain:
     zero, one, unknown = jnp.int32(0), jnp.ones((), float), jnp.full(1 + costs, jnp.inf, float)
-    x = anywhere(seed[::-1], blocks, (1, bits))[0]
+    x = at_random(seed[::-1], blocks, (1, bits))[0]
     return Chain(
         seed=seed,
         round=zero,
@@ -72,19 +72,19 @@ def uniform(keys: Array, *shape: int) -> Array:
     return random.unit(random.words(keys, shape)).astype(float)
 
 
-def anywhere(keys: Array, blocks: Blocks, shape: tuple[int, int]) -> Array:
+def at_random(keys: Array, blocks: Blocks, shape: tuple[int, int]) -> Array:
     """Random valid positions."""
     words = random.words(keys, shape)
-    return blocks.each("repaired", x=words & 1 == 1, favour=random.unit(words))
+    return blocks.each("repaired", x=words & 1 == 1, preference=random.unit(words))
 
 
-def _is_lost(chain: Chain) -> Array:
+def _is_unscored(chain: Chain) -> Array:
     """At the start, and wherever the objective has no finite value, there is nothing to go by."""
     return ~jnp.isfinite(chain.value).all()
 
 
-def _has_slope(chain: Chain) -> Array:
-    return chain.known.sloped[COST:].any()
+def _has_gradient(chain: Chain) -> Array:
+    return chain.known.has_grad[COST:].any()
 
 
 def _scores(chain: Chain, values: Array, tiebreak: ArrayLike = 0.0) -> Array:
@@ -103,42 +103,42 @@ def _weights(chain: Chain, changes: Array) -> Array:
     return jnp.concatenate([(chain.penalty * cost / violation)[None], chain.weights])
 
 
-def _harms(chain: Chain, blocks: Blocks, keys: Array) -> tuple[Array, Array]:
-    """Each move's harm alone, within ±1; and its harm with any move that it forces."""
+def _deltas(chain: Chain, blocks: Blocks, keys: Array) -> tuple[Array, Array]:
+    """Each move's delta alone, within ±1; and its delta with any move that it forces."""
     known, changes = chain.known, estimates.changes(chain.known, blocks, chain.x)
-    harm = _weights(chain, changes) @ changes
-    harm = jnp.where(jnp.isfinite(harm), harm, 0)
-    typical = jnp.where((harm != 0).any(), jnp.abs(harm).mean(), 1)
+    delta = _weights(chain, changes) @ changes
+    delta = jnp.where(jnp.isfinite(delta), delta, 0)
+    typical = jnp.where((delta != 0).any(), jnp.abs(delta).mean(), 1)
     typical = jnp.minimum(typical, jnp.where(chain.rise > 0, 1e3 * chain.rise, jnp.inf))
-    # A doubtful estimate is forgotten in part, and its move gets the benefit of the doubt.
-    forgotten, luck, jitter = uniform(keys, 3, blocks.moves)
-    doubt = known.doubt[COST]
-    harm -= (chain.weights @ known.correction[COST:]) * (1 - (1 - doubt * forgotten) ** 2)
-    benefit = chain.rise * jnp.where(_has_slope(chain), known.surprise, 1) + 1e-6 * typical
-    harm -= doubt * luck * benefit + 1e-7 * jitter * typical
-    harm = jnp.where(chain.tabu_until > chain.round, jnp.abs(harm) + 100 * typical, harm)
-    alone = jnp.nan_to_num(harm / (jnp.abs(harm) + typical))  # an overflow must not break a count
-    return alone, blocks.each("completed", x=chain.x, change=harm)
+    # A doubtful estimate is forgotten in part, and its move gets the optimism of the variance.
+    forgotten, draw, jitter = uniform(keys, 3, blocks.moves)
+    variance = known.variance[COST]
+    delta -= (chain.weights @ known.correction[COST:]) * (1 - (1 - variance * forgotten) ** 2)
+    optimism = chain.rise * jnp.where(_has_gradient(chain), known.mismatch, 1) + 1e-6 * typical
+    delta -= variance * draw * optimism + 1e-7 * jitter * typical
+    delta = jnp.where(chain.tabu_until > chain.round, jnp.abs(delta) + 100 * typical, delta)
+    alone = jnp.nan_to_num(delta / (jnp.abs(delta) + typical))  # an overflow must not break a count
+    return alone, blocks.each("completed", x=chain.x, change=delta)
 
 
-def _drawn(chain: Chain, keys: Array, harm: Array, count: int) -> Array:
+def _drawn(chain: Chain, keys: Array, delta: Array, count: int) -> Array:
     """(count, moves): the moves of each candidate."""
-    order = jnp.argsort(harm, stable=False).astype(jnp.int32)
+    order = jnp.argsort(delta, stable=False).astype(jnp.int32)
     rank = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=jnp.int32))
-    possible, doubt = (harm < jnp.inf).sum().astype(float), chain.known.doubt[COST]
+    possible, variance = (delta < jnp.inf).sum().astype(float), chain.known.variance[COST]
     kind, alone, size, density = uniform(keys[0], 4, count)[:, :, None]
     kind = (kind + jnp.arange(count, dtype=float)[:, None]) / count  # spread evenly
 
     draws = uniform(keys[1], count, _FEW)
     ranks = jnp.where(
-        kind > 1 - _BLIND_SHARE, possible * draws, 2 * (1 + possible / 2) ** draws - 2
+        kind > 1 - _RANDOM_SHARE, possible * draws, 2 * (1 + possible / 2) ** draws - 2
     )
-    single = alone < _SINGLE_SHARE + (1 - _SINGLE_SHARE) * doubt[order[: 4 * count]].mean()
+    single = alone < _SINGLE_SHARE + (1 - _SINGLE_SHARE) * variance[order[: 4 * count]].mean()
     used = jnp.where(single, 1, 2 + (_FEW - 1) * size**2)
     ranks = jnp.where(jnp.arange(1, _FEW + 1, dtype=float)[None] <= used, ranks, -1)
     few = (rank[None, None] == ranks.astype(jnp.int32)[..., None]).any(axis=1)
 
-    gains = jnp.where(harm < 0, jnp.where(_has_slope(chain), 1, 1 - doubt), 0).sum()
+    gains = jnp.where(delta < 0, jnp.where(_has_gradient(chain), 1, 1 - variance), 0).sum()
     many = rank[None].astype(float) < gains ** jnp.sqrt(size)
     many &= uniform(keys[2], count, len(order)) < 2 * density
     return jnp.where((kind < _MANY_SHARE) & (gains > 2) & many.any(axis=1)[:, None], many, few)
@@ -149,17 +149,17 @@ def candidates(chain: Chain, blocks: Blocks, count: int) -> Array:
     keys = random.words(random.stream(chain.seed, chain.round, random.MOVE), (4, 2))
 
     def nearby() -> Array:
-        alone, harm = _harms(chain, blocks, keys[0])
-        drawn = _drawn(chain, keys[1:], harm, count)
-        return blocks.each("moved", x=chain.x, drawn=drawn, harm=alone)
+        alone, delta = _deltas(chain, blocks, keys[0])
+        drawn = _drawn(chain, keys[1:], delta, count)
+        return blocks.each("moved", x=chain.x, drawn=drawn, delta=alone)
 
     shape = count, len(chain.x)
-    return lax.cond(_is_lost(chain), lambda: anywhere(keys[0], blocks, shape), nearby)
+    return lax.cond(_is_unscored(chain), lambda: at_random(keys[0], blocks, shape), nearby)
 
 
 def _moved(chain: Chain, blocks: Blocks, x: Array, value: Array) -> Chain:
     """The chain at another position, with what it knows carried over."""
-    made = blocks.each("made", x=chain.x, after=x[None])[0] & ~_is_lost(chain)
+    made = blocks.each("made", x=chain.x, after=x[None])[0] & ~_is_unscored(chain)
     known = estimates.after_move(chain.known, blocks, chain.x, chain.value, made, value)
     return chain._replace(x=x, value=value, known=known)
 
@@ -180,10 +180,10 @@ def _cycle_progress(chain: Chain) -> Array:
 
 
 def _temperature(chain: Chain) -> Array:
-    """No one heat suits every objective, so each cooling cycle draws its own."""
+    """No one hottest suits every objective, so each cooling cycle draws its own."""
     draw = uniform(random.stream(chain.seed, chain.heated_at, random.START))
-    heat = _HEATS[0] ** draw * _HEATS[1] ** (1 - draw)
-    return heat * chain.rise * jnp.maximum(1 - _cycle_progress(chain), 0)
+    hottest = _HOT_RANGE[0] ** draw * _HOT_RANGE[1] ** (1 - draw)
+    return hottest * chain.rise * jnp.maximum(1 - _cycle_progress(chain), 0)
 
 
 def _adapted(chain: Chain, changes: Array, rise: Array, value: Array, taken: Array) -> Chain:
@@ -201,9 +201,9 @@ def _adapted(chain: Chain, changes: Array, rise: Array, value: Array, taken: Arr
     )
 
 
-def _gone_on(chain: Chain, blocks: Blocks, x: Array, value: Array, count: int) -> Chain:
+def _continued(chain: Chain, blocks: Blocks, x: Array, value: Array, count: int) -> Chain:
     """The chain at `x`. Each time that it stalls, it anneals from its best position for longer."""
-    patience = _FIRST_CYCLE + jnp.where(_has_slope(chain), 0, blocks.moves // (2 * count))
+    patience = _FIRST_CYCLE + jnp.where(_has_gradient(chain), 0, blocks.moves // (2 * count))
     stalled = (_cycle_progress(chain) > 1.2) & (chain.round - chain.improved_at > patience)
     back = stalled & score.better(best_score(chain), _scores(chain, value))
     x, value = jnp.where(back, chain.best_x, x), jnp.where(back, chain.best_value, value)
@@ -213,22 +213,24 @@ def _gone_on(chain: Chain, blocks: Blocks, x: Array, value: Array, count: int) -
     )
 
 
-def judged(
+def updated(
     chain: Chain, blocks: Blocks, x: Array, found: Array, tiebreak: ArrayLike = 0.0
 ) -> Chain:
     """Learn from the candidates `x` and their values, and move to the best if that is allowed."""
-    lost, made = _is_lost(chain), blocks.each("made", x=chain.x, after=x)
-    known = estimates.learnt(chain.known, blocks, chain.x, chain.value, made, found)
+    unscored, made = _is_unscored(chain), blocks.each("made", x=chain.x, after=x)
+    known = estimates.corrected(chain.known, blocks, chain.x, chain.value, made, found)
     changes, change = estimates.changes(known, blocks, chain.x), found - chain.value[None]
     rounding = 4 * jnp.finfo(change.dtype).eps * jnp.abs(chain.value)[None]
     rises = jnp.where(jnp.abs(change) <= rounding, 0, change) @ _weights(chain, changes)
     rises = jnp.where(made.any(axis=1) & jnp.isfinite(change).all(axis=1), rises, jnp.inf)
     scores = _scores(chain, found, tiebreak)
-    leader = jnp.where(lost, score.first(scores), jnp.argmin(rises).astype(jnp.int32))
+    leader = jnp.where(unscored, score.first(scores), jnp.argmin(rises).astype(jnp.int32))
 
-    luck, tenure = uniform(random.stream(chain.seed, chain.round, random.IMPROVE), 2)
-    taken = lost | (rises[leader] <= -_temperature(chain) * jnp.log(1 - luck))
-    undoing, _ = blocks.each("outdated", made=made[leader] & taken & (rises[leader] > 0) & ~lost)
+    draw, tenure = uniform(random.stream(chain.seed, chain.round, random.IMPROVE), 2)
+    taken = unscored | (rises[leader] <= -_temperature(chain) * jnp.log(1 - draw))
+    undoing, _ = blocks.each(
+        "outdated", made=made[leader] & taken & (rises[leader] > 0) & ~unscored
+    )
     until = chain.round + 1 + (jnp.sqrt(tenure) * _TENURE).astype(jnp.int32)
     chain = _adapted(
         _with_best(chain, x, found, scores), changes, rises[leader], found[leader], taken
@@ -237,15 +239,15 @@ def judged(
         round=chain.round + 1, tabu_until=jnp.where(undoing, until, chain.tabu_until), known=known
     )
     there = jnp.where(taken, x[leader], chain.x), jnp.where(taken, found[leader], chain.value)
-    return _gone_on(chain, blocks, *there, len(x))
+    return _continued(chain, blocks, *there, len(x))
 
 
-def with_slope(chain: Chain, blocks: Blocks, slope: Array) -> Chain:
-    """`slope` is the gradient of each part at the chain's position."""
-    return chain._replace(known=estimates.with_slope(chain.known, blocks, chain.x, slope))
+def with_gradient(chain: Chain, blocks: Blocks, grad: Array) -> Chain:
+    """`grad` is the gradient of each part at the chain's position."""
+    return chain._replace(known=estimates.with_gradient(chain.known, blocks, chain.x, grad))
 
 
-def redirected(chain: Chain, blocks: Blocks, weights: Array, x: Array, value: Array) -> Chain:
+def reweighted(chain: Chain, blocks: Blocks, weights: Array, x: Array, value: Array) -> Chain:
     """The chain with other weights for the costs, at the best position known for those."""
     return _moved(chain, blocks, x, value)._replace(
         improved_at=chain.round,

@@ -1,7 +1,7 @@
 """Estimates of what each move would change, from the gradient and from the moves tried so far.
 
 An axis of parts is the violation and then each cost. An estimate is what the gradient says, plus a
-learnt correction. Without a gradient, the correction is all of it.
+corrected correction. Without a gradient, the correction is all of it.
 """
 
 from typing import NamedTuple
@@ -12,70 +12,72 @@ from jax import Array
 from jaxpso._engine.core.score import COST, VIOLATION
 from jaxpso._engine.problem.blocks import Blocks
 
-_LEAST_DOUBT = 0.05  # so that any estimate can still be corrected
-_SLACK_DOUBT = 0.3
-_SURPRISE_RATE = 0.05
-_SLOPE_RATE = 0.1
+_LEAST_VARIANCE = 0.05  # so that any estimate can still be corrected
+_SLACK_VARIANCE = 0.3
+_MISMATCH_RATE = 0.05
+_GRAD_RATE = 0.1
 _FIRST_EVIDENCE = 0.005  # for no curvature; as much as one measurement among 200 moves
 
 
 class Estimates(NamedTuple):
     """What is known of the moves from one position."""
 
-    slope: Array  # (parts, bits): see `with_slope`
-    sloped: Array  # (parts, bits) bool: whether the slope has ever been other than 0
-    sloped_at: Array  # (bits,) bool: the position of the last gradient
-    curvature: Array  # (parts, bits): half the rate at which a decision changes its own slope
+    grad: Array  # (parts, bits): see `with_gradient`
+    has_grad: Array  # (parts, bits) bool: whether the grad has ever been other than 0
+    grad_at: Array  # (bits,) bool: the position of the last gradient
+    curvature: Array  # (parts, bits): half the rate at which a decision changes its own grad
     evidence: Array  # (bits,): the weight of the measurements of that
     correction: Array  # (parts, moves)
-    doubt: Array  # (parts, moves): 1 if the move was never tried, and near 0 if it just was
+    variance: Array  # (parts, moves): 1 if the move was never tried, and near 0 if it just was
     slack: Array  # (): what the violation could gain before the position is infeasible
-    surprise: Array  # (): from 0, if known moves change what was estimated, to 1
+    mismatch: Array  # (): from 0, if known moves change what was estimated, to 1
 
 
 def first(parts: int, bits: int, moves: int) -> Estimates:
     by_bit, by_move = jnp.zeros((parts, bits), float), jnp.zeros((parts, moves), float)
     return Estimates(
-        slope=by_bit,
-        sloped=by_bit != 0,
-        sloped_at=by_bit[0] != 0,
+        grad=by_bit,
+        has_grad=by_bit != 0,
+        grad_at=by_bit[0] != 0,
         curvature=by_bit,
         evidence=by_bit[0] + _FIRST_EVIDENCE,
         correction=by_move,
-        doubt=by_move + 1,
+        variance=by_move + 1,
         slack=jnp.zeros((), float),
-        surprise=jnp.full((), 0.1, float),
+        mismatch=jnp.full((), 0.1, float),
     )
 
 
-def _have_slope(sloped: Array, blocks: Blocks, x: Array) -> Array:
+def _have_gradient(has_grad: Array, blocks: Blocks, x: Array) -> Array:
     """(parts, moves): the moves that the gradient says something of."""
-    marks = sloped.astype(float)
-    return blocks.each("by_gradient", x=x, slope=marks, curvature=0 * marks) != 0
+    marks = has_grad.astype(float)
+    return blocks.each("by_gradient", x=x, grad=marks, curvature=0 * marks) != 0
 
 
-def with_slope(known: Estimates, blocks: Blocks, x: Array, slope: Array) -> Estimates:
+def with_gradient(known: Estimates, blocks: Blocks, x: Array, grad: Array) -> Estimates:
     """Take note of the gradient at `x`.
 
-    A constraint has no slope while it holds. So the violation's is a mean over recent infeasible
+    A constraint has no grad while it holds. So the violation's is a mean over recent infeasible
     positions, which weighs each constraint by how often it was broken.
     """
-    old, new = known.slope[VIOLATION], slope[VIOLATION]
-    rate = jnp.where((old != 0).any(), _SLOPE_RATE, 1) * (new != 0).any().astype(float)
-    slope, sloped = slope.at[VIOLATION].set(old + rate * (new - old)), known.sloped | (slope != 0)
+    old, new = known.grad[VIOLATION], grad[VIOLATION]
+    rate = jnp.where((old != 0).any(), _GRAD_RATE, 1) * (new != 0).any().astype(float)
+    grad, has_grad = grad.at[VIOLATION].set(old + rate * (new - old)), known.has_grad | (grad != 0)
 
-    # A decision that is squared changes its own slope as it moves. Others that moved blur this.
-    step = blocks.each("difference", x=known.sloped_at, after=x)
-    moved = ((step != 0) & known.sloped[COST:].any()).astype(float)
+    # A decision that is squared changes its own grad as it moves. Others that moved blur this.
+    step = blocks.each("difference", x=known.grad_at, after=x)
+    moved = ((step != 0) & known.has_grad[COST:].any()).astype(float)
     weight = moved / jnp.maximum(moved.sum(), 1)
     evidence = jnp.minimum(known.evidence + weight, 10)
-    measured = (slope - known.slope).at[VIOLATION].set(0) / jnp.where(step != 0, 2 * step, 1)[None]
+    measured = (grad - known.grad).at[VIOLATION].set(0) / jnp.where(step != 0, 2 * step, 1)[None]
     # A correction has stood in for whatever has now been measured.
-    replaced = _have_slope((sloped & ~known.sloped) | (measured * moved[None] != 0), blocks, x)
+    replaced = _have_gradient(
+        (has_grad & ~known.has_grad) | (measured * moved[None] != 0), blocks, x
+    )
     return known._replace(
-        slope=slope,
-        sloped=sloped,
-        sloped_at=x,
+        grad=grad,
+        has_grad=has_grad,
+        grad_at=x,
         curvature=known.curvature + (weight / evidence)[None] * (measured - known.curvature),
         evidence=evidence,
         correction=jnp.where(replaced, 0, known.correction),
@@ -84,17 +86,17 @@ def with_slope(known: Estimates, blocks: Blocks, x: Array, slope: Array) -> Esti
 
 def changes(known: Estimates, blocks: Blocks, x: Array) -> Array:
     """(parts, moves): the estimates for the position `x`."""
-    parabola = blocks.each("by_gradient", x=x, slope=known.slope, curvature=known.curvature)
+    parabola = blocks.each("by_gradient", x=x, grad=known.grad, curvature=known.curvature)
     return parabola + known.correction
 
 
-def learnt(
+def corrected(
     known: Estimates, blocks: Blocks, x: Array, value: Array, made: Array, found: Array
 ) -> Estimates:
     """Correct the estimates, after the sets of moves `made` from `x` gave the values `found`.
 
-    As in a Kalman filter, an error is put down to the moves in proportion to their doubt. One that
-    many doubtful moves share says little about any of them, and has little weight.
+    As in a Kalman filter, each error is shared among its moves in proportion to their variance. An
+    error that many uncertain moves share has little weight.
     """
     made = made.astype(float)
     expected = made @ changes(known, blocks, x).T
@@ -105,26 +107,26 @@ def learnt(
     usable = usable.at[:, VIOLATION].min(~hidden | (error[:, VIOLATION] < 0))
     error = jnp.where(usable, error, 0)
 
-    doubt = jnp.where(blocks.each("only_forced", x=x)[None], 0, known.doubt + _LEAST_DOUBT)
-    shared = made @ doubt.T
+    variance = jnp.where(blocks.each("only_forced", x=x)[None], 0, known.variance + _LEAST_VARIANCE)
+    shared = made @ variance.T
     # At a feasible position, the slack is one more doubtful term in the violation's error.
-    slack_doubt = jnp.where(value[VIOLATION] > 0, 0, _SLACK_DOUBT)
-    shared = shared.at[:, VIOLATION].add(slack_doubt)
+    slack_variance = jnp.where(value[VIOLATION] > 0, 0, _SLACK_VARIANCE)
+    shared = shared.at[:, VIOLATION].add(slack_variance)
     inverse = jnp.where(usable & (shared > 0), 1 / shared, 0)
-    weight = doubt**2 * ((inverse**2).T @ made)
-    shift = doubt**2 * ((inverse**2 * error).T @ made) / jnp.maximum(weight, 1)
-    slack_weight = (slack_doubt * inverse[:, VIOLATION]) ** 2
+    weight = variance**2 * ((inverse**2).T @ made)
+    shift = variance**2 * ((inverse**2 * error).T @ made) / jnp.maximum(weight, 1)
+    slack_weight = (slack_variance * inverse[:, VIOLATION]) ** 2
     slack_shift = slack_weight @ error[:, VIOLATION] / jnp.maximum(slack_weight.sum(), 1)
 
     sure = (usable & (shared < 0.5) & (expected != 0))[:, 1:]
     size = jnp.abs(error) / (jnp.abs(error) + jnp.abs(expected))
-    surprise = jnp.where(sure, size[:, 1:] - known.surprise, 0).sum()
-    surprise /= jnp.maximum(sure.sum().astype(float), 1)
+    mismatch = jnp.where(sure, size[:, 1:] - known.mismatch, 0).sum()
+    mismatch /= jnp.maximum(sure.sum().astype(float), 1)
     return known._replace(
         correction=jnp.nan_to_num(known.correction + shift),
-        doubt=known.doubt * (1 - jnp.minimum(weight, 1)),
+        variance=known.variance * (1 - jnp.minimum(weight, 1)),
         slack=jnp.maximum(known.slack - slack_shift, 0),
-        surprise=known.surprise + _SURPRISE_RATE * surprise,
+        mismatch=known.mismatch + _MISMATCH_RATE * mismatch,
     )
 
 
@@ -136,13 +138,13 @@ def after_move(
     slack = jnp.maximum(known.slack - value[VIOLATION] - gained, 0)
     back, new = blocks.each("outdated", made=made)
     # A correction to a gradient is mostly curvature, which is the same in both directions.
-    undone = back[None] & ~_have_slope(known.sloped, blocks, x)
+    undone = back[None] & ~_have_gradient(known.has_grad, blocks, x)
     correction = jnp.where(undone, -known.correction, known.correction)
     moves = made.sum().astype(float)
     # Other estimates go stale as far as the objective has shown that moves interact.
-    stale = jnp.minimum(known.surprise * moves / len(made) ** 0.75, 1)
+    stale = jnp.minimum(known.mismatch * moves / len(made) ** 0.75, 1)
     return known._replace(
         correction=correction,
-        doubt=jnp.where(new[None], 1, known.doubt + stale * (1 - known.doubt)),
+        variance=jnp.where(new[None], 1, known.variance + stale * (1 - known.variance)),
         slack=jnp.where((found[VIOLATION] == 0) & jnp.isfinite(slack), slack, 0),
     )

@@ -9,10 +9,9 @@ from jax import Array
 
 from jaxpso._engine.algorithms.bpso import BPSO
 from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
-from jaxpso._engine.algorithms.hybrid import black_box, clock, iteration, schedule
-from jaxpso._engine.algorithms.hybrid.noisy import NoisyHybrid
+from jaxpso._engine.algorithms.hybrid import iteration, schedule, timing
 from jaxpso._engine.algorithms.hybrid.state import HybridState
-from jaxpso._engine.algorithms.interface import Algorithm, StaticAlgorithm
+from jaxpso._engine.algorithms.interface import StaticAlgorithm
 from jaxpso._engine.core import score
 from jaxpso._engine.problem import hooks
 from jaxpso._engine.problem.search import Search
@@ -37,14 +36,11 @@ class Hybrid(StaticAlgorithm):
     particles: int = 0
     gradient: bool = True
     pulls: bool = True
-    steps: int = 1
+    steps: int = 0
 
+    name = "hybrid"
     _improves_for_ever = True
-    _suits_tiles = False  # runs side by side would each pay for the searches of all the others
-    _pacer = staticmethod(clock.pacer)
-
-    def init(self, key: Array, shape: tuple[int, ...]) -> HybridState:
-        return self._first_state(key, Search(), shape, None)
+    _call_planner = staticmethod(timing.call_planner)
 
     def step(
         self, state: HybridState, key: Array, evaluator: Evaluator
@@ -55,36 +51,21 @@ class Hybrid(StaticAlgorithm):
         cost, violation, tiebreak = score.values(state.particles.score)
         return state, Evaluated(positions, cost, violation, tiebreak, count)
 
-    def _for_ask_and_tell(self, starts: int) -> Algorithm:
-        return black_box.BlackBoxSearch(self.particles or max(black_box.MOVES, starts))
-
-    def _result_name(self) -> str:
-        return "hybrid"
-
-    def _batch_size(self) -> int:
-        return self.particles
-
     def _described(self) -> dict[str, Any]:
         return {"particles": self.particles}
-
-    def _for_noise(self, starts: int) -> Algorithm:
-        return NoisyHybrid(self, samples=max(self.particles or BPSO.particles, starts, 3))
 
     def _fitted_to(self, problem: Search, starts: int) -> Self:
         work = problem.traits.work if isinstance(problem, Traced) else math.inf
         steps = min(_MOST_STEPS, max(1, _STEP_WORK / max(work, 1)))  # more where they are cheap
         count = self.particles or max(_PARTICLES, starts)
-        return dataclasses.replace(self, particles=count, steps=int(steps))
-
-    def _for_few_evaluations(self) -> Self:
-        return dataclasses.replace(self, steps=1)  # shorter cycles try the gradient sooner
+        return dataclasses.replace(self, particles=count, steps=self.steps or int(steps))
 
     def _first_state(
         self, key: Array, problem: Search, shape: tuple[int, ...], start: Array | None
     ) -> HybridState:
         swarm = BPSO(self.particles).init(key, shape)
         position = hooks.first_positions(problem, swarm.seed, swarm.position, start)
-        return kernel(iteration.at_rest)(position, swarm.seed)  # one kernel compiles quickest
+        return kernel(iteration.first_state)(position, swarm.seed)  # one kernel compiles quickest
 
     def _reviewed(self, state: HybridState, x: Array, scores: Array) -> tuple[Array, ...]:
         return state.particles.position, state.best_position, state.best_score

@@ -1,14 +1,14 @@
 """The default method where the objective has only its values to offer, and each may be costly.
 
 It is a local search from one position. It remembers what flipping each bit last changed, and tries
-first the flips that are most likely to do no harm. Equal moves are accepted, and when the search
+first the flips that are most likely to do no delta. Equal moves are accepted, and when the search
 stalls it anneals from its best position. Small budgets go much further in this way than when
 several chains share them.
 """
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -29,8 +29,8 @@ _SHARES = (0.3, 0.4, 0.25, 0.05)  # of the last four kinds, among the moves that
 # The share of those moves: until every bit has been tried, after a gain, and without one.
 _FIRST_SHARE, _GAINING_SHARE, _STALLED_SHARE = 0.4, 0.15, 0.3
 _SWEPT_BITS = 64  # in a position this short, MANY would save nothing over trying each bit
-_HARMFUL = 0.2  # how often a flip that did a little harm is tried again, against a neutral one
-_HEAT = 0.5  # a cooling cycle's first temperature, in units of a small flip's harm
+_RETRY = 0.2  # how often a flip that did a little delta is tried again, against a neutral one
+_HOT = 0.5  # a cooling cycle's first temperature, in units of a small flip's delta
 _FIRST_CYCLE, _LENGTHENING = 2.0, 1.5  # evaluations for each bit; and each cycle over the last
 _PENALTY_RATE, _PENALTY_RANGE = 0.05, 1e3
 _NEVER = -(2**20)
@@ -64,33 +64,33 @@ def _highest(values: Array) -> Array:
     return fenced(jnp.argmax(fenced(values), axis=-1).astype(jnp.int32))
 
 
-def _harms(state: BlackBoxState) -> tuple[Array, Array, Array]:
-    """The weight of a violation, each flip's last change with that weight, and a small harm."""
+def _deltas(state: BlackBoxState) -> tuple[Array, Array, Array]:
+    """The weight of a violation, each flip's last change with that weight, and a small delta."""
     size = jnp.abs(state.change)
     totals, counts = _sums(size, size > 0)
     typical = jnp.where(counts > 0, totals / jnp.maximum(counts, 1), 1)
     weight = fenced(state.penalty * typical[COST] / typical[VIOLATION])
-    harm = fenced(state.change[COST] + weight * state.change[VIOLATION])
-    count, inverse = _sums(harm > 0, jnp.where(harm > 0, lax.rsqrt(jnp.abs(harm)), 0))
-    return weight, harm, fenced(jnp.where(count > 0, (count / inverse) ** 2, 1))
+    delta = fenced(state.change[COST] + weight * state.change[VIOLATION])
+    count, inverse = _sums(delta > 0, jnp.where(delta > 0, lax.rsqrt(jnp.abs(delta)), 0))
+    return weight, delta, fenced(jnp.where(count > 0, (count / inverse) ** 2, 1))
 
 
-def _heat(state: BlackBoxState) -> Array:
-    return _HEAT * jnp.maximum(1 - (state.round - state.heated_at).astype(float) / state.cycle, 0)
+def _temperature(state: BlackBoxState) -> Array:
+    return _HOT * jnp.maximum(1 - (state.round - state.heated_at).astype(float) / state.cycle, 0)
 
 
 def _gumbel(keys: Array, shape: tuple[int, ...]) -> Array:
     return fenced(-jnp.log(-jnp.log(random.unit(random.words(keys, shape) | 256))).astype(float))
 
 
-def _next_bits(state: BlackBoxState, keys: Array, harm: Array) -> Array:
-    """A bit for each move: those that have waited longest, weighted by how little harm they did."""
-    again = _HARMFUL / (0.2 + harm) * jnp.where(_heat(state) > 0, 3, 1).astype(float)
-    weight = jnp.where(harm < 0, 1e3, jnp.where(harm == 0, 1, again))
+def _next_bits(state: BlackBoxState, keys: Array, delta: Array) -> Array:
+    """Pick a bit for each move. Bits with a small delta that were not tried lately come first."""
+    again = _RETRY / (0.2 + delta) * jnp.where(_temperature(state) > 0, 3, 1).astype(float)
+    weight = jnp.where(delta < 0, 1e3, jnp.where(delta == 0, 1, again))
     weight = jnp.where(state.tried_at >= state.moved_at, 1e-6 * weight, weight)
     waited = (state.round - state.tried_at).astype(float)
-    priority = jnp.log(weight * waited) + 0.3 * _gumbel(keys, harm.shape)
-    index = jnp.arange(len(harm), dtype=jnp.int32)
+    priority = jnp.log(weight * waited) + 0.3 * _gumbel(keys, delta.shape)
+    index = jnp.arange(len(delta), dtype=jnp.int32)
 
     def take(priority: Array, _: None) -> tuple[Array, Array]:
         bit = _highest(priority)
@@ -103,11 +103,11 @@ def _flips(state: BlackBoxState) -> Array:
     """(moves, bits): which bits each of the next moves flips."""
     x, moves, (bits,) = state.current, len(state.position), state.current.shape
     keys = fenced(random.words(random.stream(state.seed, state.round, random.MOVE), (4, 2)))
-    _, harm, small = _harms(state)
-    harm, index = fenced(harm / small), jnp.arange(bits, dtype=jnp.int32)[None]
+    _, delta, small = _deltas(state)
+    delta, index = fenced(delta / small), jnp.arange(bits, dtype=jnp.int32)[None]
     alone, which, size, where = fenced(random.unit(random.words(keys[0], (4, moves))).astype(float))
-    bit, untried = _next_bits(state, keys[1], harm), state.tried_at == _NEVER
-    left, gains = _sums(untried, harm < 0)
+    bit, untried = _next_bits(state, keys[1], delta), state.tried_at == _NEVER
+    left, gains = _sums(untried, delta < 0)
 
     gaining = (state.round - state.improved_at) * moves < bits // 2
     share = jnp.where(left > 0, _FIRST_SHARE, jnp.where(gaining, _GAINING_SHARE, _STALLED_SHARE))
@@ -117,15 +117,15 @@ def _flips(state: BlackBoxState) -> Array:
     kind = fenced(jnp.where((alone > share) & (state.tried_at[bit] < state.moved_at), ONE, kind))
 
     # Bits are drawn without replacement, by adding Gumbel noise to the logarithms of their weights.
-    cheap = -jnp.log(0.1 + jnp.maximum(harm, 0))[None]
+    cheap = -jnp.log(0.1 + jnp.maximum(delta, 0))[None]
     other_value = x[None] != (where < 0.5)[:, None].astype(x.dtype)
     of_value = 10 * untried[None].astype(float) - 30 * other_value.astype(float)
     weight = select(kind == MANY, of_value, select(kind == FEW, 1.5 * cheap, cheap))
-    tickets = fenced(fenced(weight) + _gumbel(keys[2], (moves, bits)))
-    first = _highest(tickets)
+    perturbed = fenced(fenced(weight) + _gumbel(keys[2], (moves, bits)))
+    first = _highest(perturbed)
     unlike = (kind == SWAP)[:, None] & (x[None] == x[first][:, None])
     second = _highest(
-        jnp.where(index == first[:, None], -jnp.inf, tickets - jnp.where(unlike, 30, 0))
+        jnp.where(index == first[:, None], -jnp.inf, perturbed - jnp.where(unlike, 30, 0))
     )
     few = jnp.minimum(2 * (1 - size) ** -0.7, bits / 2) - 2
     many = (max((bits - _SWEPT_BITS) / 10, 1) + 1) ** size - 1
@@ -140,12 +140,12 @@ def _flips(state: BlackBoxState) -> Array:
     flips = select(kind == ONE, index == bit[:, None], select(kind == RUN, run, drawn))
     # A round takes only one of its gains, so the next tries all the others together.
     together = (jnp.arange(moves) == 0) & (gains > 1) & (state.moved_at == state.round)
-    return select(together, (harm < 0)[None], flips)
+    return select(together, (delta < 0)[None], flips)
 
 
-def _judged(state: BlackBoxState, x: Array, found: Array) -> BlackBoxState:
+def _updated(state: BlackBoxState, x: Array, found: Array) -> BlackBoxState:
     """Learn from the moves to `x`, and take the best of them if the Metropolis rule allows."""
-    weight, _, small = _harms(state)
+    weight, _, small = _deltas(state)
     change = (found - state.score[None])[:, : score.TIEBREAK]
     rounding = 8 * jnp.finfo(change.dtype).eps * jnp.abs(state.score[None, : score.TIEBREAK])
     change = jnp.where(jnp.abs(change) <= rounding, 0, change)
@@ -153,7 +153,7 @@ def _judged(state: BlackBoxState, x: Array, found: Array) -> BlackBoxState:
     flipped = x != state.current[None]
     asked_count, count = _sums(asked, flipped)
     known = jnp.isfinite(change).all(axis=1)
-    # A move to NaN, or one that a repair undoes, counts as one that did much harm.
+    # A move to NaN, or one that a repair undoes, counts as one that did much delta.
     change = fenced(select(known & (count > 0), change, jnp.stack([0 * small, 10 * small])[None]))
     rise = change[:, COST] + weight * change[:, VIOLATION]
 
@@ -163,24 +163,24 @@ def _judged(state: BlackBoxState, x: Array, found: Array) -> BlackBoxState:
 
     leader = _highest(-jnp.where(known & (count > 0), rise, jnp.inf))
     draw = random.unit(random.words(random.stream(state.seed, state.round, random.IMPROVE), ()))
-    lucky = draw.astype(float) < jnp.exp(-rise[leader] / (_heat(state) * small))
+    uphill = draw.astype(float) < jnp.exp(-rise[leader] / (_temperature(state) * small))
     level = found[leader, score.TIEBREAK] <= state.score[score.TIEBREAK]
-    taken = jnp.where(rise[leader] == 0, level, (rise[leader] < 0) | lucky)
+    taken = jnp.where(rise[leader] == 0, level, (rise[leader] < 0) | uphill)
     taken &= known[leader] & (count[leader] > 0)
     # From a position without a finite score, as at the start, any that is no worse will do.
-    lost = ~jnp.isfinite(state.score[: score.TIEBREAK]).all()
-    leader = fenced(jnp.where(lost, score.first(found), leader))
-    taken = fenced(jnp.where(lost, ~score.better(state.score, found[leader]), taken))
+    unscored = ~jnp.isfinite(state.score[: score.TIEBREAK]).all()
+    leader = fenced(jnp.where(unscored, score.first(found), leader))
+    taken = fenced(jnp.where(unscored, ~score.better(state.score, found[leader]), taken))
 
     # Flipping one bit back undoes its change. Of several, the shares are unknown.
-    undone = jnp.where((count[leader] == 1) & ~lost, -change[leader][:, None], 0)
+    undone = jnp.where((count[leader] == 1) & ~unscored, -change[leader][:, None], 0)
     table = jnp.where((taken & flipped[leader])[None], undone, table)
     return state._replace(
         current=jnp.where(taken, x[leader], state.current),
         score=jnp.where(taken, found[leader], state.score),
         moved_at=jnp.where(taken, state.round + 1, state.moved_at),
-        change=jnp.where(lost, state.change, table),
-        tried_at=jnp.where(seen & ~lost, state.round, state.tried_at),
+        change=jnp.where(unscored, state.change, table),
+        tried_at=jnp.where(seen & ~unscored, state.round, state.tried_at),
     )
 
 
@@ -189,7 +189,7 @@ def _adapted(state: BlackBoxState) -> BlackBoxState:
     moves, bits = len(state.position), state.current.size
     step = jnp.where(state.score[VIOLATION] > 0, _PENALTY_RATE, -_PENALTY_RATE)
     penalty = jnp.clip(state.penalty * jnp.exp(step), 1 / _PENALTY_RANGE, _PENALTY_RANGE)
-    stalled = (_heat(state) == 0) & (state.round - state.improved_at > bits // moves)
+    stalled = (_temperature(state) == 0) & (state.round - state.improved_at > bits // moves)
     back = stalled & score.better(state.best_score, state.score)
     return state._replace(
         penalty=jnp.where((state.change[VIOLATION] != 0).any(), penalty, 1),
@@ -244,7 +244,10 @@ class BlackBoxSearch(StaticAlgorithm):
         tiebreak: ArrayLike = 0.0,
     ) -> BlackBoxState:
         found = fenced(score.pack(cost, violation, tiebreak))
-        state, winner = _judged(state, positions.reshape(len(found), -1), found), score.first(found)
+        state, winner = (
+            _updated(state, positions.reshape(len(found), -1), found),
+            score.first(found),
+        )
         kept = score.better(state.best_score, found[winner])
         improved = score.better(found[winner], state.best_score)
         state = state._replace(
@@ -256,12 +259,6 @@ class BlackBoxSearch(StaticAlgorithm):
         state = fenced(_adapted(fenced(state)))
         moved = state.current[None] ^ _flips(state).astype(jnp.int8)
         return state._replace(position=moved.reshape(positions.shape))
-
-    def _batch_size(self) -> int:
-        return self.particles
-
-    def _described(self) -> dict[str, Any]:
-        return {"particles": self.particles}
 
     def _reviewed(self, state: BlackBoxState, x: Array, scores: Array) -> tuple[Array, ...]:
         return x, state.best_position, state.best_score

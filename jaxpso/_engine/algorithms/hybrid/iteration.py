@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpso._engine.algorithms.hybrid import particles, schedule, scout, slopes
-from jaxpso._engine.algorithms.hybrid.schedule import PARTICLES, POLISH, SCOUT, SCOUT_WITH_MEMORY
-from jaxpso._engine.algorithms.hybrid.state import HybridState, Particles, Scout
+from jaxpso._engine.algorithms.gradients import Gradient, gradient_of
+from jaxpso._engine.algorithms.hybrid import annealing, gradient_search, schedule
+from jaxpso._engine.algorithms.hybrid.schedule import POLISH
+from jaxpso._engine.algorithms.hybrid.state import GradientSearch, HybridState, Particles
 from jaxpso._engine.core import random, score
 from jaxpso._engine.core.score import select
 from jaxpso._engine.problem import hooks
@@ -20,7 +20,7 @@ from jaxpso._engine.xla.kernels import kernel
 Found = tuple[Array, Array]  # a flat position and its score
 
 
-def at_rest(position: Array, seed: Array) -> HybridState:
+def first_state(position: Array, seed: Array) -> HybridState:
     flat, zero = position.reshape(len(position), -1), jnp.int32(0)
     return HybridState(
         seed=seed,
@@ -28,8 +28,8 @@ def at_rest(position: Array, seed: Array) -> HybridState:
         best_position=position[0],
         best_score=score.blank(),
         improved_at=zero,
-        particles=particles.first(flat),
-        scout=scout.first(flat[0], random.stream(seed, zero, random.MERGE_BEST)),
+        particles=annealing.first(flat),
+        search=gradient_search.first(flat[0], random.stream(seed, zero, random.MERGE_BEST)),
         schedule=schedule.first(),
     )
 
@@ -58,18 +58,17 @@ class Stepper:
     steps: int
 
     def __post_init__(self) -> None:
-        bits = math.prod(self.shape)
-        self.slopes = slopes.slopes_of(self.problem, self.shape, bits) if self.gradient else None
+        self.grad = gradient_of(self.problem, self.shape) if self.gradient else None
 
     def __call__(self, state: HybridState) -> tuple[HybridState, Array]:
         """The next state, and the evaluations that it took."""
-        if self.slopes is None:
-            swarm, guide, found, count = self._anneal(state)
+        if self.grad is None:
+            swarm, search, found, count = self._anneal(state)
         else:
-            explore = functools.partial(self._explore, self.slopes)
-            annealing = schedule.anneals(state.schedule.mode)
-            swarm, guide, found, count = lax.cond(annealing, self._anneal, explore, state)
-        return kernel(self._concluded)(state._replace(particles=swarm, scout=guide), found), count
+            follow = functools.partial(self._follow_gradient, self.grad)
+            anneals = schedule.anneals(state.schedule.mode)
+            swarm, search, found, count = lax.cond(anneals, self._anneal, follow, state)
+        return kernel(self._finished)(state._replace(particles=swarm, search=search), found), count
 
     def _hooked(self, name: str, keys: Array, *flat: Array) -> Array:
         """The problem's hook of that name, if it has one, applied to flat positions."""
@@ -79,70 +78,78 @@ class Stepper:
         hooked = hooks.call(getattr(self.problem, name), name, keys, shaped[0], *shaped)
         return hooked.reshape(flat[0].shape)
 
-    def _anneal(self, state: HybridState) -> tuple[Particles, Scout, Found, Array]:
+    def _anneal(self, state: HybridState) -> tuple[Particles, GradientSearch, Found, Array]:
         """The particles' iteration. A run's first one only evaluates them."""
         steps, begun, pulls = 2 * self.steps, state.iteration > 0, self.pulls
 
-        def cycle(step: Array) -> particles.Cycle:
+        def cycle(step: Array) -> annealing.Cycle:
             length = state.schedule.length.astype(float) * steps
             progress = schedule.progress(state.schedule) + step.astype(float) / length
-            return particles.Cycle(progress, length, state.schedule.mode == POLISH)
+            return annealing.Cycle(progress, length, state.schedule.mode == POLISH)
 
         def propose(step: Array, swarm: Particles) -> tuple[Array, ...]:
             keys = _keys(state, step, random.MOVE)
-            x, kind, source = particles.proposed(swarm, keys, cycle(step), pulls)
+            x, kind, source = annealing.proposed(swarm, keys, cycle(step), pulls)
             return jnp.where(begun, x, swarm.position), kind, source
 
-        def judge(step: Array, swarm: Particles, found: Found, *moves: Any) -> Any:
+        def update(step: Array, swarm: Particles, found: Found, *moves: Any) -> Any:
             kind, x, values = moves
             scores, keys = score.pack(*values), _keys(state, step, random.IMPROVE)
             winner = score.first(scores)
             found = _better((x[winner], scores[winner]), found)
-            return particles.judged(swarm, keys, cycle(step), kind, x, scores), found
+            return annealing.updated(swarm, keys, cycle(step), kind, x, scores), found
 
         def one(step: Array, carry: tuple[Particles, Found]) -> tuple[Particles, Found]:
             keys = functools.partial(_keys, state, step)
             x, kind, source = kernel(propose)(step, carry[0])
             if hooks.has(self.problem, "merge"):
                 merged = self._hooked("merge", keys(random.MERGE), x, source)
-                x = select(begun & (kind == particles.PULL), merged, x)
+                x = select(begun & (kind == annealing.PULL), merged, x)
             x = self._hooked("repair", keys(random.REPAIR), x)
-            values = slopes.values(self.problem, self.shape, x, keys(random.NOISE))
-            return kernel(judge)(step, *carry, kind, x, values)
+            values = hooks.evaluate(self.problem, x.reshape(-1, *self.shape), keys(random.NOISE))
+            return kernel(update)(step, *carry, kind, x, values)
 
         count = jnp.where(begun, jnp.int32(steps), 1)
         swarm, found = lax.fori_loop(jnp.int32(0), count, one, (state.particles, _nothing(state)))
-        return swarm, state.scout, found, count * len(swarm.position)
+        return swarm, state.search, found, count * len(swarm.position)
 
-    def _explore(
-        self, gradient: slopes.Slopes, state: HybridState
-    ) -> tuple[Particles, Scout, Found, Array]:
-        """The scout's iteration."""
+    def _follow_gradient(
+        self, gradient: Gradient, state: HybridState
+    ) -> tuple[Particles, GradientSearch, Found, Array]:
+        """The search's iteration."""
 
-        def move(step: Array, guide: Scout, found: Found, count: Array, *seen: Any) -> Any:
-            here, slope = seen
-            count += 2 + scout.is_careful(guide).astype(jnp.int32)  # one is for the gradient
+        def move(
+            step: Array, search: GradientSearch, found: Found, count: Array, *seen: Any
+        ) -> Any:
+            here, grad = seen
+            count += 2 + gradient_search.is_one_sided(search).astype(
+                jnp.int32
+            )  # one is for the gradient
             keys, repaired = _keys(state, step, random.MOVE), hooks.has(self.problem, "repair")
             x, value = here[0], here[1][: score.TIEBREAK]
-            guide = scout.moved(guide, keys, state.schedule, x, value, slope, repaired)
-            return guide, _better(here, found), count
+            search = gradient_search.moved(search, keys, state.schedule, x, value, grad, repaired)
+            return search, _better(here, found), count
 
-        def one(step: Array, carry: tuple[Scout, Found, Array]) -> tuple[Scout, Found, Array]:
-            guide, noise = carry[0], _keys(state, step, random.NOISE)
-            x = self._hooked("repair", _keys(state, step, random.REPAIR), guide.position[None])
-            near, slope = gradient.at(scout.probe(guide, x[0]), noise)
+        def one(
+            step: Array, carry: tuple[GradientSearch, Found, Array]
+        ) -> tuple[GradientSearch, Found, Array]:
+            search, noise = carry[0], _keys(state, step, random.NOISE)
+            x = self._hooked("repair", _keys(state, step, random.REPAIR), search.position[None])
+            near, grad = gradient.at(gradient_search.gradient_point(search, x[0]), noise)
             exact = lax.cond(
-                scout.is_careful(guide),
-                lambda: score.pack(*slopes.values(self.problem, self.shape, x, noise))[0],
+                gradient_search.is_one_sided(search),
+                lambda: score.pack(*hooks.evaluate(self.problem, x.reshape(1, *self.shape), noise))[
+                    0
+                ],
                 lambda: near,
             )
-            return kernel(move)(step, *carry, (x[0], exact), slope)
+            return kernel(move)(step, *carry, (x[0], exact), grad)
 
-        start = state.scout, _nothing(state), jnp.int32(0)
-        guide, found, count = lax.fori_loop(jnp.int32(0), jnp.int32(self.steps), one, start)
-        return state.particles, guide, found, count
+        start = state.search, _nothing(state), jnp.int32(0)
+        search, found, count = lax.fori_loop(jnp.int32(0), jnp.int32(self.steps), one, start)
+        return state.particles, search, found, count
 
-    def _concluded(self, state: HybridState, found: Found) -> HybridState:
+    def _finished(self, state: HybridState, found: Found) -> HybridState:
         position, best = _better(found, (state.best_position.ravel(), state.best_score))
         improved = score.better(found[1], state.best_score)
         state = state._replace(
@@ -156,14 +163,12 @@ class Stepper:
         return lax.cond(ended, self._next_cycle, lambda state: state, state)
 
     def _next_cycle(self, state: HybridState) -> HybridState:
-        last_mode = PARTICLES
-        if self.slopes is not None:
-            last_mode = SCOUT_WITH_MEMORY if self.slopes.of_violation else SCOUT
+        modes = 1 if self.grad is None else 3 if self.grad.of_violation else 2
         improved = state.improved_at >= state.iteration - state.schedule.length
-        cycle = schedule.following(state.schedule, last_mode + 1, improved)
+        cycle = schedule.following(state.schedule, modes, improved)
         keys = random.stream(state.seed, state.iteration, random.START)
         steps = cycle.length.astype(float) * 2 * self.steps
-        swarm, polish = particles.restarted(state.particles, keys, steps), cycle.mode == POLISH
+        swarm, polish = annealing.restarted(state.particles, keys, steps), cycle.mode == POLISH
         swarm = swarm._replace(
             position=jnp.where(polish, state.best_position.reshape(1, -1), swarm.position),
             score=jnp.where(polish, state.best_score[None], swarm.score),

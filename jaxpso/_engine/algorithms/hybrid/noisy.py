@@ -7,16 +7,16 @@ that has lately been cheaper.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
-from jaxpso._engine.algorithms.hybrid import clock
+from jaxpso._engine.algorithms.hybrid import timing
 from jaxpso._engine.algorithms.hybrid.state import HybridState
-from jaxpso._engine.algorithms.interface import Algorithm, Pacer, StaticAlgorithm
-from jaxpso._engine.algorithms.noise import Belief, NoisyPBIL
+from jaxpso._engine.algorithms.interface import Algorithm, CallPlanner, StaticAlgorithm
+from jaxpso._engine.algorithms.noisy_pbil import NoisyPBIL, PBILState
 from jaxpso._engine.core import score
 from jaxpso._engine.core.score import COST, VIOLATION
 from jaxpso._engine.problem.search import Search
@@ -28,7 +28,7 @@ class NoisyState(NamedTuple):
     """One run between two iterations. An axis of two is PBIL, then the hybrid."""
 
     hybrid: HybridState
-    belief: Belief
+    pbil: PBILState
     answers: Array  # (2, *shape) int8
     scores: Array  # (2, 3), with running means as the costs
 
@@ -47,34 +47,24 @@ class NoisyHybrid(StaticAlgorithm):
 
     name = "hybrid"
     _improves_for_ever = _estimates = True
-    _suits_tiles = False
-
-    def init(self, key: Array, shape: tuple[int, ...]) -> NoisyState:
-        return self._first_state(key, Search(), shape, None)
 
     def step(
         self, state: NoisyState, key: Array, evaluator: Evaluator
     ) -> tuple[NoisyState, Evaluated]:
-        pbil, belief = NoisyPBIL(self.samples), state.belief
+        sampler, pbil = NoisyPBIL(self.samples), state.pbil
         hybrid, own = self.hybrid.step(state.hybrid, key, evaluator)
-        samples = pbil.ask(belief, key)[0].astype(jnp.int8)
+        samples = sampler.ask(pbil, key)[0].astype(jnp.int8)
         found = evaluator(key, jnp.concatenate([samples, hybrid.best_position[None]]))
         x, scores = found.positions, score.pack(found.cost, found.violation, found.tiebreak)
-        belief = pbil.tell(belief, x[:-1], *score.values(scores[:-1])[:2])
+        pbil = sampler.tell(pbil, x[:-1], *score.values(scores[:-1])[:2])
 
-        weight = _RECENT / (belief.told - 1 + _RECENT)
-        latest, before = jnp.stack([belief.latest, scores[-1]]), state.scores
+        weight = _RECENT / (pbil.told - 1 + _RECENT)
+        latest, before = jnp.stack([pbil.latest, scores[-1]]), state.scores
         mean = before[:, COST] + weight * (latest[:, COST] - before[:, COST])
         comparable = jnp.isfinite(mean).all() & (before == latest)[:, VIOLATION].all()
         means = latest.at[:, COST].set(jnp.where(comparable, mean, latest[:, COST]))
-        state = NoisyState(hybrid, belief, jnp.stack([belief.answer, x[-1]]), means)
+        state = NoisyState(hybrid, pbil, jnp.stack([pbil.answer, x[-1]]), means)
         return state, found._replace(evaluations=jnp.asarray(own.evaluations) + len(x))
-
-    def _for_ask_and_tell(self, starts: int) -> Algorithm:
-        return NoisyPBIL(self.samples)
-
-    def _for_few_evaluations(self) -> Self:
-        return dataclasses.replace(self, hybrid=self.hybrid._for_few_evaluations())
 
     def _fitted_to(self, problem: Search, starts: int) -> Self:
         return dataclasses.replace(self, hybrid=self.hybrid._fitted_to(problem, starts))
@@ -82,15 +72,12 @@ class NoisyHybrid(StaticAlgorithm):
     def _batch_size(self) -> int:
         return self.hybrid._batch_size() + self.samples + 1
 
-    def _described(self) -> dict[str, Any]:
-        return {"samples": self.samples}
-
     def _first_state(
         self, key: Array, problem: Search, shape: tuple[int, ...], start: Array | None
     ) -> NoisyState:
         both = self.hybrid, NoisyPBIL(self.samples)
-        hybrid, belief = (each._first_state(key, problem, shape, start) for each in both)
-        return NoisyState(hybrid, belief, jnp.zeros((2, *shape), jnp.int8), score.blank(2))
+        hybrid, pbil = (each._first_state(key, problem, shape, start) for each in both)
+        return NoisyState(hybrid, pbil, jnp.zeros((2, *shape), jnp.int8), score.blank(2))
 
     def _reviewed(self, state: NoisyState, x: Array, scores: Array) -> tuple[Array, ...]:
         winner = score.first(state.scores)
@@ -100,11 +87,11 @@ class NoisyHybrid(StaticAlgorithm):
         return self.hybrid._evaluations_next(state.hybrid, last) + self.samples + 1
 
     @staticmethod
-    def _pacer(deadline: float | None) -> Pacer:
-        of_hybrid = clock.pacer(deadline)
+    def _call_planner(deadline: float | None) -> CallPlanner:
+        of_hybrid = timing.call_planner(deadline)
 
-        def paced(state: NoisyState) -> tuple[NoisyState, int]:
+        def plan(state: NoisyState) -> tuple[NoisyState, int]:
             hybrid, stride = of_hybrid(state.hybrid)
             return state._replace(hybrid=hybrid), stride
 
-        return paced
+        return plan

@@ -19,15 +19,15 @@ from jaxpso._engine.core import score
 
 # The particles; the scout; the scout with the violation's mean slope. POLISH is no rival of
 # these: the particles descend from a best that the scout has just found, for as long as that gains
-# and the scout has earned the time.
-PARTICLES, SCOUT, SCOUT_WITH_MEMORY, POLISH = range(4)
+# and the scout has added the time.
+ANNEAL, GRADIENT, GRADIENT_WITH_MEMORY, POLISH = range(4)
 
 _LAG = 4  # doublings; half as many between the two scouts, which differ only on longer cycles
 _FIRST_CYCLE = 4  # iterations of the particles
-_SCOUT_ITERATIONS = 4  # cost about as much as one of the particles
+_GRADIENT_ITERATIONS = 4  # cost about as much as one of the particles
 _SHORTEST = 16  # iterations: a short run cannot yet tell whether the gradient misleads
 _POLISH_SHARE = 32  # a polish has this many times fewer iterations than the scout's cycle
-_FIRST_CREDIT = 64  # iterations of polish: a short run needs them to drop what is redundant
+_FIRST_POLISH = 64  # iterations of polish: a short run needs them to drop what is redundant
 _MOST_STRETCH = 6  # more would leave the choice of a leader to very short cycles
 _DOUBLINGS = 26  # the longest cycle still fits an int32
 
@@ -35,11 +35,11 @@ _DOUBLINGS = 26  # the longest cycle still fits an int32
 def first() -> Schedule:
     zero = jnp.int32(0)
     return Schedule(
-        mode=zero + PARTICLES,
+        mode=zero + ANNEAL,
         step=zero,
         length=zero + _SHORTEST,
-        leader=zero + PARTICLES,
-        credit=zero + _FIRST_CREDIT,
+        leader=zero + ANNEAL,
+        polish_left=zero + _FIRST_POLISH,
         cycles=jnp.zeros(POLISH, jnp.int32),
         found=score.blank(),
         results=score.blank(_DOUBLINGS + 1, POLISH),
@@ -48,7 +48,7 @@ def first() -> Schedule:
 
 def anneals(mode: Any) -> Any:
     """Whether a mode's cycles are the particles'."""
-    return (mode == PARTICLES) | (mode == POLISH)
+    return (mode == ANNEAL) | (mode == POLISH)
 
 
 def progress(schedule: Schedule) -> Array:
@@ -71,16 +71,16 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
     row = jnp.where(ended[:, None], schedule.found, schedule.results[level])
     cycles = schedule.cycles + ended.astype(jnp.int32)
     leader = jnp.where(mode == POLISH, schedule.leader, score.first(row))
-    lag = jnp.where((index == PARTICLES) | (leader == PARTICLES), jnp.int32(_LAG), _LAG // 2)
+    lag = jnp.where((index == ANNEAL) | (leader == ANNEAL), jnp.int32(_LAG), _LAG // 2)
     lag = jnp.minimum(lag, cycles[leader] // 2)  # the first cycles are too short to trust
     due = (index < modes) & (cycles + lag < cycles[leader])
     chosen = jnp.where(due.any(), jnp.where(due, index, POLISH).min(), leader)
     length = _FIRST_CYCLE << jnp.minimum(cycles[chosen], _DOUBLINGS)
-    length = jnp.where(chosen == PARTICLES, length, length * _SCOUT_ITERATIONS)
+    length = jnp.where(chosen == ANNEAL, length, length * _GRADIENT_ITERATIONS)
     # A rough answer gains from polish for ever, but the scout's next cycle would gain more.
-    earned = jnp.where(mode == PARTICLES, 0, schedule.length // (2 * _SCOUT_ITERATIONS))
-    credit = schedule.credit + jnp.where(mode == POLISH, -schedule.length, earned)
-    polish = improved & (mode != PARTICLES) & (credit > 0)
+    added = jnp.where(mode == ANNEAL, 0, schedule.length // (2 * _GRADIENT_ITERATIONS))
+    polish_left = schedule.polish_left + jnp.where(mode == POLISH, -schedule.length, added)
+    polish = improved & (mode != ANNEAL) & (polish_left > 0)
     polishing = jnp.maximum(schedule.length // _POLISH_SHARE, _SHORTEST // 2)
     levels = jnp.arange(_DOUBLINGS + 1, dtype=jnp.int32)
     return Schedule(
@@ -88,7 +88,7 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
         step=jnp.int32(0),
         length=jnp.where(polish, polishing, jnp.maximum(length, _SHORTEST)),
         leader=leader,
-        credit=credit,
+        polish_left=polish_left,
         cycles=cycles,
         found=score.blank(),
         results=jnp.where(levels[:, None, None] == level, row[None], schedule.results),

@@ -19,7 +19,7 @@ class Particles(NamedTuple):
     tries: Array  # (kinds,): how often each was tried meanwhile
 
 
-class Scout(NamedTuple):
+class GradientSearch(NamedTuple):
     """The particle that follows the gradient. An axis of two is violation, then cost."""
 
     position: Array  # (bits,) int8: to evaluate next
@@ -28,14 +28,14 @@ class Scout(NamedTuple):
     side: Array  # () int8: the value of the bits that the next step picks among
     last_position: Array  # (bits,) int8
     last_value: Array  # (2,)
-    last_slope: Array  # (2, bits)
-    curvature: Array  # (bits,): what a flip adds to the cost beyond the slope's estimate
+    last_grad: Array  # (2, bits)
+    curvature: Array  # (bits,): what a flip adds to the cost beyond the grad's estimate
     evidence: Array  # (bits,): the weight of the flips that `curvature` was learnt from
-    mean_slope: Array  # (2, bits): the violation's recent slope, when adding and when dropping
-    penalty: Array  # (): the weight of a violation; 0 until one has a slope
+    mean_grad: Array  # (2, bits): the violation's recent grad, when adding and when dropping
+    penalty: Array  # (): the weight of a violation; 0 until one has a grad
     scale: Array  # (): a low quantile of the estimated changes, the unit of temperature
     rate: Array  # (): the most that a velocity gains in a step
-    rival: Array  # (): the best estimated change among the bits of the other value
+    last_merit: Array  # (): the best estimated change among the bits of the other value
 
 
 class Schedule(NamedTuple):
@@ -45,7 +45,7 @@ class Schedule(NamedTuple):
     step: Array  # (): iterations of this cycle so far
     length: Array  # (): iterations of this cycle
     leader: Array  # (): the mode that gets most of the time
-    credit: Array  # (): the iterations that polishing may still take
+    polish_left: Array  # (): the iterations that polishing may still take
     cycles: Array  # (modes,): how many each mode has finished
     found: Array  # (3,): the best score of this cycle's second half
     results: Array  # (cycles, modes, 3): `found` of every finished cycle
@@ -60,5 +60,5 @@ class HybridState(NamedTuple):
     best_score: Array
     improved_at: Array
     particles: Particles
-    scout: Scout
+    search: GradientSearch
     schedule: Schedule

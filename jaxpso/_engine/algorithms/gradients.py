@@ -1,5 +1,6 @@
 """The objective's gradients, where JAX can take them."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,16 +14,11 @@ from jaxpso._engine.problem import hooks
 from jaxpso._engine.problem.search import Search
 
 
-class Slopes(NamedTuple):
+class Gradient(NamedTuple):
     """`at(x, keys)` gives the score of a flat float position, and its (2, bits) slopes."""
 
     at: Callable[[Array, Array], tuple[Array, Array]]
     of_violation: bool
-
-
-def values(problem: Search, shape: tuple[int, ...], x: Array, keys: Array) -> tuple[Array, ...]:
-    """What the objective returns for each flat position; `keys` is the stream of its noise."""
-    return hooks.evaluate(problem, x.reshape(-1, *shape), keys)
 
 
 def _reached(jaxpr: Any) -> list[bool]:
@@ -38,25 +34,25 @@ def _reached(jaxpr: Any) -> list[bool]:
     return [has(var) for var in jaxpr.outvars]
 
 
-def slopes_of(problem: Search, shape: tuple[int, ...], bits: int) -> Slopes | None:
+def gradient_of(problem: Search, shape: tuple[int, ...]) -> Gradient | None:
     """None if there is no gradient, as with callbacks and `while_loop`, or it is plainly zero."""
 
     def traced(x: Array, keys: Array, one: Array) -> tuple[Array, ...]:
         def parts(x: Array) -> list[Array]:
-            return [part[0].astype(float) for part in values(problem, shape, x[None], keys)]
+            return [a[0].astype(float) for a in hooks.evaluate(problem, x.reshape(1, *shape), keys)]
 
         found, linear = jax.linearize(parts, x)
 
-        def slope(index: int) -> Array:
+        def grad(index: int) -> Array:
             if index >= len(found):
                 return jnp.zeros_like(x)
             return jax.linear_transpose(lambda change: linear(change)[index], x)(one)[0]
 
-        return score.pack(*found), slope(1), slope(0)
+        return score.pack(*found), grad(1), grad(0)
 
     try:
         closed = jax.make_jaxpr(traced)(
-            jax.ShapeDtypeStruct((bits,), jnp.float32),
+            jax.ShapeDtypeStruct((math.prod(shape),), jnp.float32),
             jax.ShapeDtypeStruct((2,), jnp.uint32),
             jax.ShapeDtypeStruct((), jnp.result_type(float)),
         )
@@ -68,7 +64,7 @@ def slopes_of(problem: Search, shape: tuple[int, ...], bits: int) -> Slopes | No
         found, *both = jax.core.eval_jaxpr(
             closed.jaxpr, closed.consts, x, keys, jnp.ones((), float)
         )
-        slope = lax.stop_gradient(jnp.stack(both)).astype(float)
-        return found, jnp.where(jnp.isfinite(slope), slope, 0)
+        grad = lax.stop_gradient(jnp.stack(both)).astype(float)
+        return found, jnp.where(jnp.isfinite(grad), grad, 0)
 
-    return Slopes(at, of_violation) if of_violation or of_cost else None
+    return Gradient(at, of_violation) if of_violation or of_cost else None

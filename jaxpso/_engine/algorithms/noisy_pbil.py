@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._engine.algorithms.baselines.pbil import within_margins
-from jaxpso._engine.algorithms.baselines.shared import Baseline, beats, scores_of
+from jaxpso._engine.algorithms.baselines.shared import beats, scores_of
+from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.core import score
 from jaxpso._engine.problem.search import Search
 
@@ -21,10 +22,10 @@ from jaxpso._engine.problem.search import Search
 # long one averages out strong noise, without knowing its length.
 _FIRST_RATE, _SLOWING = 0.15, 30
 _SMOOTHING = 0.1  # the weight of the latest evaluation in the answer's score
-_TRUST = 0.8  # how far a `start` moves the first chances from 1/2 towards its bits
+_START_WEIGHT = 0.8  # how far a `start` moves the first chances from 1/2 towards its bits
 
 
-class Belief(NamedTuple):
+class PBILState(NamedTuple):
     """One run between two iterations."""
 
     chance: Array  # (*shape,)
@@ -34,7 +35,7 @@ class Belief(NamedTuple):
     told: Array  # (): the iterations so far, as a float
 
 
-class NoisyPBIL(Baseline):
+class NoisyPBIL(Algorithm):
     """PBIL with weights by rank and a falling rate. Its first position is always the likeliest."""
 
     name = "noisy-pbil"
@@ -43,18 +44,18 @@ class NoisyPBIL(Baseline):
     def __init__(self, particles: int) -> None:
         self.particles = particles
 
-    def init(self, key: Array, shape: tuple[int, ...]) -> Belief:
+    def init(self, key: Array, shape: tuple[int, ...]) -> PBILState:
         # The jitter only decides which way the first rounding goes.
         chance = 0.5 + 1e-4 * (jax.random.uniform(key, shape) - 0.5)
         answer, blank = jnp.zeros(shape, jnp.int8), score.blank()
-        return Belief(chance, answer, blank, blank, jnp.zeros((), float))
+        return PBILState(chance, answer, blank, blank, jnp.zeros((), float))
 
-    def ask(self, state: Belief, key: Array) -> tuple[Array, Belief]:
+    def ask(self, state: PBILState, key: Array) -> tuple[Array, PBILState]:
         chance = state.chance[None]
         samples = jax.random.bernoulli(key, chance, (self.particles - 1, *state.chance.shape))
         return jnp.concatenate([chance > 0.5, samples]), state
 
-    def tell(self, state: Belief, positions: Array, cost: Array, violation: Array) -> Belief:
+    def tell(self, state: PBILState, positions: Array, cost: Array, violation: Array) -> PBILState:
         x, chance = positions.reshape(self.particles, -1).astype(float), state.chance.ravel()
         scores = scores_of(cost, violation)[1:]
         wins = beats(scores[:, None], scores[None]).astype(float)
@@ -70,7 +71,7 @@ class NoisyPBIL(Baseline):
         mean = state.score + jnp.maximum(_SMOOTHING, 1 / (state.told + 1)) * (latest - state.score)
         found = latest.at[score.COST].set(jnp.where(jnp.isfinite(mean), mean, latest)[score.COST])
         kept = ~new & (found[score.VIOLATION] > state.score[score.VIOLATION])
-        return Belief(
+        return PBILState(
             chance=learnt.reshape(state.chance.shape),
             answer=jnp.where(kept, state.answer, positions[nearest].astype(jnp.int8)),
             score=jnp.where(kept, state.score, found),
@@ -80,13 +81,13 @@ class NoisyPBIL(Baseline):
 
     def _first_state(
         self, key: Array, problem: Search, shape: tuple[int, ...], start: Array | None
-    ) -> Belief:
+    ) -> PBILState:
         state = self.init(key, shape)
         if start is None:
             return state
         return state._replace(
-            chance=state.chance + _TRUST * (start.astype(float).mean(axis=0) - 0.5)
+            chance=state.chance + _START_WEIGHT * (start.astype(float).mean(axis=0) - 0.5)
         )
 
-    def _reviewed(self, state: Belief, x: Array, scores: Array) -> tuple[Array, ...]:
+    def _reviewed(self, state: PBILState, x: Array, scores: Array) -> tuple[Array, ...]:
         return x, state.answer, state.score

@@ -23,11 +23,11 @@ _BASE_SHARES = (0.2, 0.3, 0.03, 0.03)  # a swap that gains nothing still crosses
 
 _HOT, _COLD = 0.2, 0.002  # the share of uphill moves accepted at the two ends of a long cycle
 _LONG = 10  # steps a bit in a long cycle; a shorter one could not refreeze, and is cooler
-_FROZEN = 0.9  # the share of a cycle after which the particles pull one another
+_COLD_FROM = 0.9  # the share of a cycle after which the particles pull one another
 _MEMORY = 0.4  # the rate of the running means, beside that of the temperature
 _PENALTY_RATE = 0.05
 _PENALTY_RANGE = 1e4
-_TICKETS = 2**24
+_RANKS = 2**24
 
 
 class Cycle(NamedTuple):
@@ -59,11 +59,11 @@ def restarted(swarm: Particles, keys: Array, steps: Array) -> Particles:
     Heat alone does not undo the likeness that pulls leave where barriers are high.
     """
     count, bits = swarm.position.shape
-    anew = (steps >= _LONG * bits) & (np.arange(count) >= count / 2)
+    restart = (steps >= _LONG * bits) & (np.arange(count) >= count / 2)
     anywhere = random.bits(keys, (count, bits)).astype(jnp.int8)
     return swarm._replace(
-        position=select(anew, anywhere, swarm.personal_position),
-        score=select(anew, score.blank(count), swarm.personal_score),
+        position=select(restart, anywhere, swarm.personal_position),
+        score=select(restart, score.blank(count), swarm.personal_score),
     )
 
 
@@ -73,21 +73,21 @@ def _weight(swarm: Particles) -> Array:
 
 
 def _scattered(x: Array, keys: Array, kind: Array, of_ones: Array, size: Array) -> Array:
-    """The bits that ONE, SWAP and MANY flip: those of each value with the highest tickets.
+    """The bits that ONE, SWAP and MANY flip: those of each value with the highest ranks.
 
     Ones and zeros are drawn apart, so that sparse and dense answers get as many useful moves.
     """
-    tickets = fenced((random.words(keys, (x.size,)) >> 8).astype(jnp.int32)).reshape(x.shape)
-    highest = reduced(lax.max, 0, jnp.where(x == 0, tickets, 0), jnp.where(x == 1, tickets, 0))
-    many = (_TICKETS * (1 - 0.5 * x.shape[1] ** -size)).astype(jnp.int32)
+    ranks = fenced((random.words(keys, (x.size,)) >> 8).astype(jnp.int32)).reshape(x.shape)
+    highest = reduced(lax.max, 0, jnp.where(x == 0, ranks, 0), jnp.where(x == 1, ranks, 0))
+    many = (_RANKS * (1 - 0.5 * x.shape[1] ** -size)).astype(jnp.int32)
 
     def lowest_flipped(value: int) -> Array:
         lowest = jnp.where(kind == MANY, jnp.minimum(highest[value], many), highest[value])
         one_sided = ((kind == ONE) | (kind == MANY)) & (of_ones == bool(value))
-        return jnp.where((kind == SWAP) | one_sided, lowest, _TICKETS)[:, None]
+        return jnp.where((kind == SWAP) | one_sided, lowest, _RANKS)[:, None]
 
     zeros, ones = fenced((lowest_flipped(0), lowest_flipped(1)))
-    return tickets >= jnp.where(x == 1, ones, zeros)
+    return ranks >= jnp.where(x == 1, ones, zeros)
 
 
 def _patterns(pool: Array, needed: Array) -> Array:
@@ -117,9 +117,9 @@ def proposed(swarm: Particles, keys: Array, cycle: Cycle, pulls: bool) -> tuple[
     shares = jnp.where(merit.sum() > 0, merit / merit.sum(), 0.25) + jnp.array(_BASE_SHARES)
     bounds = jnp.cumsum(shares)
     kind = (which[:, None] * bounds[-1] > bounds[None, :-1]).sum(axis=1, dtype=jnp.int32)
-    frozen = cycle.progress >= _FROZEN
+    cold = cycle.progress >= _COLD_FROM
     if pulls:  # They keep a hot swarm from exploring, but help one that is short of time.
-        kind = jnp.where((pulled < 0.5) & (frozen | (cycle.steps < bits)), PULL, kind)
+        kind = jnp.where((pulled < 0.5) & (cold | (cycle.steps < bits)), PULL, kind)
     kind = fenced(kind)
 
     # A pull is to the leading particle or to any personal best, and takes a stretch or a pattern.
@@ -127,7 +127,7 @@ def proposed(swarm: Particles, keys: Array, cycle: Cycle, pulls: bool) -> tuple[
     by_pattern = (kind == PULL) & (which < 0.5)
     patterns = _patterns(pool, by_pattern.any())
     leader = score.first(swarm.score, _weight(swarm))
-    row = jnp.where((coin < 0.5) & frozen, count + (whom * count).astype(jnp.int32), leader)
+    row = jnp.where((coin < 0.5) & cold, count + (whom * count).astype(jnp.int32), leader)
     length = jnp.where(kind == PULL, bits ** jnp.sqrt(size), 2 * (bits / 4) ** (size * size))
     length = jnp.where((kind == PULL) | (kind == RUN), length, 0).astype(jnp.int32)
     begin = (where * bits).astype(jnp.int32)
@@ -159,7 +159,7 @@ def _measured(swarm: Particles, rate: Array, kind: Array, difference: Array) -> 
     return swarm._replace(change=change, temperature=jnp.where(unit, 0, swarm.temperature))
 
 
-def _steered(swarm: Particles, rate: Array, kind: Array, rise: Array, excess: Array) -> Particles:
+def _adapted(swarm: Particles, rate: Array, kind: Array, rise: Array, excess: Array) -> Particles:
     """Adapt to one step's moves. `excess` is each one's chance over the one wanted, less 1."""
     tried = [kind == each for each in range(PULL)]
     means = _means(
@@ -182,7 +182,7 @@ def _steered(swarm: Particles, rate: Array, kind: Array, rise: Array, excess: Ar
     )
 
 
-def judged(
+def updated(
     swarm: Particles, keys: Array, cycle: Cycle, kind: Array, position: Array, found: Array
 ) -> Particles:
     """Accept or refuse the evaluated moves, remember the bests, and adapt."""
@@ -196,13 +196,13 @@ def judged(
     wanted = _HOT * jnp.minimum(1, cycle.steps / (bits * _LONG)) * (_COLD / _HOT) ** cycle.progress
     # A move that only the tiebreak counts against is taken as often as any uphill move.
     chance = jnp.where(rise > 0, jnp.exp(-rise / swarm.temperature), wanted)
-    lucky = random.unit(random.words(keys, (count,))).astype(float) < chance
+    uphill = random.unit(random.words(keys, (count,))).astype(float) < chance
     accepted = jnp.where(rise == 0, ~score.better(swarm.score, found), rise < 0)
-    accepted |= known & lucky & ~cycle.polish
+    accepted |= known & uphill & ~cycle.polish
     kept = ~cycle.polish & ~score.better(swarm.personal_score, found)
     excess = jnp.where(cycle.polish, 0, chance / wanted - 1)
     accepted, kept, rise, excess = fenced((accepted, kept, rise, excess))
-    return _steered(swarm, rate, kind, rise, excess)._replace(
+    return _adapted(swarm, rate, kind, rise, excess)._replace(
         position=select(accepted, position, swarm.position),
         score=select(accepted, found, swarm.score),
         personal_position=select(kept, position, swarm.personal_position),

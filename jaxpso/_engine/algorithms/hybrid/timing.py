@@ -1,4 +1,4 @@
-"""Fitting a timed run's last cooling cycle to its deadline. The compiled program has no clock."""
+"""Fitting a timed run's last cooling cycle to its deadline. The compiled program has no fitter."""
 
 import time
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from jaxpso._engine.core.validate import MAX_COUNT
 _COOLING_SHARE = 0.97  # of the time left; the rest is for a polish, and for error
 
 
-class Clock:
+class DeadlineFitter:
     """Times the current cycles of one tile's runs, between the host's calls."""
 
     def __init__(self, deadline: float) -> None:
@@ -34,17 +34,17 @@ class Clock:
         return state._replace(schedule=schedule.fitted(state.schedule, left, self._planned))
 
 
-def pacer(deadline: float | None) -> Callable[[HybridState], tuple[HybridState, int]]:
-    clock = None if deadline is None else Clock(deadline)
+def call_planner(deadline: float | None) -> Callable[[HybridState], tuple[HybridState, int]]:
+    fitter = None if deadline is None else DeadlineFitter(deadline)
 
-    def paced(state: HybridState) -> tuple[HybridState, int]:
-        state = state if clock is None else clock.fitted(state)
-        return state, safe_stride(state)
+    def plan(state: HybridState) -> tuple[HybridState, int]:
+        state = state if fitter is None else fitter.fitted(state)
+        return state, most_iterations(state)
 
-    return paced
+    return plan
 
 
-def safe_stride(state: HybridState) -> int:
+def most_iterations(state: HybridState) -> int:
     """How far the host may step at the pace that it knows.
 
     Each mode has its own, so a call ends with its cycle, and a cycle starts with short calls. Runs

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpso._engine.algorithms import equations
 from jaxpso._engine.algorithms.bpso import BPSO
-from jaxpso._engine.algorithms.hybrid import particles
+from jaxpso._engine.algorithms.hybrid import annealing
 from jaxpso._engine.algorithms.hybrid.algorithm import Hybrid
 from jaxpso._engine.algorithms.hybrid.state import HybridState
 from jaxpso._engine.core import random, score
@@ -20,7 +20,7 @@ from jaxpso._engine.core import random, score
 _FIRST_CYCLE = 8  # rounds of ask and tell
 
 
-def _cycle(rounds: Array) -> tuple[particles.Cycle, Array]:
+def _cycle(rounds: Array) -> tuple[annealing.Cycle, Array]:
     """Where a round stands in its cooling cycle, and whether it is that cycle's last.
 
     Round 0 evaluates the start. Lengths are powers of two, so a cycle's is its count's highest bit.
@@ -28,7 +28,7 @@ def _cycle(rounds: Array) -> tuple[particles.Cycle, Array]:
     count = jnp.maximum(rounds, 1) - 1 + _FIRST_CYCLE
     length = 1 << (31 - lax.clz(count))
     progress = count.astype(float) / length.astype(float) - 1
-    cycle = particles.Cycle(progress, length.astype(float), jnp.bool_(False))
+    cycle = annealing.Cycle(progress, length.astype(float), jnp.bool_(False))
     return cycle, count + 1 == 2 * length
 
 
@@ -37,7 +37,7 @@ class AnnealedChains(Hybrid):
 
     def _moves(self, state: HybridState) -> tuple[Array, ...]:
         keys = random.stream(state.seed, state.iteration, random.MOVE)
-        return particles.proposed(state.particles, keys, _cycle(state.iteration)[0], self.pulls)
+        return annealing.proposed(state.particles, keys, _cycle(state.iteration)[0], self.pulls)
 
     def ask(self, state: HybridState, key: Array) -> tuple[Array, HybridState]:
         flat = jnp.where(state.iteration > 0, self._moves(state)[0], state.particles.position)
@@ -54,10 +54,10 @@ class AnnealedChains(Hybrid):
         (cycle, last), scores = _cycle(state.iteration), score.pack(cost, violation, tiebreak)
         flat, kinds = positions.reshape(len(positions), -1), self._moves(state)[1]
         keys = random.stream(state.seed, state.iteration, random.IMPROVE)
-        swarm = particles.judged(state.particles, keys, cycle, kinds, flat, scores)
+        swarm = annealing.updated(state.particles, keys, cycle, kinds, flat, scores)
         keys = random.stream(state.seed, state.iteration, random.START)
         swarm = lax.cond(
-            last, lambda: particles.restarted(swarm, keys, 2 * cycle.steps), lambda: swarm
+            last, lambda: annealing.restarted(swarm, keys, 2 * cycle.steps), lambda: swarm
         )
         winner = score.first(scores)
         best: Any = equations.offer_best(state, positions[winner], scores[winner])  # type: ignore[arg-type]
