@@ -105,9 +105,6 @@ def _grid_for(
     tables: "UnitTables", case: Any, grid: Any, reading: Reading
 ) -> tuple["Grid | None", tuple[str, ...]]:
     """Return the grid that was given, or else the case's own, if any; and all the notes."""
-    from jaxpso.cases._grids._read import read_grid
-    from jaxpso.problems.grid._shifts import phase_shifts
-
     notes = tables.notes
     if grid is None and not tables.has_lines:
         several = len(set(tables.units.columns.get("bus", ()))) > 1
@@ -115,6 +112,10 @@ def _grid_for(
             unused = f"{tables.units.headers.get('bus', 'bus')} is not used without"
             notes += (f"{tables.name}: {unused} {as_option('grid')}, so all buses are one",)
         return None, notes
+    # These are imported only now, because they load SciPy and every grid reader.
+    from jaxpso.cases._grids._read import read_grid
+    from jaxpso.problems.grid._shifts import phase_shifts
+
     found = read_grid(case, reading, tables={}) if grid is None else read_grid(grid, reading)
     own = [note for note in found.notes if not _NOT_FROM_THE_GRID.search(note)]
     if phase_shifts(found) is not None:

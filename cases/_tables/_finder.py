@@ -99,7 +99,8 @@ class Finder:
             return max(len(recognise(row, s, self.wishes(s))) for s in self.schemas)
 
         most_rows = max(schema.most_rows for schema in self.schemas)
-        return [replace(from_text(text, source, recognised, most_rows), notes=notes)]
+        sheet = from_text(text, source, recognised, most_rows, "," if built_in else "")
+        return [replace(sheet, notes=notes)]
 
     def wishes(self, schema: Schema) -> dict[str, str]:
         """Return the `--column` options that may concern a table."""

@@ -102,13 +102,15 @@ def as_cell(value: object) -> Cell:
     return "" if value is None or str(value) in ("<NA>", "NaT") else str(value)
 
 
-def from_text(text: str, source: str, recognised: Callable[[Row], int], most_rows: int) -> Sheet:
-    """Split delimited text. `recognised` counts the known column names in a row."""
+def from_text(
+    text: str, source: str, recognised: Callable[[Row], int], most_rows: int, separator: str = ""
+) -> Sheet:
+    """Split delimited text. `recognised` counts a row's known headers, to find the separator."""
     _check_size(text, source, most_rows)
     first, text = 1, _unpasted(text)
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         separator, text, first = declared[1], text[declared.end() :], 2
-    else:
+    elif not separator:
         sample = text[: text.rfind("\n", 0, 100_000) + 1 or 100_000] if text[100_000:] else text
         separator = max(_SEPARATORS, key=lambda mark: _merit(sample, mark, recognised))
     gaps = text.count(separator) if separator.strip(" ") else text.count(" ") - text.count("  ") * 2

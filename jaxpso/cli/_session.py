@@ -21,12 +21,12 @@ _started: float | None = None  # on `time.time()`, if the process is the command
 def own_process() -> None:
     """Set up a process that runs one command and ends.
 
-    Importing JAX makes some hundred thousand lasting objects. Python would search them for garbage
-    again and again as they are made, and once more at exit.
+    Importing JAX and SciPy creates some 300,000 long-lived objects. These settings keep Python's
+    garbage collector from scanning them while they are created, and again at exit.
     """
     global _started
     _started = time.time()
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
 
 
