@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from os.path import exists
 from typing import Any
 
 from jaxpso._errors import InputError
 from jaxpso._text import FILE_NAME, listing, printable, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._files import as_path, decode, exists, parse_json, read_bytes
+from jaxpso.cases._files import as_path, decode, parse_json, read_bytes
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._body import read_table
 from jaxpso.cases._tables._header import Header, find_header, recognise
@@ -60,26 +61,21 @@ def open_answer(
 
 def side_header(sheet: Sheet, schema: Schema, reading: Reading | None) -> Header | None:
     """Return the header of an answer or of costs, if it has the required columns."""
-    wishes = _wishes(schema, reading)
-    header = find_header(sheet, schema, wishes)
-    found = recognise(list(header.texts), schema, wishes) if header else ()
-    return None if schema.lacking({*found, *wishes}) else header
+    mapping = schema.mapping((reading or Reading()).columns, schema.prefix or "")
+    header = find_header(sheet, schema, mapping)
+    found = recognise(header.texts, schema, mapping) if header else ()
+    return None if schema.lacking({*found, *mapping}) else header
 
 
 def side_table(header: Header, schema: Schema, reading: Reading | None) -> Table:
-    return read_table(header, schema, _wishes(schema, reading), (reading or Reading()).decimal)
-
-
-def _wishes(schema: Schema, reading: Reading | None) -> dict[str, str]:
-    given = reading.columns if reading else {}
-    names = {f"{schema.prefix}{column.name}": column.name for column in schema.columns}
-    return {name: given[option] for option, name in names.items() if option in given}
+    reading = reading or Reading()
+    mapping = schema.mapping(reading.columns, schema.prefix or "")
+    return read_table(header, schema, mapping, reading.decimal)
 
 
 def _maybe_json(text: str, source: str) -> Any:
     """Parse what starts like JSON. A bracket may also start a plain list, so that may fail."""
-    start = text.lstrip()[:1]
-    if start not in ("{", "[") or not start:
+    if not text.lstrip().startswith(("{", "[")):
         return None
     try:
         return parse_json(text, source)

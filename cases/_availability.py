@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
-from jaxpso._text import Caveat, quoted
+from jaxpso._text import quoted
 from jaxpso.cases._periods import clock_starts
 from jaxpso.cases._tables._numbers import Cell
 from jaxpso.cases._tables._schema import Column, Table
@@ -50,29 +50,23 @@ def hours_available(
     available only if all of it lies between two clock times. A range may pass midnight.
     """
     available = np.ones((len(table), len(hours)), bool)
-    lists = {
-        column.name: table[column.name] for column in AVAILABLE_HOURS[:2] if column.name in table
-    }
+    lists = {c.name: table[c.name] for c in AVAILABLE_HOURS[:2] if c.name in table}
     if ends := [column.name for column in AVAILABLE_HOURS[2:] if column.name in table]:
-        first, last = (table.columns.get(c.name, [""] * len(table)) for c in AVAILABLE_HOURS[2:])
+        first, last = (table.get(c.name, [""] * len(table)) for c in AVAILABLE_HOURS[2:])
         windows = [f"{a or '0:00'}-{b or '24:00'}" for a, b in zip(first, last, strict=True)]
         lists[ends[0]] = np.array(windows, object)
     for name, cells in lists.items():
-        barring, periods = (
-            name == "unavailable_hours",
-            _Periods(hours, period_h, table.headers[name]),
-        )
+        barring = name == "unavailable_hours"
+        periods = _Periods(hours, period_h, table.headers[name])
         for index, cell in enumerate(cells):
             if cell != "" and (barring or not _ALWAYS.fullmatch(str(cell))):
-                available[index] &= (
-                    periods.listed(str(cell), table.where(index), barring) != barring
-                )
+                listed = periods.listed(str(cell), table.where(index), partly=barring)
+                available[index] &= ~listed if barring else listed
         if periods.header != quoted(name) and {type(c) for c in cells if c != ""} == {int}:
-            periods.doubts.add(
-                f"is taken to name an hour, not to count hours; if so, call it {name}"
-            )
+            doubt = f"is taken to name an hour, not to count hours; if so, call it {name}"
+            periods.doubts.add(doubt)
         for doubt in sorted(periods.doubts):
-            table = table.noting(Caveat(f"{periods.header} {doubt}"))
+            table = table.with_caveat(f"{periods.header} {doubt}")
     return table.with_columns(**dict.fromkeys(column.name for column in AVAILABLE_HOURS)), available
 
 
@@ -80,10 +74,10 @@ class _Periods:
     """The periods of a case, as the cells under one header refer to them."""
 
     def __init__(self, hours: Table, period_h: float, header: str) -> None:
-        self.labels, self.period_h, self.header = hours["hour"], period_h, header
-        self.numbered = all(isinstance(label, int) for label in self.labels)
+        self.first, self.period_h, self.header = hours["hour"][0], period_h, header
+        self.numbered = all(isinstance(label, int) for label in hours["hour"])
         elapsed_h = (np.arange(len(hours)) * period_h).round(6)
-        self.number = self.labels.astype(float) if self.numbered else 1 + elapsed_h // 1
+        self.number = hours["hour"].astype(float) if self.numbered else 1 + elapsed_h // 1
         self.start_h, self.sure = clock_starts(hours, period_h)
         self.doubts: set[str] = set()
 
@@ -102,13 +96,10 @@ class _Periods:
     def _numbers(self, first: int, last: int, given: str) -> NDArray[np.bool_]:
         after, before = self.number >= first, self.number <= last
         if not (within := after & before if first <= last else after | before).any():
-            raise InputError(
-                f"{given}, but the hours are {self.number.min():g} to {self.number.max():g}"
-            )
-        if not self.numbered and moment(self.labels[0]) % 24 != 1:
-            self.doubts.add(
-                f"counts the hours from 1, so 1 is {self.labels[0]}; or give clock times"
-            )
+            span = f"{self.number.min():g} to {self.number.max():g}"
+            raise InputError(f"{given}, but the hours are {span}")
+        if not self.numbered and moment(self.first) % 24 != 1:
+            self.doubts.add(f"counts the hours from 1, so 1 is {self.first}; or give clock times")
         return within
 
     def _between(self, first: float, last: float, partly: bool, given: str) -> NDArray[np.bool_]:
@@ -117,9 +108,8 @@ class _Periods:
         if np.isnan(since + length).any():
             raise InputError(f"{given}, which cannot be matched to the times of the hours")
         if not self.sure:
-            self.doubts.add(
-                f"has clock times, and hour {self.labels[0]} is taken to start at that time"
-            )
+            doubt = f"has clock times, and hour {self.first} is taken to start at that time"
+            self.doubts.add(doubt)
         if partly:
             return (since < length) | (since + self.period_h > 24 + 1e-6)
         return (since + self.period_h <= length + 1e-6) | (length == 24)

@@ -15,7 +15,7 @@ from jaxpso.cases._grids._schemas import BUS
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._numbers import as_flag, is_number
 from jaxpso.cases._tables._schema import Column, Schema, key
-from jaxpso.cases._tables._sheet import Sheet, as_cell, filled, is_comment, is_sequence
+from jaxpso.cases._tables._sheet import Sheet, as_cell, filled, is_sequence
 from jaxpso.problems.grid import BusName, Grid
 
 # fmt: off
@@ -86,23 +86,18 @@ def read_buses(
     if len(items) == grid.n_buses > 2 and None not in marks:
         notes += (f"{source}: read as a 0 or 1 for each bus, in the case's order",)
         items = [(source, bus, 0) for bus, mark in zip(grid.buses, marks, strict=True) if mark]
-    found = [
-        (bus, stage) for where, cell, stage in items for bus in _expand(str(cell), grid, where)
-    ]
+    found = [(bus, stage) for at, cell, stage in items for bus in _expand(str(cell), grid, at)]
     listed, stage_of = np.array(found, dtype=np.int64).reshape(-1, 2).T
     indices, first, counts = np.unique(listed, return_index=True, return_counts=True)
     if (counts > 1).any():
-        notes += (
-            f"{source}: listed more than once: bus {listing(grid.names_of(indices[counts > 1]))}",
-        )
+        twice = listing(grid.names_of(indices[counts > 1]))
+        notes += (f"{source}: listed more than once: bus {twice}",)
     buses = BusList(indices, notes)
     buses.stages = stage_of[first]
     if measures := _for_each_bus(best, "measures", source):
         pmus = grid.names_of(find_buses(grid, best["buses"], source))
-        lists = [
-            grid.names_of(find_buses(grid, names, f"{source}, measures")) for names in measures
-        ]
-        buses.measures = dict(zip(pmus, lists, strict=True))
+        lists = (find_buses(grid, names, f"{source}, measures") for names in measures)
+        buses.measures = dict(zip(pmus, map(grid.names_of, lists), strict=True))
     return buses
 
 
@@ -116,9 +111,8 @@ def _for_each_bus(best: Mapping[str, Any], name: str, source: str) -> list[Any]:
     """Return a list that stands beside `buses` in JSON; an empty one if it is not there."""
     if (values := best.get(name)) is None:
         return []
-    if not (is_sequence(values) and is_sequence(best["buses"])) or len(values) != len(
-        best["buses"]
-    ):
+    buses = best["buses"]
+    if not (is_sequence(values) and is_sequence(buses) and len(values) == len(buses)):
         raise InputError(f"{source}: {name} must be a list with an entry for each of the buses")
     return list(values)
 
@@ -128,7 +122,7 @@ def _listed(
 ) -> tuple[list[tuple[str, Any, int]], tuple[str, ...]]:
     """Return the cells of a sheet that name buses, each with its place and stage."""
     header = side_header(sheet, _PLACEMENT, reading)
-    if header and filled(list(header.texts)) > 1 and not any(text in grid for text in header.texts):
+    if header and filled(header.texts) > 1 and not any(text in grid for text in header.texts):
         table = side_table(header, _PLACEMENT, reading)
         stages = list(map(_stage, table["stage"])) if "stage" in table else [0] * len(table)
         if "pmu" not in table and not any(stages) and len(table) == grid.n_buses:
@@ -136,11 +130,7 @@ def _listed(
         marks = table["pmu"] if "pmu" in table else stages if len(table) == grid.n_buses else None
         chosen = range(len(table)) if marks is None else np.flatnonzero(marks).tolist()
         return [(table.where(i), table["bus"][i], stages[i]) for i in chosen], table.notes
-    rows = [
-        i
-        for i, row in enumerate(sheet.rows)
-        if filled(row) and not is_comment(row) and row != ["-"]
-    ]
+    rows = [i for i in sheet.content_rows() if sheet.rows[i] != ["-"]]
     notes = sheet.notes
     numbered = all(isinstance(bus, int) or bus.startswith("star ") for bus in grid.buses)
     while len(rows) > 1 and filled(row := sheet.rows[rows[0]]) and not any(c in grid for c in row):

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
@@ -14,10 +15,8 @@ if TYPE_CHECKING:
     from jaxpso.problems.commitment import UnitCommitment
     from jaxpso.problems.grid import Grid
 
-# What a grid's reader says of data that a commitment takes from its own case.
-_NOT_FROM_THE_GRID = re.compile(
-    r"snapshots$|the slack at bus|storage units?, at bus|'storage_units"
-)
+# The grid reader's notes on data that a commitment takes from its own case instead.
+_IRRELEVANT = re.compile(r"snapshots$|the slack at bus|storage units?, at bus|'storage_units")
 
 
 def load_commitment(
@@ -61,7 +60,7 @@ def load_commitment(
     period_h = period_minutes and period_minutes / 60
     for_grid = reading = combine(reading, options)
     if grid is not None:
-        reading, for_grid = _shared_out(reading)
+        reading, for_grid = _split_options(reading)
     tables = read_unit_tables(case, reading, reserve_percent, period_h)
     units, hours = dict(tables.units.columns), dict(tables.hours.columns)
     columns: dict[str, Any] = {"units": units.pop("unit"), "hours": hours.pop("hour")}
@@ -77,28 +76,21 @@ def load_commitment(
         raise InputError(f"{where}: {refusal}") from None
 
 
-def _shared_out(reading: Reading) -> tuple[Reading, Reading]:
+def _split_options(reading: Reading) -> tuple[Reading, Reading]:
     """Split the user's tables and columns into the case's and the grid's."""
     from jaxpso.cases._grids._schemas import BUSES, LINES
 
-    own = {column.name for column in (*LINES.columns, *BUSES.columns)} - {
-        "bus",
-        "in_service",
-        "min_mw",
-    }
+    own = {column.name for column in (*LINES.columns, *BUSES.columns)} | {"lines", "buses"}
+    own -= {"bus", "in_service", "min_mw"}  # units have these too
 
-    def part(of_grid: bool) -> Reading:
-        tables, columns = (
-            {
-                k: v
-                for k, v in given.items()
-                if (k.split(".")[0] in {*own, "lines", "buses"}) == of_grid
-            }
-            for given in (reading.tables, reading.columns)
-        )
-        return replace(reading, tables=tables, columns=columns)
+    def part(given: Mapping[str, Any], of_grid: bool) -> dict[str, Any]:
+        return {k: v for k, v in given.items() if (k.split(".")[0] in own) == of_grid}
 
-    return part(False), part(True)
+    for_case, for_grid = (
+        replace(reading, tables=part(reading.tables, side), columns=part(reading.columns, side))
+        for side in (False, True)
+    )
+    return for_case, for_grid
 
 
 def _grid_for(
@@ -107,7 +99,7 @@ def _grid_for(
     """Return the grid that was given, or else the case's own, if any; and all the notes."""
     notes = tables.notes
     if grid is None and not tables.has_lines:
-        several = len(set(tables.units.columns.get("bus", ()))) > 1
+        several = len(set(tables.units.get("bus", ()))) > 1
         if several and not any("as one bus" in note for note in notes):
             unused = f"{tables.units.headers.get('bus', 'bus')} is not used without"
             notes += (f"{tables.name}: {unused} {as_option('grid')}, so all buses are one",)
@@ -117,7 +109,7 @@ def _grid_for(
     from jaxpso.problems.grid._shifts import phase_shifts
 
     found = read_grid(case, reading, tables={}) if grid is None else read_grid(grid, reading)
-    own = [note for note in found.notes if not _NOT_FROM_THE_GRID.search(note)]
+    own = [note for note in found.notes if not _IRRELEVANT.search(note)]
     if phase_shifts(found) is not None:
         own = [note for note in own if not re.search("phase shifters?$", note)]
     notes = tuple(dict.fromkeys((*notes, *concerning(own, "injections", "powers", "circuits"))))

@@ -50,11 +50,6 @@ def as_path(value: object) -> Path | None:
     return None
 
 
-def exists(path: Path) -> bool:
-    """Unlike `Path.exists`, also False for text that is too long to be a path."""
-    return os.path.exists(path)
-
-
 def read_bytes(path: Path, limit: int) -> bytes:
     source = printable(path)
     try:
@@ -77,7 +72,9 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, tuple[s
             raise InputError(f"{source}: this is {what}")
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     # One --encoding serves a whole folder, in which some files may be UTF-8 all the same.
-    certain = marked or _wide(data) or ("utf-8" if _is_utf8(data) else encoding)
+    as_utf8 = data.decode("utf-8", errors="surrogateescape")
+    strays = 0 if data.isascii() else _STRAY.subn("", as_utf8)[1]  # bytes that are not UTF-8
+    certain = marked or _unmarked_utf16(data) or (encoding if strays else "utf-8")
     notes: tuple[str, ...] = ()
     if certain:
         try:
@@ -90,15 +87,12 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, tuple[s
             ) from None
     else:
         text = data.decode("cp1252", errors="backslashreplace")
-        mixed = data.decode("utf-8", errors="surrogateescape")
-        strays = len(_STRAY.findall(mixed))
-        if len(data) - len(mixed) > strays:  # UTF-8, edited in a program that is not
+        if len(data) - len(as_utf8) > strays:  # UTF-8, edited in a program that is not
             text = _STRAY.sub(
-                lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), mixed
+                lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), as_utf8
             )
-        notes = (
-            f"{source}: {GUESSED_ENCODING}; if names look wrong, give {as_option('encoding')}",
-        )
+        option = as_option("encoding")
+        notes = (f"{source}: {GUESSED_ENCODING}; if names look wrong, give {option}",)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError(f"{source}: this is not a text file")
@@ -106,20 +100,12 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, tuple[s
     return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text, notes
 
 
-def _wide(data: bytes) -> str | None:
+def _unmarked_utf16(data: bytes) -> str | None:
     """Recognise UTF-16 without a byte-order mark by its zero bytes."""
     even, odd, half = data[0:2000:2].count(0), data[1:2000:2].count(0), len(data[:2000]) / 2
     if max(even, odd) > half / 2 and min(even, odd) < half / 10:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
-
-
-def _is_utf8(data: bytes) -> bool:
-    try:
-        data.decode("utf-8")
-    except UnicodeError:
-        return False
-    return True
 
 
 def parse_json(text: str, source: str) -> Any:

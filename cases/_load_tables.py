@@ -5,20 +5,13 @@ from typing import Any, Unpack
 
 from jaxpso._account import power, record_totals
 from jaxpso._errors import InputError
-from jaxpso._text import Caveat, counted
+from jaxpso._text import counted
 from jaxpso.cases import _limits
+from jaxpso.cases import _named_rows as rows
 from jaxpso.cases._availability import AVAILABLE_HOURS, hours_available
-from jaxpso.cases._named_rows import (
-    COUNT,
-    IN_SERVICE,
-    check_same_unit,
-    in_service,
-    with_copies,
-    with_names,
-)
 from jaxpso.cases._periods import HOUR, in_period_order, periods_in_words
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
-from jaxpso.cases._tables import _schema as units
+from jaxpso.cases._tables import _units as units
 from jaxpso.cases._tables._body import together
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._source import Source
@@ -50,8 +43,8 @@ LOADS = Schema("loads", "load interruptibleloads interruptible customers contrac
     Column("max_total_h", "number", "the most hours off over the horizon",
            "maxtotal maximumtotal maxtotaloff maxtotalduration maxtotaltime totalhourslimit",
            _HOURS_PER_DAY, blank=math.inf, least=0, unlimited=True),
-    COUNT,
-    IN_SERVICE,
+    rows.COUNT,
+    rows.IN_SERVICE,
     *AVAILABLE_HOURS,
 ), _limits.UNITS, harmless="sector|industry")
 
@@ -71,7 +64,7 @@ def read_load_tables(
     """Return a case's name, its loads, its hours in order of time, and the notes on it."""
     source = Source(case, combine(reading, options), (LOADS, HOURS))
     loads, (hours, period_h) = together(
-        lambda: in_service(with_names(source.read(LOADS), "load"), "load"),
+        lambda: rows.in_service(rows.with_names(source.read(LOADS), "load"), "load"),
         lambda: in_period_order(source.read(HOURS), hourly=True),
     )
     if period_h != 1:
@@ -79,15 +72,15 @@ def read_load_tables(
             f"{hours.source}: these are {periods_in_words(len(hours), period_h)}, but loads are "
             "curtailed by the hour; give one row for each hour"
         )
-    for header in (
-        h for h in loads.headers.values() if key(h).endswith("perday") and len(hours) > 24
-    ):
-        loads = loads.noting(Caveat(f"{header} is applied to all {len(hours)} hours together"))
+    for header in loads.headers.values():
+        if key(header).endswith("perday") and len(hours) > 24:
+            loads = loads.with_caveat(f"{header} is applied to all {len(hours)} hours together")
     loads, available = hours_available(loads, hours)
-    loads = with_copies(
-        loads.with_columns(available=None if available.all() else available), "load"
+    loads = loads.with_columns(available=None if available.all() else available)
+    loads = rows.with_copies(loads, "load")
+    rows.check_same_unit(
+        "kW", (loads, "capacity_kw"), (hours, "required_kw"), (loads, "rate_per_kwh")
     )
-    check_same_unit("kW", (loads, "capacity_kw"), (hours, "required_kw"), (loads, "rate_per_kwh"))
     size = f"{counted(len(loads), 'load')}, {power(loads['capacity_kw'].sum(), 'kW')}"
     required = power(hours["required_kw"].sum(), "kWh")
     record_totals(f"{size}; {counted(len(hours), 'hour')}, {required} required")

@@ -94,11 +94,8 @@ def from_file(path: Path, encoding: str | None) -> BinaryProgram:
     binary = np.isin(least, (0, 1)) & np.isin(most, (0, 1)) & (least <= most)
     binary &= whole | ((least == most) & np.isin(kinds, "continuous"))
     described = zip(binary, kinds, lp.col_lower_, lp.col_upper_, strict=True)
-    _refuse_other_variables(
-        source,
-        names,
-        ["" if ok else f"{kind}, from {a:g} to {b:g}" for ok, kind, a, b in described],
-    )
+    others = ["" if ok else f"{kind}, from {a:g} to {b:g}" for ok, kind, a, b in described]
+    _refuse_other_variables(source, names, others)
 
     def by_column(entries: Any, rows: int) -> sparse.csc_array:
         return sparse.csc_array((entries.value_, entries.index_, entries.start_), (rows, count))
@@ -108,6 +105,7 @@ def from_file(path: Path, encoding: str | None) -> BinaryProgram:
         triangle = by_column(hessian, count)
         quadratic = triangle - sparse.diags_array(triangle.diagonal() / 2)
     fixed = np.flatnonzero(least == most)
+    fixing = sparse.eye_array(count).tocsr()[fixed]
     rows = [re.sub(r"^HiGHS_R", "", name) for name in lp.row_names_] or range(lp.num_row_)
     record_origin(source, "cost", "the objective", lp.sense_.name[1:].lower())
     record_origin(source, "names", f"{counted(count, 'variable')}: {listing(names, 3)}")
@@ -116,9 +114,7 @@ def from_file(path: Path, encoding: str | None) -> BinaryProgram:
         source,
         lp.col_cost_,
         quadratic,
-        sparse.vstack(
-            [by_column(lp.a_matrix_, lp.num_row_), sparse.eye_array(count).tocsr()[fixed]]
-        ),
+        sparse.vstack([by_column(lp.a_matrix_, lp.num_row_), fixing]),
         np.r_[lp.row_lower_, least[fixed]],
         np.r_[lp.row_upper_, most[fixed]],
         constant=lp.offset_,
@@ -159,11 +155,7 @@ def from_dimod(model: Any) -> BinaryProgram:
         values, *places = np.reshape(triples, (-1, 3)).T
         return sparse.coo_array((values, np.array(places, int)), (rows, len(names)))
 
-    arrays = (
-        matrix(products, len(names)),
-        matrix(entries, len(bounds)),
-        *np.reshape(bounds, (-1, 2)).T,
-    )
-    return _program(
-        source, cost, *arrays, constant=model.objective.offset, names=names, row_names=constraints
-    )
+    lower, upper = np.reshape(bounds, (-1, 2)).T
+    arrays = cost, matrix(products, len(names)), matrix(entries, len(bounds)), lower, upper
+    constant = model.objective.offset
+    return _program(source, *arrays, constant=constant, names=names, row_names=constraints)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jaxpso._errors import InputError
-from jaxpso._text import Caveat, listing
+from jaxpso._text import listing
 from jaxpso.cases import _limits
 from jaxpso.cases._tables._schema import Column, Table
 from jaxpso.cases._tables._unused import REMARK
@@ -26,7 +26,7 @@ _SEVERAL = re.compile(
 def _doubting(table: Table, column: str, pattern: re.Pattern[str], taken: str) -> Table:
     """With a caveat if a name says what only a column of its own can."""
     odd = [name for name in table[column] if pattern.search(str(name))]
-    return table.noting(Caveat(f"{column} {listing(odd)}: {taken}")) if odd else table
+    return table.with_caveat(f"{column} {listing(odd)}: {taken}") if odd else table
 
 
 def in_service(table: Table, column: str) -> Table:
@@ -40,7 +40,7 @@ def in_service(table: Table, column: str) -> Table:
     if not on.any():
         raise InputError(f"{table.source}: no {column} is in service")
     idle = listing(table[column][~on])
-    return table.take(np.flatnonzero(on)).noting(f"left out, being out of service: {column} {idle}")
+    return table.take(on).noting(f"left out, being out of service: {column} {idle}")
 
 
 def with_names(table: Table, column: str) -> Table:

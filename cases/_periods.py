@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError, as_option
-from jaxpso._text import Caveat, counted, quoted
+from jaxpso._text import counted, quoted
 from jaxpso.cases._named_rows import with_names
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._numbers import is_number
@@ -42,8 +42,8 @@ def in_period_order(
     `hourly` says that the user has no option to give another length.
     """
     if (lengths := table.get("period_h")) is not None:
-        for index in np.flatnonzero((lengths != lengths[0]) | (lengths <= 0))[:1]:
-            table.refuse(index, "the periods must all have the same length, above 0")
+        uneven = (lengths != lengths[0]) | (lengths <= 0)
+        table.refuse_any(uneven, "the periods must all have the same length, above 0")
         table, period_h = table.with_columns(period_h=None), period_h or to_the_second(lengths[0])
     if "hour" not in table:
         return with_names(table, "hour"), period_h or 1.0
@@ -54,7 +54,7 @@ def in_period_order(
     vague = times.hours.max() in _PERIODS_OF_A_DAY or not _HOUR_NUMBER.fullmatch(key(labels[0]))
     if not period_h and (unknown.all() or (times.counted and not said and vague)):
         doubt = f"{header} does not say how long a period is, so each row is taken as an hour"
-        table = table.noting(Caveat(doubt + f"; see {as_option('period_minutes')}" * (not hourly)))
+        table = table.with_caveat(doubt + f"; see {as_option('period_minutes')}" * (not hourly))
     if unknown.all() or len(table) == 1:
         return table, period_h or 1.0
     for index in np.flatnonzero(unknown)[:1]:

@@ -23,7 +23,7 @@ from jaxpso.cases._unit_details import lists
 from jaxpso.cases._unit_sites import RENEWABLES, STORAGE
 from jaxpso.problems.grid import BusName, as_name
 
-_AS_THEY_ARE = {
+_RENAMED = {
     "min_mw": "power_output_minimum",
     "max_mw": "power_output_maximum",
     "min_up_h": "time_up_minimum",
@@ -31,7 +31,7 @@ _AS_THEY_ARE = {
     "ramp_up_mw": "ramp_up_limit",
     "ramp_down_mw": "ramp_down_limit",
 }
-_ORIGINS = _AS_THEY_ARE | {
+_ORIGINS = _RENAMED | {
     "initial_h": "unit_on_t0, time_up_t0, time_down_t0",
     "initial_mw": "power_output_t0",
     "must_run": "must_run",
@@ -86,16 +86,14 @@ class _Object:
     def series(self, name: str, hours: float) -> NDArray[np.float64]:
         if not isinstance(values := self.get(name), list) or len(values) != hours:
             self.refuse(f"{name} should be a list of {hours:g} numbers, one for each time period")
-        return np.array(
-            [self._checked(f"{name} in hour {t}", v, 0) for t, v in enumerate(values, 1)]
-        )
+        numbered = enumerate(values, 1)
+        return np.array([self._checked(f"{name} in hour {t}", value, 0) for t, value in numbered])
 
     def entries(self, name: str) -> list[_Object]:
         if not isinstance(values := self.get(name), list) or not 0 < len(values) <= _limits.POINTS:
             self.refuse(f"{name} should be a list of 1 to {_limits.POINTS} entries")
-        return [
-            _Object(v, f"{self.where}, {name} {k}", self.others) for k, v in enumerate(values, 1)
-        ]
+        where = f"{self.where}, {name}"
+        return [_Object(value, f"{where} {k}", self.others) for k, value in enumerate(values, 1)]
 
     def members(self, name: str, kind: str = "generator") -> dict[str, _Object]:
         held = _Object(self.get(name), f"{self.where}, {name}", []).value
@@ -103,9 +101,8 @@ class _Object:
         for key in held:
             if not (key and is_clean(key)):
                 self.refuse(f"the name {quoted(key)} in {name} is empty or has a control character")
-        return {
-            k: _Object(v, f"{self.where}, {kind} {quoted(k)}", self.others) for k, v in held.items()
-        }
+        where = f"{self.where}, {kind}"
+        return {k: _Object(v, f"{where} {quoted(k)}", self.others) for k, v in held.items()}
 
 
 def is_pglib(case: Any) -> bool:
@@ -117,12 +114,9 @@ def is_pglib(case: Any) -> bool:
 
 
 def _unit(unit: _Object, period_h: float) -> dict[str, Any]:
-    row: dict[str, Any] = {ours: unit.number(theirs) for ours, theirs in _AS_THEY_ARE.items()}
-    on, up_h, down_h = (
-        unit.flag("unit_on_t0"),
-        unit.number("time_up_t0"),
-        unit.number("time_down_t0"),
-    )
+    row: dict[str, Any] = {ours: unit.number(theirs) for ours, theirs in _RENAMED.items()}
+    on = unit.flag("unit_on_t0")
+    up_h, down_h = unit.number("time_up_t0"), unit.number("time_down_t0")
     if not (up_h if on else down_h):
         unit.refuse(f"unit_on_t0 is {on:d}, but time_{'up' if on else 'down'}_t0 is 0")
     points, tiers = unit.entries("piecewise_production"), unit.entries("startup")
@@ -191,21 +185,17 @@ def read_pglib(
         case = parse_json(text, name)
     if not (isinstance(case, Mapping) and is_pglib(case)):
         raise InputError(f"{name}: this is no PGLib-UC case, since it has no thermal_generators")
-    if options := [
-        *map(table_option, reading.tables),
-        *[column_option(**reading.columns)] * bool(reading.columns),
-    ]:
+    if reading.tables or reading.columns:
+        option = next(map(table_option, reading.tables), column_option(**reading.columns))
         raise InputError(
-            f"{name}: {options[0]} does not apply to JSON; `jaxpso template` writes it as tables"
+            f"{name}: {option} does not apply to JSON; `jaxpso template` writes it as tables"
         )
     top = _Object(case, name, [])
     count = top.number("time_periods", 1)
     _limits.check_count(name, int(count), _limits.HOURS, "time periods")
-    hourly = {"demand_mw": top.series("demand", count)}
-    hourly = {"hour": np.arange(1, int(count) + 1).astype(object), **hourly}
-    hourly["reserve_mw"] = (
-        top.series("reserves", count) if "reserves" in case else np.zeros(int(count))
-    )
+    demand = top.series("demand", count)
+    hourly = {"hour": np.arange(1, len(demand) + 1).astype(object), "demand_mw": demand}
+    hourly["reserve_mw"] = top.series("reserves", count) if "reserves" in case else 0 * demand
     sites = {}
     if "renewable_generators" in case and (plants := top.members("renewable_generators")):
         rows = [_renewable(plant, count) for plant in plants.values()]
@@ -226,10 +216,6 @@ def read_pglib(
         own.append(Caveat(f"{doubt} here; PGLib's model may charge the last"))
     for field, theirs in _ORIGINS.items():
         record_origin(name, field, theirs, "mw" if "mw" in field else "h" * field.endswith("_h"))
-    return (
-        name,
-        _table(name, "thermal generator", rows),
-        Table(name, hourly, range(1, int(count) + 1), line="time period"),
-        (*notes, *sourced(name, own)),
-        sites,
-    )
+    fleet = _table(name, "thermal generator", rows)
+    hours = Table(name, hourly, range(1, len(demand) + 1), line="time period")
+    return name, fleet, hours, (*notes, *sourced(name, own)), sites

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Unpack
 
 from jaxpso._errors import InputError, as_option
 from jaxpso._text import About, concerning, quoted
-from jaxpso.cases._reading import Reading, ReadingOptions, combine, with_costs
+from jaxpso.cases._reading import Reading, ReadingOptions, combine
 
 if TYPE_CHECKING:
     from jaxpso.problems.pmu import PmuPlacement
@@ -68,7 +68,9 @@ def load_pmu(
     from jaxpso.problems.pmu import PmuPlacement
 
     reading = combine(reading, options)
-    reading = reading if costs is None else with_costs(reading)
+    if costs is not None and "pmu_cost" in reading.columns:  # it applies to that table too
+        shared = {"costs.pmu_cost": reading.columns["pmu_cost"]}
+        reading = replace(reading, columns={**shared, **reading.columns})
     grid = read_grid(case, reading)
     notes = list(grid.notes)
 
@@ -82,9 +84,7 @@ def load_pmu(
     passive: Any = zero_injection
     if zero_injection_buses is not None:
         passive = named(zero_injection_buses, "zero_injection_buses")
-    elif (
-        zero_injection is True and grid.zero_injection is not None and not grid.zero_injection.any()
-    ):
+    elif passive is True and grid.zero_injection is not None and not grid.zero_injection.any():
         notes.append(f"{grid.name}: no bus has zero injection, so that option changes nothing")
     installed, barred = named(existing, "existing"), named(forbid, "forbid")
     prices = None if costs is None else read_costs(costs, grid, reading, notes)

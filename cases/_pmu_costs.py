@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from jaxpso._errors import InputError, as_option
@@ -9,22 +10,15 @@ from jaxpso._text import counted, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._answer_file import open_answer, side_table
 from jaxpso.cases._bus_lists import find_buses
-from jaxpso.cases._grids._schemas import BUS
+from jaxpso.cases._grids._schemas import BUS, PMU_COST
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._header import find_header, plain_header
-from jaxpso.cases._tables._schema import MONEY, Column, Schema
+from jaxpso.cases._tables._schema import Schema
 from jaxpso.cases._tables._sheet import Sheet
 from jaxpso.problems.grid import Grid
 
-_COST = Column(
-    "pmu_cost",
-    "number",
-    "cost of a PMU here",
-    "pmucost cost installationcost price weight w",
-    {"pu": 1, **MONEY},
-    required=True,
-    least=0,
-)
+_ALIASES = "pmucost cost installationcost price weight w"
+_COST = replace(PMU_COST, aliases=_ALIASES, required=True, lookalike="")
 _COSTS = Schema("costs", "cost", (BUS, _COST), _limits.BUSES, "buses", prefix="costs.")
 
 
@@ -58,9 +52,8 @@ def read_costs(costs: Any, grid: Grid, reading: Reading, notes: list[str]) -> An
         try:
             found[bus] = float(cost)
         except (TypeError, ValueError):
-            raise InputError(
-                f"{where}: the cost {quoted(cost)} of bus {bus!r} is not a number"
-            ) from None
+            cause = f"the cost {quoted(cost)} of bus {bus!r} is not a number"
+            raise InputError(f"{where}: {cause}") from None
     if rest := grid.n_buses - len(found):
         default = "1" if grid.pmu_cost is None else "as in the case"
         notes.append(f"{source}: for the {counted(rest, 'other')}, the cost is {default}")

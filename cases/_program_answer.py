@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from os.path import exists
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxpso._errors import InputError
 from jaxpso._text import printable, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._answer_file import open_answer, pick, side_header, side_table
-from jaxpso.cases._files import as_path, decode, exists, parse_json, read_bytes
+from jaxpso.cases._files import as_path, decode, parse_json, read_bytes
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._schema import Column, Schema
 from jaxpso.cases._tables._workbook import is_workbook

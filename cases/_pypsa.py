@@ -24,8 +24,7 @@ from jaxpso.cases._tables._unused import ignored
 from jaxpso.cases._unit_sites import BUS_DEMAND, RENEWABLES, STORAGE
 from jaxpso.problems.grid import as_name
 
-Hourly = NDArray[np.float64]
-"""(generators, snapshots)."""
+Power = NDArray[np.float64]
 
 OUTPUTS = (
     r"network|meta|crs|carriers|shapes|sub_networks|buses-.*"
@@ -47,7 +46,7 @@ _PLANNING = (
     "control|carrier|type|pnom(opt|min|max)|buildyear|lifetime|(capital|overnight|fom)cost"
     "|discountrate|efficiency|weight|qset"
 )
-_TRICKLE_MW = 1e-9  # PyPSA lets a unit with nothing to give stay on; at 0 ours is out of service
+_TINY_MW = 1e-9  # PyPSA lets a unit stay on at a maximum of 0, which for us means out of service
 
 
 def component(
@@ -86,14 +85,10 @@ def in_time(source: Source, table: Table, kind: str, column: str) -> NDArray[np.
         return constant[None]
     sheet = source.take(source.titles[name], source.schemas[0])
     places = {component: place for place, component in enumerate(table["name"])}
-    tops = (
-        i
-        for i, row in enumerate(sheet.rows[:20])
-        if not places.keys().isdisjoint(map(as_name, row))
-    )
-    if (top := next(tops, None)) is None:
+    tops = [i for i, row in enumerate(sheet.rows[:20]) if places.keys() & map(as_name, row)]
+    if not tops:
         raise InputError(f"{sheet.source}: no header names one of the {kind}")
-    header = Header.at(sheet, top)
+    header = Header.at(sheet, tops[0])
     blank = math.nan if kind == "generators" else None  # a set point may be left open
     columns = []
     for position, text in enumerate(header.texts):
@@ -102,9 +97,8 @@ def in_time(source: Source, table: Table, kind: str, column: str) -> NDArray[np.
                 raise InputError(f"{header.where}: {header.label(position)} is not in {kind}")
             columns.append(Column(str(places[as_name(text)]), "number", column, blank=blank))
             header.matches[columns[-1].name] = Match(position, "")
-    series = source.read(
-        Schema(name, "", tuple(columns), _limits.HOURS, harmless=".*"), sheet, header
-    )
+    schema = Schema(name, "", tuple(columns), _limits.HOURS, harmless=".*")
+    series = source.read(schema, sheet, header)
     values = np.tile(constant, (len(series), 1))
     for place, numbers in series.columns.items():
         values[:, int(place)] = np.where(np.isnan(numbers), constant[int(place)], numbers)
@@ -116,8 +110,10 @@ def is_pypsa_fleet(source: Source) -> bool:
     return not chosen and has_table(source, "generators", "name", "bus", "p_nom")
 
 
-def has_lines(source: Source) -> bool:
-    return any(has_table(source, n, "name", "bus0", "bus1") for n in ("lines", "transformers"))
+def has_lines(source: Source, *titles: str) -> bool:
+    """Whether there are branches, under PyPSA's titles or under one of these."""
+    titles += ("lines", "transformers")
+    return any(has_table(source, title, "name", "bus0", "bus1") for title in titles)
 
 
 def read_commitment(
@@ -145,7 +141,7 @@ def read_commitment(
         if "bus" in loads:
             demand = np.broadcast_to(demand, (len(hours), len(loads))).T
             by_load = replace(loads, columns={"bus": loads["bus"], "demand_mw": demand}, notes=())
-            sites[BUS_DEMAND.name] = by_load.take(np.flatnonzero(loads["active"]))
+            sites[BUS_DEMAND.name] = by_load.take(loads["active"])
     table = _with_cost_series(source, table)
     limits = [in_time(source, table, "generators", n) for n in ("p_min_pu", "p_max_pu", "p_set")]
     for series in limits:
@@ -156,12 +152,11 @@ def read_commitment(
             )
     shape = len(hours), len(table)
     limits[:2] = (share * np.where(share == 0, 0, table["p_nom"]) for share in limits[:2])
-    order = hours.columns.get("place", slice(None))
+    order = hours.get("place", slice(None))
     low, high, fixed = (np.broadcast_to(series, shape).T[:, order] for series in limits)
     hours = hours.with_columns(place=None)
-    for unit, hour in np.argwhere(
-        (low > high) & (table["active"] & ~table["committable"])[:, None]
-    ):
+    always_on = table["active"] & ~table["committable"]
+    for unit, hour in np.argwhere((low > high) & always_on[:, None]):
         table.refuse(unit, f"p_min_pu is above p_max_pu in hour {hours['hour'][hour]}")
 
     most = high.max(axis=1)
@@ -172,25 +167,24 @@ def read_commitment(
     buses = [b for t in (table, loads) if t and "bus" in t for b in t["bus"][t["active"]]]
     if len(set(buses)) > 1 and not networked:
         one = f"read as one bus, without a network: {listing(dict.fromkeys(buses))}"
-        fleet = fleet.noting(Caveat(one))
+        fleet = fleet.with_caveat(one)
     varies = (low != low[:, :1]).any(axis=1) | (high != high[:, :1]).any(axis=1)
     free = (table["marginal_cost"] == 0) & (table["marginal_cost_quadratic"] == 0)
     free &= np.isnan(table["ramp_limit_up"]) & np.isnan(table["ramp_limit_down"])
-    renewable = varies & free & ~table["committable"] & table["active"] & (low.min(axis=1) >= 0)
+    renewable = varies & free & always_on & (low.min(axis=1) >= 0)
     renewable &= np.isfinite(table["p_nom"])
     renewable &= (table["active"] & ~renewable).any()  # a case needs a unit
     if ((varies | (high[:, 0] != most)) & ~renewable & table["active"]).any():
-        fleet = fleet.with_columns(hourly_min_mw=low, hourly_max_mw=np.maximum(high, _TRICKLE_MW))
+        fleet = fleet.with_columns(hourly_min_mw=low, hourly_max_mw=np.maximum(high, _TINY_MW))
     if renewable.any():
         fleet = fleet.noting(f"taken as renewables: {listing(table['name'][renewable])}")
         totals = {"renewable_min_mw": low[renewable], "renewable_max_mw": high[renewable]}
         if totals.keys().isdisjoint(hours.columns):
-            plants = replace(table.take(np.flatnonzero(renewable)), notes=(), assumed=())
+            plants = replace(table.take(renewable), notes=(), assumed=())
             sites[RENEWABLES.name] = replace(plants, columns={"bus": plants["bus"], **totals})
-        hours = hours.with_columns(
-            **{n: mw.sum(axis=0) + hours.columns.get(n, 0) for n, mw in totals.items()}
-        )
-    return fleet.take(np.flatnonzero(~renewable)), hours, period_h, sites
+        sums = {name: mw.sum(axis=0) + hours.get(name, 0) for name, mw in totals.items()}
+        hours = hours.with_columns(**sums)
+    return fleet.take(~renewable), hours, period_h, sites
 
 
 def _with_cost_series(source: Source, table: Table) -> Table:
@@ -206,21 +200,20 @@ def _with_cost_series(source: Source, table: Table) -> Table:
 
 
 def _with_set_points(
-    source: Source, table: Table, low: Hourly, high: Hourly, fixed: Hourly
-) -> tuple[Table, Hourly, Hourly]:
+    source: Source, table: Table, low: Power, high: Power, fixed: Power
+) -> tuple[Table, Power, Power]:
     """Hold each generator at its p_set, as PyPSA does since version 1."""
     held = ~np.isnan(fixed) & table["active"][:, None]
     if not held.any():
         return table, low, high
     network = read_exported(source, "network", layout("", ".*", pypsa_version=""))
-    if network and str(network.columns.get("pypsa_version", "1")[0]).startswith("0"):
+    if network and str(network.get("pypsa_version", "1")[0]).startswith("0"):
         return table.noting(ignored("p_set, which PyPSA before 1.0 may not apply")), low, high
     may_stop = table["committable"][:, None]
-    if (
-        odd := (held & ((fixed > high) | np.where(may_stop, fixed != 0, fixed < low))).any(axis=1)
-    ).any():
+    conflict = held & ((fixed > high) | np.where(may_stop, fixed != 0, fixed < low))
+    if (odd := conflict.any(axis=1)).any():
         doubt = f"{listing(table['name'][odd])} gives p_set if it runs, but PyPSA would also make"
-        table = table.noting(Caveat(f"{doubt} it run, or find that p_set breaks its limits"))
+        table = table.with_caveat(f"{doubt} it run, or find that p_set breaks its limits")
     idle = held & may_stop & (fixed == 0)  # below its least output, a unit is out of service
     return table, np.where(held & ~idle, fixed, low), np.where(held, fixed, high)
 
@@ -230,11 +223,11 @@ def _read_stores(source: Source) -> dict[str, Table]:
     table = read_exported(source, "storage_units", _STORAGE_UNITS)
     if table is None or not table["active"].any():
         return {}
-    table = table.take(np.flatnonzero(table["active"]))
+    table = table.take(table["active"])
     cyclic, initial = table["cyclic_state_of_charge"], table["state_of_charge_initial"]
     if (charged := ~cyclic & (initial > 0)).any():
         doubt = f"PyPSA would let {listing(table['name'][charged])} end empty"
-        table = table.noting(Caveat(f"{doubt}; here a store ends with what it began with"))
+        table = table.with_caveat(f"{doubt}; here a store ends with what it began with")
     columns = {
         "store": table["name"],
         "bus": table["bus"],
@@ -263,23 +256,15 @@ def _with_ramps(fleet: Table, table: Table, period_h: float) -> Table:
     # PyPSA's row for a rise also binds at a stop, and that for a fall at a start.
     floor = np.maximum(start - up, stop - down) * table["p_nom"]
     if (odd := table["committable"] & table["active"] & (floor > fleet["min_mw"] + 1e-9)).any():
-        return fleet.noting(
-            Caveat(
-                f"PyPSA would also keep {listing(table['name'][odd])} above p_min_pu next to a "
-                "start or a stop, since ramp_limit_start_up exceeds ramp_limit_up by more than "
-                "that, or the same downwards; here they may run at p_min_pu"
-            )
+        return fleet.with_caveat(
+            f"PyPSA would also keep {listing(table['name'][odd])} above p_min_pu next to a "
+            "start or a stop, since ramp_limit_start_up exceeds ramp_limit_up by more than "
+            "that, or the same downwards; here they may run at p_min_pu"
         )
     return fleet
 
 
-def _as_units(
-    table: Table,
-    min_mw: NDArray[np.float64],
-    max_mw: NDArray[np.float64],
-    weight: float,
-    period_h: float,
-) -> Table:
+def _as_units(table: Table, min_mw: Power, max_mw: Power, weight: float, period_h: float) -> Table:
     """As in PyPSA, one that is not committable always runs, and starts and stops have no weight."""
     free = table["committable"]
     hours = {}
@@ -310,7 +295,7 @@ def _as_units(
 
 
 def _read_snapshots(
-    source: Source, loads: Table, demand: NDArray[np.float64], period_h: float | None
+    source: Source, loads: Table, demand: Power, period_h: float | None
 ) -> tuple[Table, float, float]:
     """Return our hours, the length of a snapshot, and how many times its running costs count.
 
@@ -322,9 +307,8 @@ def _read_snapshots(
         hours = Table(source.name, {"demand_mw": demand}, rows, notes=loads.notes)
         return with_names(hours, "hour"), 1.0, 1.0
     if len(demand) not in (1, len(snapshots)):
-        raise InputError(
-            f"{snapshots.source}: {len(snapshots)} snapshots, but the loads have {len(demand)}"
-        )
+        cause = f"{len(snapshots)} snapshots, but the loads have {len(demand)}"
+        raise InputError(f"{snapshots.source}: {cause}")
     columns = {"demand_mw": np.resize(demand, len(snapshots)), "hour": snapshots.get("snapshot")}
     hours = Table(snapshots.source, {}, snapshots.rows, notes=loads.notes + snapshots.notes)
     hours = with_names(hours.with_columns(**columns), "hour")

@@ -98,12 +98,6 @@ def is_for_side_table(ours: str, reading: Reading) -> bool:
     return ours.startswith(("answer.", "costs.")) or f"costs.{ours}" in reading.columns
 
 
-def with_costs(reading: Reading) -> Reading:
-    """Let a plain `--column pmu_cost=...` reach the table of `--costs` too."""
-    shared = {f"costs.{k}": theirs for k, theirs in reading.columns.items() if k == "pmu_cost"}
-    return replace(reading, columns={**shared, **reading.columns})
-
-
 def column_option(**headers: str) -> str:
     """Write the option that maps our columns to these headers, for a message."""
     return printable(as_option("columns", headers))

@@ -17,27 +17,15 @@ from jaxpso.cases._periods import HOUR
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._numbers import Cell, as_flag, spell
 from jaxpso.cases._tables._schema import Column, Schema, key
-from jaxpso.cases._tables._sheet import (
-    Row,
-    Sheet,
-    filled,
-    from_python,
-    is_comment,
-    is_sequence,
-)
+from jaxpso.cases._tables._sheet import Row, Sheet, extent, filled, from_python, is_sequence
 from jaxpso.cases._tables._times import times_of
 from jaxpso.problems.grid import BusName, as_name
 
 _UNIT = Column("unit", "name", "the unit or load", "load generator gen name g", required=True)
 _ON = Column("on", "flag", "1 or 0", "status state u committed curtailed value", required=True)
-_LONG = Schema(
-    "schedule",
-    "",
-    (_UNIT, replace(HOUR, required=True), _ON),
-    _limits.CELLS,
-    harmless=".*",
-    prefix="answer.",
-)
+_COLUMNS = _UNIT, replace(HOUR, required=True), _ON
+_LONG = Schema("schedule", "", _COLUMNS, _limits.CELLS, harmless=".*", prefix="answer.")
+_SUMS = re.compile("total|sum|demand|load|reserve|required|cost")  # labels of rows to leave out
 _BITS = re.compile(r"[01]{2,}|[01]+( +[01]+)+")
 
 
@@ -118,7 +106,7 @@ class _Matrix:
     def __init__(self, sheet: Sheet, names: list[BusName], hours: int) -> None:
         self.sheet, self.names, self.hours = sheet, names, hours
         self.notes = list(sheet.notes)
-        kept = [i for i, row in enumerate(sheet.rows) if filled(row) and not is_comment(row)]
+        kept = sheet.content_rows()
         rows = [self._spread(sheet.rows[index]) for index in kept]
         while rows and filled(rows[0]) == 1 and all(_bit(c) is None for c in rows[0]):
             del rows[0], kept[0]  # a title
@@ -126,15 +114,11 @@ class _Matrix:
             del rows[0], kept[0]  # "unit,status" above strings of bits
         if not rows:
             raise InputError(f"{sheet.source}: there is no schedule in it")
-        margin = min(next(i for i, cell in enumerate(row) if cell != "") for row in rows)
-        width = max(i + 1 for row in rows for i, cell in enumerate(row) if cell != "")
+        margin, width = extent(rows)
         self.rows, self.kept = [row[margin:width] for row in rows], kept
-        if (
-            len(rows) > 1
-            and len(self.rows[0]) + 1 == len(self.rows[1])
-            and _are_labels(self.rows[0])
-        ):
-            self.rows[0].insert(0, "")  # a header with no corner cell
+        top = self.rows[0]
+        if len(rows) > 1 and len(top) + 1 == len(self.rows[1]) and _are_labels(top):
+            top.insert(0, "")  # a header with no corner cell
         self._drop_extras()
 
     def _drop_extras(self) -> None:
@@ -145,11 +129,8 @@ class _Matrix:
 
         own = {key(name) for name in self.names}
         header, dropped = self.rows[0], []
-        if (
-            len(header) > 2
-            and _are_labels(header[1:])
-            and {len(r) for r in self.rows} == {len(header)}
-        ):
+        rectangular = all(len(row) == len(header) for row in self.rows)
+        if len(header) > 2 and _are_labels(header[1:]) and rectangular:
             words = [i for i, cell in enumerate(header) if is_word(cell) or cell == ""]
             axes = [i for i in words if key(header[i]) in {"", *HOUR.spellings, *_UNIT.spellings}]
             order = (axes or words)[:1] + [i for i in range(len(header)) if i not in words]
@@ -158,12 +139,8 @@ class _Matrix:
                 self.rows = [[row[i] for i in order] for row in self.rows]
         if len(self.rows) > 1 and all(cell in ("", "-") for cell in self.rows[1]):
             del self.rows[1], self.kept[1]
-        while (
-            len(self.rows) > 2
-            and is_word(self.rows[-1][0])
-            and None in map(_bit, self.rows[-1][1:])
-        ):
-            if not re.match("total|sum|demand|load|reserve|required|cost", key(self.rows[-1][0])):
+        while len(self.rows) > 2 and _SUMS.match(key((last := self.rows[-1])[0])):
+            if not is_word(last[0]) or None not in map(_bit, last[1:]):
                 break
             dropped.append(self.rows.pop()[0])
             self.kept.pop()
@@ -194,9 +171,8 @@ class _Matrix:
                 not labels or self._label_like(labels) for labels in (across, down)
             ):
                 unit_labels, hour_labels = (across, down) if turned else (down, across)
-                merit = self._merit(
-                    unit_labels, hour_labels, rows[0][0] if top and left else "", turned
-                )
+                corner = rows[0][0] if top and left else ""
+                merit = self._merit(unit_labels, hour_labels, corner, turned)
                 ways.append((merit, not turned, top, left, unit_labels, hour_labels))
         if not ways:
             raise InputError(
@@ -211,10 +187,8 @@ class _Matrix:
                 f"{self.sheet.source}: the schedule is square; its rows are taken as the units or "
                 "loads (write hour in the corner cell if they are hours)"
             )
-        on = self._bits(top, left)
-        on = (on if as_is else on.T)[self._unit_order(unit_labels)][
-            :, self._hour_order(hour_labels)
-        ]
+        on = self._bits(top, left) if as_is else self._bits(top, left).T
+        on = on[np.ix_(self._unit_order(unit_labels), self._hour_order(hour_labels))]
         return Schedule(np.ascontiguousarray(on), tuple(self.notes))
 
     def _label_like(self, cells: Row) -> bool:
@@ -225,20 +199,15 @@ class _Matrix:
     def _merit(self, unit_labels: Row, hour_labels: Row, corner: Cell, turned: bool) -> int:
         """Weigh the signs that this is the right way round."""
 
-        def are_units(labels: Row) -> bool:
-            return set(map(as_name, labels)) == set(self.names)
-
-        def are_hours(labels: Row) -> bool:
-            return bool(labels) and bool(re.match(r"(h|hr|hour|t|period)\d|\d+:", key(labels[0])))
-
-        def named_units(labels: Row) -> bool:
-            return bool(labels) and bool(re.match(r"(u|unit|g|gen|l|il|load)\d", key(labels[0])))
+        def like_units(labels: Row) -> int:
+            first = key(labels[0]) if labels else ""
+            known = set(map(as_name, labels)) == set(self.names)
+            of_unit = bool(re.match(r"(u|unit|g|gen|l|il|load)\d", first))
+            of_hour = bool(re.match(r"(h|hr|hour|t|period)\d", first))
+            return known + of_unit - of_hour
 
         side = (key(corner) in HOUR.spellings) - (key(corner) in _UNIT.spellings)
-        signs = (are_units, named_units, lambda labels: -are_hours(labels))
-        return 4 * side * (1 if turned else -1) + sum(
-            sign(unit_labels) - sign(hour_labels) for sign in signs
-        )
+        return 4 * side * (1 if turned else -1) + like_units(unit_labels) - like_units(hour_labels)
 
     def _bits(self, top: int, left: int) -> NDArray[np.int8]:
         bits = []

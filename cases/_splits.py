@@ -16,8 +16,9 @@ from jaxpso.cases._bus_lists import DASH, find_buses
 from jaxpso.cases._grids._schemas import BUS, LINES
 from jaxpso.cases._named_rows import with_names
 from jaxpso.cases._reading import Reading
-from jaxpso.cases._tables._schema import MW, Column, Schema, Table
-from jaxpso.cases._tables._sheet import Row, Sheet, as_cell, filled, is_comment, is_sequence
+from jaxpso.cases._tables._schema import Column, Schema, Table, rows_of
+from jaxpso.cases._tables._sheet import Sheet, as_cell, is_sequence
+from jaxpso.cases._tables._units import MW
 from jaxpso.problems.grid import Grid
 
 # fmt: off
@@ -87,9 +88,8 @@ def read_split(answer: Any, grid: Grid, reading: Reading | None = None) -> Split
 def _split_in_json(best: Mapping[str, Any], grid: Grid, source: str) -> Split:
     for name, kind in (("islands", "list"), ("opened", "list"), ("dispatch", "mapping")):
         value = best.get(name)
-        if value is not None and not (
-            isinstance(value, Mapping) if kind == "mapping" else is_sequence(value)
-        ):
+        fits = isinstance(value, Mapping) if kind == "mapping" else is_sequence(value)
+        if value is not None and not fits:
             raise InputError(f"{source}: {name} must be a {kind}")
     island = shed = dispatch = None
     if best.get("islands") is not None:
@@ -120,18 +120,13 @@ def _split_in_sheet(sheet: Sheet, grid: Grid, reading: Reading | None) -> Split:
         header = side_header(sheet, schema, reading)
         if header and not all(text in grid for text in header.texts[:2]):
             return _split_in_table(side_table(header, schema, reading), grid)
-    rows: list[tuple[str, Row]] = [
-        (sheet.where(i), [cell for cell in row if cell != ""])
-        for i, row in enumerate(sheet.rows)
-        if filled(row) and not is_comment(row)
-    ]
+    rows = [(sheet.where(i), [c for c in sheet.rows[i] if c != ""]) for i in sheet.content_rows()]
     if all(isinstance(cell, str) and cell not in grid for _, row in rows for cell in row):
         return Split(_opened(grid, [(where, cell) for where, row in rows for cell in row]))
     for where, row in rows:
         if len(row) != 2 or row[0] not in grid:
-            raise InputError(
-                f"{where}: expected two columns, under the header bus,island or from,to"
-            )
+            wanted = "two columns, under the header bus,island or from,to"
+            raise InputError(f"{where}: expected {wanted}")
     if len({row[0] for _, row in rows}) == len(rows) == grid.n_buses:
         island = _labels(grid, [(where, *row) for where, row in rows], sheet.source)
         note = f"{sheet.source}: read as bus,island"
@@ -141,18 +136,15 @@ def _split_in_sheet(sheet: Sheet, grid: Grid, reading: Reading | None) -> Split:
 
 def _split_in_table(table: Table, grid: Grid) -> Split:
     if "from" in table:
-        chosen = (
-            np.flatnonzero(table["opened"]).tolist() if "opened" in table else range(len(table))
-        )
-        pairs = [(table.where(i), (table["from"][i], table["to"][i])) for i in chosen]
+        table = table.take(table["opened"]) if "opened" in table else table
+        pairs = [(table.where(i), ends) for i, ends in enumerate(rows_of(table, "from", "to"))]
         return Split(_opened(grid, pairs), notes=table.notes)
     table = with_names(table, "bus")
     members = [(table.where(i), table["bus"][i], table["island"][i]) for i in range(len(table))]
     island = _labels(grid, members, table.source)
     table = table.take(np.argsort(grid.index_of(table["bus"])))
-    return Split(
-        _between(grid, island), island, table.get("shed"), table.get("dispatch_mw"), table.notes
-    )
+    shed, dispatch = table.get("shed"), table.get("dispatch_mw")
+    return Split(_between(grid, island), island, shed, dispatch, table.notes)
 
 
 def _labels(grid: Grid, members: list[Any], source: str) -> NDArray[np.int64]:
@@ -180,9 +172,8 @@ def _opened(grid: Grid, pairs: list[Any]) -> NDArray[np.bool_]:
     opened = np.zeros(len(edge_of), dtype=bool)
     for where, pair in pairs:
         if isinstance(pair, str):
-            cuts = [
-                (pair[: m.start()], pair[m.end() :]) for m in re.finditer(f"{DASH}|,", pair[:200])
-            ]
+            marks = re.finditer(f"{DASH}|,", pair[:200])
+            cuts = [(pair[: mark.start()], pair[mark.end() :]) for mark in marks]
             fitting = [cut for cut in cuts if cut[0] in grid and cut[1] in grid] or cuts
             pair = fitting[0] if len(fitting) == 1 else pair
         if not is_sequence(pair) or len(pair) != 2:

@@ -80,9 +80,8 @@ def _commitment_tables(units: Table, hours: Table) -> dict[str, Columns]:
             tables[schema.name] = {"unit": names, **points}
     limits = {n: units[f"hourly_{n}"] for n in ("min_mw", "max_mw") if f"hourly_{n}" in units}
     if limits:
-        unit, hour = np.nonzero(
-            np.any([mw != units[n][:, None] for n, mw in limits.items()], axis=0)
-        )
+        differs = [mw != units[name][:, None] for name, mw in limits.items()]
+        unit, hour = np.nonzero(np.any(differs, axis=0))
         cells = {f"hourly_{name}": mw[unit, hour] for name, mw in limits.items()}
         tables["availability"] = {"unit": units["unit"][unit], "hour": hours["hour"][hour], **cells}
     return tables

@@ -8,7 +8,7 @@ from jaxpso.cases._availability import AVAILABLE_HOURS
 from jaxpso.cases._named_rows import COUNT, IN_SERVICE
 from jaxpso.cases._periods import HOUR
 from jaxpso.cases._reading import column_option
-from jaxpso.cases._tables import _schema as units
+from jaxpso.cases._tables import _units as units
 from jaxpso.cases._tables._numbers import Cell, as_flag
 from jaxpso.cases._tables._schema import Column, Schema
 

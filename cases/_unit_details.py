@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
-from jaxpso._text import Caveat, listing, quoted
+from jaxpso._text import listing, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._availability import hours_available
 from jaxpso.cases._named_rows import IN_SERVICE
 from jaxpso.cases._periods import HOUR
 from jaxpso.cases._reading import column_option
-from jaxpso.cases._tables import _schema as units
+from jaxpso.cases._tables import _units as units
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._tables._times import times_of
@@ -114,10 +114,7 @@ LIMITS = tuple(column.name for column in UNIT_COLUMNS[1:6])
 
 def lists(rows: Sequence[Iterable[float]]) -> NDArray[np.object_]:
     """A column with a list in each row."""
-    column = np.empty(len(rows), object)
-    for index, row in enumerate(rows):
-        column[index] = list(row)
-    return column
+    return np.fromiter(map(list, rows), object, len(rows))
 
 
 def read_further(source: Source, schemas: Sequence[Schema]) -> dict[str, Table]:
@@ -148,11 +145,8 @@ def with_fuel_cost(table: Table, priced: bool) -> Table:
     labels = [table.headers[name] for name in names if name in table and table[name].any()]
     table = table.with_columns(**dict.fromkeys(names))
     if "cost_linear" in table.headers or (priced and heat is None and other is None):
-        return (
-            table.noting(ignored(f"{listing(labels)}, since the cost is given"))
-            if labels
-            else table
-        )
+        unused = ignored(f"{listing(labels)}, since the cost is given")
+        return table.noting(unused) if labels else table
     table = replace(table, assumed=tuple(a for a in table.assumed if "cost_linear" not in a))
     linear = np.zeros(len(table)) if other is None else np.nan_to_num(other)
     if priced and heat is None and price is None:
@@ -164,10 +158,9 @@ def with_fuel_cost(table: Table, priced: bool) -> Table:
             f"point to it with {column_option(**{missing: 'HEADER'})}"
         )
     heat_label, price_label = table.headers["heat_rate"], table.headers["fuel_price"]
-    for index in np.flatnonzero((heat > 0) & np.isnan(price))[:1]:
-        table.refuse(index, f"{price_label} has no value, but the unit burns fuel")
-    for index in np.flatnonzero((price > 0) & np.isnan(heat))[:1]:
-        table.refuse(index, f"{heat_label} has no value, but the unit has a fuel price")
+    no_price, no_heat = (heat > 0) & np.isnan(price), (price > 0) & np.isnan(heat)
+    table.refuse_any(no_price, f"{price_label} has no value, but the unit burns fuel")
+    table.refuse_any(no_heat, f"{heat_label} has no value, but the unit has a fuel price")
     for index in np.flatnonzero((heat > 100) | ((heat > 0) & (heat < 1)))[:1]:
         table.refuse(
             index,
@@ -185,17 +178,15 @@ def with_ramps(table: Table, period_h: float) -> Table:
     """Fill the empty cells of ramp limits as `UnitCommitment` would a whole column."""
     table = _without_empty(table)
     for name in ("ramp_mw_per_h", *LIMITS[:2]):
-        if name in table and name in table.headers and name not in table.factors:
-            slow = table[name] < 0.06 * table["max_mw"]
-            if slow.sum() > (~np.isnan(table[name])).sum() / 2:
-                doubt = f"{table.headers[name]} is taken as MW/h, which is very slow"
-                table = table.noting(Caveat(f"{doubt}; put (MW/h) or (MW/min) in the header"))
-
-        if name in table.headers and name in table:
-            frozen = (table[name] == 0) & (table["min_mw"] < table["max_mw"])
-            if frozen.any():
-                doubt = f"{table.headers[name]} is 0 for {listing(table['unit'][frozen])}"
-                table = table.noting(Caveat(f"{doubt}, which allows no change; empty is no limit"))
+        if name not in table or name not in table.headers:
+            continue
+        header, slow = table.headers[name], table[name] < 0.06 * table["max_mw"]
+        if name not in table.factors and slow.sum() > (~np.isnan(table[name])).sum() / 2:
+            doubt = f"{header} is taken as MW/h, which is very slow"
+            table = table.with_caveat(f"{doubt}; put (MW/h) or (MW/min) in the header")
+        if (frozen := (table[name] == 0) & (table["min_mw"] < table["max_mw"])).any():
+            doubt = f"{header} is 0 for {listing(table['unit'][frozen])}"
+            table = table.with_caveat(f"{doubt}, which allows no change; empty is no limit")
 
     def filled(name: str, default: Any) -> Any:
         return np.where(np.isnan(table[name]), default, table[name]) if name in table else default
@@ -231,16 +222,15 @@ def with_renewables(hours: Table) -> Table:
     """Add up wind, solar and other renewable power."""
     names = [column.name for column in HOUR_COLUMNS[:3] if column.name in hours]
     for name in names:
-        _refuse_shares(hours, name, np.max(hours.columns.get("demand_mw", np.inf)) / 100)
+        _refuse_shares(hours, name, np.max(hours.get("demand_mw", np.inf)) / 100)
     total: Any = sum(hours[name] for name in names)
     demand = hours.headers.get("demand_mw", "")
     if np.any(total) and re.match("net|residual", key(demand)):
         unread = column_option(**{name: "" for name in names if name in hours.headers})
         twice = f"the renewables are taken off {demand}; if they already were, add {unread}"
-        hours = hours.noting(Caveat(twice))
-    return hours.with_columns(
-        wind_mw=None, solar_mw=None, renewable_max_mw=total if np.any(total) else None
-    )
+        hours = hours.with_caveat(twice)
+    total = total if np.any(total) else None
+    return hours.with_columns(wind_mw=None, solar_mw=None, renewable_max_mw=total)
 
 
 def places_of(table: Table, column: str, names: NDArray[Any]) -> list[int]:
@@ -269,10 +259,8 @@ def _with_lists(fleet: Table, table: Table, schema: Schema) -> Table:
     place, cost = (column.name for column in schema.columns[1:])
     rows: list[dict[float, float]] = [{} for _ in range(len(fleet))]
     for index, unit in enumerate(places_of(table, "unit", fleet["unit"])):
-        if (
-            rows[unit].setdefault(at := table[place][index], table[cost][index])
-            != table[cost][index]
-        ):
+        at, amount = table[place][index], table[cost][index]
+        if rows[unit].setdefault(at, amount) != amount:
             table.refuse(index, f"unit {fleet['unit'][unit]} has a second cost at {at:g}")
         if len(rows[unit]) > _limits.POINTS:
             table.refuse(index, f"a unit may have at most {_limits.POINTS} rows")
@@ -283,8 +271,8 @@ def _with_lists(fleet: Table, table: Table, schema: Schema) -> Table:
             fleet.refuse(unit, f"the unit has no cost_linear, and no curve in {table.source}")
     if schema is CURVES and cost not in table.factors and table[cost].sum() < table[place].sum():
         doubt = f"{table.headers[cost]} in {table.source} is taken as the cost of a whole hour"
-        fleet = fleet.noting(
-            Caveat(f"{doubt}, but looks like one per MWh; if it is not, put ($/h) in its header")
+        fleet = fleet.with_caveat(
+            f"{doubt}, but looks like one per MWh; if it is not, put ($/h) in its header"
         )
     costs = [[row[at] for at in sorted(row)] for row in rows]
     return fleet.with_columns(**{place: lists([sorted(row) for row in rows]), cost: lists(costs)})
@@ -302,13 +290,11 @@ def with_further(fleet: Table, hours: Table, further: dict[str, Table], period_h
     limits = {"hourly_min_mw": 0.0 * available, "hourly_max_mw": np.where(available, np.inf, 0)}
     if (table := further.get(AVAILABILITY.name)) is not None:
         if not {*limits, "in_service"} & set(table.columns):
-            raise InputError(
-                f"{table.source}: add a column hourly_max_mw, hourly_min_mw or in_service"
-            )
+            wanted = "hourly_max_mw, hourly_min_mw or in_service"
+            raise InputError(f"{table.source}: add a column {wanted}")
         header = table.headers.get("hourly_max_mw", "")
-        if key(header).startswith("capacity") and re.search(
-            r"(?i)(outage|derat)[^/\\]*$", table.source
-        ):
+        of_outages = re.search(r"(?i)(outage|derat)[^/\\]*$", table.source)
+        if key(header).startswith("capacity") and of_outages:
             raise InputError(
                 f"{table.source}: {header} may be what is lost or what is left; give what is "
                 "left, and call it hourly_max_mw"

@@ -10,7 +10,7 @@ import numpy as np
 from jaxpso.cases import _limits
 from jaxpso.cases._named_rows import IN_SERVICE, in_service, with_names
 from jaxpso.cases._periods import HOUR
-from jaxpso.cases._tables import _schema as units
+from jaxpso.cases._tables import _units as units
 from jaxpso.cases._tables._schema import Column, Schema, Table
 from jaxpso.cases._unit_details import BUS, HOUR_COLUMNS, places_of
 
@@ -67,7 +67,7 @@ def with_sites(hours: Table, further: Mapping[str, Table]) -> tuple[Table, dict[
             mw = np.zeros((len(by_bus), len(hours)))
             np.add.at(mw, cells, table[name])
             by_bus, total = by_bus.with_columns(**{name: mw}), mw.sum(axis=0)
-            stated = hours.columns.get(name, total)
+            stated = hours.get(name, total)
             for hour in np.flatnonzero(abs(stated - total) > _AGREEMENT * stated.max())[:1]:
                 hours.refuse(
                     hour,

@@ -126,13 +126,11 @@ def _from_tables(
             fleet = fleet.take(np.tile(np.arange(len(fleet)), copies))
             fleet = with_names(fleet.with_columns(unit=None), "unit")
         if hours.source.startswith(f"{source.name}/"):
-            hours = hours.with_columns(
-                **{k: copies * hours[k] for k in ("demand_mw", "reserve_mw") if k in hours}
-            )
+            scaled = {k: copies * hours[k] for k in ("demand_mw", "reserve_mw") if k in hours}
+            hours = hours.with_columns(**scaled)
     notes = source.finish(fleet, hours, *(further | sites).values())
-    return UnitTables(
-        source.name, fleet, hours, notes, sites, pypsa and has_lines(source)
-    ), period_h
+    networked = pypsa and has_lines(source)
+    return UnitTables(source.name, fleet, hours, notes, sites, networked), period_h
 
 
 def _read_fleet(source: Source, priced: bool) -> tuple[Table, bool]:
@@ -147,16 +145,15 @@ def _with_finite_maximum(fleet: Table, hours: Table, sites: Mapping[str, Table])
     """Give a unit without a limit the most that could be asked of it."""
     if not (endless := np.isinf(fleet["max_mw"])).any():
         return fleet
-    for index in np.flatnonzero(np.isinf(fleet["min_mw"]))[:1]:
-        fleet.refuse(index, "its least output is a share of a capacity that has no limit")
-    most = hours["demand_mw"].max() + np.max(hours.columns.get("reserve_mw", 0))
+    cause = "its least output is a share of a capacity that has no limit"
+    fleet.refuse_any(np.isinf(fleet["min_mw"]), cause)
+    most = hours["demand_mw"].max() + np.max(hours.get("reserve_mw", 0))
     if stores := sites.get("storage"):
-        most += np.fmax(stores["power_mw"], stores.columns.get("charge_mw", 0)).sum()
+        most += np.fmax(stores["power_mw"], stores.get("charge_mw", 0)).sum()
     most = np.ceil(2 * most)  # which leaves room for a reserve that is given later
     fleet = fleet.noting(f"{listing(fleet['unit'][endless])} has no limit, so gets {power(most)}")
-    return fleet.with_columns(
-        max_mw=np.where(endless, np.fmax(most, fleet["min_mw"]), fleet["max_mw"])
-    )
+    max_mw = np.where(endless, np.fmax(most, fleet["min_mw"]), fleet["max_mw"])
+    return fleet.with_columns(max_mw=max_mw)
 
 
 def _as_powers(hours: Table, period_h: float) -> Table:
@@ -177,9 +174,8 @@ def _with_times(table: Table, period_h: float, rounding: bool) -> Table:
             hours = table[name].round(9)
             for index in np.flatnonzero(hours % 1)[:1]:
                 if not (rounding and name in _MINIMUM_TIMES):
-                    given = (
-                        f"{table.headers[name]} is '{hours[index] / table.factors.get(name, 1):g}'"
-                    )
+                    written = hours[index] / table.factors.get(name, 1)
+                    given = f"{table.headers[name]} is '{written:g}'"
                     table.refuse(index, f"{given}, which is not whole, as {name} must be")
                 table = table.noting("minimum times are rounded up to whole hours")
             table = table.with_columns(**{name: np.ceil(hours).astype(np.int64)})
@@ -198,8 +194,8 @@ def _with_minimum(table: Table) -> Table:
             return table
         shares = bool((least % 1).any())
         taken = "shares of the capacity; put (MW)" if shares else "MW; for shares put (pu)"
-        table = table.noting(
-            Caveat(f"{table.headers[name]} is taken as {taken} in its header otherwise")
+        table = table.with_caveat(
+            f"{table.headers[name]} is taken as {taken} in its header otherwise"
         )
         if not shares:
             return table
@@ -216,11 +212,9 @@ def _with_cost_order(table: Table) -> Table:
     if "cost_fixed" not in table.headers or (steep & (quadratic > fixed)).mean() <= 0.5:
         return table
     first, second = table.headers["cost_fixed"], table.headers["cost_quadratic"]
-    return table.noting(
-        Caveat(
-            f"{first} and {second} look swapped: cost_fixed is typically {np.median(fixed):g} and "
-            f"cost_quadratic {np.median(quadratic):g}, where the opposite is usual"
-        )
+    return table.with_caveat(
+        f"{first} and {second} look swapped: cost_fixed is typically {np.median(fixed):g} and "
+        f"cost_quadratic {np.median(quadratic):g}, where the opposite is usual"
     )
 
 
@@ -247,8 +241,7 @@ def _with_start_cost(table: Table) -> Table:
         )
     if used == [_EXPONENTIAL]:
         idle = table["start_tau_h"] == 0
-        for index in np.flatnonzero(idle & (table["start_cooling"] != 0))[:1]:
-            table.refuse(index, "start_tau_h must be above 0")
+        table.refuse_any(idle & (table["start_cooling"] != 0), "start_tau_h must be above 0")
         return table.with_columns(start_tau_h=np.where(idle, 1.0, table["start_tau_h"]))
     if used == [_HOT_COLD]:
         return table
@@ -276,17 +269,15 @@ def _with_initial_state(table: Table) -> Table:
             table = table.assuming("units with an initial output free to stop, the others cold")
         else:
             table = table.assuming("units off and cold before the first hour")
-        return table.with_columns(
-            initial_h=-off if running is None else np.where(running, on, -off)
-        )
+        hours = -off if running is None else np.where(running, on, -off)
+        return table.with_columns(initial_h=hours)
     hours, header = table["initial_h"], table.headers["initial_h"]
     status = f", or {which_status(header[1:-1])}" * bool(np.isin(hours, (0, 1)).all())
-    for index in np.flatnonzero(hours == 0)[:1]:
-        table.refuse(
-            index,
-            f"{header} is 0, but initial_h counts the hours that the unit has been on (8) or "
-            f"off (-5) before the first hour; give those{status}",
-        )
+    table.refuse_any(
+        hours == 0,
+        f"{header} is 0, but initial_h counts the hours that the unit has been on (8) or "
+        f"off (-5) before the first hour; give those{status}",
+    )
     if (hours == 1).all() and key(header) == "status":
         table.refuse(
             0,

@@ -11,7 +11,7 @@ from jaxpso.cases import _limits
 from jaxpso.cases._grids._equipment import Branch, Equipment
 from jaxpso.cases._tables._body import is_clean
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_number, spell
-from jaxpso.cases._tables._sheet import Sheet
+from jaxpso.cases._tables._sheet import Sheet, cell_at, extent
 from jaxpso.problems.grid import BusName, as_name
 
 
@@ -27,10 +27,9 @@ def read_adjacency(sheet: Sheet) -> Equipment | None:
                 return found
     if len(rows) < 3 or max(map(len, rows)) < len(rows) - 1:
         return None
-    width = max(i + 1 for row in rows for i, cell in enumerate(row) if cell != "")
-    margin = min(next(i for i, cell in enumerate(row) if cell != "") for row in rows)
+    margin, width = extent(rows)
     top = [as_name(cell) for cell in rows[0][margin:width]]
-    side = [as_name(row[margin]) if len(row) > margin else "" for row in rows]
+    side = [as_name(cell_at(row, margin)) for row in rows]
     size = len(rows) - 1
     names: list[BusName] | None
     corner = _entry(side[0]) if is_number(side[0]) or _complex(side[0]) else 0  # a diagonal entry
@@ -151,11 +150,10 @@ def from_matrix(matrix: Any, names: list[BusName] | None, source: str) -> Equipm
             f"{source}: the adjacency matrix is not symmetric: the row of bus {buses[i]!r} has "
             f"bus {buses[j]!r}, but not the other way round"
         )
-    told = ["read as an adjacency matrix" + ("" if names else f" of buses 1 to {size}")]
+    notes = ["read as an adjacency matrix" + ("" if names else f" of buses 1 to {size}")]
     ends = sorted({(min(pair), max(pair)) for pair in pairs})
     if size > 5 and len(ends) == size * (size - 1) // 2:
-        told.append(
-            Caveat("every bus is joined to every other; are these impedances or distances?")
-        )
+        doubt = "every bus is joined to every other; are these impedances or distances?"
+        notes.append(Caveat(doubt))
     branches = [Branch(buses[i], buses[j]) for i, j in ends]
-    return Equipment(source, list(buses), branches=branches, notes=told)
+    return Equipment(source, list(buses), branches=branches, notes=notes)

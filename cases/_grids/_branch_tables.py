@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter, defaultdict
+from itertools import repeat
 
 import numpy as np
 
-from jaxpso._text import Caveat, counted, quoted
+from jaxpso._text import counted, quoted
 from jaxpso.cases._grids._edge_list import edge_header, refuse_quantities
 from jaxpso.cases._grids._equipment import BASE_MVA
-from jaxpso.cases._grids._schemas import LINES
+from jaxpso.cases._grids._schemas import LINES, ends_of
 from jaxpso.cases._tables._header import Header, recognise
 from jaxpso.cases._tables._schema import Table, key, words
 from jaxpso.cases._tables._sheet import Row, Sheet
@@ -32,7 +33,7 @@ def main_sheet(source: Source) -> tuple[Sheet, Sheet | None, list[str]]:
     """Return the sheet of lines, one that the user lays over it, and the titles of its rivals."""
     given = source.given(LINES)
     titles = source.titles_for(LINES) or (_matrices(source) if source.is_script else [])
-    if given and (len(titles) != 1 or any(given.source == s for s in source.own_sources())):
+    if given and (len(titles) != 1 or source.is_own(given)):
         for title in titles:  # the user has chosen among them
             if not _DEVICES.search(_name(source, title)) and (titles[1:] or source.is_script):
                 source.pass_over(source.stem(title).casefold(), literal=True)
@@ -55,30 +56,31 @@ def _matrices(source: Source) -> list[str]:
     return named or square or [title for title in tables if not judge_title(title)]
 
 
-def _ends_mapped(source: Source) -> bool:
+def ends_mapped(source: Source) -> bool:
+    """Whether the user has said which columns hold the ends of the lines."""
     return any(ours.rpartition(".")[2] in ("from", "to") for ours in source.reading.columns)
 
 
 def has_ends(source: Source, sheet: Sheet) -> bool:
     header = source.header(sheet, LINES)
     if header is None:
-        return _ends_mapped(source)
-    found = recognise(list(header.texts), LINES, {})
+        return ends_mapped(source)
+    found = recognise(header.texts, LINES, {})
     # Buses of a labelled matrix may be called "F" and "T", or "Bus 1" and "Bus 2".
     side = {str(row[0]) for row in sheet.rows[header.index + 1 :] if row}
     labelled = len(header.texts) > 3 and side.issuperset(filter(None, header.texts[1:]))
-    return _ends_mapped(source) or (found >= {"from", "to"} and not labelled)
+    return ends_mapped(source) or (found >= {"from", "to"} and not labelled)
 
 
 def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table:
     header = source.header(sheet, LINES)
-    if header and _is_data(header.texts, header.sheet, header.index):
+    if header and _is_data(header):
         header = None
     if not _names_ends(source, header):
-        header = edge_header(sheet, header, _ends_mapped(source))
+        header = edge_header(sheet, header, ends_mapped(source))
     table = source.read(LINES, sheet, header, one_of_many)
     if all(len(key(table.headers[end])) == 1 for end in ("from", "to")):  # t may be the time
-        for index, ends in enumerate(zip(table["from"], table["to"], strict=True)):
+        for index, ends in enumerate(ends_of(table)):
             refuse_quantities(table.where(index), ends)
     for name in (table["from"][0], table["to"][0]):
         if re.fullmatch(r"[(\[]+\d+", str(name)):
@@ -89,7 +91,7 @@ def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table
         table = table.noting(f"a rating of 0 is taken as no limit ({counted(none.sum(), 'line')})")
     counts = any(getattr(note, "about", "") == "circuits" for note in table.notes)
     if counts and ("rating_mw" in table or "reactance_pu" in table):
-        table = table.noting(Caveat("a row's figures are taken for all its circuits", "powers"))
+        table = table.with_caveat("a row's figures are taken for all its circuits", "powers")
     if "reactance_pu" not in table:
         return table
     x = table["reactance_pu"] * np.where(table["tap_ratio"] == 0, 1, table["tap_ratio"])
@@ -97,7 +99,7 @@ def read_lines(source: Source, sheet: Sheet, one_of_many: bool = False) -> Table
         kv = _voltages(table)
         if kv is None:
             note = "reactances in ohms are taken to be at one voltage; add a column base_kv if not"
-            table = table.noting(Caveat(note, "powers"))
+            table = table.with_caveat(note, "powers")
         else:
             x = x * BASE_MVA / kv**2
     return table.with_columns(reactance_pu=x)
@@ -107,11 +109,8 @@ def _with_megawatts(table: Table) -> Table:
     """Turn ratings in amperes into three-phase power."""
     if "rating_amps" not in table:
         return table
-    if (
-        (kv := _voltages(table)) is None
-        or "rating_amps" not in table.factors
-        or "rating_mw" in table
-    ):
+    kv = _voltages(table)
+    if kv is None or "rating_amps" not in table.factors or "rating_mw" in table:
         needs = "as a current is used only with its unit, a column base_kv and no other rating"
         return table.noting(ignored(f"column {table.headers['rating_amps']}, {needs}", "powers"))
     return table.with_columns(rating_mw=np.sqrt(3) * kv * table["rating_amps"] / 1000)
@@ -119,15 +118,13 @@ def _with_megawatts(table: Table) -> Table:
 
 def _each_once(table: Table) -> Table:
     """Halve a table that has every line from both ends, as the entries of a matrix do."""
-    ends = list(zip(table["from"], table["to"], strict=True))
+    ends = ends_of(table)
     count = Counter(pair for pair in ends if pair[0] != pair[1])
     if len(count) < 4 or any(count[b, a] != n for (a, b), n in count.items()):
         return table
     first: dict[frozenset[object], object] = {}
-    kept = [first.setdefault(frozenset(pair), pair) == pair for pair in ends]
-    return table.take(np.flatnonzero(kept)).noting(
-        "each line is listed from both ends; it counts once"
-    )
+    kept = np.array([first.setdefault(frozenset(pair), pair) == pair for pair in ends])
+    return table.take(kept).noting("each line is listed from both ends; it counts once")
 
 
 def _in_ohms(table: Table) -> bool:
@@ -139,11 +136,11 @@ def _voltages(table: Table) -> np.ndarray | None:
     return kv if kv is not None and (kv > 0).all() else None
 
 
-def _is_data(texts: list[str], sheet: Sheet, index: int) -> bool:
+def _is_data(header: Header) -> bool:
     """Whether a row like "Bus 1,Bus 2" is a line: its cells come again, in other rows."""
-    header = sheet.rows[index]
-    others = (row for row in sheet.rows if not _is_heading(row) and row != header)
-    ends = {text for text in texts[:2] if len(text) > 1 or text.isalpha()}
+    rows = header.sheet.rows
+    others = (row for row in rows if not _is_heading(row) and row != rows[header.index])
+    ends = {text for text in header.texts[:2] if len(text) > 1 or text.isalpha()}
     return any(not ends.isdisjoint(row[:2]) for row in others)
 
 
@@ -178,12 +175,9 @@ def read_branches(
             joined += [table] * joins
             read.append(table)
     if len(joined) > 1:
-        joined, read[0] = (
-            _with_same_columns(joined),
-            read[0].noting(
-                "joined by the branches of " + ", ".join(table.source for table in joined[1:])
-            ),
-        )
+        sources = ", ".join(table.source for table in joined[1:])
+        read[0] = read[0].noting(f"joined by the branches of {sources}")
+        joined = _with_same_columns(joined)
     return joined, read + joined
 
 
@@ -206,13 +200,10 @@ def _new_rows(table: Table, earlier: list[Table], name: str) -> tuple[Table, boo
     """Return a table without the branches that are listed already, and whether to join it."""
     known = defaultdict(list)
     for other in earlier:
-        for index, ends in enumerate(zip(other["from"], other["to"], strict=True)):
-            known[frozenset(ends)].append(
-                other["reactance_pu"][index] if "reactance_pu" in other else None
-            )
-    again = np.array(
-        [frozenset(ends) in known for ends in zip(table["from"], table["to"], strict=True)]
-    )
+        for ends, x in zip(ends_of(other), other.get("reactance_pu", repeat(None)), strict=False):
+            known[frozenset(ends)].append(x)
+    pairs = list(map(frozenset, ends_of(table)))
+    again = np.array([pair in known for pair in pairs])
     if not _DEVICES.search(name):
         if again.any():
             return table.noting(ignored("these lines, as some are in another table too")), False
@@ -220,36 +211,28 @@ def _new_rows(table: Table, earlier: list[Table], name: str) -> tuple[Table, boo
     if _SWITCHES.search(name) and "in_service" not in table.headers:
         if "tie" in name:
             return table.noting(ignored("these ties, as no status says if they are closed")), False
-        table = table.noting(Caveat("no column gives a status, so every switch is taken as closed"))
+        table = table.with_caveat("no column gives a status, so every switch is taken as closed")
     if "reactance_pu" in table:  # with another reactance it is a parallel circuit
         for index in np.flatnonzero(again).tolist():
-            others = known[frozenset((table["from"][index], table["to"][index]))]
-            x = table["reactance_pu"][index]
+            others, x = known[pairs[index]], table["reactance_pu"][index]
             again[index] = any(other is None or np.isclose(x, other, 1e-3) for other in others)
     elif _SWITCHES.search(name):
         table = table.with_columns(reactance_pu=np.zeros(len(table)))
     if again.any():
         what = f"{counted(int(again.sum()), 'row')} whose buses are joined in another table"
         table = table.noting(ignored(what, "powers" if table["in_service"][again].all() else "all"))
-    return table.take(np.flatnonzero(~again)), not again.all()
+    return table.take(~again), not again.all()
 
 
 def _with_same_columns(tables: list[Table]) -> list[Table]:
     """Give all tables the columns that one has, or drop a column that cannot be filled in."""
-    for name, default in (("rating_mw", np.inf), ("switchable", True)):
+    for name, fill in (("rating_mw", np.inf), ("switchable", True)):
         if any(name in table for table in tables):
-            tables = [
-                table
-                if name in table
-                else table.with_columns(**{name: np.full(len(table), default)})
-                for table in tables
-            ]
+            tables = [t.with_columns(**{name: t.get(name, np.full(len(t), fill))}) for t in tables]
     for name in ("reactance_pu", "flow_mw"):
         given = [table for table in tables if name in table.headers]
-        mixed = (
-            name == "reactance_pu"
-            and len({_in_ohms(t) and _voltages(t) is None for t in given}) > 1
-        )
+        still_in_ohms = {_in_ohms(table) and _voltages(table) is None for table in given}
+        mixed = name == "reactance_pu" and len(still_in_ohms) > 1
         if mixed or not all(name in table for table in tables):
             tables = [table.with_columns(**{name: None}) for table in tables]
             if given:

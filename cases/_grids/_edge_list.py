@@ -10,7 +10,7 @@ from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_number, spell
 from jaxpso.cases._tables._schema import key
-from jaxpso.cases._tables._sheet import Sheet
+from jaxpso.cases._tables._sheet import Sheet, cell_at
 from jaxpso.cases._tables._unused import judge_title
 from jaxpso.problems.grid import BusName, as_name
 
@@ -32,9 +32,8 @@ def edge_header(sheet: Sheet, known: Header | None, mapped: bool) -> Header:
     """
     rows = sheet.table_rows()
     if not rows:
-        raise InputError(
-            f"{sheet.source}: no lines found; expected a grid file, or two buses on each row"
-        )
+        wanted = "a grid file, or two buses on each row"
+        raise InputError(f"{sheet.source}: no lines found; expected {wanted}")
     first = sheet.rows[rows[0]]
     header = Header.at(sheet, rows[0])
     for other in [known] if known else [Header.at(sheet, index) for index in rows[:3]]:
@@ -86,18 +85,14 @@ def _is_header(sheet: Sheet, rows: list[int], columns: list[int]) -> bool:
     if any(map(is_number, first)):
         return False
     later = [sheet.rows[index] for index in rows[1:]]
-    if later and any(map(is_number, later[0])):
-        return not _recurs(first[:2], later)
-    if _recurs(first[:2], later):
+    if any(name in row for row in later for name in first[:2]):
         return False
+    if later and any(map(is_number, later[0])):
+        return True
     raise InputError(
         f"{sheet.where(rows[0])}: {quoted(first[0])} and {quoted(first[1])} may be a header or "
         "a line; begin the file with the header from,to"
     )
-
-
-def _recurs(names: list[Cell], rows: list[list[Cell]]) -> bool:
-    return any(name in row for row in rows for name in names)
 
 
 def refuse_quantities(where: str, ends: Sequence[BusName]) -> None:
@@ -111,10 +106,7 @@ def refuse_quantities(where: str, ends: Sequence[BusName]) -> None:
 
 def _check_ends(sheet: Sheet, rows: list[int], columns: list[int]) -> None:
     """Refuse a table whose first two columns may be something else than the ends."""
-    cells = [
-        [sheet.rows[i][c] if c < len(sheet.rows[i]) else "" for c in columns[:3]] for i in rows
-    ]
-    names = [[as_name(cell) for cell in row] for row in cells]
+    names = [[as_name(cell_at(sheet.rows[i], c)) for c in columns[:3]] for i in rows]
     if len(columns) > 2 and len(rows) > 2:
         first, second, third = ({row[column] for row in names} for column in range(3))
         if len(first) == len(rows) and (len(third & second) > len(third) / 3 or not first & second):

@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._errors import InputError
-from jaxpso._text import counted, listing, sourced
+from jaxpso._text import counted, listing, quoted, sourced
 from jaxpso.cases import _limits
-from jaxpso.cases._tables._schema import Table
-from jaxpso.cases._tables._unused import ignored
+from jaxpso.cases._tables._unused import ignored, judge_title, unused_notes
 from jaxpso.problems.grid import AcData, BusName, Generators, Grid
 
 Matrix = list[list[float]]
 
 BASE_MVA = 100.0
 """The base of reactances that a format gives in ohms, or on each device's own rating."""
-_STAR_POINT = 0, 1, 0, 0, 0, 0, 1, 1, 0, 0, 1, 1.5, 0.5  # its voltage is no place's, so may roam
+_STAR_POINT = 0, 1, 0, 0, 0, 0, 1, 1, 0, 0, 1, 1.5, 0.5  # a bus row with wide voltage limits
 
 
 class Load(NamedTuple):
@@ -88,8 +87,6 @@ class Equipment:
     power_doubt: str | None = None
     has_capacity: bool = True
     has_schedule: bool = True
-    tables: list[Table | None] = field(default_factory=list)
-    """Those that it was read from, for their notes."""
 
     def add_three_winding(self, windings: list[Branch]) -> None:
         """Join the `start` buses of a transformer's windings in a new star point."""
@@ -104,17 +101,15 @@ class Equipment:
         self.buses.append(name)
         self.branches += [winding._replace(end=name) for winding in windings]
 
-    def add_dc_terminals(self, buses: list[BusName]) -> None:
-        self.add_unmodelled(buses, "DC terminal")
-
     def add_unmodelled(self, buses: Sequence[BusName], what: str) -> None:
         """Name devices whose power is left out. Their buses are no zero-injection buses."""
         if buses:
             self.injecting.update(buses)
-            at = listing(dict.fromkeys(buses))
-            self.notes.append(
-                ignored(f"the power of {counted(len(buses), what)}, at bus {at}", "powers")
-            )
+            devices = f"{counted(len(buses), what)}, at bus {listing(dict.fromkeys(buses))}"
+            self.notes.append(ignored(f"the power of {devices}", "powers"))
+
+    def note_unread(self, kind: str, names: list[str]) -> None:
+        self.notes += unused_notes(kind, ((quoted(n), judge_title(n) or "powers") for n in names))
 
     def note_phase_shifts(self, count: int | None = None) -> None:
         """By default, count them in the branches' rows. 30 degrees are only a vector group."""
@@ -133,9 +128,8 @@ class Equipment:
         mw = total(self.loads) + total(self.shunts) - total(self.generators)
         self.generators[index] = slack._replace(mw=mw)
         self.slacks.add(slack.bus)
-        self.notes.append(
-            f"the slack at bus {slack.bus!r} is scheduled at {mw:.6g} MW, the balance"
-        )
+        note = f"the slack at bus {slack.bus!r} is scheduled at {mw:.6g} MW, the balance"
+        self.notes.append(note)
 
     def to_grid(self) -> Grid:
         self._check()
@@ -190,9 +184,8 @@ class Equipment:
             for number, buses in enumerate(ends, 1):
                 if not known.issuperset(buses):
                     bus = next(bus for bus in buses if bus not in known)
-                    raise InputError(
-                        f"{self.source}: {kind} {number} is at bus {bus!r}, which is not listed"
-                    )
+                    cause = f"{kind} {number} is at bus {bus!r}, which is not listed"
+                    raise InputError(f"{self.source}: {cause}")
         if len(self.buses) > 1 and not self.branches:
             raise InputError(f"{self.source}: there are no branches; is the file cut short?")
 

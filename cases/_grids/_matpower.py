@@ -69,11 +69,8 @@ def _take(case: Case, statement: Statement, prefix: str, certain: bool) -> None:
     assignment = _ASSIGNMENT.fullmatch(text) if "=" in text[:400] else None
     if assignment is None:
         # A function cannot change the caller's variables, but a script, eval and load can.
-        if (
-            re.fullmatch(r"\w+|(eval|load|run)\b.*", text)
-            and not _HARMLESS.fullmatch(text)
-            and case.matrices
-        ):
+        runs_code = re.fullmatch(r"\w+|(eval|load|run)\b.*", text)
+        if runs_code and not _HARMLESS.fullmatch(text) and case.matrices:
             raise _changes_grid(case, statement)
         return
     target, operation, value = assignment.groups()
@@ -87,7 +84,7 @@ def _take(case: Case, statement: Statement, prefix: str, certain: bool) -> None:
         elif LAYOUTS[name].topology:
             raise _changes_grid(case, statement)
         else:
-            case.doubt = case.doubt or f"row {row} sets {name} in code, which is never run; {SAVE}"
+            case.distrust_powers(f"row {row} sets {name} in code, which is never run; {SAVE}")
     elif name in LAYOUTS:
         _take_change(case, statement, name, index or "", value, certain)
     elif prefix and re.search(rf"\b{prefix[:-1]}\b(?!\.\w)", target):
@@ -111,27 +108,18 @@ def _take_change(
 ) -> None:
     layout = LAYOUTS[name]
     parts = re.fullmatch(r"(.*),\s*(\[[\w\s,]*\]|\w+)\s*", index, re.DOTALL)
-    columns = {
-        layout.names[int(word) - 1]
-        if word.isdigit() and 0 < int(word) <= len(layout.names)
-        else word
-        for word in re.findall(r"\w+", parts[2] if parts else "")
-    }
+    by_number = dict(enumerate(layout.names, 1))
+    words = re.findall(r"\w+", parts[2] if parts else "")
+    columns = {by_number.get(int(word), word) if word.isdigit() else word for word in words}
     unknown = not parts or "end" in parts[1] or value.replace(" ", "") == "[]"
     unknown = unknown or not all(c in layout.names or c.isdigit() for c in columns)
     if columns & layout.topology or (unknown and layout.topology):
         raise _changes_grid(case, statement)
     if unknown or columns & layout.powers:
-        if (
-            unknown
-            or not certain
-            or case.branched
-            or name in ("dcline", "switch")
-            or columns & {"PF", "PT", "GS"}
-        ):
-            case.doubt = case.doubt or (
-                f"row {statement.row} changes them in code, which is never run; {SAVE}"
-            )
+        beyond_powerio = name in ("dcline", "switch") or columns & {"PF", "PT", "GS"}
+        if unknown or not certain or case.branched or beyond_powerio:
+            cause = f"row {statement.row} changes them in code, which is never run"
+            case.distrust_powers(f"{cause}; {SAVE}")
         case.changes.append(statement)
         code = _for_powerio(statement.text, statement.text.partition(name)[0])
         # powerio can scale a column, but not set it from another. Reactive load only decides which

@@ -4,7 +4,7 @@ import contextlib
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jaxpso.cases import _limits
 from jaxpso.cases._grids._equipment import Branch, Equipment, Load, from_rows
 from jaxpso.cases._grids._powerio import parse
 from jaxpso.cases._matlab import Statement, constant
-from jaxpso.cases._tables._unused import ignored, judge_title, unused_notes
+from jaxpso.cases._tables._unused import ignored
 
 
 class _Layout(NamedTuple):
@@ -93,8 +93,15 @@ class Case:
         self.reactive_only = False  # whether a bus has reactive load and no active load
         self.branched = False  # whether a variable was set in an if or a loop
 
-    def where(self, name: str, row: int) -> str:
-        return f"{self.source}, {'row' if self.in_text else f'{name} row'} {row}"
+    def place(self, name: str, row: int) -> str:
+        return f"row {row}" if self.in_text else f"{name} row {row}"
+
+    def refuse(self, name: str, row: int, cause: str) -> NoReturn:
+        raise InputError(f"{self.source}, {self.place(name, row)}: {cause}")
+
+    def distrust_powers(self, reason: str) -> None:
+        """Keep the first reason why only the topology can be used."""
+        self.doubt = self.doubt or reason
 
     def set_base(self, mva: float | None) -> None:
         if mva and 0 < mva < 1e9:
@@ -107,28 +114,21 @@ class Case:
         for row, cells in rows:
             width = width or len(cells)
             if len(cells) != width or width < layout.least:
-                wanted = (
-                    f"the first has {width}" if len(cells) != width else f"it needs {layout.least}"
-                )
-                raise InputError(
-                    f"{self.where(name, row)}: a {name} row with {len(cells)} numbers; {wanted}"
-                )
+                same = len(cells) == width
+                wanted = f"it needs {layout.least}" if same else f"the first has {width}"
+                self.refuse(name, row, f"a {name} row with {len(cells)} numbers; {wanted}")
             try:
                 values = list(map(float, cells[: len(layout.names)]))
             except ValueError:
                 values = [math.nan]
             if math.isnan(sum(values)):
-                values = self._fold(name, row, cells)
+                values = self._evaluate(name, row, cells)
             for column in _BUS_COLUMNS[name]:
                 if not (values[column].is_integer() and 0 <= values[column] < 1e15):
-                    raise InputError(
-                        f"{self.where(name, row)}: {quoted(cells[column])} is no bus number"
-                    )
+                    self.refuse(name, row, f"{quoted(cells[column])} is no bus number")
                 self.references.append((name, row, int(values[column])))
             if name == "bus" and values[1] not in (1, 2, 3, 4):
-                raise InputError(
-                    f"{self.where(name, row)}: bus type {quoted(cells[1])} is not 1 to 4"
-                )
+                self.refuse(name, row, f"bus type {quoted(cells[1])} is not 1 to 4")
             self.reactive_only |= name == "bus" and values[2] == 0 != values[3]
             if name in _STATUS:
                 values[_STATUS[name]] = float(values[_STATUS[name]] > 0)
@@ -140,7 +140,7 @@ class Case:
         _limits.check_count(self.source, len(lines), _limits.LINES, f"{name} rows")
         self.matrices[name] = lines
 
-    def _fold(self, name: str, row: int, cells: list[str]) -> list[float]:
+    def _evaluate(self, name: str, row: int, cells: list[str]) -> list[float]:
         """Work out cells like 50/3. One that cannot be costs only what depends on its column."""
         layout, values = LAYOUTS[name], []
         for column, cell in zip(layout.names, cells, strict=False):
@@ -150,14 +150,10 @@ class Case:
                 value = constant(cell, self.scalars)
             if value is None or math.isnan(value):
                 if column in layout.topology or column == "GEN_BUS":
-                    raise InputError(
-                        f"{self.where(name, row)}: {column} is {quoted(cell)}, not a number"
-                    )
+                    self.refuse(name, row, f"{column} is {quoted(cell)}, not a number")
                 if column in layout.powers:
-                    place = self.where(name, row).removeprefix(f"{self.source}, ")
-                    self.doubt = (
-                        self.doubt or f"{column} in {place} is {quoted(cell)}, not a number"
-                    )
+                    place = self.place(name, row)
+                    self.distrust_powers(f"{column} in {place} is {quoted(cell)}, not a number")
                 self.unread.add(column)
                 value = 0.0
             values.append(value)
@@ -168,24 +164,22 @@ class Case:
         for name, row, bus in self.references:
             if name == "bus":
                 if bus in known:
-                    raise InputError(f"{self.where(name, row)}: bus {bus} is listed twice")
+                    self.refuse(name, row, f"bus {bus} is listed twice")
                 known.add(bus)
         for name, row, bus in self.references:
             if bus not in known:
-                raise InputError(f"{self.where(name, row)}: bus {bus} is not in the bus matrix")
+                self.refuse(name, row, f"bus {bus} is not in the bus matrix")
 
     def equipment(self) -> Equipment:
         for name in ("bus", "branch"):
             if not self.matrices.get(name):
-                raise InputError(
-                    f"{self.source}: a MATPOWER case needs a {name} matrix; none is here"
-                )
+                cause = f"a MATPOWER case needs a {name} matrix; none is here"
+                raise InputError(f"{self.source}: {cause}")
         self._check_references()
         if "gen" not in self.matrices:
-            self.doubt = self.doubt or "there is no gen matrix"
-        found = from_rows(
-            self.source, *(self.matrices.get(n, []) for n in ("bus", "gen", "branch"))
-        )
+            self.distrust_powers("there is no gen matrix")
+        bus, gen, branch = (self.matrices.get(name, []) for name in ("bus", "gen", "branch"))
+        found = from_rows(self.source, bus, gen, branch)
         if self.changes:  # otherwise a pass through powerio would only cost time and memory
             found = self._converted(found)
         else:
@@ -196,16 +190,14 @@ class Case:
             found.bus_rows = {}
         if "PMIN" in self.unread:
             found.notes.append(ignored("values of PMIN that are not written as numbers", "powers"))
-        found.add_dc_terminals(self.terminals)
-        found.shunts = [Load(int(r[0]), r[4], 0) for r in self.matrices["bus"] if r[4]]
+        found.add_unmodelled(self.terminals, "DC terminal")
+        found.shunts = [Load(int(r[0]), r[4], 0) for r in bus if r[4]]
         found.branches += [
             Branch(int(r[0]), int(r[1]), 0.0, r[5], r[4] > 0 and r[6] > 0)
             for r in self.matrices.get("switch", ())
         ]
         others = [name for name in dict.fromkeys(self.others) if not _KNOWN.fullmatch(name)]
-        found.notes += unused_notes(
-            "field", ((quoted(n), judge_title(n) or "powers") for n in others)
-        )
+        found.note_unread("field", others)
         return found
 
     def _converted(self, written: Equipment) -> Equipment:
@@ -221,7 +213,7 @@ class Case:
         if findings:
             rows = sorted({change.row for change in self.changes})
             span = f"rows {rows[0]} to {rows[-1]} change" if rows[1:] else f"row {rows[0]} changes"
-            self.doubt = self.doubt or f"{span} them in code, which is never run; {SAVE}"
+            self.distrust_powers(f"{span} them in code, which is never run; {SAVE}")
         elif not self.doubt:
             found.notes.append("the conversions at the end of the file were applied")
         return found

@@ -58,9 +58,8 @@ def read_neighbours(sheet: Sheet) -> Equipment | None:
     if lists is None:
         return None
     closed = all(name in lists for names in lists.values() for name in names)
-    in_cells = all(filled(row) < 3 for row in rows) and any(
-        LIST.fullmatch(str(r[-1])) for r in rows
-    )
+    narrow = all(filled(row) < 3 for row in rows)
+    in_cells = narrow and any(LIST.fullmatch(str(row[-1])) for row in rows)
     if not (named or all(arrows) or (closed and (in_cells or _are_mutual(lists)))):
         return None
     numbered = sum(isinstance(bus, int) for bus in lists) >= 0.75 * len(lists)

@@ -13,13 +13,16 @@ from jaxpso._errors import InputError
 from jaxpso._text import counted, printable, quoted
 from jaxpso.cases._files import parse_json
 from jaxpso.cases._grids._equipment import Branch, Equipment, Generator, Load, star_of
-from jaxpso.cases._grids._pandapower_sheets import split_sheet
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._body import is_clean
-from jaxpso.cases._tables._sheet import Sheet, as_cell, is_frame
-from jaxpso.cases._tables._unused import ignored, judge_title, unused_notes
+from jaxpso.cases._tables._exported import has_table
+from jaxpso.cases._tables._schema import key
+from jaxpso.cases._tables._sheet import Sheet, as_cell, filled, is_frame
+from jaxpso.cases._tables._source import Source
+from jaxpso.cases._tables._unused import ignored
 from jaxpso.problems.grid import BusName, as_name
 
+_HEADERS = ("name", "bus", "inservice", "vnkv", "frombus", "hvbus", "pmw")
 _NO_EQUIPMENT = re.compile(
     r"(_|res_).*|.*(std_types|geodata|_cost|characteristics?(_\w+)?|_curve_table)|dtypes|parameters"
     r"|group|measurement|user_pf_options|(bus|line|source|load)_dc|substation|loadcases|profiles"
@@ -31,6 +34,36 @@ def is_pandapower(value: object) -> bool:
         return False
     tables = {"bus", "line", "trafo", "ext_grid"}
     return value.get("_class") == "pandapowerNet" or tables <= set(value)
+
+
+def pandapower_tables(source: Source) -> dict[str, Any] | None:
+    """Return the sheets of `pandapower.to_excel`, or the same as CSV files, as a network."""
+    lines = has_table(source, "line", "from_bus", "to_bus", "length_km", "x_ohm_per_km")
+    branches = lines or has_table(source, "trafo", "hv_bus", "vk_percent")
+    if not (branches and has_table(source, "bus", "vn_kv")):
+        return None
+    sheets = {name: source.look(title) for name, title in source.titles.items()}
+    net: dict[str, Any] = {"_class": "pandapowerNet", **sheets}
+    rows = sheets["parameters"].rows if "parameters" in sheets else []
+    pairs = [*zip(*rows[:2], strict=False), *(row[:2] for row in rows)]  # across, or down
+    net["sn_mva"] = next((pair[-1] for pair in pairs if "sn_mva" in pair[:1]), 1.0)
+    return net
+
+
+def _split_sheet(sheet: Sheet) -> tuple[Any, Any, Any]:
+    """Return a sheet's columns, index and rows. Titles may stand above its header."""
+    places = [place for place, row in enumerate(sheet.rows) if filled(row)]
+    top = max(places[:10], key=lambda i: sum(key(c) in _HEADERS for c in sheet.rows[i]))
+    columns = [str(cell).casefold().replace(" ", "_") for cell in sheet.rows[top]]
+    places = places[places.index(top) + 1 :]
+    rows = [(sheet.rows[place] + [""] * len(columns))[: len(columns)] for place in places]
+    if columns[0] not in ("", "index"):
+        return columns, range(len(rows)), rows
+    index = [as_name(row[0]) for row in rows]
+    for place, number in zip(places, index, strict=True):
+        if not isinstance(number, int) and "bus" in " ".join([sheet.title, *columns]):
+            raise InputError(f"{sheet.where(place)}: the row does not begin with its index")
+    return columns, index, rows
 
 
 class _Element:
@@ -65,9 +98,8 @@ class _Network:
         if names == "name" and not usable:
             raise InputError(f"{source}: not every bus has a name of its own")
         by_name = usable and names != "index"
-        self.names = dict(
-            zip(self.buses, labels if by_name else map(as_name, self.buses), strict=True)
-        )
+        shown = labels if by_name else map(as_name, self.buses)
+        self.names = dict(zip(self.buses, shown, strict=True))
         self.found = Equipment(source, buses=list(self.names.values()))
         self.found.dead = {self.names[bus.index] for bus in self.buses.values() if not bus.on}
         if by_name and labels != list(self.buses):
@@ -82,19 +114,18 @@ class _Network:
         if data is None:
             return []
         if isinstance(data, Sheet):
-            columns, index, rows = split_sheet(data)
+            columns, index, rows = _split_sheet(data)
         elif is_frame(data):
             columns, index, rows = list(data.columns), list(data.index), data.to_numpy(object)
         else:
             split = data["_object"]
             split = parse_json(split, f"{self.source}, {name}") if isinstance(split, str) else split
             columns, index, rows = split["columns"], split["index"], split["data"]
-        return [
-            _Element(
-                f"{self.source}, {name} {printable(i)}", i, dict(zip(columns, row, strict=True))
-            )
-            for i, row in zip(index, rows, strict=True)
-        ]
+        records = zip(index, (dict(zip(columns, row, strict=True)) for row in rows), strict=True)
+        return [_Element(f"{self.source}, {name} {printable(i)}", i, row) for i, row in records]
+
+    def in_service(self, name: str) -> list[_Element]:
+        return [element for element in self.table(name) if element.on]
 
     def bus(self, element: _Element, column: str = "bus") -> BusName:
         if element(column) not in self.names:
@@ -125,11 +156,8 @@ class _Network:
             kv, count = self.kv(line, "from_bus"), line("parallel", 1)
             x = line("x_ohm_per_km") * line("length_km") / count * base / kv**2
             mw = math.sqrt(3) * kv * line("max_i_ka", 0) * _usable_share(line) * count
-            add(
-                Branch(
-                    *ends(line, "from_bus", "to_bus"), x, mw, on("l", line, "from_bus", "to_bus")
-                )
-            )
+            closed = on("l", line, "from_bus", "to_bus")
+            add(Branch(*ends(line, "from_bus", "to_bus"), x, mw, closed))
         for unit in self.table("trafo"):
             count, mva = unit("parallel", 1), unit("sn_mva")
             x = _reactance(unit, "") * base / mva / count
@@ -165,9 +193,7 @@ class _Network:
 
     def _note_what_branches_lack(self) -> None:
         notes = self.found.notes
-        two, three, lines = (
-            [e for e in self.table(n) if e.on] for n in ("trafo", "trafo3w", "line")
-        )
+        two, three, lines = map(self.in_service, ("trafo", "trafo3w", "line"))
         self.found.note_phase_shifts(sum(map(_shifts_phase, two + three)))
         tapped = sum(bool(_steps(unit)) for unit in three)
         tapped += sum(bool(unit("tap_dependency_table", 0) or _steps(unit, "tap2")) for unit in two)
@@ -184,8 +210,7 @@ class _Network:
             return table and not _NO_EQUIPMENT.fullmatch(name) and bool(self.table(name))
 
         others = [n for n, data in self.net.items() if n not in self.read and has_rows(n, data)]
-        judged = ((quoted(name), judge_title(name) or "powers") for name in others)
-        self.found.notes += unused_notes("table", judged)
+        self.found.note_unread("table", others)
 
     def read_injections(self) -> None:
         loads, units = self.found.loads, self.found.generators
@@ -215,35 +240,26 @@ class _Network:
                 mw_ *= (kv / shunt("vn_kv", kv)) ** 2
                 self.found.shunts.append(Load(self.bus(shunt), mw_, 0, shunt.on))
         slacks = []
-        for name, mw in (
-            ("gen", ["p_mw"]),
-            ("sgen", ["p_mw"]),
-            ("asymmetric_sgen", phases("p", "mw")),
-        ):
+        for name in ("gen", "sgen", "asymmetric_sgen"):
+            mw = phases("p", "mw") if name == "asymmetric_sgen" else ["p_mw"]
             for unit in self.table(name):
                 most = unit("max_p_mw", math.nan if name == "gen" else power(unit, *mw))
                 if unit.on and unit("slack", 0):
                     slacks.append((len(units), name, unit.index))
                 least = unit("min_p_mw", 0)
                 units.append(Generator(self.bus(unit), power(unit, *mw), most, unit.on, least))
-        for grid in self.table("ext_grid"):
-            if grid.on:
-                slacks.append((len(units), "ext_grid", grid.index))
-                most, least = grid("max_p_mw", math.inf), grid("min_p_mw", 0)
-                units.append(Generator(self.bus(grid), 0.0, most, True, least))
+        for grid in self.in_service("ext_grid"):
+            slacks.append((len(units), "ext_grid", grid.index))
+            most, least = grid("max_p_mw", math.inf), grid("min_p_mw", 0)
+            units.append(Generator(self.bus(grid), 0.0, most, True, least))
         self._schedule([slack for slack in slacks if units[slack[0]].bus not in self.found.dead])
         for name in ("storage", "xward", "svc", "ssc"):
-            self.found.injecting.update(self.bus(item) for item in self.table(name) if item.on)
-        terminals = [
-            ("dcline", "from_bus"),
-            ("dcline", "to_bus"),
-            ("vsc", "bus"),
-            ("vsc_stacked", "bus"),
-            ("vsc_bipolar", "bus"),
-        ]
-        self.found.add_dc_terminals(
-            [self.bus(item, end) for name, end in terminals for item in self.table(name) if item.on]
-        )
+            self.found.injecting.update(map(self.bus, self.in_service(name)))
+        links = self.in_service("dcline")
+        terminals = [self.bus(link, end) for end in ("from_bus", "to_bus") for link in links]
+        for name in ("vsc", "vsc_stacked", "vsc_bipolar"):
+            terminals += map(self.bus, self.in_service(name))
+        self.found.add_unmodelled(terminals, "DC terminal")
 
     def _schedule(self, slacks: list[tuple[int, str, Any]]) -> None:
         """An external grid or a slack generator has no schedule: it supplies what others leave.
@@ -263,13 +279,10 @@ class _Network:
             for place, name, index in slacks:
                 unit = found.generators[place]
                 found.generators[place] = unit._replace(mw=saved.get((name, index), unit.mw))
-            found.notes.append(
-                f"the {len(slacks)} slacks are scheduled as in the saved power flow"
-                if saved
-                else ignored(
-                    f"what the {len(slacks)} slacks supply: no power flow is saved", "powers"
-                )
-            )
+            what = f"the {len(slacks)} slacks"
+            unknown = ignored(f"what {what} supply: no power flow is saved", "powers")
+            note = f"{what} are scheduled as in the saved power flow" if saved else unknown
+            found.notes.append(note)
 
 
 def _usable_share(element: _Element) -> float:
@@ -289,9 +302,8 @@ def _steps(unit: _Element, tap: str = "tap") -> float:
 
 
 def _only_shifts(unit: _Element) -> bool:
-    return as_cell(unit.values.get("tap_changer_type")) == "Ideal" or bool(
-        unit("tap_phase_shifter", 0)
-    )
+    ideal = as_cell(unit.values.get("tap_changer_type")) == "Ideal"
+    return ideal or bool(unit("tap_phase_shifter", 0))
 
 
 def _shifts_phase(unit: _Element) -> bool:
@@ -319,7 +331,6 @@ def from_pandapower(net: Mapping[str, Any], source: str, names: str | None) -> E
     except ArithmeticError:
         raise InputError(f"{source}: a rated power or circuit count is 0") from None
     except (AttributeError, KeyError, TypeError, ValueError):
-        raise InputError(
-            f"{source}: this is not laid out as pandapower.to_json writes it"
-        ) from None
+        cause = "this is not laid out as pandapower.to_json writes it"
+        raise InputError(f"{source}: {cause}") from None
     return network.found

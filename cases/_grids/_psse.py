@@ -8,6 +8,7 @@ the transformer impedances.
 import math
 import re
 from collections import defaultdict
+from itertools import pairwise
 
 from jaxpso._errors import InputError
 from jaxpso._text import About, counted, listing, quoted
@@ -23,6 +24,7 @@ _LATER = (
     "zone", "inter.area", "owner", "facts", "switched shunt", "gne", "induction", "substation",
 )  # fmt: skip
 """The sections after the transformers, in their order from revision 31 on."""
+_HARMLESS = re.compile("area|zone|owner|section|load type|rating|droop")
 
 
 class _Rewriter(Sections):
@@ -52,7 +54,6 @@ class _Rewriter(Sections):
         return bus
 
     def rewrite(self) -> str:
-        new = self.revision >= 34
         sections = {"BUS": [self._bus(record) for record in self.section("bus", _limits.BUSES)]}
         sections["LOAD"] = [self._load(record) for record in self.section("load")]
         if self.revision >= 31:
@@ -63,17 +64,13 @@ class _Rewriter(Sections):
                 self._shunt(self.bus(record, 0), record.number(3), self.ac(record, 4), status)
         sections["FIXED SHUNT"] = []
         sections["GENERATOR"] = [self._generator(record) for record in self.section("gen")]
-        sections["BRANCH"] = [
-            self._branch(r, *((7, 23) if new else (6, 13))) for r in self.section("branch")
-        ]
-        if new:
+        sections["BRANCH"] = [self._branch(record) for record in self.section("branch")]
+        if self.revision >= 34:
             sections["BRANCH"] += [self._switch(record) for record in self.section("switching")]
         sections["TRANSFORMER"] = [self._transformer(r) for r in self.section("transformer")]
         lines = [f"0, {self.base_mva}, 33, 0, 0, 60", "case", "case"]
-        for (name, records), after in zip(
-            sections.items(), [*list(sections)[1:], "AREA"], strict=True
-        ):
-            lines += [*records, f"0 / END OF {name} DATA, BEGIN {after} DATA"]
+        for name, after in pairwise([*sections, "AREA"]):
+            lines += [*sections[name], f"0 / END OF {name} DATA, BEGIN {after} DATA"]
         return "\n".join([*lines, "0 / END OF AREA DATA", "Q", ""])
 
     def _bus(self, record: Record) -> str:
@@ -84,11 +81,9 @@ class _Rewriter(Sections):
             self.load_buses.add(bus)
         if self.revision < 31:
             self._shunt(bus, record.number(4), self.ac(record, 5), 1)
-        high, low = (
-            (self.ac(record, 9, 1.1), self.ac(record, 10, 0.9))
-            if self.revision >= 33
-            else (1.1, 0.9)
-        )
+        high, low = 1.1, 0.9
+        if self.revision >= 33:
+            high, low = self.ac(record, 9, high), self.ac(record, 10, low)
         return f"{bus},'',{record.number(2)},{kind},1,1,1,{self.buses[bus]},0.0,{high},{low}"
 
     def _shunt(self, bus: int, mw: float, mvar: float, status: int) -> None:
@@ -127,7 +122,8 @@ class _Rewriter(Sections):
         ends = f"{self.bus(record, 0)},{self.bus(record, 1)}"
         return f"{ends},'1',{r},{x},{b},{rating},0,0,0,0,0,0,{status}"
 
-    def _branch(self, record: Record, rating: int, status: int) -> str:
+    def _branch(self, record: Record) -> str:
+        rating, status = (7, 23) if self.revision >= 34 else (6, 13)  # their fields
         on = record.whole(status, 1, most=1)
         for end in range(2):  # GI and BI, GJ and BJ
             mw = record.number(status - 4 + 2 * end) * self.base_mva
@@ -142,13 +138,11 @@ class _Rewriter(Sections):
 
     def _switch(self, record: Record) -> str:
         if self.revision >= 36 and len(record.fields) < 17:  # ratings are in a named set
-            name = record.fields[4].strip() if record.fields[4:] else ""
-            rating, status = self.rating_sets.get(name, 0.0), 5
+            rating, status = self.rating_sets.get(record.text(4).strip(), 0.0), 5
         else:
             rating, status = record.number(4), 16
-        return self._line(
-            record, record.number(3), rating, int(record.whole(status, 1, most=2) > 0)
-        )
+        x, closed = record.number(3), record.whole(status, 1, most=2) > 0
+        return self._line(record, x, rating, int(closed))
 
     def _transformer(self, record: Record) -> str:
         three = record.whole(2) != 0
@@ -157,17 +151,15 @@ class _Rewriter(Sections):
         if three:
             self.winding_states.append([status not in (0, out) for out in (4, 2, 3)])
         codes = f"{record.whole(4, 1, most=3)},{record.whole(5, 1, most=3)},1"
-        lines = [
-            f"{ends[0]},{ends[1]},{ends[2] if three else 0},'1',{codes},0,0,2,'',{min(status, 1)}"
-        ]
+        third = ends[2] if three else 0
+        lines = [f"{ends[0]},{ends[1]},{third},'1',{codes},0,0,2,'',{min(status, 1)}"]
         impedances = self.next()
         values = [impedances.number(i, self.base_mva * (i % 3 == 2)) for i in range(3 + 6 * three)]
         lines.append(",".join(map(str, values + [1.0, 0.0] * three)))
         for winding in range(2 + three):
             data = self.next()
-            ratio = data.fields[0] if data.fields else ""
             values = [data.number(i) for i in range(4 if three or not winding else 2)]
-            lines.append(",".join([str(values[0]) if ratio else "", *map(str, values[1:])]))
+            lines.append(",".join([str(values[0]) if data.text(0) else "", *map(str, values[1:])]))
         return "\n".join(lines)
 
     def read_later_sections(self) -> None:
@@ -188,18 +180,12 @@ class _Rewriter(Sections):
             elif name == "switched shunt":
                 self._switched_shunts()
             elif name == "induction":
-                buses = [
-                    self.bus(r, 0)
-                    for r in self.records()
-                    if r.fields[2:3] == ["1"] and r.fields[12:]
-                ]
-                extras.add_unmodelled(buses, "induction machine")
-            elif self.skip() and not re.search(
-                "area|zone|owner|section|load type|rating|droop", name
-            ):
+                running = (r for r in self.records() if r.fields[2:3] == ["1"] and r.fields[12:])
+                extras.add_unmodelled([self.bus(r, 0) for r in running], "induction machine")
+            elif self.skip() and not _HARMLESS.search(name):
                 about: About = "powers" if re.search("impedance|interface", name) else "all"
                 extras.notes.append(ignored(f"the {quoted(name or 'further')} data", about))
-        extras.add_dc_terminals(terminals)
+        extras.add_unmodelled(terminals, "DC terminal")
 
     def _dc_terminals(self, multi: bool) -> list[BusName]:
         terminals: list[BusName] = []

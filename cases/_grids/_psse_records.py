@@ -44,8 +44,11 @@ class Record:
     def __init__(self, where: str, line: str) -> None:
         self.where, self.fields = where, _split(line, where)
 
+    def text(self, index: int) -> str:
+        return self.fields[index] if index < len(self.fields) else ""
+
     def number(self, index: int, default: float = 0.0) -> float:
-        text = self.fields[index] if index < len(self.fields) else ""
+        text = self.text(index)
         try:
             value = float(text.upper().replace("D", "E")) if text else default
         except ValueError:
@@ -55,17 +58,15 @@ class Record:
         return value
 
     def whole(self, index: int, default: int = 0, most: int = 10**9) -> int:
-        text = self.fields[index] if index < len(self.fields) else ""
+        text = self.text(index)
         if text and not (re.fullmatch(r"[-+]?[0-9]{1,9}", text) and abs(int(text)) <= most):
-            raise self.error(
-                index, f"a whole number up to {most}" if most < 10**9 else "a whole number"
-            )
+            limit = f" up to {most}" if most < 10**9 else ""
+            raise self.error(index, f"a whole number{limit}")
         return abs(int(text)) if text else default  # a minus marks a line's metered end
 
     def error(self, index: int, wanted: str) -> InputError:
-        return InputError(
-            f"{self.where}: field {index + 1} is {quoted(self.fields[index])}, not {wanted}"
-        )
+        found = quoted(self.fields[index])
+        return InputError(f"{self.where}: field {index + 1} is {found}, not {wanted}")
 
 
 class Sections:
@@ -83,11 +84,8 @@ class Sections:
         self.base_mva = head.number(1, 100.0)
         # Two titles follow the first row, unless an editor has dropped one.
         start = next((i for i in (1, 2) if lines[i:] and _BUS.match(lines[i][1][:200])), 3)
-        self.lines = [
-            (row, line)
-            for row, line in lines[start:]
-            if line.strip()[:1] not in ("", "/", "#", "!")
-        ]
+        skipped = "", "/", "#", "!"  # empty rows and comments
+        self.lines = [(row, line) for row, line in lines[start:] if line.strip()[:1] not in skipped]
         self.at = 0
         self.revision = int(head.number(2)) or self._guess_revision(lines[0][1], text)
         if not 29 <= self.revision <= 36:
@@ -108,9 +106,8 @@ class Sections:
             return 26
         ends = [i for i, (_, line) in enumerate(self.lines[:-1]) if _END.fullmatch(line)]
         # The third section holds generators up to revision 30, and fixed shunts from then on.
-        return (
-            30 if len(ends) > 1 and len(self._record(*self.lines[ends[1] + 1]).fields) > 6 else 33
-        )
+        generators = len(ends) > 1 and len(self._record(*self.lines[ends[1] + 1]).fields) > 6
+        return 30 if generators else 33
 
     def _ahead(self) -> tuple[int, str]:
         """Return where the next section ends, and what the comment there calls it."""
@@ -174,8 +171,7 @@ class Sections:
 
     def next(self) -> Record:
         if self.at == len(self.lines):
-            raise InputError(
-                f"{self.source}: the last record is incomplete; is the file cut short?"
-            )
+            cause = "the last record is incomplete; is the file cut short?"
+            raise InputError(f"{self.source}: {cause}")
         self.at += 1
         return self._record(*self.lines[self.at - 1])

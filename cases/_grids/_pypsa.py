@@ -1,14 +1,16 @@
 """The grid of a PyPSA network, from its CSV folder or workbook, in its first snapshot."""
 
 import math
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 
 from jaxpso._text import counted
 from jaxpso.cases._grids._equipment import BASE_MVA, Branch, Equipment, Generator, Load
 from jaxpso.cases._pypsa import OUTPUTS, component, in_time
-from jaxpso.cases._tables._exported import each, has_table, layout, read_exported
-from jaxpso.cases._tables._schema import Schema, Table
+from jaxpso.cases._tables._exported import layout, read_exported
+from jaxpso.cases._tables._schema import Table, rows_of
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._tables._unused import ignored
 
@@ -32,17 +34,9 @@ _SHUNTS = component("name bus", "g", "b|[bg]pu", "injections")
 _STORES = component("name bus", "", ".*", "injections")
 
 
-def is_pypsa(source: Source) -> bool:
-    return any(has_table(source, n, "name", "bus0", "bus1") for n in ("lines", "transformers", ""))
-
-
 def from_pypsa(source: Source) -> Equipment:
     source.pass_over(rf"{OUTPUTS}|snapshots|investment_periods|\w+_types|\w+-(\w*cost\w*|q_set)")
-    found, tables = Equipment(source.name), []
-
-    def read(name: str, schema: Schema) -> Table | None:
-        tables.append(read_exported(source, name, schema))
-        return tables[-1]
+    found, read = Equipment(source.name), partial(read_exported, source)
 
     def now(table: Table, kind: str, column: str) -> np.ndarray:
         values = in_time(source, table, kind, column)
@@ -56,20 +50,20 @@ def from_pypsa(source: Source) -> Equipment:
     buses = read("buses", _BUSES)
     if buses and "v_nom" not in buses.headers:
         buses = buses.with_columns(v_nom=np.ones(len(buses)))  # PyPSA's default
-    kv = dict(each(buses, "name", "v_nom"))
+    kv = dict(rows_of(buses, "name", "v_nom"))
     for kind in ("", "lines", "transformers"):
         if table := read(kind, _BRANCHES):
             _add_branches(found, table, kv, now(table, kind, "s_max_pu"), kind == "transformers")
     found.buses = list(kv or dict.fromkeys(bus for line in found.branches for bus in line[:2]))
-    links = each(read("links", _LINKS), "bus0", "bus1", "active")
-    found.add_dc_terminals([bus for *ends, active in links if active for bus in ends])
+    links = rows_of(read("links", _LINKS), "bus0", "bus1", "active")
+    found.add_unmodelled([bus for *ends, on in links if on for bus in ends], "DC terminal")
     if table := read("loads", _LOADS):
         table = table.with_columns(p_set=-table["sign"] * now(table, "loads", "p_set"))
-        found.loads = [Load(*row) for row in each(table, "bus", "p_set", "q_set", "active")]
-    for bus, siemens, active in each(read("shunt_impedances", _SHUNTS), "bus", "g", "active"):
+        found.loads = [Load(*row) for row in rows_of(table, "bus", "p_set", "q_set", "active")]
+    for bus, siemens, active in rows_of(read("shunt_impedances", _SHUNTS), "bus", "g", "active"):
         found.shunts.append(Load(bus, siemens * kv.get(bus, 1) ** 2, 0, active))
     for kind in ("storage_units", "stores"):
-        sites = [bus for bus, active in each(read(kind, _STORES), "bus", "active") if active]
+        sites = [bus for bus, active in rows_of(read(kind, _STORES), "bus", "active") if active]
         found.add_unmodelled(sites, kind.replace("_", " ").removesuffix("s"))
     if table := read("generators", _GENERATORS):
         solved = "generators-p" in source.titles
@@ -77,14 +71,13 @@ def from_pypsa(source: Source) -> Equipment:
         most = table["p_nom"] * now(table, "generators", "p_max_pu")
         least = table["p_nom"] * now(table, "generators", "p_min_pu")
         table = table.with_columns(mw=np.nan_to_num(mw), most=most, least=least)
-        rows = each(table, "bus", "mw", "most", "active", "least")
+        rows = rows_of(table, "bus", "mw", "most", "active", "least")
         found.generators = [Generator(*row) for row in rows]
         found.has_schedule = bool(np.nan_to_num(mw).any())
-        slack = np.flatnonzero(table["active"] & (table.columns.get("control", "") == "Slack"))
+        slack = np.flatnonzero(table["active"] & (table.get("control", "") == "Slack"))
         found.slacks = set(table["bus"][slack])
         if found.has_schedule and not solved and len(slack) < 2 and table["active"].any():
             found.balance(int([*slack, table["active"].argmax()][0]))  # or the first, as in PyPSA
-    found.tables = tables
     return found
 
 
@@ -97,10 +90,10 @@ def _add_branches(
     else:
         base = np.array([kv.get(bus, math.nan) for bus in table["bus0"]]) ** 2
     x = table["x"] * BASE_MVA / np.where(base > 0, base, math.nan)
-    typed = (table.columns.get("type", "") != "") & ~(table["x"] > 0)
+    typed = (table.get("type", "") != "") & ~(table["x"] > 0)
     if typed.any():
         count = counted(int(typed.sum()), "branch", "branches")
         found.notes.append(f"only a standard type is given for {count}; export after a power flow")
     table = table.with_columns(x=np.where(typed, math.nan, x), mw=table["s_nom"] * share)
-    found.branches += [Branch(*row) for row in each(table, "bus0", "bus1", "x", "mw", "active")]
+    found.branches += starmap(Branch, rows_of(table, "bus0", "bus1", "x", "mw", "active"))
     found.note_phase_shifts(int((table["active"] & (table["phase_shift"] % 30 != 0)).sum()))

@@ -14,19 +14,21 @@ from jaxpso.cases import _limits
 from jaxpso.cases._files import decode, parse_json, read_bytes
 from jaxpso.cases._grids._adjacency import from_matrix
 from jaxpso.cases._grids._andes import from_andes, is_andes
+from jaxpso.cases._grids._branch_tables import ends_mapped
 from jaxpso.cases._grids._cdf import from_cdf, looks_like_cdf
 from jaxpso.cases._grids._equipment import Equipment
-from jaxpso.cases._grids._from_tables import from_tables, with_given_tables
+from jaxpso.cases._grids._from_tables import from_tables
 from jaxpso.cases._grids._mat_file import load_mat
 from jaxpso.cases._grids._matpower import from_matpower, looks_like_matpower
 from jaxpso.cases._grids._matrices import from_matrices
-from jaxpso.cases._grids._pandapower import from_pandapower, is_pandapower
-from jaxpso.cases._grids._pandapower_sheets import pandapower_tables
+from jaxpso.cases._grids._overlays import with_given_tables
+from jaxpso.cases._grids._pandapower import from_pandapower, is_pandapower, pandapower_tables
 from jaxpso.cases._grids._psse import from_psse
 from jaxpso.cases._grids._psse_records import looks_like_psse
-from jaxpso.cases._grids._pypsa import from_pypsa, is_pypsa
+from jaxpso.cases._grids._pypsa import from_pypsa
 from jaxpso.cases._grids._schemas import BUSES, GENERATORS, LINES
 from jaxpso.cases._grids._summary import record_origins, summarised
+from jaxpso.cases._pypsa import has_lines
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
 from jaxpso.cases._tables._finder import require_path
 from jaxpso.cases._tables._sheet import is_frame, is_sequence
@@ -83,9 +85,8 @@ def _from_file(path: Path, reading: Reading) -> Grid:
     source, suffix = printable(path), path.suffix.lower()
     if suffix in _OTHER_FORMATS:
         raise InputError(f"{source}: {_OTHER_FORMATS[suffix]}")
-    data = read_bytes(
-        path, _limits.TABLE_BYTES if suffix in (".csv", ".tsv") else _limits.FILE_BYTES
-    )
+    limit = _limits.TABLE_BYTES if suffix in (".csv", ".tsv") else _limits.FILE_BYTES
+    data = read_bytes(path, limit)
     several = data.startswith(b"# Created by Octave") and data.count(b"\n# name:") > 1
     if suffix == ".mat" or several or re.match(rb"MATLAB \d\.\d MAT|Octave-1-", data):
         return _from_object(load_mat(data, source), reading, source)
@@ -104,15 +105,14 @@ def _from_file(path: Path, reading: Reading) -> Grid:
 
 def _from_source(source: Source) -> Grid:
     """Read tables by the conventions of the program that wrote them, or else by ours."""
-    chosen = {ours.rpartition(".")[2] for ours in source.reading.columns}
-    if not chosen.isdisjoint(("from", "to")):
+    if ends_mapped(source):
         return from_tables(source)
     if net := pandapower_tables(source):
         return _from_object(net, source.reading, source.name)
-    for is_format, read in ((is_pypsa, from_pypsa), (is_andes, from_andes)):
-        if is_format(source):
-            found = read(source)
-            return with_given_tables(found.to_grid(), source, *found.tables)
+    if has_lines(source, ""):
+        return with_given_tables(from_pypsa(source).to_grid(), source)
+    if is_andes(source):
+        return with_given_tables(from_andes(source).to_grid(), source)
     return from_tables(source)
 
 
@@ -147,14 +147,11 @@ def _from_object(case: Any, reading: Reading, source: str) -> Grid:
         case = [["bus", "neighbours"], *([bus, *others] for bus, others in case.items())]
     elif hasattr(case, "is_multigraph"):
         case = _graph_tables(case)
-    elif (
-        is_frame(case) and len(case) > 2 and list(getattr(case, "index", ())) == list(case.columns)
-    ):
-        names_ = [as_name(name) for name in case.columns]
-        return _finish(from_matrix(case.to_numpy(), names_, source), reading)
-    elif hasattr(case, "tocoo") or (
-        hasattr(case, "ndim") and not is_frame(case) and _is_square(case)
-    ):
+    elif is_frame(case):
+        if len(case) > 2 and list(getattr(case, "index", ())) == list(case.columns):
+            buses = [as_name(name) for name in case.columns]
+            return _finish(from_matrix(case.to_numpy(), buses, source), reading)
+    elif hasattr(case, "tocoo") or _is_square(case):
         return _finish(from_matrix(case, None, source), reading)
     return _from_source(Source(case, reading, _SCHEMAS, name=source))
 
@@ -167,7 +164,7 @@ def _is_matrix(value: Any) -> bool:
 
 
 def _is_square(array: Any) -> bool:
-    return array.ndim == 2 and array.shape[0] == array.shape[1] > 3
+    return getattr(array, "ndim", 0) == 2 and array.shape[0] == array.shape[1] > 3
 
 
 def _graph_tables(graph: Any) -> dict[str, list[dict[str, Any]]]:

@@ -2,14 +2,19 @@
 
 from dataclasses import replace
 from math import inf, nan
+from typing import Any
 
 from jaxpso.cases import _limits
-from jaxpso.cases._tables import _schema as units
+from jaxpso.cases._tables import _units as units
 from jaxpso.cases._tables._numbers import Cell, spell
-from jaxpso.cases._tables._schema import Column, Schema
+from jaxpso.cases._tables._schema import Column, Schema, Table, rows_of
 from jaxpso.problems.grid import as_name
 
 SLACK_TYPES = "3", "slack", "ref", "reference", "swing"
+
+
+def ends_of(lines: Table) -> list[tuple[Any, ...]]:
+    return rows_of(lines, "from", "to")
 
 
 def _are_ratios(cells: list[Cell]) -> bool:
@@ -45,6 +50,8 @@ _MINIMUM = Column("min_mw", "number", "least generation while running",
                   "min pmin pgmin mingen mingeneration", units.MW, blank=0)
 _SLACK = Column("slack", "flag", "1 where generation supplies the balance",
                 "isslack slackbus swing swingbus", blank=0)
+PMU_COST = Column("pmu_cost", "number", "cost of a PMU here", "pmucost installationcost",
+                  {"pu": 1, **units.MONEY}, least=0, lookalike="^cost$|pmu.*cost|cost.*pmu")
 
 LINES = Schema("lines", "line branches branch edges edge edgelist links adjacency topology", (
     Column("from", "name", "the bus at one end",
@@ -94,8 +101,7 @@ BUSES = Schema("buses", "bus busses nodes node", (
     Column("group", "label", "coherent generator group", "coherentgroup coherency gengroup"),
     Column("priority", "number", "weight of the bus's load", "loadpriority", blank=1, least=0,
            lookalike="priorit"),
-    Column("pmu_cost", "number", "cost of a PMU here", "pmucost installationcost",
-           {"pu": 1, **units.MONEY}, least=0, lookalike="^cost$|pmu.*cost|cost.*pmu"),
+    PMU_COST,
     Column("existing_pmu", "flag", "1 where a PMU is installed",
            "existingpmu existing haspmu installed", blank=0),
     Column("forbidden_pmu", "flag", "1 where no PMU may go", "forbiddenpmu forbidden nopmu",

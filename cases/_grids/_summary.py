@@ -10,7 +10,7 @@ from jaxpso.cases._tables._unused import ignored
 from jaxpso.problems.grid import Grid
 
 # For each of our fields, its unit and its source in each of these formats.
-FORMATS = ("MATPOWER", "PSS/E", "IEEE CDF", "pandapower")
+_FORMATS = ("MATPOWER", "PSS/E", "IEEE CDF", "pandapower")
 _ORIGINS = {
     "buses": "|BUS_I|bus I|bus number|bus name or index",
     "lines": "|F_BUS, T_BUS|branch and transformer I, J, K|tap bus, Z bus|line, trafo, switch",
@@ -26,11 +26,11 @@ _ORIGINS = {
 
 
 def record_origins(grid: Grid, form: str) -> None:
-    """Record where the fields come from, in one of `FORMATS` or in another form of topology."""
+    """Record where the fields come from, in one of `_FORMATS` or in another form of topology."""
     for field, row in _ORIGINS.items():
         unit, *columns = row.split("|")
         if getattr(grid, field) is not None:
-            column = f"{form} {columns[FORMATS.index(form)]}" if form in FORMATS else form
+            column = f"{form} {columns[_FORMATS.index(form)]}" if form in _FORMATS else form
             record_origin(grid.name, field, column, unit)
 
 
@@ -50,9 +50,8 @@ def summarised(grid: Grid) -> Grid:
     if least is not None and most is not None and 0 < least.max(initial=0) < 1 < most.max() / 10:
         notes.append(Caveat("the minimum outputs are taken as MW, but look like shares", "powers"))
     if by_bus and least is not None and most is not None and ((least < 0) & (most == 0)).any():
-        notes.append(
-            ignored("dispatchable loads, with Pmin < 0 = Pmax; give them as load", "powers")
-        )
+        what = "dispatchable loads, with Pmin < 0 = Pmax; give them as load"
+        notes.append(ignored(what, "powers"))
     totals = [counted(grid.n_buses, "bus", "buses"), counted(grid.n_lines, "line")]
     powers = {"load": grid.load_mw, "generation": grid.generation_mw, "capacity": most}
     totals += [

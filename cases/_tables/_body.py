@@ -20,6 +20,7 @@ from jaxpso.cases._tables._matching import match_columns
 from jaxpso.cases._tables._numbers import Cell, as_flag, is_missing, is_state, spell
 from jaxpso.cases._tables._rows import Rows, comment_notes, unit_notes
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
+from jaxpso.cases._tables._sheet import cell_at
 from jaxpso.cases._tables._times import CALENDAR
 from jaxpso.cases._tables._unused import column_notes
 from jaxpso.cases._tables._workbook import UNSAVED
@@ -29,6 +30,8 @@ _GARBLED = re.compile(r"[^\x00-\x7f]{3}|\\x[89]|[\xa1-\xaf\xb1-\xb9\xbb-\xbf\u01
 _LARGEST = 1e15
 _ALSO = ". Also, "
 _ROWS_NAMED = 3  # of the faulty cells in one column
+_BEARS_ON: dict[str, About] = {"branches": "powers", "": "all"}  # or else on "injections"
+_TYPES = {"number": np.float64, "whole": np.int64, "flag": np.bool_}
 
 
 def together(*steps: Callable[[], Any]) -> list[Any]:
@@ -66,15 +69,6 @@ def read_table(
     return together(lambda: match_columns(header, schema, mapping), read)[1]
 
 
-_BEARS_ON: dict[str, About] = {
-    "branches": "powers",
-    "buses": "injections",
-    "injections": "injections",
-    "": "all",
-}
-_TYPES = {"number": np.float64, "whole": np.int64, "flag": np.bool_}
-
-
 def is_clean(name: object) -> bool:
     """Whether a name has no character that could steer a terminal."""
     text = str(name)
@@ -97,9 +91,8 @@ class _Body:
         self.faults: dict[str, dict[int, str]] = {column.name: {} for column in self.found}
         self.indices = Rows(header, schema).data_rows()
         if not self.indices:
-            raise InputError(
-                f"{header.where}: the {schema.name} table has no rows under its header"
-            )
+            cause = f"the {schema.name} table has no rows under its header"
+            raise InputError(f"{header.where}: {cause}")
         check_count(self.sheet.source, len(self.indices), schema.most_rows, schema.name)
         self.rows = [self.sheet.rows[index] for index in self.indices]
         self._check_widths()
@@ -110,10 +103,8 @@ class _Body:
         columns: dict[str, NDArray[Any]] = {}
         for column in self.schema.columns:
             if column in self.found:
-                named = column.kind in ("name", "label")
-                columns[column.name] = (
-                    self._names(column) if named else self._values(column, decimal)
-                )
+                values = self._names(column) if column.is_text else self._values(column, decimal)
+                columns[column.name] = values
                 field = column.meaning if column.name.isdigit() else column.name
                 record_origin(sheet.source, field, self._label(column), self._unit(column))
             elif column.default is not None:
@@ -173,15 +164,10 @@ class _Body:
         for place, row in enumerate(self.rows):
             long = len(row) > width and (len(row) != usual or any(c != "" for c in row[named:]))
             if long or len(row) < needed:
-                hint = (
-                    "; a number or a name with a comma in it needs quotation marks"
-                    if long and separator == ","
-                    else ""
-                )
-                cells = counted(len(row), "cell")
-                raise InputError(
-                    f"{self._where(place)}: {cells} where there should be {width}{hint}"
-                )
+                cause = f"{counted(len(row), 'cell')} where there should be {width}"
+                if long and separator == ",":
+                    cause += "; a number or a name with a comma in it needs quotation marks"
+                raise InputError(f"{self._where(place)}: {cause}")
 
     def _where(self, place: int) -> str:
         return self.sheet.where(self.indices[place])
@@ -190,7 +176,7 @@ class _Body:
         return self.header.label(self.header.matches[column.name].position)
 
     def _cells_at(self, position: int) -> list[Cell]:
-        return [row[position] if position < len(row) else "" for row in self.rows]
+        return [cell_at(row, position) for row in self.rows]
 
     def _cells(self, column: Column) -> list[Cell]:
         return self._cells_at(self.header.matches[column.name].position)
@@ -206,9 +192,8 @@ class _Body:
             for place, cause in faults[:_ROWS_NAMED]:
                 cause = f"is {quoted(cells[place])}{cause}"
                 if cells[place] == UNSAVED:
-                    cause = (
-                        "is a formula without a saved value; open the workbook in Excel and save it"
-                    )
+                    cause = "is a formula without a saved value; "
+                    cause += "open the workbook in Excel and save it"
                 elif is_missing(cells[place]):
                     cause = f"has no value; it needs {column.meaning}"
                 messages.append(f"{self._where(place)}: {self._label(column)} {cause}")
@@ -226,7 +211,7 @@ class _Body:
                 if not isinstance(cell, str) or cell.isdigit() or not (spelling := spell(cell)):
                     continue
                 if spelling.ambiguous:
-                    doubts.append((place, column, cell))
+                    doubts.append((place, column, cell, spelling))
                 elif spelling.point is None or spelling.comma is None:
                     proof.setdefault("." if spelling.comma is None else ",", (place, column, cell))
         if len(proof) == 2:
@@ -241,11 +226,9 @@ class _Body:
             for column in self.numeric
             if any(re.fullmatch(r"[1-9][0-9]{2}", str(cell)) for cell in self._cells(column))
         }
-        for place, column, cell in doubts:
+        for place, column, cell, spelling in doubts:
             # "1.250" is plain in a file with commas between cells, unless it stands among 700s.
             if "," in cell or self.sheet.separator in (";", "\t") or column.name in hundreds:
-                spelling = spell(cell)
-                assert spelling is not None
                 point, comma = (as_option("decimal", mark) for mark in ".,")
                 cause = f"{spelling.point:.12g} with {point} and {spelling.comma:.12g} with {comma}"
                 self._fault(place, column, f", which is {cause} so give one of the two")
@@ -286,9 +269,8 @@ class _Body:
                 taken = {"inf": "no limit", "nan": "not given"}.get(f"{blank:g}", f"{blank:g}")
                 count = counted(len(blanks), "empty cell")
                 note = f"{count} under {self._label(column)} taken as {taken}"
-                self.header.notes.append(
-                    Caveat(note, _BEARS_ON[self.schema.part]) if unknown else note
-                )
+                about = _BEARS_ON.get(self.schema.part, "injections")
+                self.header.notes.append(Caveat(note, about) if unknown else note)
         values[[*blanks, *self.faults[column.name]]] = blank or 0
         return values.astype(_TYPES[column.kind])
 
@@ -326,9 +308,8 @@ class _Body:
         if stated is not None:
             self.factors[column.name] = stated
         # Dividing by 1000 gives the float that "0.455" does; multiplying by 0.001 may not.
-        return np.where(
-            factors < 1, values / np.round(1 / np.minimum(factors, 1)), values * factors
-        )
+        divisors = np.round(1 / np.minimum(factors, 1))
+        return np.where(factors < 1, values / divisors, values * factors)
 
     def _check_range(self, column: Column, values: NDArray[np.float64], given: list[int]) -> None:
         huge = (np.abs(values) > _LARGEST) & ~(column.unlimited & (values > 0))

@@ -3,11 +3,11 @@
 import math
 import re
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 from jaxpso._errors import InputError
 from jaxpso.cases import _limits
-from jaxpso.cases._tables._schema import Column, Part, Schema, Table, Units, key
+from jaxpso.cases._tables._schema import Column, Part, Schema, Table, key
 from jaxpso.cases._tables._sheet import filled
 from jaxpso.cases._tables._source import Source
 
@@ -27,21 +27,13 @@ def layout(names: str, harmless: str = "", part: Part = "", **defaults: float | 
     for name, default in defaults.items():
         if isinstance(default, str):
             columns.append(Column(name, "label", "text"))
-        else:
-            kind: Literal["flag", "number"] = "flag" if isinstance(default, bool) else "number"
-            column = Column(
-                name, kind, "a value", "", _unit_of(name), default=default, blank=default
-            )
-            columns.append(
-                replace(
-                    column, unlimited=math.isinf(default) or "max" in name or name.endswith("_nom")
-                )
-            )
+            continue
+        kind: Literal["flag", "number"] = "flag" if isinstance(default, bool) else "number"
+        units = {unit: 1 for unit, pattern in _UNITS.items() if re.fullmatch(pattern, name)}
+        unlimited = math.isinf(default) or "max" in name or name.endswith("_nom")
+        column = Column(name, kind, "a value", units=units, unlimited=unlimited)
+        columns.append(replace(column, default=default, blank=default))
     return Schema("", "", tuple(columns), _limits.LINES, part, harmless, prefix=None)
-
-
-def _unit_of(name: str) -> Units:
-    return next(({unit: 1} for unit, names in _UNITS.items() if re.fullmatch(names, name)), {})
 
 
 def has_table(source: Source, name: str, *headers: str) -> bool:
@@ -49,7 +41,7 @@ def has_table(source: Source, name: str, *headers: str) -> bool:
     if name not in source.titles:
         return False
     try:
-        sheet = source.look(source.titles[name], source.schemas[0])
+        sheet = source.look(source.titles[name])
     except InputError:
         return False
     return any(set(map(key, row)).issuperset(map(key, headers)) for row in sheet.rows[:10])
@@ -65,9 +57,6 @@ def read_exported(source: Source, name: str, schema: Schema) -> Table | None:
         return None
     table = source.read(schema, sheet)
     routine = f"{table.source}: columns not used"  # every export has dozens
-    return replace(table, notes=tuple(n for n in table.notes if not n.startswith(routine)))
-
-
-def each(table: Table | None, *names: str) -> list[tuple[Any, ...]]:
-    """Return these columns row by row."""
-    return list(zip(*(table[name].tolist() for name in names), strict=True)) if table else []
+    table = replace(table, notes=tuple(n for n in table.notes if not n.startswith(routine)))
+    source.exported.append(table)
+    return table

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from os.path import exists
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,10 @@ from jaxpso._errors import InputError
 from jaxpso._text import listing, printable, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._catalog import built_ins, find_built_in
-from jaxpso.cases._files import as_path, decode, exists, read_bytes
+from jaxpso.cases._files import as_path, decode, read_bytes
 from jaxpso.cases._reading import Reading, column_option, is_for_side_table, table_option
 from jaxpso.cases._tables._header import Header, find_header, recognise
-from jaxpso.cases._tables._schema import Schema, key, words
+from jaxpso.cases._tables._schema import Schema, Table, key, words
 from jaxpso.cases._tables._script import from_script, is_script
 from jaxpso.cases._tables._sheet import Row, Sheet, filled, from_python, from_text
 from jaxpso.cases._tables._workbook import from_workbook, is_workbook
@@ -42,6 +43,7 @@ class Finder:
         self.reading, self.schemas = reading, schemas
         self.built_in = find_built_in(case)
         self.notes: list[str] = []
+        self.exported: list[Table] = []  # what `read_exported` has read
         self._items: dict[str, Any] = {}  # title -> a path, a Sheet or Python data
         self._stems: dict[str, str] = {}
         self._unread: set[str] = set()
@@ -49,7 +51,7 @@ class Finder:
         self._read_rows: dict[str, tuple[Sheet, list[range]]] = {}  # by source
         self._applied: set[str] = set()  # the `--column` options that have had an effect
         self._given: set[str] = set()  # the sources of the sheets that `--table` named
-        check_options(reading, schemas)
+        _check_options(reading, schemas)
         path = require_path(case)
         self.name = self.built_in.name if self.built_in else printable(path or name)
         if path is not None and path.is_dir():
@@ -103,13 +105,7 @@ class Finder:
         return [replace(sheet, notes=notes)]
 
     def wishes(self, schema: Schema) -> dict[str, str]:
-        """Return the `--column` options that may concern a table."""
-        wishes = {}
-        for column in schema.columns:
-            for ours in (column.name, f"{schema.name}.{column.name}"):
-                if ours in self.reading.columns:
-                    wishes[column.name] = self.reading.columns[ours]
-        return wishes
+        return schema.mapping(self.reading.columns, "", f"{schema.name}.")
 
     def _sheets(self, item: Any, schema: Schema) -> list[Sheet]:
         if isinstance(item, Sheet):
@@ -165,7 +161,9 @@ class Finder:
         """The title of each file or sheet, by its name in lower case and without a suffix."""
         return {self.stem(title).casefold(): title for title in self._items}
 
-    def look(self, title: str, schema: Schema) -> Sheet:
+    def look(self, title: str, schema: Schema | None = None) -> Sheet:
+        """Return a file or sheet without counting it as read."""
+        schema = schema or self.schemas[0]
         sheets = self._sheets(self._items[title], schema)
         if len(sheets) == 1:
             self._items[title] = sheets[0]  # so that it is opened once
@@ -181,14 +179,10 @@ class Finder:
                 self._unread.add(other.title)
         return sheet
 
-    def own_sources(self) -> list[str]:
-        """Return how messages call each of the case's files or sheets."""
-        items = self._items.values()
-        return [
-            item.source if isinstance(item, Sheet) else printable(item)
-            for item in items
-            if isinstance(item, Sheet | Path)
-        ]
+    def is_own(self, sheet: Sheet) -> bool:
+        """Whether a sheet is one of the case's own files or sheets."""
+        items = [item for item in self._items.values() if isinstance(item, Sheet | Path)]
+        return sheet.source in (i.source if isinstance(i, Sheet) else printable(i) for i in items)
 
     def pass_over(self, pattern: str, literal: bool = False) -> None:
         """Say nothing of the files or sheets that a format is known to have besides its data."""
@@ -199,21 +193,13 @@ class Finder:
         """Return the files or sheets that are likeliest to hold a table."""
         stem = self.stem
 
-        def mentions(title: str, other: Schema) -> bool:
-            return any(other.is_called(word) for word in words(stem(title)))
+        def mentioned(title: str) -> list[Schema]:
+            return [kind for kind in self.schemas if any(map(kind.is_called, words(stem(title))))]
 
-        unclaimed = [
-            title
-            for title in self._items
-            if not any(other.is_called(stem(title)) for other in self.schemas)
-        ]
+        unclaimed = [t for t in self._items if not any(s.is_called(stem(t)) for s in self.schemas)]
         titles = [title for title in self._items if key(stem(title)) == schema.name]
         titles = titles or [title for title in self._items if schema.is_called(stem(title))]
-        titles = titles or [
-            title
-            for title in unclaimed
-            if [other for other in self.schemas if mentions(title, other)] == [schema]
-        ]
+        titles = titles or [title for title in unclaimed if mentioned(title) == [schema]]
         if not titles and by_content and len(self._items) <= MOST_OPENED:
             pool = self._items if len(self._items) == 1 else unclaimed
             titles = [title for title in pool if self._holds(title, schema)]
@@ -234,7 +220,7 @@ class Finder:
 
     def columns_in(self, header: Header | None, schema: Schema) -> set[str]:
         """Return our columns that a header has, by its own words or by the user's options."""
-        return recognise(list(header.texts), schema, self.wishes(schema)) if header else set()
+        return recognise(header.texts, schema, self.wishes(schema)) if header else set()
 
     def fits(self, sheet: Sheet, schema: Schema) -> bool:
         header = self.header(sheet, schema)
@@ -242,7 +228,7 @@ class Finder:
             return False
         found = self.columns_in(header, schema)
         quantity = any(column.units for column in schema.required[:1])
-        enough = len(found) > 1 or filled(list(header.texts)) == 1 or quantity
+        enough = len(found) > 1 or filled(header.texts) == 1 or quantity
         return enough and not schema.lacking(found)
 
     def _is_read(self, header: Header) -> bool:
@@ -277,12 +263,11 @@ def _is_table(value: Any) -> bool:
         return True
     if getattr(getattr(value, "dtype", None), "names", None) or getattr(value, "ndim", 0) > 1:
         return True
-    return isinstance(value, list | tuple) and any(
-        isinstance(v, Mapping | list | tuple) for v in value
-    )
+    rows = value if isinstance(value, list | tuple) else ()
+    return any(isinstance(row, Mapping | list | tuple) for row in rows)
 
 
-def suggest(word: object, known: Iterable[str]) -> str:
+def _suggest(word: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(word).casefold(), list(known), n=1)
     return f"; did you mean {close[0]}?" if close else ""
 
@@ -292,12 +277,12 @@ def require_path(case: object) -> Path | None:
     entry = find_built_in(case)
     path = entry.folder if entry else as_path(case)
     if path is not None and not exists(path):
-        hint = suggest(case, (entry.name for entry in built_ins())) or "; see `jaxpso cases`"
+        hint = _suggest(case, (entry.name for entry in built_ins())) or "; see `jaxpso cases`"
         raise InputError(f"{printable(case)}: no such file, folder or built-in case{hint}")
     return path
 
 
-def check_options(reading: Reading, schemas: Sequence[Schema]) -> None:
+def _check_options(reading: Reading, schemas: Sequence[Schema]) -> None:
     for name in reading.tables:
         if not any(schema.is_called(name) for schema in schemas):
             known = ", ".join(schema.name for schema in schemas)
@@ -306,9 +291,8 @@ def check_options(reading: Reading, schemas: Sequence[Schema]) -> None:
     qualified = [f"{s.name}.{column.name}" for s in schemas for column in s.columns]
     for ours, theirs in reading.columns.items():
         if ours not in plain and ours not in qualified and not is_for_side_table(ours, reading):
-            hint = suggest(ours, plain) or f"; ours are {', '.join(dict.fromkeys(plain))}"
+            hint = _suggest(ours, plain) or f"; ours are {', '.join(dict.fromkeys(plain))}"
             if theirs in plain:
                 hint = f"; our name comes first: {column_option(**{theirs: ours})}"
-            raise InputError(
-                f"{column_option(**{ours: theirs})}: no column of ours has this name{hint}"
-            )
+            option = column_option(**{ours: theirs})
+            raise InputError(f"{option}: no column of ours has this name{hint}")

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import dropwhile, takewhile
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from jaxpso._text import quoted
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._numbers import Cell, is_missing, is_number
 from jaxpso.cases._tables._schema import Column, Schema, bare_key, key
-from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
+from jaxpso.cases._tables._sheet import Sheet, filled, is_comment
 from jaxpso.cases._tables._times import are_times
 
 _UNIT = r"([kmg]?(w|va|var)e?2?h?2?|h|hrs?|hours|pct|pu|ohms?|kv|k?a|amps|m{0,2}btu|[kmg]j|min)?"
@@ -50,8 +50,7 @@ class Header:
     def above(cls, sheet: Sheet, first: int) -> Header:
         """Return an empty header for data that start in row `first`, below any titles."""
         kept = [i for i, row in enumerate(sheet.rows) if i >= first or not sheet.is_prose(row)]
-        rows, numbers = [sheet.rows[i] for i in kept], [sheet.numbers[i] for i in kept]
-        return cls(replace(sheet, rows=rows, numbers=numbers), -1, [""] * len(sheet.rows[first]))
+        return cls(sheet.take(kept), -1, [""] * len(sheet.rows[first]))
 
     @property
     def where(self) -> str:
@@ -71,14 +70,9 @@ class Header:
 
     def cells(self, position: int) -> list[Cell]:
         """Return a sample of the cells under a header, down to the first gap that follows data."""
-        rows = dropwhile(
-            lambda row: not filled(row), self.sheet.rows[self.index + 1 : self.index + 1000]
-        )
-        data = (
-            row
-            for row in takewhile(filled, rows)
-            if not is_comment(row) or str(row[0])[1:2].isdigit()
-        )
+        below = self.sheet.rows[self.index + 1 : self.index + 1000]
+        block = takewhile(filled, dropwhile(lambda row: not filled(row), below))
+        data = (row for row in block if not is_comment(row) or str(row[0])[1:2].isdigit())
         return [cell for row in data for cell in row[position:][:1] if not is_missing(cell)]
 
     def of_times(self) -> list[int]:
@@ -101,7 +95,7 @@ def named(texts: list[str], theirs: str) -> list[int]:
     return []
 
 
-def recognise(row: Row, schema: Schema, mapping: Mapping[str, str]) -> set[str]:
+def recognise(row: Sequence[Cell], schema: Schema, mapping: Mapping[str, str]) -> set[str]:
     """Return the names of our columns that this row would supply as a header."""
     texts = [cell for cell in row[:500] if isinstance(cell, str) and cell]
     keys = set(map(key, texts))
@@ -124,7 +118,8 @@ def find_header(sheet: Sheet, schema: Schema, mapping: Mapping[str, str]) -> Hea
             if is_comment(sheet.rows[index]) and merit[0] < len(schema.required):
                 continue  # "# Source: ..." is no header, but "# from,to" is
             wide = filled(sheet.rows[index]) > 1  # a title may well be "Demand"
-            if merit > top or (found and merit == top and wide and header and _is_title(header)):
+            after_title = header and filled(header.texts) == 1
+            if merit > top or (found and merit == top and wide and after_title):
                 top, header = merit, Header.at(sheet, index)
         return top, header
 
@@ -133,7 +128,8 @@ def find_header(sheet: Sheet, schema: Schema, mapping: Mapping[str, str]) -> Hea
         firsts = [row[0] for row in sheet.rows[:100] if filled(row) > 1]
         if len(recognise(firsts, schema, mapping)) >= max(merit[1], 1):
             sideways, other = best(sheet.turned())
-            if sideways > merit or (sideways == merit and header and _holds_numbers(header)):
+            numeric = header and 2 * sum(map(is_number, header.texts)) > len(header.texts)
+            if sideways > merit or (sideways == merit and numeric):
                 header = other
     return _with_units(header) if header else None
 
@@ -147,14 +143,6 @@ def plain_header(sheet: Sheet) -> Header:
     wide = min(2, filled(sheet.rows[numeric]))
     first = next(index for index in rows if filled(sheet.rows[index]) >= wide)
     return (Header.above if any(map(is_number, sheet.rows[first])) else Header.at)(sheet, first)
-
-
-def _is_title(header: Header) -> bool:
-    return filled(header.sheet.rows[header.index]) == 1
-
-
-def _holds_numbers(header: Header) -> bool:
-    return 2 * sum(map(is_number, header.texts)) > len(header.texts)
 
 
 def _candidates(sheet: Sheet) -> Iterator[int]:

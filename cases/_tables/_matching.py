@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 from unicodedata import normalize
 
 from jaxpso._errors import InputError
@@ -10,10 +11,57 @@ from jaxpso._text import Caveat, listing, quoted
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._header import Header, Match, named
 from jaxpso.cases._tables._numbers import spell
-from jaxpso.cases._tables._schema import Column, Schema, bare_key, key
+from jaxpso.cases._tables._schema import BRACKETS, Column, Schema, bare_key, key, words
 from jaxpso.cases._tables._sheet import filled
-from jaxpso.cases._tables._units import stated_unit
 from jaxpso.problems.grid import as_name
+
+_UNIT_WORD = re.compile(
+    r"per|pu|pct|percent|cents|thousand|million|lakh|[kmg]?(w|va|var)e?(h|hr)?2?|m{0,2}btu|[kmg]j"
+    r"|[kg]cal|kg|ton(ne)?s?|lbs?|gal|m3|ohms?|kv|ka|amps?|km|h|hrs?|hours?|minutes|mins|days?"
+)
+_IN_BRACKETS = re.compile(r"[alkmst]|sec|seconds|10+|0+")  # outside them these are no units
+
+
+class Stated(NamedTuple):
+    unit: str = ""
+    """One of the column's units, if the header has one."""
+    foreign: bool = False
+    """Whether it has a unit that cannot be converted to the column's."""
+    unknown: bool = False
+    """Whether it has something in brackets that may or may not be a unit."""
+
+
+def stated_unit(header: str, column: Column) -> Stated:
+    """Read the unit from a header's brackets, or else from its last words."""
+    if not column.units or key(header) in column.spellings:
+        return Stated(column.spellings.get(key(header), ""))
+    whole, bracket = words(header), BRACKETS.search(header)
+    outside = len(words(header[: bracket.start()])) if bracket else len(whole)
+
+    def is_unit(place: int) -> bool:
+        word = whole[place]
+        if place > 0 and whole[place - 1] == "per":
+            return True
+        if place >= outside and word == "min":  # minutes, or a minimum
+            return "h" in column.units
+        if place >= outside and _IN_BRACKETS.fullmatch(word):
+            return True
+        squared = word == "2" and place > 0 and is_unit(place - 1)
+        return squared or bool(_UNIT_WORD.fullmatch(word))
+
+    end = len(whole)
+    while end > outside and not is_unit(end - 1):  # "(MW, summer)"
+        end -= 1
+    start = end
+    while start > 0 and is_unit(start - 1):
+        start -= 1
+    if outside < end:
+        start = max(start, outside)
+    unit = "".join(whole[start:end])
+    unit = "amps" if unit == "a" else unit
+    if unit in column.units:
+        return Stated(unit)
+    return Stated(foreign=bool(unit), unknown=not unit and outside < len(whole))
 
 
 def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) -> None:
@@ -26,7 +74,7 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
     keys = [_key_with_unit(header, position) for position in range(len(header.texts))]
     for column in automatic:
         found = [position for position in header.free if keys[position] in column.spellings]
-        if column.kind in ("name", "label") and len({keys[position] for position in found}) > 1:
+        if column.is_text and len({keys[position] for position in found}) > 1:
             order = [key(column.name), *column.aliases.split()]  # "bus" before "name"
             first = min((keys[position] for position in found), key=order.index)
             found = [position for position in found if keys[position] == first]
@@ -43,9 +91,8 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
             )
         if found:
             unit = "pct" * (found[0] in perhaps and keys[found[0]].endswith("pct"))
-            header.matches[column.name] = Match(
-                found[0], column.spellings.get(keys[found[0]], unit)
-            )
+            unit = column.spellings.get(keys[found[0]], unit)
+            header.matches[column.name] = Match(found[0], unit)
     _match_index(header, schema.columns[0], mapping)
     if any(column.name == "count" for column in schema.columns):
         _match_count(header, schema.columns[0], mapping)
@@ -103,10 +150,8 @@ def _match_mapped(header: Header, column: Column, theirs: str) -> None:
     if _is_foreign(header, found[0], column):
         raise InputError(f"{header.where}: {_other_unit(header, found[0], column)}")
     if foreign or unknown:
-        note = (
-            f"the unit in {quoted(text)} does not fit {column.name}; its values are not converted"
-        )
-        header.notes.append(Caveat(note))
+        misfit = f"the unit in {quoted(text)} does not fit {column.name}"
+        header.notes.append(Caveat(f"{misfit}; its values are not converted"))
     header.matches[column.name] = Match(found[0], unit)
 
 
@@ -134,7 +179,7 @@ def _other_unit(header: Header, position: int, column: Column) -> str:
 
 def _match_index(header: Header, column: Column, mapping: Mapping[str, str]) -> None:
     """Let a first column without a header name the rows, unless it only counts from 0."""
-    if column.kind not in ("name", "label") or column.name in {*mapping, *header.matches}:
+    if not column.is_text or column.name in {*mapping, *header.matches}:
         return
     if header.index >= 0 and header.texts[:1] in ([""], ["#"]) and 0 in header.free:
         cells = [row[0] for row in header.sheet.rows[header.index + 1 :] if filled(row)]
@@ -200,11 +245,9 @@ def _question(header: Header, alike: list[int], column: Column, others: list[Col
     position = min(alike, key=lambda i: stated_unit(header.texts[i], column).foreign)
     text = header.texts[position]
     way_out = "" if column.required else f", or add {header.option(column, None)} for none"
-    asked = f"column {header.label(position)} might be {column.name}"
+    asked = f"column {header.label(position)} might be {column.name} ({column.meaning})"
     if not _is_foreign(header, position, column):
-        return (
-            f"{asked} ({column.meaning}): add {header.option(column, position)} if it is{way_out}"
-        )
+        return f"{asked}: add {header.option(column, position)} if it is{way_out}"
     ways = "".join(
         f"; or add {header.option(other, position)} if it is the {other.meaning}"
         for other in others

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from functools import lru_cache
+from math import inf
 from typing import NamedTuple
 
 Cell = str | int | float
@@ -16,6 +17,7 @@ _NO = {"0", "false", "no", "n", "f", "off", "open", "out", "falsch", "faux", "ne
 _NO |= {"opened", "out of service", "out-of-service", "offline", "inactive", "unavailable"}
 _NO |= {"stopped"}
 
+_PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 _MONEY = r"(?:[$€£¥₹]|US\$|USD|EUR|GBP|INR|Rs\.?)"
 _PARTS = re.compile(
     rf"(?P<sign>[-+]?) ?{_MONEY}? ?(?P<late>-?)(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])?)"
@@ -55,13 +57,13 @@ class Spelling(NamedTuple):
 def spell(cell: Cell) -> Spelling | None:
     """Read "1 234,5", "$1,000", "(5)", "4.8E-4" or "455 MW"; None if it is no number."""
     if not isinstance(cell, str):
-        return Spelling(float(cell), float(cell)) if abs(cell) < 1e300 or cell == _INF else None
+        return Spelling(float(cell), float(cell)) if abs(cell) < 1e300 or cell == inf else None
     if len(cell) > 60:
         return None
     if cell.isascii() and cell.isdigit():
         return Spelling(float(cell), float(cell))
     if cell.casefold() in _UNLIMITED:
-        return Spelling(_INF, _INF)
+        return Spelling(inf, inf)
     if not cell.isascii():
         if re.search("[0-9][\u00b2\u00b3\u00b9\u00bc-\u00be\u2070-\u209f]", cell):
             return None  # normalising would turn ten squared into 102
@@ -81,10 +83,6 @@ def spell(cell: Cell) -> Spelling | None:
     if values == [None, None]:
         return None
     return Spelling(values[0], values[1], parts["unit"] or "")
-
-
-_INF = float("inf")
-_PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
 def is_number(cell: Cell) -> bool:

@@ -12,7 +12,7 @@ from jaxpso._text import Caveat, listing, quoted
 from jaxpso.cases._tables._header import Header
 from jaxpso.cases._tables._numbers import Cell, is_missing, is_number, spell
 from jaxpso.cases._tables._schema import Schema, words
-from jaxpso.cases._tables._sheet import Row, Sheet, filled, is_comment
+from jaxpso.cases._tables._sheet import Row, Sheet, cell_at, filled, is_comment
 from jaxpso.cases._tables._times import moment
 from jaxpso.cases._tables._unused import ignored, judge_table
 
@@ -44,9 +44,8 @@ class Rows:
             raise InputError(f"{header.where}: the header comes after rows of data")
         below = [i for i in range(header.index + 1, len(rows)) if filled(rows[i])]
         # "#1" is a name among other names, and a row that was commented out among numbers.
-        numbered = not all(is_comment(rows[i]) for i in below) and any(
-            is_number(rows[i][0]) for i in below[:20]
-        )
+        numbered = any(is_number(rows[i][0]) for i in below[:20])
+        numbered = numbered and not all(is_comment(rows[i]) for i in below)
         kept: list[int] = []
         for index in below:
             row = rows[index]
@@ -80,12 +79,12 @@ class Rows:
             return titled
         sample = [self.rows[i] for i in kept[:20]]
         needed = [i for i, c in self.found.items() if c.blank is None and c.kind != "label"]
-        numeric = [i for i in needed if all(spell(_cell(other, i)) for other in sample)]
+        numeric = [i for i in needed if all(spell(cell_at(other, i)) for other in sample)]
         if not any(map(spell, row)) and (numeric or any(map(is_number, next(rest, [])))):
             names = set(row[:2]) - {""}  # unlike a header, the buses of a line come again
             others = (r for r in self.rows if r is not row and any(map(is_number, r)))
             return all(names.isdisjoint(other) for other in others) or (apart and titled)
-        return apart and titled and not all(spell(_cell(row, i)) for i in numeric)
+        return apart and titled and not all(spell(cell_at(row, i)) for i in numeric)
 
     def _label(self, index: int) -> str:
         return str(next(cell for cell in self.rows[index] if cell != ""))
@@ -101,7 +100,7 @@ class Rows:
             anywhere = bool(names) and len(kept) < _SMALL and not label.isdigit()
             if not (called or whole or anywhere or place in (0, len(kept) - 1)):
                 continue
-            named = sum(not is_missing(_cell(row, i)) for i in names)
+            named = sum(not is_missing(cell_at(row, i)) for i in names)
             if named > 1 or (named and not called and self._is_in_series(index, kept, names[0])):
                 continue
             others = [i for i in kept if i != index and i not in skipped]
@@ -127,7 +126,7 @@ class Rows:
         if self.found[position].timed:
             return not np.isnan(moment(self.rows[index][position]))
         own, *others = (
-            re.sub(r"\d+|(?<=\s)[A-Z]$", "0", str(_cell(self.rows[i], position)))
+            re.sub(r"\d+|(?<=\s)[A-Z]$", "0", str(cell_at(self.rows[i], position)))
             for i in (index, *kept[:20], *kept[-20:])
         )
         return others.count(own) > (index in kept[:20]) + (index in kept[-20:])
@@ -140,18 +139,14 @@ class Rows:
             return spelling.value(mark) if (spelling := spell(cell)) else 0.0
 
         for position, column in self.found.items():
-            own = value(_cell(row, position))
+            own = value(cell_at(row, position))
             if own and group and column.kind in ("number", "whole"):
-                values = np.array([value(_cell(self.rows[i], position)) for i in group])
+                values = np.array([value(cell_at(self.rows[i], position)) for i in group])
                 if np.isclose(own, values.sum(), rtol=2e-3):
                     evidence |= "mw" in column.units and int(np.count_nonzero(values)) >= least
                 elif "mw" in column.units or not values.min() <= own <= values.max():
                     return False
         return evidence
-
-
-def _cell(row: Row, position: int) -> Cell:
-    return row[position] if position < len(row) else ""
 
 
 def comment_notes(sheet: Sheet, data: Collection[int]) -> list[str]:
@@ -172,11 +167,9 @@ def unit_notes(header: Header, schema: Schema) -> list[str]:
     prose = filter(header.sheet.is_prose, header.sheet.rows[: header.index + 1000])
     said = {word for row in prose for word in words(" ".join(map(str, row)))}
     return [
-        Caveat(
-            f"{header.label(match.position)} is not converted, though a title or note says {unit}"
-        )
+        Caveat(f"{header.label(m.position)} is not converted, though a title or note says {unit}")
         for column in schema.columns
-        if (match := header.matches.get(column.name)) and not match.unit and "mw" in column.units
+        if (m := header.matches.get(column.name)) and not m.unit and "mw" in column.units
         for unit in ("kW", "MW", "GW", "pu")
         if unit.lower() in said and column.units.get(unit.lower()) != 1
     ]
@@ -187,17 +180,17 @@ def blocks_outside(sheet: Sheet, spans: Sequence[range]) -> Iterator[Sheet]:
     places, top = range(len(sheet.rows)), min(span.start for span in spans)
     for read, group in groupby(places, lambda i: any(sheet.numbers[i] in span for span in spans)):
         kept = [] if read else [i for i in group if not is_comment(sheet.rows[i])]
-        rows, numbers = [sheet.rows[i] for i in kept], [sheet.numbers[i] for i in kept]
+        block = sheet.take(kept)
+        rows, numbers = block.rows, block.numbers
         wide = [i for i, row in enumerate(rows) if filled(row) and not sheet.is_prose(row)]
         if not wide:
             continue
         titles = [str(cell) for row in rows[: wide[0]] for cell in row if cell != ""]
         title = titles[-1] if titles else f"from row {numbers[wide[0]]}"
         legend = _LEGEND.search(title) and max(map(filled, rows)) == 2
-        preamble = (
-            numbers[0] < top and len(wide) < 3 and not any(spell(c) for i in wide for c in rows[i])
-        )
+        numeric = any(spell(cell) for i in wide for cell in rows[i])
+        preamble = numbers[0] < top and len(wide) < 3 and not numeric
         if judge_table(title) is None and any(is_number(c) for row in rows for c in row):
             title = f"from row {numbers[wide[0]]}"  # figures matter, even under "Notes"
         if not (legend or preamble):
-            yield replace(sheet, rows=rows, numbers=numbers, title=title)
+            yield replace(block, title=title)

@@ -13,48 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpso._errors import InputError
-from jaxpso._text import sourced
+from jaxpso._text import About, Caveat, sourced
 from jaxpso.cases._tables._numbers import Cell, are_flags
+from jaxpso.cases._tables._units import Units
 
 Part = Literal["branches", "buses", "injections", ""]
-Units = Mapping[str, float]
-"""Each spelling of a unit, as `key` writes it, with the factor into the column's own unit."""
-
-MW: Units = {"mw": 1, "mwe": 1, "kw": 1e-3, "gw": 1e3, "w": 1e-6}
-KW: Units = {"kw": 1, "mw": 1e3, "gw": 1e6, "w": 1e-3}
-MW_FOR_AN_HOUR: Units = {**MW, "mwh": 1, "kwh": 1e-3, "gwh": 1e3}
-KW_FOR_AN_HOUR: Units = {**KW, "kwh": 1, "mwh": 1e3}
-MVA: Units = {**MW, "mva": 1, "kva": 1e-3}
-MVAR: Units = {"mvar": 1, "kvar": 1e-3}
-HOURS: Units = {
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 1),
-    **dict.fromkeys(("mins", "minutes"), 1 / 60),
-    "days": 24,
-}
-PERCENT: Units = {"pct": 1, "percent": 1, "percentage": 1, "pctofdemand": 1, "pctofload": 1}
-PER_UNIT: Units = {"pu": 1, "perunit": 1, "pct": 0.01}
-AMPERES: Units = {"amps": 1, "amp": 1, "amperes": 1, "ka": 1e3}
-OHMS: Units = {"ohm": 1, "ohms": 1}
-
-
-def _money(per: Units) -> Units:
-    """Add to prices the same in cents and in thousands."""
-    scales = {"": 1, "cents": 0.01, "thousand": 1e3}
-    priced = {scale + unit: k * per[unit] for scale, k in scales.items() for unit in per}
-    return {unit: factor for unit, factor in priced.items() if unit}
-
-
-MONEY = _money({"": 1, "perstart": 1, "perh": 1})  # papers label start-up costs $/h
-PER_HOUR = _money({"perh": 1, "perhr": 1, "perhour": 1, "": 1})
-PER_MWH = _money(
-    dict.fromkeys(("permwh", "permwhr", "permw", "permwperh", "perhpermw"), 1)
-    | {"perkwh": 1e3, "perkw": 1e3}
-)
-PER_KWH = _money({"perkwh": 1, "perkw": 1, "permwh": 1e-3, "permw": 1e-3})
-PER_MW2H = _money(
-    dict.fromkeys(("permw2h", "permw2", "permwh2", "permw2hr", "permw2perh", "perhpermw2"), 1)
-    | dict.fromkeys(("perkw2h", "perkw2", "perkwh2"), 1e6)
-)
 
 BRACKETS = re.compile(r"[(\[{].*")
 _CENTS = re.compile(
@@ -122,6 +85,10 @@ class Column:
     timed: bool = False
     """Whether any column of dates or times can be this one, whatever its header."""
 
+    @property
+    def is_text(self) -> bool:
+        return self.kind in ("name", "label")
+
     @cached_property
     def spellings(self) -> dict[str, str]:
         """Every key that means this column -> the unit in it, or ""."""
@@ -153,6 +120,11 @@ class Schema:
     @property
     def required(self) -> list[Column]:
         return [column for column in self.columns if column.required]
+
+    def mapping(self, options: Mapping[str, str], *prefixes: str) -> dict[str, str]:
+        """Return the user's header for each column that `options` names after one of `prefixes`."""
+        names = [(p + column.name, column.name) for column in self.columns for p in prefixes]
+        return {name: options[option] for option, name in names if option in options}
 
     def lacking(self, found: Collection[str]) -> list[Column]:
         """Return the required columns that are neither among those found, nor stated otherwise."""
@@ -191,8 +163,8 @@ class Table:
     def __getitem__(self, name: str) -> NDArray[Any]:
         return self.columns[name]
 
-    def get(self, name: str) -> NDArray[Any] | None:
-        return self.columns.get(name)
+    def get(self, name: str, default: Any = None) -> Any:
+        return self.columns.get(name, default)
 
     def where(self, index: int) -> str:
         """Return "units.csv, row 7" for a row counted from 0."""
@@ -201,7 +173,14 @@ class Table:
     def refuse(self, index: int, cause: str) -> NoReturn:
         raise InputError(f"{self.where(index)}: {cause}")
 
-    def take(self, indices: NDArray[np.intp]) -> Table:
+    def refuse_any(self, faulty: NDArray[np.bool_], cause: str) -> None:
+        """Refuse the first faulty row, if there is one."""
+        if faulty.any():
+            self.refuse(int(faulty.argmax()), cause)
+
+    def take(self, rows: NDArray[Any]) -> Table:
+        """Return the rows that an array of indices, or a mask, selects."""
+        indices = np.arange(len(self))[rows]
         columns = {name: values[indices] for name, values in self.columns.items()}
         return replace(self, columns=columns, rows=[self.rows[i] for i in indices])
 
@@ -213,5 +192,13 @@ class Table:
     def noting(self, note: str) -> Table:
         return replace(self, notes=(*self.notes, *sourced(self.source, [note])))
 
+    def with_caveat(self, text: str, about: About = "all") -> Table:
+        return self.noting(Caveat(text, about))
+
     def assuming(self, default: str) -> Table:
         return replace(self, assumed=(*self.assumed, default))
+
+
+def rows_of(table: Table | None, *names: str) -> list[tuple[Any, ...]]:
+    """Return these columns row by row. An absent table has no rows."""
+    return list(zip(*(table[name].tolist() for name in names), strict=True)) if table else []

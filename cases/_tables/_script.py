@@ -40,9 +40,8 @@ def from_script(text: str, source: str) -> list[Sheet]:
         rows = list(matrix_rows(literal[3], first)) if literal else []
         cells = [list(map(_cell, cells)) for _, cells in rows]
         if literal and cells and not any(re.match(r"[A-Za-z]", str(row[0])) for row in cells):
-            sheet = Sheet(
-                source, cells, [number for number, _ in rows], literal[1], " ", in_script=True
-            )
+            numbers = [number for number, _ in rows]
+            sheet = Sheet(source, cells, numbers, literal[1], " ", in_script=True)
             if not _AS_WRITTEN.fullmatch(re.sub(r"\s", "", f"{literal[2]}@{literal[4]}")):
                 sheet = replace(sheet, fault=_never_run(source, row, code, literal[1]))
             elif "'" in literal[4]:

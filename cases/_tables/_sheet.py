@@ -63,12 +63,18 @@ class Sheet:
         words_only = self.separator == " " or not any(map(is_number, cells))
         return bool(cells and re.match(r"(?i)(source|note)s?:", str(cells[0])) and words_only)
 
+    def content_rows(self) -> list[int]:
+        """Return the indices of the rows that are neither empty nor comments."""
+        return [i for i, row in enumerate(self.rows) if filled(row) and not is_comment(row)]
+
     def table_rows(self) -> list[int]:
-        """Return the rows that are not empty, comments or a title."""
-        rows = (i for i, row in enumerate(self.rows) if filled(row) and not is_comment(row))
-        return list(
-            dropwhile(lambda i: filled(self.rows[i]) == 1 and self.is_prose(self.rows[i]), rows)
-        )
+        """Return `content_rows` without any titles at the top."""
+        rows, content = self.rows, self.content_rows()
+        return list(dropwhile(lambda i: filled(rows[i]) == 1 and self.is_prose(rows[i]), content))
+
+    def take(self, indices: Sequence[int]) -> Sheet:
+        rows, numbers = [self.rows[i] for i in indices], [self.numbers[i] for i in indices]
+        return replace(self, rows=rows, numbers=numbers)
 
     def turned(self) -> Sheet:
         """Swap rows and columns, leaving out titles and empty rows."""
@@ -79,8 +85,19 @@ class Sheet:
         return replace(self, rows=columns, numbers=range(1, width + 1), line="column")
 
 
-def filled(row: Row) -> int:
+def filled(row: Sequence[Cell]) -> int:
+    """Count the cells that are not empty."""
     return len(row) - row.count("")
+
+
+def cell_at(row: Row, position: int) -> Cell:
+    return row[position] if position < len(row) else ""
+
+
+def extent(rows: Sequence[Row]) -> tuple[int, int]:
+    """Return the first column that holds anything, and the one after the last."""
+    used = {i for row in rows for i, cell in enumerate(row) if cell != ""}
+    return min(used), max(used) + 1
 
 
 def is_comment(row: Row) -> bool:
@@ -92,7 +109,7 @@ def as_cell(value: object) -> Cell:
         value = value.decode(errors="backslashreplace")
     if isinstance(value, str):
         text = value.strip() if value.isascii() else value.translate(_INVISIBLE).strip()
-        if text.startswith('="') and text.endswith('"'):  # how exports keep Excel's hands off
+        if text.startswith('="') and text.endswith('"'):  # exports write this to keep text as text
             return text[2:-1]
         return text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text
     if isinstance(value, numbers.Integral | np.bool_):
@@ -119,8 +136,10 @@ def from_text(
     try:
         for row, lines_read in _split(text, separator):
             if lines_read > number - first + 1 or (row and "\n" in row[-1]):
-                # A cell that spans lines must close its quote, or it has swallowed rows.
-                _check_quotes(row, separator)
+                # A quoted cell whose later lines look like rows has lost its closing quote.
+                later = (line for cell in row for line in cell.split("\n")[1:])
+                if any(line.count(separator) >= max(len(row) - 1, 1) for line in later):
+                    raise csv.Error
             rows.append([as_cell(cell) for cell in row])
             row_numbers.append(number)
             number = first + lines_read
@@ -161,20 +180,13 @@ def _check_size(text: str, source: str, most_rows: int) -> None:
         _limits.check_count(source, int(used / 1.1), most_rows, "rows")
 
 
-def _check_quotes(row: list[str], separator: str) -> None:
-    for cell in row:
-        if any(line.count(separator) >= max(len(row) - 1, 1) for line in cell.split("\n")[1:]):
-            raise csv.Error
-
-
 def _split(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
     """Yield each row with the count of lines read so far."""
     if separator == " ":
         for count, line in enumerate(text.split("\n"), 1):
-            marked = any(mark in line for mark in "\"'([")
-            words = (
-                ["".join(word) for word in _WORD.findall(line.strip())] if marked else line.split()
-            )
+            words = line.split()
+            if any(mark in line for mark in "\"'(["):
+                words = ["".join(word) for word in _WORD.findall(line.strip())]
             if len(words) > 1 and words[0] in ("#", "%", "//"):
                 words[:2] = [words[0] + " " + words[1]]
             yield words, count
@@ -199,9 +211,8 @@ def _merit(sample: str, separator: str, recognised: Callable[[Row], int]) -> tup
     header = max(rows[:40], key=recognised)
     known = recognised(header)
     known *= known > 1 or not is_comment(header)  # one familiar word in a comment is chance
-    body = [
-        row for row in rows[rows.index(header) if known else 0 :] if not is_comment(row)
-    ] or rows
+    start = rows.index(header) if known else 0
+    body = [row for row in rows[start:] if not is_comment(row)] or rows
     width, count = Counter(map(len, body)).most_common(1)[0]
     if known:
         fits = sum(len(row) == len(header) for row in body) >= 0.6 * len(body)
@@ -239,10 +250,8 @@ def from_python(data: Any, source: str) -> Sheet:
         names = dict.fromkeys(name for item in items for name in item)
         columns = [(name, [item.get(name) for item in items]) for name in names]
     else:
-        raise InputError(
-            f"{source}: expected a file, a DataFrame or a mapping of columns, "
-            f"not {type(data).__name__}"
-        )
+        wanted = "a file, a DataFrame or a mapping of columns"
+        raise InputError(f"{source}: expected {wanted}, not {type(data).__name__}")
     lengths = {name: len(values) for name, values in columns if is_sequence(values)}
     size = max(lengths.values(), default=1)
     for name, length in lengths.items():

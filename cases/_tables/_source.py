@@ -79,9 +79,8 @@ class Source(Finder):
         """Refuse a `--column` that had no effect, and return all notes on the case."""
         for ours, theirs in self.reading.columns.items():
             if theirs and ours not in self._applied and not is_for_side_table(ours, self.reading):
-                raise InputError(
-                    f"{self.name}: {column_option(**{ours: theirs})} fits no table that was read"
-                )
+                option = column_option(**{ours: theirs})
+                raise InputError(f"{self.name}: {option} fits no table that was read")
         grid = bool(self.schemas[0].part)
         judged = [
             (quoted(title or self.name), judge_table(self.stem(title), sheet, grid))

@@ -22,6 +22,7 @@ _MONTH = "(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)"
 _DATE = rf"\d[-/.]\d+[-/.]\d|\d[-/ ]?{_MONTH}|^{_MONTH}[a-z]* \d"
 _TIME = re.compile(rf"{CLOCK}|{_DATE}|^(mon|tue|wed|thu|fri|sat|sun)([a-z]*day)?$", re.I)
 _RANGE = re.compile(rf"(.+?)(?: - | to | ?\u2013 ?).+|({CLOCK}|\d\d?)-(?:{CLOCK}|\d\d?)", re.I)
+_MINUTES_OR_SECONDS = re.compile(r"(?:time|t|elapsed)?(min(?:ute)?s?)|(?:time|t)(s|sec|seconds)")
 _COUNT = re.compile(r"(?:[^\W\d]+[ _]?)?(\d{1,6}(?:[.,]\d+)?)(?:-\d+)?")
 
 
@@ -82,9 +83,8 @@ def times_of(cells: Sequence[Cell], header: str = "") -> Times:
     if clocks := _bare_clocks(cells):
         return clocks
     if all(map(is_number, cells)):
-        return _from_numbers(
-            np.array([s.value() for s in map(spell, cells) if s]).clip(-1e15, 1e15), header
-        )
+        values = np.array([spelling.value() for spelling in map(spell, cells) if spelling])
+        return _from_numbers(values.clip(-1e15, 1e15), header)
     orders = (False, True) if re.search(r"(?<![-/.\d])\d\d?[-/.]\d", str(cells[0])) else (False,)
     ways = [np.array([moment(cell, day_first) for cell in cells]) for day_first in orders]
     hours = min(ways, key=lambda way: np.nansum(abs(np.diff(way))))
@@ -107,9 +107,7 @@ def _from_numbers(values: NDArray[np.float64], header: str) -> Times:
     """Tell Excel's days and Unix seconds from hours, and from a count of periods."""
     low, high, whole = values.min(), values.max(), not (values % 1).any()
     said = bool(re.search("(?i)dat[eu]|day|time|zeit", header))
-    if unit := re.fullmatch(
-        r"(?:time|t|elapsed)?(min(?:ute)?s?)|(?:time|t)(s|sec|seconds)", key(header)
-    ):
+    if unit := _MINUTES_OR_SECONDS.fullmatch(key(header)):
         return Times(values / (60 if unit[1] else 3600))
     excel = Times((values * 1440).round() / 60)
     if 2e4 < low <= high < 8e4 and (

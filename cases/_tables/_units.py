@@ -1,55 +1,42 @@
-"""The unit that a header states, and whether it fits one of our columns."""
+"""The units that a header may state, with the factors that convert them."""
 
-import re
-from typing import NamedTuple
+from collections.abc import Mapping
 
-from jaxpso.cases._tables._schema import BRACKETS, Column, key, words
+Units = Mapping[str, float]
+"""Each spelling of a unit, as `key` writes it, with the factor into the column's own unit."""
 
-_UNIT_WORD = re.compile(
-    r"per|pu|pct|percent|cents|thousand|million|lakh|[kmg]?(w|va|var)e?(h|hr)?2?|m{0,2}btu|[kmg]j"
-    r"|[kg]cal|kg|ton(ne)?s?|lbs?|gal|m3|ohms?|kv|ka|amps?|km|h|hrs?|hours?|minutes|mins|days?"
+MW: Units = {"mw": 1, "mwe": 1, "kw": 1e-3, "gw": 1e3, "w": 1e-6}
+KW: Units = {"kw": 1, "mw": 1e3, "gw": 1e6, "w": 1e-3}
+MW_FOR_AN_HOUR: Units = {**MW, "mwh": 1, "kwh": 1e-3, "gwh": 1e3}
+KW_FOR_AN_HOUR: Units = {**KW, "kwh": 1, "mwh": 1e3}
+MVA: Units = {**MW, "mva": 1, "kva": 1e-3}
+MVAR: Units = {"mvar": 1, "kvar": 1e-3}
+HOURS: Units = {
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 1),
+    **dict.fromkeys(("mins", "minutes"), 1 / 60),
+    "days": 24,
+}
+PERCENT: Units = {"pct": 1, "percent": 1, "percentage": 1, "pctofdemand": 1, "pctofload": 1}
+PER_UNIT: Units = {"pu": 1, "perunit": 1, "pct": 0.01}
+AMPERES: Units = {"amps": 1, "amp": 1, "amperes": 1, "ka": 1e3}
+OHMS: Units = {"ohm": 1, "ohms": 1}
+
+
+def _money(per: Units) -> Units:
+    """Add to prices the same in cents and in thousands."""
+    scales = {"": 1, "cents": 0.01, "thousand": 1e3}
+    priced = {scale + unit: k * per[unit] for scale, k in scales.items() for unit in per}
+    return {unit: factor for unit, factor in priced.items() if unit}
+
+
+MONEY = _money({"": 1, "perstart": 1, "perh": 1})  # papers label start-up costs $/h
+PER_HOUR = _money({"perh": 1, "perhr": 1, "perhour": 1, "": 1})
+PER_MWH = _money(
+    dict.fromkeys(("permwh", "permwhr", "permw", "permwperh", "perhpermw"), 1)
+    | {"perkwh": 1e3, "perkw": 1e3}
 )
-_IN_BRACKETS = re.compile(r"[alkmst]|sec|seconds|10+|0+")  # outside them these are no units
-
-
-class Stated(NamedTuple):
-    unit: str = ""
-    """One of the column's units, if the header has one."""
-    foreign: bool = False
-    """Whether it has a unit that cannot be converted to the column's."""
-    unknown: bool = False
-    """Whether it has something in brackets that may or may not be a unit."""
-
-
-def stated_unit(header: str, column: Column) -> Stated:
-    """Read the unit from a header's brackets, or else from its last words."""
-    if not column.units or key(header) in column.spellings:
-        return Stated(column.spellings.get(key(header), ""))
-    whole, bracket = words(header), BRACKETS.search(header)
-    outside = len(words(header[: bracket.start()])) if bracket else len(whole)
-
-    def is_unit(place: int) -> bool:
-        word = whole[place]
-        if place > 0 and whole[place - 1] == "per":
-            return True
-        if place >= outside and word == "min":  # minutes, or a minimum
-            return "h" in column.units
-        if place >= outside and _IN_BRACKETS.fullmatch(word):
-            return True
-        return bool(_UNIT_WORD.fullmatch(word)) or (
-            word == "2" and place > 0 and is_unit(place - 1)
-        )
-
-    end = len(whole)
-    while end > outside and not is_unit(end - 1):  # "(MW, summer)"
-        end -= 1
-    start = end
-    while start > 0 and is_unit(start - 1):
-        start -= 1
-    if outside < end:
-        start = max(start, outside)
-    unit = "".join(whole[start:end])
-    unit = "amps" if unit == "a" else unit
-    if unit in column.units:
-        return Stated(unit)
-    return Stated(foreign=bool(unit), unknown=not unit and outside < len(whole))
+PER_KWH = _money({"perkwh": 1, "perkw": 1, "permwh": 1e-3, "permw": 1e-3})
+PER_MW2H = _money(
+    dict.fromkeys(("permw2h", "permw2", "permwh2", "permw2hr", "permw2perh", "perhpermw2"), 1)
+    | dict.fromkeys(("perkw2h", "perkw2", "perkwh2"), 1e6)
+)

@@ -56,7 +56,7 @@ REMARK = re.compile(  # which makes even a label matter
 )
 
 # What is known to bear on only some of the jobs on a grid. All else bears on all of them.
-BUS_WORDS = re.compile(r"bus|node|neighbo|connect|adjacen|tertiary|^from|^to$")
+_BUS_WORDS = re.compile(r"bus|node|neighbo|connect|adjacen|tertiary|^from|^to$")
 _COLUMNS_BEAR_ON: tuple[tuple[Part, str, About], ...] = (
     ("branches", r"parallel|circuits", "circuits"),
     (
@@ -112,9 +112,8 @@ def column_notes(columns: Mapping[str, tuple[str, Sequence[Cell]]], schema: Sche
     judged: list[tuple[str, About | None]] = []
     for label, (header, cells) in columns.items():
         if values := [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]:
-            odd = [
-                v for v in values if isinstance(v, str) and not (spell(v) or _is_kind(v, header))
-            ]
+            texts = [value for value in values if isinstance(value, str) and not spell(value)]
+            odd = [text for text in texts if not _is_kind(text, header)]
             remarks = [text for text in odd if REMARK.search(text)]
             listed = _is_listed(header, cells, values, schema) and not remarks
             if listed or not (odd or any(map(spell, values))):
@@ -156,10 +155,8 @@ def _bears_on(header: str, values: list[Cell], part: Part, text: bool) -> About:
         return "powers"  # in every convention, only a 4 takes a bus out of service
     if part != "injections" and text:
         return "all"
-    known = (
-        about for of, pattern, about in _COLUMNS_BEAR_ON if of == part and re.search(pattern, name)
-    )
-    return next(known, "all")
+    rules = [rule[1:] for rule in _COLUMNS_BEAR_ON if rule[0] == part]
+    return next((about for pattern, about in rules if re.search(pattern, name)), "all")
 
 
 def judge_title(title: str) -> About | None:
@@ -181,5 +178,5 @@ def judge_table(title: str, sheet: Sheet | None = None, grid: bool = False) -> A
     if sheet and sheet.in_script and not about and len({c for row in rows for c in row}) == 1:
         return None  # the right-hand side or the bounds of the script's own model
     header = map(bare_key, map(str, next((row for row in rows if filled(row) > 1), [])))
-    ends = sum(bool(BUS_WORDS.search(name)) and "name" not in name for name in header)
+    ends = sum(bool(_BUS_WORDS.search(name)) and "name" not in name for name in header)
     return (grid and (ends < 2 or about == "pmus") and about) or "all"

@@ -40,9 +40,8 @@ def from_workbook(data: bytes, source: str) -> list[Sheet]:
         size = sum(member.file_size for member in archive.infolist())
         _limits.check_bytes(source, size, _limits.TABLE_BYTES, "unpacks to")
         if "xl/workbook.xml" not in archive.namelist():
-            raise InputError(
-                f"{source}: this is not an .xlsx workbook; save it as one, or unpack it"
-            )
+            cause = "this is not an .xlsx workbook; save it as one, or unpack it"
+            raise InputError(f"{source}: {cause}")
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(
                 io.BytesIO(data), read_only=True, data_only=True, keep_links=False
