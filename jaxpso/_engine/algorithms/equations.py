@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 import math
-from functools import partial
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -25,10 +26,11 @@ if TYPE_CHECKING:
     from jaxpso._engine.algorithms.bpso import BPSO
 
 _SLOPES = {"s1": 2.0, "s2": 1.0, "sigmoid": 1.0, "s3": 1 / 2, "s4": 1 / 3}
-# The polynomial with the least relative error for 2**x from -1/2 to 1/2, lowest power first.
-_POWER_SERIES = (1.0, 0.693146978, 0.240222421, 0.055507337, 0.009671513, 0.001326473)
-# Added to a float32, this leaves the nearest whole number in the last bits of the sum.
-_ROUNDER = np.float32(1.5 * 2**23)
+# tanh(v / 2) is v P(v**2) / Q(v**2), to within 1e-8 for |v| up to 17. Beyond that the sigmoid is 0
+# or 1 in float32. These are the coefficients of that minimax fit, highest power first.
+_TANH_P = (2.753751001e-11, 1.650119905e-07, 1.101817743e-04, 1.675775478e-02, 0.4999999728)
+_TANH_Q = (3.153750310e-09, 5.212010116e-06, 1.624445357e-03, 0.116848788, 1.0)
+_TANH_RANGE = 17.0
 _FLIP_CHANCES = {
     "v1": lambda v: lax.erf(v * (math.sqrt(math.pi) / 2)),
     "v2": jnp.tanh,
@@ -192,22 +194,26 @@ def gives_flips(swarm: BPSO) -> bool:
     return bool(left > middle < right)
 
 
-def _power_of_two(exponent: Array) -> Array:
-    """To within float32's rounding, in half the operations of XLA's `exp`. It is always finite."""
-    exponent = jnp.where(exponent < 100, exponent, 100)
-    exponent = jnp.where(exponent > -100, exponent, -100)
-    whole = lax.bitcast_convert_type(exponent + _ROUNDER, jnp.int32) - _ROUNDER.view(np.int32)
-    rest, series = exponent - whole.astype(jnp.float32), _POWER_SERIES
-    low, middle, high = (series[power] + series[power + 1] * rest for power in (0, 2, 4))
-    power = low + rest**2 * (middle + rest**2 * high)  # Estrin's scheme: terms do not wait in turn
-    bits = lax.bitcast_convert_type(power, jnp.int32) + (whole << 23)
-    return lax.bitcast_convert_type(bits, jnp.float32)
+def _below_sigmoid(words: Array, velocity: Array) -> Array:
+    """Whether each word, read as a number u from 0 to 1, is below the sigmoid of its velocity.
+
+    That is the same as 2 u - 1 < tanh(v / 2). Multiplying both sides by the denominator of the
+    approximation leaves neither an exponential nor a division.
+    """
+    square = velocity * velocity
+    square = jnp.where(square < _TANH_RANGE**2, square, _TANH_RANGE**2)
+    draw = lax.bitcast_convert_type(words ^ np.uint32(2**31), jnp.int32)  # (2 u - 1) * 2**31
+
+    def polynomial(coefficients: Sequence[float], scale: float) -> Array:
+        scaled: Any = (scale * coefficient for coefficient in coefficients)
+        return reduce(lambda total, term: total * square + term, scaled)
+
+    return draw.astype(jnp.float32) * polynomial(_TANH_Q, 1) < velocity * polynomial(_TANH_P, 2**31)
 
 
 def _sample(swarm: BPSO, iteration: Array, words: Array, position: Array, velocity: Array) -> Array:
-    def one(words: Array, odds: Array) -> Array:
-        draw = random.unit(words)  # below 1 / (1 + odds), without the division
-        return (draw * odds + draw < 1).astype(jnp.int8)
+    def one(slope: float, words: Array, velocity: Array) -> Array:
+        return _below_sigmoid(words, velocity * slope).astype(jnp.int8)
 
     def flipped(chance: Any, words: Array, position: Array, velocity: Array) -> Array:
         return position ^ (random.unit(words) < jnp.abs(chance(velocity))).astype(jnp.int8)
@@ -216,16 +222,15 @@ def _sample(swarm: BPSO, iteration: Array, words: Array, position: Array, veloci
         drawn = (random.unit(words) < _chances(swarm, velocity, iteration)).astype(jnp.int8)
         return position ^ drawn if gives_flips(swarm) else drawn
     if swarm.transfer in _SLOPES:
-        scale = -_SLOPES[swarm.transfer] / math.log(2)
-        return elementwise(one, words, elementwise(lambda v: _power_of_two(v * scale), velocity))
+        return elementwise(partial(one, _SLOPES[swarm.transfer]), words, velocity)
     return elementwise(partial(flipped, _FLIP_CHANCES[swarm.transfer]), words, position, velocity)
 
 
 def move(swarm: BPSO, state: State, position: Array) -> State:
     """Update the velocities from the evaluated `position`, and sample the next one.
 
-    The random words, the velocities, the odds and the sample each have a loop. A processor overlaps
-    the turns of a short loop, so these are much quicker than one long loop.
+    The random words, the velocities and the sample each have a loop of their own. A processor runs
+    several passes of a short loop at once, so three short loops are much quicker than one long one.
     """
     leader, leader_score = _leaders(swarm, state)
     if swarm.constraints == "feasible":
