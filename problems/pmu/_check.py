@@ -163,6 +163,22 @@ class Checker:
         """Rounded, so that 0.1 + 0.2 ties with 0.3."""
         return float(f"{math.fsum(self.sites.cost[placed].tolist()):.15g}")
 
+    def scores(self, placed: np.ndarray) -> np.ndarray | None:
+        """The violation, cost and tiebreak that `check` gives each of (count, N) placements.
+
+        Checking thousands of runs one by one would take a large share of their time. This covers
+        the plain model with whole costs, whose sums are exact, and returns None for any other.
+        """
+        sites, (at, measured) = self.sites, self._sight_lines
+        special = self.passive or sites.survive or sites.channels or sites.budgets
+        if special or self._fixed is not None or (sites.cost % 1).any() or sites.cost.sum() > 1e15:
+            return None
+        sees = sparse.csr_array((np.ones(len(at), np.int32), (measured, at)))
+        sightings = sees @ placed.T
+        violation = (sightings == 0).sum(axis=0) + (placed & sites.forbidden).sum(axis=1)
+        cost = np.einsum("pb,b->p", placed, sites.cost)
+        return np.column_stack([violation, cost, -sightings.sum(axis=0)])
+
     def check(self, stages: np.ndarray) -> Check:
         """Score the (stages, N) PMUs in place at each stage."""
         sites, broken, placed = self.sites, [], stages[-1]

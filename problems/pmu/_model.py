@@ -241,6 +241,11 @@ class PmuPlacement(PlannedProblem):
         """Score a placement in float64, with a sentence for each requirement that it breaks."""
         return self._tables.checker.check(self._in_place(position))
 
+    def _check_together(self, positions: np.ndarray) -> np.ndarray | None:
+        if type(self).check is not PmuPlacement.check:  # a subclass has rules of its own
+            return None
+        return self._tables.checker.scores((positions == 1) | self.existing)
+
     def position(self, buses: Iterable[object], *later: Iterable[object]) -> np.ndarray:
         """Turn bus names into a position, as the other methods take it.
 

@@ -92,6 +92,18 @@ def _checked(problem: Any, position: np.ndarray) -> tuple[float, float, float]:
     return np.inf if unknown else max(check.violation, 0.0), check.cost, check.tiebreak
 
 
+def _all_checked(problem: Any, positions: np.ndarray) -> np.ndarray:
+    """(count, 3) scores by the problem's `check`.
+
+    A built-in problem may have `_check_together`, which gives the same figures for many positions
+    at once, or None where it cannot.
+    """
+    scores = problem._check_together(positions) if hasattr(problem, "_check_together") else None
+    if scores is None:
+        scores = [_checked(problem, position) for position in positions]
+    return np.array(scores, np.float64)
+
+
 def rescored(problem: Any, result: Result) -> Result:
     """`result` with every run's figures from the problem's check; each answer is checked once."""
     position = result.position
@@ -100,7 +112,7 @@ def rescored(problem: Any, result: Result) -> Result:
     _, first, inverse = np.unique(rows, return_index=True, return_inverse=True)
     scores: np.ndarray | None
     if hooks.has(problem, "check"):
-        scores = np.array([_checked(problem, position[run]) for run in first], np.float64)
+        scores = _all_checked(problem, position[first])
         result = dataclasses.replace(result, standard_error=None)
     elif getattr(problem, "noisy", False):  # its figures are means of new evaluations already
         wide: Any = {name: np.asarray(getattr(result, name), float) for name in _FIGURES}

@@ -20,9 +20,10 @@ from jaxpso._engine.problem.tracing import Traced
 from jaxpso._engine.xla.devices import Devices, memory_of
 
 ENDED = 2**31 - 1  # see `Carry.taken`
-_CPU_TILE_BITS = 20_000  # larger tiles gain nothing
+_CPU_TILE_BITS = 40_000  # larger tiles gain nothing
 _CPU_TILE_RUNS = 32
-_TILE_WORK = 2**19  # of the problem in a step, about 50 us; by then dispatch costs little beside it
+# Operations of the objective in one step of a tile. Beside this many, dispatching costs little.
+_TILE_WORK = 2**21
 _ACCELERATOR_TILE_BITS = 2**24  # enough work to hide the launch of a kernel
 _ACCELERATOR_BYTES_A_BIT = 64  # a carry in, a carry out and room to work, with a margin
 
@@ -99,7 +100,7 @@ def tile_for(task: Task, layout: Layout, runs: int) -> int:
     bits, devices = layout.particles * math.prod(layout.shape), layout.devices
     # Without a kernel, a tile must be larger to outweigh calling each part of the algorithm.
     scale = 1 if task.algorithm._fits_kernel() else 4
-    cheap = int(scale * _TILE_WORK / max(layout.particles * task.problem.traits.work, 1))
+    cheap = int(_TILE_WORK / max(layout.particles * task.problem.traits.work, 1))
     if devices.platform == "cpu":
         tile = max(1, min(scale * _CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap))
         return 1 if task.algorithm._improves_for_ever else tile
