@@ -72,7 +72,7 @@ def remember(
     )
     if weight is None:  # otherwise a personal best may have given up a feasible position
         position, scores = state.personal_position, state.personal_score
-    winner = score.first(scores)
+    winner = score.first(fenced(score.as_integers(scores)))
     return offer_best(state, row(position, winner), row(scores, winner), ties=True)
 
 

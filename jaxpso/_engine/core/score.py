@@ -77,11 +77,19 @@ def better(a: Array, b: Array, weight: Array | None = None) -> Array:
 
 
 @jax.jit
+def as_integers(scores: Array) -> Array:
+    """Integers in the same order as the scores. A CPU finds the `first` of these sooner."""
+    bits = lax.bitcast_convert_type(scores, np.dtype(f"i{scores.dtype.itemsize}"))
+    return jnp.where(bits < 0, jnp.iinfo(bits.dtype).min - bits, bits)
+
+
+@jax.jit
 def first(scores: Array, weight: Array | None = None) -> Array:
     """The index of the best of `scores` (count, 3); the lowest index among equals."""
     count = len(scores)
     operands = (*_parts(scores), jnp.arange(count, dtype=jnp.int32))
-    worst = np.array(np.inf, scores.dtype)
+    whole = jnp.issubdtype(scores.dtype, jnp.integer)
+    worst = np.array(jnp.iinfo(scores.dtype).max if whole else np.inf, scores.dtype)
     identity: tuple[Any, ...] = (worst, worst, worst, np.int32(count))
     if weight is not None:  # a reduction cannot close over a value, so the weight rides along
         operands += (jnp.broadcast_to(weight, count),)
