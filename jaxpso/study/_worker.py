@@ -65,7 +65,7 @@ def run_chunk(
         with contexts.for_search():
             direct.placed(job.task, job.layout, key, device)  # compiled before the clock starts
         if job.task.problem.traits.one_thread:  # the study's chunks then take turns
-            stack.enter_context(_memory.turn(setting.problem_token.partition("-")[0]))
+            stack.enter_context(_memory.lock_for(setting.problem_token.partition("-")[0]))
 
         began = time.monotonic()
         deadline = began + setting.seconds * len(runs) if setting.seconds else math.inf

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from jaxpso import Check, InputError
 from jaxpso.problems.pmu._sites import Sites
@@ -56,6 +55,8 @@ class Checker:
         at, measured, channels = at[used], measured[used], self.sites.channels
         if not channels or self._fixed is not None:
             return at, measured
+        from scipy.sparse import csgraph  # slow to import, and only needed here
+
         # Each sight line may use any of its PMU's channels, or channel 0 for the PMU's own bus.
         copies = np.where(at == measured, 1, self.sites.redundancy[at] - 1)
         line = np.repeat(np.arange(len(at)), copies)

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.special import erf
+from scipy.special import erf, expit
 
 import jaxpso
-from jaxpso._engine.core import random
+from jaxpso._engine.algorithms import equations
+from jaxpso._engine.core import random, score
 
 BITS, PARTICLES, MOVES = 37, 7, 25
 WEIGHTS = np.random.default_rng(0).integers(-50, 50, BITS).astype(np.float32)
@@ -123,3 +124,22 @@ def test_ask_and_tell_take_the_compiled_loops_course():
         np.testing.assert_array_equal(host.position, compiled.position)
         np.testing.assert_array_equal(host.history.cost, compiled.history.cost)
         np.testing.assert_allclose(host.history.diversity, compiled.history.diversity, atol=1e-6)
+
+
+def test_the_chance_of_a_one_is_the_sigmoid_at_every_velocity():
+    far = [17.0, 17.001, 1e3, 1e30, np.inf]
+    velocity = np.r_[np.linspace(-20, 20, 40_001), far, np.negative(far)].astype(np.float32)
+    threshold, margin = expit(velocity.astype(float)) * 2**32, 3e-7 * 2**32
+    for words, expected in ((threshold - margin, True), (threshold + margin, False)):
+        inside = (words >= 0) & (words < 2**32)
+        ones = jax.jit(equations._below_sigmoid)(words[inside].astype(np.uint32), velocity[inside])
+        assert (np.asarray(ones) == expected).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_scores_rank_the_same_as_integers(dtype):
+    values = np.array([-np.inf, -1e30, -2.5, -0.0, 0.0, 1e-20, 2.5, np.inf], dtype)
+    scores = np.random.default_rng(0).choice(values, (2000, 6, 3))
+    with jax.enable_x64(dtype == np.float64):
+        found = jax.vmap(lambda swarm: score.first(score.as_integers(swarm)))(scores)
+    assert found.tolist() == [np.lexsort(swarm.T[::-1])[0] for swarm in scores]

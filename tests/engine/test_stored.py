@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
 
 def file_of(problem, **settings):
     job = make_job(problem, **settings)
-    form, arrays = program.taken_apart(job.task, jax.random.key(0))
+    form, arrays = program.flattened(job.task, jax.random.key(0))
     described = program.description(form, pytrees.array_types(arrays), job.layout)
     return stored._file(described, jax.devices()[0])
 

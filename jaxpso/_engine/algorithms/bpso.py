@@ -1,4 +1,4 @@
-"""The classic swarm: its settings, and its place behind the interface of an algorithm."""
+"""The classic swarm: its settings, and its implementation of the `Algorithm` interface."""
 
 import dataclasses
 from collections.abc import Callable
@@ -47,8 +47,9 @@ class BPSO(Algorithm):
         x <- 1 if r3 < sigmoid(v) else 0
 
     where p is the particle's best position, g its neighbourhood's, and r1, r2, r3 are uniform.
-    A pytree whose numbers are leaves: new values do not recompile, and can be traced. It is an
-    `Algorithm` whose state is a `State`, so a subclass may extend `ask` or `tell`.
+
+    The settings are a pytree whose numbers are leaves, so new values need no compiling and can be
+    traced. `BPSO` is an `Algorithm` with a `State`, and a subclass may extend `ask` or `tell`.
 
     >>> BPSO(particles=30, v_max=4.0).inertia
     1.0
@@ -56,8 +57,9 @@ class BPSO(Algorithm):
     Attributes:
         particles: the size of the swarm.
         inertia, cognitive, social: a number, or a schedule such as optax's, called with the count
-            of moves made. Inertia defaults to 1, since less pulls every velocity to 0, where a
-            sigmoid's bits are coin flips. V-shaped transfers settle at 0, and default to 0.9.
+            of moves made. Inertia defaults to 1. Less would draw every velocity to 0, where the
+            sigmoid makes each bit a coin flip. With a V-shaped transfer, a velocity of 0 leaves a
+            bit alone, so the default is then 0.9.
         v_max: the velocity limit, or a schedule. By default ln(bits), at least 2, at which a
             settled particle still flips about one bit a move.
         transfer: S-shaped functions give the chance of a 1, V-shaped ones the chance of a flip;

@@ -88,7 +88,7 @@ class Job:
         control = dataclasses.replace(control, deadline=until, open_ended=self.open_ended)
         runs = range(self.runs) if runs is None else runs
         result = searching.on_threads(self.task, self.layout, key, runs, control)
-        with devices.aiming_at(self.layout.devices), contexts.without_debug_checks():
+        with devices.compiling_for(self.layout.devices), contexts.without_debug_checks():
             result = self.decoded(result)
             if (choose := self.plan.choose) is not None:
                 cancel = control.cancel or threading.Event()
@@ -207,7 +207,7 @@ def make_job(
     With `as_before`, the search is the one that releases before 0.3.0 made, to go on with theirs.
     """
     where = devices.chosen(device)
-    with devices.aiming_at(where), contexts.without_debug_checks():
+    with devices.compiling_for(where), contexts.without_debug_checks():
         plan, algorithm, name, note = _choose(
             problem, method, constraints, swarm, changes or {}, iterations, checkpoint
         )

@@ -1,4 +1,4 @@
-"""Re-scoring finished runs in float64, so that only checked figures are reported."""
+"""Scoring the answers of finished runs again in float64, so that reported figures are checked."""
 
 import dataclasses
 import math

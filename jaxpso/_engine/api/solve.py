@@ -1,4 +1,4 @@
-"""The one-call search of a problem, with checked answers."""
+"""`solve`, which searches a problem and checks its answers."""
 
 import threading
 from collections.abc import Callable
@@ -79,11 +79,13 @@ def solve(
         key, runs, iterations, swarm, start, target, patience: as for `minimize`.
         history, workers, checkpoint, progress: as for `minimize`.
         evaluations: as for `minimize`. The moves that a local search tries are not counted.
-        method: "hybrid" is the swarm with all of the problem's hooks if one is `improve`, and else
-            the hybrid of `minimize`. "classic" is the plain swarm; for a built-in problem, its
-            paper's algorithm. An `Algorithm` of your own searches what "classic" does, with a plain
-            problem's `repair`. By default hybrid, unless you give settings that it would not use.
-        particles, constraints: change just these in the swarm.
+        method: "hybrid", "classic", a baseline's name, or an `Algorithm`. For a problem with a
+            local search (`improve`), "hybrid" is the swarm with all of the problem's hooks. For any
+            other it is the default method of `minimize`. "classic" is the plain swarm, which for a
+            built-in problem is its paper's algorithm. An `Algorithm` gets the same objective as
+            "classic", and the `repair` of a problem of your own. The default is "hybrid", or
+            "classic" if you give swarm settings that the hybrid would not use.
+        particles, constraints: replace these two settings of the swarm, and keep the others.
         time_limit: seconds, compilation included. Without `runs` or another limit, runs are made
             until the time is up. Runs that could not begin in time are left out of the result.
         cancel: set it, from a signal handler or a thread, to get the runs so far at once.

@@ -18,16 +18,16 @@ class Cache:
     def __init__(self, size: int) -> None:
         self._size, self._lock = size, threading.RLock()
         self._values: OrderedDict[Hashable, Any] = OrderedDict()
-        self._turns: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
+        self._key_locks: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
 
-    def turn(self, key: Hashable) -> Any:
+    def lock_for(self, key: Hashable) -> Any:
         """A lock that all threads share who ask for it under `key`."""
         with self._lock:
-            return self._turns.setdefault(key, threading.RLock())
+            return self._key_locks.setdefault(key, threading.RLock())
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
         """The value kept under `key`, or else what `make` returns."""
-        with self.turn(key):
+        with self.lock_for(key):
             with self._lock:
                 value = self._values.get(key)
             value = make() if value is None else value

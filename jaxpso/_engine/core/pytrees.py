@@ -1,4 +1,4 @@
-"""Ordinary objects as pytrees, and what a program that is traced for a pytree depends on."""
+"""Ordinary objects as pytrees, and signatures that tell when two pytrees can share a program."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ _CONTAINERS = (type(None), dict, list, tuple, jax.tree_util.Partial)
 
 
 class Static:
-    """What is not data, as part of a pytree's structure.
+    """A value that is not an array or a float, as part of a pytree's structure.
 
     With `watched`, editing an object makes it unequal, so that the user's `jax.jit` traces again.
     """
@@ -86,7 +86,7 @@ def _unflatten(cls: type, layout: Any, data: Any) -> Any:
 
 
 def on_leaves(function: Callable[..., Any], *trees: Any) -> Callable[..., Any]:
-    """`function` with the leaves of `trees` in their place, so that JAX keeps no part of them."""
+    """`function`, taking a list of leaves in place of `trees`, so that JAX keeps no reference."""
     structure = jax.tree.structure(trees)
     return lambda leaves, *rest: function(*jax.tree.unflatten(structure, leaves), *rest)
 

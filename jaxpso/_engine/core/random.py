@@ -1,9 +1,9 @@
-"""The random source of the update: a keyed counter hash that fuses into the surrounding loop.
+"""The swarm's random numbers, from a keyed hash of a counter that XLA compiles into the update.
 
-`jax.random` would take most of a CPU run's time. Here each run has a 64-bit seed, each step of it
-two 32-bit keys, and each bit of each particle one hashed word. The two keys enter at different
-rounds, so that no stream is a shifted copy of another. The multipliers are the low-bias pair
-from Chris Wellons's hash-prospector. Not for cryptography.
+`jax.random` would take most of a CPU run's time. Here each run has a 64-bit seed. Each step derives
+two 32-bit keys from it, and each bit of each particle gets one hashed word. The two keys enter the
+hash at different rounds, so that no stream is a shifted copy of another. The multipliers are the
+low-bias pair from Chris Wellons's hash-prospector. The hash is not fit for cryptography.
 """
 
 import functools

@@ -1,8 +1,9 @@
-"""Scores and their order.
+"""Scores, and the order in which they rank.
 
-A score is the last axis of an array: violation, cost, tiebreak. They stay apart because a float32
-sum with a large penalty loses the cents, and because a moving penalty must re-rank stored bests.
-A NaN cost, like a best not yet found, is the blank score (inf, inf, inf), which ranks last.
+A score is three numbers on the last axis of an array: violation, cost and tiebreak. They are not
+added up, because a float32 sum with a large penalty loses small differences in cost, and because an
+adaptive penalty must rank stored bests again. A NaN cost and a best not yet found both have the
+blank score (inf, inf, inf), which ranks last.
 """
 
 from typing import Any

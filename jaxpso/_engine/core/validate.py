@@ -1,4 +1,4 @@
-"""Checks of settings, each ending in one plain message, and the limits on a search's size."""
+"""Checks of arguments, each with one plain message, and the limits on a search's size."""
 
 import math
 import numbers

@@ -1,4 +1,8 @@
-"""Tracing the user's code that a search holds as it is, to learn what only a trace shows."""
+"""Tracing a user's algorithm or hooks once, before the search is compiled.
+
+The trace shows how many positions the algorithm asks for, and which dtypes its state settles on.
+It also identifies the code, so that an edit leads to a new program.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +16,11 @@ from jaxpso._engine.loop.task import Layout, Task
 from jaxpso._engine.problem import tracing
 from jaxpso._engine.xla import retracing, structure
 
-Seen = tuple[AlgorithmState, AlgorithmState, Array]  # before a step, after it, and its positions
+# The state before a step, the state after it, and the positions that it evaluated.
+TracedStep = tuple[AlgorithmState, AlgorithmState, Array]
 
 
-def _ask_and_tell(task: Task, layout: Layout, key: Array, value: Array) -> Seen:
+def _ask_and_tell(task: Task, layout: Layout, key: Array, value: Array) -> TracedStep:
     """Only the algorithm's three methods, which is several times quicker than a whole step."""
     algorithm = task.algorithm
     first = algorithm._first_state(key, task.problem, layout.shape, None)
@@ -24,7 +29,7 @@ def _ask_and_tell(task: Task, layout: Layout, key: Array, value: Array) -> Seen:
     return before, interface.told(algorithm, state, x, jnp.full((len(x), 3), value)), x
 
 
-def _whole_step(task: Task, layout: Layout, key: Array, _: Array) -> Seen:
+def _whole_step(task: Task, layout: Layout, key: Array, _: Array) -> TracedStep:
     before = loop.begin(task, layout.alone(), key, jnp.int32(0))
     after, x = loop.step(task, before)
     return before.state, after, x[0]
@@ -42,7 +47,7 @@ def inspected(task: Task, layout: Layout, *, calls_step: bool) -> Layout:
         return layout
     whole = calls_step and (interface.overrides(task.algorithm, "step") or not own_problem)
 
-    def trace(task: Task, key: Array, value: Array) -> Seen:
+    def trace(task: Task, key: Array, value: Array) -> TracedStep:
         before, after, x = (_whole_step if whole else _ask_and_tell)(task, layout, key, value)
         leaves = jax.tree.leaves(before), jax.tree.leaves(after.state if whole else after)
         dtypes[:] = map(loop.widened, *leaves)
@@ -52,6 +57,8 @@ def inspected(task: Task, layout: Layout, *, calls_step: bool) -> Layout:
     with tracing.turn_for(task.problem):
         leaves = list(pytrees.array_types(task))
         closed, (*_, x) = retracing.fresh_trace(pytrees.on_leaves(trace, task), leaves, *inputs)
-    borrows = any(map(validate.is_traced, closed.consts))
-    code = None if borrows else structure.Structure(closed)
-    return layout._replace(particles=len(x), dtypes=tuple(dtypes), code=code, borrows=borrows)
+    captures_tracers = any(map(validate.is_traced, closed.consts))
+    code = None if captures_tracers else structure.Structure(closed)
+    return layout._replace(
+        particles=len(x), dtypes=tuple(dtypes), code=code, captures_tracers=captures_tracers
+    )

@@ -1,4 +1,8 @@
-"""The pure loop over a tile of runs. Every path from a call to a result is made of these steps."""
+"""The search loop as pure JAX functions, for a tile: several runs that are computed side by side.
+
+`begin` makes a tile's first state, `step` takes it through one iteration, `proceed` repeats that
+until the runs end, and `report` gives their results. Every kind of call is built from these four.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -152,7 +156,7 @@ def own_step(task: Task, run: Carry) -> tuple[AlgorithmState, Array, Values, Arr
     return state, found.positions, score.values(scores), count
 
 
-def note(task: Task, carry: Carry, x: Array, values: Values, count: Array) -> Carry:
+def end_iteration(task: Task, carry: Carry, x: Array, values: Values, count: Array) -> Carry:
     """End an iteration of `count` evaluations. A run that had ended before keeps its record."""
     algorithm, before, bits = task.algorithm, carry.record, x.astype(jnp.int8)
     population, *best = each_run(
@@ -161,16 +165,16 @@ def note(task: Task, carry: Carry, x: Array, values: Values, count: Array) -> Ca
     )
     upcoming = each_run(algorithm._evaluations_next, carry.state, count)
 
-    def went_on() -> Array:
+    def was_running() -> Array:
         return _live(task, before) if len(x) > 1 else jnp.ones(1, bool)  # a lone run stops the loop
 
     @kernel
-    def noted() -> tuple[Record, Array]:
-        one = partial(recording.noted, estimate=algorithm._estimates)
-        after = each_run(one, before, went_on(), *best, count, upcoming)
+    def updated_records() -> tuple[Record, Array]:
+        one = partial(recording.after_step, estimate=algorithm._estimates)
+        after = each_run(one, before, was_running(), *best, count, upcoming)
         return after, steps_taken(task, after)
 
-    (record, taken), live = noted(), went_on()
+    (record, taken), live = updated_records(), was_running()
     history, archive = carry.history, carry.archive
     if history is not None:
         history = each_run(
@@ -178,12 +182,12 @@ def note(task: Task, carry: Carry, x: Array, values: Values, count: Array) -> Ca
         )
     if archive is not None:
 
-        def file(kept: Archive, run: Record, x: Array, values: Values, on: Array) -> Archive:
+        def archived(kept: Archive, run: Record, x: Array, values: Values, on: Array) -> Archive:
             x = jnp.concatenate([run.best_position[None], x])
             scores = jnp.concatenate([run.best_score[None], score.pack(*values)])
             return recording.archived(kept, task.problem, x, jnp.where(on, scores, jnp.inf))
 
-        archive = each_run(file, archive, record, bits, values, live)
+        archive = each_run(archived, archive, record, bits, values, live)
     return carry._replace(record=record, history=history, archive=archive, taken=taken)
 
 
@@ -202,7 +206,7 @@ def step(task: Task, carry: Carry) -> tuple[Carry, Array]:
         count = jnp.full(
             lanes, algorithm._evaluations_each(task.problem, x.shape[1]) or 0, jnp.int32
         )
-    return note(task, runs._replace(state=state), x, values, count), x
+    return end_iteration(task, runs._replace(state=state), x, values, count), x
 
 
 def _kept(live: Array, new: Array, old: Array) -> Array:

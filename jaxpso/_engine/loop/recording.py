@@ -29,7 +29,7 @@ def blank_record(seed: Array, shape: tuple[int, ...]) -> Record:
     return Record(seed, zero, zero, zero, jnp.zeros(shape, jnp.int8), score.blank(), zero)
 
 
-def noted(
+def after_step(
     record: Record,
     live: Array,
     position: Array,
@@ -38,9 +38,10 @@ def noted(
     upcoming: Array,
     estimate: bool = False,
 ) -> Record:
-    """After a step of `count` evaluations. Of two equally good positions the newer is kept.
+    """The record after a step of `count` evaluations, whose best `position` scored `found`.
 
-    So is a worse one, if its score is only an `estimate`.
+    Of two equally good positions the newer is kept. If the score is only an `estimate`, as under
+    noise, the newer position is always kept. A run that is not `live` is left as it is.
     """
     taken = live if estimate else live & ~score.better(record.best_score, found)
     improved = live & score.better(found, record.best_score)
@@ -56,14 +57,17 @@ def noted(
 
 
 class Curves(NamedTuple):
-    """A run's history, with a row for each mark."""
+    """A run's history, with a row for each mark: an iteration that is to be recorded."""
 
     values: Array  # (points, 3) of cost, violation and diversity
     evaluations: Array  # (points,) int32
 
 
 def history_marks(history: bool | int, iterations: int | None) -> np.ndarray | None:
-    """The iterations to record: all, `history` evenly spaced ones, or ever sparser without end."""
+    """The iterations to record: all, or `history` evenly spaced ones.
+
+    If the number of iterations is unknown, the marks lie further and further apart.
+    """
     if not history:
         return None
     if iterations is None:
@@ -79,7 +83,7 @@ def blank_curves(points: int) -> Curves:
 
 
 def recorded(marks: Array, curves: Curves, run: Record, population: Array, live: Array) -> Curves:
-    """Write the step just taken to the row of the next mark, which holds the latest until then."""
+    """Write the latest step to the row of the next mark, in case the run ends before that mark."""
     ones = population.astype(curves.values.dtype).mean(axis=0)
     pairs = len(population) / max(len(population) - 1, 1)
     diversity = 2 * pairs * (ones * (1 - ones)).mean()

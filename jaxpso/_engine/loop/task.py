@@ -1,10 +1,12 @@
-"""A search in the form that the loop takes: its data, its sizes, and a tile of its runs.
+"""The inputs and the state of the loop: a search's data, its sizes, and a tile of its runs.
 
-On a CPU a tile's size depends only on the problem's shape and cost. A tile fits the cache, working
-memory does not grow with the run count, and run i always has the same lane in the same program, so
-that not even rounding depends on how many runs there are. To spare a single run the padding of a
-tile, run 0 can have a program to itself, which it then has at any run count. On an accelerator a
-tile holds as many of the runs as fit.
+A tile is several runs that are computed side by side, each in one *lane*. On a CPU its size depends
+only on the problem's shape and on the cost of an evaluation. So a tile fits the cache, and working
+memory does not grow with the number of runs. Run i also has the same lane of the same program
+however many runs there are, so not even its rounding depends on that number.
+
+A single run would pay for a tile's unused lanes. Run 0 can therefore have a program of its own,
+which it then uses at every number of runs. On an accelerator a tile holds as many runs as fit.
 """
 
 import math
@@ -29,7 +31,7 @@ _ACCELERATOR_BYTES_A_BIT = 64  # a carry in, a carry out and room to work, with 
 
 
 class Task(NamedTuple):
-    """The data of a search: all of it is traced."""
+    """The data of a search. Its arrays are arguments of the compiled program."""
 
     problem: Traced
     algorithm: Algorithm
@@ -41,7 +43,10 @@ class Task(NamedTuple):
     marks: Any  # the iterations to record, or None
 
     def for_moves(self, moves: range = range(0)) -> "Task":
-        """With tables for these moves, if the search is too long for a table of every move."""
+        """This task with its schedules tabulated for these moves.
+
+        Schedules normally have one table for the whole search, and then this changes nothing.
+        """
         return self._replace(algorithm=self.algorithm._with_window(moves))
 
     def limits(self) -> tuple[int, float]:
@@ -50,19 +55,21 @@ class Task(NamedTuple):
         return int(self.iterations) + 1, evaluations
 
     def needs_windows(self) -> bool:
+        """Whether the search is so long that its schedules are tabulated a window at a time."""
         return self.for_moves().algorithm is not self.algorithm
 
 
 class Layout(NamedTuple):
-    """What a search's program depends on beside its task.
+    """The sizes and settings that are compiled into a search's program.
 
     Attributes:
         particles: the positions that a run evaluates at once.
         keep: the size of a run's archive.
         tile: the runs that are computed side by side.
+        first_alone: whether run 0 has a program of its own, with a tile of one.
         dtypes: of the leaves of an algorithm's state, if they may differ from those of its `init`.
-        code: the trace of the user's code that the task holds as it is, to tell programs apart.
-        borrows: that code captures values which the caller is tracing.
+        code: a trace of the user's algorithm and hooks, which tells their programs apart.
+        captures_tracers: whether that code closes over values that the caller is tracing.
         samples: for a noisy objective, how often each answer is evaluated after the search.
     """
 
@@ -74,7 +81,7 @@ class Layout(NamedTuple):
     first_alone: bool = False
     dtypes: tuple[Any, ...] | None = None
     code: Hashable = None
-    borrows: bool = False
+    captures_tracers: bool = False
     samples: int = 0
 
     def with_first_alone(self) -> "Layout":
@@ -92,20 +99,23 @@ class Carry(NamedTuple):
     history: Curves | None
     archive: Archive | None
     memory: Any  # the search's own, or None
-    taken: Array  # (): the fewest steps that a run has taken which goes on; ENDED if none does
+    taken: Array  # (): the fewest steps that any unfinished run has taken; ENDED if none is left
 
 
 def tile_for(task: Task, layout: Layout, runs: int) -> int:
-    """The runs in a tile. The lanes that fill up a last tile may only be cheap."""
+    """The number of runs in a tile.
+
+    The last tile is padded with runs that nobody asked for, so a costly objective gets small tiles.
+    """
     bits, devices = layout.particles * math.prod(layout.shape), layout.devices
-    # Without a kernel, a tile must be larger to outweigh calling each part of the algorithm.
-    scale = 1 if task.algorithm._fits_kernel() else 4
-    cheap = int(_TILE_WORK / max(layout.particles * task.problem.traits.work, 1))
+    affordable = int(_TILE_WORK / max(layout.particles * task.problem.traits.work, 1))
     if devices.platform == "cpu":
-        tile = max(1, min(scale * _CPU_TILE_RUNS, _CPU_TILE_BITS // bits, cheap))
+        # Without a kernel, a tile must be larger to outweigh calling each part of the algorithm.
+        scale = 1 if task.algorithm._fits_kernel() else 4
+        tile = max(1, min(scale * _CPU_TILE_RUNS, _CPU_TILE_BITS // bits, affordable))
         return 1 if task.algorithm._improves_for_ever else tile
     room = min(_ACCELERATOR_TILE_BITS, memory_of(devices.members[0]) / _ACCELERATOR_BYTES_A_BIT)
     most, runs = max(1, int(room // bits)), -(-runs // len(devices.members))
     tile = -(-runs // -(-runs // most))  # as few tiles as can be, evenly filled
     rounded = min(1 << (tile - 1).bit_length(), most)  # so that other run counts share a program
-    return rounded if cheap > 1 else tile
+    return rounded if affordable > 1 else tile

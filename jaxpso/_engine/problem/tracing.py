@@ -199,7 +199,7 @@ def _innermost(problem: Any) -> Any:
 
 def turn_for(problem: Any) -> Any:
     """A lock for tracing `problem`. JAX would mix up two traces at once in different precisions."""
-    return _turns.turn(id(_innermost(problem)))
+    return _turns.lock_for(id(_innermost(problem)))
 
 
 def traced(problem: Search, shape: tuple[int, ...]) -> Traced:

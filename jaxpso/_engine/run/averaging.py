@@ -1,4 +1,7 @@
-"""Fresh evaluations of a noisy search's answers. The search's own figures are its luckiest."""
+"""Evaluating the answers of a noisy search again, and reporting their means.
+
+The values that the search itself saw are biased, since it keeps the positions with lucky noise.
+"""
 
 import dataclasses
 import math
@@ -15,8 +18,8 @@ from jaxpso._engine.problem import hooks
 from jaxpso._engine.problem.search import Search
 from jaxpso._engine.xla import deadlocks, retracing
 
-_FEWEST, _MOST = 2, 256  # evaluations of an answer; the most leave a sixteenth of the deviation
-_SHARE = 20  # they take one in so many of a run's evaluations
+_FEWEST, _MOST = 2, 256  # evaluations of an answer; 256 reduce the noise to a sixteenth
+_SHARE = 20  # averaging takes a twentieth of a run's evaluations
 _AT_ONCE = 16
 _USE = 0xA5E7A6E  # sets these keys apart from the search's
 
@@ -30,7 +33,7 @@ def keys_for(key: Array, run: Any, samples: int) -> Array:
     return jax.random.split(jax.random.fold_in(jax.random.fold_in(key, run), _USE), samples)
 
 
-def summed_up(values: Any) -> Any:
+def mean_and_error(values: Any) -> Any:
     """(4,) the mean cost, violation and tiebreak of (3, samples), and the cost's standard error."""
     library: Any = np if isinstance(values, np.ndarray) else jnp
     error = values[0].std(ddof=1) / math.sqrt(values.shape[1])
@@ -38,7 +41,7 @@ def summed_up(values: Any) -> Any:
 
 
 def with_means(result: Result, means: Any, samples: int) -> Result:
-    """`result` with the figures of `summed_up`, one row for each run."""
+    """`result` with the figures of `mean_and_error`, one row for each run."""
     library: Any = np if isinstance(means, np.ndarray) else jnp
     cost, violation, tiebreak, error = means.T
     unknown = library.isnan(cost) | library.isnan(violation)
@@ -55,7 +58,7 @@ def with_means(result: Result, means: Any, samples: int) -> Result:
 
 
 def means_at(problem: Search, key: Array, runs: Array, position: Array, samples: int) -> Array:
-    """(runs, 4); see `summed_up`."""
+    """(runs, 4); see `mean_and_error`."""
 
     def one(run: tuple[Array, Array]) -> Array:
         def draw(key: Array) -> Array:
@@ -64,7 +67,7 @@ def means_at(problem: Search, key: Array, runs: Array, position: Array, samples:
             return jnp.pad(values, (0, 3 - len(parts)))
 
         at_once = None if problem._one_at_a_time else math.gcd(samples, _AT_ONCE)
-        return summed_up(lax.map(draw, keys_for(key, run[0], samples), batch_size=at_once).T)
+        return mean_and_error(lax.map(draw, keys_for(key, run[0], samples), batch_size=at_once).T)
 
     return lax.map(one, (runs, position))
 

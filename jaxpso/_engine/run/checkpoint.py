@@ -81,7 +81,7 @@ def _header(path: FilePath | None) -> dict[str, Any] | None:
 
 
 def holds_classic(path: FilePath | None) -> bool:
-    """Whether a classic search was saved there, as every search was before there was a choice."""
+    """Whether the file holds a classic search. The oldest files hold no other kind."""
     return (header := _header(path)) is not None and _method(header) == "classic"
 
 
@@ -91,7 +91,7 @@ def begun_in_first_format(path: FilePath | None) -> bool:
 
 
 class Checkpoint:
-    """The tiles of one search that have begun, each as its latest carry, kept in a file.
+    """A file with the latest state of each tile that a search has begun.
 
     The limits on iterations and evaluations are no part of a search's identity, so a finished one
     can be taken further. `code` adds what identifies the objective.

@@ -1,4 +1,8 @@
-"""A search that is called outside any of JAX's transformations, on all cores and devices."""
+"""Running a search that is called directly, outside any of JAX's transformations.
+
+This compiles the programs, opens any checkpoint, fits the workers into memory, and hands the tiles
+to the executor. `transformed.py` is its counterpart under `jit` and `vmap`.
+"""
 
 import dataclasses
 import math
@@ -15,14 +19,16 @@ from jaxpso._engine.run import executor, identity, memory, program
 from jaxpso._engine.run.checkpoint import Checkpoint
 from jaxpso._engine.run.executor import ALONE, Control, Executor, Placed
 
-_LEAST_SEARCH = 0.05  # of the time spent compiling; else a short limit would buy only random bits
+# A search lasts at least this share of the time spent compiling it, even past its time limit.
+# Otherwise a short limit would return nothing but random bits.
+_LEAST_SEARCH = 0.05
 
 
 def placed(
     task: Task, layout: Layout, key: Array, device: Any, deadline: float = math.inf
 ) -> Placed:
     """The search's program, compiled if need be, with its arrays on `device`."""
-    form, arrays = program.taken_apart(task.for_moves(), key)
+    form, arrays = program.flattened(task.for_moves(), key)
     compiled = program.program_for(
         form, pytrees.array_types(arrays), layout, device, deadline=deadline
     )
@@ -42,8 +48,8 @@ def run(task: Task, layout: Layout, key: Array, runs: range, control: Control) -
         layout = layout._replace(tile=saved.lanes or layout.tile)
     if layout.first_alone and runs == range(1):
         layout = layout.alone()
-    apart = layout.first_alone and layout.tile > 1 and runs.start == 0
-    tiles = range(ALONE if apart else runs.start // layout.tile, -(-runs.stop // layout.tile))
+    first_alone = layout.first_alone and layout.tile > 1 and runs.start == 0
+    tiles = range(ALONE if first_alone else runs.start // layout.tile, -(-runs.stop // layout.tile))
     workers = min(control.workers or layout.devices.workers, len(tiles))
 
     devices, began = layout.devices.members[control.first_device :][:workers], time.monotonic()
@@ -56,7 +62,9 @@ def run(task: Task, layout: Layout, key: Array, runs: range, control: Control) -
     size = programs[0].program.bytes
     if layout.tile > 1 and saved is None and not memory.fits(size, devices[0]):
         return run(task, layout._replace(tile=layout.tile // 2), key, runs, control)
-    alone = placed(task, layout.alone(), key, devices[0], compiled_by) if apart else programs[0]
+    alone = (
+        placed(task, layout.alone(), key, devices[0], compiled_by) if first_alone else programs[0]
+    )
     sharing = workers if devices[0].platform == "cpu" else -(-workers // len(devices))
     workers = (
         workers * memory.calls_that_fit(size, sharing, layout.particles, devices[0]) // sharing
@@ -65,9 +73,11 @@ def run(task: Task, layout: Layout, key: Array, runs: range, control: Control) -
         tiles = tiles[:workers]
     if control.deadline < math.inf:
         for each, _ in (*programs, alone):
-            each.pace = math.inf  # other data may be slower: measure again before committing
+            each.step_seconds = (
+                math.inf
+            )  # other data may be slower: measure again before committing
     if saved is not None:
-        saved.load(alone.program.idle)
+        saved.load(alone.program.blank_carry)
         if saved.upgraded or task.problem.traits.calls_back:
             identity.confirm_bests(task.problem, saved.file, saved.bests())
 
@@ -82,7 +92,7 @@ def run(task: Task, layout: Layout, key: Array, runs: range, control: Control) -
         tiles, *task.limits(), task.algorithm._call_planner, workers, control, saved, window
     )
     parts = tiled.run(programs, alone)
-    if apart and 0 in parts:
+    if first_alone and 0 in parts:
         parts[0] = jax.tree.map(lambda rows: rows[1:], parts[0])
     result, skip = executor.joined(list(parts.values())), runs.start % layout.tile
     if control.one_answer:

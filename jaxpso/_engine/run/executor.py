@@ -1,7 +1,8 @@
-"""Sharing tiles among cores and devices, against the clock.
+"""Running a search's tiles on all cores and devices, within any time limit.
 
-XLA does not spread a small loop over cores, so one thread a core calls the compiled program. A
-call lasts about a tenth of a second, which bounds the wait for a time limit or an interrupt.
+XLA does not spread a small loop over cores, so each core gets a thread that calls the compiled
+program. The executor measures the time of a step, and sizes each call to last about a tenth of a
+second. That bounds the wait for a time limit or an interrupt, which are checked between calls.
 """
 
 import dataclasses
@@ -26,7 +27,7 @@ from jaxpso._engine.xla import contexts
 ALONE = -1  # the tile that holds run 0 alone; its lane in tile 0 is then ignored
 _CALL_SECONDS = 0.1
 _SHORT_SHARE = 2e-3  # seconds; tiles with less time than this each go several to a call
-_SMALL_BYTES = 2**10  # an array that each call takes faster from the host than it is placed once
+_SMALL_BYTES = 2**10  # up to this size, passing an array to each call is quicker than device_put
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +36,10 @@ class Control:
 
     Attributes:
         deadline: on `time.monotonic()`. The runs share the time left equally.
-        open_ended: do not share it; start runs one after another until the deadline.
+        open_ended: start runs one after another until the deadline, rather than share the time.
         every_run: past the deadline still give each run its first step, rather than leave it out.
-        one_answer: for one run by the clock, make one on each worker, and return the best.
-        may_skip_optimising: a new program, if that would pass the deadline.
+        one_answer: in place of one time-limited run, make one on each worker and return the best.
+        may_skip_optimising: compile without optimisation, if optimising would pass the deadline.
         workers: threads; by default one for each core or device.
         progress: called from those threads with the share done and the best feasible cost so far.
         cancel: once set, the search ends early and returns the runs that have begun.
@@ -82,7 +83,7 @@ class Executor:
     Attributes:
         steps, evaluations: the most that a run takes.
         pacer: the algorithm's, from the deadline if runs end at it.
-        windowed: if schedules need a table for each call, the arrays with those for some moves.
+        windowed: gives the program's arrays for a range of moves; see `Task.needs_windows`.
     """
 
     tiles: range
@@ -98,7 +99,7 @@ class Executor:
         self._next, self._lock = self.tiles.start, threading.Lock()
         self._results: dict[int, Result] = {}
         self._errors: list[BaseException] = []
-        self._answered = False  # one of the runs for `one_answer` has met the target
+        self._target_met = False  # one of the runs for `one_answer` has met the target
         self._began, self._done, self._best = time.monotonic(), 0.0, math.inf
         self._x64 = jax.config.values["jax_enable_x64"]
 
@@ -125,10 +126,13 @@ class Executor:
     @property
     def _cancelled(self) -> bool:
         cancel = self.control.cancel
-        return self._answered or bool(self._errors) or (cancel is not None and cancel.is_set())
+        return self._target_met or bool(self._errors) or (cancel is not None and cancel.is_set())
 
     def _claim(self, program: Program) -> tuple[int, int, float] | None:
-        """The next tile, a count of tiles for one call (0: one, in parts), and each one's time."""
+        """A worker's next job: the first tile, the number of tiles, and the seconds for each.
+
+        A number of 0 stands for one tile that is to be run in several calls.
+        """
         with self._lock:
             now, first, control = time.monotonic(), self._next, self.control
             left = self.tiles.stop - first
@@ -139,16 +143,16 @@ class Executor:
             share = control.deadline - now
             if not control.open_ended:
                 share /= -(-left // self.workers)
-            affordable = min(_CALL_SECONDS, share / 2) / (program.pace * self.steps)
+            affordable = min(_CALL_SECONDS, share / 2) / (program.step_seconds * self.steps)
             if affordable < 1 and share < _SHORT_SHARE and control.every_run:
-                affordable = _CALL_SECONDS / max(share, program.pace)
+                affordable = _CALL_SECONDS / max(share, program.step_seconds)
             count = int(max(0, min(affordable, program.tiles, -(-left // (2 * self.workers)))))
             if first == ALONE or self.saved is not None or self.windowed is not None:
                 count = 0
             self._next += max(count, 1)
             return first, count, share
 
-    def _advanced(self, tiles: float, result: Result) -> None:
+    def _report_progress(self, tiles: float, result: Result) -> None:
         control = self.control
         if control.progress is None:
             return
@@ -164,34 +168,42 @@ class Executor:
                 while claim := self._claim(own.program):
                     first, count, share = claim
                     self._results[first] = (
-                        self._at_once(own, first, count, share)
+                        self._whole_tiles(own, first, count, share)
                         if count
-                        else self._in_parts(alone if first == ALONE else own, first, share)
+                        else self._one_tile_in_parts(alone if first == ALONE else own, first, share)
                     )
         except BaseException as error:  # stops the other workers; raised again by `run`
             self._errors.append(error)
 
-    def _at_once(self, own: Placed, first: int, count: int, share: float) -> Result:
+    def _whole_tiles(self, own: Placed, first: int, count: int, share: float) -> Result:
         program, began = own.program, time.monotonic()
-        until = int(max(1, min(share / program.pace, self.steps)))
-        result, _ = _call(own, program.idle, first, count, until, 0)
+        until = int(max(1, min(share / program.step_seconds, self.steps)))
+        result, _ = _call(own, program.blank_carry, first, count, until, 0)
         steps = int(result.iterations.reshape(count, -1).max(axis=1).sum()) + count
-        program.pace = max((time.monotonic() - began) / steps, 1e-8)
-        self._advanced(count, result)
+        program.step_seconds = max((time.monotonic() - began) / steps, 1e-8)
+        self._report_progress(count, result)
         return result
 
-    def _in_parts(self, own: Placed, tile: int, share: float) -> Result:
+    def _one_tile_in_parts(self, own: Placed, tile: int, share: float) -> Result:
         """One tile, a few steps a call, until it ends, its time is up or it is cancelled."""
         program, saved, deadline = own.program, self.saved, time.monotonic() + share
-        carry, taken, stride, shown, pace = program.idle, 0, MAX_COUNT, 0.0, program.pace
+        carry, taken, stride, shown, step_seconds = (
+            program.blank_carry,
+            0,
+            MAX_COUNT,
+            0.0,
+            program.step_seconds,
+        )
         if saved is not None and tile in saved:
-            carry = jax.device_put(saved.carry(tile, program.idle), program.idle.taken.sharding)
+            carry = jax.device_put(
+                saved.carry(tile, program.blank_carry), program.blank_carry.taken.sharding
+            )
             taken = int(np.asarray(carry.record.iteration).max())
         endless = self.steps > MAX_COUNT and self.evaluations == math.inf and saved is None
         pacer = self.pacer(deadline if endless and deadline < math.inf else None)
         while True:
             began = time.monotonic()
-            affordable = min(_CALL_SECONDS, deadline - began) / pace
+            affordable = min(_CALL_SECONDS, deadline - began) / step_seconds
             stride = int(max(1, min(affordable, 8 * stride, self.steps - taken)))
             if pacer is not None and taken:
                 state, most = pacer(carry.state)
@@ -205,18 +217,18 @@ class Executor:
             now, ended = time.monotonic(), np.asarray(carry.taken).min() == ENDED
             stride = int(np.asarray(carry.record.iteration).max()) - taken
             if stride:  # a saved tile may have ended already
-                program.pace = pace = max((now - began) / stride, 1e-8)
+                program.step_seconds = step_seconds = max((now - began) / stride, 1e-8)
                 if saved is not None:
                     saved.keep(tile, carry)
             taken += stride
-            if ended or self._cancelled or now + pace / 2 >= deadline:
+            if ended or self._cancelled or now + step_seconds / 2 >= deadline:
                 break
             done = max(taken / self.steps, result.evaluations.min() / self.evaluations)
-            self._advanced(done - shown, result)
+            self._report_progress(done - shown, result)
             shown = done
-        self._advanced(1 - shown, result)
+        self._report_progress(1 - shown, result)
         if self.control.one_answer and (result.status == Status.TARGET).any():
-            self._answered = True
+            self._target_met = True
         if self._cancelled:
             result.status[result.status == Status.TIME] = Status.INTERRUPTED
         return result

@@ -1,7 +1,8 @@
-"""The loop on the host, for an objective that JAX cannot trace. It calls the pure loop's parts.
+"""The search loop in Python, for an objective that JAX cannot trace.
 
-jaxpso's own algorithms run under x64 here, so that they rank float64 costs. The user's keep the
-precision that they were written for, and only the record of their bests is in float64.
+Python calls the objective between the compiled `ask` and `tell` of the pure loop. jaxpso's own
+algorithms run in 64 bits here, so that they compare float64 costs. A user's algorithm keeps the
+precision that it was written for, and only the record of its best is in float64.
 """
 
 import contextlib
@@ -40,45 +41,49 @@ class OnHost(Search):
 
 # The positions as evaluated; their (3, count) cost, violation and tiebreak; the evaluations that
 # this took; and whether the iteration should end here.
-Judged = tuple[np.ndarray, np.ndarray, int, bool]
+Evaluation = tuple[np.ndarray, np.ndarray, int, bool]
 # Takes positions, a function that gives the run's state if it is a swarm's, and the number of
 # earlier calls of `ask`.
-Judge = Callable[[np.ndarray, Callable[[], State | None], int], Judged]
+Evaluate = Callable[[np.ndarray, Callable[[], State | None], int], Evaluation]
 
 
 class _Round(NamedTuple):
-    """The compiled parts of a round. They take the algorithm's state packed.
+    """The compiled parts of one round of `ask` and `tell`, on a packed state of the algorithm.
 
-    A `clock` is all that `ask` reads of a run's record: the seed's two words, and the iteration.
+    A `counter` holds what `ask` reads of a run's record: the seed's two words, and the iteration.
     """
 
     packing: Packing
     shape: tuple[int, ...]
 
-    def _asked(self, task: Task, state: AlgorithmState, clock: Array) -> tuple[Array, Any]:
-        record = recording.blank_record(clock[:2], self.shape)
-        record = record._replace(iteration=clock[2].astype(jnp.int32))
+    def _asked(self, task: Task, state: AlgorithmState, counter: Array) -> tuple[Array, Any]:
+        record = recording.blank_record(counter[:2], self.shape)
+        record = record._replace(iteration=counter[2].astype(jnp.int32))
         records = jax.tree.map(lambda leaf: leaf[None], record)
         return loop.each_run(partial(loop.ask, task), records, state)
 
     def tell(
-        self, task: Task, packed: list[Array], clocks: Array, x: Array, values: Array, told: Array
+        self, task: Task, packed: list[Array], counters: Array, x: Array, values: Array, told: Array
     ) -> tuple[list[Array], Array]:
         """The next state, and the next positions. Unless `told`, it only asks."""
 
         def tell(state: AlgorithmState) -> AlgorithmState:
             # Asking again gives what it gave before, and is quicker than keeping two states.
-            asked, after = self._asked(task, state, clocks[0])
+            asked, after = self._asked(task, state, counters[0])
             after = loop.tell(task, after, x.astype(asked.dtype), tuple(values[:, None]))
             return loop.in_dtypes_of(state, after)
 
         state = jax.lax.cond(told, tell, lambda same: same, self.packing.unpacked(packed))
-        return self.packing.packed(state), self._asked(task, state, clocks[1])[0].astype(jnp.int8)
+        return self.packing.packed(state), self._asked(task, state, counters[1])[0].astype(jnp.int8)
 
-    def note(self, task: Task, carry: Carry, x: Array, values: Array, count: Array) -> Carry:
+    def end_iteration(
+        self, task: Task, carry: Carry, x: Array, values: Array, count: Array
+    ) -> Carry:
         if carry.state is not None:
             carry = carry._replace(state=self.packing.unpacked(carry.state))
-        return loop.note(task, carry, x, tuple(values[:, None]), count)._replace(state=None)
+        return loop.end_iteration(task, carry, x, tuple(values[:, None]), count)._replace(
+            state=None
+        )
 
 
 class HostLoop:
@@ -97,14 +102,14 @@ class HostLoop:
         # The usual device hands each call to another thread, which takes longer than a round.
         self._device = (self._own and devices.private_cpu("host")) or layout.devices.members[0]
         self._x64 = self._own or jax.config.values["jax_enable_x64"]
-        self._noting = self._tabled if self._own else task._replace(algorithm=Algorithm())
-        self._arrays, self._noting_arrays = map(jax.tree.leaves, (self._tabled, self._noting))
+        self._recording = self._tabled if self._own else task._replace(algorithm=Algorithm())
+        self._arrays, self._recording_arrays = map(jax.tree.leaves, (self._tabled, self._recording))
 
     def _jitted(self, part: Callable[..., Any], task: Task, *key: Hashable) -> Callable[..., Any]:
         compiler = (
             program.as_kernel if self._own and task.algorithm._fits_kernel() else program.jitted
         )
-        with devices.aiming_at(self._layout.devices):
+        with devices.compiling_for(self._layout.devices):
             return compiler(part, task, self._layout, *key)
 
     def _call(self, x64: bool, part: Callable[..., Any], *inputs: Any) -> Any:
@@ -126,44 +131,46 @@ class HostLoop:
         self._packing = packing = Packing.like(carry.state)
         parts = _Round(packing, self._layout.shape)
         self._tell = self._jitted(parts.tell, self._tabled, parts)
-        self._note = self._jitted(parts.note, self._noting, parts)
-        taken = self._jitted(loop.steps_taken, self._noting)
-        taken = self._call(True, taken, self._noting_arrays, carry.record)
+        self._end_iteration = self._jitted(parts.end_iteration, self._recording, parts)
+        taken = self._jitted(loop.steps_taken, self._recording)
+        taken = self._call(True, taken, self._recording_arrays, carry.record)
         self.carry = carry._replace(state=None, taken=taken)
         self._state = packing.packed(carry.state)
-        clock = np.append(carry.record.seed, carry.record.iteration).astype(np.uint32)
-        self._clocks = np.stack([clock, clock])
+        counter = np.append(carry.record.seed, carry.record.iteration).astype(np.uint32)
+        self._counters = np.stack([counter, counter])
         x = np.zeros((1, self._layout.particles, *self._layout.shape), np.int8)
-        untold = self._arrays, self._state, self._clocks, x, np.zeros((3, x.shape[1])), np.False_
+        untold = self._arrays, self._state, self._counters, x, np.zeros((3, x.shape[1])), np.False_
         self._state, self._x = self._call(self._x64, self._tell, *untold)
 
     def state(self) -> AlgorithmState:
         return self._packing.unpacked(list(map(np.asarray, self._state)))
 
     def report(self) -> Result:
-        report = self._jitted(loop.report, self._noting)
-        return jax.tree.map(np.array, self._call(True, report, self._noting_arrays, self.carry))
+        report = self._jitted(loop.report, self._recording)
+        return jax.tree.map(np.array, self._call(True, report, self._recording_arrays, self.carry))
 
-    def iterate(self, judge: Judge) -> None:
+    def iterate(self, evaluate_batch: Evaluate) -> None:
         """One iteration: the algorithm is asked and told once, or for its number of rounds."""
         algorithm, arrays, spent = self._task.algorithm, self._arrays, 0
-        move, rounds = int(self._clocks[0, 2]), algorithm._host_rounds()
+        move, rounds = int(self._counters[0, 2]), algorithm._host_rounds()
         if self._windows:
             moves = range(move, min(move + 1, int(self._task.iterations)))
             arrays = jax.tree.leaves(self._task.for_moves(moves))
         for number in range(max(0, (move - 1) * rounds + 1), move * rounds + 1):
             x = np.asarray(self._x)[0]
-            bits, values, count, last = judge(x, lambda: algorithm._as_swarm(self.state()), number)
-            x, spent, clocks = bits[None].astype(np.int8), spent + count, self._clocks.copy()
-            clocks[1, 2] += last or number == move * rounds
-            told = arrays, self._state, clocks, x, values.copy(), np.True_
+            bits, values, count, last = evaluate_batch(
+                x, lambda: algorithm._as_swarm(self.state()), number
+            )
+            x, spent, counters = bits[None].astype(np.int8), spent + count, self._counters.copy()
+            counters[1, 2] += last or number == move * rounds
+            told = arrays, self._state, counters, x, values.copy(), np.True_
             self._state, self._x = self._call(self._x64, self._tell, *told)
             if last:
                 break
-        self._clocks[:, 2] += 1
+        self._counters[:, 2] += 1
         carry = self.carry._replace(state=self._state if self._own else None)
-        noted = self._noting_arrays, carry, x, values, np.full(1, spent, np.int32)
-        self.carry = self._call(True, self._note, *noted)
+        inputs = self._recording_arrays, carry, x, values, np.full(1, spent, np.int32)
+        self.carry = self._call(True, self._end_iteration, *inputs)
 
 
 def _widened(leaf: Array) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The runs of a Python objective, one after another, with their shares of the limits."""
+"""Making the runs of a Python objective one after another, each with its share of the limits."""
 
 import contextlib
 import dataclasses
@@ -18,7 +18,7 @@ from jaxpso._engine.run import averaging, executor, host, identity
 from jaxpso._engine.run.checkpoint import Checkpoint, FilePath
 from jaxpso._engine.run.python_objective import Cache, PythonObjective, scores_of
 
-_IDLE = 200  # iterations without a new position or a better best: there is nothing left to try
+_IDLE = 200  # a run ends after so many iterations with neither a new position nor an improvement
 
 
 class HostRuns:
@@ -66,7 +66,7 @@ class HostRuns:
         return self._loop.first(key, run)._replace(memory=np.zeros(1, np.int32))
 
     def _repair_digest(self) -> str:
-        """Of what the repair makes of two fixed positions, unless that is left to chance."""
+        """A hash of two fixed positions after the repair; a constant if the repair is random."""
         seed: Any = np.zeros(2, np.uint32)
         x = np.asarray(random.bits(seed, (2, *self._layout.shape)), np.int8)
         first, second = (digest(self._repair(seed, 0, x, lambda: None)) for _ in range(2))
@@ -118,7 +118,7 @@ class HostRuns:
             counted = self._evaluate.cache.count / (self._evaluations or math.inf)
             control.progress(min(1.0, max(done, timed, counted)), self._best)
 
-    def _judge(self, seed: Any, x: np.ndarray, swarm: Any, number: int) -> host.Judged:
+    def _evaluate_batch(self, seed: Any, x: np.ndarray, swarm: Any, number: int) -> host.Evaluation:
         x = self._repair(seed, number, x, swarm)
         if self._evaluate.takes_key:
             step: Any = np.int32(number)
@@ -153,10 +153,10 @@ class HostRuns:
         loop.begin(carry._replace(memory=None))
         idle, going = int(carry.memory[0]), np.asarray(loop.carry.taken) != ENDED
         status = Status.PATIENCE if going and idle >= _IDLE else None
-        judge = functools.partial(self._judge, np.asarray(carry.record.seed)[0])
+        evaluate_batch = functools.partial(self._evaluate_batch, np.asarray(carry.record.seed)[0])
         while going and status is None:
             count = evaluate.cache.count
-            loop.iterate(judge)
+            loop.iterate(evaluate_batch)
             record, going = loop.carry.record, np.asarray(loop.carry.taken) != ENDED
             best, taken, improved_at = (
                 np.asarray(a)[0] for a in (record.best_score, record.iteration, record.improved_at)
@@ -185,4 +185,4 @@ class HostRuns:
         values = self._evaluate.repeated(
             result.position[0], np.asarray(random.words(seed, (samples, 2)))
         )
-        return averaging.with_means(result, averaging.summed_up(values)[None], samples)
+        return averaging.with_means(result, averaging.mean_and_error(values)[None], samples)

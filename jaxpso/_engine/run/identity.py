@@ -1,4 +1,8 @@
-"""Telling whether saved work belongs to the search at hand, in any process."""
+"""Checking that a checkpoint belongs to the search that is about to resume from it.
+
+Settings, data and traced code are compared by hashes that are the same in every process. Where the
+code cannot be hashed, a few saved positions are evaluated again and their scores compared.
+"""
 
 from typing import Any
 
@@ -38,13 +42,13 @@ def program_digest(task: Task, layout: Layout) -> str:
     def make() -> str:
         return digest(jax.jit(pytrees.on_leaves(search, tabled)).lower(list(types)).as_text())
 
-    with devices.aiming_at(layout.devices):
+    with devices.compiling_for(layout.devices):
         code = retracing.programs().once(("digest", pytrees.signature(tabled), types, layout), make)
     return digest([code, jax.tree.leaves(tabled.algorithm)]) if task.needs_windows() else code
 
 
 def of_search(task: Task, layout: Layout, key: Array, runs: range) -> dict[str, str]:
-    """Each thing that shapes a run's course, by the words that a refusal uses for it."""
+    """A hash of each thing that affects the runs, keyed by the words that name it in a refusal."""
     settings = {name: value for name, value in vars(task.algorithm).items() if name[0] != "_"}
     return {
         VERSIONS: f"jaxpso {__version__}, jax {jax.__version__}",
@@ -62,7 +66,7 @@ def of_search(task: Task, layout: Layout, key: Array, runs: range) -> dict[str, 
 
 
 def settings_may_round_otherwise(task: Task, versions: str) -> bool:
-    """Whether they hold a schedule's table, which another JAX than that of `versions` computed."""
+    """Whether the settings hold a tabulated schedule, and `versions` names another JAX."""
     tabled = any(isinstance(value, Table) for value in vars(task.algorithm).values())
     return tabled and not versions.endswith(f"jax {jax.__version__}")
 

@@ -1,4 +1,8 @@
-"""A pytree as one flat array for each dtype, since a program takes about 2 us for each array."""
+"""Packing a pytree into one flat array for each dtype.
+
+Each array that is passed to a compiled program costs about 2 microseconds, which matters to a loop
+that calls the program between evaluations of a Python objective.
+"""
 
 import dataclasses
 import math

@@ -1,9 +1,9 @@
-"""A search as one operation of the caller's computation.
+"""A search as a JAX primitive, so that it stays fast under the caller's `jit` and `vmap`.
 
 Inside the caller's program XLA would run a search on one core and without kernels. So on a CPU the
-operation is lowered to a call of the executor, which has both. It runs on a CPU client of its own,
-since the caller's program may hold every thread of the usual one. Where a call to Python cannot
-go, the operation is lowered to the plain loop. `vmap` only adds an axis to it.
+primitive is lowered to a Python callback into the executor, which has both. The executor uses a CPU
+client of its own, since the caller's program may hold every thread of the usual one. Where no
+callback is possible, the primitive is lowered to the plain loop. `vmap` only adds an axis to it.
 """
 
 import dataclasses
@@ -49,11 +49,11 @@ def search(
     task: Task, layout: Layout, key: Array, runs: int, workers: int, limits: tuple[int, float]
 ) -> Result:
     """The same result as `loop.run_traced`."""
-    form, arrays = program.taken_apart(task, key)
+    form, arrays = program.flattened(task, key)
     types = pytrees.array_types(arrays)
 
     def first_report(arrays: list[Array]) -> Result:
-        task, key = form.filled(arrays)
+        task, key = form.unflattened(arrays)
         return loop.report(task, loop.begin(task, layout.alone(), key, jnp.int32(0)))
 
     known = "report", form.signature, types, layout
@@ -87,7 +87,7 @@ batching.primitive_batchers[_search] = _batched
 
 def _plain(*arrays: Array, call: _Call, sizes: tuple[int, ...]) -> list[Array]:
     if not sizes:
-        task, key = call.form.filled(arrays)
+        task, key = call.form.unflattened(arrays)
         return jax.tree.leaves(loop.run_traced(task, call.layout, key, call.runs))
     axes = [0 if array.shape[0] == sizes[0] else None for array in arrays]
     inner = functools.partial(_plain, call=call, sizes=sizes[1:])

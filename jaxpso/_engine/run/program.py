@@ -1,4 +1,9 @@
-"""One compiled program for each kind of search, and for each batch of searches under `vmap`."""
+"""Compiling the loop, and caching the program for each kind of search.
+
+A search is split into its arrays and its `Form`. The arrays are arguments of the program, so all
+searches of one form and layout share one compilation. A batch of searches under `vmap` gets a
+program in the same way.
+"""
 
 import dataclasses
 import math
@@ -20,9 +25,9 @@ from jaxpso._engine.run import memory
 from jaxpso._engine.xla import deadlocks, devices, retracing, stored
 from jaxpso._engine.xla.kernels import kernel, tuned_jit, unoptimised
 
-_RESULT_BYTES = 2**16  # a call; small, since a single run pays for all of it
+_RESULT_BYTES = 2**16  # returned by each call; small, since even a single run copies all of it
 _MOST_TILES = 64
-_COMPILING = 2.3  # takes about so many times as long as tracing and lowering
+_COMPILING = 2.3  # the usual time of compiling, as a multiple of that of tracing and lowering
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,13 +38,13 @@ class Form:
     key_types: tuple[Any, ...]  # for each leaf, None or the kind of JAX key that it is
     structure: Any = dataclasses.field(compare=False)
 
-    def filled(self, arrays: Sequence[Any]) -> tuple[Task, Array]:
+    def unflattened(self, arrays: Sequence[Any]) -> tuple[Task, Array]:
         pairs = zip(arrays, self.key_types, strict=True)
         typed = (a if kind is None else jax.random.wrap_key_data(a, impl=kind) for a, kind in pairs)
         return self.structure.unflatten(typed)
 
 
-def taken_apart(task: Task, key: Array) -> tuple[Form, list[Any]]:
+def flattened(task: Task, key: Array) -> tuple[Form, list[Any]]:
     leaves, structure = jax.tree.flatten((task, key))
     kinds = tuple(jax.random.key_impl(leaf) if pytrees.is_key(leaf) else None for leaf in leaves)
     form = Form(pytrees.signature(task), kinds, structure)
@@ -81,15 +86,15 @@ _NO_BATCH = Batch()
 class Program:
     """Runs up to `tiles` whole tiles in a call, or takes one tile a few steps further.
 
-    `call(arrays, carry, order)` returns the tiles' results and the last one's carry. `order` is:
-    first tile, number of tiles, step to stop at, whether to resume from `carry`.
+    `call(arrays, carry, order)` returns the tiles' results and the last one's carry. `order` holds
+    the first tile, the number of tiles, the step to stop at, and whether to resume from `carry`.
     """
 
     call: Any
     tiles: int
     bytes: int
-    idle: Carry  # stands in for the carry when there is none to resume
-    pace: float = math.inf  # seconds a step, as last measured
+    blank_carry: Carry  # stands in for the carry when there is none to resume
+    step_seconds: float = math.inf  # as last measured
     optimised: Callable[[], Any] | None = None  # makes a quicker `call`, if there was no time to
 
 
@@ -100,12 +105,12 @@ def _compile(
     began, traits = time.monotonic(), dict[str, bool]()
 
     def begin(arrays: list[Array], tile: Array) -> Carry:
-        task, key = form.filled(arrays)
+        task, key = form.unflattened(arrays)
         traits["own_kernels"] = hooks.is_swarm_wide(task.problem)
         return loop.begin(task, layout, key, tile)
 
     def report(arrays: list[Array], _: Array, carry: Carry) -> Result:
-        return loop.report(form.filled(arrays)[0], carry)
+        return loop.report(form.unflattened(arrays)[0], carry)
 
     def first_report(arrays: list[Array]) -> tuple[Result, Carry]:
         carry = batch.each(begin, arrays, jnp.int32(0))
@@ -120,7 +125,7 @@ def _compile(
 
         def proceed(arrays: list[Array], tile: Array, carry: Carry) -> tuple[Result, Carry]:
             carry = lax.cond(resume > 0, lambda: carry, lambda: begin(arrays, tile))
-            carry = loop.proceed(form.filled(arrays)[0], carry, until)
+            carry = loop.proceed(form.unflattened(arrays)[0], carry, until)
             return report(arrays, tile, carry), carry
 
         def tile(index: Array, done: tuple[Result, Carry]) -> tuple[Result, Carry]:
@@ -165,8 +170,8 @@ def _build(
         device,
     )
     results, carry = executable.out_info
-    idle = jax.device_put(jax.tree.map(_zeros, carry), device)
-    return Program(executable, results.cost.shape[0], size, idle, optimised=optimised)
+    blank_carry = jax.device_put(jax.tree.map(_zeros, carry), device)
+    return Program(executable, results.cost.shape[0], size, blank_carry, optimised=optimised)
 
 
 def jitted(part: Callable[..., Any], tree: Any, *key: Hashable) -> Callable[..., Any]:
@@ -204,7 +209,7 @@ def program_for(
         new.append(_build(form, types, layout, batch, device, deadline))
         return new[0]
 
-    with devices.aiming_at(layout.devices), programs.turn(key):
+    with devices.compiling_for(layout.devices), programs.lock_for(key):
         program = programs.once(key, build)
         if program.optimised is not None and not new:
             program.call, program.optimised = program.optimised(), None

@@ -1,4 +1,4 @@
-"""Calling a costly Python objective: once a position, in several processes, up to a limit."""
+"""Calling a costly Python objective, with a cache, optional worker processes, and limits."""
 
 import contextlib
 import hashlib
@@ -85,14 +85,14 @@ class Cache:
     """The values of the positions evaluated so far, in order, and their number.
 
     Attributes:
-        prepaid: values that a broken search had found beyond its checkpoint. Each is counted when
-            the search comes to it again, so that the search ends as an unbroken one would.
+        recovered: values that an interrupted search found after its last checkpoint. Each counts as
+            an evaluation when it is asked for again, so the search ends as if never interrupted.
         samples: a few whole positions with their values, to compare a later objective by.
     """
 
     def __init__(self) -> None:
         self.values: dict[bytes, bytes] = {}
-        self.prepaid: dict[bytes, bytes] = {}
+        self.recovered: dict[bytes, bytes] = {}
         self.samples: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_SAMPLES)
         self.count = 0
         self._file: Path | None = None
@@ -112,13 +112,13 @@ class Cache:
             self.values[name] = value.tobytes()
 
     def rewind(self, count: int) -> None:
-        """Go back to when `count` positions had been evaluated. Later values become prepaid."""
+        """Go back to when `count` positions had been evaluated. Later values become recovered."""
         known = max(0, len(self.values) - max(0, self.count - count))
-        self.prepaid = dict(itertools.islice(self.values.items(), known, None))
+        self.recovered = dict(itertools.islice(self.values.items(), known, None))
         self.values, self.count = dict(itertools.islice(self.values.items(), known)), count
 
     def keep_beside(self, checkpoint: Path, *, resumed: bool) -> None:
-        """In a file of its own, since it also grows within an iteration, which can take hours."""
+        """Keep the values in a file of their own, which is also saved within a long iteration."""
         self._file = checkpoint.with_name(f"{checkpoint.name}.evaluated")
         if resumed and self._file.exists():
             header, arrays = read_arrays(self._file, _KIND, _FORMAT)
@@ -134,14 +134,16 @@ class Cache:
         began = time.monotonic()
         if self._file is None or not self._changed or (if_due and began < self._due):
             return
-        values = self.values | self.prepaid
+        values = self.values | self.recovered
         arrays = {
             "names": np.frombuffer(b"".join(values), np.uint8).reshape(-1, _NAME_BYTES),
             "values": np.frombuffer(b"".join(values.values())).reshape(-1, 3),
             "samples": np.array([position for position, _ in self.samples]),
             "sampled": np.array([value for _, value in self.samples]),
         }
-        write_arrays(self._file, _KIND, _FORMAT, {"count": self.count + len(self.prepaid)}, arrays)
+        write_arrays(
+            self._file, _KIND, _FORMAT, {"count": self.count + len(self.recovered)}, arrays
+        )
         now = time.monotonic()  # saving takes at most a twentieth of the time
         self._changed, self._due = False, now + max(SAVE_SECONDS, 20 * (now - began))
 
@@ -165,7 +167,7 @@ def processes(n_jobs: Any) -> Iterator[tuple[Callable[..., Any] | None, int]]:
 
 
 class PythonObjective:
-    """Gives positions their values, until `allowance`, `deadline` or `cancel` ends the run.
+    """Evaluates positions, until `allowance`, `deadline` or `cancel` ends the run.
 
     Args:
         objective, args, vectorized, noisy: as for `minimize_numpy`.
@@ -261,8 +263,8 @@ class PythonObjective:
             cache.save(if_due=True)
 
         for name, row in new:
-            if name in cache.prepaid:
-                add(name, row, np.frombuffer(cache.prepaid.pop(name)))
+            if name in cache.recovered:
+                add(name, row, np.frombuffer(cache.recovered.pop(name)))
         waiting = deque(entry for entry in new if entry[0] not in found)
         if waiting and not self.halted:
             chosen = positions[[row for _, row in waiting]]

@@ -24,18 +24,22 @@ def _cost_at(problem: Search, position: Array, keys: Array | None) -> Array:
 
 
 @jax.custom_jvp
-def _sloped(cost: Array, problem: Search | None, position: Array, keys: Any, live: Any) -> Array:
+def _with_derivative(
+    cost: Array, problem: Search | None, position: Array, keys: Any, live: Any
+) -> Array:
     """`cost`, with the derivatives of `live`, or else of the problem's cost at `position`."""
     return cost
 
 
-@_sloped.defjvp
-def _slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+@_with_derivative.defjvp
+def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     _, problem, position, keys, _ = primals
     if problem is None:
-        return _sloped(*primals), tangents[-1]
-    slope = jax.jvp(lambda problem: _cost_at(problem, position, keys), (problem,), tangents[1:2])[1]
-    return _sloped(*primals), slope
+        return _with_derivative(*primals), tangents[-1]
+    tangent = jax.jvp(lambda problem: _cost_at(problem, position, keys), (problem,), tangents[1:2])[
+        1
+    ]
+    return _with_derivative(*primals), tangent
 
 
 def run(task: Task, layout: Layout, key: Any, runs: int, workers: int | None) -> Result:
@@ -43,7 +47,7 @@ def run(task: Task, layout: Layout, key: Any, runs: int, workers: int | None) ->
     key, traits = validate.typed_key(key), task.problem.traits
     workers = layout.devices.workers if workers is None else validate.workers(workers)
     given, task = task, jax.tree.map(lambda leaf: jnp.asarray(validate.narrowed(leaf)), task)
-    borrows = layout.borrows or contexts.in_shard_map()
+    captures_tracers = layout.captures_tracers or contexts.in_shard_map()
     on_cpu = layout.devices.platform == "cpu" and devices.private_cpu("batches") is not None
     inputs: Any = given, key
 
@@ -52,7 +56,7 @@ def run(task: Task, layout: Layout, key: Any, runs: int, workers: int | None) ->
 
     with contexts.for_search():
         frozen = jax.tree.map(lax.stop_gradient, task)
-        if borrows or task.needs_windows():  # the trace holds for this call alone
+        if captures_tracers or task.needs_windows():  # the trace holds for this call alone
             closed, shapes = retracing.fresh_trace(lambda: plain(frozen, key))
             inputs = given, key, closed.consts  # these include what the user's code captures
             outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
@@ -68,7 +72,9 @@ def run(task: Task, layout: Layout, key: Any, runs: int, workers: int | None) ->
     result, problem = contexts.varying_like((result, task.problem), inputs)
     keys = key if problem.noisy else None
     live = None
-    if borrows:  # a derivative rule cannot reach values that are only captured
+    if captures_tracers:  # a derivative rule cannot reach values that are only captured
         live = contexts.varying_like(_cost_at(problem, result.position, keys), inputs)
-    cost = _sloped(result.cost, None if borrows else problem, result.position, keys, live)
+    cost = _with_derivative(
+        result.cost, None if captures_tracers else problem, result.position, keys, live
+    )
     return dataclasses.replace(result, cost=cost)

@@ -26,7 +26,7 @@ def lowered(context: Any, operands: Any, make: Callable[[], Callable[..., Any]])
         can_call = (
             not module.lowering_parameters.for_export and module.axis_context.num_devices == 1
         )
-    if not can_call or devices.is_aiming() or _emitter() is None:
+    if not can_call or devices.is_compiling() or _emitter() is None:
         return None
     function, types = make(), (context.avals_in, context.avals_out)
     with contextlib.suppress(TypeError):  # it takes other arguments by now

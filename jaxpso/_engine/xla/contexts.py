@@ -49,7 +49,7 @@ def _variance_check() -> Any:
 
 @contextlib.contextmanager
 def for_search() -> Iterator[None]:
-    """A search is always compiled, and on the host it shares out the devices itself.
+    """The context of a search: it is always compiled, and outside a trace it ignores any mesh.
 
     Under `shard_map` every loop would have to declare which of its values differ among devices.
     That check is off in here, and `varying_like` declares it for the result.

@@ -1,9 +1,10 @@
-"""Operations that wait for XLA's threads while they hold one of them.
+"""Avoiding a deadlock among XLA's threads in batched LAPACK and FFT calls, before JAX 0.12.
 
-Up to JAX 0.11.0 LAPACK shares out a batch of matrices in this way, and in the rest of that series
-an FFT its rows. As many of them at once as there are cores wait for ever, whether they belong to
-one program or to several. So the programs made here give them nothing to share out. What a callback
-runs is out of reach, so searches whose callbacks may run JAX get one thread.
+Such a call runs on one of XLA's threads, gives parts of its batch to the others, and waits for
+them. LAPACK does so up to JAX 0.11.0, and the FFT in the rest of that series. If every thread is in
+such a call, all wait for ever. So the programs compiled here work through a batch one matrix at a
+time. Code inside a callback cannot be changed, so a search whose callbacks may run JAX gets one
+thread.
 """
 
 import dataclasses

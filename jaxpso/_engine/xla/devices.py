@@ -75,7 +75,7 @@ def platform() -> str:
     return _platform.get() or chosen().platform
 
 
-def is_aiming() -> bool:
+def is_compiling() -> bool:
     """Whether a program of our own is being planned or compiled."""
     return _platform.get() is not None
 
@@ -86,7 +86,7 @@ def memory_of(device: Any) -> float:
 
 
 @contextlib.contextmanager
-def aiming_at(devices: Devices) -> Iterator[None]:
+def compiling_for(devices: Devices) -> Iterator[None]:
     token = _platform.set(devices.platform)
     try:
         yield

@@ -1,4 +1,4 @@
-"""What traced code costs, and what in it needs care."""
+"""Reading traced code: what it costs, and whether it has callbacks or random numbers."""
 
 import math
 from collections.abc import Iterator

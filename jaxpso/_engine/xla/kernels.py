@@ -101,7 +101,7 @@ def kernel(function: F, *, used: bool = False) -> F:
 
 
 def without_kernels(function: F) -> F:
-    """For code that may hold anything, or be vmapped, and so can neither be nor call a kernel."""
+    """`function` with kernels turned off, for users' code and for code that is to be vmapped."""
     return _traced_at(None, function)
 
 
@@ -188,7 +188,7 @@ def _known(**options: Any) -> dict[str, Any]:
 
 
 def unoptimised() -> dict[str, Any]:
-    """XLA's options, if it has any, for half the time of compiling and a sixth of the speed."""
+    """XLA's options, if any, that halve the time of compiling and slow the program sixfold."""
     return _known(xla_backend_optimization_level=0) if devices.platform() == "cpu" else {}
 
 

@@ -1,7 +1,7 @@
 """Helpers for local searches that run as scalar loops: indexing, cooling and nested loops.
 
 JAX's own indexing adds code to wrap negative indices and to guard the bounds, which counts in a
-loop whose turn takes nanoseconds. Here every index must be within range.
+loop whose body takes nanoseconds. Here every index must be within range.
 """
 
 import contextlib
@@ -102,7 +102,7 @@ class NestedLoops:
     Make one inside the traced function.
 
     Args:
-        short: the loops make only a few turns each, so XLA need not spend time optimising them.
+        short: the loops have few iterations each, so XLA need not spend time optimising them.
 
     Examples:
         >>> loops = NestedLoops()

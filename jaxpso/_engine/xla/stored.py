@@ -1,9 +1,9 @@
-"""Compiled programs on disk, so that a later command need not even trace its search.
+"""A cache of compiled programs on disk, with which a later command need not even trace its search.
 
 JAX's own cache is keyed by the lowered program, and tracing and lowering a local search take as
-long as importing JAX. A key here is instead all that the program follows from: the package's
-source, the libraries, the processor, JAX's settings, and the search's classes, settings and shapes.
-That is known only of the package's own code, so no other is stored.
+long as importing JAX. A key here is instead a hash of all that determines the program: the
+package's source, the libraries, the processor, JAX's settings, and the search's classes, settings
+and shapes. That is only known for jaxpso's own code, so a program with a user's code is not stored.
 """
 
 import contextlib
@@ -35,8 +35,9 @@ _place: tuple[Path, float] | None = None
 
 
 def keep_in(folder: Path, started: float) -> None:
-    """For a process that began at `started`, on `time.time()`, and whose code nobody patches.
+    """Turn the cache on, for a process that began at `started` on `time.time()`.
 
+    Only the command does this, since a Python program may have patched the package.
     Loading a program runs code, so a folder that another user can write to is not used.
     """
     global _place

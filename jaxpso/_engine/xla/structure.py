@@ -53,8 +53,10 @@ def _same(a: Any, b: Any) -> bool:
 
 
 class _Function:
-    """A function that a program calls, such as a callback. A compiled program keeps calling the
-    one that it was made with, so that one must still have the code and variables of the new one."""
+    """A function that a program calls, such as a callback, compared by its code and variables.
+
+    A cached program keeps calling the function that it was compiled with, so the two must match.
+    """
 
     def __init__(self, function: Any) -> None:
         self.function = function

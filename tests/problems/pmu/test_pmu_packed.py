@@ -60,3 +60,23 @@ def test_a_checkpoint_of_the_matrix_goes_on_with_packed_bits(tmp_path, monkeypat
     with pytest.warns(UserWarning, match="saved by jaxpso 0.1.0"):
         continued = search(20, checkpoint=tmp_path / "search.npz")
     np.testing.assert_array_equal(continued.position, search(20).position)
+
+
+def test_runs_that_are_checked_together_get_the_figures_of_check():
+    costs = {bus: 1 + bus % 3 for bus in range(1, 31)}
+    problem = jaxpso.cases.load_pmu("ieee30", costs=costs, existing=[3], forbid=[6, 10])
+    positions = (np.random.default_rng(0).random((200, 30)) < 0.6).astype(np.int8)
+    checks = [problem.check(position) for position in positions]
+    assert 0 < sum(check.feasible for check in checks) < len(checks)
+    expected = [[check.violation, check.cost, check.tiebreak] for check in checks]
+    assert problem._check_together(positions).tolist() == expected
+
+
+def test_a_subclass_keeps_its_own_check():
+    class Taxed(jaxpso.problems.PmuPlacement):
+        def check(self, position):
+            return jaxpso.Check(super().check(position).cost + 100)
+
+    problem = Taxed(jaxpso.cases.read_grid("ieee14"))
+    result = jaxpso.solve(problem, key=0, method="classic", runs=2, iterations=1)
+    assert (result.cost == result.position.sum(axis=1) + 100).all()
