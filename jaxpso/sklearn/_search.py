@@ -172,7 +172,7 @@ class Search:
             yield True
             return
 
-        def judge(sampled: np.ndarray, swarm: Any, _: int) -> host.Judged:
+        def judge(sampled: np.ndarray, swarm: Any, _: int) -> host.Evaluation:
             positions = self._new(sampled.astype(bool), swarm().velocity[0])
             return positions, self._judged(positions), len(positions), False
 

@@ -100,7 +100,7 @@ def _advanced(
     algorithm: Algorithm, run: Run, state: Any, x: Array, scores: Array, count: Any
 ) -> Run:
     _, *best = algorithm._reviewed(state, x.astype(jnp.int8), scores)
-    record = recording.noted(
+    record = recording.after_step(
         run.record, jnp.bool_(True), best[0], best[1], jnp.int32(count), run.record.upcoming
     )
     return _run(_task(algorithm), record, loop.in_dtypes_of(run.state, state))

@@ -73,7 +73,7 @@ def test_runs_that_are_checked_together_get_the_figures_of_check():
 
 
 def test_a_subclass_keeps_its_own_check():
-    class Taxed(jaxpso.problems.PmuPlacement):
+    class Taxed(PmuPlacement):
         def check(self, position):
             return jaxpso.Check(super().check(position).cost + 100)
 
