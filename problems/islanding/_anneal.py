@@ -253,7 +253,7 @@ def improved(
                 better, jnp.stack([cost, tiebreak]), incumbent
             )
 
-        old = (known == cut[g.HASH]).any() | fitness.is_rejected(graph, cut[g.HASH])
+        old = (total(known == cut[g.HASH]) > 0) | fitness.is_rejected(memory, graph, cut[g.HASH])
         work, incumbent = memory.when(promising & ~old, score, 0, incumbent)
         return clock + work + 1, work, False, cut, incumbent
 

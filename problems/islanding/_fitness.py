@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpso.extend import at
+from jaxpso.extend import at, int32
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._flows import Network, overload_mw
 from jaxpso.problems.islanding._graph import Graph, Prices
@@ -72,11 +72,14 @@ def closed_lines(graph: Graph, label: Array) -> Array:
 
 def cut_of(graph: Graph, closed: Array) -> Array:
     """The columns of `Graph.line_data`, added up over the opened lines."""
-    return total(jnp.where(closed[:, None], 0, graph.line_data), axis=0)
+    return total(jnp.where(closed[:, None], 0, graph.line_data))
 
 
-def is_rejected(graph: Graph, fingerprint: Array) -> Array:
-    return (graph.rejected_count > 0) & (graph.rejected == fingerprint).any()
+def is_rejected(memory: Memory, graph: Graph, fingerprint: Array) -> Array:
+    def compare(row: Array, found: Array) -> tuple[Array]:
+        return (found | (at(graph.rejected, row) == fingerprint),)
+
+    return memory.each(0, graph.rejected_count, compare, False)[0]
 
 
 def scored(graph: Graph, totals: Array, cut: Array, shed: Array) -> tuple[Array, Array]:
@@ -105,10 +108,10 @@ def terminal_faults(graph: Graph, label: Array) -> Array:
     if not len(graph.terminals):
         return jnp.int32(0)
     home = jnp.where(graph.terminals, label[None], -1).max(axis=1)
-    parted = total(graph.terminals & (label[None] != home[:, None]))
+    parted = total((graph.terminals & (label[None] != home[:, None])).ravel())
     is_group = (graph.terminals & (graph.group >= 0)[None]).any(axis=1)
     shared = (home[:, None] == home[None]) & is_group[:, None] & is_group[None]
-    return parted + lax.div(total(shared) - total(is_group), jnp.int32(2))
+    return parted + lax.div(total(shared.ravel()) - total(is_group), jnp.int32(2))
 
 
 def missing_buses(graph: Graph, totals: Array) -> Array:
@@ -131,7 +134,7 @@ def score(graph: Graph, closed: Array, knapsack: Knapsack, network: Network | No
         total(~live & (totals[:, g.BUSES] > 0))
         + total(~closed & closed_lines(graph, label.values))
         + terminal_faults(graph, label.values)
-        + total(is_rejected(graph, cut[g.HASH]))
+        + int32(is_rejected(memory, graph, cut[g.HASH]))
         + missing_buses(graph, totals)
     )
     return Score(*scored(graph, totals, cut, shed), total(live), faults, dark)
@@ -175,7 +178,7 @@ def reassigned(graph: Graph, closed: Array) -> Array:
         best, _ = memory.each(start, stop, compare, -1, 0)
         totals.put(best, totals[jnp.maximum(best, 0)] + own, when=best >= 0)
         label.put(node, best, when=best >= 0)
-        return (placed + total(best >= 0),)
+        return (placed + int32(best >= 0),)
 
     memory.loop(lambda placed: placed > 0, lambda _: memory.each(0, nodes, place, 0), 1)
     return closed_lines(graph, label.values)

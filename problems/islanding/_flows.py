@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpso.extend import at, int32
-from jaxpso.problems.islanding._memory import Memory
+from jaxpso.problems.islanding._memory import Memory, reduced
 from jaxpso.problems.islanding._rules import Indices, Rules
 
 # These figures were found by trial.
@@ -188,11 +188,13 @@ def overload_mw(memory: Memory, network: Network, closed: Array, label: Array) -
         given = jnp.concatenate([move, none[:buses], shift])
         angle = _take(angles(given, first, network.lengths[1]), network.ends)
         change, over = susceptance * (angle[:, 0] - angle[:, 1] - shift), beyond(flow, _AIM)
-        newton = _share(-(over * change).sum(), jnp.where(over != 0, change * change, 0).sum())
-        left = [(beyond(flow + newton * share * change, _AIM) ** 2).sum() for share in _STEP_SHARES]
-        length = jnp.where(turn > 0, newton * at(_STEP_SHARES, jnp.stack(left).argmin()), 1)
+        curvature = jnp.where(over != 0, change * change, 0)
+        newton = _share(*reduced(lax.add, 0, -over * change, curvature))
+        trials = flow[:, None] + newton * _STEP_SHARES * change[:, None]
+        (left,) = reduced(lax.add, 0, beyond(trials.T, _AIM).T ** 2)
+        length = jnp.where(turn > 0, newton * at(_STEP_SHARES, left.argmin()), 1)
         injection, flow = injection + length * move, flow + length * change
-        least = jnp.minimum(least, jnp.abs(beyond(flow, _TOLERANCE)).sum())
+        least = jnp.minimum(least, *reduced(lax.add, 0, jnp.abs(beyond(flow, _TOLERANCE))))
         boldness *= jnp.where(turn > 0, jnp.clip(3 * length, 0.5, 2), 1)
 
         given = jnp.append(none[: 2 * buses], beyond(flow, _AIM))
@@ -201,7 +203,7 @@ def overload_mw(memory: Memory, network: Network, closed: Array, label: Array) -
         weight = jnp.minimum(up, down) + 0.01 * (high - low)
         weighted, weights = of_island(weight * slope, weight)
         slope -= weighted / jnp.maximum(weights, _TINY)
-        steepest = jnp.where(weight > 0, jnp.abs(slope), 0).max()
+        (steepest,) = reduced(lax.max, 0, jnp.where(weight > 0, jnp.abs(slope), 0))
         pull = jnp.clip(-boldness * slope / jnp.maximum(steepest, _TINY), -1, 1)
         up, down = up * jnp.maximum(pull, 0), down * jnp.maximum(-pull, 0)
         rise, fall = of_island(up, down)

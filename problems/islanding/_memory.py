@@ -10,14 +10,29 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxpso.extend import NestedLoops, at, int32, kernel, put
 
+_LONGEST_PLAIN = 32  # XLA makes no tree for a reduction of up to this many elements
 
-def total(values: Array, axis: int | None = None) -> Array:
-    """A sum that stays int32 when x64 is on."""
-    return values.astype(jnp.int32).sum(axis, dtype=jnp.int32)
+
+def reduced(combine: Callable[..., Array], start: float, *arrays: Array) -> tuple[Array, ...]:
+    """Reduce each array along its first axis, all in one plain loop.
+
+    XLA turns the reduction of a single long array into a tree that is slow to compile and to run.
+    It does not do so for several arrays, so a single one is given twice.
+    """
+    if len(arrays) == 1 and len(arrays[0]) > _LONGEST_PLAIN:
+        return (lax.max(*reduced(combine, start, *arrays, *arrays)),)
+    starts = tuple(np.array(start, array.dtype) for array in arrays)
+    return lax.reduce(arrays, starts, lambda a, b: tuple(map(combine, a, b)), (0,))
+
+
+def total(values: Array) -> Array:
+    """Sum along the first axis, in int32 even when x64 is on."""
+    return reduced(lax.add, 0, int32(values))[0]
 
 
 def _typed(value: Any) -> Array:

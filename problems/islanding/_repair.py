@@ -48,7 +48,7 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
         host = lax.rem(first_host + lax.div(turn, jnp.int32(2 * sets)), jnp.int32(sets))
         island = jnp.where(is_group, jnp.arange(sets, dtype=jnp.int32), host)
         members, own = at(graph.terminals, current), at(island, current)
-        others = total(used.values & (island != own)[:, None], axis=0)
+        others = total(used.values & (island != own)[:, None])
         foreign = (graph.nearest_group >= 0) & (graph.nearest_group != own)
         node_cost = history_cost + real(others) * real(4 + turn) + real(foreign) * 4 * draw[-2]
         node_cost += 1e4 * real((graph.group >= 0) & (graph.group != own))

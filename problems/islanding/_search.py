@@ -19,8 +19,10 @@ from jaxpso.extend import (
     Method,
     Plan,
     Search,
+    at,
     classic,
     has_kernels,
+    int32,
     kernel,
     kernel_map,
     random,
@@ -158,13 +160,11 @@ class AnnealedSplits(Search):
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State) -> Array:
         """For each particle, the best split nearby that is not yet in the run's archive."""
-        own_keys = random.words(jax.random.key_data(key), (len(x), 2))
-        draws = random.unit(random.words(jax.random.key_data(key)[::-1], (len(x),)))
-        chosen = (draws * len(self.aims.annealing.ticks)).astype(jnp.int32)
-        aims = jax.tree.map(lambda values: jnp.asarray(values)[chosen], self.aims)
 
-        def one(new: Array, particle: tuple[Aim, Array, Array]) -> tuple[Array, Array]:
-            aim, closed, keys = particle
+        def one(new: Array, particle: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            closed, keys, draw = particle
+            chosen = int32(draw * len(self.aims.annealing.ticks))
+            aim = jax.tree.map(lambda values: at(values, chosen), self.aims)
             graph = self.graph._replace(cost=aim.cost, tiebreak=aim.tiebreak)
             settings = graph, aim.annealing, self.most_islands, self.knapsack
             known = jnp.concatenate([self.seen, new])
@@ -174,8 +174,13 @@ class AnnealedSplits(Search):
                 found = jnp.where((known == _fingerprint(graph, moved)).any(), found, moved)
             return jnp.concatenate([new[1:], _fingerprint(self.graph, found)[None]]), found
 
-        each = kernel(lambda *inputs: lax.scan(one, *inputs)[1])
-        return each(jnp.zeros(len(x), jnp.int32), (aims, x > 0, own_keys))
+        @kernel
+        def each(x: Array, keys: Array) -> Array:
+            draws = random.unit(random.words(keys[::-1], (len(x),)))
+            particles = x > 0, random.words(keys, (len(x), 2)), draws
+            return lax.scan(one, jnp.zeros(len(x), jnp.int32), particles)[1]
+
+        return each(x, jax.random.key_data(key))
 
 
 class Classic(Search):

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpso.extend import at, int32, kernel
 from jaxpso.problems.islanding._graph import DEMAND, GENERATORS, SUPPLY, Graph
-from jaxpso.problems.islanding._memory import Memory, Table, total
+from jaxpso.problems.islanding._memory import Memory, Table, reduced, total
 
 # "greedy" is the paper's. "sums" needs equal priorities, and "worths" does not.
 Knapsack = Literal["greedy", "sums", "worths"]
@@ -79,7 +79,7 @@ def _by_sums(
     below = jnp.clip(left - 32 * cell, 0, 32).astype(jnp.uint32)
     enough = (sums[_CELLS:] >> below) << below
     lowest = lax.population_count(~enough & (enough - 1)).astype(jnp.int32)
-    least = jnp.where(enough > 0, 32 * cell + lowest, _NEVER).min()
+    least = reduced(lax.min, _NEVER, jnp.where(enough > 0, 32 * cell + lowest, _NEVER))[0]
     return short - left + least, rows
 
 
@@ -139,7 +139,7 @@ def shed_worth(
     """The worth that islands with these `totals` shed, how many shed all, and the work it took."""
     supply = lax.div(_usable_supply(memory, graph, label, totals), graph.grain)
     short = lax.div(totals[:, DEMAND], graph.grain) - supply
-    any_short = int32((short > 0).any())
+    any_short = int32(total(short > 0) > 0)
     # By island: grains still free, and the grains and worth shed.
     balance = memory.table(jnp.stack([supply, 0 * supply, 0 * supply], axis=1))
 
