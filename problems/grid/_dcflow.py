@@ -5,25 +5,29 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Indices = NDArray[np.int64]
+
 # A bus coupler is often given no reactance at all; this much keeps the matrix finite.
-LEAST_REACTANCE_PU = 1e-7
+_LEAST_REACTANCE_PU = 1e-7
 
 
-def connected_parts(buses: int, lines: NDArray[np.int64]) -> NDArray[np.int64]:
+def connected_parts(buses: int, lines: Indices) -> Indices:
     """Number each bus's connected part from 0, in the order of each part's first bus."""
     graph = sparse.coo_array((np.ones(len(lines)), (lines[:, 0], lines[:, 1])), (buses, buses))
     return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
 
 
-def usable_reactance(reactance_pu: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.where(np.abs(reactance_pu) < LEAST_REACTANCE_PU, LEAST_REACTANCE_PU, reactance_pu)
+def usable_reactance(reactance_pu: Floats) -> Floats:
+    return np.where(np.abs(reactance_pu) < _LEAST_REACTANCE_PU, _LEAST_REACTANCE_PU, reactance_pu)
 
 
 class DcFlow:
     """The lossless flow f = (angle[from] - angle[to] - shift) / x on each circuit, factorised once.
 
-    The first bus of each connected part takes up whatever that part's injections leave over. A
-    `shift` is in radians times the base MVA; `idle_mw` is what the shifts alone drive round loops.
+    The first bus of each connected part is its slack. `shift` is in radians times the base MVA, and
+    `idle_mw` is the flow that the shifts alone cause.
 
     >>> triangle = DcFlow(3, np.array([[0, 1], [1, 2], [0, 2]]), np.ones(3))
     >>> triangle.flows_mw(np.array([3.0, 0.0, -3.0])).round(6).tolist()
@@ -31,11 +35,7 @@ class DcFlow:
     """
 
     def __init__(
-        self,
-        buses: int,
-        lines: NDArray[np.int64],
-        reactance_pu: NDArray[np.float64],
-        shift: NDArray[np.float64] | float = 0.0,
+        self, buses: int, lines: Indices, reactance_pu: Floats, shift: Floats | float = 0.0
     ) -> None:
         self._free = np.ones(buses, bool)
         self._free[np.unique(connected_parts(buses, lines), return_index=True)[1]] = False
@@ -54,7 +54,7 @@ class DcFlow:
         driven = susceptance * shift
         self.idle_mw = self._branch @ self._factors.solve(incidence.T @ driven) - driven
 
-    def flows_mw(self, injection_mw: NDArray[np.float64]) -> NDArray[np.float64]:
+    def flows_mw(self, injection_mw: Floats) -> Floats:
         """(L,) flows, positive from a circuit's first bus, for (N,) generation less load.
 
         An injection of shape (N, hours) gives (L, hours).
@@ -62,7 +62,7 @@ class DcFlow:
         flows = self._branch @ self._factors.solve(injection_mw[self._free])
         return (flows.T + self.idle_mw).T
 
-    def shift_factors(self, circuits: NDArray[np.int64]) -> NDArray[np.float64]:
+    def shift_factors(self, circuits: Indices) -> Floats:
         """(len(circuits), N) MW on each of these circuits for one MW injected at each bus."""
         factors = np.zeros((len(circuits), len(self._free)))
         if len(circuits):

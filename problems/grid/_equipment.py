@@ -30,10 +30,10 @@ class Generators(NamedTuple):
 
 
 class AcData(NamedTuple):
-    """All that is in service, as the matrices of a MATPOWER case.
+    """The equipment in service, as the matrices of a MATPOWER case.
 
     Attributes:
-        base_mva: of the figures in per unit.
+        base_mva: the base of the per-unit figures.
         buses: the name of each row of `bus`. The matrices refer to a bus by that row, from 0.
         bus: (N, 13).
         gen: (G, 10) a row for each of the grid's `generators`.

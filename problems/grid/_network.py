@@ -1,4 +1,4 @@
-"""The network type that the grid problems share. NumPy only."""
+"""`Grid`, a network of named buses and lines with their data. It needs only NumPy."""
 
 from __future__ import annotations
 
@@ -96,33 +96,29 @@ class Grid:
         buses: the user's names: ints where they are whole numbers, else text.
         lines: (L, 2) indices into `buses`. Parallel circuits are separate rows; there are no loops.
         load_mw: (N,) load. A negative load is a net injection, as real cases have them.
-        generation_mw: (N,) scheduled output of the generators in service; negative for pumps and
-            motors.
-        capacity_mw: (N,) maximum output of the generators in service; inf where the file sets no
-            limit.
+        generation_mw: (N,) scheduled output of the generators in service; negative for a pump.
+        capacity_mw: (N,) maximum output of the generators in service; inf if it has no limit.
         zero_injection: (N,) no load, active or reactive, and no generator in service.
         group: (N,) coherent generator group, an index into `group_names`; -1 for a bus in none.
         priority: (N,) weight of each MW of the bus's load.
         pmu_cost: (N,) the cost of a PMU at the bus.
         existing_pmu: (N,) the bus has a PMU.
-        forbidden_pmu: (N,) the bus may not get one.
-        star_point: (N,) the internal node of a three-winding transformer: not a place for
-            equipment.
-        reactance_pu: (L,) series reactance times tap ratio, as a DC flow uses it. May be zero or
-            negative.
+        forbidden_pmu: (N,) the bus may not get a PMU.
+        star_point: (N,) the bus is a three-winding transformer's inner node, and takes no PMU.
+        reactance_pu: (L,) series reactance times tap ratio, as in a DC flow. It may be 0 or less.
         rating_mw: (L,) thermal limit; inf for a line without one.
         flow_mw: (L,) base-case flow. Sources differ on its sign, so use the magnitude.
         switchable: (L,) whether the line may be opened.
         group_names: the names of the coherent groups.
         name: the built-in name or the path, for titles and messages.
-        notes: what the user should be told about the reading: things skipped, assumed or converted.
-        power_doubt: why only the topology could be read for certain, if so. See `require_powers`.
+        notes: sentences for the user on what the reader skipped, assumed or converted.
+        power_doubt: why the file's powers cannot be trusted, or None. See `require_powers`.
         min_mw: (N,) the least output at which a generator of the bus can run.
         slack: (N,) the bus's generators supply the balance, whatever their scheduled output.
-        generators: the single generators. Where they do not add up to the figures by bus, those
-            count, and are shared out among them.
+        generators: the single generators. If their figures do not add up to those of their bus,
+            they are scaled to do so.
         ac: resistances, charging, shunts, and reactive and voltage limits. Loads, reactances and
-            ratings in the fields above take the place of its own.
+            ratings in the fields above override those in `ac`.
 
     Examples:
         >>> grid = Grid(buses=("north", "south", 7), lines=[(0, 1), (1, 0), (1, 2)])
@@ -236,9 +232,10 @@ class Grid:
         return [self.buses[i] for i in indices]
 
     def require_powers(self, job: str) -> None:
-        """Refuse `job`, such as "islanding", if the source's powers could not be trusted.
+        """Raise an InputError for `job`, such as "islanding", if the file's powers are in doubt.
 
-        The fields in doubt are None then, so call this first to give the user the real reason.
+        The doubtful fields are None. Call this before testing them, to give the user the real
+        cause.
         """
         if self.power_doubt:
             raise InputError(

@@ -3,16 +3,13 @@
 from collections import defaultdict
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxpso.problems.grid import _equipment as m
-from jaxpso.problems.grid._dcflow import connected_parts
+from jaxpso.problems.grid._dcflow import Floats, connected_parts
 from jaxpso.problems.grid._equipment import AcData
 from jaxpso.problems.grid._network import Grid
-
-Floats = NDArray[np.float64]
 
 
 def group_angles(buses: int, branch: Floats) -> Floats:
@@ -31,7 +28,7 @@ def group_angles(buses: int, branch: Floats) -> Floats:
 
 
 def branch_rows(grid: Grid, ac: AcData) -> Floats | None:
-    """The row of each line, since lines may have been taken out of the grid after it was read."""
+    """Find each line's row of `ac.branch`, or None. The grid may have lost lines since reading."""
     place = {row: grid.index_of([name])[0] for row, name in enumerate(ac.buses) if name in grid}
     rows = ac.branch.copy()
     rows[:, :2] = [[place.get(end, -1) for end in ends] for ends in rows[:, :2].astype(int)]

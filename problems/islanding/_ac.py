@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,11 +11,11 @@ from jaxpso.problems.islanding import _dispatch, _opf
 from jaxpso.problems.islanding._dispatch import Operation
 from jaxpso.problems.islanding._knapsack import least_shedding
 from jaxpso.problems.islanding._matpower import Case, island_case, with_slack
-from jaxpso.problems.islanding._parts import tidy
+from jaxpso.problems.islanding._parts import rounded
 from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules, named
 
 _TOLERANCE = 1e-6  # in MW, MVAr, MVA, per unit and degrees: a limit is kept but for rounding
-_SHEDDING_ROUNDS = 4  # shedding changes the losses that it was for
+_SHEDDING_ROUNDS = 4  # shedding for losses changes the losses, so it is repeated
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,16 +24,12 @@ class AcFlow:
 
     Attributes:
         broken: a sentence for each kind of limit that it breaks; none if the island passes.
-        shortfall_mva: what other sources would have to give or take for it to pass.
+        shortfall_mva: the power that other sources would have to supply or absorb for it to pass.
         slack: the bus that supplies the balance.
         min_voltage_pu, max_voltage_pu: over its buses.
         loading: the highest MVA as a share of its rating; None too if no line is rated.
         losses_mw: in its lines and transformers.
         case: its MATPOWER matrices, which `Islanding.matpower_files` writes out.
-
-    Examples:
-        >>> AcFlow(("island 1 has no AC power flow",), 12.5, None, None, None, None, None).passed
-        False
     """
 
     broken: tuple[str, ...]
@@ -58,7 +53,7 @@ def _apparent_mva(case: Case) -> Floats:
 
 
 def _faults(rules: Rules, buses: Indices, case: Case, low: Floats, high: Floats) -> Iterator[str]:
-    """The worst case of each kind of broken limit."""
+    """Yield a sentence on the worst case of each kind of broken limit."""
     bus, gen, branch, on = case.bus, case.gen, case.branch, case.gen[:, m.GEN_STATUS]
     rating = np.where(branch[:, m.RATE_A] > 0, branch[:, m.RATE_A], np.inf)
     angles = branch[:, m.ANGMIN : m.ANGMAX + 1]
@@ -84,12 +79,12 @@ def _faults(rules: Rules, buses: Indices, case: Case, low: Floats, high: Floats)
             )
 
 
-def _with_less_load(rules: Rules, buses: Indices, now: Operation, short_mw: float) -> Operation:
+def _with_less_load(rules: Rules, members: Flags, now: Operation, short_mw: float) -> Operation:
     """Shed the cheapest loads that make room for `short_mw` more of losses.
 
-    They are chosen afresh, unless lines need the present ones shed or cannot carry the new choice.
+    All loads are chosen again, unless ratings need the present shedding or rule out the new one.
     """
-    load, price = rules.load_mw[buses], _dispatch.prices(rules, buses)
+    load, price = rules.load_mw[members], _dispatch.prices(rules, members)
     served = (load > 0) & ~now.shed
     room = max(load[served].sum() - 1.01 * short_mw - 0.01, 0)
 
@@ -98,20 +93,19 @@ def _with_less_load(rules: Rules, buses: Indices, now: Operation, short_mw: floa
         shed[free] = least_shedding(load[free], price[free], room)
         return shed
 
-    members = _dispatch.key_of(np.isin(np.arange(rules.grid.n_buses), buses))
     if np.array_equal(now.shed, _dispatch.balanced(rules, members)):
         afresh = among(load > 0)
-        if not rules.rated or _dispatch.Island(rules, buses).dispatch(afresh):
+        if not rules.rated or _dispatch.Island(rules, members).dispatch(afresh):
             return now._replace(shed=afresh)
     return now._replace(shed=among(served))
 
 
-def settled(
-    rules: Rules, buses: Indices, operation: Operation, may_shed: bool
+def solve_island(
+    rules: Rules, members: Flags, operation: Operation, may_shed: bool
 ) -> tuple[Operation, AcFlow]:
     """Adjust an island's dispatch and voltages, and shed for its losses if generation is short."""
     assert rules.ac is not None
-    units = rules.units.take(np.isin(rules.units.bus, buses))
+    buses, units = np.flatnonzero(members), rules.units.take(members[rules.units.bus])
     low, high = units.low * operation.on, units.high * operation.on
     for turn in range(_SHEDDING_ROUNDS + 1):
         case = island_case(rules.ac, buses, *operation)
@@ -126,7 +120,7 @@ def settled(
         short = lacking.real.sum() - np.maximum(high - output - 0.03, 0).sum()
         if short < 0.005 or not may_shed or turn == _SHEDDING_ROUNDS:
             break
-        operation = _with_less_load(rules, buses, operation, short)
+        operation = _with_less_load(rules, members, operation, short)
 
     output = case.gen[:, m.PG]
     case = with_slack(case, np.minimum(high - output, output - low))
@@ -143,13 +137,12 @@ def settled(
         shares = _apparent_mva(case)[rating > 0] / rating[rating > 0]
         losses = case.branch[:, [m.PF, m.PT]].sum()
         values = voltage.min(), voltage.max(), shares.max() if len(shares) else None, losses
-        figures = [None if value is None else tidy(value) for value in values]
-    shortfall = max(tidy(np.abs(lacking).sum()), 1e-6) if broken else 0.0
+        figures = [None if value is None else rounded(value) for value in values]
+    shortfall = max(rounded(np.abs(lacking).sum()), 1e-6) if broken else 0.0
     return operation, AcFlow(broken, shortfall, slack, *figures, case=case)  # type: ignore[misc,arg-type]
 
 
-@lru_cache(_dispatch.REMEMBERED)
-def operated(rules: Rules, members: bytes) -> tuple[Operation, AcFlow]:
-    """The same, from the island's best DC dispatch."""
-    start = _dispatch.operated(rules, members, True)
-    return settled(rules, _dispatch.buses_of(members), start, may_shed=True)
+@_dispatch.cached
+def operated(rules: Rules, members: Flags) -> tuple[Operation, AcFlow]:
+    """Run the AC check from the island's best DC dispatch."""
+    return solve_island(rules, members, _dispatch.operated(rules, members, True), may_shed=True)

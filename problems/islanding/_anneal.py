@@ -1,8 +1,8 @@
-"""The hybrid's local search: annealing that moves boundary buses and keeps islands connected.
+"""The hybrid's local search: simulated annealing on the boundaries of the islands.
 
-A move takes a bus across an opened line, with whatever would be cut off without it. Moves are
-judged by a smooth energy. Whenever a bound says that the split at hand could be the best so far,
-its loads are shed whole and it is scored as the fitness would.
+A move takes a bus across an opened line, together with the buses that would be cut off without it,
+so islands stay connected. The energy lets loads be shed in part, which is quick and gives a lower
+bound. A split whose bound beats the best so far is scored again with whole loads.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from jaxpso.problems.islanding import _fitness as fitness
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._fitness import real
 from jaxpso.problems.islanding._graph import Graph, Prices
-from jaxpso.problems.islanding._memory import Memory, Table, total
+from jaxpso.problems.islanding._memory import Memory, total
 from jaxpso.problems.islanding._shedding import Knapsack, shed_worth
 
 _MOST_VISITED = 200  # a move whose effect is still unclear after this many nodes is given up
@@ -25,7 +25,7 @@ _GOLDEN = np.uint32(0x9E3779B9)
 
 
 class Annealing(NamedTuple):
-    """Each call draws its prices and first temperature from ranges, evenly in their logarithms."""
+    """The cooling schedule. Each call draws its prices and first temperature log-uniformly."""
 
     low: Prices
     high: Prices
@@ -36,7 +36,7 @@ class Annealing(NamedTuple):
 
 
 def _bound(graph: Graph, totals: Array) -> Array:
-    """The worth shed if loads could be shed in part, for each row of `totals`."""
+    """For each row of `totals`, give the worth shed if loads could be shed in part."""
     supply = totals[..., g.SUPPLY]
     supply = supply - lax.rem(supply, graph.grain)
     levels = range(g.LEVELS)
@@ -44,16 +44,16 @@ def _bound(graph: Graph, totals: Array) -> Array:
     return jnp.asarray(sum(graph.steps[level] * real(mw) for level, mw in enumerate(short)))
 
 
-def _lacks(graph: Graph, totals: Array) -> Array:
-    """How far an island is from having generation, load and enough buses."""
-    lacks = int32(totals[g.GENERATORS] == 0) + int32(totals[g.LOADS] == 0)
+def _deficit(graph: Graph, totals: Array) -> Array:
+    """Measure how far an island is from having generation, load and enough buses."""
+    missing = int32(totals[g.GENERATORS] == 0) + int32(totals[g.LOADS] == 0)
     if graph.least_buses is None:
-        return lacks
-    return lacks * graph.least_buses + jnp.maximum(graph.least_buses - totals[g.BUSES], 0)
+        return missing
+    return missing * graph.least_buses + jnp.maximum(graph.least_buses - totals[g.BUSES], 0)
 
 
 class _Chain:
-    """The tables of one particle's search, and its moves."""
+    """The state of one annealing chain: each node's island, the islands' totals, and a queue."""
 
     def __init__(self, graph: Graph, closed: Array, rows: int) -> None:
         self.graph, self.memory = graph, Memory()
@@ -72,14 +72,11 @@ class _Chain:
         self.totals = fitness.totals_of(memory, graph, self.label, rows + 1)
         self.seen, self.parent, self.frontier, self.queue = (memory.zeros(nodes) for _ in range(4))
 
-    def _arcs(self, node: Array) -> tuple[Array, Array]:
-        return at(self.graph.first, node), at(self.graph.first, node + 1)
-
     def gather(self, bus: Array, home: Array, stamp: Array) -> tuple[Array, Array]:
-        """Queue `bus` and all that hangs on it. Returns their number (0: unknown) and the work.
+        """Queue `bus` and the nodes that need it to stay connected. Return the count and the work.
 
-        Searches spread from its neighbours at once and unite as they meet, until only one is still
-        growing. That one is the island; those that ran out hang on `bus`.
+        Breadth-first searches start at its neighbours and merge as they meet, until only one still
+        grows. The nodes of those that ended must move with `bus`. A count of 0 means it gave up.
         """
         memory, arcs, label = self.memory, self.graph.arcs, self.label
         seen, parent, frontier, queue = self.seen, self.parent, self.frontier, self.queue
@@ -112,7 +109,7 @@ class _Chain:
                 return enter(other, search, tail, new), growing - int32(unite), left
 
             state = tail, growing, frontier[search] - 1
-            tail, growing, left = memory.each(*self._arcs(node), look, *state)
+            tail, growing, left = memory.each(*self.graph.arcs_of(node), look, *state)
             ends = (left == 0) & (growing > 1)
             frontier[search] = jnp.where(ends, 0, jnp.maximum(left, 1))
             return head + 1, tail, growing - int32(ends), ended | ends
@@ -123,7 +120,7 @@ class _Chain:
             queue.put(size, node, when=hangs)
             return (size + int32(hangs),)
 
-        (tail,) = memory.each(*self._arcs(bus), seed, 1)
+        (tail,) = memory.each(*self.graph.arcs_of(bus), seed, 1)
         head, tail, growing, ended = memory.loop(
             lambda head, _, growing, __: (growing > 1) & (head < _MOST_VISITED),
             spread,
@@ -133,7 +130,7 @@ class _Chain:
         return int32(growing <= 1) * size, _TICKS_A_NODE * head
 
     def effect(self, bus: Array, home: Array, away: Array, size: Array) -> tuple[Array, Array]:
-        """The totals of the queued nodes, and the change of the cut if they went to `away`."""
+        """Sum the queued nodes, and find how the cut changes if they move to island `away`."""
         graph, memory = self.graph, self.memory
 
         def add(index: Array, totals: Array, cut: Array) -> tuple[Array, ...]:
@@ -142,12 +139,13 @@ class _Chain:
             def cross(arc: Array, cut: Array) -> tuple[Array]:
                 _, other, line = at(graph.arcs, arc)
                 there = self.label[other]
-                # All of `bus`'s lines at home count as opened; the far ends take back their own.
+                # `bus` opens all its lines in `home`. A neighbour that moves too undoes that.
                 at_home = int32(node == bus) - int32(other == bus)
                 sign = jnp.where(there == home, at_home, -int32(there == away))
                 return (cut + sign * at(graph.line_data, line),)
 
-            return totals + at(graph.node_data, node), *memory.each(*self._arcs(node), cross, cut)
+            (cut,) = memory.each(*graph.arcs_of(node), cross, cut)
+            return totals + at(graph.node_data, node), cut
 
         nothing = jnp.zeros(graph.node_data.shape[1], jnp.int32), jnp.zeros(3, jnp.int32)
         return memory.each(0, size, add, *nothing)
@@ -162,20 +160,18 @@ def improved(
     keys: Array,
     known: Array,
 ) -> Array:
-    """The best split met on the way from `closed`, but for rejected and `known` fingerprints."""
+    """Anneal from `closed`, and return the best split that is neither rejected nor `known`."""
     chain = _Chain(graph, closed, most_islands)
     memory, label, totals = chain.memory, chain.label, chain.totals
-    best: Table = memory.table(label.values)
+    best = memory.table(label.values)
     draws = random.unit(random.words(keys[::-1], (len(annealing.low) + 2,)))
     price = Prices(*map(geometric, annealing.low, annealing.high, draws))
     first = geometric(annealing.first[0], annealing.first[1], draws[-1])
     log_shed_weight = jnp.log(annealing.least_shed_weight) * draws[-2]
     ticks = int32(chain.valid) * annealing.ticks
     cooling = jnp.log(jnp.minimum(annealing.last / first, 1)) / real(annealing.ticks)
-    even, arc_count = (
-        real(total(graph.node_data[:, g.BUSES])) / real(graph.islands),
-        real(graph.first[-1]),
-    )
+    even = real(total(graph.node_data[:, g.BUSES])) / real(graph.islands)
+    arc_count = real(graph.first[-1])
 
     def uniform(clock: Array) -> Array:
         return random.unit(random.mix(clock.astype(jnp.uint32) * _GOLDEN + keys[0], keys[1]))
@@ -211,8 +207,8 @@ def improved(
         rise = energy(giver - moved, shed_weight) - energy(giver, shed_weight)
         rise += energy(taker + moved, shed_weight) - energy(taker, shed_weight)
         rise += price.flow * real(change[g.FLOW]) + price.lines * real(change[g.LINES])
-        lacking = _lacks(graph, giver - moved) - _lacks(graph, giver)
-        lacking += _lacks(graph, taker + moved) - _lacks(graph, taker)
+        deficit = _deficit(graph, giver - moved) - _deficit(graph, giver)
+        deficit += _deficit(graph, taker + moved) - _deficit(graph, taker)
         accepted = rise <= -first * jnp.exp(cooling * real(clock)) * jnp.log(uniform(clock) + 1e-9)
         possible = (home != away) & (size > 0) & (moved[g.PINNED] == 0)
         possible &= moved[g.BUSES] < giver[g.BUSES]
@@ -225,13 +221,13 @@ def improved(
             totals[home], totals[away] = giver - moved, taker + moved
             return is_promising(cut + change, incumbent), cut + change
 
-        taken = possible & ((lacking < 0) | ((lacking == 0) & accepted))
+        taken = possible & ((deficit < 0) | ((deficit == 0) & accepted))
         return clock + work + _TICKS_A_MOVE, *memory.when(taken, accept, promising, cut), incumbent
 
     def search_and_score(
         clock: Array, pause: Array, promising: Array, cut: Array, incumbent: Array
     ) -> tuple:
-        """Move on to a promising split, but for at least as long as the last one took to score."""
+        """Move until a split is promising, and score it. Scoring gets at most half the time."""
         earliest = clock + pause
         clock, promising, cut, incumbent = memory.loop(
             lambda clock, promising, *_: (clock < ticks) & ~(promising & (clock >= earliest)),
@@ -239,19 +235,15 @@ def improved(
             *(clock, promising, cut, incumbent),
         )
 
-        def keep() -> None:
-            best.fill(label.values)
-
         def score(_: Array, incumbent: Array) -> tuple[Array, Array]:
             rows = totals.values[:most_islands]
             shed, dark, work = shed_worth(memory, graph, label, rows, knapsack)
             cost, tiebreak = fitness.scored(graph, rows, cut, shed)
             better = (cost < incumbent[0]) | ((cost == incumbent[0]) & (tiebreak < incumbent[1]))
             better &= dark == 0
-            memory.when(better, keep)
-            return work + len(graph.node_data) // 64, jnp.where(
-                better, jnp.stack([cost, tiebreak]), incumbent
-            )
+            memory.when(better, lambda: best.fill(label.values))
+            incumbent = jnp.where(better, jnp.stack([cost, tiebreak]), incumbent)
+            return work + len(graph.node_data) // 64, incumbent
 
         old = (total(known == cut[g.HASH]) > 0) | fitness.is_rejected(memory, graph, cut[g.HASH])
         work, incumbent = memory.when(promising & ~old, score, 0, incumbent)

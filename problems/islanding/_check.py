@@ -1,4 +1,4 @@
-"""A split written out for an operator, and checked in float64 apart from the search."""
+"""The check of a split in float64, apart from the search's code, and `Candidate`, its result."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from jaxpso.problems.grid._equipment import PG
 from jaxpso.problems.islanding import _ac, _dispatch
 from jaxpso.problems.islanding._ac import AcFlow
 from jaxpso.problems.islanding._dispatch import Operation
-from jaxpso.problems.islanding._parts import Parts, line_name, tidy, topology_faults
+from jaxpso.problems.islanding._parts import Parts, line_name, rounded, topology_faults
 from jaxpso.problems.islanding._rules import Flags, Floats, Rules, named
 from jaxpso.problems.islanding._units import committed, in_proportion
 
@@ -38,16 +38,10 @@ class Candidate:
         region_load: its Eq. (6), load times priority in the isolated region's island, or None.
         disruption_mw: the power on the opened lines before the split, if that is known.
         loading: the highest flow as a share of its rating; None if the capacity check did not run.
-        congestion: load times priority that is shed because of ratings, over what balance needs.
+        congestion: load times priority that is shed only to keep the ratings.
         tripped: the generators that do not run, each as its bus and its number there, from 1.
         ac: each island's AC power flow; None if that check did not run.
         operation: the shedding by bus and the dispatch by generator, as arrays.
-
-    Examples:
-        >>> from jaxpso.cases import load_islanding
-        >>> problem = load_islanding("wscc9-split")
-        >>> problem.assess(problem.opening([(4, 6), (8, 9)])).islands[1]
-        [3, 6, 9]
     """
 
     position: np.ndarray = dataclasses.field(repr=False)
@@ -71,7 +65,7 @@ class Candidate:
 
 
 def _output_faults(parts: Parts, output: Floats) -> Iterator[str]:
-    """Of a dispatch by bus that the user gave."""
+    """Yield a sentence for each bus whose generators cannot give the user's dispatch."""
     rules, units = parts.rules, parts.rules.units
     for bus in np.flatnonzero(output):
         own = units.take((units.bus == bus) & units.usable)
@@ -92,9 +86,8 @@ def _load_faults(parts: Parts, shed: Flags) -> Iterator[str]:
         members, cause = parts.label == island, ""
         units = rules.units.take(members[rules.units.bus] & rules.units.usable)
         demand = rules.demand_mw[members]
-        if (least := demand[demand > 0].min()) > (
-            most := units.high.sum() - demand[demand < 0].sum()
-        ):
+        most = units.high.sum() - demand[demand < 0].sum()
+        if (least := demand[demand > 0].min()) > most:
             cause = f": its smallest draws {least:,.2f} MW, and it has only {most:,.2f} MW"
         elif (least := units.low.min()) > (most := demand[demand > 0].sum()):
             cause = f": it draws {most:,.2f} MW, and no generator runs below {least:,.2f} MW"
@@ -104,7 +97,7 @@ def _load_faults(parts: Parts, shed: Flags) -> Iterator[str]:
 def _balance_faults(
     parts: Parts, shed: Flags, output: Floats, flows: list[AcFlow] | None
 ) -> Iterator[str]:
-    """Losses depend on the voltages, so a dispatch may allow for up to twice the AC flow's."""
+    """Report islands out of balance. With an AC flow, a dispatch may cover twice its losses."""
     rules, served = parts.rules, ~shed & ~parts.dark
     made = np.bincount(parts.label, output)
     least = most = np.bincount(parts.label, served * rules.demand_mw)
@@ -124,7 +117,7 @@ def _balance_faults(
 
 
 def _loading(parts: Parts, shed: Flags, output: Floats) -> tuple[float | None, list[str]]:
-    """The highest flow as a share of its rating, and a sentence for each overloaded circuit."""
+    """Give the highest flow as a share of its rating, and a sentence for each overload."""
     rules, grid = parts.rules, parts.rules.grid
     if rules.rating_mw is None:
         return None, []
@@ -136,7 +129,7 @@ def _loading(parts: Parts, shed: Flags, output: Floats) -> tuple[float | None, l
         return 0.0, []
     lines, rating = grid.lines[closed], rules.rating_mw[closed]
     flow = np.abs(rules.dc_flow(grid.n_buses, lines, closed).flows_mw(injection))
-    return tidy((flow / rating).max()), [
+    return rounded((flow / rating).max()), [
         f"{line_name(rules, lines[i])} carries {flow[i]:,.2f} MW, "
         f"over its rating of {rating[i]:,.2f} MW"
         for i in np.flatnonzero(~(flow <= rating + TOLERANCE_MW))
@@ -144,9 +137,9 @@ def _loading(parts: Parts, shed: Flags, output: Floats) -> tuple[float | None, l
 
 
 def _operation(parts: Parts, shed: Flags | None, output: Floats | None) -> Operation:
-    """The DC operation of the whole grid: as given, and the best for what is not.
+    """Complete the DC operation of the whole grid: keep what is given, and optimise the rest.
 
-    Where the given shedding leaves no valid dispatch, the one in proportion shows what breaks.
+    If the given shedding has no valid dispatch, a proportional one is used to show what breaks.
     """
     rules, units = parts.rules, parts.rules.units
     chosen = parts.dark & (rules.load_mw != 0) if shed is None else shed.copy()
@@ -158,11 +151,11 @@ def _operation(parts: Parts, shed: Flags | None, output: Floats | None) -> Opera
             on[own] = units.usable[own] if running is None else running
             mw[own] = in_proportion(units.take(own), on[own], output[bus])
         return Operation(chosen, on, mw)
-    for members, key in zip(parts.members(), parts.names(), strict=True):
+    for members in parts.members():
         own = members[units.bus]
         if shed is None:
-            chosen[members], on[own], mw[own] = _dispatch.operated(rules, key, True)
-        elif found := _dispatch.Island(rules, np.flatnonzero(members)).dispatch(shed[members]):
+            chosen[members], on[own], mw[own] = _dispatch.operated(rules, members, True)
+        elif found := _dispatch.Island(rules, members).dispatch(shed[members]):
             _, on[own], mw[own] = found
         else:
             on[own], drawn = units.usable[own], rules.demand_mw[members & ~shed].sum()
@@ -172,44 +165,44 @@ def _operation(parts: Parts, shed: Flags | None, output: Floats | None) -> Opera
 
 def _congestion(parts: Parts, shed: Flags) -> float:
     rules, more = parts.rules, 0.0
-    for own, key in zip(parts.members(), parts.names(), strict=True):
+    for own in parts.members():
         if shed[own].any():
-            needed = _dispatch.operated(rules, key, False).shed
+            needed = _dispatch.operated(rules, own, False).shed
             more += rules.worth[own] @ (shed[own].astype(float) - needed)
-    return max(tidy(more), 0.0)
+    return max(rounded(more), 0.0)
 
 
-def _settle(parts: Parts, operation: Operation, given: bool) -> list[AcFlow]:
-    """Each island's AC flow. The `operation` is changed to match."""
+def _ac_flows(parts: Parts, operation: Operation, given: bool) -> list[AcFlow]:
+    """Solve each island's AC flow, and change `operation` in place to match."""
     rules, (shed, on, mw), flows = parts.rules, operation, []
-    for members, key in zip(parts.members(), parts.names(), strict=True):
+    for members in parts.members():
         own = members[rules.units.bus]
         if given:
             start = Operation(shed[members], on[own], mw[own])
-            found, flow = _ac.settled(rules, np.flatnonzero(members), start, may_shed=False)
+            found, flow = _ac.solve_island(rules, members, start, may_shed=False)
         else:
-            found, flow = _ac.operated(rules, key)
+            found, flow = _ac.operated(rules, members)
         shed[members], on[own], mw[own] = found
         flows.append(flow)
     return flows
 
 
 def ac_violation(shortfall_mva: float) -> float:
-    """Below 1, so that a split which fails only the AC check is nearer than any other."""
+    """Map a shortfall below 1, so that failing only the AC check ranks above any other fault."""
     return shortfall_mva / (shortfall_mva + 100)
 
 
 def assess(
     rules: Rules, closed: Flags, shed: Flags | None = None, output: Floats | None = None
 ) -> Candidate:
-    """Check a split. What is not given of its shedding and dispatch is worked out first."""
+    """Check a split. The shedding and the dispatch are computed if they are not given."""
     parts, grid, units = Parts(rules, closed), rules.grid, rules.units
     given, operation = shed is not None or output is not None, _operation(parts, shed, output)
     shed, broken = operation.shed, list(topology_faults(parts))
-    for_losses = rules.ac is not None and given  # the shedding may be, so nothing can be said
+    for_losses = rules.ac is not None and given  # the given shedding may be for losses, not ratings
     congestion = _congestion(parts, shed) if rules.rated and not for_losses else 0.0
     sound = not broken and not any(_load_faults(parts, shed))
-    flows = _settle(parts, operation, given) if rules.ac is not None and sound else None
+    flows = _ac_flows(parts, operation, given) if rules.ac is not None and sound else None
     found = np.bincount(units.bus, operation.output_mw, grid.n_buses).astype(float)
     if output is not None:
         broken += _output_faults(parts, output)
@@ -228,22 +221,20 @@ def assess(
             broken += [f"island {island}, AC: {fault}" for fault in flow.broken]
     shed_worth = rules.worth[shed & ~parts.dark].sum()
     cost, tiebreak = parts.rank(shed_worth)
-    by_part = np.split(
-        np.argsort(parts.label, kind="stable"), np.bincount(parts.label).cumsum()[:-1]
-    )
+    by_part, starts = np.argsort(parts.label, kind="stable"), np.bincount(parts.label).cumsum()[:-1]
     generators = np.flatnonzero((rules.limit_mw > 0) | (output != 0))
     tripped, numbers = np.flatnonzero(~operation.on), units.number
     return Candidate(
         position=closed.astype(np.int8),
         check=Check(cost, tuple(broken), violation, tiebreak),
-        islands=[grid.names_of(members) for members in by_part],
-        generation_mw=[tidy(mw) for mw in np.bincount(parts.label, rules.limit_mw)],
-        load_mw=[tidy(mw) for mw in np.bincount(parts.label, rules.load_mw)],
+        islands=[grid.names_of(members) for members in np.split(by_part, starts)],
+        generation_mw=[rounded(mw) for mw in np.bincount(parts.label, rules.limit_mw)],
+        load_mw=[rounded(mw) for mw in np.bincount(parts.label, rules.load_mw)],
         opened=[(grid.buses[a], grid.buses[b]) for a, b in rules.pairs[~closed]],
         shed=grid.names_of(np.flatnonzero(shed)),
         dispatch={grid.buses[bus]: round(float(output[bus]), 9) + 0.0 for bus in generators},
-        served_mw=tidy(rules.load_mw[~shed & ~parts.dark].sum()),
-        shed_mw=tidy(rules.load_mw[(shed | parts.dark) & (rules.load_mw > 0)].sum()),
+        served_mw=rounded(rules.load_mw[~shed & ~parts.dark].sum()),
+        shed_mw=rounded(rules.load_mw[(shed | parts.dark) & (rules.load_mw > 0)].sum()),
         spread=parts.spread,
         region_load=parts.region_load,
         disruption_mw=parts.disruption_mw,

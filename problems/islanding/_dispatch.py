@@ -1,15 +1,16 @@
-"""How a finished island runs: which loads are shed, and what each generator produces.
+"""The DC operation of one island: which loads are shed, and what each generator produces.
 
-Without ratings that is a knapsack, with generation in proportion to its limits. With them it is the
-transmission capacity check: a DC optimal power flow with whole loads, solved by HiGHS, to which a
-line's limit is added only once some dispatch has broken it.
+Without ratings, a knapsack chooses the shedding, and generation is in proportion to the limits.
+With ratings, HiGHS solves a DC optimal power flow with whole loads. This is the capacity check. A
+line's limit joins that model only after some dispatch has broken it.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from jaxpso.problems.islanding._knapsack import least_shedding
 from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules
@@ -21,47 +22,41 @@ _FREE_LOADS = 100  # in a larger island the others stay as the rounded relaxatio
 _FREE_UNITS = 20  # with a minimum; of more, those that the relaxation runs are never tripped
 # Of branch and bound, for a small and a large island: counts, so that no answer depends on a clock.
 _EFFORT = {"node_limit": 200, "mip_rel_gap": 1e-7}, {"node_limit": 20, "mip_rel_gap": 0.03}
-REMEMBERED = 1024  # islands in each cache
+_CACHED = 1024  # results in each cache
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Operation(NamedTuple):
-    """Of one island, or of the whole grid."""
+    """The shedding and dispatch of one island, or of the whole grid."""
 
     shed: Flags  # by bus
     on: Flags  # by generator; the others are tripped
     output_mw: Floats  # by generator
 
 
-class Screening(NamedTuple):
-    """The quick part of the capacity check."""
-
-    least_worth: float  # no dispatch within ratings sheds less
-    operation: Operation | None  # one that sheds no more, if it was found
-
-
-def prices(rules: Rules, buses: Indices) -> Floats:
-    """Nothing is shed for no reason, not even a load of priority 0 or a negative one."""
-    return np.maximum(rules.worth[buses], 1e-5 * np.abs(rules.demand_mw[buses]))
+def prices(rules: Rules, members: Flags) -> Floats:
+    """Price each load above 0, so that even one of priority 0 is not shed without need."""
+    return np.maximum(rules.worth[members], 1e-5 * np.abs(rules.demand_mw[members]))
 
 
 class Island:
     """The buses of one island, and the dispatch problems on them."""
 
-    def __init__(self, rules: Rules, buses: Indices, rated: bool = True) -> None:
-        self.demand, self.worth = rules.demand_mw[buses], rules.worth[buses]
-        self.price, self.loads = prices(rules, buses), np.flatnonzero(self.demand)
+    def __init__(self, rules: Rules, members: Flags, rated: bool = True) -> None:
+        self.demand, self.worth = rules.demand_mw[members], rules.worth[members]
+        self.price, self.loads = prices(rules, members), np.flatnonzero(self.demand)
         self.effort = _EFFORT[len(self.loads) > _FREE_LOADS]
-        place = np.full(rules.grid.n_buses, -1)
-        place[buses] = np.arange(len(buses))
-        self.units = units = rules.units.take(place[rules.units.bus] >= 0)
+        buses, place = len(self.demand), np.where(members, members.cumsum() - 1, -1)
+        self.units = units = rules.units.take(members[rules.units.bus])
         self.unit_bus, self.most = place[units.bus], units.high * units.usable
         self.least_share = units.usable * units.low / np.maximum(units.high, SLACK_MW)
         self.network, self.rating, self.idle = None, np.zeros(0), np.zeros(0)
-        self.watched, self.factors = np.zeros(0, np.int64), np.zeros((0, len(buses)))
+        self.watched, self.factors = np.zeros(0, np.int64), np.zeros((0, buses))
         if rated and rules.rating_mw is not None:
             lines = place[rules.grid.lines]
             if (inside := lines.min(axis=1) >= 0).any():
-                self.network = rules.dc_flow(len(buses), lines[inside], inside)
+                self.network = rules.dc_flow(buses, lines[inside], inside)
                 self.rating, self.idle = rules.rating_mw[inside], self.network.idle_mw
 
     def _watch_overloads(self, injection: Floats) -> bool:
@@ -84,10 +79,12 @@ class Island:
         least: Any = 0.0,
         reward: float = 0.0,
     ) -> Floats | None:
-        """Shares from 0 to 1 of injections `mw` at `bus` that balance `base` within ratings.
+        """Find the cheapest shares of injections `mw` at `bus` that balance `base` within ratings.
 
-        A share with a `least` is either 0, or at least that and then earns the `reward`.
+        A share lies in [0, 1]. One with a `least` is 0 or at least that; nonzero saves `reward`.
         """
+        from scipy import optimize  # slow to import, and many runs need no HiGHS
+
         size, least = len(mw), np.broadcast_to(least, len(mw))
         count = len(gapped := np.flatnonzero(least))
         own = sparse.csr_array((np.ones(count), (np.arange(count), gapped)), (count, size))
@@ -124,7 +121,7 @@ class Island:
         return None if found is None else found[:size]
 
     def _dispatch_of(self, on: Flags, drawn: Floats) -> Floats | None:
-        """The least departure from generation in proportion that keeps the ratings."""
+        """Find the dispatch that keeps the ratings and is nearest to a proportional one."""
         low, high = self.units.low * on, self.units.high * on
         output = in_proportion(self.units, on, drawn.sum())
         injection = np.bincount(self.unit_bus, output, len(drawn)) - drawn
@@ -137,7 +134,7 @@ class Island:
         return np.clip(output + (share * mw).reshape(2, -1).sum(axis=0), low, high)
 
     def dispatch(self, shed: Flags) -> Operation | None:
-        """Serve all other loads, with as few generators tripped as can be."""
+        """Serve all loads but `shed`, and trip as few generators as possible."""
         drawn = np.where(shed, 0, self.demand)
         if (on := committed(self.units, drawn.sum())) is None:
             return None
@@ -152,7 +149,7 @@ class Island:
     def shedding(
         self, shed: Flags, free: Indices, *, whole: bool, minimums: bool = True
     ) -> Floats | None:
-        """The share shed of each load, when only the `free` ones may differ from `shed`."""
+        """Find the share to shed of each load. Only the `free` loads may differ from `shed`."""
         shares = shed.astype(float)
         shares[free] = 0
         found = self._cheapest(
@@ -169,12 +166,12 @@ class Island:
         return shares
 
     def relaxed(self, shed: Flags, *, minimums: bool = True) -> Floats:
-        """The same if loads could be shed in part, with those in `shed` gone for good."""
+        """Find those shares if loads can be shed in part. The loads in `shed` stay shed."""
         shares = self.shedding(shed, self.loads[~shed[self.loads]], whole=False, minimums=minimums)
         return (self.demand != 0).astype(float) if shares is None else shares
 
     def rounded(self, shares: Floats) -> Operation:
-        """Shed whole each load that is shed in part, until the rest needs no more of that."""
+        """Round partly shed loads up to whole ones, until a dispatch exists for the rest."""
         gone = np.zeros(len(shares), bool)
         for turn in range(len(self.loads)):
             touched = shares > 1e-9
@@ -187,42 +184,43 @@ class Island:
         return Operation(self.demand != 0, self.units.usable & (self.units.low == 0), 0 * self.most)
 
 
-def buses_of(members: bytes) -> Indices:
-    return np.flatnonzero(np.unpackbits(np.frombuffer(members, np.uint8)))
+def cached(function: F) -> F:
+    """Cache `function(rules, flags, ...)`, since the checked splits share many of their islands."""
+
+    @lru_cache(_CACHED)
+    def unpacked(rules: Rules, bits: bytes, size: int, *more: Any) -> Any:
+        return function(rules, np.unpackbits(np.frombuffer(bits, np.uint8), count=size) > 0, *more)
+
+    return cast(F, lambda rules, x, *more: unpacked(rules, np.packbits(x).tobytes(), len(x), *more))
 
 
-def key_of(members: Flags) -> bytes:
-    """An island's name in the caches: candidates, and a search and its report, share many."""
-    return np.packbits(members).tobytes()
-
-
-@lru_cache(REMEMBERED)
-def balanced(rules: Rules, members: bytes) -> Flags:
-    """The loads to shed if lines had no ratings, and generators no minimum."""
-    buses = buses_of(members)
-    demand, shed = rules.demand_mw[buses], np.zeros(len(buses), bool)
-    supply, loads = rules.limit_mw[buses].sum() - demand[demand < 0].sum(), demand > 0
-    shed[loads] = least_shedding(demand[loads], prices(rules, buses)[loads], supply)
+@cached
+def balanced(rules: Rules, members: Flags) -> Flags:
+    """Choose the island's loads to shed as if lines had no ratings and generators no minimum."""
+    demand, shed = rules.demand_mw[members], np.zeros(members.sum(), bool)
+    supply, loads = rules.limit_mw[members].sum() - demand[demand < 0].sum(), demand > 0
+    shed[loads] = least_shedding(demand[loads], prices(rules, members)[loads], supply)
     return shed
 
 
-@lru_cache(REMEMBERED)
-def screened(rules: Rules, members: bytes, rated: bool) -> Screening:
-    island, shed = Island(rules, buses_of(members), rated), balanced(rules, members)
+@cached
+def screened(rules: Rules, members: Flags, rated: bool) -> tuple[float, Operation | None]:
+    """Give a lower bound on the worth shed, and an operation that meets it if one is at hand."""
+    island, shed = Island(rules, members, rated), balanced(rules, members)
     least = float(island.worth[shed].sum())
     if operation := island.dispatch(shed):
-        return Screening(least, operation)
+        return least, operation
     shares = island.relaxed(np.zeros_like(shed), minimums=False)
-    return Screening(max(least, float(island.worth @ shares) - 1e-4), None)
+    return max(least, float(island.worth @ shares) - 1e-4), None
 
 
-@lru_cache(REMEMBERED)
-def operated(rules: Rules, members: bytes, rated: bool) -> Operation:
-    """The least shedding found that keeps every limit; all of the load if none does."""
+@cached
+def operated(rules: Rules, members: Flags, rated: bool) -> Operation:
+    """Find the least shedding that keeps every limit. If none is found, all load is shed."""
     least, operation = screened(rules, members, rated)
     if operation:
         return operation
-    island = Island(rules, buses_of(members), rated)
+    island = Island(rules, members, rated)
     shares = island.relaxed(np.zeros(len(island.demand), bool))
     best = island.rounded(shares)
     if island.price @ best.shed <= least + 1e-6:

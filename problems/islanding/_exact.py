@@ -12,7 +12,7 @@ from jaxpso.problems.islanding._rules import Indices, Rules
 
 
 def _step(costs: np.ndarray) -> float:
-    """A figure that all of these are whole multiples of, or 0."""
+    """Find the greatest common divisor of the costs, or 0 if they are not whole watts."""
     watts = costs * 1e6
     exact = np.abs(watts - watts.round()).max() < 1e-3 and watts.max() < 2**53
     return np.gcd.reduce(watts.round().astype(np.int64)) / 1e6 if exact else 0.0
@@ -71,7 +71,7 @@ def _add_islands(model: Model, rules: Rules, opened: Indices, connected: bool) -
 
 
 def _add_power(model: Model, rules: Rules, opened: Indices, served: Indices) -> None:
-    """Whole loads are shed, and power flows on closed lines only, by the DC laws if rated."""
+    """Add whole-load shedding and flows on closed lines. With ratings, flows obey the DC laws."""
     grid, demand = rules.grid, np.where(rules.dead, 0, rules.demand_mw)
     shed = model.variables(grid.n_buses, rules.worth * ~rules.dead, upper=demand != 0, integer=True)
     model.add(model.require([(1, shed[rules.load_mw > 0])], upper=1)[:, None], served)
@@ -104,17 +104,12 @@ def _add_power(model: Model, rules: Rules, opened: Indices, served: Indices) -> 
         widest = np.sort(reactance * most)[-grid.n_buses :].sum() + 2 * np.abs(shift).sum()
         angle = model.variables(grid.n_buses, upper=widest)
         for sign in (1, -1):
-            law: list[Any] = [
-                (sign, angle[a]),
-                (-sign, angle[b]),
-                (-sign * reactance, flow),
-                (-widest, cut),
-            ]
-            model.require(law, upper=sign * shift)
+            across: list[Any] = [(sign, angle[a]), (-sign, angle[b]), (-sign * reactance, flow)]
+            model.require([*across, (-widest, cut)], upper=sign * shift)
 
 
 def exact_model(rules: Rules, *, connected: bool = True) -> Model:
-    """The cost only: no tiebreak, no AC flow, and no voltage law of Kirchhoff's if any x < 0."""
+    """Model the cost, without tiebreak or AC flow. A negative reactance drops the voltage law."""
     if rules.objective == "disruption" and rules.flow_mw is not None:
         model, price = Model(step=_step(rules.flow_mw)), rules.flow_mw
     else:
@@ -130,7 +125,7 @@ def exact_model(rules: Rules, *, connected: bool = True) -> Model:
 
 
 def _unsplit_model(rules: Rules) -> Model:
-    """The shedding that each piece of the grid needs even if it is left whole."""
+    """Model the shedding that each piece of the grid needs even if it is left whole."""
     model = Model(rules.worth[rules.dead].sum(), _step(rules.worth))
     piece = connected_parts(rules.grid.n_buses, rules.pairs)
     demand = np.maximum(rules.demand_mw, 0) * ~rules.dead
@@ -141,15 +136,14 @@ def _unsplit_model(rules: Rules) -> Model:
 
 
 def lower_bound(rules: Rules, reached: Check, deadline: float) -> float:
-    """The bound of a quick, looser model, and if that leaves a gap, the full model's."""
+    """Bound the cost with a quick, looser model, and then with the full one if a gap is left."""
 
     def solved(model: Model, share: float) -> float:
         left = deadline - time.monotonic()
         return model.solve(share * left).bound if left > 0 else 0.0
 
-    quick = (
-        _unsplit_model(rules) if rules.objective == "load" else exact_model(rules, connected=False)
-    )
+    by_load = rules.objective == "load"
+    quick = _unsplit_model(rules) if by_load else exact_model(rules, connected=False)
     bound = max(0.0, solved(quick, 0.5))
     if reached.feasible and reached.cost <= bound + 1e-6:
         return bound

@@ -1,4 +1,4 @@
-"""The islands of a split as MATPOWER files."""
+"""Writing the islands of a split as MATPOWER files."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def _number(value: float) -> str:
 
 
 def _text(case: Case, grid: Grid, buses: Indices, name: str, remarks: list[str]) -> str:
-    """The file. A bus that is not named by a number gets a free one, and a `bus_name`."""
+    """Format one file. A bus whose name is not a number gets a free one, and a `bus_name`."""
     numbered = np.array([isinstance(bus, int) and 0 < bus < 10**9 for bus in grid.buses])
     numbers = np.array([bus if ok else 0 for bus, ok in zip(grid.buses, numbered, strict=True)])
     numbers[~numbered] = numbers.max() + 1 + np.arange((~numbered).sum())

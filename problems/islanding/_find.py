@@ -1,4 +1,4 @@
-"""The one call that finds a table of splits."""
+"""`find_splits`, which runs the search and returns the table of best splits."""
 
 import dataclasses
 import math

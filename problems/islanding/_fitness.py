@@ -1,8 +1,7 @@
-"""Islands from line bits, and their score.
+"""The compiled fitness: find the islands that line bits leave, and score them.
 
-Gaussian elimination of a graph's Laplacian meets one zero pivot in each connected part, at the root
-of that part's elimination tree. Only the pattern decides which pivots vanish, so union-find gives
-the nullity and the labels exactly, in time linear in the lines; `_laplacian` has the dense form.
+Union-find labels the islands exactly, in time linear in the lines. It is the sparse form of the
+elimination in `_laplacian`, whose zero pivots are the roots of the union-find trees.
 """
 
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from jaxpso.extend import at, int32
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._flows import Network, overload_mw
 from jaxpso.problems.islanding._graph import Graph, Prices
-from jaxpso.problems.islanding._memory import Memory, Table, total
+from jaxpso.problems.islanding._memory import Memory, Table, take, total
 from jaxpso.problems.islanding._shedding import Knapsack, shed_worth
 
 
@@ -32,7 +31,7 @@ def real(value: ArrayLike) -> Array:
 
 
 def parts(memory: Memory, ends: Array, nodes: int, closed: Array) -> Table:
-    """Each node's connected part, named by its first node."""
+    """Label each node's connected part with the part's first node."""
     parent = memory.table(jnp.arange(nodes, dtype=jnp.int32))
 
     def join(line: Array) -> None:
@@ -49,7 +48,7 @@ def parts(memory: Memory, ends: Array, nodes: int, closed: Array) -> Table:
 
 
 def totals_of(memory: Memory, graph: Graph, label: Table, rows: int) -> Table:
-    """The columns of `Graph.node_data`, added up by label."""
+    """Add up the columns of `Graph.node_data` by label."""
     totals = memory.zeros(rows, graph.node_data.shape[1])
 
     def add(node: Array) -> None:
@@ -65,13 +64,13 @@ def is_island(totals: Array) -> Array:
 
 
 def closed_lines(graph: Graph, label: Array) -> Array:
-    """(E,) true for the lines inside a part."""
-    ends = jnp.asarray(label).at[graph.ends].get(mode="promise_in_bounds")
+    """Mark the (E,) lines whose ends have the same label."""
+    ends = take(label, graph.ends)
     return ends[:, 0] == ends[:, 1]
 
 
 def cut_of(graph: Graph, closed: Array) -> Array:
-    """The columns of `Graph.line_data`, added up over the opened lines."""
+    """Add up the columns of `Graph.line_data` over the opened lines."""
     return total(jnp.where(closed[:, None], 0, graph.line_data))
 
 
@@ -83,7 +82,7 @@ def is_rejected(memory: Memory, graph: Graph, fingerprint: Array) -> Array:
 
 
 def scored(graph: Graph, totals: Array, cut: Array, shed: Array) -> tuple[Array, Array]:
-    """The cost and the tiebreak of islands with these `totals`."""
+    """Give the cost and the tiebreak of islands with these `totals`."""
     live = is_island(totals)
     islands = jnp.maximum(total(live), 1)
     buses = jnp.where(live, totals[:, g.BUSES], 0)
@@ -104,7 +103,7 @@ def scored(graph: Graph, totals: Array, cut: Array, shed: Array) -> tuple[Array,
 
 
 def terminal_faults(graph: Graph, label: Array) -> Array:
-    """Nodes that are parted from their group or region, and groups that share an island."""
+    """Count the nodes cut off from their group or region, and the groups that share an island."""
     if not len(graph.terminals):
         return jnp.int32(0)
     home = jnp.where(graph.terminals, label[None], -1).max(axis=1)
@@ -115,14 +114,14 @@ def terminal_faults(graph: Graph, label: Array) -> Array:
 
 
 def missing_buses(graph: Graph, totals: Array) -> Array:
-    """By how many buses the islands with these `totals` are too small."""
+    """Count the buses that the islands lack to reach the least size."""
     if graph.least_buses is None:
         return jnp.int32(0)
     return total(jnp.where(is_island(totals), graph.least_buses - totals[..., g.BUSES], 0).clip(0))
 
 
 def score(graph: Graph, closed: Array, knapsack: Knapsack, network: Network | None = None) -> Score:
-    """The score of exactly these closed lines. Given the `network`, each MW of overload is shed."""
+    """Score these closed lines. With a `network`, each MW of overload counts as shed."""
     memory, nodes = Memory(), len(graph.node_data)
     label = parts(memory, graph.ends, nodes, closed)
     totals = totals_of(memory, graph, label, nodes).values
@@ -141,19 +140,19 @@ def score(graph: Graph, closed: Array, knapsack: Knapsack, network: Network | No
 
 
 def evaluated(
-    graph: Graph, network: Network | None, closed: Array, knapsack: Knapsack
+    graph: Graph, network: Network | None, knapsack: Knapsack, closed: Array
 ) -> tuple[Array, Array, Array]:
-    """The cost, the violation and the tiebreak."""
+    """Give the cost, the violation and the tiebreak."""
     found = score(graph, closed, knapsack, network)
     faults = found.faults + found.dark + jnp.abs(found.islands - graph.islands)
     return found.cost, real(faults), found.tiebreak
 
 
 def reassigned(graph: Graph, closed: Array) -> Array:
-    """The lines closed once stray buses have joined neighbouring islands (Liu et al., 3.2).
+    """Join stray buses to neighbouring islands (Liu et al., 3.2), and return the closed lines.
 
-    Loads, largest first, go where most generation is spare; generators, largest first, where least
-    is; transit buses to the island with the fewest buses. A stray with no island beside it waits.
+    Loads go, largest first, to the island with the most spare generation. Generators go to the one
+    with the least, and transit buses to the smallest. A bus with no island beside it waits a round.
     """
     memory, nodes = Memory(), len(graph.node_data)
     label = parts(memory, graph.ends, nodes, closed)
@@ -173,9 +172,8 @@ def reassigned(graph: Graph, closed: Array) -> Array:
             taken = (island >= 0) & ((best < 0) | (offer > merit))
             return jnp.where(taken, island, best), jnp.where(taken, offer, merit)
 
-        start = at(graph.first, node)
-        stop = jnp.where(label[node] < 0, at(graph.first, node + 1), start)
-        best, _ = memory.each(start, stop, compare, -1, 0)
+        start, stop = graph.arcs_of(node)
+        best, _ = memory.each(start, jnp.where(label[node] < 0, stop, start), compare, -1, 0)
         totals.put(best, totals[jnp.maximum(best, 0)] + own, when=best >= 0)
         label.put(node, best, when=best >= 0)
         return (placed + int32(best >= 0),)

@@ -1,8 +1,8 @@
-"""Line ratings inside the compiled fitness: a DC flow of the split, and a redispatch to relieve it.
+"""Line ratings in the compiled fitness: a DC flow of the split, and redispatch for overloads.
 
-Every split's Laplacian fits the pattern of the whole grid's, so the order of elimination is worked
-out once, as lists of single multiplications. Eliminating a bus only adds to the susceptances among
-its neighbours (Kron reduction), so float32 loses nothing and an island's last pivot is exactly 0.
+Every split's Laplacian fits the sparsity pattern of the whole grid's, so the elimination is planned
+once, as lists of single multiplications. Eliminating a bus only adds to the susceptances among its
+neighbours (Kron reduction). Nothing cancels in float32, and an island's last pivot is exactly 0.
 """
 
 import heapq
@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso.extend import at, int32
-from jaxpso.problems.islanding._memory import Memory, reduced
+from jaxpso.problems.islanding._memory import Memory, reduced, take
 from jaxpso.problems.islanding._rules import Indices, Rules
 
 # These figures were found by trial.
 _STEPS = 20  # of redispatch
-_AIM = 0.99  # of a rating, so that a dispatch within all of them is reached in a few steps
+_TARGET = 0.99  # of a rating, so that a dispatch within all of them is reached in a few steps
 _TOLERANCE = 1.001
 _STEP_SHARES = np.array([1.0, 0.5, 0.2, 0.05], np.float32)
 _LEAST_REACTANCE = 2e-3  # of the median; the flow in a stiffer line is lost in the angles' rounding
@@ -44,7 +44,7 @@ class Network(NamedTuple):
 
 
 def _eliminated(buses: int, pairs: Indices) -> list[tuple[int, list[int]]]:
-    """Each bus with the neighbours that it has left, taking the one with the fewest first."""
+    """Order the buses by minimum degree, and list the neighbours that each has left."""
     near: dict[int, set[int]] = {bus: set() for bus in range(buses)}
     for a, b in pairs.tolist():
         near[a].add(b)
@@ -112,10 +112,6 @@ def build_network(rules: Rules, worth: float) -> Network:
     )
 
 
-def _take(values: Array, index: Array) -> Array:
-    return jnp.asarray(values).at[index].get(mode="promise_in_bounds")
-
-
 def _share(part: Array, whole: Array) -> Array:
     return jnp.clip(part / jnp.maximum(whole, _TINY), 0, 1)
 
@@ -123,7 +119,7 @@ def _share(part: Array, whole: Array) -> Array:
 def _coefficients(memory: Memory, network: Network, susceptance: Array) -> Array:
     """Factorise the Laplacian, and give the factor of each row of `network.substitution`."""
     count, buses = len(network.entries), len(network.node)
-    own = _take(jnp.append(susceptance, np.float32(0)), network.entries[:, 0])
+    own = take(jnp.append(susceptance, np.float32(0)), network.entries[:, 0])
     values = memory.table(jnp.concatenate([own, jnp.zeros(buses, own.dtype), own[:1] * 0 + 1]))
 
     def reduce(row: Array) -> None:
@@ -134,19 +130,19 @@ def _coefficients(memory: Memory, network: Network, susceptance: Array) -> Array
     memory.each(0, network.lengths[0], reduce)
     pivots = values.values[count:-1]
     inverse = jnp.where(pivots != 0, 1 / pivots, 0)
-    factors = values.values[:count] * _take(inverse, network.entries[:, 1])
+    factors = values.values[:count] * take(inverse, network.entries[:, 1])
     every = jnp.concatenate([susceptance, -susceptance, factors, inverse])
-    return _take(every, network.substitution[:, 2])
+    return take(every, network.substitution[:, 2])
 
 
 def overload_mw(memory: Memory, network: Network, closed: Array, label: Array) -> Array:
-    """The MW over their ratings that the lines still carry after the best redispatch found.
+    """Sum the MW by which lines exceed their ratings, after the best redispatch found.
 
-    Generators move within their limits; in an island that is short, the shedding moves instead.
-    Each step follows the gradient of the squared overloads, as far as each bus has room.
+    Each step of redispatch follows the gradient of the squared overloads, within the generators'
+    limits. In an island that is short of generation, the steps move the shedding instead.
     """
     buses, lines, rating = len(network.node), len(closed), network.rating
-    susceptance, island = jnp.where(closed, network.susceptance, 0), _take(label, network.node)
+    susceptance, island = jnp.where(closed, network.susceptance, 0), take(label, network.node)
     coefficient = _coefficients(memory, network, susceptance)
     none = jnp.zeros(2 * buses + lines, jnp.float32)
 
@@ -169,7 +165,7 @@ def overload_mw(memory: Memory, network: Network, closed: Array, label: Array) -
             sums[own] = sums[own] + rows[bus]
 
         memory.each(0, buses, add)
-        return _take(sums.values, island).T
+        return take(sums.values, island).T
 
     def beyond(flow: Array, share: float) -> Array:
         return flow - jnp.clip(flow, -share * rating, share * rating)
@@ -180,38 +176,38 @@ def overload_mw(memory: Memory, network: Network, closed: Array, label: Array) -
     low = jnp.where(wanted > most, high - demand, high - supply)
     below, room = of_island(low, high - low)
 
-    def step(turn: Array, least: Array, boldness: Array, *state: Array) -> tuple[Array, ...]:
+    def step(turn: Array, least: Array, gain: Array, *state: Array) -> tuple[Array, ...]:
         injection, flow, move = state
         shift, first = none[:lines], int32(2 * lines)
-        if network.shift is not None:  # the first flow has them, and the others are changes to it
+        if network.shift is not None:  # only the first flow has shifts; later ones are changes
             shift, first = jnp.where(turn > 0, 0, network.shift), first * int32(turn > 0)
         given = jnp.concatenate([move, none[:buses], shift])
-        angle = _take(angles(given, first, network.lengths[1]), network.ends)
-        change, over = susceptance * (angle[:, 0] - angle[:, 1] - shift), beyond(flow, _AIM)
+        angle = take(angles(given, first, network.lengths[1]), network.ends)
+        change, over = susceptance * (angle[:, 0] - angle[:, 1] - shift), beyond(flow, _TARGET)
         curvature = jnp.where(over != 0, change * change, 0)
         newton = _share(*reduced(lax.add, 0, -over * change, curvature))
-        trials = flow[:, None] + newton * _STEP_SHARES * change[:, None]
-        (left,) = reduced(lax.add, 0, beyond(trials.T, _AIM).T ** 2)
+        trials = (flow + newton * share * change for share in _STEP_SHARES)
+        left = jnp.stack(reduced(lax.add, 0, *(beyond(trial, _TARGET) ** 2 for trial in trials)))
         length = jnp.where(turn > 0, newton * at(_STEP_SHARES, left.argmin()), 1)
         injection, flow = injection + length * move, flow + length * change
         least = jnp.minimum(least, *reduced(lax.add, 0, jnp.abs(beyond(flow, _TOLERANCE))))
-        boldness *= jnp.where(turn > 0, jnp.clip(3 * length, 0.5, 2), 1)
+        gain *= jnp.where(turn > 0, jnp.clip(3 * length, 0.5, 2), 1)
 
-        given = jnp.append(none[: 2 * buses], beyond(flow, _AIM))
+        given = jnp.append(none[: 2 * buses], beyond(flow, _TARGET))
         slope = angles(given, 0, int32(least > 0) * network.lengths[1])
         up, down = high - injection, injection - low
         weight = jnp.minimum(up, down) + 0.01 * (high - low)
         weighted, weights = of_island(weight * slope, weight)
         slope -= weighted / jnp.maximum(weights, _TINY)
         (steepest,) = reduced(lax.max, 0, jnp.where(weight > 0, jnp.abs(slope), 0))
-        pull = jnp.clip(-boldness * slope / jnp.maximum(steepest, _TINY), -1, 1)
+        pull = jnp.clip(-gain * slope / jnp.maximum(steepest, _TINY), -1, 1)
         up, down = up * jnp.maximum(pull, 0), down * jnp.maximum(-pull, 0)
         rise, fall = of_island(up, down)
         move = up * _share(fall, rise) - down * _share(rise, fall)
-        return turn + 1, least, boldness, injection, flow, move
+        return turn + 1, least, gain, injection, flow, move
 
     start = none[:buses], none[:lines], low + (high - low) * _share(-below, room)
     least = memory.loop(
         lambda turn, least, *_: (turn <= _STEPS) & (least > 0), step, 0, 1e30, 1.0, *start
     )[1]
-    return jnp.where(least < 1e30, least, 0)  # reactances that cancel leave nothing to go by
+    return jnp.where(least < 1e30, least, 0)  # reactances that cancel give no usable flow

@@ -1,6 +1,7 @@
-"""The arrays that the search runs on: buses that cannot be parted as one node, powers as integers.
+"""The grid as the integer arrays that the compiled search runs on.
 
-Whole units make equal served MW exactly equal in float32 too, so that ties reach Eq. (5) and (6).
+Buses that no split can separate become one node. Powers are integers, so that equal served MW tie
+exactly and the tiebreak decides. A load's worth is its MW times its priority.
 """
 
 import math
@@ -10,13 +11,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxpso.extend import at
 from jaxpso.problems.islanding._rules import Flags, Floats, Indices, Rules
 
 # Columns of `Graph.node_data`, which add up over an island. The last ones hold its demand of at
 # least each of four levels of priority; the first of those is all of it.
 BUSES, SUPPLY, GENERATORS, LOADS, PINNED, REGION, WORTH, DEMAND = range(8)
 LEVELS = 4
-# Columns of `Graph.line_data`, which add up over the opened lines.
+# Columns of `Graph.line_data`, which add up over the opened lines. HASH's sum identifies a split.
 FLOW, LINES, HASH = range(3)
 
 LARGE_BUSES = 500
@@ -37,7 +39,7 @@ class Prices(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """n nodes, E lines and N buses. All of it is traced."""
+    """A grid of n nodes, E lines and N buses. Every field is an argument of the program."""
 
     ends: Any  # (E, 2) nodes; the same one twice for a line that stays closed
     line_data: Any  # (E, 3)
@@ -61,22 +63,25 @@ class Graph(NamedTuple):
     rejected_count: Any
     least_buses: Any = None  # in an island
     minimums: Any = None  # (-, 3) node, minimum and supply of each generator that has a minimum
-    starting_order: Any = None  # with fixed injections, by falling minimum, if all must fit
+    starting_order: Any = None  # the same and fixed injections, by falling minimum
     node_flow: Any = None  # (n,) the flow on each node's lines, if islands may be relocated
 
+    def arcs_of(self, node: Any) -> tuple[Any, Any]:
+        """Give the start and the end of a node's rows in `arcs`."""
+        return at(self.first, node), at(self.first, node + 1)
 
-def line_hashes(lines: int) -> np.ndarray:
-    """(E,) int32 words; those of a split's opened lines add up to its fingerprint."""
-    return np.random.default_rng(0).integers(-(2**31), 2**31, lines).astype(np.int32)
+
+def _whole(values: Any) -> Any:
+    return np.asarray(values).astype(np.int32)
 
 
 def _per_mw(total_mw: float) -> float:
-    """The finest power of ten at which the total fits an int32, with room to add two."""
+    """Choose the units per MW: the largest power of ten that leaves room in an int32."""
     return 10.0 ** min(6, math.floor(math.log10(2**29 / max(total_mw, 1e-9))))
 
 
 def _levels(priority: Floats) -> Floats:
-    """At most LEVELS of the priorities, with the lowest and highest; the last one repeats."""
+    """Pick LEVELS priorities, from the lowest to the highest. Some repeat if there are fewer."""
     distinct = np.unique(priority)
     return distinct[np.linspace(0, len(distinct) - 1, LEVELS).round().astype(int)]
 
@@ -103,7 +108,7 @@ def _nearest_group(ends: Indices, group: Indices) -> Indices:
 def _prices(
     rules: Rules, per_worth: float, per_flow: float, flow_weight: float
 ) -> tuple[Prices, Prices]:
-    """Of the cost and the tiebreak. The count of opened lines only parts what is equal in both."""
+    """Give the cost's and the tiebreak's prices. The number of opened lines breaks last ties."""
     line = 1 / (len(rules.pairs) + 1)
     if rules.objective == "disruption":
         return Prices(flow=1 / per_flow), Prices(shed=1 / per_worth, lines=0.01 * line)
@@ -120,7 +125,7 @@ def _prices(
 
 
 def worth_units(rules: Rules) -> float:
-    """How many of the graph's units make a MW of load of priority 1."""
+    """Give the graph's units of worth in a MW of load of priority 1."""
     return _per_mw(rules.worth.sum())
 
 
@@ -138,7 +143,7 @@ def _fingerprints(closed: Flags, hashes: np.ndarray) -> np.ndarray:
 
 
 def build_graph(rules: Rules, flow_weight: float = 0.0) -> Graph:
-    """In the tiebreak, opening a line of average flow counts like `flow_weight` buses.
+    """Make the arrays. In the tiebreak, an opened line of average flow counts as `flow_weight`.
 
     An infinite weight puts that flow into the cost, ahead of any tiebreak.
     """
@@ -173,53 +178,47 @@ def build_graph(rules: Rules, flow_weight: float = 0.0) -> Graph:
 
     flow_mw = np.zeros(len(ends)) if rules.flow_mw is None else rules.flow_mw
     per_flow = _per_mw(flow_mw.sum())
+    flow = np.round(flow_mw * per_flow)
     cost, tiebreak = _prices(rules, per_worth, per_flow, flow_weight)
-    hashes = line_hashes(len(ends))
+    hashes = np.random.default_rng(0).integers(-(2**31), 2**31, len(ends)).astype(np.int32)
     order = np.lexsort((-demand, -rules.priority, ~is_load))
     first, arcs = _arcs(ends, nodes)
 
-    def whole(values: Any) -> Any:
-        return np.asarray(values).astype(np.int32)
-
-    # Least disruption favours tiny islands, where few sums of loads suit a generator's range. On a
-    # large grid those that suit none would crowd the others out of the splits that get checked.
+    # Least disruption favours tiny islands, whose loads often fit no generator's range. On a large
+    # grid the search must see that, or such splits would fill the archive.
     minimums, starting_order = _minimums(rules, supply_mw, per_mw), None
-    fixed = whole(
-        np.column_stack([node, *[-rules.load_mw * per_mw] * 2])[live & (rules.load_mw < 0)]
-    )
+    load = rules.load_mw * per_mw
+    fixed = _whole(np.column_stack([node, -load, -load])[live & (load < 0)])
     sources = fixed if minimums is None else np.vstack([minimums, fixed])
     if len(sources) and rules.objective == "disruption" and nodes > LARGE_BUSES:
         starting_order = sources[np.argsort(-sources[:, 1], kind="stable")]
     node_flow = None
     small_islands = rules.islands > rules.groups and (rules.least_buses or 0) <= MOST_GROWN
     if small_islands and "disruption" in (rules.objective, rules.tiebreak):
-        on_arcs = np.round(flow_mw * per_flow)[arcs[: first[-1], 2]]
-        node_flow = whole(np.bincount(arcs[: first[-1], 0], on_arcs, nodes))
+        node_flow = _whole(np.bincount(arcs[: first[-1], 0], flow[arcs[: first[-1], 2]], nodes))
     per_demand = per_worth / (per_mw * (1 + rules.loss_percent / 100))
     return Graph(
-        ends=whole(ends),
-        line_data=whole(
-            np.column_stack([np.round(flow_mw * per_flow), np.ones(len(ends)), hashes])
-        ),
-        first=whole(first),
-        arcs=whole(arcs),
-        node_data=whole(totals),
+        ends=_whole(ends),
+        line_data=_whole(np.column_stack([flow, np.ones(len(ends)), hashes])),
+        first=_whole(first),
+        arcs=_whole(arcs),
+        node_data=_whole(totals),
         steps=(np.diff(levels, prepend=0) * per_demand).astype(np.float32),
-        loads=whole(np.column_stack([node, demand // grain, worth])[order]),
-        load_count=whole(is_load.sum()),
-        grain=whole(grain),
-        stray_order=whole(np.lexsort((-totals[:, SUPPLY], -totals[:, DEMAND], kind))),
+        loads=_whole(np.column_stack([node, demand // grain, worth])[order]),
+        load_count=_whole(is_load.sum()),
+        grain=_whole(grain),
+        stray_order=_whole(np.lexsort((-totals[:, SUPPLY], -totals[:, DEMAND], kind))),
         terminals=terminals,
-        group=whole(group),
-        nearest_group=whole(_nearest_group(ends, group)),
-        islands=whole(rules.islands),
+        group=_whole(group),
+        nearest_group=_whole(_nearest_group(ends, group)),
+        islands=_whole(rules.islands),
         lost=np.float32(rules.worth[rules.dead].sum() * (rules.objective == "load")),
-        region_worth=whole(worth[rules.region].sum()),
+        region_worth=_whole(worth[rules.region].sum()),
         cost=Prices(*map(np.float32, cost)),
         tiebreak=Prices(*map(np.float32, tiebreak)),
         rejected=_fingerprints(rules.rejected, hashes),
-        rejected_count=whole(len(rules.rejected)),
-        least_buses=whole(rules.least_buses) if rules.least_buses else None,
+        rejected_count=_whole(len(rules.rejected)),
+        least_buses=_whole(rules.least_buses) if rules.least_buses else None,
         minimums=minimums,
         starting_order=starting_order,
         node_flow=node_flow,

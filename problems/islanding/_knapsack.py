@@ -1,4 +1,4 @@
-"""The cheapest whole loads to shed from one island, in NumPy."""
+"""The check's knapsack, in NumPy: the cheapest whole loads to shed from one island."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _LEAST_STATES = 2048
 
 
 def _greedy(size: Indices, worth: Floats, short: int) -> Flags:
-    """Shed, in the given order, what fits the shortfall; close it with the best single load."""
+    """Shed in order each load below the shortfall, and cover the rest with the best single one."""
     shed, best, cost, spent = np.zeros(len(size), bool), np.ones(len(size), bool), np.inf, 0.0
     for index, (amount, price) in enumerate(zip(size.tolist(), worth.tolist(), strict=True)):
         if amount < short:
@@ -21,9 +21,9 @@ def _greedy(size: Indices, worth: Floats, short: int) -> Flags:
 
 
 def _cheapest(size: Indices, worth: Floats, short: int) -> Flags:
-    """Nemhauser and Ullmann's list of undominated (sum, worth) pairs, pruned by fractional bounds.
+    """Solve the knapsack with Nemhauser and Ullmann's list of undominated (sum, worth) pairs.
 
-    The loads come by rising worth per watt.
+    Fractional bounds prune the list. The loads must come by rising worth per watt.
     """
     best = _greedy(size, worth, short)
     cost = worth[best].sum()
@@ -59,7 +59,7 @@ def _cheapest(size: Indices, worth: Floats, short: int) -> Flags:
 
 
 def least_shedding(demand_mw: Floats, worth: Floats, supply_mw: float) -> Flags:
-    """Which of these positive demands to shed so that the rest fit the supply, to the watt."""
+    """Choose which positive demands to shed so that the rest fit the supply, to the watt."""
     size = np.maximum(np.round(demand_mw * 1e6), 1).astype(np.int64)
     shed = np.zeros(len(size), bool)
     if demand_mw.sum() <= supply_mw + 1e-6 or (short := size.sum() - round(supply_mw * 1e6)) <= 0:

@@ -1,4 +1,4 @@
-"""Counting and labelling islands from the graph Laplacian itself."""
+"""`label_islands`, which counts and labels connected parts from the dense graph Laplacian."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ _MOST_BUSES = 4096
 
 
 def laplacian(pairs: Array, buses: int, closed: Array) -> Array:
-    """(N, N) degrees less adjacency, of the closed lines."""
+    """Build the (N, N) Laplacian of the closed lines: degrees less adjacency."""
     links = jnp.zeros((buses, buses), jnp.float32)
     links = links.at[pairs[:, 0], pairs[:, 1]].add(closed.astype(jnp.float32))
     links += links.T
@@ -20,7 +20,7 @@ def laplacian(pairs: Array, buses: int, closed: Array) -> Array:
 
 
 def _eliminated(matrix: Array) -> tuple[Array, Array]:
-    """The nullity of a Laplacian and each bus's part, by Kron reduction from the last bus down.
+    """Find a Laplacian's nullity and each bus's part, by Kron reduction from the last bus down.
 
     Each pivot is taken as the sum of its row's other entries (Grassmann, Taksar and Heyman).
     Nothing is then subtracted, so a pivot is exactly zero or at least 1 / N, whereas float32

@@ -15,7 +15,7 @@ _VOLTAGES_PU = 1.1, 0.9  # the limits where a case has none
 
 
 class Case(NamedTuple):
-    """MATPOWER's matrices, in which a bus goes by its row, from 0."""
+    """MATPOWER's matrices. They refer to a bus by its row, from 0."""
 
     base_mva: float
     bus: Floats
@@ -37,9 +37,9 @@ class Case(NamedTuple):
 
 
 def whole_case(grid: Grid, units: Units) -> tuple[Case, bool]:
-    """The grid with a row for each bus, unit and line, and whether that holds its AC data.
+    """Make a case with a row for each bus, unit and line, and tell whether it has AC data.
 
-    Without such data it is the DC model: no resistance, no reactive power, and no limit to that.
+    Without AC data the case is a DC model: no resistance, no reactive load and no MVAr limits.
     """
     assert grid.load_mw is not None and grid.reactance_pu is not None
     ac = grid.ac if grid.ac and set(grid.buses) <= set(grid.ac.buses) else None
@@ -79,7 +79,7 @@ def whole_case(grid: Grid, units: Units) -> tuple[Case, bool]:
 
 
 def island_case(whole: Case, buses: Indices, shed: Flags, on: Flags, output_mw: Floats) -> Case:
-    """The part of the `whole` grid on these buses, running as given.
+    """Cut the case of one island out of the `whole` grid, with this shedding and dispatch.
 
     A shunt's conductance counts as load, so it is shed with its bus. Its susceptance stays.
     """

@@ -1,9 +1,8 @@
 """Tables that scalar loops read and write in place.
 
-XLA copies a whole array on each write unless it can prove that every earlier read is finished, and
-it likes to move reads later. Here each read is a `kernel` of its own, and each write waits for the
-reads before it, which takes an access from a microsecond to about a nanosecond. The objects are
-mutable only while tracing; the traced program is pure.
+XLA copies a whole array on each write unless it can prove that all earlier reads are finished. So
+each read here is a `kernel` of its own, which XLA cannot move, and each write depends on the reads
+before it. The objects are mutable only during tracing; the traced program is pure.
 """
 
 from collections.abc import Callable
@@ -18,11 +17,11 @@ from jaxpso.extend import NestedLoops, at, int32, kernel, put
 _LONGEST_PLAIN = 32  # XLA makes no tree for a reduction of up to this many elements
 
 
-def reduced(combine: Callable[..., Array], start: float, *arrays: Array) -> tuple[Array, ...]:
+def reduced(combine: Callable[..., Array], start: Any, *arrays: Array) -> tuple[Array, ...]:
     """Reduce each array along its first axis, all in one plain loop.
 
     XLA turns the reduction of a single long array into a tree that is slow to compile and to run.
-    It does not do so for several arrays, so a single one is given twice.
+    It does not do so for several arrays, so a single one is given twice, and both results are used.
     """
     if len(arrays) == 1 and len(arrays[0]) > _LONGEST_PLAIN:
         return (lax.max(*reduced(combine, start, *arrays, *arrays)),)
@@ -35,13 +34,18 @@ def total(values: Array) -> Array:
     return reduced(lax.add, 0, int32(values))[0]
 
 
+def take(values: Array, index: Array) -> Array:
+    """Gather `values[index]` without a check of the bounds."""
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds")
+
+
 def _typed(value: Any) -> Array:
     plain = {bool: jnp.bool_, int: jnp.int32, float: jnp.float32}
     return jnp.asarray(value, plain.get(type(value)) or value.dtype)
 
 
 class Table:
-    """An array indexed along its first axis. A spare last row takes the writes that are off."""
+    """An array indexed along its first axis. A spare last row takes the disabled writes."""
 
     def __init__(self, memory: "Memory", values: Array) -> None:
         self._memory = memory
@@ -84,7 +88,7 @@ class Memory:
         return self.table(jnp.zeros(shape, jnp.int32))
 
     def after_reads(self, value: Array) -> Array:
-        """`value`, available only once the reads so far are done."""
+        """Return `value`, but make XLA finish the reads so far before it is used."""
         reads, self.reads = self.reads, []
         return kernel(lambda value, *_: value + 1 - 1)(value, *reads) if reads else value
 
@@ -101,9 +105,8 @@ class Memory:
         def step(carry: Any) -> Any:
             enter(carry[1])
             after = zip(body(*carry[0]), start, strict=True)
-            return tuple(jnp.asarray(new, old.dtype) for new, old in after), [
-                table.array for table in tables
-            ]
+            scalars = tuple(jnp.asarray(new, old.dtype) for new, old in after)
+            return scalars, [table.array for table in tables]
 
         carry = start, [table.array for table in tables]
         end, arrays = self._loops.while_loop(lambda carry: condition(*carry[0]), step, carry)
@@ -124,7 +127,7 @@ class Memory:
         return self.each(0, int32(flag), lambda _, *state: body(*state), *state)
 
     def root(self, parent: Table, node: Array) -> Array:
-        """The root of `node` in a union-find forest, halving the path on the way."""
+        """Find the root of `node` in a union-find forest, with path halving."""
 
         def climb(node: Array, above: Array) -> tuple[Array, Array]:
             top = parent[above]

@@ -1,4 +1,4 @@
-"""The islanding problem as users hold it."""
+"""The class `Islanding`: a grid, the request for a split, and the methods that check answers."""
 
 import copy
 import dataclasses
@@ -51,14 +51,14 @@ _NO_SHIFTS = re.compile(r"ignored: the angles of [\d,]+ phase shifters?$")  # a 
 class Islanding(PlannedProblem):
     """Split a grid into islands that each have generation and load (Liu, Liu, Cartes et al.).
 
-    A position has a bit for each of `grid.edges.pairs`, 1 for closed, with parallel circuits as one
-    line. Loads are shed whole. The cost is the sum of load times priority that is shed, and equal
-    costs are ranked by the paper's Eq. (5), or by Eq. (6) when a region is isolated.
+    A position has a bit for each of `grid.edges.pairs`: 1 keeps the line closed. Parallel circuits
+    count as one line. Loads are shed whole, and the cost is the sum of shed load times priority.
+    Ties go to the most even islands (the paper's Eq. 5), or with `isolate` by its Eq. 6.
 
     Args:
         grid: the network, with loads and generation.
         islands: by default 2, or as many as there are coherent groups or live pieces.
-        isolate: buses to keep in one island with as little other load as can be.
+        isolate: buses to keep in one island with as little other load as possible.
         objective: "disruption" makes the cost the MW that flowed on the opened lines, and ranks
             equal costs by the load shed.
         generation: whether a generator may give up to its "scheduled" output (the default where the
@@ -67,7 +67,7 @@ class Islanding(PlannedProblem):
         line_limits: keep DC flows within ratings, if the grid has those and reactances.
         groups: keep each of the grid's coherent groups together, and apart from the others.
         keep_closed: pairs of buses whose lines may not be opened, beside `grid.switchable`.
-        candidates: the length of the table of best distinct splits.
+        candidates: how many of the best distinct splits `find_splits` lists.
         min_island_percent: each island has at least this share of the grid's buses.
         ac: each island must have an AC operating point within all limits. This needs a grid with
             AC data, and the extra `ac`.
@@ -83,7 +83,7 @@ class Islanding(PlannedProblem):
         ([[1, 2, 4, 5, 7, 8], [3, 6, 9]], 305.0)
     """
 
-    min_difference: int | None = None  # an attribute only if given, which keeps stored hashes
+    min_difference: int | None = None  # set only if given, so that stored hashes stay valid
 
     def __init__(
         self,
@@ -139,19 +139,19 @@ class Islanding(PlannedProblem):
 
     @property
     def line_limits(self) -> bool:
-        """Whether the capacity check runs."""
+        """Whether splits are checked against line ratings."""
         return self._rules.rated
 
     @property
     def rules(self) -> Rules:
-        """The request with its defaults resolved, as arrays by bus and line. For reading only."""
+        """The request with its defaults filled in, as arrays by bus and line. Do not change it."""
         return self._rules
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the user should be told about how the case was read and is understood."""
+        """Notes for the user on how the case was read and interpreted."""
         grid, rules = self.grid, self._rules
-        # The flow before the split is the one figure that leaves out angles which are known.
+        # Phase shifters are modelled everywhere except in the computed flow before the split.
         unshifted = rules.objective == "disruption" and grid.flow_mw is None
         modelled = not unshifted and phase_shifts(grid) is not None
         read = (note for note in grid.notes if not (modelled and _NO_SHIFTS.search(note)))
@@ -159,7 +159,7 @@ class Islanding(PlannedProblem):
 
     @property
     def cost_unit(self) -> str:
-        """What a cost counts."""
+        """The unit of the cost, for titles and messages."""
         rules = self._rules
         if rules.objective == "disruption":
             return "MW on opened lines"
@@ -181,18 +181,18 @@ class Islanding(PlannedProblem):
         return (~lines_between(self.grid, lines)).astype(np.int8)
 
     def avoiding(self, positions: Iterable[ArrayLike]) -> Self:
-        """The same problem with these splits added to its table of rejected ones."""
+        """Return a copy of the problem in which these splits are infeasible."""
         rejected = [*self._rules.rejected, *map(self._closed, positions)]
         return self._changed(rejected=np.array(rejected, bool).reshape(-1, *self.shape))
 
     def with_islands(self, islands: int) -> Self:
-        """The same problem with another number of islands, even one that no split can have."""
+        """Return a copy with another number of islands. It is not checked for being possible."""
         return self._changed(islands=validate.whole("islands", islands, 2))
 
     def parts(self, position: ArrayLike) -> Parts:
-        """The connected parts that a position leaves: their `count`, and each bus's `label`.
+        """Find the connected parts that a position leaves.
 
-        The first `live` of them have both generation and load.
+        It has their `count` and each bus's `label`. The first `live` have generation and load.
         """
         return Parts(self._rules, self._closed(position))
 
@@ -207,7 +207,7 @@ class Islanding(PlannedProblem):
         Args:
             position: (E,) 1 for each closed line.
             shed: buses whose load is shed, to have your own choice checked instead.
-            dispatch: MW by bus, likewise.
+            dispatch: MW by bus, to have your own dispatch checked instead.
 
         Returns:
             The split in bus names, with its figures and any broken rules.
@@ -223,7 +223,7 @@ class Islanding(PlannedProblem):
         return assess(self._rules, self._closed(position), flags, output)
 
     def describe(self, position: ArrayLike) -> str:
-        """A split in one line, such as "open lines 4-6, 8-9; shed 12.5 MW at buses 5, 7"."""
+        """Describe a split in one line: "open lines 4-6, 8-9; shed 12.5 MW at buses 5, 7"."""
         split = self.assess(position)
         lines = ", ".join(f"{a}-{b}" for a, b in split.opened)
         opened = f"open line{'s' * (len(split.opened) > 1)} {lines}" if lines else "open no line"
@@ -237,10 +237,10 @@ class Islanding(PlannedProblem):
         return self.assess(x).check
 
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        """Cost, violation and tiebreak as the search sees them, with an estimate for ratings."""
+        """Give the search's cost, violation and tiebreak, which only estimate ratings' effect."""
         rules = self._rules
         graph, network = jax.tree.map(jnp.asarray, (build_graph(rules), _search.network_of(rules)))
-        return evaluated(graph, network, jnp.asarray(x) > 0, _search.knapsack_for(rules))
+        return evaluated(graph, network, _search.knapsack_for(rules), jnp.asarray(x) > 0)
 
     def matpower_files(self, split: Candidate) -> list[str]:
         """Write each island as a MATPOWER case, with its shedding, its dispatch and a slack bus.

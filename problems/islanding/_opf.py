@@ -1,5 +1,4 @@
-"""The one place that calls PYPOWER: an optimal power flow that always has a solution, and a plain
-power flow."""
+"""The calls to PYPOWER: an optimal power flow that is always feasible, and a plain power flow."""
 
 import contextlib
 import threading
@@ -17,7 +16,7 @@ from jaxpso.problems.islanding._units import Floats
 
 # The point is sought this far inside the limits, so that a power flow of it stays within them.
 _VOLTAGE_MARGIN_PU, _SHARE_MARGIN, _MOST_MARGIN_MW = 5e-4, 1e-3, 0.02
-# Costs of a squared MW or MVAr: from nowhere, and away from a unit's DC dispatch. Found by trial.
+# Costs of a squared MW or MVAr of mismatch, and of leaving a unit's DC dispatch. Found by trial.
 _MISMATCH_COST, _MOVE_COST = 1e3, 1e-6
 _ITERATIONS = 80
 _SOUGHT_PU = 0.5, 1.5  # the solver starts midway between the limits, which must be near 1
@@ -27,7 +26,7 @@ _quiet = threading.Lock()
 
 @contextlib.contextmanager
 def _silent() -> Iterator[None]:
-    """An island without a solution makes singular matrices. Warning filters are not thread-safe."""
+    """Hide the warnings of singular matrices. The lock is needed since filters are global."""
     with _quiet, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         yield
 
@@ -39,7 +38,7 @@ def angles_across(case: Case) -> Floats:
 
 
 def _for_pypower(case: Case) -> dict[str, Any]:
-    """With a spare bus on a rated branch, as it cannot do without one, and no vector groups."""
+    """Convert a case. Remove vector groups, and add a spare rated branch, which PYPOWER needs."""
     angle, spare = group_angles(len(case.bus), case.branch), len(case.bus)
     bus = np.vstack([case.bus, case.bus[0]])
     bus[:-1, m.VA] -= angle
@@ -68,10 +67,10 @@ def _narrow(matrix: Floats, low: int, high: int, most: float) -> None:
 
 
 def _optimised(model: Any, options: dict[str, Any]) -> Floats:
-    """The angles, voltages, MW and MVAr, in per unit, at which PYPOWER's optimal power flow ends.
+    """Run PYPOWER's optimal power flow, and return the angles, voltages, MW and MVAr in per unit.
 
-    Its own `opf_consfcn` fills the Jacobians in as dense matrices, which for a thousand buses takes
-    six times as long as all the rest. So its derivatives are put together here.
+    The Jacobians are assembled here as sparse matrices. PYPOWER's `opf_consfcn` makes dense ones,
+    which take most of the time on a large island.
     """
     from pypower.dAbr_dV import dAbr_dV
     from pypower.dSbr_dV import dSbr_dV
@@ -87,10 +86,8 @@ def _optimised(model: Any, options: dict[str, Any]) -> Floats:
     admittance, *ends = makeYbus(base, bus, branch)
     ends, most = [end[rated] for end in ends], np.tile(branch[rated, m.RATE_A] / base, 2)
     taken = sparse.csr_matrix((-np.ones(units), (gen[:, m.GEN_BUS], range(units))), (buses, units))
-    load, blank = (
-        (bus[:, m.PD] + 1j * bus[:, m.QD]) / base,
-        sparse.csr_matrix((len(rated), 2 * units)),
-    )
+    load = (bus[:, m.PD] + 1j * bus[:, m.QD]) / base
+    blank = sparse.csr_matrix((len(rated), 2 * units))
 
     def constraints(x: Floats) -> tuple[Any, ...]:
         angle, magnitude, active, reactive = np.split(x, np.cumsum([buses, buses, units]))
@@ -124,10 +121,10 @@ def _optimised(model: Any, options: dict[str, Any]) -> Floats:
 
 
 def nearest_point(case: Case, low_mw: Floats, high_mw: Floats) -> tuple[Case, np.ndarray] | None:
-    """Outputs and voltages within all limits, and the (N,) complex power that they lack.
+    """Find outputs and voltages within all limits, and the (N,) complex power that is missing.
 
-    Every bus gets a costly source without limits, which stays idle if the island can run.
-    None if the solver breaks down.
+    Every bus gets a costly source without limits, which stays idle if the island can run. The
+    result is None if the solver breaks down.
     """
     from pypower.opf_setup import opf_setup
     from pypower.ppoption import ppoption
@@ -174,7 +171,7 @@ def nearest_point(case: Case, low_mw: Floats, high_mw: Floats) -> tuple[Case, np
 
 
 def _with_own_mvar(case: Case) -> Case:
-    """Where all units of a bus have fixed MVAr, PYPOWER reports their mean for each of them."""
+    """Restore each unit's fixed MVAr, where PYPOWER reports the mean of a bus's units."""
     gen, at = case.gen, case.gen_bus
     fixed = (case.by_bus(gen[:, m.QMAX] != gen[:, m.QMIN]) == 0)[at] & (gen[:, m.GEN_STATUS] > 0)
     mean = case.by_bus(gen[:, m.QMIN]) / case.by_bus(np.ones(len(gen))).clip(1)

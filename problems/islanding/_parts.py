@@ -1,4 +1,4 @@
-"""The parts that a split leaves, their rank, and the rules on its topology."""
+"""The connected parts that a split leaves, their rank, and the check of the split's topology."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxpso.problems.grid import BusName
 from jaxpso.problems.grid._dcflow import connected_parts
-from jaxpso.problems.islanding import _dispatch
 from jaxpso.problems.islanding._rules import Flags, Indices, Rules, named, powered
 
 _PER_LINE = 1e-10  # of tiebreak: among otherwise equal splits, fewer lines to open
@@ -24,12 +23,8 @@ class Parts:
         self.dark = self.label >= self.live
 
     def members(self) -> list[Flags]:
-        """(N,) for each island."""
+        """List an (N,) mask of buses for each island."""
         return [self.label == island for island in range(self.live)]
-
-    def names(self) -> list[bytes]:
-        """Of the islands, for the caches of `_dispatch`."""
-        return [_dispatch.key_of(members) for members in self.members()]
 
     @property
     def spread(self) -> float:
@@ -40,16 +35,16 @@ class Parts:
     def region_load(self) -> float | None:
         rules = self.rules
         with_region = np.isin(self.label, self.label[rules.region])
-        return tidy(rules.worth[with_region].sum()) if rules.region.any() else None
+        return rounded(rules.worth[with_region].sum()) if rules.region.any() else None
 
     @property
     def disruption_mw(self) -> float | None:
         flow = self.rules.flow_mw
-        return None if flow is None else tidy(flow[~self.closed].sum())
+        return None if flow is None else rounded(flow[~self.closed].sum())
 
     def rank(self, shed_worth: float) -> tuple[float, float]:
-        """The cost and the tiebreak, if the islands shed this much."""
-        shed = tidy(shed_worth + self.rules.worth[self.dark].sum())
+        """Give the cost and the tiebreak, if the islands shed this much."""
+        shed = rounded(shed_worth + self.rules.worth[self.dark].sum())
         if self.rules.objective == "disruption":
             cost, tiebreak = self.disruption_mw or 0.0, shed
         elif self.rules.tiebreak:
@@ -59,8 +54,8 @@ class Parts:
         return cost, tiebreak + _PER_LINE * int((~self.closed).sum())
 
 
-def tidy(value: float) -> float:
-    """To the watt, so that sums of the same figures in another order are equal."""
+def rounded(value: float) -> float:
+    """Round to the watt, so that sums of the same figures in another order are equal."""
     return round(float(value), 6) + 0.0
 
 

@@ -1,7 +1,6 @@
-"""A move for splits that are to cut little power: join two islands, and grow a new one elsewhere.
+"""A move for splits that should cut little flow: join two islands, and grow a new one elsewhere.
 
-The cheapest islands are small and far apart, so moving their boundaries does not lead from one to
-another.
+The cheapest islands are small and far apart, so boundary moves cannot get from one to another.
 """
 
 import jax.numpy as jnp
@@ -19,9 +18,9 @@ _MOST_TRIES = 200  # in one call; found by trial
 
 
 def _grown(graph: Graph, label: Array, seed: Array, salt: Array) -> tuple[Array, Array]:
-    """Nodes in the order in which they join `seed`, and the flow that is cut after each.
+    """Grow an island from `seed`. Return its nodes in order, and the flow cut after each.
 
-    The next is the one with the largest share of its flow on lines to those so far, with noise.
+    The next node is the one with the largest share of its flow into the island, with some noise.
     """
     memory, nodes = Memory(), len(label)
     # By node: the flow on its lines to the new island, and whether it has been met.
@@ -48,7 +47,7 @@ def _grown(graph: Graph, label: Array, seed: Array, salt: Array) -> tuple[Array,
             inward[other], met[other], queue[end] = inward[other] + flow, True, other
             return end + int32(new), cut + real(flow)
 
-        end, cut = memory.each(at(graph.first, node), at(graph.first, node + 1), meet, end, cut)
+        end, cut = memory.each(*graph.arcs_of(node), meet, end, cut)
         cuts[size] = cut
         return size + 1, end, cut
 
@@ -58,13 +57,13 @@ def _grown(graph: Graph, label: Array, seed: Array, salt: Array) -> tuple[Array,
 
 
 def relocated(graph: Graph, closed: Array, keys: Array) -> Array:
-    """The split after many such moves, each of which is kept if the fitness is no worse."""
+    """Try many such moves, and keep each one that leaves the fitness no worse."""
     nodes, flow = len(graph.node_data), real(graph.line_data[:, g.FLOW])
     generators = jnp.cumsum(int32(graph.node_data[:, g.GENERATORS] > 0), dtype=jnp.int32)
 
-    def vet(closed: Array, label: Array, score: Array) -> tuple[Array, Array, Array]:
+    def compared(label: Array, score: Array) -> tuple[Array, Array, Array]:
         trial = fitness.closed_lines(graph, label)
-        cost, faults, tiebreak = fitness.evaluated(graph, None, trial, "greedy")
+        cost, faults, tiebreak = fitness.evaluated(graph, None, "greedy", trial)
         level = (cost < score[1]) | ((cost == score[1]) & (tiebreak <= score[2]))
         kept = (faults < score[0]) | ((faults == score[0]) & level)
         return kept, trial, jnp.stack([faults, cost, tiebreak])
@@ -87,13 +86,11 @@ def relocated(graph: Graph, closed: Array, keys: Array) -> Array:
 
         def move() -> tuple[Array, Array, Array]:
             trial = joined.at[jnp.where(np.arange(len(cuts)) <= size, order, seed)].set(first)
-            kept, lines, new = vet(closed, trial, score)
+            kept, lines, new = compared(trial, score)
             return lax.cond(kept, lambda: (lines, trial, new), lambda: state)
 
         return lax.cond(cheaper.any(), move, lambda: state)
 
     label = fitness.parts(Memory(), graph.ends, nodes, closed).values
-    _, _, score = vet(closed, label, jnp.zeros(3, jnp.float32))
-    return lax.fori_loop(int32(0), int32(min(_MOST_TRIES, nodes)), attempt, (closed, label, score))[
-        0
-    ]
+    start = closed, label, compared(label, jnp.zeros(3, jnp.float32))[2]
+    return lax.fori_loop(int32(0), int32(min(_MOST_TRIES, nodes)), attempt, start)[0]

@@ -1,8 +1,8 @@
-"""From sampled line bits to the wanted number of connected islands.
+"""Repair of sampled line bits into the wanted number of connected islands.
 
-Random bits rarely cut a meshed grid, but they do break it up. The pieces are joined again as in
-Kruskal's algorithm, along closed lines first and then by falling velocity, so the lines left open
-are those that the swarm has learnt to open, whether from a particle's own best or from the run's.
+Random bits leave a grid in many small pieces. The repair joins them as Kruskal's algorithm does,
+along closed lines first and then by falling velocity. The lines that stay open thus combine the
+cuts of the personal and the neighbourhood best, so the swarm needs no separate merge.
 """
 
 from functools import partial
@@ -18,7 +18,7 @@ from jaxpso.problems.islanding._graph import Graph
 from jaxpso.problems.islanding._memory import Memory, total
 
 _FAR = np.float32(1e30)
-_ROUTING_ROUNDS = 12  # over all sets, after which trees that still cross are left so
+_ROUTING_ROUNDS = 12  # over all sets, after which trees may still cross
 # Kinds of line: open with a velocity below -1, just open, closed, and on a terminal set's tree.
 _FIRMLY_OPEN, _OPEN, _CLOSED, _ROUTED = np.arange(4, dtype=np.int32)
 # By pass of `_joined`: the least kind of line that joins any cores, and what counts as a small one,
@@ -28,12 +28,11 @@ _SMALL_SHARES = np.array([0, 0, 0.1, 0.3, 0.7, 0], np.float32)
 
 
 def _routes(graph: Graph, length: Array, keys: Array) -> Array:
-    """(E,) lines that connect each terminal set, with trees that cross as little as they can.
+    """Choose (E,) lines that connect each terminal set, by trees that cross as little as possible.
 
-    Each set in turn takes a tree of shortest paths. Nodes that several want grow dearer until all
-    but one give way, as in McMurchie and Ebeling's negotiated routing. A region may lie in a
-    group's island, so it may share the nodes of one group, or none: another every two rounds.
-    The costs were found by trial.
+    Each set in turn takes a tree of shortest paths. A node that several trees use costs more in
+    each round, as in McMurchie and Ebeling's negotiated routing. The region may share the nodes of
+    one group, and tries another group, or none, every two rounds. The costs were found by trial.
     """
     memory, (sets, nodes) = Memory(), graph.terminals.shape
     used = memory.table(graph.terminals)
@@ -74,8 +73,7 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
                 queue.put(lax.rem(tail, jnp.int32(nodes)), other, when=joins)
                 return (tail + int32(joins),)
 
-            arcs = at(graph.first, node), at(graph.first, node + 1)
-            return head + 1, *memory.each(*arcs, relax, tail)
+            return head + 1, *memory.each(*graph.arcs_of(node), relax, tail)
 
         memory.loop(lambda head, tail: head < tail, visit, 0, 1)
         on_tree, taken = memory.table(is_source), memory.table(jnp.zeros(len(length), bool))
@@ -104,12 +102,12 @@ def _routes(graph: Graph, length: Array, keys: Array) -> Array:
 
 
 def _joined(graph: Graph, order: Array, kind: Array, even: Array) -> Array:
-    """(E,) the closed lines after a few passes over the lines in `order`.
+    """Join the parts in a few passes over the lines in `order`, and return the (E,) closed lines.
 
-    A core is a part with a generator or a group. First every other part joins a core. Then, while
-    there are too many, cores join: those without load; those with a closed line between them; those
-    far below the `even` size, unless the swarm wants the line open; and at last any. Two groups
-    never join.
+    A core is a part with a generator or a group. First, every other part joins a core. While there
+    are too many cores, they join in this order: those without load, those with a closed line
+    between them, those far below the `even` size (unless the line is firmly open), and then any.
+    Two groups never join.
     """
     memory, nodes = Memory(), len(graph.node_data)
     is_core = (graph.node_data[:, g.GENERATORS] > 0) | (graph.group >= 0)
@@ -146,18 +144,16 @@ def _joined(graph: Graph, order: Array, kind: Array, even: Array) -> Array:
 
 
 def repaired(graph: Graph, keys: Array, closed: Array, velocity: Array) -> Array:
-    """(particles, E) splits near these bits."""
+    """Turn each particle's bits into a nearby split. The arrays are (particles, E)."""
     noise = random.unit(random.words(keys, closed.shape))
     own_keys = random.words(keys[::-1], (len(closed), 2))
     kind = jnp.where(closed, _CLOSED, jnp.where(velocity < -1, _FIRMLY_OPEN, _OPEN))
     if len(graph.terminals):
         length = 1 + noise + jnp.where(closed, 0, 1 + 20 * jnp.clip(-velocity, 0, 8))
-        route = partial(kernel_map, partial(_routes, graph))
-        kind = jnp.where(route(length, own_keys), _ROUTED, kind)
+        kind = jnp.where(kernel_map(partial(_routes, graph), length, own_keys), _ROUTED, kind)
     rank = 4 * real(kind) + jnp.tanh(velocity / 8) + noise / 8
     order = lax.sort((-rank, lax.broadcasted_iota(jnp.int32, rank.shape, 1)), num_keys=1)[1]
-    # Where even sizes are no aim, the particles try islands of all sizes.
+    # If the spread is not the tiebreak, the particles try islands of all sizes.
     evenness = jnp.where(graph.tiebreak.spread > 0, 1, random.unit(own_keys[:, 0]) ** 2)
     even = evenness * real(total(graph.node_data[:, g.BUSES])) / real(graph.islands)
-    join = partial(kernel_map, partial(_joined, graph))
-    return join(order, kind, even)
+    return kernel_map(partial(_joined, graph), order, kind, even)

@@ -1,4 +1,4 @@
-"""A request for a split, validated and made into `Rules`."""
+"""Validation of the user's options and grid, which `make_rules` turns into `Rules`."""
 
 import dataclasses
 import math
@@ -49,13 +49,13 @@ def _limits(
 
 
 def _base_flow(grid: Grid, load_mw: Floats, limit_mw: Floats, piece: Indices) -> Floats | None:
-    """The case's flows, or a DC flow with each piece's generation scaled to meet its load."""
+    """Give the flows before the split: the case's own, or a DC flow with generation scaled."""
     flow = grid.flow_mw
     if flow is None and grid.reactance_pu is not None:
         scheduled = grid.generation_mw
         output = scheduled if scheduled is not None and (scheduled > 0).any() else limit_mw
         drawn, output = load_mw - np.minimum(output, 0), np.clip(output, 0, _MOST_MW)
-        if grid.slack is not None:  # which rises first
+        if grid.slack is not None:  # the slack generators cover a shortfall first
             room = np.maximum(limit_mw - output, 0) * grid.slack
             short = np.bincount(piece, drawn - output) / np.maximum(np.bincount(piece, room), 1e-9)
             output = output + room * short.clip(0, 1)[piece]
@@ -77,15 +77,8 @@ def _ratings(grid: Grid, wanted: bool) -> tuple[Floats | None, str]:
 
 
 def _require_sane(grid: Grid) -> None:
-    ranges = {
-        "load_mw": (-_MOST_MW, _MOST_MW),
-        "generation_mw": (-_MOST_MW, _MOST_MW),
-        "min_mw": (-_MOST_MW, _MOST_MW),
-        "priority": (0, _MOST_MW),
-        "flow_mw": (-_MOST_MW, _MOST_MW),
-        "reactance_pu": (-_MOST_MW, _MOST_MW),
-    }
-    for column, (low, high) in ranges.items():
+    for column in ("load_mw", "generation_mw", "min_mw", "priority", "flow_mw", "reactance_pu"):
+        low, high = 0 if column == "priority" else -_MOST_MW, _MOST_MW
         values = getattr(grid, column)
         if values is not None and (wrong := np.flatnonzero((values < low) | (values > high))).size:
             on_line = column in ("flow_mw", "reactance_pu")
@@ -97,7 +90,7 @@ def _require_sane(grid: Grid) -> None:
 
 
 def _without_groups() -> str:
-    """The option, which in Python has one name in the loader and another in the class."""
+    """Name the option that ignores groups, which differs between the loader and the class."""
     option = as_option("no_groups", True)
     return f"{option}, or groups=False for Islanding," if option == "no_groups=True" else option
 

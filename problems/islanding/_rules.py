@@ -1,4 +1,4 @@
-"""What a split must meet, in float64 arrays."""
+"""`Rules`, the validated request for a split, as arrays by bus and line."""
 
 import dataclasses
 import functools
@@ -18,12 +18,12 @@ Objective = Literal["load", "disruption"]
 Tiebreak = Literal["spread", "disruption"]
 Generation = Literal["scheduled", "capacity"]
 
-_IF_SET = {"digest": "if set"}  # so that the hash in a stored study changes only with their use
+_IF_SET = {"digest": "if set"}  # such a field enters a stored study's hash only if it is used
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rules:
-    """What a split of N buses and E lines (parallel circuits as one) must meet, and its prices."""
+    """What a split must meet, on N buses and E lines. Parallel circuits count as one line."""
 
     grid: Grid
     islands: int
@@ -40,7 +40,7 @@ class Rules:
     dead: Flags  # (N,): in a piece of the grid that lacks generation or load
     flow_mw: Floats | None  # (E,): magnitudes before the split
     rating_mw: Floats | None  # (L,) by circuit; None if the capacity check does not run
-    unchecked: str  # why it does not
+    unchecked: str  # the reason, if it does not run
     rejected: Flags  # (R, E): splits to avoid
     notes: tuple[str, ...] = ()
     least_buses: int | None = dataclasses.field(default=None, metadata=_IF_SET)  # in an island
@@ -62,7 +62,7 @@ class Rules:
         return np.zeros(self.grid.n_lines) if known is None else known
 
     def dc_flow(self, buses: int, lines: Indices, circuits: Flags) -> DcFlow:
-        """Of some `circuits` of the grid, which run along `lines` among that many buses."""
+        """Make the DC flow of some `circuits`, whose ends among that many buses are `lines`."""
         assert self.grid.reactance_pu is not None
         return DcFlow(buses, lines, self.grid.reactance_pu[circuits], self.shift[circuits])
 
@@ -86,16 +86,15 @@ class Rules:
 
     @property
     def node(self) -> Indices:
-        """(N,) a number shared by the buses that no split can part."""
+        """(N,) each bus's node. Buses that no split can separate share a node."""
         whole = self.region[self.pairs].all(axis=1) | self.dead[self.pairs[:, 0]]
         return connected_parts(self.grid.n_buses, self.pairs[self.locked | whole])
 
     def terminal_sets(self) -> list[Indices]:
-        """The nodes of each group, then those of the region unless it shares one with a group."""
+        """List the sets of nodes that must stay connected: each group, and the region."""
         node = self.node
-        terminal_sets = [
-            np.unique(node[self.group == g]) for g in np.unique(self.group[self.group >= 0])
-        ]
+        groups = np.unique(self.group[self.group >= 0])
+        terminal_sets = [np.unique(node[self.group == group]) for group in groups]
         region = np.unique(node[self.region])
         for index, members in enumerate(terminal_sets):
             if np.isin(region, members).any():
@@ -115,12 +114,12 @@ def named(grid: Grid, buses: Iterable[int], most: int = 8) -> str:
 
 
 def powered(rules: Rules, part: Indices) -> Flags:
-    """For each part of the grid, whether it has both generation and load, as an island must."""
+    """Mark the parts of the grid that have both generation and load, as an island must."""
     return (np.bincount(part, rules.limit_mw > 0) > 0) & (np.bincount(part, rules.load_mw > 0) > 0)
 
 
 def lines_between(grid: Grid, pairs: Iterable[tuple[object, object]]) -> Flags:
-    """(E,) true for the lines that join these pairs of buses."""
+    """Mark the (E,) lines that join these pairs of buses."""
     chosen = np.zeros(len(grid.edges.pairs), bool)
     for pair in pairs:
         if np.asarray(pair).shape != (2,):

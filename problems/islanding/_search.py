@@ -1,10 +1,14 @@
-"""The two searches that get compiled, and their settings."""
+"""The hybrid and the classic search for splits, and the default settings of each.
+
+The hybrid is a binary swarm that treats each sampled position in up to three steps. `_repair` makes
+the wanted number of islands, and `_anneal` moves their boundaries. If the flow on the opened lines
+is the cost or the tiebreak, `_relocation` then moves whole islands.
+"""
 
 import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -31,10 +35,9 @@ from jaxpso.extend import (
     whole_swarm,
 )
 from jaxpso.problems.grid._equipment import BR_R
-from jaxpso.problems.islanding import _fitness as fitness
 from jaxpso.problems.islanding import _graph as g
 from jaxpso.problems.islanding._anneal import Annealing, improved
-from jaxpso.problems.islanding._fitness import real
+from jaxpso.problems.islanding._fitness import cut_of, evaluated, real, reassigned, score
 from jaxpso.problems.islanding._flows import Network, build_network
 from jaxpso.problems.islanding._graph import Graph, Prices
 from jaxpso.problems.islanding._relocation import relocated
@@ -52,23 +55,18 @@ _EQ4_K = 10.0  # the paper leaves its value open
 _DECODE_BLOCK = 64  # positions at a time, so that one program serves any number of runs
 # These figures were found by trial.
 _FLOW_WEIGHTS = (0.0, 0.3, 1.0, 4.0, math.inf)  # see `build_graph`
-_MOST_KEPT = 1000  # nearly all that a run meets, for the table and the AC check to choose from
-_RESTART_SHARE = 0.5  # of samples on a small grid, where ratings part the good splits widely
-_AC_RATING = 0.95  # of its MVA, the MW that the search lets a line carry before an AC check
-_AC_LOSSES = 1.5  # and the losses that it allows for, in those of the grid before the split
+_MOST_KEPT = 1000  # splits in a run's archive, for the table and the AC check to choose from
+_RESTART_SHARE = 0.5  # of samples start at random on a small grid: ratings scatter good splits
+_AC_RATING = 0.95  # before an AC check, the search uses this share of each MVA rating
+_AC_LOSSES = 1.5  # and allows for this multiple of the losses before the split
 
 
-class Aim(NamedTuple):
-    """What one call of the annealer goes for."""
+class Variant(NamedTuple):
+    """The prices and the cooling schedule of one call of the annealer."""
 
     cost: Prices
     tiebreak: Prices
     annealing: Annealing
-
-
-def _each(function: Callable[[Array], Any], x: Array) -> Any:
-    """`function` of each particle's closed lines, as one kernel."""
-    return kernel_map(function, x > 0)
 
 
 def knapsack_for(rules: Rules) -> Knapsack:
@@ -76,7 +74,7 @@ def knapsack_for(rules: Rules) -> Knapsack:
 
 
 def _with_ac_margins(rules: Rules) -> Rules:
-    """Leave room for losses and reactive power, which a DC flow lacks."""
+    """Raise the loads and lower the ratings, since a DC flow has no losses or reactive power."""
     if rules.ac is None or rules.flow_mw is None:
         return rules
     of_line = rules.grid.edges.of_line
@@ -99,36 +97,38 @@ def network_of(rules: Rules) -> Network | None:
 
 
 def _fingerprint(graph: Graph, closed: Array) -> Array:
-    return fitness.cut_of(graph, closed)[g.HASH]
+    return cut_of(graph, closed)[g.HASH]
 
 
-def _released(graph: Graph) -> list[Any]:
-    """The arrays that every version has had, by which an older checkpoint is compared."""
+def _hashed_arrays(graph: Graph) -> list[Any]:
+    """List the arrays that identify a checkpoint. Adding one would invalidate stored ones."""
     return jax.tree.leaves(graph._replace(minimums=None, starting_order=None, node_flow=None))
 
 
 class AnnealedSplits(Search):
-    """Repair and annealing inside the swarm.
+    """The hybrid search: the repair and the annealer, as hooks of the swarm.
 
-    A DC flow costs as much as thousands of the annealer's moves, so only the fitness has one. The
-    annealer weighs the flow on the opened lines instead, since splits that disturb the grid little
-    tend to keep its ratings. Each call draws that weight, and the swarm keeps what pays.
+    A DC flow costs as much as thousands of annealing moves, so only the fitness computes one. The
+    annealer penalises the flow on the opened lines instead, because splits that cut little flow
+    tend to keep the ratings. Each call draws the weight of that penalty at random.
     """
 
     def __init__(self, rules: Rules) -> None:
         self.graph, self.network = g.build_graph(rules), network_of(rules)
-        cautious = (rules.rated or rules.ac is not None) and rules.objective == "load"
-        graphs = self.graph, *(g.build_graph(rules, w) for w in _FLOW_WEIGHTS[1:] if cautious)
-        aims = (Aim(graph.cost, graph.tiebreak, _annealing(rules, graph)) for graph in graphs)
-        self.aims = jax.tree.map(lambda *values: np.stack(values), *aims)
-        self.restarts = cautious and len(self.graph.node_data) <= g.LARGE_BUSES
-        self.most_islands = max(8, 1 << (rules.islands - 1).bit_length())  # one program for many
+        weighs_flow = (rules.rated or rules.ac is not None) and rules.objective == "load"
+        graphs = self.graph, *(g.build_graph(rules, w) for w in _FLOW_WEIGHTS[1:] if weighs_flow)
+        variants = (
+            Variant(graph.cost, graph.tiebreak, _annealing(rules, graph)) for graph in graphs
+        )
+        self.variants = jax.tree.map(lambda *values: np.stack(values), *variants)
+        self.restarts = weighs_flow and len(self.graph.node_data) <= g.LARGE_BUSES
+        self.most_islands = max(8, 1 << (rules.islands - 1).bit_length())  # so programs are shared
         self.knapsack = knapsack_for(rules)
         self.seen: Any = np.zeros(0, np.int32)
 
     def defining_data(self) -> list[Any]:
-        first = [values[0] for values in jax.tree.leaves(self.aims.annealing)]
-        return [*_released(self.graph), *first, np.uint32(0), self.seen]
+        first = [values[0] for values in jax.tree.leaves(self.variants.annealing)]
+        return [*_hashed_arrays(self.graph), *first, np.uint32(0), self.seen]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -136,9 +136,8 @@ class AnnealedSplits(Search):
 
     @whole_swarm
     def evaluate(self, x: Array) -> tuple[Array, ...]:
-        return _each(
-            lambda closed: fitness.evaluated(self.graph, self.network, closed, self.knapsack), x
-        )
+        one = functools.partial(evaluated, self.graph, self.network, self.knapsack)
+        return kernel_map(one, x > 0)
 
     def fingerprint(self, x: Array) -> Array:
         return _fingerprint(self.graph, x > 0).astype(jnp.uint32)
@@ -159,14 +158,14 @@ class AnnealedSplits(Search):
 
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State) -> Array:
-        """For each particle, the best split nearby that is not yet in the run's archive."""
+        """Move each particle to the best nearby split that is not yet in the run's archive."""
 
         def one(new: Array, particle: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             closed, keys, draw = particle
-            chosen = int32(draw * len(self.aims.annealing.ticks))
-            aim = jax.tree.map(lambda values: at(values, chosen), self.aims)
-            graph = self.graph._replace(cost=aim.cost, tiebreak=aim.tiebreak)
-            settings = graph, aim.annealing, self.most_islands, self.knapsack
+            chosen = int32(draw * len(self.variants.annealing.ticks))
+            variant = jax.tree.map(lambda values: at(values, chosen), self.variants)
+            graph = self.graph._replace(cost=variant.cost, tiebreak=variant.tiebreak)
+            settings = graph, variant.annealing, self.most_islands, self.knapsack
             known = jnp.concatenate([self.seen, new])
             found = improved(*settings, closed, keys, known)
             if graph.node_flow is not None:
@@ -184,7 +183,7 @@ class AnnealedSplits(Search):
 
 
 class Classic(Search):
-    """The paper's search: bits are scored after its reassignment of strays, with greedy shedding.
+    """The paper's search. It reassigns stray buses, and scores the split with greedy shedding.
 
     Eq. (4), F = S (1 + exp(-(wanted - islands)**2 / k)) for a served worth S, is written as
     cost + violation = total - F / 2. So under a static penalty of 1 the particles follow Eq. (4),
@@ -199,7 +198,7 @@ class Classic(Search):
         self.total = np.float32(np.dot(totals, graph.cost[:2]) + graph.lost)
 
     def defining_data(self) -> list[Any]:
-        return [*_released(self.graph), np.uint32(0), self.total]
+        return [*_hashed_arrays(self.graph), np.uint32(0), self.total]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -208,9 +207,7 @@ class Classic(Search):
     @whole_swarm
     def evaluate(self, x: Array) -> tuple[Array, ...]:
         graph = self.graph
-        found = _each(
-            lambda bits: fitness.score(graph, fitness.reassigned(graph, bits), "greedy"), x
-        )
+        found = kernel_map(lambda bits: score(graph, reassigned(graph, bits), "greedy"), x > 0)
         missed = -jnp.expm1(-(real(found.islands - graph.islands) ** 2) / _EQ4_K)
         served = jnp.maximum(self.total - found.cost, 1e-3)
         faults = found.faults + found.dark if self.sheds_freely else found.faults
@@ -219,7 +216,7 @@ class Classic(Search):
     @whole_swarm
     def fingerprint(self, x: Array) -> Array:
         graph = self.graph
-        hashes = _each(lambda bits: _fingerprint(graph, fitness.reassigned(graph, bits)), x)
+        hashes = kernel_map(lambda bits: _fingerprint(graph, reassigned(graph, bits)), x > 0)
         return hashes.astype(jnp.uint32)
 
     @whole_swarm
@@ -234,7 +231,7 @@ class Classic(Search):
 
 
 def _reassign_all(graph: Graph, x: Array) -> Array:
-    return _each(lambda bits: fitness.reassigned(graph, bits), x)
+    return kernel_map(functools.partial(reassigned, graph), x > 0)
 
 
 @functools.cache
@@ -243,7 +240,7 @@ def _compiled_reassignment(with_kernels: bool) -> Any:
 
 
 def _decoded(graph: Graph, x: Any) -> Any:
-    """The splits that the classic search's bits stand for."""
+    """Turn the classic search's bits into splits, by reassigning their stray buses."""
     if validate.is_traced(x):
         return _reassign_all(graph, x)
     blocks = np.resize(x, (-(-len(x) // _DECODE_BLOCK), _DECODE_BLOCK, x.shape[1]))
@@ -253,7 +250,7 @@ def _decoded(graph: Graph, x: Any) -> Any:
 
 
 def _annealing(rules: Rules, graph: Graph) -> Annealing:
-    """Prices at which a typical load, line or flow adds about 1 to the energy; found by trial."""
+    """Choose prices at which a typical load, line or flow adds about 1 to the energy."""
     worth, flow = graph.loads[:, 2], graph.line_data[:, g.FLOW]
     load = np.median(worth[worth > 0]) if worth.any() else 1.0
     flow = np.median(flow[flow > 0]) if flow.any() else 1.0

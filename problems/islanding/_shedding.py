@@ -1,6 +1,6 @@
-"""Whole-load shedding inside the compiled fitness: a knapsack for each island that is short.
+"""Whole-load shedding in the compiled fitness: a knapsack for each island that is short.
 
-Each figure is the worth of a set of loads that really covers the shortfall, so it is never too low.
+Each result is the worth of real loads that cover the shortfall, so it is never below the optimum.
 """
 
 from collections.abc import Callable
@@ -28,13 +28,13 @@ def _padded(cells: Array) -> Array:
 
 
 def _shifted(padded: Array, by: Array) -> Array:
-    """The cells moved up by at most their length, with zeros coming in."""
+    """Shift the cells up by at most their length, and fill in zeros."""
     start = _CELLS - jnp.minimum(by, _CELLS)
     return lax.dynamic_slice_in_dim(padded, start, _CELLS, allow_negative_indices=False)
 
 
 def _updated(padded: Array, update: Callable[..., Array], *inputs: Array) -> Array:
-    """In a kernel of its own, the update is one vector loop, and its result goes back in place."""
+    """Update the cells in place. A kernel of its own makes the update one vector loop."""
     return lax.dynamic_update_slice_in_dim(padded, kernel(update)(padded, *inputs), _CELLS, 0)
 
 
@@ -51,9 +51,9 @@ def _with_worth(least: Array, size: Array, worth: Array) -> Array:
 def _by_sums(
     memory: Memory, graph: Graph, label: Table, island: Array, short: Array
 ) -> tuple[Array, Array]:
-    """The least sum of loads that covers `short` grains, from a bit for each sum within reach.
+    """Find the least sum of loads that covers `short` grains, with a bit for each reachable sum.
 
-    Exact up to half of the bits; above that the largest loads go first, to get into that range.
+    It is exact up to `_BITS // 2`. A larger shortfall first sheds the largest loads.
     """
 
     def consider(i: Array, left: Array, _: Array, rows: Array, sums: Array) -> tuple[Array, ...]:
@@ -86,7 +86,7 @@ def _by_sums(
 def _by_worths(
     memory: Memory, graph: Graph, label: Table, island: Array, short: Array
 ) -> tuple[Array, Array]:
-    """The least worth that covers `short` grains: exact if there is a cell for each grain."""
+    """Find the least worth that covers `short` grains. It is exact with a cell for each grain."""
     unit = lax.div(short + _CELLS - 2, jnp.int32(_CELLS - 1))
 
     def consider(i: Array, rows: Array, least: Array) -> tuple[Array, Array]:
@@ -103,7 +103,7 @@ def _by_worths(
 
 
 def _usable_supply(memory: Memory, graph: Graph, label: Table, totals: Array) -> Array:
-    """Without the generators whose minimum is more than their island's whole demand."""
+    """Give each island's supply, without generators whose minimum exceeds its whole demand."""
     if graph.minimums is None:
         return totals[:, SUPPLY]
     left = memory.table(jnp.stack([totals[:, SUPPLY], totals[:, DEMAND]], axis=1))
@@ -119,7 +119,7 @@ def _usable_supply(memory: Memory, graph: Graph, label: Table, totals: Array) ->
 
 
 def _unmatched(memory: Memory, graph: Graph, label: Table, totals: Array, served: Array) -> Array:
-    """The islands short of `served`, if generators start in turn while their minimums fit."""
+    """Mark the islands that cannot supply `served` by starting generators whose minimums fit."""
     left = memory.table(jnp.stack([served, totals[:, SUPPLY]], axis=1))
 
     def start(i: Array) -> None:
@@ -136,7 +136,7 @@ def _unmatched(memory: Memory, graph: Graph, label: Table, totals: Array, served
 def shed_worth(
     memory: Memory, graph: Graph, label: Table, totals: Array, knapsack: Knapsack
 ) -> tuple[Array, Array, Array]:
-    """The worth that islands with these `totals` shed, how many shed all, and the work it took."""
+    """Give the worth shed, the number of islands that serve no load, and the work in ticks."""
     supply = lax.div(_usable_supply(memory, graph, label, totals), graph.grain)
     short = lax.div(totals[:, DEMAND], graph.grain) - supply
     any_short = int32(total(short > 0) > 0)
@@ -157,7 +157,7 @@ def shed_worth(
         is_dark |= _unmatched(memory, graph, label, totals, served)
     dark = total(is_dark & (totals[:, GENERATORS] > 0))
 
-    def settle(island: Array, shed: Array, work: Array) -> tuple[Array, Array]:
+    def shed_island(island: Array, shed: Array, work: Array) -> tuple[Array, Array]:
         _, grains, worth = balance[island]
         needed = at(short, island)
 
@@ -180,5 +180,5 @@ def shed_worth(
         return shed + worth, work
 
     work = any_short * graph.load_count // 2
-    shed, work = memory.each(0, any_short * len(totals), settle, 0, work)
+    shed, work = memory.each(0, any_short * len(totals), shed_island, 0, work)
     return shed, dark, work

@@ -1,8 +1,8 @@
-"""Each run's answer, and the table of best splits, from the splits that the runs have kept.
+"""Checks of the splits in the runs' archives, to choose each run's answer and the final table.
 
-The search only estimates what ratings and minimum outputs cost, and knows no AC flow. So a kept
-split is checked in stages of rising cost, each of which can only worsen its rank, and is dropped
-as soon as it falls behind one that has been checked in full.
+The search only estimates the cost of ratings and minimum outputs, and has no AC flow. So a split is
+checked in stages of rising cost, each of which can only worsen its rank. Its check stops as soon as
+it ranks behind a split that has been checked in full.
 """
 
 import dataclasses
@@ -27,7 +27,7 @@ _POOLED_RUNS = 8  # the best runs bring their kept splits to the table, the othe
 # These were found by trial.
 _LESS_FLOW = 0.8
 _REORDERED = 30_000  # splits times buses, of a run, that are ranked again for the AC check
-_BUSES_A_LINE = 25  # so that on a small grid every other split is an alternative
+_BUSES_A_LINE = 25  # buses for each line of the default `min_difference`
 # Where the fitness is an estimate, the check chooses among this many of each run's splits.
 CHECKED, CHECKED_IF_COSTLY = 100, 20
 _FIGURES = "cost", "feasible", "violation", "tiebreak"
@@ -35,24 +35,17 @@ _FIGURES = "cost", "feasible", "violation", "tiebreak"
 
 @dataclasses.dataclass(frozen=True)
 class Shortlist:
-    """What `find_splits` found.
+    """The result of `find_splits`: the best splits, and the runs that found them.
 
     Attributes:
         candidates: the best distinct splits, best first, each checked. If no valid split was found,
             the one that breaks least.
-        rejected: (R, E) the checked positions that failed the AC check or the capacity check, which
-            is to shed more than their islands' balance needs. `Islanding.avoiding` takes them.
-        searches: how many were made, which is one.
+        rejected: (R, E) the checked positions that failed the AC check, or that shed extra load to
+            keep line ratings. `Islanding.avoiding` takes them.
+        searches: the number of searches made, always 1.
         result: the runs.
         cut_short: the time ran out, or the search was cancelled, so some splits may be unchecked.
         min_difference: any two of the candidates differ in at least this many lines.
-
-    Examples:
-        >>> from jaxpso.cases import load_islanding
-        >>> from jaxpso.problems.islanding import find_splits
-        >>> found = find_splits(load_islanding("wscc9-split", islands=2), key=0)
-        >>> found.best.shed_mw, len(found.rejected)
-        (0.0, 0)
     """
 
     candidates: tuple[Candidate, ...]
@@ -72,39 +65,36 @@ def _rank(split: Candidate) -> tuple[float, float, float]:
     return split.check.violation, split.check.cost, split.check.tiebreak
 
 
-class _Entry:
-    """A split into the right islands, ranked by the best that it may yet turn out to be."""
+class _StagedCheck:
+    """A split with valid islands and its remaining checks. `rank` is the best it can still get."""
 
     def __init__(self, parts: Parts) -> None:
         self.parts, self.lock = parts, threading.Lock()
-        rules, members = parts.rules, sorted(parts.members(), key=np.count_nonzero)
-        self.names = [_dispatch.key_of(own) for own in members]
-        self.worths = [rules.worth[own] for own in members]
-        pairs = zip(self.worths, self.names, strict=True)
-        self.shed: list[Any] = [worth @ _dispatch.balanced(rules, name) for worth, name in pairs]
-        self.loads = [rules.load_mw[own] > 0 for own in members]
+        self.rules = rules = parts.rules
+        self.islands = islands = sorted(parts.members(), key=np.count_nonzero)
+        self.shed = [float(rules.worth[own] @ _dispatch.balanced(rules, own)) for own in islands]
         self.shortfall = self.longest_step = 0.0
         self.dark = 0  # islands that turned out to serve no load
         self.candidate: Candidate | None = None
-        stages = (self._screen, self._dispatch, *[self._settle] * (rules.ac is not None))
-        self.steps = [(stage, island) for stage in stages for island in range(len(members))]
+        stages = (self._screen, self._dispatch, *[self._run_ac] * (rules.ac is not None))
+        self.steps = [(stage, island) for stage in stages for island in range(len(islands))]
         self.rank = 0.0, *parts.rank(sum(self.shed))
 
-    def __lt__(self, other: "_Entry") -> bool:
+    def __lt__(self, other: "_StagedCheck") -> bool:
         return (self.rank, len(self.steps)) < (other.rank, len(other.steps))
 
     def _screen(self, island: int) -> None:
-        screening = _dispatch.screened(self.parts.rules, self.names[island], True)
-        self.shed[island] = screening.least_worth
+        self.shed[island] = _dispatch.screened(self.rules, self.islands[island], True)[0]
 
     def _dispatch(self, island: int) -> None:
-        operation = _dispatch.operated(self.parts.rules, self.names[island], True)
-        self.shed[island] = self.worths[island] @ operation.shed
-        self.dark += int(operation.shed[self.loads[island]].all())
+        rules, own = self.rules, self.islands[island]
+        shed = _dispatch.operated(rules, own, True).shed
+        self.shed[island] = float(rules.worth[own] @ shed)
+        self.dark += int(shed[rules.load_mw[own] > 0].all())
 
-    def _settle(self, island: int) -> None:
-        operation, flow = _ac.operated(self.parts.rules, self.names[island])
-        self.shed[island] = self.worths[island] @ operation.shed
+    def _run_ac(self, island: int) -> None:
+        operation, flow = _ac.operated(self.rules, self.islands[island])
+        self.shed[island] = float(self.rules.worth[self.islands[island]] @ operation.shed)
         self.shortfall += flow.shortfall_mva
 
     def advance(self) -> None:
@@ -112,12 +102,10 @@ class _Entry:
             if self.steps:
                 stage, island = self.steps.pop(0)
                 stage(island)
-                self.rank = (
-                    self.dark or ac_violation(self.shortfall),
-                    *self.parts.rank(sum(self.shed)),
-                )
+                violation = self.dark or ac_violation(self.shortfall)
+                self.rank = violation, *self.parts.rank(sum(self.shed))
             elif self.candidate is None:
-                found = assess(self.parts.rules, self.parts.closed)
+                found = assess(self.rules, self.parts.closed)
                 self.rank, self.candidate = _rank(found), found
 
     @property
@@ -125,22 +113,16 @@ class _Entry:
         return self.shortfall > 0 or bool(self.candidate and self.candidate.congestion)
 
 
-def _new_entry(rules: Rules, closed: np.ndarray) -> _Entry | None:
+def _new_entry(rules: Rules, closed: np.ndarray) -> _StagedCheck | None:
     parts = Parts(rules, closed)
-    return None if any(topology_faults(parts)) else _Entry(parts)
+    return None if any(topology_faults(parts)) else _StagedCheck(parts)
 
 
-@functools.lru_cache(_dispatch.REMEMBERED // 2)
-def _remembered(rules: Rules, closed: bytes) -> _Entry | None:
-    return _new_entry(rules, np.frombuffer(closed, bool))
+_entry = _dispatch.cached(_new_entry)
 
 
-def _entry(rules: Rules, position: np.ndarray) -> _Entry | None:
-    return _remembered(rules, position.astype(bool).tobytes())
-
-
-class _Clock:
-    """Lets a check go a step further only if twice the longest step so far would end in time."""
+class _Deadline:
+    """Allows another step of a check only if twice the longest step so far would end in time."""
 
     def __init__(self, deadline: float, cancel: threading.Event) -> None:
         self.deadline, self.cancel, self.longest = deadline, cancel, 0.0
@@ -149,7 +131,7 @@ class _Clock:
     def late(self) -> bool:
         return self.cancel.is_set() or time.monotonic() + 2 * self.longest >= self.deadline
 
-    def advance(self, entry: _Entry) -> None:
+    def advance(self, entry: _StagedCheck) -> None:
         began = time.monotonic()
         entry.advance()
         entry.longest_step = max(entry.longest_step, time.monotonic() - began)
@@ -157,10 +139,8 @@ class _Clock:
 
 
 def _with_answers(result: Result, answers: dict[int, Candidate]) -> Result:
-    rows: dict[str, Any] = {
-        name: np.array(getattr(result, name)) for name in (*_FIGURES, "position")
-    }
-    rows |= {name: rows[name].astype(float) for name in _FIGURES if name != "feasible"}
+    rows: dict[str, Any] = {name: np.array(getattr(result, name), float) for name in _FIGURES}
+    rows |= {"feasible": np.array(result.feasible), "position": np.array(result.position)}
     for run, split in answers.items():
         rows["position"][run] = split.position
         for name in _FIGURES:
@@ -168,8 +148,8 @@ def _with_answers(result: Result, answers: dict[int, Candidate]) -> Result:
     return dataclasses.replace(result, **rows)
 
 
-def _ending_as_checked(result: Result) -> Result:
-    """Have each run's history lead to its checked figures, where the search estimated others."""
+def _with_checked_history(result: Result) -> Result:
+    """Make each run's history end at its checked figures, in place of the search's estimates."""
     if (history := result.history) is None:
         return result
     cost, violation = result.cost[:, None], result.violation[:, None]
@@ -184,7 +164,7 @@ def _ending_as_checked(result: Result) -> Result:
     return dataclasses.replace(result, history=history)
 
 
-def _only(result: Result, runs: np.ndarray) -> Result:
+def _with_runs(result: Result, runs: np.ndarray) -> Result:
     kept = jax.tree.map(lambda rows: rows[runs], dataclasses.replace(result, history=None))
     if (history := result.history) is None:
         return kept
@@ -197,11 +177,10 @@ def _by_rank(result: Result) -> list[int]:
 
 
 def _varied(rules: Rules, splits: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` of these ranked splits, for the AC check.
+    """Pick up to `count` of these ranked splits for the AC check.
 
-    The best splits are much alike, and fail alike. One that disturbs the grid less is likelier to
-    run, so each pass down the list takes the best that is left, and then each next split whose
-    opened lines carried clearly less.
+    The best splits are alike, and tend to fail alike. A split that cuts less flow is likelier to
+    pass. So each pass down the list takes the best one left, and then each that cuts a fifth less.
     """
     assert rules.flow_mw is not None
     flow, chosen, left = (splits == 0) @ rules.flow_mw, list[int](), list(range(len(splits)))
@@ -216,7 +195,7 @@ def _varied(rules: Rules, splits: np.ndarray, count: int) -> np.ndarray:
 
 
 def _apart(splits: np.ndarray, lines: int, count: int) -> list[np.ndarray]:
-    """Up to `count` of these ranked splits, each of which differs from those before in `lines`."""
+    """Pick up to `count` of these ranked splits that differ from each other in `lines` lines."""
     chosen: list[np.ndarray] = []
     while len(splits) and len(chosen) < count:
         chosen.append(splits[0])
@@ -224,14 +203,14 @@ def _apart(splits: np.ndarray, lines: int, count: int) -> list[np.ndarray]:
     return chosen
 
 
-def _material_lines(rules: Rules, best: np.ndarray) -> int:
-    """In how many lines a split must differ from another, to be a real alternative."""
+def _default_difference(rules: Rules, best: np.ndarray) -> int:
+    """Choose in how many lines two splits must differ to count as alternatives."""
     opened = int(np.count_nonzero(best == 0))
     return max(min(2 * opened // 3, rules.grid.n_buses // _BUSES_A_LINE), 1)
 
 
 def _worth_checking(rules: Rules, splits: np.ndarray, count: int) -> list[np.ndarray]:
-    """Which of a run's ranked splits may become its answer, in the order of their checks."""
+    """List the splits of a run's archive that may become its answer, in the order of checking."""
     if rules.ac is None:
         return [*splits]
     # The search's allowance for losses may hide a split that only just covers its true ones.
@@ -251,11 +230,11 @@ def best_checked(
     cancel: threading.Event,
     every_run: bool,
 ) -> Result:
-    """Give each run the best of its splits by the check. Runs that there is no time for go.
+    """Give each run its best split by the check. Drop the runs that there is no time to check.
 
     Beyond a run's first `count` splits, the check goes on only until one is valid.
     """
-    clock, best, order = _Clock(deadline, cancel), dict[int, _Entry](), _by_rank(result)
+    clock, best, order = _Deadline(deadline, cancel), dict[int, _StagedCheck](), _by_rank(result)
     places = result.archive.shape[1] if rules.ac is None else 2 * count
     turns = list(itertools.product(range(1 + places), order))
     if rules.ac is not None:  # the runs' first splits are alike, so one run's whole list goes first
@@ -263,9 +242,9 @@ def best_checked(
     first_tries = len(turns)
     listed = functools.cache(lambda run: _worth_checking(rules, result.archive[run], count))
     for turn, (place, run) in enumerate(turns):
-        owed = run not in best if every_run else not best
+        needs_answer = run not in best if every_run else not best
         enough = rules.ac is None and place > count and run in best and not best[run].rank[0]
-        if (clock.late and not owed) or enough or (place and place > len(listed(run))):
+        if (clock.late and not needs_answer) or enough or (place and place > len(listed(run))):
             continue
         split = listed(run)[place - 1] if place else result.position[run]
         if entry := _entry(rules, split):
@@ -275,15 +254,15 @@ def best_checked(
                 elif entry.shortfall and entry.steps and run in best and turn < first_tries:
                     turns.append((place, run))  # how near it is matters only if none passes
                     break
-                elif owed or not clock.late:
+                elif needs_answer or not clock.late:
                     clock.advance(entry)
                 else:
                     break
     answers = {run: entry.candidate for run, entry in best.items() if entry.candidate}
-    result = _ending_as_checked(_with_answers(result, answers))
+    result = _with_checked_history(_with_answers(result, answers))
     if every_run or not clock.late:
         return result
-    return _only(result, np.array(sorted(best) or order[:1]))
+    return _with_runs(result, np.array(sorted(best) or order[:1]))
 
 
 def first_valid(rules: Rules, result: Result, *_: object) -> Result:
@@ -306,12 +285,16 @@ def shortlisted(
     deadline: float,
     cancel: threading.Event,
 ) -> Shortlist:
-    """The best `count` of the runs' splits that differ in `lines`, as far as time allows.
+    """List the best `count` splits that differ in `lines` lines, as far as time allows.
 
-    An AC check is costly, so that table holds only the splits that the runs needed checked.
+    An AC check is costly, so with it the table holds only splits that `best_checked` has checked.
     """
-    clock, order, found_by = _Clock(deadline, cancel), _by_rank(result), dict[_Entry, int]()
-    lines = lines or _material_lines(rules, result.best_position)
+    clock, order, found_by = (
+        _Deadline(deadline, cancel),
+        _by_rank(result),
+        dict[_StagedCheck, int](),
+    )
+    lines = lines or _default_difference(rules, result.best_position)
     for place, run in enumerate(order[: _POOLED_RUNS + count]):
         kept = [result.position[run]]
         if place < _POOLED_RUNS and rules.ac is not None:
@@ -323,7 +306,7 @@ def shortlisted(
             if entry := _entry(rules, position):
                 found_by.setdefault(entry, run)
     clock.longest = max((entry.longest_step for entry in found_by), default=0.0)
-    queue, table, checked = sorted(found_by), list[Candidate](), list[_Entry]()
+    queue, table, checked = sorted(found_by), list[Candidate](), list[_StagedCheck]()
     while queue and len(table) < count:
         entry = heapq.heappop(queue)
         if any(np.count_nonzero(entry.parts.closed != s.position) < lines for s in table):
@@ -342,4 +325,4 @@ def shortlisted(
     failed = [entry.parts.closed for entry in (*checked, *sorted(queue)) if entry.failed]
     rejected = np.array(failed, np.int8).reshape(-1, len(rules.pairs))
     splits = best, *others[: count - 1]
-    return Shortlist(splits, rejected, 1, _ending_as_checked(result), clock.late, lines)
+    return Shortlist(splits, rejected, 1, _with_checked_history(result), clock.late, lines)

@@ -1,16 +1,11 @@
-"""The single generators of a grid, the range that each may run in, and which of them run."""
+"""A grid's single generators: their ranges, which of them run, and a proportional dispatch."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import optimize
 
 from jaxpso.problems.grid import Generators, Grid
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Indices = NDArray[np.int64]
+from jaxpso.problems.grid._dcflow import Flags, Floats, Indices
 
 SLACK_MW = 1e-6
 
@@ -37,14 +32,14 @@ class Units(NamedTuple):
 
 
 def one_to_a_bus(limit_mw: Floats) -> Units:
-    """The units of a grid that gives only a limit for each bus."""
+    """Make one unit at each bus that has a limit, for a grid that lists no generators."""
     bus = np.flatnonzero(limit_mw)
     high, each = limit_mw[bus], np.ones(len(bus), np.int64)
     return Units(bus, 0 * high, high, each > 0, high * np.nan, -each)
 
 
 def _shared_out(bus: Indices, own: Floats, by_bus: Floats | None) -> Floats:
-    """The units' figures, scaled at each bus where they do not add up to the grid's."""
+    """Scale the units' figures at each bus where they do not add up to the bus's own."""
     if by_bus is None:
         return own
     total, wanted = np.bincount(bus, own)[bus], by_bus[bus]
@@ -54,7 +49,7 @@ def _shared_out(bus: Indices, own: Floats, by_bus: Floats | None) -> Floats:
 
 
 def units_of(grid: Grid, scheduled: bool, demand_mw: Floats) -> Units:
-    """A unit may give its `scheduled` output, or else its capacity; the slack always the latter."""
+    """List the units. Their limit is the `scheduled` output, or else (and at a slack) capacity."""
     listed = grid.generators or Generators((), *np.zeros((3, 0)))
     row = np.flatnonzero([name in grid for name in listed.bus])
     bus = grid.index_of(listed.bus[index] for index in row)
@@ -86,12 +81,14 @@ def units_of(grid: Grid, scheduled: bool, demand_mw: Floats) -> Units:
 
 
 def committed(units: Units, mw: float, tolerance: float = SLACK_MW) -> Flags | None:
-    """As many units as can together run at `mw`; None if no set of them can."""
+    """Choose as many units as can run together at `mw`; None if no set of them can."""
     on = units.usable.copy()
     low, high = units.low[on], units.high[on]
     if not -tolerance <= mw <= high.sum() + tolerance:
         return None
     if low.sum() > mw + tolerance:
+        from scipy import optimize  # slow to import, and many runs need no HiGHS
+
         chosen = optimize.milp(
             -1 - high / (2 * high.sum()),  # of equally many, the largest
             integrality=1,
@@ -108,7 +105,7 @@ def committed(units: Units, mw: float, tolerance: float = SLACK_MW) -> Flags | N
 
 
 def in_proportion(units: Units, on: Flags, mw: float) -> Floats:
-    """(G,) outputs that add up to `mw`: each the same share of its limit, or its minimum."""
+    """Share `mw` among the units: each gives the same share of its limit, or its minimum."""
     low, high = units.low * on, units.high * on
     if not high.any():
         return high
