@@ -22,7 +22,13 @@ from jaxpso.extend import (
 )
 from jaxpso.problems.pmu._budget import Rollouts
 from jaxpso.problems.pmu._channels import WiredPlacement
-from jaxpso.problems.pmu._fitness import DeducingFitness, Fitness, LoopFitness, WiredFitness
+from jaxpso.problems.pmu._fitness import (
+    DeducingFitness,
+    Fitness,
+    LoopFitness,
+    MatrixFitness,
+    WiredFitness,
+)
 from jaxpso.problems.pmu._kirchhoff import failures
 from jaxpso.problems.pmu._moves import Cover, Placement
 from jaxpso.problems.pmu._packed import for_bits
@@ -30,6 +36,9 @@ from jaxpso.problems.pmu._reduction import Reduced, presolve
 from jaxpso.problems.pmu._sites import Sites, padded
 
 _CLASSIC_ITERATIONS = 200
+# On a smaller grid without zero injection or channels, runs reach the optimum as often without the
+# merge, which is a third of the time to compile.
+_MERGE_ABOVE_BUSES = 128
 
 
 def _salts(key: Array, count: int) -> Array:
@@ -137,9 +146,10 @@ def hybrid_plan(
     # settled particle still flips the square root of them, for `improve` to work on. The counts
     # of particles, runs and iterations were found by trial.
     v_max = max(0.5, 0.5 * math.log(1 + reduced.free.sum()))
-    small = len(sites.cost) <= 1000
+    small, search = len(sites.cost) <= 1000, ImprovedPlacements(sites, fitness, reduced)
+    skips_merge = isinstance(fitness, MatrixFitness) and len(sites.cost) <= _MERGE_ABOVE_BUSES
     return Plan(
-        with_hooks(ImprovedPlacements(sites, fitness, reduced), ("repair", "improve", "merge")),
+        with_hooks(search, ("repair", "improve", "merge")),
         BPSO(particles=8, v_max=round(v_max, 2), constraints=constraints or "rank"),
         runs=8 if small else 2,
         iterations=200,
@@ -148,6 +158,7 @@ def hybrid_plan(
         encode=undominated,
         keep=4,
         scalar_loops=True,
+        padded=with_hooks(search, ("repair", "improve")) if skips_merge else None,
     )
 
 
