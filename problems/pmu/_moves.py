@@ -238,10 +238,13 @@ class Placement:
             _, kept = memory.repeat(True, attempt, (int32(0), np.False_))
         memory.when(~kept, lambda: self._replay(self._undo))
 
-    def improved(self, salt: Array) -> Array:
+    def improved(self, salt: Array, *, repair: bool = False) -> Array:
         """Anneal a feasible placement: sweeps of `_move` that cool to accepting nothing worse."""
         cover, observer = self.cover, self.observer
-        self._count_in(lambda bus: self.placed[bus] > 0)
+        if repair:
+            self.repaired(salt + 1)
+        else:
+            self._count_in(lambda bus: self.placed[bus] > 0)
         count, offset = jnp.maximum(cover.open_count, 1), int32(salt >> 2)
         annealed = random.unit(random.mix(salt)) >= _DESCENT_SHARE
         steps = (count * pick(annealed, _SWEEPS, 1)).astype(np.float32)

@@ -105,6 +105,17 @@ class ImprovedPlacements(Search):
         return kernel_map(lambda a, b: self._placement(b).merged(a), a, b)
 
 
+class SmallPlacements(ImprovedPlacements):
+    """For small grids: `improve` also repairs, so that only one kernel has to be compiled."""
+
+    @whole_swarm
+    def improve(self, key: Array, x: Array, state: State | None) -> Array:
+        def one(x: Array, salt: Array) -> Array:
+            return self._placement(x).improved(salt, repair=True)
+
+        return kernel_map(one, x, _salts(key, len(x)))
+
+
 def classic_plan(
     sites: Sites,
     fitness: Fitness | Rollouts,
@@ -146,10 +157,12 @@ def hybrid_plan(
     # settled particle still flips the square root of them, for `improve` to work on. The counts
     # of particles, runs and iterations were found by trial.
     v_max = max(0.5, 0.5 * math.log(1 + reduced.free.sum()))
-    small, search = len(sites.cost) <= 1000, ImprovedPlacements(sites, fitness, reduced)
-    skips_merge = isinstance(fitness, MatrixFitness) and len(sites.cost) <= _MERGE_ABOVE_BUSES
+    small, shorter = len(sites.cost) <= 1000, None
+    if isinstance(fitness, MatrixFitness) and len(sites.cost) <= _MERGE_ABOVE_BUSES:
+        hooks = ["improve", "repair"] if constraints == "repair" else ["improve"]
+        shorter = with_hooks(SmallPlacements(sites, fitness, reduced), hooks)
     return Plan(
-        with_hooks(search, ("repair", "improve", "merge")),
+        with_hooks(ImprovedPlacements(sites, fitness, reduced), ("repair", "improve", "merge")),
         BPSO(particles=8, v_max=round(v_max, 2), constraints=constraints or "rank"),
         runs=8 if small else 2,
         iterations=200,
@@ -158,7 +171,7 @@ def hybrid_plan(
         encode=undominated,
         keep=4,
         scalar_loops=True,
-        padded=with_hooks(search, ("repair", "improve")) if skips_merge else None,
+        padded=shorter,
     )
 
 
