@@ -1,4 +1,4 @@
-"""Power-system problems for `jaxpso.solve`, one sub-package each, and bounds on their optima."""
+"""The built-in problems for `jaxpso.solve`, one sub-package each, and `certify`."""
 
 from jaxpso.problems._certify import Certificate, certify
 from jaxpso.problems._columns import RowError

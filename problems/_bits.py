@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxpso.extend import kernel
 
 _LANES = 32  # XLA sums a longer vector in two passes through memory
-# Of a row, in all digits. Each is written out in the program, so more compile slowly.
+# The most words in a row, over all digits. Each is unrolled, so more would compile slowly.
 _MOST_WORDS = 64
 
 
@@ -30,7 +30,7 @@ def _words(length: int) -> int:
 
 
 def _starts(length: int) -> tuple[list[int], int]:
-    """Where each of 8 stretches of a vector begins, and their length. The last ones may overlap."""
+    """The starts of 8 equal slices that cover a vector, and their length. Slices may overlap."""
     size = 4 * _words(length)
     return [min(bit * size, max(length - size, 0)) for bit in range(8)], size
 
@@ -38,7 +38,7 @@ def _starts(length: int) -> tuple[list[int], int]:
 def packed(x: Array) -> Array:
     """A vector of zeros and ones as uint32 words.
 
-    Stretch k gives bit k of every byte. That takes 8 vector operations, where packing neighbours
+    Slice k gives bit k of every byte. That takes 8 vector operations, where packing neighbours
     together would take one for each bit.
     """
     starts, size = _starts(len(x))
@@ -54,7 +54,7 @@ def packed(x: Array) -> Array:
 
 
 def _packed_rows(rows: np.ndarray) -> np.ndarray:
-    """`packed` for each row, but a bit that is in two stretches is set in the first only."""
+    """`packed` for each row, but a bit that is in two slices is set in the first only."""
     starts, size = _starts(rows.shape[-1])
     octets = np.zeros((*rows.shape[:-1], size), np.uint8)
     for bit, start in enumerate(starts):
@@ -64,26 +64,26 @@ def _packed_rows(rows: np.ndarray) -> np.ndarray:
 
 
 def whole_lanes(rows: np.ndarray, fill: float = 0) -> np.ndarray:
-    """`rows`, with more of them up to a multiple of what `total` adds at once."""
+    """Pad `rows` to a multiple of the number of terms that `total` adds at once."""
     more = [(0, -len(rows) % _LANES)] + [(0, 0)] * (rows.ndim - 1)
     return np.pad(rows, more, constant_values=fill)
 
 
 def total(values: Array) -> Array:
-    """The sum of a vector of `whole_lanes`, in one pass with whatever computes it."""
+    """Sum a vector padded by `whole_lanes`, in a form that XLA fuses with its computation."""
     parts = (values[start : start + _LANES] for start in range(0, len(values), _LANES))
     return _added(parts).sum(dtype=values.dtype)
 
 
 def _places(values: np.ndarray, digits: int = 1) -> np.ndarray:
-    """The worth of each digit that the values need, in two's complement."""
+    """The place value of each digit that the values need, in two's complement."""
     least, most = int(values.min(initial=0)), int(values.max(initial=0))
     count = max(digits - (least < 0), max(most, -least - 1).bit_length())
     return np.array([*(2**digit for digit in range(count)), *[-(2**count)] * (least < 0)], np.int32)
 
 
 def words_a_row(values: np.ndarray, columns: int) -> float:
-    """The work of a row of a `BitMatrix` with these entries; infinite if they do not suit one."""
+    """The words in a row of a `BitMatrix` of these entries; infinite if they do not suit one."""
     if np.abs(values).max(initial=0) >= 2**24 / columns or (values % 1 != 0).any():
         return math.inf
     words = len(_places(values)) * _words(columns)
@@ -94,11 +94,11 @@ class BitMatrix(NamedTuple):
     """The binary digits of a matrix, or of a single row, packed."""
 
     digits: Any  # (digits, words, rows) uint32, or (digits, words)
-    places: Any  # (digits,) int32: what each is worth; the last is negative if any entry is
+    places: Any  # (digits,) int32: the place values; the last is negative if any entry is
 
     @classmethod
     def of(cls, matrix: np.ndarray, digits: int = 1) -> "BitMatrix":
-        """With at least `digits` digits, so that similar matrices can share a program."""
+        """Use at least `digits` digits, so that similar matrices can share a program."""
         places, whole = _places(matrix, digits), matrix.astype(np.int32)
         planes = [_packed_rows(whole >> digit & 1).T for digit in range(len(places))]
         return cls(np.stack(planes), places)

@@ -1,4 +1,4 @@
-"""Lower bounds from HiGHS. They judge a finished answer and never feed a search."""
+"""`certify`: comparing a finished answer with a lower bound from HiGHS."""
 
 import dataclasses
 import math
@@ -9,8 +9,6 @@ from numpy.typing import ArrayLike
 
 from jaxpso import InputError, Problem
 from jaxpso.extend import Caveat, PlannedProblem, model_limits
-
-TIME_LIMIT = 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,8 +21,8 @@ class Certificate:
         optimal: the bound meets the cost, to within half a cent or a millionth of the cost,
             whichever is less; above five million, to within 1e-9 of it.
         seconds: the time that certifying took.
-        caveats: what the case's reader left out that could change the answer. With any, the rest
-            holds only for the data as read.
+        caveats: what the case's reader left out that could change the answer. If there are any,
+            the certificate holds only for the data that was read.
         single_solve: the bound rests on one solve by HiGHS, since the time did not allow a second.
     """
 
@@ -37,7 +35,7 @@ class Certificate:
 
     @property
     def gap(self) -> float:
-        """At most this share of the cost could be saved."""
+        """The largest share of the cost that a better answer could save."""
         if self.optimal:
             return 0.0
         if not (math.isfinite(self.cost) and math.isfinite(self.bound)):
@@ -62,18 +60,18 @@ def _bound(
 
     began = time.monotonic()
     first, _, count = solved(presolve=True)
-    if first == -math.inf or not count:  # nothing is claimed, or nothing by HiGHS
+    if first == -math.inf or not count:  # there is no bound, or HiGHS did not give it
         return first, False
     if deadline - time.monotonic() < min(time.monotonic() - began, 0.15 * (deadline - began)):
-        return first, True  # the second solve is seldom the quicker
+        return first, True  # a second solve would probably not finish
     second, finished, _ = solved(presolve=False)
     return (min(first, second), False) if finished else (first, second < first)
 
 
-def certify(problem: Problem, position: ArrayLike, time_limit: float = TIME_LIMIT) -> Certificate:
+def certify(problem: Problem, position: ArrayLike, time_limit: float = 30.0) -> Certificate:
     """Bound a problem's optimum from below with HiGHS, and compare an answer with that.
 
-    HiGHS's presolve now and then cuts off the optimum. So the bound is found a second time without
+    HiGHS's presolve occasionally cuts off the optimum. So the bound is found a second time without
     it, if the time allows, and the lower of the two holds.
 
     Args:
@@ -103,7 +101,7 @@ def certify(problem: Problem, position: ArrayLike, time_limit: float = TIME_LIMI
     position = np.asarray(position)
     check = problem.check(position)
     cost = float(check.cost) if check.feasible else math.inf
-    ceiling = cost + max(1e-6 * abs(cost), 1e-12)  # HiGHS's tolerance explains no higher bound
+    ceiling = cost + max(1e-6 * abs(cost), 1e-12)  # a higher bound is wrong, beyond tolerance
     bound, single_solve = _bound(problem, position, ceiling, began + time_limit)
     slack = max(min(5e-3, 1e-6 * abs(cost)), 1e-9 * abs(cost), 1e-12)
     optimal = math.isfinite(cost) and cost - bound <= slack

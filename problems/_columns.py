@@ -1,4 +1,4 @@
-"""A scheduling problem's columns and schedules as checked arrays."""
+"""Validating the input columns and the schedules of unit commitment and interruptible loads."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from jaxpso import InputError
 from jaxpso.extend import validate
 
 LONGEST_H = 10**8  # sums of a few durations must fit int32
-LARGEST = 1e12  # and products of a few figures float32
+LARGEST = 1e12  # products of a few figures must fit float32
 _MOST_ROWS = 2**15 - 1  # the commitment search packs two hours into a word
 
 
@@ -33,7 +33,7 @@ class RowError(InputError):
 
 
 class Rows:
-    """The units, loads or hours of a case: as many as the column `first` has values."""
+    """Validates the columns of a case's units, loads or hours. `first` sets their number."""
 
     def __init__(self, kind: str, names: Sequence[Any] | None, title: str, first: Any) -> None:
         shape = self.array(title, first).shape

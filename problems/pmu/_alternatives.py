@@ -1,4 +1,4 @@
-"""Other placements of the same cost, for a planner with reasons that the model does not know."""
+"""Listing other placements that cost as much as the best, for a planner to choose from."""
 
 import heapq
 import itertools
@@ -12,7 +12,7 @@ from jaxpso.problems.pmu._check import Checker
 from jaxpso.problems.pmu._reduction import covering_rows
 from jaxpso.problems.pmu._rows import Matrix
 
-_THOROUGH_BUSES = 400  # beyond this, single moves give plenty, and a check takes long
+_THOROUGH_BUSES = 400  # on a larger grid, moving one PMU finds enough, and checks are slow
 _MOST_STEPS = 300_000  # rows looked at, in all
 _MOST_COMPARED = 1001  # of the runs' placements under a budget
 
@@ -26,7 +26,7 @@ def _as_dicts(matrix: Matrix) -> list[dict[int, int]]:
 
 
 class _Exchanges:
-    """Finds the moves of one PMU, or of two that are near, which keep the cost and the rows."""
+    """Finds moves of one PMU, or of two nearby ones, that keep the cost and satisfy the rows."""
 
     def __init__(self, checker: Checker, thorough: bool) -> None:
         self.sites, self.thorough, self.steps = checker.sites, thorough, 0
@@ -114,7 +114,7 @@ def equally_cheap(checker: Checker, placements: np.ndarray, count: int) -> np.nd
 
 
 def equally_good(check: Callable[[np.ndarray], Check], positions: np.ndarray) -> np.ndarray:
-    """The distinct others of `positions` that the check ranks like the first."""
+    """The other distinct `positions` that score exactly as the first does."""
     verdict, distinct = check(positions[0]), {x.tobytes(): x for x in positions.astype(np.int8)}
     others = list(distinct.values())[1:_MOST_COMPARED]
     equal = [x for x in others if verdict.feasible and check(x) == verdict]

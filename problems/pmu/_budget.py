@@ -1,4 +1,4 @@
-"""Observing the most buses within a budget, or within one for each stage of a roll-out.
+"""The fitness and local search for a budget, or for a roll-out with a budget for each stage.
 
 A position has a row of bits for each stage. A bus gets its PMU in the first stage that has its bit.
 """
@@ -6,24 +6,24 @@ A position has a row of bits for each stage. A bus gets its PMU in the first sta
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpso import State
-from jaxpso.extend import Search, at, geometric, int32, kernel_map, random, whole_swarm
-from jaxpso.problems.pmu._coverage import Links, coverage_of
+from jaxpso.extend import at, geometric, int32, kernel_map, whole_swarm
+from jaxpso.problems.pmu._coverage import Coverage, Links, Wiring
 from jaxpso.problems.pmu._memory import Memory, Stack, pick, uniform
+from jaxpso.problems.pmu._moves import RepairedStart, map_with_seeds
 from jaxpso.problems.pmu._sites import Sites, padded
 
-# These were found by trial. Temperatures and prices are in buses.
-_MOVES_A_BUS, _MOVES_A_PMU, _MOST_MOVES = 25, 400, 1_000_000  # in one annealing
+# These were found by trial. Temperatures and prices are in units of one unobserved bus.
+_MOVES_PER_BUS, _MOVES_PER_PMU, _MOST_MOVES = 25, 400, 1_000_000  # in one annealing
 _FIRST_TEMPERATURES, _LAST_TEMPERATURE = (0.2, 0.6), 0.08
-_LAST_STAGE_WEIGHTS = 2.0, 10.0  # at first and at last; the closing moves give it its true weight
+_LAST_STAGE_WEIGHTS = 2.0, 10.0  # from start to end; the closing moves use the true weight
 _MERGE_AT = 0.8  # of the moves
-_CLOSING_AT = 0.9  # the later moves accept nothing worse, and spend what is left
+_CLOSING_AT = 0.9  # the closing moves accept nothing worse, and spend the remaining money
 _PRICE_STEPS = 20  # how often in one annealing a price can change by a factor of e
 _ADD, _RESTAGE, _FAR = 0.2, 0.3, 0.6  # a move's kind, by a uniform draw below these; else near
 
@@ -32,8 +32,8 @@ def _real(value: ArrayLike) -> Array:
     return lax.convert_element_type(value, np.float32)
 
 
-class Rollouts(Search):
-    """The fitness, with repair and annealing. Money is in whole units, rounded to the safe side."""
+class Rollouts(RepairedStart):
+    """The fitness, with repair and annealing. Costs round up to whole units, budgets down."""
 
     def __init__(self, sites: Sites) -> None:
         assert sites.budgets is not None
@@ -51,7 +51,7 @@ class Rollouts(Search):
         self.typical, self.dearest = np.float32(np.median(prices)), np.float32(max(prices))
         pmus = min(self.budgets.sum(dtype=float) / self.typical, self.open_count / 3)
         self.moves = np.int32(
-            min(_MOVES_A_BUS * self.open_count + _MOVES_A_PMU * pmus, _MOST_MOVES)
+            min(_MOVES_PER_BUS * self.open_count + _MOVES_PER_PMU * pmus, _MOST_MOVES)
         )
 
     def _stages(self, x: Array) -> Array:
@@ -80,21 +80,16 @@ class Rollouts(Search):
         return kernel_map(self.score, x)
 
     @whole_swarm
-    def init(self, key: Array, particles: int) -> Array:
-        bits = random.bits(jax.random.key_data(key)[::-1], (particles, *self.shape))
-        return self.repair(key, bits, None)
-
-    @whole_swarm
     def repair(self, key: Array, x: Array, state: State | None) -> Array:
         """Keep the PMUs, in a random order, that their stages can still pay for."""
 
-        def one(x: Array, salt: Array) -> Array:
+        def one(x: Array, seed: Array) -> Array:
             memory, size, none = Memory(), len(self.cost), len(self.budgets)
             stage = memory.allocate(jnp.where(self.free | self.existing, self._stages(x), none))
             left = memory.allocate(jnp.append(self.budgets, 0))
 
             def buy(turn: Array) -> None:
-                bus = lax.rem(int32(salt >> 2) + turn, int32(size))
+                bus = lax.rem(int32(seed >> 2) + turn, int32(size))
                 own, cost = stage[bus], at(self.cost, bus)
                 fits = cost <= left[own]
                 left[own] -= pick(fits, cost, 0)
@@ -103,16 +98,16 @@ class Rollouts(Search):
             memory.count(0, size, buy)
             return self._position(stage.values())
 
-        return kernel_map(one, x, random.words(jax.random.key_data(key), (len(x),)))
+        return map_with_seeds(one, key, x)
 
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State) -> Array:
         best = self._stages(state.best_position)
 
-        def one(x: Array, salt: Array) -> Array:
-            return self._position(_Rollout(self, self._stages(x)).annealed(salt, best))
+        def one(x: Array, seed: Array) -> Array:
+            return self._position(_Rollout(self, self._stages(x)).annealed(seed, best))
 
-        return kernel_map(one, x, random.words(jax.random.key_data(key), (len(x),)))
+        return map_with_seeds(one, key, x)
 
 
 class _Rollout:
@@ -121,14 +116,15 @@ class _Rollout:
     def __init__(self, data: Rollouts, stage: Array) -> None:
         self.data, self.memory, self.none = data, Memory(), len(data.budgets)
         memory, self.size = self.memory, len(stage)
-        self.stage, self.coverage = memory.allocate(stage), coverage_of(memory, data.links)
+        self.stage = memory.allocate(stage)
+        self.coverage = (Coverage if data.links.channels is None else Wiring)(memory, data.links)
         self.left = memory.allocate(jnp.append(data.budgets - data.spent(stage), 2**30))
         self.movable = Stack(memory, self.size)  # the buses with a new PMU
         self.region, self.settled = Stack(memory, self.size), memory.allocate(self.size)
-        self.pressure = memory.allocate(self.none + 1)  # by stage: the logarithm of money's price
+        self.log_price = memory.allocate(self.none + 1)  # of money, by stage
 
     def start(self) -> Array:
-        """Count the PMUs in. Returns the weighted count of unobserved buses."""
+        """Install the PMUs. Returns the weighted count of unobserved buses."""
         weights = self.data.weights
 
         def install(bus: Array, unobserved: Array) -> Array:
@@ -191,7 +187,7 @@ class _Rollout:
         memory.count(0, self.size, decide)
 
     def _attempt(self, toggle: Callable[[], Array], keep: Callable[[], None]) -> None:
-        """Make a change, and `keep` it if `toggle` says that it pays; else toggle it back."""
+        """Make a change with `toggle`. If that returns true, `keep` it; else toggle it back."""
 
         def once(undoing: Array) -> tuple[Array, ArrayLike]:
             kept = toggle() & ~undoing
@@ -200,25 +196,27 @@ class _Rollout:
 
         self.memory.repeat(True, once, np.False_)
 
-    def annealed(self, salt: Array, best: Array) -> Array:
-        """Add a PMU, change its stage or drop it, or let two buses exchange what they have.
+    def annealed(self, seed: Array, best: Array) -> Array:
+        """Anneal. A move adds a PMU, changes its stage, drops it, or swaps two buses' stages.
 
-        Money has a price in each stage, which rises while the budget is used up. So a dear PMU can
-        give way to several cheap ones, one move at a time. Near the end, the run's `best` is
-        merged in.
+        Money has a price in each stage, which rises while that budget is used up. An expensive PMU
+        can thus be replaced by several cheap ones, one move at a time. Near the end, the run's
+        `best` is merged in.
         """
         data, memory, none, movable = self.data, self.memory, self.none, self.movable
         moves = data.moves
-        first = geometric(*_FIRST_TEMPERATURES, uniform(~salt, 0))
+        first = geometric(*_FIRST_TEMPERATURES, uniform(~seed, 0))
         weights = _LAST_STAGE_WEIGHTS if none > 1 else (1.0, 1.0)
-        thrift = 0.5 / data.dearest  # the least price; it never outweighs a bus
+        least_price = 0.5 / data.dearest  # so low that no saving outweighs a bus
 
         def price(stage: Array, closing: Array | bool = False) -> Array:
-            level = _real(self.pressure[stage]) * _PRICE_STEPS * none / _real(moves)
-            return thrift * jnp.where(closing, 1, jnp.exp(level)) * _real(stage < none)
+            level = _real(self.log_price[stage]) * _PRICE_STEPS * none / _real(moves)
+            return least_price * jnp.where(closing, 1, jnp.exp(level)) * _real(stage < none)
 
         def move(step: Array) -> None:
-            kind, own, far, hop, hop_again, luck = (uniform(salt, 6 * step + i) for i in range(6))
+            kind, own, far, hop, hop_again, accept_draw = (
+                uniform(seed, 6 * step + i) for i in range(6)
+            )
             done = _real(step) / _real(moves) / _CLOSING_AT
             closing = done >= 1
             weight = jnp.where(closing, at(data.weights, none - 1), geometric(*weights, done))
@@ -247,18 +245,18 @@ class _Rollout:
                 movable.items[slot] = pick(new == none, successor, movable.items[slot])
                 movable.cut(size)
 
-            def pays() -> Array:
+            def is_accepted() -> Array:
                 return memory.count(0, 2 - int32(alone), toggle, np.float32(0)) >= least_gain
 
             temperature = jnp.where(closing, 0, geometric(first, _LAST_TEMPERATURE, done))
             least_gain = _real(money) * (price(new, closing) - price(old, closing))
-            least_gain += temperature * jnp.log1p(-luck)
+            least_gain += temperature * jnp.log1p(-accept_draw)
             allowed = (old != new) & at(data.free, b) & (~adds | (old == none))
             fits = jnp.abs(money) <= jnp.maximum(self.left[pick(money > 0, new, old)], 0)
-            memory.when(allowed & fits, lambda: self._attempt(pays, keep))
+            memory.when(allowed & fits, lambda: self._attempt(is_accepted, keep))
             stage = lax.rem(step, int32(none))
             tight = _real(self.left[stage]) < data.typical
-            self.pressure[stage] = jnp.maximum(self.pressure[stage] + pick(tight, 1, -1), 0)
+            self.log_price[stage] = jnp.maximum(self.log_price[stage] + pick(tight, 1, -1), 0)
 
         def note(bus: Array) -> None:
             movable.push(bus, (self.stage[bus] < none) & at(data.free, bus))

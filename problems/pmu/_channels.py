@@ -1,9 +1,7 @@
-"""The moves of a placement whose PMUs have few channels.
+"""Repair, local search and merge for PMUs that have a limited number of channels.
 
-The covering rows still guide them, and the `Wiring` tells which buses the channels leave out.
+The covering rows still choose the moves. The `Wiring` tells which buses are left without a channel.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from jax import Array
@@ -20,12 +18,12 @@ class WiredPlacement(Placement):
         self.reach, self.wiring = links.reach, Wiring(self.memory, links)
         self._noted = self.memory.allocate(len(x))
 
-    def _count_in(self, counts: Callable[[Array], Array]) -> None:
-        super()._count_in(counts)
+    def _start_from(self, only: Array | None = None) -> None:
+        super()._start_from(only)
         self.wiring.install(self.placed)
 
-    def _note_spare(self, row: Array, relieved: Array) -> None:
-        """Any PMU nearby may have become redundant, whatever the rows say."""
+    def _list_maybe_redundant(self, row: Array, has_slack: Array) -> None:
+        """List every PMU of the row, since slack does not show which channels are needed."""
 
         def note(other: Array) -> None:
             new = (self.placed[other] > 0) & (self._noted[other] != self.wiring.work[0])
@@ -42,7 +40,7 @@ class WiredPlacement(Placement):
     def _follow_log(self) -> Array:
         return self._replay(lambda bus, _, gain: self._follow(bus, gain), int32(0))
 
-    def _connect(self, bus: Array, barred: Array | np.int32, salt: Array) -> Array:
+    def _connect(self, bus: Array, barred: Array | np.int32, seed: Array) -> Array:
         """Add PMUs until `bus` is observed. Returns whether that could be done."""
         memory, wiring, reach = self.memory, self.wiring, self.reach
 
@@ -51,7 +49,7 @@ class WiredPlacement(Placement):
 
         def nearest(other: Array, site: Array) -> Array:
             wanted = (site == NONE) & (self.placed[other] == 0)
-            return memory.when(wanted, lambda: self._choose(reach, other, barred, salt), site)
+            return memory.when(wanted, lambda: self._choose(reach, other, barred, seed), site)
 
         def add(site: Array) -> None:
             self._add(site)
@@ -66,11 +64,11 @@ class WiredPlacement(Placement):
 
         return memory.repeat(unobserved(), add_one, np.True_)
 
-    def repaired(self, salt: Array) -> Array:
+    def repaired(self, seed: Array) -> Array:
         def connect(bus: Array) -> None:
-            self._connect(bus, NONE, salt)
+            self._connect(bus, NONE, seed)
 
-        self._count_in(lambda bus: self.placed[bus] > 0)
+        self._start_from()
         self.memory.count(0, self.placed.size, connect)
         return self.placed.values()
 
@@ -81,7 +79,7 @@ class WiredPlacement(Placement):
         self.memory.repeat(True, attempt, np.True_)  # a second toggle puts a needed PMU back
         self.memory.when(self.wiring.placed[bus] == 0, lambda: self._remove(bus))
 
-    def _move(self, bus: Array, salt: Array, allowance: tuple[Array, Array], real: Array) -> None:
+    def _move(self, bus: Array, seed: Array, threshold: tuple[Array, Array], real: Array) -> None:
         def undo() -> None:
             self._replay(self._undo)
             self._follow_log()
@@ -90,9 +88,9 @@ class WiredPlacement(Placement):
         self._remove(bus)
         self.wiring.toggle(bus)
         observed = self.memory.each(
-            self.reach, bus, lambda near, so_far: so_far & self._connect(near, bus, salt), np.True_
+            self.reach, bus, lambda near, so_far: so_far & self._connect(near, bus, seed), np.True_
         )
-        self.memory.when(~(observed & self._is_wanted(allowance)), undo)
+        self.memory.when(~(observed & self._is_accepted(threshold)), undo)
 
     def _adopt(self) -> None:
         def attempt(sign: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Counting the observed buses in a compiled loop, while PMUs come and go one at a time."""
+"""Counting the observed buses as PMUs are added and removed one at a time."""
 
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ class Links(NamedTuple):
 
 
 class Coverage:
-    """For PMUs that measure all of their lines. It starts without any."""
+    """The observed buses, for PMUs that measure all of their lines. At first there is no PMU."""
 
     def __init__(self, memory: Memory, links: Links) -> None:
         self.memory, self.links, size = memory, links, len(links.reach.start) - 1
@@ -50,11 +50,11 @@ class Coverage:
 
         return self.memory.each(self.links.reach, bus, measure, int32(0))
 
-    def install(self, placed: Cells, first: Array | int = 0) -> Array:
-        """Add these PMUs to the empty copy that starts at bus `first`. Returns the buses gained."""
+    def install(self, placed: Cells) -> Array:
+        """Add these PMUs to the empty grid. Returns the number of observed buses."""
 
         def add(bus: Array, gain: Array) -> Array:
-            return self.memory.when(placed[bus] > 0, lambda: gain + self.toggle(first + bus), gain)
+            return self.memory.when(placed[bus] > 0, lambda: gain + self.toggle(bus), gain)
 
         return self.memory.count(0, placed.size, add, int32(0))
 
@@ -142,7 +142,3 @@ class Wiring(Coverage):
         self.placed[bus] += change
         self.count[bus] = 0
         return self._freed.scan(reconnect, change - lost)
-
-
-def coverage_of(memory: Memory, links: Links) -> Coverage:
-    return (Coverage if links.channels is None else Wiring)(memory, links)

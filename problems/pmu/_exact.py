@@ -1,4 +1,4 @@
-"""Placement as an integer programme, for HiGHS to bound a finished answer."""
+"""PMU placement as an integer program, which HiGHS solves to bound a finished answer."""
 
 import math
 import time
@@ -11,26 +11,24 @@ from scipy import sparse
 from jaxpso.extend import Model
 from jaxpso.problems.pmu._check import Checker, Contingency
 from jaxpso.problems.pmu._reduction import covering_rows
-from jaxpso.problems.pmu._rows import Matrix, owners, rows_of, where
+from jaxpso.problems.pmu._rows import Matrix, owners, rows_of, with_values
 from jaxpso.problems.pmu._sites import Sites
 
-_FORTS_PER_FAILURE = 4  # random tries; more rows a round save runs of HiGHS
+_FORTS_PER_FAILURE = 4  # random tries; more rows in each round mean fewer solves
 
 
 def _add_rows(model: Model, rows: Matrix) -> None:
-    """The PMUs are the model's first variables."""
+    """Add covering rows to a model whose first variables are the PMUs."""
     paired = np.bincount(owners(rows)[rows.data == 1], minlength=rows.shape[0]) > 0
     added = model.rows(rows.shape[0], lower=1 + paired)
     model.add(added[owners(rows)], rows.indices, np.where(paired[owners(rows)], rows.data, 1))
 
 
 def _measured_rows(model: Model, sites: Sites, pmus: np.ndarray) -> np.ndarray:
-    """A row for each bus, which asks that a PMU measures it. A bus's PMU is a column's sum."""
+    """Require each bus to be measured. `pmus` is (stages, N), and is summed over the stages."""
     at, bus, size = sites.reach.owners, sites.reach.items, len(sites.cost)
-    rows, chosen = (
-        model.rows(size, lower=1),
-        (at != bus) & (sites.redundancy < sites.reach.sizes)[at],
-    )
+    rows = model.rows(size, lower=1)
+    chosen = (at != bus) & (sites.redundancy < sites.reach.sizes)[at]  # lines that need a channel
     model.add(rows[bus[~chosen]], pmus[:, at[~chosen]])
     # For whole PMUs the channels form a flow, so they need not be whole numbers themselves.
     channel, limits = model.variables(int(chosen.sum())), model.rows(size, upper=0)
@@ -68,9 +66,9 @@ def _covering_model(sites: Sites) -> Model:
 
 
 def whole_model(sites: Sites) -> Model:
-    """One model, exact unless zero injection is joined with contingencies.
+    """The problem as one model. It is exact unless zero injection is combined with `survive`.
 
-    Each current law may deduce one of its buses, at a later stage than all its other buses.
+    Each current law may deduce one of its buses, which must then come after its other buses.
     """
     if sites.budgets:
         return _rollout_model(sites, sites.budgets)
@@ -118,13 +116,13 @@ def _violated_rows(
         return Matrix((ones, sorted(buses), [0, len(buses)]), (1, len(placed)))
 
     for contingency, lost in checker.failures(placed):
-        # A contingency's losses are listed less the buses that were unobserved before it.
+        # `lost` leaves out the buses unobserved in the intact grid, so it may not be a fort.
         if checker.undeduced(lost, contingency) != lost:
             continue
         for fort in _minimal_forts(checker, contingency, lost, random):
             if len(contingency) == 2:
                 near = as_row(set().union(*(checker.around(bus, contingency) for bus in fort)))
-                yield where(near, 2 * near.data)
+                yield with_values(near, 2 * near.data)
             else:
                 yield rows_of(checker.sites, as_row(fort))
 

@@ -1,8 +1,9 @@
-"""The zero-injection rule in a compiled loop, at a cost that follows the size of a change.
+"""The zero-injection rule, applied incrementally in a compiled loop.
 
-The state is a proof of observability: which bus each current law is used for. When buses lose
-their direct measurement, the deductions that rest on them are withdrawn and the rule is run again
-on those buses alone. A contingency is tried in the same way, and then undone.
+A *law* is Kirchhoff's current law at a zero-injection bus. It deduces one unobserved bus among that
+bus and its neighbours. The state is a *proof* of observability: the bus that each law deduces. When
+buses lose their direct measurement, the deductions that depend on them are withdrawn, and the rule
+runs again on those buses alone. A contingency is tested in the same way, and then undone.
 """
 
 from typing import Any, NamedTuple
@@ -51,7 +52,7 @@ class Observer:
         self._is_at_risk, self._at_risk = memory.allocate(size), Stack(memory, size)
 
     def measure(self, pmu: Array, change: Any, when: Any = None) -> None:
-        """Count a PMU in (+1) or out (-1)."""
+        """Record that a PMU was added (+1) or removed (-1)."""
 
         def count(bus: Array) -> None:
             self.sightings[bus] += change
@@ -66,7 +67,7 @@ class Observer:
             self._note_risk(bus, sightings <= 1)
 
     def start(self) -> None:
-        """Count all PMUs in, and recheck every bus."""
+        """Record all placed PMUs, and recheck every bus."""
         self.memory.count(0, self.size, lambda bus: self.measure(bus, 1, self.placed[bus] > 0))
         self.memory.count(0, self.size, self.recheck)
 
@@ -81,7 +82,7 @@ class Observer:
         self._at_risk.push(bus, when & (already == 0))
 
     def _deduce_again(self, cut: tuple[Array, Array] | None, mark: Any) -> Array:
-        """Deduce the unknown buses anew, with the line `cut` out. Whether all of them follow."""
+        """Deduce the unknown buses again, with the line `cut` out. Returns whether all follow."""
         memory = self.memory
 
         def laws_of(bus: Array, body: Any, when: Any = None) -> None:
@@ -164,8 +165,8 @@ class Observer:
     def _spread_risk(self) -> None:
         """Mark every bus whose contingency could now break what was rechecked.
 
-        Buses that fail together are tied by current laws, and none has two measurements. So
-        following unmeasured buses from a rechecked one meets a bus that the contingency hits.
+        Buses that fail together are linked by laws, and none has two measurements. So a walk over
+        unmeasured buses from a rechecked one reaches a bus that the contingency affects.
         """
         memory = self.memory
 

@@ -1,10 +1,9 @@
 """Mutable integer arrays for scalar loops, which XLA updates in place.
 
-XLA copies a whole array whenever it cannot prove that a read comes before a write, and one such
-copy makes a constant-time move linear in the grid. So all arrays lie in one buffer, and each read
-hands the buffer on through a `kernel`, which puts every access in program order. The islanding
-search orders separate tables instead; with this search's many small arrays, that compiles a fifth
-and runs a third more slowly.
+XLA copies a whole array whenever it cannot prove that a read comes before a write. One such copy
+makes the time of a move grow with the grid. So all arrays lie in one buffer, and each read passes
+that buffer through a `kernel`, which keeps every access in program order. Separate arrays, as in
+the islanding search, compile a fifth more slowly here and run a third more slowly.
 """
 
 from collections.abc import Callable
@@ -18,16 +17,17 @@ from jaxpso.extend import NestedLoops, at, int32, kernel, put, random
 from jaxpso.problems.pmu._sites import Lists
 
 NONE = np.int32(-1)
+Body = Callable[..., Any]  # of a loop
 
 
 def pick(condition: Array, chosen: Any, otherwise: Any) -> Array:
-    """One of two whole numbers."""
+    """`chosen if condition else otherwise`, for int32 scalars."""
     return lax.select(condition, int32(chosen), int32(otherwise))
 
 
-def uniform(salt: Array, index: Array | int) -> Array:
-    """Number `index` of the sequence of uniform numbers that `salt` seeds."""
-    return random.unit(random.mix(salt + int32(index).astype(np.uint32) * np.uint32(0x9E3779B9)))
+def uniform(seed: Array, index: Array | int) -> Array:
+    """Number `index` in the sequence of uniform random numbers with this `seed`."""
+    return random.unit(random.mix(seed + int32(index).astype(np.uint32) * np.uint32(0x9E3779B9)))
 
 
 def _read(buffer: Array, offset: int, index: Any) -> tuple[Array, Array]:
@@ -35,7 +35,7 @@ def _read(buffer: Array, offset: int, index: Any) -> tuple[Array, Array]:
 
 
 class Memory:
-    """The buffer, and the loops that carry it. Allocate every array before the first loop."""
+    """The buffer, and loops that may change it. Allocate every array before the first loop."""
 
     def __init__(self) -> None:
         self._parts: list[Array] = []
@@ -43,7 +43,7 @@ class Memory:
         self._buffer: Array | None = None
 
     def allocate(self, content: int | Array) -> "Cells":
-        """An array of that many zeros, or with those values."""
+        """Make an array with these values, or with this many zeros."""
         values = jnp.zeros(content, jnp.int32) if isinstance(content, int) else int32(content)
         self._parts.append(values)
         self._size += len(values)
@@ -73,7 +73,7 @@ class Memory:
         """`while again: again, carry = body(carry)`."""
         return self._loop(lambda s: s[0], lambda s: body(s[1]), (jnp.asarray(again), carry))[1]
 
-    def count(self, start: Any, stop: Any, body: Callable[..., Any], carry: Any = None) -> Any:
+    def count(self, start: Any, stop: Any, body: Body, carry: Any = None) -> Any:
         """`for i in range(start, stop): body(i)`, or `carry = body(i, carry)` if there is one."""
 
         def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -86,26 +86,16 @@ class Memory:
         return self.repeat(condition, lambda _: (np.False_, body()), otherwise)
 
     def entries(
-        self,
-        lists: Lists,
-        owner: Any,
-        body: Callable[..., Any],
-        carry: Any = None,
-        when: Any = None,
+        self, lists: Lists, owner: Any, body: Body, carry: Any = None, when: Any = None
     ) -> Any:
-        """`count` over the places in `lists.items` of one list."""
+        """Loop over the indices into `lists.items` of list `owner`, unless `when` is false."""
         start, stop = at(lists.start, owner), at(lists.start, owner + 1)
         return self.count(start, stop if when is None else pick(when, stop, 0), body, carry)
 
     def each(
-        self,
-        lists: Lists,
-        owner: Any,
-        body: Callable[..., Any],
-        carry: Any = None,
-        when: Any = None,
+        self, lists: Lists, owner: Any, body: Body, carry: Any = None, when: Any = None
     ) -> Any:
-        """`count` over the items of one list."""
+        """Loop over the items of list `owner`, unless `when` is false."""
         return self.entries(
             lists, owner, lambda entry, *rest: body(at(lists.items, entry), *rest), carry, when
         )
@@ -129,7 +119,7 @@ class Cells:
 
 
 class Stack:
-    """A list in a `Memory`. What is pushed beyond its capacity is dropped."""
+    """A list in a `Memory`. Items that are pushed beyond its capacity are dropped."""
 
     def __init__(self, memory: Memory, capacity: int) -> None:
         self.memory, self.capacity = memory, capacity
@@ -146,12 +136,12 @@ class Stack:
         self.items[size] = value
         self.cut(lax.min(size + int32(when), int32(self.capacity)))
 
-    def scan(self, body: Callable[..., Any], carry: Any = None) -> Any:
-        """`Memory.count` over the items, which `body` must not add to."""
+    def scan(self, body: Body, carry: Any = None) -> Any:
+        """Loop over the items. `body` must not push any."""
         return self.memory.count(0, self.size(), lambda i, *rest: body(self.items[i], *rest), carry)
 
     def drain(self, body: Callable[[Array], None]) -> None:
-        """Call `body` on each item in order, those that it pushes too."""
+        """Call `body` on each item in order, including the items that it pushes."""
 
         def step(index: Array) -> tuple[Array, Array]:
             body(self.items[index])

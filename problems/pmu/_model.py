@@ -1,4 +1,4 @@
-"""The placement problem as a user states it."""
+"""`PmuPlacement`, the public class of the PMU placement problem."""
 
 import copy
 import time
@@ -29,14 +29,14 @@ from jaxpso.problems.pmu import _alternatives, _exact, _reduction, _search
 from jaxpso.problems.pmu._budget import Rollouts
 from jaxpso.problems.pmu._check import Checker
 from jaxpso.problems.pmu._fitness import Fitness, fitness_of
-from jaxpso.problems.pmu._request import budgets_of, costs_of, marked, zero_injection_of
+from jaxpso.problems.pmu._options import budgets_of, costs_of, marked, zero_injection_of
 from jaxpso.problems.pmu._sites import Sites, Survive
 
 _LARGE_BUSES = 1000  # on a larger grid, listing alternatives takes a noticeable time
 
 
 class _Tables:
-    """What follows from the data, each part built when first needed and opaque to JAX."""
+    """Tables derived from the data, each built when first needed. JAX does not trace them."""
 
     def __init__(self, sites: Sites) -> None:
         self.sites, self.judge = sites, Checker(sites)  # stored studies hash these two names
@@ -55,25 +55,25 @@ class _Tables:
 
 
 class PmuPlacement(PlannedProblem):
-    """The cheapest PMUs that observe every bus (Babu and Bhattacharyya, 2016):
+    """Find the cheapest PMUs that observe every bus (Babu and Bhattacharyya, 2016):
 
         minimise w x  subject to  A x >= 1,
 
     where x has a bit for each bus and A is the identity plus the adjacency matrix. Among equal
     costs the highest redundancy wins: the SORI, sum(A x). Parallel circuits count as one line.
 
-    With a budget the cost is the number of unobserved buses, and among equal costs the cheapest
-    PMUs win. In a roll-out that number is added up over the stages, and the last counts 100 times.
+    With a budget the cost is the number of unobserved buses, and the cheapest PMUs break ties.
+    A roll-out adds that number up over its stages, and counts the last stage 100 times.
 
     Args:
         grid: the network, as from `jaxpso.cases.read_grid`.
-        zero_injection: True for the grid's own zero-injection buses, or a list of buses. If just
-            one of such a bus and its neighbours is unobserved, it becomes observed; and so on.
+        zero_injection: True for the grid's own zero-injection buses, or a list of buses. If only
+            one bus among such a bus and its neighbours is unobserved, it is deduced; this repeats.
         survive: stay observed after the loss of any one PMU, or the outage of any one line.
         costs: {bus: cost}, or a cost for every bus. By default the grid's `pmu_cost`, or else 1.
-        existing: buses that have a PMU, beside the grid's `existing_pmu`. These cost nothing,
+        existing: buses that have a PMU, besides the grid's `existing_pmu`. These cost nothing,
             and count as placed whatever a position's bits say.
-        forbidden: buses that may not get one, beside the grid's `forbidden_pmu` and star points.
+        forbidden: buses that may not get one, besides the grid's `forbidden_pmu` and star points.
         exclude_radial: no new PMU at a bus with one neighbour.
         exclude_zero_injection: no new PMU at a zero-injection bus.
         budget: observe as many buses as new PMUs of this cost can.
@@ -171,12 +171,12 @@ class PmuPlacement(PlannedProblem):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the user should be told about how the case was read."""
+        """What the reader of the grid skipped or assumed."""
         return self.grid.notes
 
     @property
     def cost_unit(self) -> str:
-        """What a cost counts."""
+        """The unit of the cost, for reports."""
         if self.budgets:
             return "unobserved buses" + ", weighted by stage" * (len(self.budgets) > 1)
         if (self.costs[~self.existing] != 1).any():
@@ -195,7 +195,7 @@ class PmuPlacement(PlannedProblem):
 
     @property
     def forbidden(self) -> np.ndarray:
-        """(N,) bool: the buses that may not get one, the exclusions among them."""
+        """(N,) bool: the buses that may not get a PMU, including the excluded ones."""
         return self._tables.sites.forbidden
 
     @property
@@ -205,7 +205,7 @@ class PmuPlacement(PlannedProblem):
 
     @property
     def survive(self) -> Survive | None:
-        """The contingency that a placement must stand, if any."""
+        """The contingency that a placement must survive, if any."""
         return self._tables.sites.survive
 
     @property
@@ -219,7 +219,7 @@ class PmuPlacement(PlannedProblem):
         return self._tables.sites.channels
 
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        """Cost, violation and tiebreak, in JAX."""
+        """Compute the cost, violation and tiebreak of one position in JAX."""
         return jax.tree.map(jnp.asarray, self._tables.fitness).score(x)
 
     def _in_place(self, position: ArrayLike) -> np.ndarray:
@@ -233,9 +233,6 @@ class PmuPlacement(PlannedProblem):
                 "`position(buses)` makes one from their names"
             )
         return np.logical_or.accumulate(np.atleast_2d(ones)) | self.existing
-
-    def _placed(self, position: ArrayLike) -> np.ndarray:
-        return self._in_place(position)[-1]
 
     def check(self, position: ArrayLike) -> Check:
         """Score a placement in float64, with a sentence for each requirement that it breaks."""
@@ -267,7 +264,7 @@ class PmuPlacement(PlannedProblem):
         return (1 + in_place.argmax(axis=0)) * (in_place[-1] & ~self.existing)
 
     def measures(self, position: ArrayLike) -> dict[BusName, list[BusName]]:
-        """For each of `buses`, the neighbours that its PMU measures, the same in every stage."""
+        """Map each bus with a PMU to the neighbours that it measures, the same in every stage."""
         found: dict[BusName, list[BusName]] = {bus: [] for bus in self.buses(position)}
         pairs = zip(*self._tables.checker.wiring(self._in_place(position)), strict=True)
         for pmu, bus in sorted(pair for pair in pairs if pair[0] != pair[1]):
@@ -275,7 +272,7 @@ class PmuPlacement(PlannedProblem):
         return found
 
     def with_measures(self, measures: Mapping[Any, Iterable[object]]) -> Self:
-        """The same problem, but checked with these `measures` in place of the best ones."""
+        """Copy the problem, so that `check` uses these measured lines instead of the best ones."""
         changed = copy.copy(self)
         changed._tables = _Tables(self._tables.sites)
         changed._tables.checker.fix_wiring(measures)
@@ -283,7 +280,7 @@ class PmuPlacement(PlannedProblem):
 
     def buses(self, position: ArrayLike) -> list[BusName]:
         """The names of the buses with a PMU, existing ones included."""
-        return self.grid.names_of(np.flatnonzero(self._placed(position)))
+        return self.grid.names_of(np.flatnonzero(self._in_place(position)[-1]))
 
     def describe(self, position: ArrayLike) -> str:
         """A placement in one line, such as "4 PMUs, at buses 2, 6, 7, 9"."""

@@ -1,32 +1,50 @@
 """Repair, local search and merge for one placement, as scalar loops over sparse lists.
 
-The covering rows guide every move. With zero injection they are necessary but not sufficient, so a
-move that is about to be kept must also pass the `Observer`.
+Every move is chosen by the covering rows of `_rows`. With zero injection those rows are necessary
+but not sufficient, so the `Observer` also verifies each move before it is kept.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso.extend import at, int32, random
+from jaxpso.extend import Search, at, int32, kernel_map, random, whole_swarm
 from jaxpso.problems.pmu._kirchhoff import Network, Observer
 from jaxpso.problems.pmu._memory import NONE, Memory, Stack, pick, uniform
 from jaxpso.problems.pmu._reduction import Reduced, most_entries
 from jaxpso.problems.pmu._sites import Lists, Sites, Survive, padded
 
 # All but the last of these were found by trial.
-_RETRIES = 2  # PMUs that a move may add for buses that the rows did not foresee
+_RETRIES = 2  # extra PMUs that a move may add, for buses that fail although all rows hold
 _CANDIDATES = 64  # PMUs that a move tests for having become redundant
 _SWEEPS = 16  # over the free buses, in one local search
-_MOST_WORK = 80_000  # buses that it may visit, which bounds the length of a step
-_DESCENT_SHARE = 0.25  # of searches that only descend, to keep what annealing would undo
+_MOST_WORK = 80_000  # buses that one local search may visit, which bounds an iteration's time
+_DESCENT_SHARE = 0.25  # of local searches that make one greedy sweep instead of annealing
 _COST_TEMPERATURE = 0.25  # the first temperature, as a share of the moved PMU's cost
 _REDUNDANCY_TEMPERATURE = 10.0  # the same for the SORI, between equal costs
-_COOLING = 1.25  # the temperature falls in a line, and is 0 for the last fifth of the search
+_COOLING = 1.25  # the temperature falls linearly, and is 0 for the last fifth of the search
 _LEAST_NOISE = 0.3  # a candidate's merit is scaled by this plus a uniform number
-_SAME_COST = 2e-7  # of the costs moved: float32 rounding
+_SAME_COST = 2e-7  # a smaller relative change in cost is float32 rounding
+
+
+def map_with_seeds(function: Callable[[Array, Array], Array], key: Array, x: Array) -> Array:
+    """Call `function(position, seed)` for each particle, in one kernel."""
+    return kernel_map(function, x, random.words(jax.random.key_data(key), (len(x),)))
+
+
+class RepairedStart(Search):
+    """A search whose first positions are random bits, made feasible by its `repair`."""
+
+    repair: Callable[..., Array]
+
+    @whole_swarm
+    def init(self, key: Array, particles: int) -> Array:
+        bits = random.bits(jax.random.key_data(key)[::-1], (particles, *self.shape))
+        return self.repair(key, bits, None)
 
 
 class Cover(NamedTuple):
@@ -82,10 +100,13 @@ class Placement:
 
         self.memory.entries(self.cover.rows_of, bus, shift, when=when)
 
-    def _count_in(self, counts: Any) -> None:
+    def _start_from(self, only: Array | None = None) -> None:
+        """Add the placed PMUs to the rows' slack; with `only`, just those that it also has."""
+
         def count(index: Array) -> None:
             bus = at(self.cover.open_buses, index)
-            self._shift(bus, 1, counts(bus))
+            placed = self.placed[bus] > 0
+            self._shift(bus, 1, placed if only is None else placed & (at(only, bus) > 0))
 
         self.memory.count(0, self.cover.open_count, count)
 
@@ -102,23 +123,23 @@ class Placement:
             before = self.slack[row]
             after = before + at(cover.weight, entry)
             self.slack[row] = after
-            self._note_spare(row, (before < 2) & (after > 0))
+            self._list_maybe_redundant(row, (before < 2) & (after > 0))
 
         self.memory.entries(cover.rows_of, bus, count_in)
         self.placed[bus] = 1
         self.log.push(bus)
 
-    def _note_spare(self, row: Array, relieved: Array) -> None:
-        """List the PMUs of a row that has just been `relieved` of its need for them."""
+    def _list_maybe_redundant(self, row: Array, has_slack: Array) -> None:
+        """List the PMUs of a row, if it has just gained slack and so may not need them all."""
         self.memory.each(
             self.cover.buses_of,
             row,
             lambda other: self.maybe_redundant.push(other, self.placed[other]),
-            when=relieved,
+            when=has_slack,
         )
 
-    def _choose(self, lists: Lists, owner: Array, barred: Any, salt: Array) -> Array:
-        """The listed free bus without a PMU that meets most short rows for its cost, with noise."""
+    def _choose(self, lists: Lists, owner: Array, barred: Any, seed: Array) -> Array:
+        """Choose from a list the free bus that helps most unmet rows for its cost, with noise."""
         cover = self.cover
 
         def weigh(bus: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -128,7 +149,7 @@ class Placement:
             )
             merit = (
                 (gain.astype(np.float32) + 0.1)
-                * (_LEAST_NOISE + uniform(salt, bus))
+                * (_LEAST_NOISE + uniform(seed, bus))
                 / (at(cover.cost, bus) + 1e-30)
             )
             ahead = usable & (merit > best[0])
@@ -136,9 +157,9 @@ class Placement:
 
         return self.memory.each(lists, owner, weigh, (np.float32(-1), NONE))[1]
 
-    def _satisfy(self, row: Array, barred: Any, salt: Array) -> None:
+    def _satisfy(self, row: Array, barred: Any, seed: Array) -> None:
         def add_one(_: None) -> tuple[Array, None]:
-            self._add(self._choose(self.cover.buses_of, row, barred, salt))
+            self._add(self._choose(self.cover.buses_of, row, barred, seed))
             return self.slack[row] < 0, None
 
         self.memory.repeat(self.slack[row] < 0, add_one)
@@ -179,14 +200,14 @@ class Placement:
         same = jnp.abs(extra) <= _SAME_COST * moved
         return lax.select(same, -gain.astype(np.float32) <= lost_redundancy, extra <= extra_cost)
 
-    def _is_wanted(self, allowance: tuple[Array, Array]) -> Array:
-        """Drop the PMUs that the logged move has made redundant, and judge it."""
+    def _is_accepted(self, threshold: tuple[Array, Array]) -> Array:
+        """Drop the PMUs that the logged move has made redundant, and apply the Metropolis test."""
         self.maybe_redundant.scan(self._prune)
         self.maybe_redundant.cut()
-        return self._is_within(*allowance)
+        return self._is_within(*threshold)
 
     def _is_observed(self, observer: Observer) -> Array:
-        """Have the logged move proven. If it fails, the observer forgets it."""
+        """Verify the logged move with the observer, which takes it back if it fails."""
         memory = self.memory
         self._replay(observer.measure)
         self._replay(
@@ -202,32 +223,32 @@ class Placement:
         self.placed[bus] -= change
         self._shift(bus, -change)
 
-    def repaired(self, salt: Array) -> Array:
+    def repaired(self, seed: Array) -> Array:
         """Add PMUs until every row is satisfied."""
-        self._count_in(lambda bus: self.placed[bus] > 0)
-        self.memory.count(0, self.cover.row_count, lambda row: self._satisfy(row, NONE, salt))
+        self._start_from()
+        self.memory.count(0, self.cover.row_count, lambda row: self._satisfy(row, NONE, seed))
         return self.placed.values()
 
-    def _move(self, bus: Array, salt: Array, allowance: tuple[Array, Array], real: Any) -> None:
+    def _move(self, bus: Array, seed: Array, threshold: tuple[Array, Array], real: Any) -> None:
         """Take away one PMU, replace it greedily, drop what that makes redundant; keep or undo."""
         memory, observer = self.memory, self.observer
 
         def replace() -> None:
             self._remove(bus)
-            memory.each(self.cover.rows_of, bus, lambda row: self._satisfy(row, bus, salt))
+            memory.each(self.cover.rows_of, bus, lambda row: self._satisfy(row, bus, seed))
 
         self.log.cut()
         if observer is None:
             replace()
-            kept = self._is_wanted(allowance)
+            kept = self._is_accepted(threshold)
         else:
 
             def attempt(carry: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-                accepted = self._is_wanted(allowance)
+                accepted = self._is_accepted(threshold)
                 proven = memory.when(accepted, lambda: self._is_observed(observer), np.False_)
 
                 def cover_failure() -> Array:
-                    extra = self._choose(observer.reach, observer.last_failed[0], bus, salt)
+                    extra = self._choose(observer.reach, observer.last_failed[0], bus, seed)
                     memory.when(extra != NONE, lambda: self._add(extra))
                     return extra != NONE
 
@@ -238,21 +259,21 @@ class Placement:
             _, kept = memory.repeat(True, attempt, (int32(0), np.False_))
         memory.when(~kept, lambda: self._replay(self._undo))
 
-    def improved(self, salt: Array, *, repair: bool = False) -> Array:
-        """Anneal a feasible placement: sweeps of `_move` that cool to accepting nothing worse."""
+    def improved(self, seed: Array, *, repair: bool = False) -> Array:
+        """Anneal in sweeps of `_move`. Unless `repair` is set, the placement must be feasible."""
         cover, observer = self.cover, self.observer
         if repair:
-            self.repaired(salt + 1)
+            self.repaired(seed + 1)
         else:
-            self._count_in(lambda bus: self.placed[bus] > 0)
-        count, offset = jnp.maximum(cover.open_count, 1), int32(salt >> 2)
-        annealed = random.unit(random.mix(salt)) >= _DESCENT_SHARE
+            self._start_from()
+        count, offset = jnp.maximum(cover.open_count, 1), int32(seed >> 2)
+        annealed = random.unit(random.mix(seed)) >= _DESCENT_SHARE
         steps = (count * pick(annealed, _SWEEPS, 1)).astype(np.float32)
         most_work = jnp.maximum(_MOST_WORK, 4 * count).astype(np.float32)
 
         def visit(step: Array) -> tuple[Array, Array]:
             work = step
-            if observer:  # the proof of the start is not charged for
+            if observer:  # verifying the first placement does not count as work
                 observer.work[0] = pick(step > 1, observer.work[0], 0)
                 work += observer.work[0]
             done = jnp.maximum(step.astype(np.float32) / steps, work.astype(np.float32) / most_work)
@@ -260,13 +281,13 @@ class Placement:
 
             def move() -> None:
                 cooling = annealed.astype(np.float32) * jnp.maximum(1 - _COOLING * done, 0)
-                temperature = cooling * -jnp.log1p(-uniform(~salt, step))
-                # The Metropolis test, as the most that a move may lose.
+                temperature = cooling * -jnp.log1p(-uniform(~seed, step))
+                # The Metropolis test, as a threshold on the cost and on the SORI.
                 cost = temperature * _COST_TEMPERATURE * at(cover.cost, bus)
-                allowance = cost, temperature * _REDUNDANCY_TEMPERATURE
-                self._move(bus, random.mix(step.astype(np.uint32), salt), allowance, step > 0)
+                threshold = cost, temperature * _REDUNDANCY_TEMPERATURE
+                self._move(bus, random.mix(step.astype(np.uint32), seed), threshold, step > 0)
 
-            # With zero injection the first move is empty: it builds the proof of the start.
+            # With zero injection the first move is empty, and verifies the start.
             self.memory.when((self.placed[bus] > 0) | ((step == 0) & bool(observer)), move)
             return done < 1, step + 1
 
@@ -291,7 +312,7 @@ class Placement:
         """Take over `other`'s PMUs in each region where they are no worse. Both must be feasible.
 
         A region is a set of buses where the two differ, joined by rows that the PMUs common to
-        both leave short. No such row spans two regions, so each can be decided alone.
+        both leave unmet. No such row spans two regions, so each region can be decided alone.
         """
         cover, memory, observer = self.cover, self.memory, self.observer
 
@@ -314,12 +335,12 @@ class Placement:
             self.log.cut()
 
         def region(index: Array) -> None:
-            # With zero injection the first region is empty: it builds the proof of the start.
+            # With zero injection the first region is empty, and verifies the start.
             memory.when(index != NONE, lambda: take(at(cover.open_buses, index)))
             memory.when((index == NONE) | (self.log.size() > 0), decide)
 
         settled = memory.allocate(len(other))
-        self._count_in(lambda bus: (self.placed[bus] > 0) & (at(other, bus) > 0))
+        self._start_from(other)
         if observer:
             observer.start()
         memory.count(NONE, cover.open_count, region)

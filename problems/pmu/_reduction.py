@@ -1,19 +1,15 @@
-"""Deciding the buses that need no search. Each rule keeps an optimum of cost, then redundancy."""
+"""Presolve: fixing the buses that need no search.
+
+Every rule keeps at least one placement with the least cost and, at that cost, the highest SORI.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from jaxpso.problems.pmu._rows import (
-    LARGEST_FORT,
-    Matrix,
-    bus_rows,
-    contained,
-    fort_rows,
-    owners,
-    where,
-)
+from jaxpso.problems.pmu import _rows
+from jaxpso.problems.pmu._rows import Matrix, bus_rows, contained, fort_rows, owners, with_values
 from jaxpso.problems.pmu._sites import Sites, capacity
 
 _ROUNDS = 2  # of ruling out dominated buses, each of which can force more PMUs
@@ -21,16 +17,16 @@ _FORT_ENTRIES = 2048  # the least room for the rows of forts, so that small grid
 
 
 class Reduced(NamedTuple):
-    rows: Matrix  # what the free buses must still satisfy; each can spare any one of them
+    rows: Matrix  # what the free buses must still satisfy; no row forces any one of them
     fixed: np.ndarray  # (N,) bool: has a PMU
     free: np.ndarray  # (N,) bool
     dominator: np.ndarray  # (N,) a bus that does at least as well as this one; often itself
 
 
 def _remaining(rows: Matrix, fixed: np.ndarray, free: np.ndarray) -> Matrix:
-    """What the rows ask of the free buses. A satisfied row is empty."""
+    """The rows over the free buses alone, given the fixed PMUs. A satisfied row is empty."""
     met = (rows @ fixed.astype(np.int32))[owners(rows)]
-    return where(rows, np.where(met == 1, 2, rows.data) * (met < 2) * free[rows.indices])
+    return with_values(rows, np.where(met == 1, 2, rows.data) * (met < 2) * free[rows.indices])
 
 
 def _forced(rows: Matrix) -> np.ndarray:
@@ -38,10 +34,10 @@ def _forced(rows: Matrix) -> np.ndarray:
 
 
 def _unimplied(rows: Matrix, by: Matrix | None = None) -> Matrix:
-    """`rows` less the empty ones and those that another, or one in `by`, implies."""
+    """Drop the empty rows, and those implied by another row (or, if given, by one of `by`)."""
 
     def levels(matrix: Matrix) -> Matrix:
-        return sparse.hstack([matrix, where(matrix, matrix.data == 2)], format="csr")
+        return sparse.hstack([matrix, with_values(matrix, matrix.data == 2)], format="csr")
 
     strong, weak = contained(levels(rows if by is None else by), levels(rows))
     if by is None:
@@ -70,7 +66,7 @@ def _reduce(sites: Sites, rows: Matrix, rounds: int) -> Reduced:
         count = np.diff(serves.indptr)
         order = np.lexsort((-count, -sites.reach.sizes, sites.cost))
         rank = np.argsort(order)
-        worse, better = contained(serves, where(serves, serves.data == 2))
+        worse, better = contained(serves, with_values(serves, serves.data == 2))
         best = rank.copy()
         np.minimum.at(best, worse, rank[better])
         free &= (best == rank) & (count > 0)
@@ -85,12 +81,12 @@ def most_entries(sites: Sites) -> int:
 
 
 def _shortest(rows: Matrix, entries: int) -> Matrix:
-    """Long rows slow every move and are seldom broken; the search finds out without them."""
+    """Keep the shortest rows that fit. Long ones slow every move, and are seldom violated."""
     order = np.argsort(np.diff(rows.indptr), kind="stable")
     return rows[np.sort(order[np.cumsum(np.diff(rows.indptr)[order]) <= entries])]
 
 
-def covering_rows(sites: Sites, largest_fort: int = LARGEST_FORT) -> Matrix:
+def covering_rows(sites: Sites, largest_fort: int = _rows.LARGEST_FORT) -> Matrix:
     """Rows that every feasible placement satisfies; without zero injection, all of them."""
     direct = bus_rows(sites)
     if not sites.zero_injection.any():
@@ -101,9 +97,9 @@ def covering_rows(sites: Sites, largest_fort: int = LARGEST_FORT) -> Matrix:
 def presolve(sites: Sites, *, keep_every_answer: bool = False) -> Reduced:
     """Fix the PMUs that some row cannot do without, and drop rows that others imply.
 
-    Unless every answer is to be kept, also fix PMUs that cost nothing, and rule out a bus if
-    another that is cheaper, or as cheap with as many lines, satisfies all of its rows alone.
-    That does not hold with few channels.
+    Unless `keep_every_answer` is set or channels are limited, also fix PMUs that cost nothing, and
+    rule out dominated buses. A bus is dominated by one that satisfies all of its rows alone, and
+    that is cheaper, or as cheap with at least as many lines.
     """
     rounds = 0 if keep_every_answer or sites.channels else _ROUNDS
     direct = bus_rows(sites)

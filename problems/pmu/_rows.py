@@ -1,10 +1,10 @@
-"""Observability as covering rows, each in the one form: sum of weight * x >= 2.
+"""Observability as covering constraints, or *rows*, of the form: sum of weight * x >= 2.
 
-A weight of 2 says that this PMU alone satisfies the row, and 1 that it takes two such.
+A PMU with a weight of 2 satisfies the row alone. With a weight of 1, a second PMU is needed.
 
-With zero injection the rows come from forts (Brimkov, Fast and Hicks, 2019): sets of buses that
-no current law contains exactly one of. Nothing in a fort can be deduced from outside it, so a PMU
-must reach it. A bus in no law is a fort by itself. There are too many forts to list them all.
+With zero injection the rows come from *forts* (Brimkov, Fast and Hicks, 2019). A fort is a set of
+buses of which no current law contains exactly one. None of them can be deduced from outside, so a
+PMU must measure one. A bus in no law is a fort by itself. Only small forts are listed.
 """
 
 from typing import TypeAlias
@@ -15,7 +15,7 @@ from scipy import sparse
 from jaxpso.problems.pmu._sites import Lists, Sites
 
 Matrix: TypeAlias = sparse.csr_array
-# Limits on the presolve's work, found by trial. The search copes with forts that have no row.
+# Limits on the presolve's work, found by trial. The search does not need every fort's row.
 LARGEST_FORT = 12  # buses
 _BEAM = 10_000  # part-built forts kept at each size, besides three for each bus
 _MOST_PAIRS = 2_000_000  # of rows, tested for one containing the other
@@ -26,8 +26,8 @@ def as_matrix(lists: Lists, width: int) -> Matrix:
     return Matrix((ones, lists.items, lists.start), (len(lists.start) - 1, width))
 
 
-def where(matrix: Matrix, values: np.ndarray) -> Matrix:
-    """`matrix` with these values in place of its own, less the zeros."""
+def with_values(matrix: Matrix, values: np.ndarray) -> Matrix:
+    """Copy `matrix` with these values in place of its own, and drop the zeros."""
     result = Matrix(
         (values.astype(np.int32), matrix.indices, matrix.indptr), matrix.shape, copy=True
     )
@@ -58,7 +58,7 @@ def _codes(width: int) -> np.ndarray:
 
 
 def _signatures(matrix: Matrix) -> np.ndarray:
-    """A word for each row, whose bits are among those of any row that contains it."""
+    """A 64-bit Bloom filter of each row's columns, to rule out containment quickly."""
     bits = np.uint64(1) << (_codes(matrix.shape[1]) & np.uint64(63))
     return np.bitwise_or.reduceat(np.r_[bits[matrix.indices], np.uint64(0)], matrix.indptr[:-1])
 
@@ -87,21 +87,21 @@ def contained(small: Matrix, large: Matrix) -> tuple[np.ndarray, np.ndarray]:
 
 
 def rows_of(sites: Sites, forts: Matrix) -> Matrix:
-    """The row that each set of buses asks for, if it is a fort of the intact grid."""
+    """The covering row of each set of buses, given that it is a fort of the intact grid."""
     lines = forts @ as_matrix(sites.reach, forts.shape[1])  # from each PMU into the fort
     if sites.survive == "line-outage":  # a PMU is safe inside the fort, or with two lines into it
         lines = lines + forts
-        return where(lines, np.minimum(lines.data, 2))
-    return where(lines, np.full(lines.nnz, 1 if sites.survive else 2))
+        return with_values(lines, np.minimum(lines.data, 2))
+    return with_values(lines, np.full(lines.nnz, 1 if sites.survive else 2))
 
 
 def bus_rows(sites: Sites) -> Matrix:
-    """(N, N) the rows that ask for each bus to be measured directly."""
+    """(N, N) the rows that require each bus to be measured directly."""
     return rows_of(sites, sparse.eye_array(len(sites.cost), dtype=np.int32, format="csr"))
 
 
 def fort_rows(sites: Sites, usable: np.ndarray, largest: int = LARGEST_FORT) -> Matrix:
-    """Rows of small forts of `usable` buses, grown a bus at a time to close a law with one in."""
+    """Rows of small forts of `usable` buses. A set grows while a law has just one bus in it."""
     size = len(usable)
     reach, laws = as_matrix(sites.reach, size), as_matrix(sites.laws, size)
     single = sparse.eye_array(size, dtype=np.int32, format="csr")
@@ -110,16 +110,16 @@ def fort_rows(sites: Sites, usable: np.ndarray, largest: int = LARGEST_FORT) -> 
     parts, code = single[first], codes[first]
     for _ in range(largest):
         inside, near = parts @ laws, parts @ reach
-        lone = where(inside, inside.data == 1)
+        lone = with_values(inside, inside.data == 1)
         count = np.diff(lone.indptr)
         needed = np.ones(len(first), bool)
-        needed[contained(found, near)[1]] = False  # a known row already asks for more
+        needed[contained(found, near)[1]] = False  # a known row already implies this one
         new = [rows_of(sites, parts[np.flatnonzero(needed & (count == 0))])]
         if sites.survive == "line-outage":
             # With one such law, at a bus outside, it is a fort once the line to that bus is out.
             almost = np.flatnonzero((count == 1) & (lone.multiply(parts).sum(axis=1) == 0))
             rest = near[almost] - lone[almost]
-            new.append(where(rest, 2 * (rest.data > 0)))
+            new.append(with_values(rest, 2 * (rest.data > 0)))
         found = sparse.vstack([found, *new], format="csr")
 
         growing, law = _least(lone, sites.reach.sizes)

@@ -1,25 +1,15 @@
-"""The two methods: the paper's swarm, and the same swarm with repair, local search and merge."""
+"""The search plans for PMU placement: the classic swarm, and the hybrid with its hooks."""
 
 import math
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpso import BPSO, State
-from jaxpso.extend import (
-    Constraints,
-    Plan,
-    Search,
-    classic,
-    kernel_map,
-    random,
-    whole_swarm,
-    with_hooks,
-)
+from jaxpso.extend import Constraints, Plan, classic, kernel_map, whole_swarm, with_hooks
 from jaxpso.problems.pmu._budget import Rollouts
 from jaxpso.problems.pmu._channels import WiredPlacement
 from jaxpso.problems.pmu._fitness import (
@@ -30,7 +20,7 @@ from jaxpso.problems.pmu._fitness import (
     WiredFitness,
 )
 from jaxpso.problems.pmu._kirchhoff import failures
-from jaxpso.problems.pmu._moves import Cover, Placement
+from jaxpso.problems.pmu._moves import Cover, Placement, RepairedStart, map_with_seeds
 from jaxpso.problems.pmu._packed import for_bits
 from jaxpso.problems.pmu._reduction import Reduced, presolve
 from jaxpso.problems.pmu._sites import Sites, padded
@@ -41,12 +31,8 @@ _CLASSIC_ITERATIONS = 200
 _MERGE_ABOVE_BUSES = 128
 
 
-def _salts(key: Array, count: int) -> Array:
-    return random.words(jax.random.key_data(key), (count,))
-
-
-class ImprovedPlacements(Search):
-    """The fitness with all four hooks."""
+class ImprovedPlacements(RepairedStart):
+    """The fitness, with hooks that repair, improve and merge placements."""
 
     def __init__(self, sites: Sites, fitness: Fitness, reduced: Reduced) -> None:
         self.shape, self.fitness = fitness.shape, fitness  # type: ignore[misc]
@@ -67,7 +53,7 @@ class ImprovedPlacements(Search):
         return Placement(self.cover, self.network if deducing else None, self.survive, x)
 
     def _observed(self, x: Array) -> Array:
-        """`x` with a PMU at every free bus next to one that fails, until none does."""
+        """Add a PMU at every free bus next to an unobserved one, until all are observed."""
         network = self.network
         assert network is not None
 
@@ -80,25 +66,13 @@ class ImprovedPlacements(Search):
         return lax.while_loop(lambda carry: carry[1], surround, (x, jnp.bool_(True)))[0]
 
     @whole_swarm
-    def init(self, key: Array, particles: int) -> Array:
-        """Random feasible placements."""
-        bits = random.bits(jax.random.key_data(key)[::-1], (particles, *self.shape))
-        return self.repair(key, bits, None)
-
-    @whole_swarm
     def repair(self, key: Array, x: Array, state: State | None) -> Array:
-        def one(x: Array, salt: Array) -> Array:
-            return self._placement(x, deducing=False).repaired(salt)
-
-        x = kernel_map(one, x, _salts(key, len(x)))
+        x = map_with_seeds(lambda x, s: self._placement(x, deducing=False).repaired(s), key, x)
         return x if self.network is None else self._observed(x)
 
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State | None) -> Array:
-        def one(x: Array, salt: Array) -> Array:
-            return self._placement(x).improved(salt)
-
-        return kernel_map(one, x, _salts(key, len(x)))
+        return map_with_seeds(lambda x, seed: self._placement(x).improved(seed), key, x)
 
     @whole_swarm
     def merge(self, key: Array, a: Array, b: Array) -> Array:
@@ -110,10 +84,7 @@ class SmallPlacements(ImprovedPlacements):
 
     @whole_swarm
     def improve(self, key: Array, x: Array, state: State | None) -> Array:
-        def one(x: Array, salt: Array) -> Array:
-            return self._placement(x).improved(salt, repair=True)
-
-        return kernel_map(one, x, _salts(key, len(x)))
+        return map_with_seeds(lambda x, s: self._placement(x).improved(s, repair=True), key, x)
 
 
 def classic_plan(
@@ -122,7 +93,7 @@ def classic_plan(
     constraints: Constraints | None,
     iterations: int | None,
 ) -> Plan:
-    """Babu and Bhattacharyya's Table 1 and ten trials. They give no v_max or iteration count."""
+    """The settings of Babu and Bhattacharyya's Table 1, which has no v_max or iteration count."""
     import optax
 
     moves = _CLASSIC_ITERATIONS if iterations is None else iterations
@@ -148,42 +119,39 @@ def hybrid_plan(
     sites: Sites, fitness: Fitness, reduced: Reduced, constraints: Constraints | None
 ) -> Plan:
     def undominated(starts: np.ndarray) -> np.ndarray:
-        """Starting positions, with each PMU at a dominated bus moved to its dominator."""
+        """Move each starting PMU at a dominated bus to the bus that dominates it."""
         moved, (start, bus) = np.zeros_like(starts), np.nonzero(starts)
         moved[start, reduced.dominator[bus]] = 1
         return moved
 
-    # At the limit a bit flips with chance sigmoid(-v_max), about n**-0.5 for n free bits. So a
-    # settled particle still flips the square root of them, for `improve` to work on. The counts
-    # of particles, runs and iterations were found by trial.
+    # At the velocity limit a bit flips with chance sigmoid(-v_max), about n**-0.5 for n free bits.
+    # So a converged particle still flips sqrt(n) bits, which gives `improve` a new start. The
+    # counts of particles, runs and iterations were found by trial.
     v_max = max(0.5, 0.5 * math.log(1 + reduced.free.sum()))
-    small, shorter = len(sites.cost) <= 1000, None
+    small, without_merge = len(sites.cost) <= 1000, None
     if isinstance(fitness, MatrixFitness) and len(sites.cost) <= _MERGE_ABOVE_BUSES:
         hooks = ["improve", "repair"] if constraints == "repair" else ["improve"]
-        shorter = with_hooks(SmallPlacements(sites, fitness, reduced), hooks)
+        without_merge = with_hooks(SmallPlacements(sites, fitness, reduced), hooks)
     return Plan(
         with_hooks(ImprovedPlacements(sites, fitness, reduced), ("repair", "improve", "merge")),
         BPSO(particles=8, v_max=round(v_max, 2), constraints=constraints or "rank"),
         runs=8 if small else 2,
-        iterations=200,
         patience=20 if small else 40,
-        timed_patience=200,
         encode=undominated,
         keep=4,
         scalar_loops=True,
-        padded=shorter,
+        padded=without_merge,
     )
 
 
 def budget_plan(rollouts: Rollouts, constraints: Constraints | None) -> Plan:
-    # A settled particle flips one bit or so, since each new PMU pushes another out of the budget.
+    # A converged particle flips about one bit, as each new PMU pushes another out of the budget.
     v_max = math.log(1 + math.prod(rollouts.shape))
     small = rollouts.shape[-1] <= 1000
     return Plan(
         with_hooks(rollouts, ("repair", "improve")),
         BPSO(particles=4, v_max=round(v_max, 2), constraints=constraints or "rank"),
         runs=8 if small else 2,
-        iterations=200,
         patience=20,
         timed_patience=100,
         keep=4,

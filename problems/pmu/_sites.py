@@ -1,4 +1,4 @@
-"""The data of a placement problem by bus index, once every option is resolved."""
+"""The validated data of a placement problem, as arrays over the buses."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,9 +9,9 @@ import numpy as np
 from jaxpso.problems.grid import Grid
 
 Survive = Literal["pmu-loss", "line-outage"]
-LAST_STAGE_WEIGHT = 100  # of a bus that a roll-out never observes, in buses that wait a stage
+LAST_STAGE_WEIGHT = 100  # of a bus unobserved after a roll-out's last stage; earlier ones weigh 1
 
-_IF_SET = {"digest": "if set"}  # so that the hash in a stored study changes only with their use
+_IF_SET = {"digest": "if set"}  # an unused option does not change the hash in a stored study
 
 
 class Lists(NamedTuple):

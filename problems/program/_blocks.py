@@ -1,9 +1,9 @@
-"""How a sweep walks over the non-zeros: in blocks of variables, for all particles at once.
+"""Sparse matrix access for annealing: one block of variables, for all particles at once.
 
-Variables that share no row and no quadratic term can flip together. `Wide` takes such a block in
-a few gathers and scatters of fixed size, which suits an accelerator. `Narrow` takes one variable,
-a non-zero at a time, which a CPU kernel does faster. The search is written once, for both.
-`Whole` has no blocks, and serves only to evaluate.
+Variables that share no row and no quadratic term can flip together. `ArrayBlocks` handles such a
+block in a few gathers and scatters of fixed size, which suits an accelerator. `LoopedBlocks` takes
+one variable and one non-zero at a time, which is faster in a CPU kernel. The sweep is written once,
+for both. `NoBlocks` can only evaluate positions.
 
 Tables have particles along their last axis: (variables, particles) or (rows, particles).
 """
@@ -21,8 +21,8 @@ from scipy import sparse
 
 from jaxpso.extend import at, int32, kernel, put
 
-_WINDOWS = 1, 2, 3, 4, 6, 8  # non-zeros in a turn of a loop; longer ones compile slowly
-_TURN = 3  # a turn of a loop takes about as long as this many non-zeros
+_WINDOWS = 1, 2, 3, 4, 6, 8  # non-zeros in one unrolled loop iteration; more compile slowly
+_LOOP_OVERHEAD = 3  # of one iteration, in the time that a non-zero takes
 
 Parts = tuple[Array, ...]
 Term = Callable[[Array, Parts, Array], Parts]
@@ -35,13 +35,13 @@ class Entries(NamedTuple):
     row: Any  # (non-zeros,)
     parts: Any  # a tuple of (non-zeros,), whose sum is the value
     window: Any = None  # 0, 1, ... for the non-zeros that are taken at once
-    column: Any = None  # (non-zeros,), for `Wide`
+    column: Any = None  # (non-zeros,), for `ArrayBlocks`
 
 
 def by_column(
     matrix: sparse.csr_array, parts: Sequence[np.ndarray], order: Any = slice(None)
 ) -> Entries:
-    """The non-zeros with each column, in that order, as a block."""
+    """List the non-zeros by column, in that `order`, with each column as a block."""
     places = sparse.csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
     places = places.tocsc()[:, order]
     values = tuple(part[places.data].astype(np.float32) for part in parts)
@@ -49,7 +49,7 @@ def by_column(
 
 
 def in_windows(entries: Entries, window: int) -> Entries:
-    """With zeros after each column's non-zeros, up to a multiple of `window`."""
+    """Pad each column with zeros to a multiple of `window` entries."""
     counts = np.diff(entries.start)
     padding = -counts % window
     ends = np.repeat(entries.start[1:], padding)
@@ -61,11 +61,11 @@ def in_windows(entries: Entries, window: int) -> Entries:
     )
 
 
-class Whole(NamedTuple):
+class NoBlocks(NamedTuple):
     """All non-zeros at once, which is enough to evaluate positions."""
 
     @classmethod
-    def of(cls, quadratic: sparse.csr_array, matrix: sparse.csr_array) -> "Whole":
+    def of(cls, quadratic: sparse.csr_array, matrix: sparse.csr_array) -> "NoBlocks":
         return cls()
 
     @staticmethod
@@ -83,11 +83,11 @@ class Whole(NamedTuple):
         )
 
 
-class Narrow(NamedTuple):
+class LoopedBlocks(NamedTuple):
     """Blocks of one variable. A block's own values are (particles,)."""
 
     @classmethod
-    def of(cls, quadratic: sparse.csr_array, matrix: sparse.csr_array) -> "Narrow":
+    def of(cls, quadratic: sparse.csr_array, matrix: sparse.csr_array) -> "LoopedBlocks":
         return cls()
 
     @staticmethod
@@ -95,7 +95,9 @@ class Narrow(NamedTuple):
         """Pad the columns with zeros to whole windows, of the length that takes least time."""
         entries = by_column(matrix, parts)
         counts = np.diff(entries.start)
-        window = min(_WINDOWS, key=lambda size: (-(-counts // size)).sum() * (size + _TURN))
+        window = min(
+            _WINDOWS, key=lambda size: (-(-counts // size)).sum() * (size + _LOOP_OVERHEAD)
+        )
         return in_windows(entries, window)
 
     def kernel(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -114,7 +116,7 @@ class Narrow(NamedTuple):
         return put(table, values, index)
 
     def total(self, entries: Entries, block: Array, flip: Array, term: Term, count: int) -> Parts:
-        """For each variable, the sums over its non-zeros of `count` terms of (row, parts, flip)."""
+        """Sum the `count` results of `term(row, parts, flip)` over each variable's non-zeros."""
 
         def add(carry: tuple[Array, Parts]) -> tuple[Array, Parts]:
             first, sums = carry
@@ -165,7 +167,7 @@ class Narrow(NamedTuple):
         return values
 
 
-class Wide(NamedTuple):
+class ArrayBlocks(NamedTuple):
     """Blocks of independent variables. A block's own values are (width, particles).
 
     Each block ends in at least one place beyond the last variable, which stands for no flip.
@@ -176,7 +178,7 @@ class Wide(NamedTuple):
     place: Any  # (variables,) within the block
 
     @classmethod
-    def of(cls, quadratic: sparse.csr_array, matrix: sparse.csr_array) -> "Wide":
+    def of(cls, quadratic: sparse.csr_array, matrix: sparse.csr_array) -> "ArrayBlocks":
         """Cut the classes of a greedy colouring into blocks of about their mean size and work."""
         colour = _colours(quadratic, matrix.tocsc())
         count, colours = len(colour), colour.max() + 1
@@ -238,7 +240,7 @@ class Wide(NamedTuple):
         )
 
     def product(self, entries: Entries, x: Array, rows: int) -> Parts:
-        return Whole.product(entries, x, rows)
+        return NoBlocks.product(entries, x, rows)
 
     def cheapest(self, cost: Array, variables: Array) -> tuple[Array, Array]:
         return cost.min(axis=0), variables[cost.argmin(axis=0), 0]
@@ -248,7 +250,7 @@ class Wide(NamedTuple):
 
 
 def _colours(quadratic: sparse.csr_array, columns: sparse.csc_array) -> np.ndarray:
-    """For each variable in turn, the first colour that none of its rows and neighbours has."""
+    """Colour greedily, so that variables that share a row or a quadratic term differ."""
     colour = np.zeros(columns.shape[1], np.int64)
     in_row = [0] * columns.shape[0]  # sets of colours, as the bits of an integer
     spans = zip(pairwise(columns.indptr), pairwise(quadratic.indptr), strict=True)

@@ -1,4 +1,4 @@
-"""The presolved program, and its cores: some of its variables, with the others held fixed."""
+"""The presolved program as arrays, and a *core*: the variables that a round may change."""
 
 from typing import Any, NamedTuple, Self
 
@@ -38,7 +38,7 @@ class Presolved(NamedTuple):
     def of(
         cls, limits: Limits, coupling: sparse.csr_array, sizes: tuple[int, ...], form: type[Sparse]
     ) -> Self:
-        """`sizes` are the room for variables, rows, their non-zeros, and those of the coupling."""
+        """`sizes` are the padded counts of variables, rows, non-zeros and quadratic terms."""
         (limits, least, most), (variables, rows, entries, products) = presolved(limits), sizes
         exact, matrix, parts = exact_rows(limits)
         size, length = row_sums(matrix, np.abs(matrix.data)), np.diff(matrix.indptr)
@@ -73,7 +73,7 @@ class Presolved(NamedTuple):
 
 
 class Core(NamedTuple):
-    """The variables that may change, and the matrices with only those, in their places."""
+    """The variables that may change, and the matrices restricted to them."""
 
     variables: Selection
     matrix: Any
@@ -90,7 +90,7 @@ class Core(NamedTuple):
 
     @property
     def iteration_work(self) -> Array:
-        """Of the relaxation, in non-zeros visited. The factors are measured."""
+        """The work of a PDHG iteration, in non-zeros visited. The factors were measured."""
         non_zeros = sum(each.end.max() for each in (self.matrix, self.coupling) if each is not None)
         return (
             non_zeros // 2 + self.matrix.rows + self.variables.size + len(self.variables.place) // 8

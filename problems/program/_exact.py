@@ -1,4 +1,4 @@
-"""The program as a mixed-integer linear one, for bounds."""
+"""A binary program as a mixed-integer linear model, which HiGHS solves for a bound."""
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,7 @@ MOST_PRODUCTS = 200_000  # beyond it HiGHS overruns its time limit, and proves n
 
 
 def model(cost: np.ndarray, quadratic: sparse.csr_array, limits: Limits, constant: float) -> Model:
-    """Each product of two bits gets a variable, held from the side that its cost pushes it to."""
+    """Linearise each product of two bits, with only the constraints that its cost can bind."""
     linear = cost + quadratic.diagonal()
     pairs = sparse.triu(quadratic + quadratic.T, 1).tocoo()
     if pairs.nnz > MOST_PRODUCTS:

@@ -1,4 +1,4 @@
-"""A program's tables, and the cost and violation of a whole swarm."""
+"""A binary program as float32 arrays, and the cost and violation of a whole swarm."""
 
 import functools
 import operator
@@ -46,7 +46,7 @@ class Fitness(Search):
         self.constant = np.float32(constant) if constant else None
         self.linear = (cost + quadratic.diagonal().astype(cost.dtype)).astype("float32")
         coupling = coupling_of(quadratic)
-        # Of coupling @ x, for random bits.
+        # The mean and standard deviation of coupling @ x, for random bits.
         self.mean_field = (coupling.sum(axis=1) / 2).astype("float32")
         self.field_deviation = (coupling.power(2).sum(axis=1) ** 0.5 / 2).astype("float32")
         rows, matrix, parts = exact_rows(limits)
@@ -60,7 +60,7 @@ class Fitness(Search):
         return (len(self.linear),)
 
     def cost(self, x: Array) -> Array:
-        """For x of (variables, particles)."""
+        """The cost of each column of x, which is (variables, particles)."""
         field = 0 if self.coupling is None else self.blocks.product(self.coupling, x, len(x))[0]
         return (x * (self.linear[:, None] + field / 2)).sum(axis=0)
 

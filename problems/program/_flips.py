@@ -4,8 +4,8 @@ A flip's score is its change to
 
     cost_weight * cost + the sum over broken rows of weight * (jump + the amount missed)
 
-Each step takes the best flip that is not tabu. If none gains, the broken rows get more weight, and
-the step takes the best flip that helps one of them. If none is broken, the cost gets more weight.
+Each step takes the best flip that is not tabu. If none improves, the broken rows get more weight,
+and the step takes the best flip for one of them. If none is broken, the cost gets more weight.
 
 `Flips` computes all scores afresh at each step, which suits an accelerator. `LoopedFlips` updates
 only those that change, which a CPU kernel does far faster.
@@ -46,7 +46,7 @@ class Rules(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The better of two has fewer broken rows or, if neither has any, the lower cost."""
+    """A position with its score. Fewer broken rows are better; with none, a lower cost is."""
 
     x: Array
     broken: Array
@@ -73,7 +73,7 @@ _Carry = tuple[_State, Found, Array, Array]  # with the best, the step, and that
 
 
 def _before_writing(index: Array, *tables: Array) -> Parts:
-    """An entry of each table. The kernel is a fence, without which XLA would copy the tables."""
+    """Read an entry of each table. Without the kernel, XLA would copy them at the next write."""
     return kernel(lambda *tables: tuple(at(each, index) for each in tables))(*tables)
 
 
@@ -82,12 +82,12 @@ def _read(table: Array, index: Array) -> Array:
 
 
 def _only_if(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """A loop of one turn or none, since a `cond` would copy the arrays."""
+    """Apply `change` in a loop that runs once or not at all. A `cond` would copy the arrays."""
     return lax.fori_loop(int32(0), int32(condition), lambda _, value: change(value), value)
 
 
 class Flips:
-    """The search of one core.
+    """The local search within one core. Variables are indexed by their places in the core.
 
     An equality's multiplier goes into the scores' costs, and an inequality's into its first weight.
     """
@@ -159,7 +159,7 @@ class Flips:
         )
 
     def _scores(self, state: _State, now: Array, take: Callable[[Array], Array]) -> Array:
-        """Of the flips that `take` picks from each table."""
+        """Score the flips that `take` picks from each table."""
         free_at, slope = take(state.free_at), take(state.slope) + take(self.lagrangian)
         score = state.cost_weight * slope * take(state.sign) + take(state.penalty)
         score += 1e-3 * self.rules.increment * (free_at - jnp.floor(free_at))
@@ -172,7 +172,7 @@ class Flips:
         return joined(_read(part, row) for part in state.excess) * _read(self.program.scale, row)
 
     def _change(self, row: Array, excess: Array, by: Array) -> Array:
-        """In a row's penalty at a weight of 1, if its scaled excess changes by so much."""
+        """The change in a row's unweighted penalty, if its scaled excess changes `by` so much."""
 
         def penalty(excess: Array) -> Array:
             missed = jnp.where(_read(self.program.equality, row), jnp.abs(excess), excess)
@@ -198,7 +198,7 @@ class Flips:
         return int32(scores.argmin()), scores.min()
 
     def _heavier(self, state: _State, stuck: Array) -> _State:
-        """If `stuck`, with more weight on the broken rows."""
+        """Raise the weights of the broken rows, if the search is `stuck` at a local minimum."""
         raised = stuck & (state.broken.place >= 0)
         weight = jnp.where(raised, self._raised(state.weight), state.weight)
         return self._scored(state._replace(weight=weight))
@@ -221,7 +221,7 @@ class Flips:
         return state._replace(slope=slope, excess=excess, broken=self._broken(excess))
 
     def _settled(self, state: _State) -> _State:
-        """With the scores that hold after a step."""
+        """Bring the scores up to date after a step."""
         return self._scored(state._replace(work=state.work + len(self.core.matrix.value) // 4))
 
 
@@ -245,7 +245,7 @@ class LoopedFlips(Flips):
     def _rescored(
         self, state: _State, row: Array, old: tuple[Array, Array], new: tuple[Array, Array]
     ) -> _State:
-        """After a row's weight and scaled excess have gone from `old` to `new`."""
+        """Update the scores after a row's (weight, scaled excess) went from `old` to `new`."""
 
         def change(place: Array, value: Array) -> Array:
             by = value * at(state.sign, place)
@@ -307,7 +307,7 @@ class LoopedFlips(Flips):
 
 
 def _relisted(rows: Selection, row: Array, broken: Array) -> Selection:
-    """Add a row to the broken ones, or put the last of them in its place."""
+    """Add a row to the list of broken rows, or remove it by moving the last into its place."""
 
     def move(index: Array, place: Array) -> tuple[Array, Array]:
         last = at(index, rows.size - 1)

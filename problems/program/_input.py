@@ -1,4 +1,4 @@
-"""A user's arrays as float64, or one plain message about what is wrong with them."""
+"""Validating a user's arrays, and converting them to float64."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable

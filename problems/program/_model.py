@@ -1,4 +1,4 @@
-"""A binary program as a user states it."""
+"""`BinaryProgram`, the public class for a problem that is stated with matrices."""
 
 import dataclasses
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -22,19 +22,19 @@ from jaxpso.extend import (
     validate,
 )
 from jaxpso.problems.program import _exact, _hybrid, _input
-from jaxpso.problems.program._blocks import Narrow, Whole, Wide
+from jaxpso.problems.program._blocks import ArrayBlocks, LoopedBlocks, NoBlocks
 from jaxpso.problems.program._fitness import Fitness
 from jaxpso.problems.program._packed import for_bits
 from jaxpso.problems.program._padding import padded
 from jaxpso.problems.program._rows import Limits
 
-_IF_SET = {"digest": "if set"}  # a program that has none keeps the hash that studies know it by
+_IF_SET = {"digest": "if set"}  # an unused option does not change the hash in a stored study
 _MOST_DESCRIBED = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Structure:
-    """All but the cost vector. JAX does not look inside, so it stays NumPy under `jit`."""
+    """All data but the cost vector. JAX does not trace it, so it stays NumPy under `jit`."""
 
     quadratic: sparse.csr_array
     limits: Limits
@@ -53,7 +53,7 @@ class BinaryProgram(PlannedProblem):
     Matrices may be dense or `scipy.sparse`. They are copied, and only their non-zeros are kept.
 
     Args:
-        cost: (variables,). It alone may be a traced value.
+        cost: (variables,). This is the only argument that may be a traced value.
         quadratic: (variables, variables); it need not be symmetric.
         matrix: (rows, variables), or (variables,) for one row.
         lower: (rows,), or one number for all; None or -inf for no bound.
@@ -62,7 +62,7 @@ class BinaryProgram(PlannedProblem):
         maximize: seek the greatest objective. Every search minimises, so the costs of results,
             checks and certificates are then the objective negated; `objective` gives it as stated.
         names: of the variables, all different; by default their numbers from 0.
-        row_names: likewise of the rows, for the broken rules.
+        row_names: of the rows, for the messages of `check`; by default their numbers from 0.
         name: of the program, for titles.
         notes: what its reader skipped or assumed.
 
@@ -135,7 +135,7 @@ class BinaryProgram(PlannedProblem):
 
     @property
     def constant(self) -> float:
-        """Added to the objective."""
+        """The constant term of the objective."""
         return self._structure.constant or 0.0
 
     @property
@@ -145,17 +145,17 @@ class BinaryProgram(PlannedProblem):
 
     @property
     def names(self) -> Sequence[Hashable]:
-        """Of the variables."""
+        """The names of the variables."""
         return self._structure.names or range(len(self.cost))
 
     @property
     def row_names(self) -> Sequence[Hashable]:
-        """Of the rows."""
+        """The names of the rows."""
         return self._structure.row_names or range(len(self.lower))
 
     @property
     def cost_unit(self) -> str:
-        """For a study's report."""
+        """How a study's report labels the cost."""
         return "the objective negated" if self.maximize else ""
 
     def _minimised(self) -> tuple[Any, sparse.csr_array, Limits, float]:
@@ -165,9 +165,7 @@ class BinaryProgram(PlannedProblem):
 
     def chosen(self, x: ArrayLike) -> list[Hashable]:
         """The names of the variables that are 1 in a position."""
-        return [
-            self.names[index] for index in np.flatnonzero(_input.position(x, self.shape)).tolist()
-        ]
+        return [self.names[i] for i in np.flatnonzero(_input.position(x, self.shape)).tolist()]
 
     def objective(self, x: ArrayLike) -> float:
         """The objective of a position in float64, as it was stated: not negated if maximised."""
@@ -187,7 +185,7 @@ class BinaryProgram(PlannedProblem):
         """
         if jnp.shape(x) != self.shape:
             raise InputError(f"a position must have shape {self.shape}, not {jnp.shape(x)}")
-        cost, violation, *_ = Fitness(*self._minimised(), Whole).evaluate(jnp.asarray(x)[None])
+        cost, violation, *_ = Fitness(*self._minimised(), NoBlocks).evaluate(jnp.asarray(x)[None])
         return cost[0], violation[0]
 
     def check(self, x: ArrayLike) -> Check:
@@ -215,27 +213,29 @@ class BinaryProgram(PlannedProblem):
         return Check(cost, tuple(broken), violation)
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
-        """See `PlannedProblem.plan`. "classic" is the plain swarm on `evaluate`."""
+        """Choose the search for a method. "classic" is the plain swarm on `evaluate`."""
         data, constraints, kernels = self._minimised(), constraints or "rank", has_kernels()
         if method == "classic":
-            fitness = for_bits(Fitness(*data, Narrow if kernels else Whole), self._structure.limits)
+            fitness = for_bits(
+                Fitness(*data, LoopedBlocks if kernels else NoBlocks), self._structure.limits
+            )
             plan = Plan(classic(fitness, constraints), BPSO(constraints=constraints))
             if not (kernels and isinstance(fitness, Fitness)):
                 return plan
             shared = classic(padded(fitness, more_variables=False), constraints)
             return dataclasses.replace(plan, padded=shared)
-        return _hybrid.plan(data, Narrow if kernels else Wide, constraints)
+        return _hybrid.plan(data, LoopedBlocks if kernels else ArrayBlocks, constraints)
 
     def relaxation(self, position: np.ndarray | None) -> Model:
-        """See `PlannedProblem.relaxation`. The model is exact."""
+        """Build the exact mixed-integer model that `certify` solves."""
         return _exact.model(*self._minimised())
 
     def axis_names(self) -> Mapping[str, Sequence[str]]:
-        """See `PlannedProblem.axis_names`."""
+        """Label a position's axis with the variables' names, if they were given."""
         return {"variable": list(map(str, self.names))} if self._structure.names else {}
 
     def describe(self, position: np.ndarray) -> str:
-        """See `PlannedProblem.describe`."""
+        """Give a position's objective and its variables at 1, in one line."""
         names = list(map(str, self.chosen(position)))
         rest = f" and {len(names) - _MOST_DESCRIBED:,} more" * (len(names) > _MOST_DESCRIBED)
         shown = ", ".join(names[:_MOST_DESCRIBED]) or "none"

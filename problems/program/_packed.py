@@ -1,4 +1,4 @@
-"""The plain swarm's fitness on packed bits, for a linear cost and rows of small whole numbers."""
+"""The classic swarm's fitness on packed bits, for a linear cost and small integer rows."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from jaxpso.problems._bits import BitMatrix, packed, total, whole_lanes, words_a
 from jaxpso.problems.program._fitness import Fitness, is_broken
 from jaxpso.problems.program._rows import Limits, Rows, exact_rows
 
-_WORDS_A_NON_ZERO = 8  # by trial: at 6, packed rows were still twice as fast as the sparse ones
+_WORDS_PER_NON_ZERO = 8  # by trial: at 6, packed rows were still twice as fast as the sparse ones
 
 
 class PackedFitness(Search):
@@ -41,6 +41,6 @@ def for_bits(fitness: Fitness, limits: Limits) -> Search:
     rows, matrix, parts = exact_rows(limits)
     matrix = sparse.diags_array(rows.unit.astype(float)) @ matrix  # in the user's units again
     words = words_a_row(matrix.data, matrix.shape[1]) * matrix.shape[0]
-    if len(parts) > 1 or words > _WORDS_A_NON_ZERO * matrix.nnz:
+    if len(parts) > 1 or words > _WORDS_PER_NON_ZERO * matrix.nnz:
         return fitness
     return PackedFitness(fitness.linear, rows, matrix.toarray())

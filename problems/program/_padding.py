@@ -1,4 +1,4 @@
-"""A program's tables at round sizes, so that programs of about one size share a compilation."""
+"""Padding a program's arrays to round sizes, so that similar programs compile only once."""
 
 import copy
 from typing import Any, TypeVar
@@ -28,8 +28,7 @@ def extended(array: Any, size: int, mode: str = "constant") -> Any:
 
 
 def _in_usual_windows(entries: Entries) -> Entries:
-    """Unless the columns are equally long, two windows are often so nearly as quick that the
-    choice between them would be one of chance. Then it follows the mean length alone."""
+    """Choose the window by the mean column length, so that similar programs get the same one."""
     real = np.any(entries.parts, axis=0)
     start = np.r_[0, np.cumsum(real)][entries.start]
     if np.ptp(counts := np.diff(start)) == 0:
@@ -39,7 +38,7 @@ def _in_usual_windows(entries: Entries) -> Entries:
 
 
 def _entries(entries: Entries | None, variables: int) -> Entries | None:
-    """The further columns are empty, so no loop comes to the further non-zeros."""
+    """Pad with empty columns. No loop reaches the added entries."""
     if entries is None:
         return None
     entries = _in_usual_windows(entries)
@@ -52,7 +51,7 @@ def _entries(entries: Entries | None, variables: int) -> Entries | None:
 
 
 def padded(fitness: F, *, more_variables: bool) -> F:
-    """For `Narrow` blocks. The further rows repeat the spare one, which always holds."""
+    """Pad a fitness with `LoopedBlocks`. New rows copy the spare row, which always holds."""
     result, variables = copy.copy(fitness), fitness.shape[0]
     if more_variables:
         variables = _rounded(variables, _FEWEST_VARIABLES)

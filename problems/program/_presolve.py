@@ -14,7 +14,7 @@ _MOST_VISITS = 10**7  # of non-zeros, in all the passes that propagate fixed var
 
 
 def _groups(limits: Limits) -> np.ndarray:
-    """For each variable, the row that makes its group, or -1. Longer rows are taken first."""
+    """For each variable, the row that defines its group, or -1. Longer rows are taken first."""
     matrix = limits.matrix
     chooses = (limits.lower == 1) & (limits.upper == 1) & (row_sums(matrix, matrix.data != 1) == 0)
     group, longest_first = np.full(matrix.shape[1], -1), np.argsort(-np.diff(matrix.indptr))
@@ -47,8 +47,7 @@ class _Terms:
         return np.bincount(self.row[self.first], of_terms, len(self.bound))
 
     def extremes(self, least: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Within the variables' bounds: each term's least and greatest value, and if it may be 0
-        because none of its variables is chosen."""
+        """Each term's least and greatest value, and whether all of its variables may be 0."""
         allowed, variable = most[self.column] > 0, self.column[self.first]
         in_group = np.bincount(self.group + 1, most)[self.group[variable] + 1]
         in_term = np.bincount(self.term, allowed)

@@ -36,7 +36,7 @@ class Push(NamedTuple):
 def relaxed(
     program: Presolved, core: Core, cost: Array, start: Relaxation, push: Push, iterations: Array
 ) -> Relaxation:
-    """Go on from `start`, whose variables outside the core stay as they are."""
+    """Run PDHG from `start`. Variables outside the core keep their values."""
     (variables, matrix, transposed, coupling), weight = core, start.primal_weight
     fixed = jnp.where(variables.place < 0, start.x, 0)
     excess, cost = program.transposed.combined(fixed, -program.bound), cost + program.field(fixed)

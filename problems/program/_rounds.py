@@ -1,10 +1,10 @@
-"""One round of the search that the relaxation guides: choose a core, round it, and flip.
+"""A search guided by the linear relaxation, in *rounds* that each search a core of variables.
 
-The first rounds solve the relaxation, beginning with every variable. Later cores hold the variables
-of small reduced cost. A round starts from a random rounding of the relaxation, or from the best
-position so far, whose neighbourhood it may search alone. It may dive before it flips.
+The first rounds solve the relaxation over all variables. Later cores hold the variables of small
+reduced cost. A round starts from a randomised rounding of the relaxation, or from the best position
+so far; in that case it may search only a neighbourhood. It may dive before its local search.
 
-Each round draws its settings, either afresh or near those of the last round that gained.
+Each round draws random settings, either afresh or near those that last improved the best position.
 """
 
 from typing import Any, NamedTuple, TypeVar
@@ -61,26 +61,26 @@ _RANGES = _Settings(
     tenure=(2, 12),
     patience=(1000, 15_000),
 )
-# A round that goes on with the relaxation is a dive without a push.
+# A round that continues to solve the relaxation is a dive without a push.
 _RELAXING = _Settings(*np.sqrt(np.prod(_RANGES, axis=1)))._replace(
     from_best=0, dives=2, core_cost=0.5, iterations=160, primal_weight=1, push=0, patience=1000
 )
-_VARIATION = 0.4  # of the settings that gained, as a share of their ranges
-# The relaxation gets every round for its first iterations, and then a share of them until its last.
+_VARIATION = 0.4  # around the best settings, as a share of their ranges
+# Every round solves the relaxation until its first iterations are done; later only a share does.
 _FIRST_ITERATIONS, _LAST_ITERATIONS, _RELAXING_SHARE = 1200, 6000, 0.25
 _SUPPORT = 0.01  # a variable with a larger value in the relaxation is always in the core
-_SAMPLES = 32  # variables, whose nearness sets the edge of a neighbourhood
+_SAMPLES = 32  # random variables that are used to estimate the threshold of a neighbourhood
 _SPREADS = 3  # how often a neighbourhood spreads from rows to their variables
 _PASSES = 6  # over all non-zeros, which take about as long as preparing a round
 
 
 class Rounds(NamedTuple):
-    """What a run carries from round to round."""
+    """The state of a run between rounds."""
 
     relaxation: Relaxation
     relaxed_for: Array  # iterations
     best: Found
-    gainful: Array  # the settings that found it, as shares of their ranges
+    best_settings: Array  # the settings that found it, as shares of their ranges
 
     @classmethod
     def first(cls, program: Presolved) -> "Rounds":
@@ -104,7 +104,7 @@ def cost_of(program: Presolved, linear: Array, x: Array) -> Array:
 
 
 def _neighbourhood(program: Presolved, best: Array, share: Array, keys: Array) -> Array:
-    """About that share of the variables: those near a few random rows, and some broken ones."""
+    """Select about `share` of the variables: those near a few random or broken rows."""
     matrix, transposed = program.matrix, program.transposed
     by_row, by_variable, sampled = _draws(keys, len(program.bound), len(best), _SAMPLES)
     length, rows_met = (jnp.float32(jnp.maximum(a.end - a.begin, 1)) for a in (matrix, transposed))
@@ -134,7 +134,7 @@ def _cost_scale(program: Presolved, rounds: Rounds, reduced: Array) -> Array:
 
 
 def _rules(own: _Settings, core: Core, costs: tuple[Array, Array]) -> Rules:
-    """`costs` are the variables' reduced ones and their plain ones."""
+    """The settings of the local search. `costs` are the reduced costs and the plain costs."""
     in_core = jnp.float32(core.variables.place >= 0) / jnp.maximum(
         jnp.float32(core.variables.size), 1
     )
@@ -148,10 +148,10 @@ def next_round(
     program: Presolved, linear: Array, rounds: Rounds, keys: Array
 ) -> tuple[Rounds, Array]:
     """The state after one more round, and its work in non-zeros visited."""
-    (relaxation, relaxed_for, best, gainful), keys = rounds, random.words(keys, (3, 2))
+    (relaxation, relaxed_for, best, best_settings), keys = rounds, random.words(keys, (3, 2))
     coins, shares, *draws = _draws(keys[0], 2, len(_RANGES), *[len(linear)] * 3)
     shares = jnp.where(
-        coins[0] < 0.5, jnp.clip(gainful + _VARIATION * (shares - 0.5), 0, 1), shares
+        coins[0] < 0.5, jnp.clip(best_settings + _VARIATION * (shares - 0.5), 0, 1), shares
     )
     due = jnp.where(coins[1] < _RELAXING_SHARE, _LAST_ITERATIONS, _FIRST_ITERATIONS)
     relaxing, (lowest, highest) = relaxed_for < due, np.array(_RANGES, np.float32).T
@@ -189,7 +189,7 @@ def next_round(
         relaxation,
         relaxed_for + jnp.where(relaxing, iterations, 0),
         either(best.beats(found), best, found),
-        jnp.where(found.beats(best) & ~relaxing, shares, gainful),
+        jnp.where(found.beats(best) & ~relaxing, shares, best_settings),
     )
     entries = sum(len(each.value) for each in (core.matrix, core.coupling) if each is not None)
     return rounds, jnp.float32(work + iterations * core.iteration_work) + _PASSES * entries

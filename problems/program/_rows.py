@@ -1,9 +1,9 @@
-"""The constraints in a form whose float32 sums are exact.
+"""The constraints, or *rows*, in a form whose float32 sums are exact.
 
-Each becomes `least <= excess <= 0`, where the excess is a @ x - b and `least` is -inf except in an
-equality. The numbers of a row are split into parts on ever finer grids, each so coarse that every
-sum of them is a float32. Flips can then be added up for ever without drift, and the sum of the
-parts, coarsest first, has the right sign. Whole numbers that total less than 2**23 need one part.
+Each row becomes `least <= excess <= 0`. The *excess* is a @ x - b, and `least` is -inf except in an
+equality. A row's numbers are split into *parts* on ever finer grids, each coarse enough that every
+sum of its numbers is a float32. Flips then add up without drift, and the sum of the parts, coarsest
+first, has the right sign. Whole numbers that total less than 2**23 need one part.
 """
 
 from typing import Any, NamedTuple
@@ -39,16 +39,16 @@ class Limits:
 
 
 class Rows(NamedTuple):
-    """What the search knows of each row, beside its coefficients. All are (rows,)."""
+    """The data of each row, besides its coefficients. All arrays are (rows,)."""
 
     bound: tuple[np.ndarray, ...]  # the parts of b
     least: Any
     unit: np.ndarray  # an excess of 1, in the user's units
-    stiffness: np.ndarray  # the penalty weight at which a typical flip pays about 1 in all its rows
+    stiffness: np.ndarray  # the weight at which a typical flip's total penalty is about 1
     knapsack: np.ndarray  # an inequality whose coefficients differ in size
 
     def with_spare(self) -> "Rows":
-        """One more row, which has no coefficients and always holds; see `Narrow.add`."""
+        """Append a row that has no coefficients and always holds; see `LoopedBlocks.add`."""
         one = np.ones(1)
         spare = Rows((0 * one,) * len(self.bound), -np.inf, one, one, 0 * one)
         return jax.tree.map(lambda rows, row: np.append(rows, row).astype(rows.dtype), self, spare)

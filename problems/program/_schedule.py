@@ -1,7 +1,7 @@
-"""How the temperature, the multipliers and the penalty weights move between sweeps.
+"""The cooling schedule, and the updates of multipliers and penalty weights between sweeps.
 
-An anneal cools geometrically, and ends in a quench: the temperature falls to 0 and all weights
-rise, which leaves the chain at a feasible local minimum if one is near.
+An anneal cools geometrically, and ends in a *quench*: the temperature falls to 0 and all weights
+rise. That leaves the chain at a feasible local minimum, if one is near.
 """
 
 import math
@@ -22,7 +22,7 @@ _SETTLING_SWEEPS = 2  # the excess of random bits says nothing about a row's mul
 
 
 class Schedule(NamedTuple):
-    """One anneal. All but its length are (particles,)."""
+    """The schedule of one anneal. All arrays but `sweeps` are (particles,)."""
 
     settings: Settings
     heat: Array  # the first temperature, in the cost's units
@@ -35,7 +35,7 @@ def _by_row(fitness: Fitness, usual: Array, knapsack: Array) -> Array:
 
 
 def least_weight(fitness: Fitness, settings: Settings, temperature: Array) -> Array:
-    """(rows, particles) the weights at which a typical flip pays `barrier` temperatures."""
+    """(rows, particles) the weights that give a typical flip `barrier` temperatures."""
     barriers = settings.barrier * temperature, settings.knapsack_barrier * temperature
     return _by_row(fitness, *barriers) * fitness.rows.stiffness[:, None]
 
@@ -43,17 +43,17 @@ def least_weight(fitness: Fitness, settings: Settings, temperature: Array) -> Ar
 def prepared(
     fitness: Fitness, schedule: Schedule, chains: Chains, sweep: Array
 ) -> tuple[Chains, Array]:
-    """The chains with the penalties for that sweep of the anneal, and its temperatures."""
+    """Update the chains' penalties for one sweep, and give that sweep's temperatures."""
     own, done = schedule.settings, sweep.astype(jnp.float32)
     temperature = schedule.heat * schedule.cooling ** -(done / schedule.sweeps)
     quench = jnp.maximum(_QUENCH_SHARE * schedule.sweeps, QUENCH_SWEEPS)
-    warmth = jnp.minimum((schedule.sweeps - 1 - done) / quench, 1)
+    unquenched = jnp.minimum((schedule.sweeps - 1 - done) / quench, 1)
     if fitness.matrix is None:
-        return chains, temperature * warmth
-    quenching, broken = warmth < 1, broken_rows(fitness, chains.excess)
+        return chains, temperature * unquenched
+    quenching, broken = unquenched < 1, broken_rows(fitness, chains.excess)
 
-    # The method of multipliers, damped. A knapsack row's falls more slowly than it rises, or the
-    # row would be broken half of the time, and many such rows would never all hold at once.
+    # The method of multipliers, damped. A knapsack row's multiplier falls more slowly than it
+    # rises. Otherwise the row would be broken half of the time, and many would never hold at once.
     step = jnp.where(quenching | (done < _SETTLING_SWEEPS), 0, own.step)
     step = jnp.where(broken, step[None], _by_row(fitness, step, step * own.knapsack_release))
     aim = beyond(joined(chains.excess) + chains.shift, fitness.rows.least[:, None])
@@ -68,4 +68,4 @@ def prepared(
         least_weight(fitness, own, temperature),
         _MOST_BARRIER * temperature[None] * fitness.rows.stiffness[:, None],
     )
-    return chains._replace(shift=multiplier / weight, weight=weight), temperature * warmth
+    return chains._replace(shift=multiplier / weight, weight=weight), temperature * unquenched

@@ -1,8 +1,8 @@
-"""Each particle's settings for an anneal, which the swarm learns as it searches.
+"""Each particle's annealing parameters, which are tuned during the search.
 
 Good temperatures and penalty weights differ by factors of a thousand between kinds of program, and
-the data do not show them. So the particles start from scattered settings, and after an anneal
-those that did worse take a better one's, with some noise. Settings are held as logarithms.
+cannot be read off the data. So the particles start from random settings. After an anneal, those
+that did worse copy a better particle's settings, with noise. Settings are stored as logarithms.
 """
 
 from typing import Any, NamedTuple
@@ -23,9 +23,9 @@ class Settings(NamedTuple):
     knapsack_barrier: Any
     growth: Any  # the logarithm of how much the weight of a row that stays broken would grow
     knapsack_growth: Any
-    decay: Any  # how fast the weight of a kept row falls, against how fast a broken one's grows
+    decay: Any  # how fast the weight of a satisfied row falls, relative to `growth`
     step: Any  # of the multipliers
-    knapsack_release: Any  # the share of that step which a knapsack row takes while it is kept
+    knapsack_release: Any  # the share of that step which a knapsack row takes while satisfied
 
 
 # The first guess, the standard deviation of its logarithm, and the least and greatest values.
@@ -47,7 +47,7 @@ _GUESS, _SPREAD, _LEAST, _MOST = np.array(_PRIOR, np.float32).T[:, :, None]
 # temperature's logarithm keeps it at the highest value that does no harm.
 _WARMING = 0.3
 _NOISE = 0.35  # as a share of the spread
-_PARTICLES_A_LEADER = 4
+_PARTICLES_PER_LEADER = 4
 
 
 def _scattered(keys: Array, centre: Array, noise: Any) -> Array:
@@ -62,10 +62,10 @@ def first(keys: Array, particles: int) -> Array:
 
 
 def leaders(broken: Array, cost: Array) -> Array:
-    """Whom each particle learns from: the best quarter follow themselves, and share the rest."""
+    """The particle that each one copies. The best quarter lead the rest, and themselves."""
     particles = jnp.arange(len(cost), dtype=jnp.int32)
     order = lax.sort((broken, cost, particles[::-1], particles), num_keys=3)[3]
-    return particles.at[order].set(order[particles % -(-len(cost) // _PARTICLES_A_LEADER)])
+    return particles.at[order].set(order[particles % -(-len(cost) // _PARTICLES_PER_LEADER)])
 
 
 def learned(keys: Array, logarithms: Array, leader: Array) -> Array:
@@ -76,8 +76,3 @@ def learned(keys: Array, logarithms: Array, leader: Array) -> Array:
         _scattered(keys, logarithms[:, leader].at[0].add(_WARMING), _NOISE),
         logarithms,
     )
-
-
-def values(logarithms: Array) -> Settings:
-    """Each setting as (particles,)."""
-    return Settings(*jnp.exp(logarithms))

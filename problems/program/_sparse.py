@@ -20,7 +20,7 @@ class Selection(NamedTuple):
     place: Array  # of each index; -1 if it is not selected
 
     def gathered(self, values: Array) -> Array:
-        """By place, and then zeros."""
+        """The selected `values` by place, padded with zeros."""
         real = jnp.arange(len(values), dtype=jnp.int32) < self.size
         return jnp.where(real, values[self.members], 0)
 
@@ -48,7 +48,7 @@ class Sparse(NamedTuple):
 
     @staticmethod
     def counted(keep: Array) -> tuple[Array, Array]:
-        """The indices where `keep` holds, at the front, and how many precede each and the end."""
+        """The indices where `keep` holds, padded with zeros, and its cumulative sum from 0."""
         before = jnp.pad(jnp.cumsum(keep, dtype=jnp.int32), (1, 0))
         every = jnp.arange(len(keep), dtype=jnp.int32)
         indices = jnp.zeros_like(every).at[jnp.where(keep, before[:-1], len(keep))]

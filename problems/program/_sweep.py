@@ -1,10 +1,11 @@
-"""One sweep of annealing on an augmented Lagrangian, with each particle in a lane of a vector.
+"""Sweeps of simulated annealing on an augmented Lagrangian, vectorised over the particles.
 
 The energy of a position is its cost plus, for each row,
 
     weight / 2 * (beyond(excess + shift)**2 + a small jump if the row is broken)
 
-where weight * shift is the row's Lagrange multiplier. A flip is accepted by Metropolis's rule.
+where weight * shift is the row's Lagrange multiplier. A flip is accepted by the Metropolis rule.
+On a CPU most sweeps visit only the *active* variables: those with a recent flip of low energy.
 """
 
 from collections.abc import Callable
@@ -15,16 +16,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso.extend import at, int32, put, random
-from jaxpso.problems.program._blocks import Narrow, Parts
+from jaxpso.problems.program._blocks import LoopedBlocks, Parts
 from jaxpso.problems.program._fitness import Fitness, beyond, is_broken, joined
 
 PERIOD = 32
 """An anneal lasts a multiple of this many sweeps, of which one visits every variable."""
 QUENCH_SWEEPS = 8
-"""The fewest sweeps of a quench. The full sweep of a period comes this long before its end."""
-_SHORT_PERIOD = 4  # at the start and the end of an anneal, when the core changes fast
-_CORE_TEMPERATURES = 4.0  # a flip that costs fewer than this has a chance of 2 % or more
-_JUMP = 1e-3  # in a broken row's square, against a typical flip's; a slight miss then counts too
+"""The fewest sweeps of a quench. A period's full sweep comes this long before its end."""
+_SHORT_PERIOD = 4  # at the start and the end of an anneal, when the active set changes fast
+_ACTIVE_TEMPERATURES = 4.0  # a flip that costs fewer than this has a chance of 2 % or more
+_JUMP = 1e-3  # as a share of a typical flip's penalty, so that a slight violation counts too
 _STRIDE = np.uint32(0x632BE5AB)  # between the random streams of two blocks
 
 
@@ -39,20 +40,15 @@ class Chains(NamedTuple):
     weight: Array  # (rows, particles)
     best_x: Array  # (variables, particles): the cheapest feasible position of this anneal
     best_cost: Array  # inf while there is none
-    doubted_in: Array  # (variables,): the last sweep in which some particle nearly flipped it
+    doubted_in: Array  # (variables,): the last sweep in which it became active
 
 
-class _Walk(NamedTuple):
+class _Progress(NamedTuple):
     """What changes from block to block of a sweep."""
 
-    x: Array
+    chains: Chains
     flipped_in: Array  # (variables, particles): the last sweep that flipped each bit
-    doubted_in: Array
-    excess: Parts
-    cost: Array
-    broken: Array
-    best_cost: Array
-    best_flip: Array  # the variable whose flip gave it; -1 if it was not in this sweep
+    best_flip: Array  # the variable whose flip gave `best_cost`; -1 if that was before this sweep
     best_block: Array
 
 
@@ -62,15 +58,15 @@ class _Sweep(NamedTuple):
     number: Array  # within the anneal
     keys: Array
     temperature: Array  # (particles,)
-    doubt: Array  # (particles,) a flip that costs less puts its variable in the core
-    strict: Array  # fewer broken rows come before all else
+    active_below: Array  # (particles,) a flip of lower energy makes its variable active
+    strict: Array  # whether the number of broken rows decides before the energy
 
 
 def broken_rows(fitness: Fitness, excess: Parts) -> Array:
     return is_broken(joined(excess), fitness.rows.least[:, None])
 
 
-def flip_changes(
+def _flip_changes(
     fitness: Fitness, chains: Chains, block: Array, flip: Array
 ) -> tuple[Array, Array, Array]:
     """What each single flip (+1 or -1) in a block adds to the cost, penalty and broken rows."""
@@ -99,75 +95,66 @@ def flip_changes(
     return slope * flip, penalty / 2, broken
 
 
-def _visit(
-    fitness: Fitness,
-    chains: Chains,
-    walk: _Walk,
-    block: Array,
-    sweep: _Sweep,
-) -> _Walk:
-    """Offer each variable of a block a flip. Even a refused one may be the best position yet."""
-    blocks, variables = fitness.blocks, fitness.blocks.variables(block)
-    bits = blocks.kernel(blocks.read)(walk.x, variables)  # fenced, or XLA copies x to write to it
+def _visit(fitness: Fitness, now: _Progress, block: Array, sweep: _Sweep) -> _Progress:
+    """Propose a flip of each variable in a block. Even a rejected flip may give a new best."""
+    chains, blocks, variables = now.chains, fitness.blocks, fitness.blocks.variables(block)
+    bits = blocks.kernel(blocks.read)(chains.x, variables)  # without the kernel XLA would copy x
     flip = 1 - 2 * bits
-    now = chains._replace(x=walk.x, excess=walk.excess)
-    cost, penalty, broken = flip_changes(fitness, now, block, flip)
+    cost, penalty, broken = _flip_changes(fitness, chains, block, flip)
 
     def each(values: Array) -> Array:
         return jnp.broadcast_to(values, flip.shape)
 
-    feasible = each(walk.broken) + broken == 0
-    found, by = blocks.cheapest(jnp.where(feasible, each(walk.cost) + cost, jnp.inf), variables)
-    better = found < walk.best_cost
+    feasible_cost = jnp.where(each(chains.broken) + broken == 0, each(chains.cost) + cost, jnp.inf)
+    found, by = blocks.cheapest(feasible_cost, variables)
+    better = found < chains.best_cost
 
     penalty = jnp.where(sweep.strict & (broken != 0), broken * jnp.inf, penalty)
     draw = random.unit(random.words(sweep.keys + block.astype(jnp.uint32) * _STRIDE, flip.shape))
     taken = cost + penalty < -each(sweep.temperature) * jnp.log(draw + 2.0**-25)
     flip = jnp.where(taken, flip, 0)
-    flipped_in = jnp.where(taken, sweep.number, blocks.read(walk.flipped_in, variables))
-    if isinstance(blocks, Narrow):
-        last = jnp.where(
-            (cost + penalty < sweep.doubt).any(), sweep.number, at(walk.doubted_in, block)
-        )
-        walk = walk._replace(doubted_in=put(walk.doubted_in, last, block))
+    flipped_in = jnp.where(taken, sweep.number, blocks.read(now.flipped_in, variables))
+    if isinstance(blocks, LoopedBlocks):
+        active = (cost + penalty < sweep.active_below).any()
+        last = jnp.where(active, sweep.number, at(chains.doubted_in, block))
+        chains = chains._replace(doubted_in=put(chains.doubted_in, last, block))
     if fitness.matrix is not None:
-        walk = walk._replace(excess=blocks.add(fitness.matrix, block, flip, walk.excess))
-    return walk._replace(
-        x=blocks.write(walk.x, bits + flip, variables),
-        flipped_in=blocks.write(walk.flipped_in, flipped_in, variables),
-        cost=walk.cost + blocks.summed(jnp.where(taken, cost, 0)),
-        broken=walk.broken + blocks.summed(jnp.where(taken, broken, 0)),
-        best_cost=jnp.where(better, found, walk.best_cost),
-        best_flip=jnp.where(better, by, walk.best_flip),
-        best_block=jnp.where(better, block, walk.best_block),
+        chains = chains._replace(excess=blocks.add(fitness.matrix, block, flip, chains.excess))
+    chains = chains._replace(
+        x=blocks.write(chains.x, bits + flip, variables),
+        cost=chains.cost + blocks.summed(jnp.where(taken, cost, 0)),
+        broken=chains.broken + blocks.summed(jnp.where(taken, broken, 0)),
+        best_cost=jnp.where(better, found, chains.best_cost),
     )
+    best = jnp.where(better, by, now.best_flip), jnp.where(better, block, now.best_block)
+    return _Progress(chains, blocks.write(now.flipped_in, flipped_in, variables), *best)
 
 
-def _core(
-    doubted_in: Array, sweep: Array, left: Array, needed: Array, core: Any, variables: Array
+def _active_set(
+    doubted_in: Array, sweep: Array, left: Array, needed: Array, active: Any, variables: Array
 ) -> tuple[Array, Array]:
-    """The variables that a sweep visits, and their count. `core` is the last sweep's."""
+    """The variables that a sweep visits, and their count. `active` is the last sweep's."""
     changing = (sweep < PERIOD) | (left <= QUENCH_SWEEPS)
     period = jnp.where(changing, int32(_SHORT_PERIOD), int32(PERIOD))
     phase = (sweep + QUENCH_SWEEPS) % period
     since = jnp.where((sweep < _SHORT_PERIOD) | (phase == 0), -1, sweep - 1 - period // 2)
 
-    def add(variable: Array, core: tuple[Array, Array]) -> tuple[Array, Array]:
-        listed, count = core
+    def add(variable: Array, active: tuple[Array, Array]) -> tuple[Array, Array]:
+        listed, count = active
         return put(listed, variable, count), count + int32(at(doubted_in, variable) >= since)
 
     needed |= phase < 2
     looked_at = jnp.where(needed, variables, 0)
-    return lax.fori_loop(int32(0), looked_at, add, (core[0], jnp.where(needed, 0, core[1])))
+    return lax.fori_loop(int32(0), looked_at, add, (active[0], jnp.where(needed, 0, active[1])))
 
 
-def _recalled(fitness: Fitness, walk: _Walk, sweep: Array, best_x: Array) -> Array:
-    """`best_x` with the bests of this sweep: the flips since each are undone, and its own made."""
+def _new_best(fitness: Fitness, now: _Progress, sweep: Array, best_x: Array) -> Array:
+    """Rebuild each new best of this sweep, by undoing the later flips and making its own."""
     variables = len(best_x)
-    later = fitness.blocks.block_of(variables)[:, None] >= walk.best_block[None]
-    own = jnp.arange(variables, dtype=jnp.int32)[:, None] == walk.best_flip[None]
-    x = ((walk.flipped_in == sweep) & later) ^ own ^ (walk.x > 0)
-    return jnp.where(walk.best_flip[None] >= 0, x.astype(best_x.dtype), best_x)
+    later = fitness.blocks.block_of(variables)[:, None] >= now.best_block[None]
+    own = jnp.arange(variables, dtype=jnp.int32)[:, None] == now.best_flip[None]
+    x = ((now.flipped_in == sweep) & later) ^ own ^ (now.chains.x > 0)
+    return jnp.where(now.best_flip[None] >= 0, x.astype(best_x.dtype), best_x)
 
 
 def swept(
@@ -175,67 +162,47 @@ def swept(
     chains: Chains,
     keys: Array,
     span: tuple[Array, Any, Array],
-    voting: Array,
+    counted: Array,
     prepare: Callable[[Chains, Array], tuple[Chains, Array]],
     variables: Array | None = None,
 ) -> Chains:
-    """The chains after part of an anneal. `span` is the first sweep, a count, and the length.
+    """Run part of an anneal. `span` is the first sweep, how many to run, and the anneal's total.
 
-    `prepare(chains, sweep)` gives the chains and their temperatures for each. With `Narrow` blocks
-    most sweeps visit only the core: the variables that some `voting` particle nearly flipped.
-    Any places after the first `variables` are padding, and are never visited.
+    `prepare(chains, sweep)` gives the chains and their temperatures for each sweep. Only `counted`
+    particles make a variable active. Any bits after the first `variables` are padding.
     """
     first, sweeps, length = span
     variables = int32(len(chains.x) if variables is None else variables)
     blocks, never = fitness.blocks, jnp.full(chains.cost.shape, -1, jnp.int32)
 
     def sweep(index: Array, carry: tuple[Chains, Array, Any]) -> tuple[Chains, Array, Any]:
-        chains, flipped_in, core = carry
+        chains, flipped_in, active = carry
         chains, temperature = prepare(chains, index)
-        doubt = jnp.where(voting, _CORE_TEMPERATURES * temperature, -jnp.inf)
+        active_below = jnp.where(counted, _ACTIVE_TEMPERATURES * temperature, -jnp.inf)
         left = length - index
         this = _Sweep(
-            index, random.stream(keys, index, 0), temperature, doubt, left <= _SHORT_PERIOD
+            index, random.stream(keys, index, 0), temperature, active_below, left <= _SHORT_PERIOD
         )
-        walk = _Walk(
-            x=chains.x,
-            flipped_in=flipped_in,
-            doubted_in=chains.doubted_in,
-            excess=chains.excess,
-            cost=chains.cost,
-            broken=chains.broken,
-            best_cost=chains.best_cost,
-            best_flip=never,
-            best_block=never,
-        )
+        now = _Progress(chains, flipped_in, never, never)
 
-        def visit(block: Array, walk: _Walk) -> _Walk:
-            return _visit(fitness, chains, walk, block, this)
+        def visit(block: Array, now: _Progress) -> _Progress:
+            return _visit(fitness, now, block, this)
 
-        if isinstance(blocks, Narrow):
-            core = listed, count = _core(
-                chains.doubted_in, index, left, index == first, core, variables
+        if isinstance(blocks, LoopedBlocks):
+            active = listed, count = _active_set(
+                chains.doubted_in, index, left, index == first, active, variables
             )
-            walk = lax.fori_loop(int32(0), count, lambda i, w: visit(at(listed, i), w), walk)
-            # A loop of one turn or none: a `cond` would copy best_x in every sweep.
-            found = int32((walk.best_flip >= 0).any())
+            now = lax.fori_loop(int32(0), count, lambda i, w: visit(at(listed, i), w), now)
+            # This loop runs once or not at all. A `cond` would copy best_x in every sweep.
+            found = int32((now.best_flip >= 0).any())
             best_x = lax.fori_loop(
-                int32(0), found, lambda i, x: _recalled(fitness, walk, index + i, x), chains.best_x
+                int32(0), found, lambda i, x: _new_best(fitness, now, index + i, x), chains.best_x
             )
         else:
-            walk = lax.fori_loop(int32(0), int32(len(blocks.members)), visit, walk)
-            best_x = _recalled(fitness, walk, index, chains.best_x)
-        chains = chains._replace(
-            x=walk.x,
-            cost=walk.cost,
-            broken=walk.broken,
-            excess=walk.excess,
-            best_x=best_x,
-            best_cost=walk.best_cost,
-            doubted_in=walk.doubted_in,
-        )
-        return chains, walk.flipped_in, core
+            now = lax.fori_loop(int32(0), int32(len(blocks.members)), visit, now)
+            best_x = _new_best(fitness, now, index, chains.best_x)
+        return now.chains._replace(best_x=best_x), now.flipped_in, active
 
-    core = jnp.zeros(len(chains.x), jnp.int32), jnp.int32(0)
-    carry = chains, jnp.full(chains.x.shape, -1, jnp.int32), core
+    active = jnp.zeros(len(chains.x), jnp.int32), jnp.int32(0)
+    carry = chains, jnp.full(chains.x.shape, -1, jnp.int32), active
     return lax.fori_loop(int32(0), int32(sweeps), lambda i, c: sweep(first + i, c), carry)[0]

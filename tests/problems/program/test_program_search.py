@@ -13,7 +13,7 @@ import jaxpso
 from jaxpso import study
 from jaxpso._engine.core.digest import digest
 from jaxpso.problems.program import BinaryProgram, _model, _sweep
-from jaxpso.problems.program._blocks import Narrow, Wide
+from jaxpso.problems.program._blocks import ArrayBlocks, LoopedBlocks
 from jaxpso.problems.program._fitness import Fitness
 
 
@@ -98,10 +98,10 @@ def scattered(form):
     return program, *jax.tree.map(jnp.asarray, (fitness, chains))
 
 
-@pytest.mark.parametrize("form", [Narrow, Wide])
+@pytest.mark.parametrize("form", [LoopedBlocks, ArrayBlocks])
 def test_sweeps_keep_exact_account_of_their_flips(form):
     program, fitness, chains = scattered(form)
-    assert form is Narrow or len(fitness.blocks.members) < 15
+    assert form is LoopedBlocks or len(fitness.blocks.members) < 15
 
     def swept(chains):
         keys, first, voting = jnp.ones(2, jnp.uint32), jnp.int32(0), jnp.ones(3, bool)
@@ -120,7 +120,7 @@ def test_sweeps_keep_exact_account_of_their_flips(form):
 
 
 def test_the_array_form_has_only_loops_of_fixed_length():
-    _, fitness, chains = scattered(Wide)
+    _, fitness, chains = scattered(ArrayBlocks)
     keys, first, warm = jnp.ones(2, jnp.uint32), jnp.int32(0), jnp.ones(3, jnp.float32)
     text = str(
         jax.make_jaxpr(

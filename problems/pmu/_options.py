@@ -1,4 +1,4 @@
-"""The options of a placement problem, each validated and made into arrays."""
+"""Validating the options of a placement problem, and converting them to arrays."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
