@@ -69,7 +69,7 @@ _VARIATION = 0.4  # around the best settings, as a share of their ranges
 # Every round solves the relaxation until its first iterations are done; later only a share does.
 _FIRST_ITERATIONS, _LAST_ITERATIONS, _RELAXING_SHARE = 1200, 6000, 0.25
 _SUPPORT = 0.01  # a variable with a larger value in the relaxation is always in the core
-_SAMPLES = 32  # random variables that are used to estimate the threshold of a neighbourhood
+_SAMPLES = 32  # variables that are sampled to estimate the threshold of a neighbourhood
 _SPREADS = 3  # how often a neighbourhood spreads from rows to their variables
 _PASSES = 6  # over all non-zeros, which take about as long as preparing a round
 

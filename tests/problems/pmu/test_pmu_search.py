@@ -57,6 +57,18 @@ def test_a_merge_takes_the_better_side_of_each_region():
     assert problem.buses(child[0]) == [0, 3, 7, 10]
 
 
+def test_only_small_plain_grids_are_searched_without_the_merge():
+    def hooks(problem, constraints=None):
+        plan = problem.plan("hybrid", constraints, None)
+        search = plan.padded or plan.search
+        return [hook for hook in ("repair", "improve", "merge") if hasattr(search, hook)]
+
+    assert hooks(load_pmu("ieee14")) == ["improve"]
+    assert hooks(load_pmu("ieee14"), "repair") == ["repair", "improve"]
+    for problem in (load_pmu("ieee300"), load_pmu("ieee14", zero_injection=True)):
+        assert hooks(problem) == ["repair", "improve", "merge"]
+
+
 def test_a_start_at_a_ruled_out_bus_is_not_lost():
     problem = load_pmu("ieee14")
     start = problem.plan("hybrid", None, None).encode(problem.position([2, 6, 8, 9])[None])
