@@ -6,7 +6,7 @@ Names load on first use, so that the command line can answer `--help` without im
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxpso._engine.xla import forks as _forks  # noqa: F401 (it must be there before any fork)
+from jaxpso._engine.xla import forks as _forks  # noqa: F401 (must be imported before any fork)
 
 if TYPE_CHECKING:
     from jaxpso._engine.algorithms.bpso import BPSO

@@ -1,4 +1,4 @@
-"""The field's usual baselines. Give one as `method=`, or give its name for its default settings."""
+"""Well-known baselines. Pass an instance as `method=`, or a name for the default settings."""
 
 from jaxpso._engine.algorithms.baselines.evolution import GeneticAlgorithm, OnePlusOne
 from jaxpso._engine.algorithms.baselines.pbil import PBIL

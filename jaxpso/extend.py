@@ -1,4 +1,4 @@
-"""All that the built-in problems use of the engine, for problems and algorithms of your own."""
+"""Tools for writing your own problems and algorithms. The built-in problems use only these."""
 
 from jaxpso._engine.algorithms.evaluator import Evaluated, Evaluator
 from jaxpso._engine.api.methods import Method

@@ -1,1 +1,1 @@
-"""How a run searches: the interface of an algorithm, and the built-in ones."""
+"""The search algorithms. Start with `interface`, which all of them implement."""

@@ -1,4 +1,4 @@
-"""The problem as an algorithm sees it in `step`, where it does its own evaluating."""
+"""The `Evaluator`, with which an algorithm evaluates positions inside its `step`."""
 
 from typing import Any, NamedTuple
 
@@ -21,8 +21,8 @@ class Evaluated(NamedTuple):
         cost: (count,).
         violation: (count,); 0 where a position is feasible.
         tiebreak: (count,); among equal costs, lower is better.
-        evaluations: all that the step has made, with a gradient counted as one. By default, the
-            number of positions.
+        evaluations: how many evaluations the step made, with a gradient counted as one. The default
+            is the number of positions.
 
     Examples:
         >>> Evaluated(jnp.zeros((1, 4)), cost=jnp.ones(1), evaluations=3).violation
@@ -37,7 +37,7 @@ class Evaluated(NamedTuple):
 
 
 def checked_positions(subject: str, positions: Any, shape: tuple[int, ...]) -> Array:
-    """`positions` as exact zeros and ones, in their own dtype."""
+    """Check the shape of `positions`, and return them as exact zeros and ones of their dtype."""
     got = getattr(positions, "shape", None)
     if got is None or got[1:] != shape or not got[0]:
         got = type(positions).__name__ if got is None else f"shape {got}"
@@ -60,8 +60,8 @@ class Evaluator:
     """What `Algorithm.step` evaluates positions with. The engine makes one for each step.
 
     Attributes:
-        problem: with its `evaluate` and any hooks.
-        shape: of one position.
+        problem: the problem, with its `evaluate` and any hooks.
+        shape: the shape of one position.
 
     Examples:
         >>> import jax, jaxpso
@@ -70,8 +70,8 @@ class Evaluator:
         ...         return jnp.ones(shape)
         ...
         ...     def step(self, x, key, evaluator):
-        ...         slope = jax.grad(lambda x: evaluator.objective(x)[0])(x)
-        ...         found = evaluator(key, jnp.where(slope < 0, 1.0, 0.0)[None])
+        ...         grad = jax.grad(lambda x: evaluator.objective(x)[0])(x)
+        ...         found = evaluator(key, jnp.where(grad < 0, 1.0, 0.0)[None])
         ...         return found.positions[0], found._replace(evaluations=2)
         >>> jaxpso.minimize(jnp.sum, 99, key=0, method=Descent(), iterations=0).cost.tolist()
         [0.0]
@@ -102,10 +102,10 @@ class Evaluator:
         return Evaluated(bits.astype(positions.dtype), *values)
 
     def objective(self, x: Array, key: Array | int = 0) -> tuple[Array, Array]:
-        """Give the objective at one position as it is, in a form that `jax.grad` can take.
+        """Evaluate one position without repairing it. `jax.grad` can differentiate this.
 
         Args:
-            x: floats of the position's shape. They are not repaired.
+            x: floats of the position's shape.
             key: a JAX key, if the objective is noisy.
 
         Returns:

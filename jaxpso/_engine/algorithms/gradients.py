@@ -1,4 +1,4 @@
-"""The objective's gradients, where JAX can take them."""
+"""Differentiates the objective with respect to the bits, if JAX can."""
 
 import math
 from collections.abc import Callable
@@ -15,10 +15,10 @@ from jaxpso._engine.problem.search import Search
 
 
 class Gradient(NamedTuple):
-    """`at(x, keys)` gives the score of a flat float position, and its (2, bits) slopes."""
+    """`at(x, keys)` gives a flat position's score, and the gradients of its violation and cost."""
 
     at: Callable[[Array, Array], tuple[Array, Array]]
-    of_violation: bool
+    of_violation: bool  # whether the violation has a gradient
 
 
 def _reached(jaxpr: Any) -> list[bool]:
@@ -35,7 +35,7 @@ def _reached(jaxpr: Any) -> list[bool]:
 
 
 def gradient_of(problem: Search, shape: tuple[int, ...]) -> Gradient | None:
-    """None if there is no gradient, as with callbacks and `while_loop`, or it is plainly zero."""
+    """Return None if JAX has no gradient (callbacks, `while_loop`), or if it is always zero."""
 
     def traced(x: Array, keys: Array, one: Array) -> tuple[Array, ...]:
         def parts(x: Array) -> list[Array]:
@@ -56,7 +56,7 @@ def gradient_of(problem: Search, shape: tuple[int, ...]) -> Gradient | None:
             jax.ShapeDtypeStruct((2,), jnp.uint32),
             jax.ShapeDtypeStruct((), jnp.result_type(float)),
         )
-    except Exception:  # a fault of the objective itself is raised when the particles call it
+    except Exception:  # an error in the objective itself is raised when it is evaluated
         return None
     _, of_violation, of_cost = _reached(closed.jaxpr)
 

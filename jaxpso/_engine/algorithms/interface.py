@@ -1,4 +1,10 @@
-"""What the engine asks of an algorithm, be it a built-in one or the user's."""
+"""The interface between the engine and a search algorithm, built-in or the user's.
+
+An algorithm is a set of pure functions over the state of one run. The loop in `loop/loop.py` calls
+`init` once and then repeats `ask`, the objective and `tell`; or it repeats `step`, if the algorithm
+overrides that. Only those four methods are public. The functions after the class call them and
+check what they return. `baselines/pbil.py` is the shortest complete example.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -18,8 +24,8 @@ from jaxpso._engine.xla import kernels
 from jaxpso._errors import InputError
 
 AlgorithmState: TypeAlias = Any  # any pytree of arrays, as the algorithm chooses
-# Sees a tile's states on the host, between two calls of the compiled loop. It returns the states to
-# go on from, and the most iterations that the next call may take.
+# Called on the host between two calls of the compiled loop, with a tile's states. It returns the
+# states to continue from, and the most iterations that the next call may make.
 CallPlanner: TypeAlias = Callable[[AlgorithmState], tuple[AlgorithmState, int]]
 _PARAMETERS = {
     "init": ("key", "shape"),
@@ -33,9 +39,9 @@ class Algorithm(Node):
     """Base class of a search algorithm. Pass an instance as `method=`.
 
     Write `init`, `ask` and `tell` for one run, as pure JAX functions. The engine makes the runs,
-    keeps each one's best, counts and history, and gives a fresh key to each call. As in a
-    `Problem`, arrays and floats among the attributes are data, and the rest is compiled in. Results
-    name the algorithm by its class, or by its attribute `name` if it has one.
+    and records each run's best position, counts and history. Attributes that are arrays or floats
+    are traced, so new values do not recompile; other attributes are compiled in. A result names the
+    algorithm by its attribute `name`, or else by its class.
 
     Examples:
         >>> import jaxpso
@@ -58,7 +64,7 @@ class Algorithm(Node):
 
         Args:
             key: a JAX key.
-            shape: of one position.
+            shape: the shape of one position.
 
         Returns:
             The state: any pytree of arrays, whose structure and shapes then stay the same.
@@ -69,7 +75,7 @@ class Algorithm(Node):
         """Choose the positions to evaluate next.
 
         Args:
-            state: from `init` or `tell`.
+            state: the state from `init` or `tell`.
             key: a fresh JAX key.
 
         Returns:
@@ -83,8 +89,8 @@ class Algorithm(Node):
         """Learn from the evaluated positions. To get tiebreaks too, add a parameter `tiebreak`.
 
         Args:
-            state: from `ask`.
-            positions: as they were evaluated, after any repair, in the dtype that `ask` gave.
+            state: the state from `ask`.
+            positions: the positions that were evaluated, after any repair, in the dtype of `ask`.
             cost: (count,). Where the objective gave NaN, the cost and the violation are infinite.
             violation: (count,); 0 where a position is feasible.
 
@@ -101,9 +107,9 @@ class Algorithm(Node):
         `minimize_numpy` cannot evaluate within a step, so it still calls `ask` and `tell`.
 
         Args:
-            state: from `init` or the last step.
+            state: the state from `init` or the last step.
             key: a fresh JAX key.
-            evaluator: evaluates positions, and has the objective itself.
+            evaluator: evaluates positions, and gives access to the objective for `jax.grad`.
 
         Returns:
             The next state, and the positions among which the engine looks for a new best.
@@ -113,77 +119,84 @@ class Algorithm(Node):
         scores = score.pack(found.cost, found.violation, found.tiebreak)
         return told(self, state, found.positions, scores), found
 
-    # The engine also calls what follows. It is private, and the defaults suit any algorithm.
+    # The rest is private. The defaults suit any algorithm, and only built-in ones override them.
+    # These members describe the algorithm, and complete its settings before the search.
 
-    _improves_for_ever = False  # so a timed search is best spent on one run a core
-    _estimates = False  # `_reviewed` gives the run's answer so far, even if its score has risen
+    # True if one long run beats many short ones. Each core then makes a single run at a time. These
+    # algorithms branch a lot, so runs side by side would also pay for one another's branches.
+    _improves_for_ever = False
+    _estimates = False  # True if the score from `_reviewed` is a running mean, which may rise
 
     def _result_name(self) -> str:
         name = getattr(self, "name", None)
         return name if isinstance(name, str) else type(self).__name__
-
-    def _batch_size(self) -> int:
-        count = getattr(self, "particles", 1)
-        return count if type(count) is int and count > 0 else 1
-
-    def _for_length(self, iterations: int) -> Self:
-        """With any settings that follow from the length of a run."""
-        return self
 
     def _described(self) -> dict[str, Any]:
         """The settings as plain values, for a record of what was run."""
         plain = {n: v for n, v in vars(self).items() if type(v) in (bool, int, float, str)}
         return {name: value for name, value in plain.items() if name[0] != "_" and name != "name"}
 
+    def _batch_size(self) -> int:
+        """How many positions a run evaluates at once. A user's algorithm is traced to find out."""
+        count = getattr(self, "particles", 1)
+        return count if type(count) is int and count > 0 else 1
+
     def _fitted_to(self, problem: Search, starts: int) -> Self:
-        """With what was left open now decided, for this problem and number of start positions."""
+        """Fill in the settings that depend on the problem or on the number of start positions."""
+        return self
+
+    def _for_length(self, iterations: int) -> Self:
+        """Fill in the settings that depend on the length of a run."""
         return self
 
     def _with_window(self, moves: range) -> Self:
-        """With a table of these moves for each schedule that has none; itself if all have one."""
+        """Tabulate these moves of each schedule that has no table. Return self if none is left."""
         return self
+
+    # The loop calls these members within a run.
 
     def _first_state(
         self, key: Array, problem: Search, shape: tuple[int, ...], start: Array | None
     ) -> AlgorithmState:
+        """Like `init`, for an algorithm that uses the problem's hooks or the start positions."""
         return called(self, "init", key, shape)
 
     def _as_swarm(self, state: AlgorithmState) -> State | None:
-        """The state as a problem's hooks read it, if it has that form."""
+        """The state, if it is a swarm's `State`, which a problem's hooks can read."""
         return None
 
     def _after_hooks(self, problem: Search, state: AlgorithmState, x: Array) -> AlgorithmState:
-        """The state once the problem's hooks have made the positions into `x`."""
+        """Update the state after the problem's hooks have changed the positions to `x`."""
         return state
 
     def _fits_kernel(self) -> bool:
-        """Whether `ask` and `tell` use only what a kernel can hold."""
+        """Whether `ask` and `tell` can be compiled as one kernel; see `xla/kernels.py`."""
         return False
 
     def _tell_tile(self, tell: Callable[..., Any], state: AlgorithmState, x: Array) -> Any:
-        """`tell(state, x)`, which tells a whole tile, compiled as suits this algorithm."""
+        """Call `tell(state, x)` for a whole tile, as one kernel if that is possible."""
         return (kernels.kernel if self._fits_kernel() else kernels.without_kernels)(tell)(state, x)
 
     def _reviewed(self, state: AlgorithmState, x: Array, scores: Array) -> tuple[Array, ...]:
-        """After an iteration: the population, and the best position found with its score."""
+        """What to record of an iteration: the population, the best position, and its score."""
         winner = score.first(scores)
         return x, score.row(x, winner), score.row(scores, winner)
 
     def _evaluations_each(self, problem: Search, particles: int) -> int | None:
-        """The evaluations in an iteration, if that is always the same number."""
+        """The number of evaluations in every iteration, or None if it varies."""
         return None if overrides(self, "step") else particles
 
     def _evaluations_next(self, state: AlgorithmState, last: Array) -> Array:
-        """The most evaluations in the coming iteration, given those of the `last`."""
+        """The most evaluations that the next iteration can make. The previous one made `last`."""
         return last
 
     def _host_rounds(self) -> int:
-        """How often the loop on the host asks and tells in an iteration."""
+        """How many rounds of `ask` and `tell` make one iteration of `minimize_numpy`."""
         return 1
 
     @staticmethod
     def _call_planner(deadline: float | None) -> CallPlanner | None:
-        """`deadline` is given if the runs end then, and will not be taken further."""
+        """Make a planner for one tile. `deadline` is given if its runs end for good then."""
         return None
 
 
@@ -200,7 +213,7 @@ class StaticAlgorithm(Algorithm, pytrees.Keyed):
 
 
 def overrides(algorithm: Algorithm, name: str, base: type = Algorithm) -> bool:
-    """An attribute such as `self.step = 0.1` is not a method, so this looks at the class."""
+    """Whether the algorithm's class overrides a method. `self.step = 0.1` does not count."""
     return getattr(type(algorithm), name) is not getattr(base, name)
 
 
@@ -210,7 +223,7 @@ def _missing(algorithm: Algorithm, name: str) -> InputError:
 
 
 def called(algorithm: Algorithm, name: str, *arguments: Any, **optional: Any) -> Any:
-    """Call one of the four methods, with those of the `optional` keywords that it names."""
+    """Call one of the four public methods, with those `optional` keywords that it accepts."""
     try:
         method = inspect.getattr_static(type(algorithm), name).__get__(algorithm)
         signature = inspect.signature(method)
@@ -244,7 +257,7 @@ def as_arrays(algorithm: Algorithm, name: str, state: AlgorithmState) -> Algorit
 
 
 def _like(algorithm: Algorithm, name: str, state: Any, before: Any) -> AlgorithmState:
-    """`state`, which must have the structure and the shapes that it had `before`."""
+    """Return `state`, after checking that it has the same structure and shapes as `before`."""
     method = f"{type(algorithm).__name__}.{name}"
     if len({jax.tree.structure(state), jax.tree.structure(before)}) > 1:
         got, wanted = (jax.tree.map(jnp.shape, tree) for tree in (state, before))
@@ -266,7 +279,7 @@ def asked(
 ) -> tuple[Array, AlgorithmState]:
     returned = called(algorithm, "ask", state, key)
     positions, after = _pair(algorithm, "ask", returned, "(positions, state)")
-    if pytrees.is_foreign(algorithm):  # for jaxpso's own it would be one more pass over the bits
+    if pytrees.is_foreign(algorithm):  # built-in algorithms skip this extra pass over the bits
         positions = checked_positions(
             f"{type(algorithm).__name__}.ask must return", positions, shape
         )

@@ -1,9 +1,8 @@
-"""A search for noisy objectives. For a Python function it is the default method.
+"""PBIL for noisy objectives: the default for a noisy Python function, and for noisy spaces.
 
-A search that keeps its best evaluation keeps its luckiest one. This one keeps a chance for each bit
-instead, as PBIL does, and so averages over many evaluations. It compares only the positions of one
-iteration, which share their noise as far as the objective lets them. Its answer is its likeliest
-position.
+A search that keeps its best evaluation only keeps the one with the most favourable noise. PBIL
+keeps a probability for each bit instead, which averages over many evaluations. It compares only
+positions of one iteration, which share a random key. Its answer is the likeliest position.
 """
 
 from typing import NamedTuple
@@ -18,8 +17,8 @@ from jaxpso._engine.algorithms.interface import Algorithm
 from jaxpso._engine.core import score
 from jaxpso._engine.problem.search import Search
 
-# The rate is _FIRST_RATE / (1 + iteration / _SLOWING) ** 0.6. A short search thus converges, and a
-# long one averages out strong noise, without knowing its length.
+# The learning rate is _FIRST_RATE / (1 + iteration / _SLOWING) ** 0.6. Short searches converge and
+# long ones average out strong noise, so the rate need not depend on the length of the run.
 _FIRST_RATE, _SLOWING = 0.15, 30
 _SMOOTHING = 0.1  # the weight of the latest evaluation in the answer's score
 _START_WEIGHT = 0.8  # how far a `start` moves the first chances from 1/2 towards its bits
@@ -28,7 +27,7 @@ _START_WEIGHT = 0.8  # how far a `start` moves the first chances from 1/2 toward
 class PBILState(NamedTuple):
     """One run between two iterations."""
 
-    chance: Array  # (*shape,)
+    chance: Array  # (*shape,): each bit's probability of being 1
     answer: Array  # (*shape,) int8
     score: Array  # (3,): a running mean of the answer's evaluations
     latest: Array  # (3,): the last of those evaluations
@@ -36,7 +35,7 @@ class PBILState(NamedTuple):
 
 
 class NoisyPBIL(Algorithm):
-    """PBIL with weights by rank and a falling rate. Its first position is always the likeliest."""
+    """PBIL with rank weights and a falling rate. `ask` puts the likeliest position first."""
 
     name = "noisy-pbil"
     _estimates = True

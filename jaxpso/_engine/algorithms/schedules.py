@@ -1,4 +1,4 @@
-"""Schedules as tables, so that any Python function will do, and a new one does not recompile."""
+"""Tabulates the swarm's schedules, so that any Python function works and none recompiles."""
 
 import numbers
 from collections.abc import Callable
@@ -20,7 +20,7 @@ LONGEST_TABLE = 256 * WINDOW
 
 
 class Table(Node):
-    """A schedule's values, each in row move % length."""
+    """A schedule's values. The value for a move is in row move % length."""
 
     def __init__(self, values: Any) -> None:
         self.values = values
@@ -47,7 +47,7 @@ def value_at(value: Any, move: Array) -> Array:
 def _in_jax(schedule: Schedule, moves: np.ndarray) -> Any:
     try:
         return jax.vmap(lambda move: value_at(schedule, move))(moves)
-    except Exception:  # plain Python or NumPy; a real fault shows again when it is called so
+    except Exception:  # not traceable; a real error is raised again by `_in_python`
         return None
 
 
@@ -60,7 +60,7 @@ def _in_python(name: str, schedule: Schedule, move: int) -> float:
 
 
 def table(name: str, schedule: Schedule, moves: range, size: int, ahead: bool = False) -> Table:
-    """The values for `moves`. Python is asked for no others; with `ahead`, for all it can give."""
+    """Tabulate `moves`. With `ahead`, a plain Python schedule also fills the rest of the table."""
     counts = np.arange(moves.start, moves.start + size, dtype=np.int32)
     if (values := _in_jax(schedule, counts)) is None:
         values = np.zeros(size, np.float32)

@@ -1,4 +1,4 @@
-"""A problem with every setting decided, by the user or else by the problem's plan."""
+"""Builds a `Job`: a problem with every setting decided, by the user or by the problem's plan."""
 
 import dataclasses
 import functools
@@ -38,8 +38,8 @@ from jaxpso._engine.xla import contexts, devices
 from jaxpso._errors import InputError, as_option
 from jaxpso._registry import is_built_in
 
-_OPEN_ENDED_BYTES = 2**26  # of results, when runs are started until the time is up
-_OPEN_ENDED_WIDTH = 256  # an accelerator's runs at once then; few enough to take many steps
+_OPEN_ENDED_BYTES = 2**26  # the limit on results, when runs are started until the time is up
+_OPEN_ENDED_WIDTH = 256  # such runs at once on an accelerator; few enough to take many steps
 # An accelerator launches each operation of a scalar loop, in about 5 us, for all runs at once. A
 # core needs about 2 ns for one run's. These are typical figures, not measured with jaxpso.
 _LANES_FOR_A_CORE = 2500
@@ -80,7 +80,7 @@ class Job:
     open_ended: bool
     task: Task
     layout: Layout
-    note: str | None  # for the user, on what runs or where
+    note: str | None  # tells the user if the method or the device differs from the request
 
     def run(self, key: Array | int, control: Control, runs: range | None = None) -> Result:
         deadline, now = control.deadline, time.monotonic()
@@ -128,7 +128,7 @@ def _suits_the_hybrid(plan: Plan) -> bool:
 def _for_own_algorithm(
     algorithm: Algorithm, plan: Plan, problem: Any, constraints: Any, changes: Mapping[str, Any]
 ) -> Plan:
-    """What an algorithm searches that was given as an object."""
+    """Adjust the plan for an algorithm other than the two methods, and refuse swarm settings."""
     penalty = {} if constraints in (None, "rank", "repair") else {"constraints": constraints}
     if not isinstance(algorithm, BPSO) and (settings := [*changes, *penalty]):
         name = type(algorithm).__name__
@@ -148,7 +148,7 @@ def _choose(
     iterations: int | None,
     checkpoint: FilePath | None,
 ) -> tuple[Plan, Algorithm, str, str | None]:
-    """The plan, the algorithm, its name, and any note on how that differs from what was asked."""
+    """Return the plan, the algorithm, its name, and a note if that is not what was asked for."""
     given = methods.given_algorithm(method, swarm)
     if isinstance(method, str) and given is not None and "particles" in vars(given):
         changes = dict(changes)
@@ -204,7 +204,7 @@ def make_job(
 ) -> Job:
     """Fill in what the caller left open from the problem's plan. `changes` are to BPSO fields.
 
-    With `as_before`, the search is the one that releases before 0.3.0 made, to go on with theirs.
+    `as_before` selects the search of releases before 0.3.0, to resume work that they saved.
     """
     where = devices.chosen(device)
     with devices.compiling_for(where), contexts.without_debug_checks():
@@ -229,7 +229,7 @@ def make_job(
     unlimited = iterations is None and evaluations is None
     open_ended = timed and runs is None and unlimited
     if open_ended:
-        # The papers' runs keep their length; a hybrid run goes on for as long as it improves.
+        # Classic runs keep their length. A hybrid run continues for as long as it improves.
         if method == "classic":
             iterations = plan.iterations
         elif patience is None and not algorithm._improves_for_ever:

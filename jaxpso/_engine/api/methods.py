@@ -1,4 +1,4 @@
-"""From the arguments `method` and `swarm` to an algorithm."""
+"""Chooses the algorithm, from the arguments `method` and `swarm` and the kind of objective."""
 
 import dataclasses
 from typing import Any, Literal, get_args
@@ -46,7 +46,7 @@ def has_classic_settings(swarm: BPSO) -> bool:
 
 
 def chosen(method: Any, swarm: BPSO | None, checkpoint: FilePath | None = None) -> Algorithm:
-    """The algorithm for a plain objective."""
+    """The algorithm for a plain function. Pass it to `variant` next."""
     if (algorithm := given_algorithm(method, swarm)) is not None:
         return algorithm
     classic = checked_swarm(swarm)

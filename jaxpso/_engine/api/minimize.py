@@ -1,4 +1,4 @@
-"""The one-call search of a plain objective."""
+"""`minimize`: the search of a function that JAX can trace."""
 
 import dataclasses
 from collections.abc import Callable
@@ -45,42 +45,42 @@ def minimize(
     progress: Callable[[float, float], None] | bool | None = None,
     device: Any = None,
 ) -> Result:
-    """Minimise a function of bits with `runs` independent swarms. Works under JAX's transforms.
+    """Minimise a function of bits. It also works under `jit`, `vmap`, `scan` and `grad`.
 
     Args:
         objective: takes float32 zeros and ones of `shape`, then `args`, and returns the cost or
-            (cost, violation). NaN is the worst cost. It is traced at every call, so edits to
-            its data count, and it is compiled only if its operations or shapes are new.
-        shape: of a position. Or a `Bits`, a `Choice`, an `Integer` or any pytree of them; the
-            objective, `repair`, `start` and the result then have positions of that form.
+            (cost, violation). NaN is the worst cost. It is traced at every call, so it sees its
+            current data. It is compiled only if its operations or shapes are new.
+        shape: the shape of a position; or a `Bits`, a `Choice`, an `Integer` or a pytree of them.
+            The objective, `repair`, `start` and the result then have positions of that form.
         key: a JAX key or an integer seed. Run i depends only on this and i.
-        method: "hybrid" anneals, follows the gradient where that helps, and has nothing to tune.
-            "classic" is the textbook swarm. Or the name of one of `jaxpso.algorithms`, or any
-            `Algorithm`. By default hybrid, unless there is a `swarm`.
-        runs: independent swarms.
+        method: "hybrid" is annealing with a gradient search, and has nothing to tune. "classic" is
+            the textbook swarm. You can also name one of `jaxpso.algorithms`, or give any
+            `Algorithm`. The default is "hybrid", or "classic" if you give a `swarm`.
+        runs: the number of independent searches.
         swarm: the settings of the classic method. The hybrid takes only `particles` from them.
-        iterations: moves after the start; 200, or no limit if there is one on evaluations or time.
-        evaluations: the most for each run, where a gradient counts as one. A run ends, with the
-            status ITERATIONS, before an iteration that might pass this.
-        args: arrays and floats among them are traced; other values are compiled in.
-        noisy: call the objective with a `key=`, which is new in each step and the same for all of
-            its positions. A form of PBIL then searches beside the hybrid. Each answer's cost is a
-            mean of new evaluations, with its `standard_error`; they count towards `evaluations`.
+        iterations: moves after the start; by default 200, unless evaluations or time are limited.
+        evaluations: the limit for each run, where a gradient counts as one. A run ends, with the
+            status ITERATIONS, before an iteration that might exceed it.
+        args: further arguments. Arrays and floats are traced, and other values are compiled in.
+        noisy: call the objective with a `key=`, which is new in each step and shared by that step's
+            positions. The hybrid then runs PBIL too. Each answer's cost is a mean of fresh
+            evaluations, which count towards `evaluations`, and has a `standard_error`.
         repair: `repair(key, x)` is applied to each position first; see `at_most` and `exactly`.
         start: one position or several, for the first particles of every run.
         target: end a run once it has a feasible cost this low.
-        patience: end a run after this many iterations without a better best.
+        patience: end a run after this many iterations without a new best.
         time_limit: seconds for the whole call, compilation included, shared among the runs.
-        history: True records every iteration, a number that many evenly spaced ones.
-        workers: threads; by default one for each core or device.
+        history: True records every iteration; a number records that many, evenly spaced.
+        workers: the number of threads; by default one for each core or device.
         checkpoint: a file that the search is saved to every few seconds and at its end. The same
-            call, or one with higher limits, goes on from it exactly; any other is refused.
+            call, or one with higher limits, resumes from it exactly. Any other call is refused.
         progress: True for a bar, or a function of the share done and the best feasible cost so far.
         device: "cpu", "gpu", "tpu" or one `jax.Device`; by default, JAX's default devices.
 
     Returns:
-        The best position of each run. Ctrl-C returns the runs so far, or with a `checkpoint`
-        saves them and is raised.
+        The best position of each run. Ctrl-C returns the runs so far. With a `checkpoint`, Ctrl-C
+        saves them and raises `KeyboardInterrupt`.
 
     Examples:
         >>> result = minimize(lambda x: (x.sum() - 3) ** 2, (10,), key=jax.random.key(0), runs=4)
@@ -115,10 +115,10 @@ def minimize(
         return bits.result(searching.in_trace(task, layout, key, runs, workers))
     control = Control(deadline, every_run=True, workers=workers, checkpoint=checkpoint)
     layout = layout.with_first_alone()  # an objective is quick to compile twice
-    # Only a run that nothing but the clock ends is not repeatable anyway, and may use all cores.
+    # A run that is limited only by time is not repeatable anyway, so each core may make one.
     if only_timed and runs == 1 and patience is None and checkpoint is None:
         control = dataclasses.replace(control, one_answer=task.algorithm._improves_for_ever)
-    # Under a shorter limit even an unoptimised program is late, and the next call would be too.
+    # Under a second, even an unoptimised program is late, so skipping would not help.
     if only_timed and checkpoint is None and time_limit is not None and time_limit >= 1:
         control = dataclasses.replace(control, may_skip_optimising=True)
     with watching.watched(control, progress) as control:

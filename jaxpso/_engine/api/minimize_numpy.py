@@ -1,4 +1,4 @@
-"""The one-call search of an objective that JAX cannot trace, and that may be costly."""
+"""`minimize_numpy`: the search of a function that JAX cannot trace, or that is costly."""
 
 from collections.abc import Callable
 from typing import Any
@@ -49,40 +49,38 @@ def minimize_numpy(
     checkpoint: FilePath | None = None,
     progress: Callable[[float, float], None] | bool | None = None,
 ) -> Result:
-    """Minimise any Python function of bits, evaluating no position twice. Ranks in float64.
+    """Minimise any Python function of bits. No position is evaluated twice, and costs are float64.
 
     Args:
         objective: takes a NumPy array of integer zeros and ones, then `args`, and returns the cost
-            or (cost, violation). A second value is never a second objective.
-        shape: of a position, or spaces as for `minimize`. Their arrays are all of integers here.
+            or (cost, violation). The second value is never a second objective.
+        shape: the shape of a position, or spaces as for `minimize`. Here all arrays are integers.
         key: a JAX key or an integer seed.
-        method: as for `minimize`. Here the hybrid is a local search that learns which bits matter,
-            and tries 4 moves at a time, or a `swarm`'s number of particles.
-            An `Algorithm` of your own needs `ask` and `tell`.
-        vectorized: the objective takes (count, *shape): with the cache, a step's new positions;
-            without, the whole swarm, which by default is then the classic one, as in pyswarms.
-        runs: independent swarms, made one after another.
-        iterations: of about 20 positions each by default; 200, or no limit if there is one on
-            `evaluations` or time. A run also ends, with the status PATIENCE, once 200 in a row
-            have brought nothing new.
-        evaluations: the most positions to evaluate, shared among the runs. Reaching it gives the
-            status ITERATIONS.
-        args: passed on as they are.
+        method: as for `minimize`. Here "hybrid" is a local search that learns which bits matter. It
+            tries 4 moves at a time, or a `swarm`'s number of particles. An `Algorithm` of your own
+            needs `ask` and `tell`.
+        vectorized: the objective takes (count, *shape). With the cache it gets a step's new
+            positions. Without, it gets the whole swarm, and the default method is "classic".
+        runs: the number of independent searches, made one after another.
+        iterations: by default 200, unless evaluations or time are limited. An iteration has about
+            20 positions. A run also ends, with the status PATIENCE, after 200 iterations in a row
+            without a new position or a new best.
+        evaluations: the limit for all runs together. Reaching it gives the status ITERATIONS.
+        args: further arguments, which the objective gets unchanged.
         noisy: as for `minimize`, but the default method is PBIL alone, and there is no cache. The
-            objective gets a `key=` only if it has a parameter of that name. That suits both
+            objective gets a `key=` only if it has a parameter of that name. The key works with both
             `jax.random` and `np.random.default_rng`.
         repair: `repair(key, x)`, in JAX or in NumPy, is applied to each position first.
-        cache: False evaluates a position each time that it comes up. By default True, but for a
-            vectorized objective without `evaluations` or `n_jobs`.
-        n_jobs: processes that share a step's positions, or -1 for one a core; as in joblib.
+        cache: False evaluates a position each time that it comes up. The default is True, except
+            for a vectorized objective without `evaluations` or `n_jobs`.
+        n_jobs: the processes that share a step's positions, or -1 for one per core, as in joblib.
         checkpoint: as for `minimize`. The values go in a second file, its name plus ".evaluated".
-            On resuming, a few saved positions are evaluated again, outside the limit, and the file
-            is refused if their values have changed. A noisy objective gets a warning instead.
+            On resuming, a few saved positions are evaluated again, outside the limit. The file is
+            refused if their values have changed. A noisy objective gets a warning instead.
         swarm, start, target, patience, time_limit, history, progress: as for `minimize`.
 
     Returns:
-        The best position that each run evaluated, in NumPy arrays. Ctrl-C returns the runs so far,
-        or with a `checkpoint` saves them and is raised.
+        The best position that each run evaluated, in NumPy arrays. Ctrl-C acts as in `minimize`.
 
     Examples:
         >>> float(minimize_numpy(lambda x: abs(x.sum() - 3), 10, key=0, evaluations=100).cost[0])

@@ -1,4 +1,4 @@
-"""A search over spaces, as a search over their bits."""
+"""Turns a search over spaces into a search over bits, and decodes its result."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,10 +12,7 @@ from jaxpso._engine.problem.coding import Coded, is_space
 
 
 class InBits:
-    """A call's `objective`, `shape`, `repair` and `start` in terms of bits, and the way back.
-
-    For a plain shape they stay as they are.
-    """
+    """A call's arguments in terms of bits. With a plain shape they need no translating."""
 
     def __init__(
         self, objective: Any, shape: Any, repair: Any, start: Any, *, in_float32: bool = False

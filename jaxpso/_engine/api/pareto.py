@@ -1,4 +1,4 @@
-"""The one-call search for the best trade-offs among several costs."""
+"""`pareto`: the search for the best trade-offs among several costs."""
 
 import contextlib
 import math
@@ -29,7 +29,7 @@ _FEWEST_EVALUATIONS = 16
 
 
 def _coded(shape: Any, repair: Any) -> tuple[Coded, Any]:
-    """The space, and what is left of the repair once that holds any count."""
+    """Return the space and the repair. A count repair becomes a count in the space."""
     if is_space(shape):
         return Coded(shape), repair
     if isinstance(repair, CountRepair):
@@ -70,16 +70,16 @@ def pareto(
     n_jobs: int | None = None,
     progress: Callable[[float, float], None] | bool | None = None,
 ) -> Front:
-    """Find the feasible positions that no other beats in all of two to about five costs.
+    """Find the Pareto front of two to about five costs: the non-dominated feasible positions.
 
     Args:
         objective: takes a position, then `args`, and returns a vector of costs, or (that vector,
             violation). All costs are minimised. A position with a cost that is not finite is
             left out.
-        shape: of a position, or spaces as for `minimize`.
+        shape: the shape of a position, or spaces as for `minimize`.
         key: a JAX key or an integer seed. Without a `time_limit`, it fixes the answer.
         time_limit: seconds for the whole call, compilation included.
-        evaluations: the most to make, where a gradient counts as one. Without either limit,
+        evaluations: the limit, where a gradient counts as one. With neither limit given, it is
             200,000 for an objective in JAX and 4,000 for any other.
         max_points: a front with more points is thinned evenly, and keeps the best of each cost.
         jit: True compiles the objective, and gives it float32 as `minimize` does. False calls it

@@ -15,7 +15,7 @@ from jaxpso._engine.problem.base import HOOKS, Problem
 from jaxpso._engine.problem.search import Constraints, Objective, WithHooks, classic
 from jaxpso._errors import InputError
 
-UNCHOSEN = BPSO()  # this very object, as a plan's swarm, leaves the algorithm to `make_job`
+UNCHOSEN = BPSO()  # a plan whose swarm is this very object leaves the algorithm to `make_job`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Plan:
         runs: the default number of runs.
         iterations: the default number of moves in a run.
         patience: the default patience, which applies only with the default iterations.
-        timed_patience: with only a time limit, a run that stalls this long gives way to a new one.
+        timed_patience: with only a time limit, a new run replaces one that stalls for this long.
         decode: a map from a batch of the search's positions to the problem's, if they differ. It
             gets NumPy arrays, or traced ones under the caller's `jit`.
         encode: the map back, for starting positions.
@@ -37,12 +37,11 @@ class Plan:
         choose: for a fitness that only estimates `check`. `choose(result, deadline, cancel,
             every_run)` returns the result with each run's answer taken from its own archive. Unless
             `every_run`, it may leave out runs for lack of time. It is skipped under `jit`.
-        search_share: of a time limit, the part that the search gets; the rest is for `choose`.
+        search_share: the share of a time limit that the search gets; the rest is for `choose`.
         scalar_loops: the search is made of loops over single elements, so it prefers a CPU.
-        padded: what new work runs in place of `search`, such as `search` with its arrays at round
-            sizes, so that like problems share a program. A flat position may have further bits at
-            its end, which the hooks must keep at zero.
-            Checkpoints and studies that were begun before 0.3.0 go on with `search`.
+        padded: runs in place of `search`. Pad its arrays to round sizes, so that similar problems
+            share a program. A flat position may have extra bits at its end, which the hooks must
+            keep at zero. Checkpoints and studies begun before 0.3.0 resume with `search`.
 
     Examples:
         >>> Plan(Problem(), BPSO(particles=8), runs=4).iterations
@@ -68,7 +67,7 @@ class Searcher(Protocol):
     """The user's search settings, as `PlannedProblem.finish` gets them.
 
     Attributes:
-        deadline: on `time.monotonic()`; infinite without a time limit.
+        deadline: a value of `time.monotonic()`; infinite without a time limit.
         cancel: set when the user wants the answer so far.
         best_only: only each run's best is wanted, as in a study, and no details.
     """
@@ -100,7 +99,7 @@ class PlannedProblem(Problem):
 
     Attributes:
         notes: what the reader of the case skipped or assumed; shown beside every answer.
-        cost_unit: such as "MW shed", for a study's report.
+        cost_unit: the unit of the cost, such as "MW shed", for a study's report.
 
     Examples:
         >>> class Ones(PlannedProblem):
@@ -133,13 +132,9 @@ class PlannedProblem(Problem):
         return default_plan(self, method, constraints)
 
     def relaxation(self, position: np.ndarray | None) -> Model:
-        """State the problem for HiGHS.
+        """Return a mixed-integer linear model whose optimum is at most the problem's.
 
-        Args:
-            position: a finished answer, or None. The model may choose to be tight near it.
-
-        Returns:
-            A mixed-integer linear model whose optimum is at most the problem's.
+        `position` is a finished answer, or None. The model may be made tight near that answer.
         """
         raise InputError(f"{type(self).__name__} has no exact model to certify with")
 
@@ -168,22 +163,11 @@ class PlannedProblem(Problem):
         return Finished(search(self))
 
     def axis_names(self) -> Mapping[str, Sequence[Any]]:
-        """Name the places of a position, for a study's record.
-
-        Returns:
-            For each axis in order, what it counts and the names along it, as {"bus": [1, 2, 3]}.
-        """
+        """Label each axis of a position, in order, for a study's record: {"bus": [1, 2, 3]}."""
         return {}
 
     def describe(self, position: np.ndarray) -> str:
-        """Put an answer into words, for a study's report.
-
-        Args:
-            position: the answer.
-
-        Returns:
-            A sentence; by default none, and the report shows the bits.
-        """
+        """Describe an answer in a sentence, for a study's report. By default it shows the bits."""
         return ""
 
 
@@ -196,7 +180,7 @@ def default_plan(problem: Any, method: Method, constraints: Constraints | None) 
 
 
 def refuse_ignored_overrides(problem: PlannedProblem, plan: Plan) -> None:
-    """Refuse an `evaluate` or a hook that the class which made the plan cannot have known of."""
+    """Refuse a subclass's `evaluate` or hook if the plan of its base class would not use it."""
     searched = plan.search
     while isinstance(searched, WithHooks):
         searched = searched.problem

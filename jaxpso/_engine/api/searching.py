@@ -1,4 +1,4 @@
-"""From a caller's settings to a finished search, on the host or inside the caller's trace."""
+"""The steps that all searches share: check the settings, build the task, and run it."""
 
 import dataclasses
 import math
@@ -63,7 +63,7 @@ def _checked(stop: Stop) -> Stop:
 
 
 def _in_iterations(stop: Stop, each: int | None, particles: int) -> Stop:
-    """A limit on evaluations as one on iterations, if `each` of those makes the same number."""
+    """Turn a limit on evaluations into one on iterations, if every iteration makes `each`."""
     if stop.evaluations is None:
         return stop
     if stop.evaluations < (first := each or particles):
@@ -76,7 +76,7 @@ def _in_iterations(stop: Stop, each: int | None, particles: int) -> Stop:
 
 
 def _leaving_samples(stop: Stop, each: int) -> tuple[Stop, int]:
-    """The limits of a noisy search, and the evaluations that they leave for each run's answer."""
+    """Reserve evaluations for averaging a noisy answer. Return the new limits and that number."""
     by_iterations = None if stop.iterations is None else (stop.iterations + 1) * each
     budget = min(filter(None, (stop.evaluations, by_iterations)), default=None)
     samples = averaging.samples_for(budget)
@@ -162,7 +162,7 @@ def prepare(
 
 
 def labelled(result: Result, task: Task) -> Result:
-    """With the algorithm's name, and the numbers of the iterations in the history."""
+    """Add the algorithm's name to a result, and the iteration numbers to its history."""
     history = result.history and result.history._replace(iteration=task.marks)
     open_ended = task.iterations == validate.MAX_COUNT or task.evaluations is not None
     if history and open_ended and not validate.is_traced(result.iterations):
@@ -175,7 +175,7 @@ def labelled(result: Result, task: Task) -> Result:
 
 @contexts.for_search()
 def on_threads(task: Task, layout: Layout, key: Any, runs: range, control: Control) -> Result:
-    """`runs` of the search, on all cores and devices, as NumPy arrays."""
+    """Make these `runs` of the search on all cores and devices, and return NumPy arrays."""
     if control.workers is not None:
         validate.workers(control.workers)
     result = direct.run(task, layout, key := validate.typed_key(key), runs, control)

@@ -1,4 +1,4 @@
-"""Saving the state of a loop that the user drives."""
+"""Saves and loads the state of a loop that the user drives with `step` or `tell`."""
 
 from typing import Any
 
@@ -21,8 +21,8 @@ def save_state(path: FilePath, state: State | Run) -> None:
     """Write a state to one .npz file. It replaces any file of that name.
 
     Args:
-        path: of the file.
-        state: one run's, from `init`, `tell` or `step`; or a batch of them.
+        path: the file.
+        state: a state from `init`, `tell` or `step`, or a batch of such states.
 
     Examples:
         >>> import tempfile, jaxpso
@@ -45,12 +45,12 @@ def save_state(path: FilePath, state: State | Run) -> None:
 
 
 def load_state(path: FilePath, like: State | Run | None = None) -> Any:
-    """Read what `save_state` wrote. The same steps then go on as if there had been no break.
+    """Read what `save_state` wrote. The search then continues exactly where it stopped.
 
     Args:
-        path: of the file.
-        like: a state such as that of `init`; one of another shape is then refused. A state does
-            not know its objective. Any algorithm but a plain `BPSO` needs this.
+        path: the file.
+        like: an example state, as from `init`. A file of another shape is refused, but the
+            objective is not compared. Any algorithm other than a plain `BPSO` needs this.
 
     Returns:
         The saved state.

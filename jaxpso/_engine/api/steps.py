@@ -1,4 +1,4 @@
-"""The public steps. All are pure, so `jit`, `vmap` and `scan` apply to them."""
+"""`init`, `step`, `ask` and `tell`. These pure functions work under `jit`, `vmap` and `scan`."""
 
 import math
 from collections.abc import Callable
@@ -30,8 +30,8 @@ class Run(NamedTuple):
     """One run of any algorithm but a plain `BPSO`, between two steps. A pytree.
 
     Attributes:
-        record: the engine's account of it, which the properties read.
-        state: the algorithm's own.
+        record: the run's best position and counts, which the properties read.
+        state: the algorithm's own state.
         position: the positions to evaluate next; None if the algorithm has no `ask`.
     """
 
@@ -114,7 +114,7 @@ def _told(algorithm: Algorithm, state: S, x: Array, scores: Array) -> S:
 
 def _own_tell(task: Task, given: tuple[Run, Array, Array]) -> Run:
     run, x, scores = given
-    asked, own = loop.ask(task, run.record, run.state)  # gives what it gave before
+    asked, own = loop.ask(task, run.record, run.state)  # repeats the last `ask`
     own = interface.told(task.algorithm, own, x.astype(asked.dtype), scores)
     return _advanced(task.algorithm, run, own, x, scores, len(x))
 
@@ -126,7 +126,7 @@ def _own_step(task: Task, run: Run) -> Run:
 
 
 def _compiled_if_own(part: Callable[..., Run], task: Task, given: Any, *key: Any) -> Any:
-    """`part(task, given)`. A program kept for the user's own code would miss edits to its data."""
+    """Call `part(task, given)`. Only built-in code is cached, since a user's data may change."""
     if pytrees.is_foreign(task):
         return part(task, given)
     return program.jitted(part, task, *key)(jax.tree.leaves(task), given)

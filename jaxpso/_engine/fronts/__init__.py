@@ -1,1 +1,1 @@
-"""Searches for a Pareto front. docs/fronts.md describes the method, and `search` is its loop."""
+"""The search for a Pareto front (docs/fronts.md). Start with `search`."""

@@ -1,4 +1,4 @@
-"""The feasible positions that no other has beaten in every cost, kept on the host."""
+"""The archive of non-dominated feasible positions. It is kept on the host, in NumPy."""
 
 import moocore
 import numpy as np
@@ -8,7 +8,7 @@ _DROPPED_AT_ONCE = 0.3  # of the points, at most, in one pass of thinning
 
 
 def scaled(cost: np.ndarray) -> np.ndarray:
-    """Each objective from 0 at its best to 1 at its worst."""
+    """Scale each objective to run from 0 at its best to 1 at its worst."""
     extent = np.ptp(cost, axis=0)
     return (cost - cost.min(axis=0)) / np.where(extent > 0, extent, 1)
 
@@ -27,20 +27,20 @@ def thinned(cost: np.ndarray, count: int) -> np.ndarray:
         dropped: set[int] = set()
         crowded = order[: min(excess, max(1, int(_DROPPED_AT_ONCE * len(kept))))]
         for point, neighbours in zip(crowded.tolist(), nearest[crowded].tolist(), strict=True):
-            if dropped.isdisjoint(neighbours[:2]):  # or else it is no longer so crowded
+            if dropped.isdisjoint(neighbours[:2]):  # if its nearest neighbour is gone, it may stay
                 dropped.add(point)
         kept = np.delete(kept, list(dropped))
     return kept
 
 
 class Archive:
-    """Positions with their costs. Beyond twice its `size`, it is thinned to that.
+    """Positions with their costs. At more than twice `size` points, it is thinned to `size`.
 
     Attributes:
         x: (points, bits) bool.
         cost: (points, objectives).
         tries: (points,) how often each has been a parent.
-        least_violation: of all positions so far.
+        least_violation: the least of all the positions offered so far.
     """
 
     def __init__(self, bits: int, objectives: int, size: int) -> None:

@@ -1,4 +1,4 @@
-"""What `pareto` returns."""
+"""`Front`, the result of `pareto`."""
 
 import dataclasses
 import itertools
@@ -28,7 +28,7 @@ class Front:
     Attributes:
         cost: (points, objectives).
         position: (points, *shape) int8, or for spaces a pytree with a first axis of points.
-        evaluations: all that the search made, with a gradient counted as one.
+        evaluations: how many the search made, with a gradient counted as one.
 
     Examples:
         >>> front = Front(np.array([[0.0, 9], [2, 3], [8, 0]]), np.eye(3, dtype=np.int8), 100)
@@ -44,25 +44,18 @@ class Front:
         return len(self.cost)
 
     def position_of(self, point: int) -> Position:
-        """Give one point's position, also where that is a pytree.
-
-        Args:
-            point: its index.
-
-        Returns:
-            The position, in the form that the objective takes.
-        """
+        """Return the position of the point with this index, as the objective takes it."""
         return jax.tree.map(lambda rows: rows[point], self.position)
 
     def hypervolume(self, reference: ArrayLike | None = None) -> float:
-        """Measure the volume of costs that the front beats, up to a reference point.
+        """Measure the volume of cost space that the front dominates, up to a reference point.
 
         Args:
             reference: a bad value for each objective. Give the same one to compare two fronts. By
                 default it lies a tenth of this front's range beyond its worst costs.
 
         Returns:
-            The volume, by `moocore`. More is better.
+            The volume, computed by `moocore`. More is better.
         """
         if not len(self):
             return 0.0
@@ -74,13 +67,10 @@ class Front:
         return float(moocore.hypervolume(self.cost, ref=np.asarray(reference, float)))
 
     def knee(self) -> int:
-        """Pick the point beyond which a gain in one cost takes a large loss in another.
+        """Return the index of the knee, where a gain in one cost takes a large loss in another.
 
-        With each cost scaled from 0 to 1, it has the least sum. If that is no less than at an end
-        of the front, there is no such bend, and it is the point nearest to the best of all costs.
-
-        Returns:
-            Its index.
+        With each cost scaled from 0 to 1, the knee has the least sum of costs. If an end of the
+        front has as small a sum, the knee is the point nearest to the best of all costs.
         """
         if not len(self):
             raise InputError("the front is empty, so it has no knee")
@@ -95,7 +85,7 @@ class Front:
 
         Args:
             path: a file to save the figure to, such as "front.png".
-            names: of the objectives, for the axes.
+            names: the names of the objectives, for the axes.
 
         Returns:
             The matplotlib figure.

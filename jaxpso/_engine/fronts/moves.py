@@ -14,7 +14,7 @@ from jaxpso._engine.core import random, score
 from jaxpso._engine.problem.blocks import Blocks
 from jaxpso._engine.xla.kernels import tuned_jit
 
-_UNGUIDED_SHARE = 0.15  # of neighbours, which ignore the second parent
+_UNGUIDED_SHARE = 0.15  # the share of neighbours that ignore the second parent
 
 
 @functools.lru_cache(maxsize=64)
@@ -49,10 +49,9 @@ def reweighted(blocks: Blocks, chains: Chain, chosen: Array, *targets: Array) ->
 
 
 def _neighbour(blocks: Blocks, keys: Array, x: Array, other: Array) -> Array:
-    """`x` after a move up, a move down or mostly both, and sometimes after more.
+    """Make a neighbour of `x`: usually one move up and one down, and sometimes fewer or more.
 
-    The moves are mostly among those that lead to `other`, since what two good positions share is
-    likely to be right.
+    Most moves lead towards `other`, since what two good positions share is likely to be right.
     """
     guided, sides, size = chain.uniform(keys[0], 3)
     wanted = blocks.each("made", x=x, after=other[None])[0] & (guided > _UNGUIDED_SHARE)

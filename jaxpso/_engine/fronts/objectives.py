@@ -68,12 +68,12 @@ def _gradients(replay: Replay, x: Array) -> Array:
 
 
 class InJax:
-    """An objective that JAX can trace. Making one raises the error if it cannot.
+    """An objective that JAX can trace. If it cannot, the constructor raises JAX's error.
 
     Attributes:
-        evaluations: so far.
+        evaluations: the number made so far.
         allowance: the evaluations that may still be made.
-        work: of one evaluation, as `jaxprs.work` counts it.
+        work: the operations in one evaluation, as `jaxprs.work` counts them.
     """
 
     def __init__(self, objective: Callable[..., Any], args: tuple[Any, ...], bits: int) -> None:
@@ -110,7 +110,7 @@ class InJax:
             return self._call(_gradients, x)
         try:
             grads = self._call(_gradients, x)
-        except Exception:  # as with callbacks and `while_loop`; the values have been had already
+        except Exception:  # JAX has no gradient, as with callbacks and `while_loop`
             self._has_gradient = False
             return None
         self._has_gradient = bool(np.asarray(grads).any())
@@ -126,7 +126,7 @@ def in_python(objective: Any, args: tuple[Any, ...], vectorized: bool, rows: np.
 
 
 class InPython:
-    """Any other objective. No position is evaluated twice."""
+    """An objective that is called in Python. No position is evaluated twice."""
 
     work = math.inf
 

@@ -1,8 +1,8 @@
 """The search for a front: guided chains on weighted sums, and a Pareto local search.
 
-The chains push the front forward, each along weights of its own. A weighted sum finds only the
-front's convex hull, so the local search fills in between: it moves members of the archive a little
-towards one another. Every position that either evaluates is offered to the archive.
+Each chain minimises its own weighted sum of the costs. A weighted sum finds only the front's convex
+hull, so the local search fills the gaps by moving members of the archive towards one another. A
+generation is a turn of each of the two. Every evaluated position is offered to the archive.
 """
 
 import contextlib
@@ -26,15 +26,15 @@ from jaxpso._engine.run.host import Repair
 
 _MOST_CHAINS, _MOST_NEIGHBOURS = 16, 4096  # in a batch
 _EVALUATIONS_A_CHAIN = 20_000  # each chain learns for itself, so a small budget gets only one
-_BATCH_WORK = 2**27  # of the objective and the moves in one batch; some tens of milliseconds
-_FEWEST_ROUNDS = 4  # of the chains in a generation; with more chains, as many as there are
+_BATCH_WORK = 2**27  # the operations in one batch; some tens of milliseconds
+_FEWEST_ROUNDS = 4  # the chains' rounds in a generation, or one per chain if that is more
 _TRIES = 2  # neighbours in a generation, for each member of the archive
 _MATES = 4  # the second parent is the nearest of so many members
 _CONCENTRATION = 0.8  # of random weights; below 1, the edges of the front get more of them
-_END_SHARE = 0.2  # of the weights are nearly all on one cost
+_END_SHARE = 0.2  # the share of weightings that are nearly all on one cost
 _LEAST_ARCHIVE = 2_000
 _THINNING_SECONDS = 1e-5  # for each member of the archive, about
-_IDLE = 20  # generations without a new position: there is nothing left to try
+_IDLE = 20  # the search ends after so many generations without a new position
 
 
 class _LimitReached(Exception):
@@ -86,7 +86,7 @@ class FrontSearch:
                 self._fill_in()
                 self._update_archive()
                 idle = idle + 1 if self._objective.evaluations == before else 0
-                # Chains get longer to find a gain as the search goes on, and so anneal for longer.
+                # A chain's patience grows with the search, so later chains anneal for longer.
                 rounds = np.asarray(chains.round)
                 stalled = rounds - np.asarray(chains.improved_at) >= rounds // 32
         self._update_archive(done=True)
@@ -100,7 +100,7 @@ class FrontSearch:
         return self._random.integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
     def _evaluated(self, positions: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The positions after any repair, and their values. Both are kept for the archive."""
+        """Repair and evaluate positions, and queue them for the archive."""
         x, cancel = np.asarray(positions), self._control.cancel
         late = time.monotonic() + self._closing_seconds >= self._control.deadline
         if self._batches and (late or (cancel is not None and cancel.is_set())):
@@ -134,7 +134,7 @@ class FrontSearch:
         return (shares / np.where(extent > 0, extent, self._spread)).astype(self._real)
 
     def _reweighted(self, chains: Chain, chosen: np.ndarray) -> Chain:
-        """The `chosen` chains with new weights, at the archive's best members for those."""
+        """Give the `chosen` chains new weights, and the archive's best members for those."""
         if not len(archive := self._archive) or not chosen.any():
             return chains
         best = (archive.cost @ (weights := self._weights()).T).argmin(axis=0)
@@ -152,10 +152,10 @@ class FrontSearch:
         return chains
 
     def _fill_in(self) -> None:
-        """Evaluate neighbours of the archive's members, most of all of those that have had few."""
+        """Evaluate neighbours of the archive's members, mostly of those that have had few."""
         if not len(archive := self._archive):
             return
-        # A single chain shares the evaluations equally. Many mean that evaluations are cheap.
+        # With one chain, the two searches get equal evaluations. More chains mean cheaper ones.
         most, batch = self._rounds * self._candidates * self._chains**2, self._neighbours
         shape = math.ceil(min(_TRIES * len(archive), most) / batch), batch
         points, chance = scaled(archive.cost).astype(np.float32), 1 / (archive.tries + 8)

@@ -1,4 +1,4 @@
-"""What is searched: problems, their hooks, and the tracing of users' code."""
+"""Problems and their hooks, spaces, and the tracing of users' functions."""
 
 from jaxpso._engine.problem.base import Check, Problem
 

@@ -1,4 +1,4 @@
-"""What the engine asks of a problem."""
+"""The base class of a user's problem, and the result of checking an answer."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -14,12 +14,12 @@ HOOKS = ("init", "repair", "improve", "merge")
 
 @dataclasses.dataclass(frozen=True)
 class Check:
-    """An answer scored in float64, apart from the search.
+    """An answer's score in float64, computed independently of the search.
 
     Attributes:
         cost: the objective's value.
         broken: a sentence for each rule the answer breaks.
-        violation: how far from feasible it is; by default the number of broken rules.
+        violation: how far from feasible the answer is; by default the number of broken rules.
         tiebreak: among equal costs, lower is better.
     """
 
@@ -41,11 +41,11 @@ class Check:
 class Problem(Node):
     """Base class of problems for `jaxpso.solve`. Each subclass is a pytree.
 
-    Arrays and floats among the attributes are data: new values of the same shape do not recompile,
-    and can be vmapped. Anything else (ints, strings, functions) is part of the compiled program.
+    Attributes that are arrays or floats are traced: new values of the same shape do not recompile,
+    and can be vmapped. Other attributes (ints, strings, functions) are compiled in.
 
-    A subclass gives `shape` and `evaluate`. It may add hooks, which like `evaluate` take one
-    position as float32 zeros and ones, and return a position of any dtype:
+    A subclass defines `shape` and `evaluate`, and may add hooks. Both `evaluate` and the hooks take
+    single positions, as float32 zeros and ones. A hook returns a position of any dtype:
 
     - `init(key)`: a starting position.
     - `repair(key, x)`: `x` made feasible, or nearer to it; a feasible `x` unchanged.
@@ -67,5 +67,5 @@ class Problem(Node):
         def shape(self) -> tuple[int, ...]: ...
 
     def evaluate(self, x: Array) -> Any:
-        """The cost of `x`, (cost, violation) or (cost, violation, tiebreak). Lower is better."""
+        """Return the cost of `x`, or (cost, violation), or (cost, violation, tiebreak)."""
         raise InputError(f"{type(self).__name__} must define evaluate(x) -> (cost, violation)")

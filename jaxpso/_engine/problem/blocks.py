@@ -1,8 +1,8 @@
-"""Rows of bits that stand for decisions of one kind, and the moves that keep them valid.
+"""Blocks: rows of bits that encode decisions of one kind, and the moves that keep them valid.
 
 A block's bits have the shape (..., rows, width). Each row has a fixed list of moves, and a table
-over moves has the shape (..., rows, moves). One such table is `delta`, between -1 and 1: where any
-of several moves would do, the one with the least delta is made.
+over moves has the shape (..., rows, moves). One such table is `delta`, each move's estimated effect
+scaled to ±1. Where any of several moves would do, the one with the least delta is made.
 """
 
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ class Block(Node):
 
     @property
     def moves(self) -> int:
-        """In a row."""
+        """The number of moves in a row."""
         return self.width
 
     def repaired(self, x: Array, preference: Array) -> Array:
@@ -42,7 +42,7 @@ class Block(Node):
         return jnp.where(x[None], -grad, grad) + curvature
 
     def difference(self, x: Array, after: Array) -> Array:
-        """How far each decision has moved, at the bit that has its grad."""
+        """How far each decision has moved, stored at the bit that holds its gradient."""
         return after.astype(float) - x.astype(float)
 
     def upward(self, x: Array) -> Array:
@@ -66,7 +66,7 @@ class Block(Node):
         return jnp.zeros((self.rows, self.moves), bool)
 
     def outdated(self, made: Array) -> tuple[Array, Array]:
-        """After these moves: the moves that now lead back, and those that lead somewhere new."""
+        """After the moves `made`, return the moves that undo them and those whose effect is new."""
         return made, jnp.zeros_like(made)
 
 
@@ -137,7 +137,7 @@ class Ranged(Block):
     """Rows that each hold a number from 0 to `span`. A move steps up or down by a power of two.
 
     In a Gray code neighbouring numbers differ in one bit, which helps algorithms that flip bits.
-    The objective's grad in a number shows as its grad in the row's first bit.
+    The gradient with respect to a number appears as the gradient of the row's first bit.
     """
 
     def __init__(self, width: int, span: np.ndarray) -> None:
@@ -150,7 +150,7 @@ class Ranged(Block):
 
     @property
     def _steps(self) -> np.ndarray:
-        """(1, moves)."""
+        """(1, moves): what each move adds to the number."""
         sizes = np.int32(1) << np.arange(self.width, dtype=np.int32)
         return np.concatenate([sizes, -sizes])[None]
 

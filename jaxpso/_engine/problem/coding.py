@@ -1,4 +1,4 @@
-"""Between a pytree of spaces and the flat row of bits that the engine searches.
+"""Translates between a pytree of spaces and its code, the flat row of bits that is searched.
 
 Each value has exactly one code, so a cache of codes is a cache of values. Spaces of one kind and
 width share a block, so that a program does not grow with the number of leaves.
@@ -110,7 +110,7 @@ def _block(leaves: list[_Leaf], spaces: list[Any]) -> Block:
 
 
 class Coding:
-    """How a pytree of spaces is laid out in bits. Their counts are data of `Blocks`."""
+    """The layout of a pytree of spaces in bits. Limits on counts are kept in `Blocks`."""
 
     def __init__(self, structure: Any, leaves: list[_Leaf]) -> None:
         self.structure, self.leaves = structure, leaves
@@ -140,7 +140,7 @@ class Coding:
         return [array if batch else array[None] for array in arrays]
 
     def encoded(self, arrays: list[Any]) -> Any:
-        """(count, bits) int8."""
+        """Encode the leaves from `arrays` as (count, bits) int8."""
         xp = _numpy_or_jax(*arrays)
         pairs = sorted(zip(self.leaves, arrays, strict=True), key=lambda pair: pair[0].begin)
         return xp.concatenate([leaf.encoded(xp, array) for leaf, array in pairs], axis=1)
@@ -206,7 +206,7 @@ class Coded:
         return OnValues(objective, self.coding) if callable(objective) else objective
 
     def repair(self, repair: Any) -> Any:
-        """What makes an algorithm's bits valid, and then applies any repair of the user's."""
+        """Return a repair that makes any bits a valid code, and then applies the user's repair."""
         if isinstance(repair, CountRepair):
             raise InputError("with a space, give the count there, as in Bits(shape, exactly=k)")
         if repair is None:

@@ -1,4 +1,4 @@
-"""Calling a problem for a whole swarm, with plain messages when it returns the wrong thing."""
+"""Calls a problem's `evaluate` and hooks for a whole swarm, and checks what they return."""
 
 import contextlib
 from collections.abc import Callable
@@ -60,7 +60,7 @@ def value_of(problem: Any, x: Array, key: Array | None) -> tuple[Array, ...]:
 
 
 def untraceable(name: str, with_plain_data: Callable[[], Any] | None = None) -> InputError:
-    """Blames the data if `with_plain_data` works, and otherwise the bits."""
+    """The error for a function that JAX cannot trace. It names the data if untraced data works."""
     if with_plain_data is not None:
         with contextlib.suppress(*UNTRACEABLE):
             with_plain_data()
@@ -77,15 +77,15 @@ def untraceable(name: str, with_plain_data: Callable[[], Any] | None = None) -> 
 
 
 def values(problem: Search, position: Array, key: Array | None = None) -> tuple[Array, ...]:
-    """Cost, and any violation and tiebreak, of each float position; `key` if it is noisy.
+    """Return the cost, and any violation and tiebreak, of each float position.
 
-    All get the same key, so that they are compared on the same minibatch.
+    A noisy problem gets the same `key` for all positions, so that they share one minibatch.
     """
     try:
         if takes_whole_swarm(problem.evaluate):
             return _numbers(problem.evaluate(position), position.shape[:1])
         if problem._one_at_a_time:
-            # See `deadlocks`. This also serves in the caller's program, which that cannot reach.
+            # Batched LAPACK calls can deadlock. Unlike `deadlocks`, this works in a caller's jit.
             return lax.map(partial(value_of, problem, key=key), position)
         return jax.vmap(partial(value_of, problem, key=key))(position)
     except UNTRACEABLE as error:

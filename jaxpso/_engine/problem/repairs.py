@@ -43,7 +43,7 @@ def greatest(values: Array, count: Array) -> Array:
 
 
 def preferences(key: Array, bits: int, velocity: Array | None) -> Array:
-    """A random order of the bits that favours high velocities, as values less than 64 apart."""
+    """Give each bit a random value that grows with its velocity. All are less than 64 apart."""
     words = random.words(random.seed_of(validate.typed_key(key)), (bits,))
     preference = -jnp.log(
         -jnp.log(random.unit(words | 256))
@@ -52,19 +52,19 @@ def preferences(key: Array, bits: int, velocity: Array | None) -> Array:
 
 
 class SteeredRepair:
-    """Base class of jaxpso's own repairs: pytrees that also take any velocity of a particle."""
+    """Base class of the built-in repairs. They are pytrees, and can take a particle's velocity."""
 
     def require_room(self, bits: int) -> None:
-        """Refuse a position too short for it."""
+        """Raise an `InputError` if no position of this length can satisfy the repair."""
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class CountRepair(SteeredRepair):
-    """Keeps the ones, and then adds the zeros, that the particle's velocity favours.
+    """Limits the number of ones, preferring the bits with a high velocity.
 
-    Choosing blindly would throw the few good bits out along with the many undecided ones. As a
-    pytree its count is data, so a new one is not compiled.
+    A uniform choice would clear the few good bits as often as the many undecided ones. The count is
+    a leaf of the pytree, so a new count does not recompile.
     """
 
     ones: Any
@@ -101,7 +101,7 @@ def at_most(k: ArrayLike) -> Callable[[Array, Array], Array]:
     """Make a repair that clears ones until no more than `k` are left.
 
     Args:
-        k: the number of ones. It may be traced, and then counts as at most all and at least none.
+        k: the number of ones. It may be traced, and is then clipped to the number of bits.
 
     Returns:
         A function of (key, x), for `repair=`.
@@ -117,7 +117,7 @@ def exactly(k: ArrayLike) -> Callable[[Array, Array], Array]:
     """Make a repair that clears or sets as few bits as leaves `k` ones.
 
     Args:
-        k: the number of ones. It may be traced, and then counts as at most all and at least none.
+        k: the number of ones. It may be traced, and is then clipped to the number of bits.
 
     Returns:
         A function of (key, x), for `repair=`.

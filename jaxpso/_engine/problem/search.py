@@ -1,4 +1,4 @@
-"""A problem in the form that the engine compiles: a fitness, its hooks, and how to call them."""
+"""`Search`, the form of a problem that the engine compiles, and adapters to that form."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
@@ -18,10 +18,10 @@ Constraints = Literal["rank", "static", "adaptive", "feasible", "repair"]
 def whole_swarm(hook: F) -> F:
     """Mark a method as taking all particles at once, where vmapping it would be slow.
 
-    Positions have a leading axis of particles (of length 1 when the global best is merged), and
-    there is one key: `evaluate(x)`, `init(key, particles)`, `repair(key, x, state)`,
-    `improve(key, x, state)`, `merge(key, a, b)`. On a CPU such a problem is never vmapped over
-    runs, so its loops and conditionals stay real ones, and it may use `kernel`.
+    The signatures are then `evaluate(x)`, `init(key, particles)`, `repair(key, x, state)`,
+    `improve(key, x, state)` and `merge(key, a, b)`. There is one key, and positions have a leading
+    axis of particles, of length 1 when the global best is merged. On a CPU such a problem is never
+    vmapped over runs, so its loops and conditionals are not batched, and it may use `kernel`.
 
     Args:
         hook: `evaluate`, a hook or `fingerprint`.
@@ -63,12 +63,12 @@ class Archive(NamedTuple):
 
 
 class Search(Problem):
-    """Base class of what a `Plan` compiles. It declares all that the engine reads.
+    """Base class of the problem that a `Plan` compiles. It declares all that the engine reads.
 
     Attributes:
-        moves_from_sample: particles move on from their bits as sampled, not as the hooks left
-            them. Otherwise a bit that the hooks always put right is never pulled, and stays a coin
-            flip.
+        moves_from_sample: if True, the velocity update uses a particle's bits as sampled, not as
+            the hooks left them. Otherwise a bit that the hooks always correct never gains a
+            velocity, and is sampled at random for ever.
 
     Examples:
         >>> class Ones(Search):
@@ -87,52 +87,37 @@ class Search(Problem):
 
     moves_from_sample = False
     _one_at_a_time = False  # see `hooks.values`
-    _blocks: Any = None  # if its bits stand for spaces
-    _black_box = False  # each evaluation calls Python, so the default method spends them sparingly
+    _blocks: Any = None  # the `Blocks`, if the bits encode spaces
+    _black_box = False  # True if each evaluation calls Python; see `methods.variant`
 
     def initial_memory(self, particles: int) -> Any:
-        """Give a run something to carry from step to step, such as multipliers or temperatures.
+        """Return arrays that a run carries between steps, such as multipliers; by default None.
 
-        A search that has a memory needs a `whole_swarm` hook `improve(key, x, state, memory)`,
-        which returns the positions and the new memory. Checkpoints hold it; a `State` does not, so
-        `jaxpso.step` starts from this one each time.
-
-        Args:
-            particles: the size of the swarm.
-
-        Returns:
-            A pytree of arrays; by default None, for no memory.
+        A search with a memory needs a `whole_swarm` hook `improve(key, x, state, memory)`, which
+        returns the positions and the new memory. Checkpoints store the memory. A `State` does not,
+        so `jaxpso.step` starts from the initial memory each time.
         """
         return None
 
     def fingerprint(self, x: Array) -> Array:
-        """Tell positions apart, for the archive. Override it if other bits can mean the same.
+        """Hash one position to a uint32. The archive keeps one position for each hash.
 
-        Args:
-            x: one position.
-
-        Returns:
-            A uint32, by default a hash of the bits.
+        Override this if different bits can stand for the same answer.
         """
         weights = random.words(jnp.ones(2, jnp.uint32), (x.size,))
         return (x.ravel().astype(jnp.uint32) * weights).sum(dtype=jnp.uint32)
 
     def with_archive(self, archive: Archive) -> "Search":
-        """Let the hooks see what the run has kept, as to look for something else.
+        """Return the search whose hooks are called in the next step; by default this one.
 
-        Args:
-            archive: the run's, before this step.
-
-        Returns:
-            The search whose hooks are called in this step; by default this one.
+        Override this to let the hooks read the run's `archive`, as when they look for new answers.
         """
         return self
 
     def defining_data(self) -> list[Any]:
-        """Say which data a checkpoint is compared by. Override it to leave out derived tables.
+        """Return the arrays that identify this search in a checkpoint; by default all of them.
 
-        Returns:
-            Arrays in a fixed order; by default all of the search's.
+        Override this to leave out derived tables. The order must be fixed.
         """
         return jax.tree.leaves(self)
 
@@ -182,10 +167,10 @@ def with_hooks(problem: Problem, hooks: Iterable[str]) -> Search:
 
     Args:
         problem: any problem.
-        hooks: those to keep, of "init", "repair", "improve" and "merge".
+        hooks: the hooks to keep, of "init", "repair", "improve" and "merge".
 
     Returns:
-        What to give a `Plan`.
+        A search for a `Plan`.
 
     Examples:
         >>> class Ones(Problem):
@@ -207,7 +192,7 @@ def as_search(problem: Any) -> Search:
 
 
 def classic(problem: Problem, constraints: Constraints) -> Search:
-    """Give a problem no more help than a constraint method is defined to have.
+    """Keep only the hooks that belong to the definition of a constraint method.
 
     Args:
         problem: any problem.
@@ -215,7 +200,7 @@ def classic(problem: Problem, constraints: Constraints) -> Search:
             other methods get no hook.
 
     Returns:
-        What to give the `Plan` of `method="classic"`.
+        A search for the `Plan` of `method="classic"`.
 
     Examples:
         >>> class Ones(Problem):

@@ -1,4 +1,4 @@
-"""The kinds of decision that a search takes in place of a shape."""
+"""Spaces: the kinds of decision that a search accepts in place of a shape of bits."""
 
 import dataclasses
 import numbers
@@ -13,11 +13,11 @@ from jaxpso._engine.problem.repairs import checked_count
 from jaxpso._errors import InputError
 
 Shape = int | tuple[int, ...]
-_LARGEST = 500_000_000  # of an integer, so that twice a range still fits an int32
+_LARGEST = 500_000_000  # the limit on an Integer, so that twice its range still fits an int32
 
 
 class Space:
-    """Base class of the three. A position has one array for each space in a pytree of them."""
+    """Base class of `Bits`, `Choice` and `Integer`. A position has one array for each space."""
 
     shape: Any
 
@@ -26,7 +26,7 @@ class Space:
 
     @property
     def _array_shape(self) -> tuple[int, ...]:
-        """Of the array that the objective gets."""
+        """The shape of the array that the objective gets."""
         return self.shape
 
 
@@ -46,11 +46,11 @@ def _integer(name: str, value: Any) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Bits(Space):
-    """An array of zeros and ones, which may keep a count.
+    """An array of zeros and ones, optionally with a fixed or limited number of ones.
 
     Attributes:
-        shape: of the array.
-        exactly: the number of ones. It may be traced, and a new value is not compiled again.
+        shape: the shape of the array.
+        exactly: the number of ones. It may be traced, and a new value does not recompile.
         at_most: the greatest number of ones, in place of `exactly`.
         axis: the count holds along this axis, as for `sum`. By default it is of the whole array.
 
@@ -101,8 +101,8 @@ class Choice(Space):
     `x @ values` gives the chosen values, and has a gradient. `x.argmax(-1)` gives their indices.
 
     Attributes:
-        options: their number.
-        shape: of the places; by default there is one.
+        options: the number of options.
+        shape: the shape of the array of choices; by default there is one choice.
 
     Examples:
         >>> import jax.numpy as jnp, jaxpso
@@ -134,7 +134,7 @@ class Integer(Space):
 
     Attributes:
         low, high: the least and the greatest value. Both are included.
-        shape: of the array; by default there is one number.
+        shape: the shape of the array; by default there is one number.
 
     Examples:
         >>> import jaxpso

@@ -1,7 +1,7 @@
-"""Tracing the user's functions at every call, so that a search answers for the data as they are.
+"""Traces the user's functions at every call, so that a search always sees their current data.
 
-Whatever a function reads besides its arguments shows in its trace as constants and numbers. Those
-become data of the search, and the rest of the trace says which compiled program will do.
+Whatever a function captures appears in its trace as constants. Those become arguments of the
+compiled program. The rest of the trace is the key under which that program is cached.
 """
 
 import contextlib
@@ -25,22 +25,20 @@ from jaxpso._engine.problem.search import Search, WithHooks
 from jaxpso._engine.xla import contexts, deadlocks, jaxprs, retracing, structure
 
 _NEEDS_THE_OBJECT = ("initial_memory", "fingerprint", "with_archive", "defining_data")
-_SUSPECT = (
-    2**24
-)  # an index is seldom this large, and a number that has wrapped around nearly always
+_SUSPECT = 2**24  # an integer this large has probably wrapped around, and is seldom an index
 _turns = Cache(0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Traits(pytrees.Keyed):
-    """What a trace shows of `evaluate` and the hooks. The defaults are for whole-swarm code.
+    """Facts about `evaluate` and the hooks, read from a trace. Whole-swarm code gets the defaults.
 
     Attributes:
-        work: for one position, as `jaxprs.work` counts it.
-        calls_back: running the program runs Python.
-        one_thread: two calls of the program at once might hang.
-        uses_lapack: `evaluate` does.
-        primitives: all that they apply.
+        work: the operations for one position, as `jaxprs.work` counts them.
+        calls_back: whether the program calls Python.
+        one_thread: whether two simultaneous calls of the program might deadlock.
+        uses_lapack: whether `evaluate` calls LAPACK.
+        primitives: all the JAX primitives in the trace.
     """
 
     work: float = math.inf
@@ -51,7 +49,7 @@ class Traits(pytrees.Keyed):
 
     @property
     def key(self) -> str:
-        return ""  # they follow from the code
+        return ""  # traits follow from the code, so they add nothing to a program's key
 
 
 class Traced(WithHooks):
@@ -63,7 +61,7 @@ class Traced(WithHooks):
 
 
 def _derivative(jaxpr: Any) -> list[Any]:
-    """A trace of the gradient, if rules of its own shape it. Those do not show in `jaxpr`."""
+    """Trace the gradient if there are custom derivative rules, which `jaxpr` does not show."""
     if jaxprs.CUSTOM_DERIVATIVES.isdisjoint(p.name for p in jaxprs.primitives(jaxpr)):
         return []
     types = [variable.aval for variable in jaxpr.invars]
@@ -92,7 +90,7 @@ class Code(pytrees.Keyed):
 
 
 class Replay(pytrees.Node):
-    """A function as it was traced just now, with a copy of all that it read as its data."""
+    """A snapshot of a function: its trace, with a copy of all the data that it read."""
 
     _watches_edits = False
 
@@ -103,7 +101,7 @@ class Replay(pytrees.Node):
         names = [number.dtype.name for number in floats]
         self.code = Code(jaxpr, names, jax.tree.structure(shapes))
         self.constants = list(map(_copied, closed.consts))
-        # One array for each dtype, since a program takes each of its arguments at a cost.
+        # Floats are packed into one array per dtype, since each argument slows a program's call.
         self.floats = {n: np.array([x for x in floats if x.dtype == n]) for n in set(names)}
 
     def __call__(self, *inputs: Any) -> Any:
@@ -198,16 +196,16 @@ def _innermost(problem: Any) -> Any:
 
 
 def turn_for(problem: Any) -> Any:
-    """A lock for tracing `problem`. JAX would mix up two traces at once in different precisions."""
+    """The lock for tracing `problem`. JAX mixes up simultaneous traces in different precisions."""
     return _turns.lock_for(id(_innermost(problem)))
 
 
 def traced(problem: Search, shape: tuple[int, ...]) -> Traced:
-    """`problem` in the form that is compiled.
+    """Put `problem` in the form that is compiled: usually a `Replayed`, with its `Traits`.
 
-    jaxpso's own code reads nothing but its attributes, so it is called itself. So is code that one
-    position cannot stand for, which `loop.inspected` then traces as a whole, and any code under
-    `shard_map`, whose values have other types.
+    Three kinds of code are called directly instead. Built-in code reads only its attributes, so it
+    cannot go stale. Whole-swarm code and overridden `Search` methods cannot be traced for a single
+    position, so `inspection` traces them later. Values under `shard_map` have other types.
     """
     if isinstance(repair := getattr(problem, "repair", None), SteeredRepair):
         repair.require_room(math.prod(shape))

@@ -1,4 +1,4 @@
-"""The field's usual baselines, each written with `init`, `ask` and `tell` as a user's would be."""
+"""Well-known algorithms to compare with. Like a user's, they define `init`, `ask` and `tell`."""
 
 from jaxpso._engine.algorithms.baselines.evolution import GeneticAlgorithm, OnePlusOne
 from jaxpso._engine.algorithms.baselines.pbil import PBIL

@@ -1,4 +1,4 @@
-"""Two evolutionary algorithms."""
+"""The (1+1) evolutionary algorithm, and a genetic algorithm."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from jaxpso._engine.core import validate
 
 
 class Population(NamedTuple):
-    """Its members, from best to worst."""
+    """The members of a population, from best to worst."""
 
     position: Array
     score: Array
@@ -25,7 +25,7 @@ class Population(NamedTuple):
 
 
 class OnePlusOne(Algorithm):
-    """The (1+1) evolutionary algorithm. By name it is "one-plus-one".
+    """The (1+1) evolutionary algorithm (`method="one-plus-one"`).
 
     Each bit of the one parent flips with the chance 1 / bits, given that at least one does. The
     child replaces the parent unless it is worse. This is the algorithm of Droste, Jansen and
@@ -64,7 +64,7 @@ class OnePlusOne(Algorithm):
 
 
 class GeneticAlgorithm(Algorithm):
-    """An elitist genetic algorithm. By name it is "genetic".
+    """An elitist genetic algorithm (`method="genetic"`).
 
     Each child has two parents, each the better of two random members. With the chance `crossover`
     it takes each bit from either parent (uniform crossover; Syswerda, 1989), and otherwise copies
@@ -74,7 +74,7 @@ class GeneticAlgorithm(Algorithm):
 
     Args:
         particles: the size of the population, and the number of children.
-        crossover: from 0 to 1.
+        crossover: the chance of a crossover, from 0 to 1.
 
     Examples:
         >>> import jaxpso

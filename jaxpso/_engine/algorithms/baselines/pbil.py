@@ -1,4 +1,4 @@
-"""An algorithm that learns a chance for each bit."""
+"""Population-based incremental learning, which learns a probability for each bit."""
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,13 @@ from jaxpso._errors import InputError
 
 
 def within_margins(chance: Array) -> Array:
-    """No chance is let nearer to 0 or 1 than 1 / bits, so that every bit can still change."""
+    """Keep each probability at least 1 / bits away from 0 and 1, so that every bit can change."""
     margin = min(1 / chance.size, 0.25)
     return jnp.clip(chance, margin, 1 - margin)
 
 
 class PBIL(Algorithm):
-    """Population-based incremental learning. By name it is "pbil".
+    """Population-based incremental learning (`method="pbil"`).
 
     Each iteration samples positions from a chance p for each bit, and moves p towards the mean of
     the best few:
@@ -29,7 +29,7 @@ class PBIL(Algorithm):
 
     Args:
         particles: the samples in an iteration.
-        rate: from 0 to 1.
+        rate: the learning rate, from 0 to 1.
         selected: how many of the samples count as the best; by default a quarter.
 
     Examples:

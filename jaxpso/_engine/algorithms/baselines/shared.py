@@ -1,4 +1,4 @@
-"""What the baselines have in common: the order of positions, and a schedule's length."""
+"""What the baselines share: the ranking of positions, and the length of a schedule."""
 
 import copy
 from typing import Self
@@ -13,7 +13,7 @@ _USUAL_ITERATIONS = 200
 
 
 def scores_of(cost: Array, violation: Array) -> Array:
-    """(count, 2), as `beats` and `ranking` take them."""
+    """Stack violations and costs to (count, 2), as `beats` and `ranking` take them."""
     return jnp.stack([violation, cost], axis=-1).astype(float)
 
 
@@ -35,7 +35,7 @@ def share(name: str, value: float) -> float:
 
 
 class Scheduled(Algorithm):
-    """A baseline with a schedule over `iterations`. Unless given, those are the search's."""
+    """A baseline whose schedule lasts `iterations`; by default, as long as the search."""
 
     def __init__(self, particles: int = 20, iterations: int | None = None) -> None:
         self.particles = validate.whole("particles", particles, 1)

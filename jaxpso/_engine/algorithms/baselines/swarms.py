@@ -1,4 +1,4 @@
-"""Two variants of the binary swarm."""
+"""Two published variants of the binary swarm: sticky BPSO, and a time-varying transfer."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jaxpso._engine.core.score import select
 
 
 class Swarm(NamedTuple):
-    """`momentum` is each bit's stickiness or velocity."""
+    """The state of either swarm. `momentum` is each bit's stickiness or velocity."""
 
     position: Array
     momentum: Array
@@ -44,7 +44,7 @@ class Swarm(NamedTuple):
 
 
 class StickyBPSO(Scheduled):
-    """Sticky binary PSO, in its static form. By name it is "sticky".
+    """Sticky binary PSO, in its static form (`method="sticky"`).
 
     A bit has a stickiness s in place of a velocity. That is 1 after a flip, and then falls to 0 in
     8 % of the run's iterations. With p the particle's best and g the swarm's, a bit x flips with
@@ -87,7 +87,7 @@ class StickyBPSO(Scheduled):
 
 
 class TimeVaryingBPSO(Scheduled):
-    """The binary swarm with a time-varying transfer function. By name it is "time-varying".
+    """The binary swarm with a time-varying transfer function (`method="time-varying"`).
 
         v <- clip(v + 2 * r1 * (p - x) + 2 * r2 * (g - x), -v_max, v_max)
         x <- 1 if r3 < sigmoid(v / phi) else 0

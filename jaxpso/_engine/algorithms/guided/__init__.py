@@ -1,4 +1,1 @@
-"""The default method for spaces: a local search that a table of estimated changes guides.
-
-docs/spaces.md describes it. `algorithm` is what the engine calls, and `pareto` uses `chain` itself.
-"""
+"""The default method for spaces: a local search guided by estimates of each move's effect."""

@@ -1,4 +1,4 @@
-"""The guided search behind the interface of an algorithm."""
+"""The guided search as an `Algorithm`. The search itself is in `chain`, which `pareto` shares."""
 
 import math
 
@@ -17,16 +17,11 @@ from jaxpso._engine.core import random, score
 from jaxpso._engine.problem.blocks import Blocks
 from jaxpso._engine.problem.search import Search
 
-_CANDIDATES, _ROUNDS = 8, 8  # in a round, and in an iteration, where JAX evaluates them
+_CANDIDATES, _ROUNDS = 8, 8  # candidates in a round, and rounds in an iteration, of a JAX objective
 
 
 class GuidedSearch(Algorithm):
-    """The search by `ask` and `tell`. Its results are named "hybrid", as it is that method's form.
-
-    Attributes:
-        blocks: of the space.
-        particles: the candidates in a round.
-    """
+    """Searches a space's `blocks` by `ask` and `tell`, with `particles` candidates in a round."""
 
     name = "hybrid"
     _watches_edits = False
@@ -59,7 +54,7 @@ class GuidedSearch(Algorithm):
 
 
 class GradientGuidedSearch(GuidedSearch):
-    """The search of an objective that JAX can trace. It takes 0 `particles` as the default."""
+    """The same search with gradients, for a JAX objective. 0 `particles` means the default."""
 
     _improves_for_ever = True
 

@@ -1,7 +1,8 @@
-"""One position, and rounds of candidates that are a few moves away from it.
+"""The guided search: one position, and rounds of candidates that are a few moves away from it.
 
-A round ranks all moves by their estimated delta, and draws sets of them that favour the first. The
-best candidate is taken if it is no worse, and by the Metropolis rule while the search is stalled.
+A move's delta is its estimated change in cost + penalty * violation. A round ranks all moves by
+delta, and draws candidates mostly from the top of the ranking. The best candidate is accepted if it
+is no worse. When the search stalls, it anneals from its best position by the Metropolis rule.
 """
 
 from typing import NamedTuple
@@ -16,18 +17,18 @@ from jaxpso._engine.core import random, score
 from jaxpso._engine.core.score import COST, VIOLATION
 from jaxpso._engine.problem.blocks import Blocks
 
-_MANY_SHARE = 0.125  # of candidates make many of the moves that promise a gain
-_RANDOM_SHARE = 0.06  # ignore the ranking, in case it misleads
-_SINGLE_SHARE = 0.4  # make one move; more do so while the first moves are doubtful
+_MANY_SHARE = 0.125  # the share of candidates that make many of the moves with a negative delta
+_RANDOM_SHARE = 0.06  # the share that ignore the ranking, in case it misleads
+_SINGLE_SHARE = 0.4  # the share that make one move; it is larger while the estimates are uncertain
 _FEW = 4  # the most moves of any other candidate
 _HOT_RANGE = 0.3, 5  # the range of a cooling cycle's first temperature, in units of `Chain.rise`
 _TENURE = 8  # a move that undoes a loss is tabu for up to so many rounds
-_FIRST_CYCLE, _LENGTHENING = 16, 1.3  # rounds; and each cycle over the last
+_FIRST_CYCLE, _LENGTHENING = 16, 1.3  # the first cycle's rounds, and the growth factor
 _PENALTY_RATE, _PENALTY_RANGE = 0.04, 1e6
 
 
 class Chain(NamedTuple):
-    """A search between two rounds. A value is the violation and then each cost."""
+    """A search between two rounds. A value has several parts: the violation, then each cost."""
 
     seed: Array  # (2,) uint32
     round: Array  # () int32, as are the next two
@@ -79,7 +80,7 @@ def at_random(keys: Array, blocks: Blocks, shape: tuple[int, int]) -> Array:
 
 
 def _is_unscored(chain: Chain) -> Array:
-    """At the start, and wherever the objective has no finite value, there is nothing to go by."""
+    """Whether the position has no finite value, as at the start."""
     return ~jnp.isfinite(chain.value).all()
 
 
@@ -104,13 +105,13 @@ def _weights(chain: Chain, changes: Array) -> Array:
 
 
 def _deltas(chain: Chain, blocks: Blocks, keys: Array) -> tuple[Array, Array]:
-    """Each move's delta alone, within ±1; and its delta with any move that it forces."""
+    """Return each move's own delta, squashed to ±1, and its delta with any move that it forces."""
     known, changes = chain.known, estimates.changes(chain.known, blocks, chain.x)
     delta = _weights(chain, changes) @ changes
     delta = jnp.where(jnp.isfinite(delta), delta, 0)
     typical = jnp.where((delta != 0).any(), jnp.abs(delta).mean(), 1)
     typical = jnp.minimum(typical, jnp.where(chain.rise > 0, 1e3 * chain.rise, jnp.inf))
-    # A doubtful estimate is forgotten in part, and its move gets the optimism of the variance.
+    # To explore, an uncertain estimate is partly forgotten, and lowered by a random amount.
     forgotten, draw, jitter = uniform(keys, 3, blocks.moves)
     variance = known.variance[COST]
     delta -= (chain.weights @ known.correction[COST:]) * (1 - (1 - variance * forgotten) ** 2)
@@ -158,7 +159,7 @@ def candidates(chain: Chain, blocks: Blocks, count: int) -> Array:
 
 
 def _moved(chain: Chain, blocks: Blocks, x: Array, value: Array) -> Chain:
-    """The chain at another position, with what it knows carried over."""
+    """Move the chain to another position, and carry its estimates over."""
     made = blocks.each("made", x=chain.x, after=x[None])[0] & ~_is_unscored(chain)
     known = estimates.after_move(chain.known, blocks, chain.x, chain.value, made, value)
     return chain._replace(x=x, value=value, known=known)
@@ -180,17 +181,17 @@ def _cycle_progress(chain: Chain) -> Array:
 
 
 def _temperature(chain: Chain) -> Array:
-    """No one hottest suits every objective, so each cooling cycle draws its own."""
+    """No initial temperature suits every objective, so each cooling cycle draws its own."""
     draw = uniform(random.stream(chain.seed, chain.heated_at, random.START))
     hottest = _HOT_RANGE[0] ** draw * _HOT_RANGE[1] ** (1 - draw)
     return hottest * chain.rise * jnp.maximum(1 - _cycle_progress(chain), 0)
 
 
 def _adapted(chain: Chain, changes: Array, rise: Array, value: Array, taken: Array) -> Chain:
-    """Track the typical rise, and steer the penalty to be feasible half of the time."""
+    """Track the typical rise, and adapt the penalty to be feasible half of the time."""
     mean = chain.rise * jnp.clip(rise / chain.rise, 0.1, 10) ** 0.05  # geometric, and robust
     mean = jnp.where(chain.rise > 0, mean, rise)
-    # The penalty waits while moves gain, or it would run away during a long descent.
+    # The penalty is fixed while moves improve, or it would diverge during a long descent.
     infeasible = chain.value[VIOLATION] > 0
     gaining = taken & jnp.where(infeasible, value[VIOLATION] < chain.value[VIOLATION], rise < 0)
     step = jnp.where(gaining, 0, jnp.where(infeasible, _PENALTY_RATE, -_PENALTY_RATE))
@@ -202,7 +203,7 @@ def _adapted(chain: Chain, changes: Array, rise: Array, value: Array, taken: Arr
 
 
 def _continued(chain: Chain, blocks: Blocks, x: Array, value: Array, count: int) -> Chain:
-    """The chain at `x`. Each time that it stalls, it anneals from its best position for longer."""
+    """Move to `x`. If the search has stalled, start a longer cooling cycle from the best."""
     patience = _FIRST_CYCLE + jnp.where(_has_gradient(chain), 0, blocks.moves // (2 * count))
     stalled = (_cycle_progress(chain) > 1.2) & (chain.round - chain.improved_at > patience)
     back = stalled & score.better(best_score(chain), _scores(chain, value))
@@ -216,7 +217,7 @@ def _continued(chain: Chain, blocks: Blocks, x: Array, value: Array, count: int)
 def updated(
     chain: Chain, blocks: Blocks, x: Array, found: Array, tiebreak: ArrayLike = 0.0
 ) -> Chain:
-    """Learn from the candidates `x` and their values, and move to the best if that is allowed."""
+    """Learn from the candidates `x` and their values, and move to the best if it is accepted."""
     unscored, made = _is_unscored(chain), blocks.each("made", x=chain.x, after=x)
     known = estimates.corrected(chain.known, blocks, chain.x, chain.value, made, found)
     changes, change = estimates.changes(known, blocks, chain.x), found - chain.value[None]
@@ -248,7 +249,7 @@ def with_gradient(chain: Chain, blocks: Blocks, grad: Array) -> Chain:
 
 
 def reweighted(chain: Chain, blocks: Blocks, weights: Array, x: Array, value: Array) -> Chain:
-    """The chain with other weights for the costs, at the best position known for those."""
+    """Give the costs new weights, and restart at `x`, the best position known for those."""
     return _moved(chain, blocks, x, value)._replace(
         improved_at=chain.round,
         heated_at=chain.round - 2**20,

@@ -1,7 +1,7 @@
 """Estimates of what each move would change, from the gradient and from the moves tried so far.
 
-An axis of parts is the violation and then each cost. An estimate is what the gradient says, plus a
-corrected correction. Without a gradient, the correction is all of it.
+The parts of a value are the violation and then each cost. An estimate is the gradient's prediction
+plus a learnt correction. Without a gradient, the correction is the whole estimate.
 """
 
 from typing import NamedTuple
@@ -16,21 +16,21 @@ _LEAST_VARIANCE = 0.05  # so that any estimate can still be corrected
 _SLACK_VARIANCE = 0.3
 _MISMATCH_RATE = 0.05
 _GRAD_RATE = 0.1
-_FIRST_EVIDENCE = 0.005  # for no curvature; as much as one measurement among 200 moves
+_FIRST_EVIDENCE = 0.005  # the prior for no curvature; the weight of one measurement of 200 moves
 
 
 class Estimates(NamedTuple):
     """What is known of the moves from one position."""
 
     grad: Array  # (parts, bits): see `with_gradient`
-    has_grad: Array  # (parts, bits) bool: whether the grad has ever been other than 0
+    has_grad: Array  # (parts, bits) bool: whether the gradient has ever been other than 0
     grad_at: Array  # (bits,) bool: the position of the last gradient
-    curvature: Array  # (parts, bits): half the rate at which a decision changes its own grad
-    evidence: Array  # (bits,): the weight of the measurements of that
+    curvature: Array  # (parts, bits): half the second derivative in each decision
+    evidence: Array  # (bits,): the total weight of the measurements of `curvature`
     correction: Array  # (parts, moves)
     variance: Array  # (parts, moves): 1 if the move was never tried, and near 0 if it just was
     slack: Array  # (): what the violation could gain before the position is infeasible
-    mismatch: Array  # (): from 0, if known moves change what was estimated, to 1
+    mismatch: Array  # (): the mean relative error, from 0 to 1, of the estimates with low variance
 
 
 def first(parts: int, bits: int, moves: int) -> Estimates:
@@ -49,28 +49,28 @@ def first(parts: int, bits: int, moves: int) -> Estimates:
 
 
 def _have_gradient(has_grad: Array, blocks: Blocks, x: Array) -> Array:
-    """(parts, moves): the moves that the gradient says something of."""
+    """(parts, moves): the moves for which the gradient gives an estimate."""
     marks = has_grad.astype(float)
     return blocks.each("by_gradient", x=x, grad=marks, curvature=0 * marks) != 0
 
 
 def with_gradient(known: Estimates, blocks: Blocks, x: Array, grad: Array) -> Estimates:
-    """Take note of the gradient at `x`.
+    """Store the gradient at `x`, and update the curvature.
 
-    A constraint has no grad while it holds. So the violation's is a mean over recent infeasible
-    positions, which weighs each constraint by how often it was broken.
+    A constraint has no gradient while it holds. So the violation's gradient is a mean over recent
+    infeasible positions, which weighs each constraint by how often it was broken.
     """
     old, new = known.grad[VIOLATION], grad[VIOLATION]
     rate = jnp.where((old != 0).any(), _GRAD_RATE, 1) * (new != 0).any().astype(float)
     grad, has_grad = grad.at[VIOLATION].set(old + rate * (new - old)), known.has_grad | (grad != 0)
 
-    # A decision that is squared changes its own grad as it moves. Others that moved blur this.
+    # A squared decision changes its own gradient as it moves. Simultaneous moves add noise.
     step = blocks.each("difference", x=known.grad_at, after=x)
     moved = ((step != 0) & known.has_grad[COST:].any()).astype(float)
     weight = moved / jnp.maximum(moved.sum(), 1)
     evidence = jnp.minimum(known.evidence + weight, 10)
     measured = (grad - known.grad).at[VIOLATION].set(0) / jnp.where(step != 0, 2 * step, 1)[None]
-    # A correction has stood in for whatever has now been measured.
+    # Drop the corrections that the gradient or the curvature now accounts for.
     replaced = _have_gradient(
         (has_grad & ~known.has_grad) | (measured * moved[None] != 0), blocks, x
     )
@@ -109,7 +109,7 @@ def corrected(
 
     variance = jnp.where(blocks.each("only_forced", x=x)[None], 0, known.variance + _LEAST_VARIANCE)
     shared = made @ variance.T
-    # At a feasible position, the slack is one more doubtful term in the violation's error.
+    # At a feasible position, the slack is one more uncertain term in the violation's error.
     slack_variance = jnp.where(value[VIOLATION] > 0, 0, _SLACK_VARIANCE)
     shared = shared.at[:, VIOLATION].add(slack_variance)
     inverse = jnp.where(usable & (shared > 0), 1 / shared, 0)
@@ -141,7 +141,7 @@ def after_move(
     undone = back[None] & ~_have_gradient(known.has_grad, blocks, x)
     correction = jnp.where(undone, -known.correction, known.correction)
     moves = made.sum().astype(float)
-    # Other estimates go stale as far as the objective has shown that moves interact.
+    # The other estimates lose certainty, and more so if moves have been seen to interact.
     stale = jnp.minimum(known.mismatch * moves / len(made) ** 0.75, 1)
     return known._replace(
         correction=correction,

@@ -1,4 +1,1 @@
-"""The hybrid swarm for any objective: annealed particles, and a scout that follows the gradient.
-
-docs/hybrid.md describes the method. `algorithm` is what the engine calls.
-"""
+"""The default method: annealing chains that alternate with a gradient search (docs/hybrid.md)."""

@@ -1,4 +1,4 @@
-"""The hybrid behind the interface of an algorithm. For `ask` and `tell`, see `black_box`."""
+"""The default method as an `Algorithm`. `api/methods.py` chooses among it and its variants."""
 
 import dataclasses
 import math
@@ -20,7 +20,7 @@ from jaxpso._engine.xla.kernels import kernel
 
 _PARTICLES = 16  # one vector of float32 on a wide processor
 _MOST_STEPS = 4
-_STEP_WORK = 2**15  # about 50 us for all the particles
+_STEP_WORK = 2**15  # limits the steps of an iteration to about 50 us for all the chains
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,9 +28,9 @@ class Hybrid(StaticAlgorithm):
     """The settings of the default method.
 
     Attributes:
-        particles: 0 for the default.
-        gradient, pulls: switches, to measure what each part gives.
-        steps: of the scout in an iteration. The particles take twice as many.
+        particles: the number of annealing chains; 0 chooses it automatically.
+        gradient, pulls: False switches that part off, so that benchmarks can measure its effect.
+        steps: gradient steps in an iteration, or half the annealing steps; 0 chooses automatically.
     """
 
     particles: int = 0
@@ -56,7 +56,7 @@ class Hybrid(StaticAlgorithm):
 
     def _fitted_to(self, problem: Search, starts: int) -> Self:
         work = problem.traits.work if isinstance(problem, Traced) else math.inf
-        steps = min(_MOST_STEPS, max(1, _STEP_WORK / max(work, 1)))  # more where they are cheap
+        steps = min(_MOST_STEPS, max(1, _STEP_WORK / max(work, 1)))  # more for a cheap objective
         count = self.particles or max(_PARTICLES, starts)
         return dataclasses.replace(self, particles=count, steps=self.steps or int(steps))
 

@@ -1,7 +1,8 @@
-"""The particles: Metropolis chains at one temperature, pulled towards the swarm's bests.
+"""The annealing chains of the default method, which use only the objective's values.
 
-They need nothing of the objective but its values. The temperature is steered by the share of moves
-accepted and the penalty by the share of particles that are feasible, so neither has a unit.
+Each particle is a Metropolis chain, and all share one temperature. The temperature adapts to reach
+a target share of accepted uphill moves. The penalty adapts to keep half of the chains feasible.
+Neither depends on the objective's units. A pull is a move that copies bits from a better position.
 """
 
 from typing import NamedTuple
@@ -16,22 +17,22 @@ from jaxpso._engine.core.score import select
 from jaxpso._engine.xla.kernels import fenced, reduced
 from jaxpso._engine.xla.scalars import at
 
-# Flip one bit; exchange a one and a zero; flip neighbouring bits; flip many bits of one value;
-# copy some bits from a best. The first four are drawn by their recent gain, plus `_BASE_SHARES`.
+# The moves: flip one bit; swap a one and a zero; flip adjacent bits; flip many bits of one value;
+# pull. The first four are drawn in proportion to their recent gain, plus `_BASE_SHARES`.
 ONE, SWAP, RUN, MANY, PULL = range(5)
 _BASE_SHARES = (0.2, 0.3, 0.03, 0.03)  # a swap that gains nothing still crosses a plateau
 
 _HOT, _COLD = 0.2, 0.002  # the share of uphill moves accepted at the two ends of a long cycle
-_LONG = 10  # steps a bit in a long cycle; a shorter one could not refreeze, and is cooler
+_LONG = 10  # steps per bit in a long cycle; a shorter cycle has less time to cool, so starts cooler
 _COLD_FROM = 0.9  # the share of a cycle after which the particles pull one another
-_MEMORY = 0.4  # the rate of the running means, beside that of the temperature
+_MEMORY = 0.4  # the rate of the running means, as a share of the temperature's rate
 _PENALTY_RATE = 0.05
 _PENALTY_RANGE = 1e4
 _RANKS = 2**24
 
 
 class Cycle(NamedTuple):
-    """What the particles know of the schedule."""
+    """The state of the current cooling cycle."""
 
     progress: Array
     steps: Array  # in the whole cycle, as a float
@@ -54,9 +55,9 @@ def first(position: Array) -> Particles:
 
 
 def restarted(swarm: Particles, keys: Array, steps: Array) -> Particles:
-    """For a new cycle: at the personal bests, or if it is long, half of them at random.
+    """Start a cycle at the personal bests. In a long cycle, half of the chains start at random.
 
-    Heat alone does not undo the likeness that pulls leave where barriers are high.
+    Pulls make the chains alike, and reheating alone cannot separate them across high barriers.
     """
     count, bits = swarm.position.shape
     restart = (steps >= _LONG * bits) & (np.arange(count) >= count / 2)
@@ -73,7 +74,7 @@ def _weight(swarm: Particles) -> Array:
 
 
 def _scattered(x: Array, keys: Array, kind: Array, of_ones: Array, size: Array) -> Array:
-    """The bits that ONE, SWAP and MANY flip: those of each value with the highest ranks.
+    """The bits that ONE, SWAP and MANY flip: those of each value with the highest random ranks.
 
     Ones and zeros are drawn apart, so that sparse and dense answers get as many useful moves.
     """
@@ -91,9 +92,9 @@ def _scattered(x: Array, keys: Array, kind: Array, of_ones: Array, size: Array) 
 
 
 def _patterns(pool: Array, needed: Array) -> Array:
-    """For each bit, a hash of which rows differ from the first there; zeros unless `needed`.
+    """For each bit, hash the set of rows that differ from row 0 there. All zeros unless `needed`.
 
-    Bits with one pattern have only been seen to change together, and so are best copied together.
+    Bits with the same hash have only been seen to change together, so a pull copies them together.
     """
     stride = -(-len(pool) // 64)  # so many rows are enough to tell patterns apart
     weights = np.random.default_rng(0).integers(2**31, size=len(pool), dtype=np.int32)
@@ -118,11 +119,11 @@ def proposed(swarm: Particles, keys: Array, cycle: Cycle, pulls: bool) -> tuple[
     bounds = jnp.cumsum(shares)
     kind = (which[:, None] * bounds[-1] > bounds[None, :-1]).sum(axis=1, dtype=jnp.int32)
     cold = cycle.progress >= _COLD_FROM
-    if pulls:  # They keep a hot swarm from exploring, but help one that is short of time.
+    if pulls:  # Pulls hinder exploring, so they are only for the end of a cycle, or a short one.
         kind = jnp.where((pulled < 0.5) & (cold | (cycle.steps < bits)), PULL, kind)
     kind = fenced(kind)
 
-    # A pull is to the leading particle or to any personal best, and takes a stretch or a pattern.
+    # A pull copies adjacent bits or one pattern, from the best chain or from a personal best.
     pool = fenced(jnp.concatenate([x, swarm.personal_position]))
     by_pattern = (kind == PULL) & (which < 0.5)
     patterns = _patterns(pool, by_pattern.any())
@@ -149,18 +150,18 @@ def _means(*terms: Array) -> Array:
 
 
 def _measured(swarm: Particles, rate: Array, kind: Array, difference: Array) -> Particles:
-    """Track the size of a small move's changes. Any move will do for the first figure."""
+    """Track the typical change from a small move. The first estimate may come from any move."""
     counted = jnp.isfinite(difference) & (difference != 0)
     counted &= (kind <= SWAP)[:, None] | (swarm.change == 0)[None]
     size, share = _means(*jnp.where(counted, jnp.abs(difference), 0).T, *counted.T).reshape(2, 2)
     tracked = swarm.change + _MEMORY * rate * (size - share * swarm.change)
     change = jnp.where(swarm.change > 0, tracked, size / jnp.maximum(share, 1 / len(kind)))
-    unit = (swarm.change[score.COST] == 0) & (change[score.COST] > 0)  # the first sight of it
+    unit = (swarm.change[score.COST] == 0) & (change[score.COST] > 0)  # the cost's first change
     return swarm._replace(change=change, temperature=jnp.where(unit, 0, swarm.temperature))
 
 
 def _adapted(swarm: Particles, rate: Array, kind: Array, rise: Array, excess: Array) -> Particles:
-    """Adapt to one step's moves. `excess` is each one's chance over the one wanted, less 1."""
+    """Adapt the temperature, penalty and move shares. `excess` is chance / wanted chance - 1."""
     tried = [kind == each for each in range(PULL)]
     means = _means(
         *(jnp.where(chosen, jnp.maximum(-rise, 0), 0) for chosen in tried),
@@ -185,7 +186,7 @@ def _adapted(swarm: Particles, rate: Array, kind: Array, rise: Array, excess: Ar
 def updated(
     swarm: Particles, keys: Array, cycle: Cycle, kind: Array, position: Array, found: Array
 ) -> Particles:
-    """Accept or refuse the evaluated moves, remember the bests, and adapt."""
+    """Accept or reject the evaluated moves by the Metropolis rule, update the bests, and adapt."""
     count, bits = position.shape
     difference = (found - swarm.score)[:, : score.TIEBREAK]
     rate = jnp.clip(50 / cycle.steps, 0.001, 0.3)  # fast enough to follow the cycle, and no faster
@@ -194,7 +195,7 @@ def updated(
     known = jnp.isfinite(rise)
     rise = jnp.where(known, rise, 0)
     wanted = _HOT * jnp.minimum(1, cycle.steps / (bits * _LONG)) * (_COLD / _HOT) ** cycle.progress
-    # A move that only the tiebreak counts against is taken as often as any uphill move.
+    # A move that is worse only in the tiebreak is accepted as often as any uphill move.
     chance = jnp.where(rise > 0, jnp.exp(-rise / swarm.temperature), wanted)
     uphill = random.unit(random.words(keys, (count,))).astype(float) < chance
     accepted = jnp.where(rise == 0, ~score.better(swarm.score, found), rise < 0)

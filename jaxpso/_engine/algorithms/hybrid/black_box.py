@@ -1,9 +1,9 @@
-"""The default method where the objective has only its values to offer, and each may be costly.
+"""The default method for a black box: an objective with no gradient, whose calls may be costly.
 
-It is a local search from one position. It remembers what flipping each bit last changed, and tries
-first the flips that are most likely to do no delta. Equal moves are accepted, and when the search
-stalls it anneals from its best position. Small budgets go much further in this way than when
-several chains share them.
+It is a local search from one position, since several chains would waste a small budget. It stores
+each bit's delta, the change in the objective when that bit was last flipped, and first tries the
+bits with the smallest deltas. It accepts moves of equal cost. When it stalls, it anneals from its
+best position. A round is one call of `ask` and `tell`.
 """
 
 import dataclasses
@@ -22,22 +22,22 @@ from jaxpso._engine.xla.kernels import fenced, reduced
 
 MOVES = 4  # in a round, by default; so many processes can evaluate them at once
 
-# Flip one bit; exchange a one and a zero; flip a few bits that did little alone; flip neighbouring
+# The moves: flip one bit; swap a one and a zero; flip a few bits with small deltas; flip adjacent
 # bits; flip many bits of one value, which finds a sparse or a dense answer sooner.
 ONE, SWAP, FEW, RUN, MANY = range(5)
 _SHARES = (0.3, 0.4, 0.25, 0.05)  # of the last four kinds, among the moves that are not ONE
-# The share of those moves: until every bit has been tried, after a gain, and without one.
+# The share of moves other than ONE: until every bit is tried, after a new best, and otherwise.
 _FIRST_SHARE, _GAINING_SHARE, _STALLED_SHARE = 0.4, 0.15, 0.3
 _SWEPT_BITS = 64  # in a position this short, MANY would save nothing over trying each bit
-_RETRY = 0.2  # how often a flip that did a little delta is tried again, against a neutral one
-_HOT = 0.5  # a cooling cycle's first temperature, in units of a small flip's delta
-_FIRST_CYCLE, _LENGTHENING = 2.0, 1.5  # evaluations for each bit; and each cycle over the last
+_RETRY = 0.2  # how often a slightly worse flip is tried again, relative to a neutral one
+_HOT = 0.5  # a cooling cycle's first temperature, in units of a small positive delta
+_FIRST_CYCLE, _LENGTHENING = 2.0, 1.5  # the first cycle's evaluations per bit; the growth factor
 _PENALTY_RATE, _PENALTY_RANGE = 0.05, 1e3
 _NEVER = -(2**20)
 
 
 class BlackBoxState(NamedTuple):
-    """One run between two rounds. Positions are flat, but for the first two."""
+    """One run between two rounds. Checkpoints store the fields by name."""
 
     position: Array  # (moves, *shape) int8: to evaluate next
     best_position: Array  # (*shape,) int8
@@ -60,12 +60,12 @@ def _sums(*terms: Array) -> tuple[Array, ...]:
 
 
 def _highest(values: Array) -> Array:
-    """Where each row is highest."""
+    """The index of each row's maximum."""
     return fenced(jnp.argmax(fenced(values), axis=-1).astype(jnp.int32))
 
 
 def _deltas(state: BlackBoxState) -> tuple[Array, Array, Array]:
-    """The weight of a violation, each flip's last change with that weight, and a small delta."""
+    """Return the weight of a violation, each bit's weighted delta, and a small positive delta."""
     size = jnp.abs(state.change)
     totals, counts = _sums(size, size > 0)
     typical = jnp.where(counts > 0, totals / jnp.maximum(counts, 1), 1)
@@ -138,7 +138,7 @@ def _flips(state: BlackBoxState) -> Array:
     length = (2 * max(bits / 4, 1) ** (size * size)).astype(jnp.int32)
     run = (index - (where * bits).astype(jnp.int32)[:, None]) % bits < length[:, None]
     flips = select(kind == ONE, index == bit[:, None], select(kind == RUN, run, drawn))
-    # A round takes only one of its gains, so the next tries all the others together.
+    # A round accepts only one improving flip, so the next round tries all the others together.
     together = (jnp.arange(moves) == 0) & (gains > 1) & (state.moved_at == state.round)
     return select(together, (delta < 0)[None], flips)
 
@@ -153,7 +153,7 @@ def _updated(state: BlackBoxState, x: Array, found: Array) -> BlackBoxState:
     flipped = x != state.current[None]
     asked_count, count = _sums(asked, flipped)
     known = jnp.isfinite(change).all(axis=1)
-    # A move to NaN, or one that a repair undoes, counts as one that did much delta.
+    # A move to NaN, or one that a repair undoes, counts as having a large delta.
     change = fenced(select(known & (count > 0), change, jnp.stack([0 * small, 10 * small])[None]))
     rise = change[:, COST] + weight * change[:, VIOLATION]
 
@@ -167,12 +167,12 @@ def _updated(state: BlackBoxState, x: Array, found: Array) -> BlackBoxState:
     level = found[leader, score.TIEBREAK] <= state.score[score.TIEBREAK]
     taken = jnp.where(rise[leader] == 0, level, (rise[leader] < 0) | uphill)
     taken &= known[leader] & (count[leader] > 0)
-    # From a position without a finite score, as at the start, any that is no worse will do.
+    # From a position without a finite score, as at the start, accept any that is no worse.
     unscored = ~jnp.isfinite(state.score[: score.TIEBREAK]).all()
     leader = fenced(jnp.where(unscored, score.first(found), leader))
     taken = fenced(jnp.where(unscored, ~score.better(state.score, found[leader]), taken))
 
-    # Flipping one bit back undoes its change. Of several, the shares are unknown.
+    # Flipping one bit back undoes its delta. If several flipped, their deltas are unknown.
     undone = jnp.where((count[leader] == 1) & ~unscored, -change[leader][:, None], 0)
     table = jnp.where((taken & flipped[leader])[None], undone, table)
     return state._replace(
@@ -185,7 +185,7 @@ def _updated(state: BlackBoxState, x: Array, found: Array) -> BlackBoxState:
 
 
 def _adapted(state: BlackBoxState) -> BlackBoxState:
-    """Steer the penalty to be feasible half of the time, and heat a search that has stalled."""
+    """Adapt the penalty to be feasible half of the time, and reheat a search that has stalled."""
     moves, bits = len(state.position), state.current.size
     step = jnp.where(state.score[VIOLATION] > 0, _PENALTY_RATE, -_PENALTY_RATE)
     penalty = jnp.clip(state.penalty * jnp.exp(step), 1 / _PENALTY_RANGE, _PENALTY_RANGE)
@@ -203,11 +203,7 @@ def _adapted(state: BlackBoxState) -> BlackBoxState:
 
 @dataclasses.dataclass(frozen=True)
 class BlackBoxSearch(StaticAlgorithm):
-    """The settings. Its results are named "hybrid", as it is that method's form for black boxes.
-
-    Attributes:
-        particles: the moves that a round evaluates.
-    """
+    """The settings: a round evaluates `particles` moves. Results are named "hybrid"."""
 
     particles: int = MOVES
 

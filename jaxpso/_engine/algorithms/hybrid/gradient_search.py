@@ -1,14 +1,14 @@
-"""The search: a particle whose velocity comes from the gradient.
+"""The gradient search of the default method. It moves a single position.
 
-(1 - 2x) times the gradient of cost + penalty * violation estimates what each flip would change,
-exactly if the objective is linear in each bit. A step flips bits in two ways:
+(1 - 2x) times the gradient of cost + penalty * violation estimates the change from each flip. The
+estimate is exact if the objective is linear in each bit. A step flips bits in two ways:
 
-- Each velocity gains rate * sigmoid(-change / temperature), and a bit flips when its velocity
-  reaches 1. That is annealing of all bits at once; summing the chances, in place of drawing
-  against them, spaces a bit's flips evenly, and halves the error on max-cut. The rate falls when
-  flips made together do worse than estimated.
-- The best flip that is not tabu is made, a zero and a one in turn. Where bits interact strongly,
-  as in covering and packing, the rate falls to nothing and this tabu search is what is left.
+- Annealing of all bits at once. Each bit's velocity gains rate * sigmoid(-change / temperature),
+  and the bit flips when its velocity reaches 1. Summing the probabilities, rather than sampling
+  from them, spaces a bit's flips evenly, which gives better answers on max-cut. The rate falls
+  when simultaneous flips do worse than estimated.
+- Tabu search. The best flip that is not tabu is made, alternately of a zero and of a one. Where
+  bits interact strongly, as in covering and packing, the rate falls to 0 and only this remains.
 """
 
 import jax
@@ -25,11 +25,11 @@ _HOT, _COLD = (
     0.5,
     0.1,
 )  # temperatures at the two ends of a cycle, in units of `GradientSearch.scale`
-_TOP_RATE = 0.35  # from about 0.5, the bits of a dense problem swing in unison
-_ONE_SIDED_RATE = 0.05  # below this, the grad is taken on the side of a kink that a flip goes to
+_TOP_RATE = 0.35  # from about 0.5, the bits of a dense problem oscillate together
+_ONE_SIDED_RATE = 0.05  # below this rate the gradient is one-sided; see `gradient_point`
 _SHIFT = 2.0**-12
 _TENURE = 6  # a flipped bit is tabu for 2 steps, and at random for up to this many more
-_FEASIBLE_SHARE = 0.05  # of steps: the best answers lie at the edge, and are found from outside
+_FEASIBLE_SHARE = 0.05  # of steps; the best answers lie on the boundary, and are found from outside
 _PENALTY_RATE = 0.3
 _MEMORY, _MEMORY_RATE = 0.9, 0.01
 
@@ -59,10 +59,10 @@ def is_one_sided(search: GradientSearch) -> Array:
 
 
 def gradient_point(search: GradientSearch, x: Array) -> Array:
-    """Where to take the gradient: `x`, or if careful, with this step's candidates barely moved.
+    """Where to take the gradient: at `x`, or with this step's candidate bits shifted towards 1/2.
 
-    A row of max(1 - A @ x, 0) that is covered once sits on a kink, where the gradient shows either
-    the loss from a drop or the gain from an addition, or half of each. The nudge picks the side.
+    A row of max(1 - A @ x, 0) that is covered once sits on a kink. The gradient there shows the
+    loss from clearing a bit, the gain from setting one, or half of each. The shift picks the side.
     """
     bits = x.astype(jnp.float32)
     return jnp.where(
@@ -88,7 +88,7 @@ def _corrected(
     overshot = (flips > 1) & (error > (gross + flips * temperature * search.scale) / 2)
     rate = search.rate * jnp.where(overshot | (repairs > 1), 0.5, 1.03)
 
-    # A bit that is squared changes its own grad as it flips. Other flips blur the measurement.
+    # A squared bit changes its own gradient as it flips. Simultaneous flips add noise to that.
     weight = flipped / jnp.maximum(flips, 1) ** 2
     evidence = jnp.minimum(search.evidence + weight, 30)
     measured = step * (grad[COST] - search.last_grad[COST]) / 2
@@ -103,8 +103,10 @@ def _corrected(
 
 
 def _penalty(search: GradientSearch, direction: Array, share: Array) -> Array:
-    """Raise the penalty while infeasible and lower it otherwise, to be feasible `share` of the
-    time; but only while that makes a difference, so that it cannot run away."""
+    """Adapt the penalty so that the position is feasible in this `share` of the steps.
+
+    The penalty changes only within the range where it affects the moves, so it cannot diverge.
+    """
     grad = search.last_grad
     decrease, largest = reduced(_greater, 0, -direction * grad[VIOLATION], jnp.abs(grad[COST]))
     balance = jnp.where(largest > 0, largest, 1) / decrease
@@ -116,8 +118,11 @@ def _penalty(search: GradientSearch, direction: Array, share: Array) -> Array:
 
 
 def _scale(search: GradientSearch, x: Array, change: Array) -> Array:
-    """Track the size of change below which a quarter as many candidates lie as there are bits of
-    the rarer value. Those are the bits in doubt, however sparse the answer."""
+    """Track the unit of temperature, a low quantile of the sizes of the estimated changes.
+
+    The aim is that as many candidates lie below it as a quarter of the bits that have the rarer
+    value. That selects the undecided bits, however sparse the answer is.
+    """
     size = jnp.abs(change)
     counted = (x == search.side) & (size > 0)
     terms = (x, counted, counted & (size < search.scale), size)
@@ -130,7 +135,7 @@ def _scale(search: GradientSearch, x: Array, change: Array) -> Array:
 def _flipped(
     search: GradientSearch, keys: Array, x: Array, change: Array, repaired: bool
 ) -> GradientSearch:
-    """Move on from `x`, given each flip's `change` in units of the temperature."""
+    """Flip bits of `x`, given each flip's estimated `change` in units of the temperature."""
     words, candidate = fenced(random.words(fenced(keys), x.shape)), x == search.side
     velocity = search.velocity + search.rate * jax.nn.sigmoid(-change)
     merit = -change - jnp.log(random.unit(words | 256).astype(float))
@@ -138,7 +143,7 @@ def _flipped(
     sides = jnp.where(candidate, merit, -jnp.inf), jnp.where(candidate, -jnp.inf, merit)
     best, partner = reduced(_greater, -jnp.inf, *sides)
     picked = candidate & (merit == best) & (best >= jnp.minimum(search.last_merit, 0))
-    if repaired:  # a repair may answer a single flip blindly, so mostly offer it an exchange
+    if repaired:  # a repair would offset a single flip at random, so mostly make a swap
         exchange = (keys[0] & 3) > 0
         picked = jnp.where(exchange, merit == jnp.where(candidate, best, partner), picked)
     flip = fenced((velocity >= 1) | (picked & (search.tabu == 0)))
@@ -162,13 +167,13 @@ def moved(
     grad: Array,
     repaired: bool,
 ) -> GradientSearch:
-    """The search after `x`, its position after any repair, was found to have `value` and `grad`."""
+    """Make a step from the repaired position `x`, which has this `value` and gradient."""
     temperature = _HOT + (_COLD - _HOT) * schedule.progress(cycle)
     search, direction = _corrected(search, x, value, grad, temperature), (1 - 2 * x).astype(float)
-    share = _FEASIBLE_SHARE + 4 / (cycle.length.astype(float) + 8)  # a short cycle cannot wait
+    share = _FEASIBLE_SHARE + 4 / (cycle.length.astype(float) + 8)  # more in a short cycle
     penalty = fenced(_penalty(search, direction, share))
 
-    # A slack constraint has no grad. The mean over recent steps weighs each constraint by how
+    # A slack constraint has no gradient. The mean over recent steps weighs each constraint by how
     # often it was broken, as its Lagrange multiplier would.
     violation_grad, mean = grad[VIOLATION], search.mean_grad
     current = jnp.arange(2, dtype=jnp.int8)[:, None] == search.side

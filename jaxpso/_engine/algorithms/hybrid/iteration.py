@@ -1,4 +1,4 @@
-"""An iteration of the hybrid on a JAX objective, by the search whose cooling cycle it is."""
+"""One iteration of the default method: annealing or gradient steps, as the schedule says."""
 
 import dataclasses
 import functools
@@ -49,7 +49,7 @@ def _nothing(state: HybridState) -> Found:
 
 @dataclasses.dataclass
 class Stepper:
-    """Takes runs on `problem` one iteration further. For use within one trace."""
+    """Advances a run on `problem` by one iteration. An instance is valid within one trace."""
 
     problem: Search
     shape: tuple[int, ...]
@@ -61,7 +61,7 @@ class Stepper:
         self.grad = gradient_of(self.problem, self.shape) if self.gradient else None
 
     def __call__(self, state: HybridState) -> tuple[HybridState, Array]:
-        """The next state, and the evaluations that it took."""
+        """Return the next state, and the number of evaluations that it took."""
         if self.grad is None:
             swarm, search, found, count = self._anneal(state)
         else:
@@ -71,7 +71,7 @@ class Stepper:
         return kernel(self._finished)(state._replace(particles=swarm, search=search), found), count
 
     def _hooked(self, name: str, keys: Array, *flat: Array) -> Array:
-        """The problem's hook of that name, if it has one, applied to flat positions."""
+        """Apply the problem's hook of that name to flat positions, if the problem has the hook."""
         if not hooks.has(self.problem, name):
             return flat[0]
         shaped = [x.reshape(-1, *self.shape) for x in flat]
@@ -79,7 +79,7 @@ class Stepper:
         return hooked.reshape(flat[0].shape)
 
     def _anneal(self, state: HybridState) -> tuple[Particles, GradientSearch, Found, Array]:
-        """The particles' iteration. A run's first one only evaluates them."""
+        """Make an iteration of annealing. A run's first iteration only evaluates the start."""
         steps, begun, pulls = 2 * self.steps, state.iteration > 0, self.pulls
 
         def cycle(step: Array) -> annealing.Cycle:
@@ -116,7 +116,7 @@ class Stepper:
     def _follow_gradient(
         self, gradient: Gradient, state: HybridState
     ) -> tuple[Particles, GradientSearch, Found, Array]:
-        """The search's iteration."""
+        """Make an iteration of the gradient search."""
 
         def move(
             step: Array, search: GradientSearch, found: Found, count: Array, *seen: Any
@@ -163,6 +163,7 @@ class Stepper:
         return lax.cond(ended, self._next_cycle, lambda state: state, state)
 
     def _next_cycle(self, state: HybridState) -> HybridState:
+        # The third mode averages the violation's gradient, so it needs one.
         modes = 1 if self.grad is None else 3 if self.grad.of_violation else 2
         improved = state.improved_at >= state.iteration - state.schedule.length
         cycle = schedule.following(state.schedule, modes, improved)

@@ -1,6 +1,6 @@
-"""The default method of `minimize_numpy` in release 0.2, which its checkpoints go on with.
+"""The default method of `minimize_numpy` in release 0.2, kept so that its checkpoints resume.
 
-It moves the hybrid's annealed particles by `ask` and `tell`, in cycles that double in length.
+It runs the annealing chains by `ask` and `tell`, in cycles that double in length.
 """
 
 import math
@@ -33,7 +33,7 @@ def _cycle(rounds: Array) -> tuple[annealing.Cycle, Array]:
 
 
 class AnnealedChains(Hybrid):
-    """The hybrid without its scout, for the loop on the host."""
+    """The default method without its gradient search, for the loop on the host."""
 
     def _moves(self, state: HybridState) -> tuple[Array, ...]:
         keys = random.stream(state.seed, state.iteration, random.MOVE)

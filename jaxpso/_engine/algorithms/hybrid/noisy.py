@@ -1,9 +1,8 @@
-"""The default method for a noisy objective that JAX can trace: the hybrid, with PBIL beside it.
+"""The default method for a noisy objective that JAX can trace: the hybrid and PBIL together.
 
-PBIL averages out strong noise, but settles on the first good region that it finds. The hybrid gets
-further under constraints and on rugged objectives, but keeps its luckiest evaluation. So both
-search. Each iteration evaluates their two answers under one key, and the run's answer is the one
-that has lately been cheaper.
+PBIL averages out strong noise, but settles in the first good region that it finds. The hybrid does
+better under constraints and on rugged objectives, but noise misleads its choice of a best position.
+Each iteration evaluates both answers with one key. The run returns the one with the lower mean.
 """
 
 import dataclasses
@@ -25,7 +24,7 @@ _RECENT = 5  # the means are mostly of the last fifth of the iterations so far
 
 
 class NoisyState(NamedTuple):
-    """One run between two iterations. An axis of two is PBIL, then the hybrid."""
+    """One run between two iterations. An axis of length 2 is PBIL, then the hybrid."""
 
     hybrid: HybridState
     pbil: PBILState
@@ -35,12 +34,7 @@ class NoisyState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class NoisyHybrid(StaticAlgorithm):
-    """The settings.
-
-    Attributes:
-        hybrid: as it would search without noise.
-        samples: PBIL's, in an iteration.
-    """
+    """The settings of the `hybrid`, and the number of `samples` in an iteration of PBIL."""
 
     hybrid: Algorithm
     samples: int

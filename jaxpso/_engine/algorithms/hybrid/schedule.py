@@ -1,9 +1,9 @@
-"""Cooling cycles of doubling length, shared among the modes by their results.
+"""The cooling schedule: which mode runs the next cooling cycle, and for how long.
 
-Each mode's cycles are twice as long as its last, so a run needs to know neither its length nor
-the time, and is never far from a finished cycle. The mode that did best on the last length that
-two have tried is the leader. The others follow some doublings behind, which costs each a small
-share of the leader's time and lets it take over if it does better on longer cycles.
+Each cycle of a mode is twice as long as its previous one. A run therefore needs no length in
+advance, and is never far from the end of a cycle. The leader is the mode with the best result at
+the latest length that two modes have tried. The other modes stay a few doublings behind. That takes
+little time from the leader, and lets them take over if they do better on longer cycles.
 """
 
 import functools
@@ -17,18 +17,18 @@ from jax import Array
 from jaxpso._engine.algorithms.hybrid.state import Schedule
 from jaxpso._engine.core import score
 
-# The particles; the scout; the scout with the violation's mean slope. POLISH is no rival of
-# these: the particles descend from a best that the scout has just found, for as long as that gains
-# and the scout has added the time.
+# The first three modes compete: annealing, the gradient search, and the gradient search with a
+# running mean of the violation's gradient. POLISH follows a gradient cycle that found a new best.
+# The chains descend from that best while they improve it and `Schedule.polish_left` is positive.
 ANNEAL, GRADIENT, GRADIENT_WITH_MEMORY, POLISH = range(4)
 
-_LAG = 4  # doublings; half as many between the two scouts, which differ only on longer cycles
-_FIRST_CYCLE = 4  # iterations of the particles
-_GRADIENT_ITERATIONS = 4  # cost about as much as one of the particles
-_SHORTEST = 16  # iterations: a short run cannot yet tell whether the gradient misleads
-_POLISH_SHARE = 32  # a polish has this many times fewer iterations than the scout's cycle
-_FIRST_POLISH = 64  # iterations of polish: a short run needs them to drop what is redundant
-_MOST_STRETCH = 6  # more would leave the choice of a leader to very short cycles
+_LAG = 4  # doublings behind the leader; half as many between the two similar gradient modes
+_FIRST_CYCLE = 4  # iterations of annealing
+_GRADIENT_ITERATIONS = 4  # so many cost about as much as one iteration of annealing
+_SHORTEST = 16  # iterations; a shorter cycle cannot show whether the gradient misleads
+_POLISH_SHARE = 32  # a polish is this many times shorter than the cycle before it
+_FIRST_POLISH = 64  # iterations allowed at the start; short runs need them to clear spare bits
+_MOST_STRETCH = 6  # of a last cycle; with more, very short cycles would choose the leader
 _DOUBLINGS = 26  # the longest cycle still fits an int32
 
 
@@ -47,7 +47,7 @@ def first() -> Schedule:
 
 
 def anneals(mode: Any) -> Any:
-    """Whether a mode's cycles are the particles'."""
+    """Whether the annealing chains run in this mode."""
     return (mode == ANNEAL) | (mode == POLISH)
 
 
@@ -57,14 +57,14 @@ def progress(schedule: Schedule) -> Array:
 
 
 def noted(schedule: Schedule, found: Array) -> Schedule:
-    """After an iteration whose best score was `found`."""
+    """Advance by one iteration, whose best score was `found`."""
     counts = (schedule.step >= schedule.length // 2) & score.better(found, schedule.found)
     return schedule._replace(step=schedule.step + 1, found=jnp.where(counts, found, schedule.found))
 
 
 @functools.partial(jax.jit, static_argnums=1)  # it is the same for any problem, so is traced once
 def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
-    """The next cycle, of one of the first `modes`. `improved`: this one found a new best."""
+    """Start the next cycle in one of the first `modes`. `improved`: the last found a new best."""
     mode, index = schedule.mode, jnp.arange(POLISH, dtype=jnp.int32)
     ended = index == mode
     level = jnp.minimum(jnp.where(ended, schedule.cycles, 0).max(), _DOUBLINGS)
@@ -77,7 +77,7 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
     chosen = jnp.where(due.any(), jnp.where(due, index, POLISH).min(), leader)
     length = _FIRST_CYCLE << jnp.minimum(cycles[chosen], _DOUBLINGS)
     length = jnp.where(chosen == ANNEAL, length, length * _GRADIENT_ITERATIONS)
-    # A rough answer gains from polish for ever, but the scout's next cycle would gain more.
+    # Polishing can improve a poor answer for long, so it gets at most half the gradient's time.
     added = jnp.where(mode == ANNEAL, 0, schedule.length // (2 * _GRADIENT_ITERATIONS))
     polish_left = schedule.polish_left + jnp.where(mode == POLISH, -schedule.length, added)
     polish = improved & (mode != ANNEAL) & (polish_left > 0)
@@ -96,11 +96,11 @@ def following(schedule: Schedule, modes: int, improved: Array) -> Schedule:
 
 
 def fitted(schedule: Schedule, left: int, planned: np.ndarray) -> Schedule:
-    """On the host, with about `left` iterations to go: if the leader's cycle takes a good part of
-    them, make it the last and fit it to end then. One long cycle beats two of half the length.
+    """Resize the leader's cycle to end after `left` iterations, if it would take much of them.
 
-    A slow moment makes `left` too low, so the cycle grows only to a multiple of its `planned`
-    length. The first cannot grow at all, since no other mode has been tried.
+    One long cycle gives better answers than two of half the length. The estimate `left` is noisy,
+    so a cycle grows to at most a multiple of its `planned` length. A run's first cycle does not
+    grow, since no other mode has been tried. This runs on the host.
     """
     mode, step, length, leader = map(np.asarray, schedule[:4])
     last = (mode == leader) & (left // _MOST_STRETCH < length - step)

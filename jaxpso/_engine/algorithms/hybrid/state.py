@@ -1,4 +1,4 @@
-"""What one run of the hybrid carries from iteration to iteration."""
+"""The state of one run of the default method. Old checkpoints rely on the order of the fields."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from jax import Array
 
 
 class Particles(NamedTuple):
-    """The annealed particles. Positions are flat, and scores as in `score`."""
+    """The annealing chains. Positions are flat, and scores are as in `core/score.py`."""
 
     position: Array  # (particles, bits) int8
     score: Array  # (particles, 3)
@@ -20,7 +20,7 @@ class Particles(NamedTuple):
 
 
 class GradientSearch(NamedTuple):
-    """The particle that follows the gradient. An axis of two is violation, then cost."""
+    """The state of the gradient search. An axis of length 2 is the violation, then the cost."""
 
     position: Array  # (bits,) int8: to evaluate next
     velocity: Array  # (bits,): a bit flips when this reaches 1
@@ -29,17 +29,17 @@ class GradientSearch(NamedTuple):
     last_position: Array  # (bits,) int8
     last_value: Array  # (2,)
     last_grad: Array  # (2, bits)
-    curvature: Array  # (bits,): what a flip adds to the cost beyond the grad's estimate
+    curvature: Array  # (bits,): what a flip adds to the cost beyond the gradient's estimate
     evidence: Array  # (bits,): the weight of the flips that `curvature` was learnt from
-    mean_grad: Array  # (2, bits): the violation's recent grad, when adding and when dropping
-    penalty: Array  # (): the weight of a violation; 0 until one has a grad
+    mean_grad: Array  # (2, bits): the violation's mean gradient, when setting and when clearing
+    penalty: Array  # (): the weight of a violation; 0 until the violation has a gradient
     scale: Array  # (): a low quantile of the estimated changes, the unit of temperature
     rate: Array  # (): the most that a velocity gains in a step
-    last_merit: Array  # (): the best estimated change among the bits of the other value
+    last_merit: Array  # (): the merit of the previous step's best flip, which was on the other side
 
 
 class Schedule(NamedTuple):
-    """Which mode has the current cooling cycle, and how each mode has done."""
+    """The current cooling cycle, and each mode's results so far."""
 
     mode: Array  # () int32, as are the next five
     step: Array  # (): iterations of this cycle so far

@@ -1,4 +1,4 @@
-"""Fitting a timed run's last cooling cycle to its deadline. The compiled program has no fitter."""
+"""Work on the host between calls of the compiled loop, which cannot read the time itself."""
 
 import time
 from collections.abc import Callable
@@ -9,15 +9,15 @@ from jaxpso._engine.algorithms.hybrid import schedule
 from jaxpso._engine.algorithms.hybrid.state import HybridState
 from jaxpso._engine.core.validate import MAX_COUNT
 
-_COOLING_SHARE = 0.97  # of the time left; the rest is for a polish, and for error
+_COOLING_SHARE = 0.97  # of the time left; the rest is for polishing, and a safety margin
 
 
 class DeadlineFitter:
-    """Times the current cycles of one tile's runs, between the host's calls."""
+    """Measures a tile's speed, and resizes each run's last cooling cycle to end at the deadline."""
 
     def __init__(self, deadline: float) -> None:
         self._deadline = deadline
-        self._since = 0.0, 0  # the time and the iteration from which the pace is taken
+        self._since = 0.0, 0  # the time and the iteration from which the speed is measured
         self._starts = np.array(-1)  # the iteration at which each cycle began
         self._planned = np.array(0)  # each cycle's length before any fitting
 
@@ -45,10 +45,10 @@ def call_planner(deadline: float | None) -> Callable[[HybridState], tuple[Hybrid
 
 
 def most_iterations(state: HybridState) -> int:
-    """How far the host may step at the pace that it knows.
+    """The most iterations that the next call of the compiled loop may make.
 
-    Each mode has its own, so a call ends with its cycle, and a cycle starts with short calls. Runs
-    side by side pay for all modes at every step, and have one pace.
+    The modes differ in speed. So a call ends with its cycle, and each cycle starts with short calls
+    to measure its speed. A tile of several runs computes all modes at each step, so has one speed.
     """
     step, length = np.asarray(state.schedule.step), np.asarray(state.schedule.length)
     return int(min(length[0] - step[0], 4 + 8 * int(step[0]))) if len(step) == 1 else MAX_COUNT
