@@ -1,6 +1,6 @@
-"""Built-in cases, and readers for the files and objects that users have.
+"""Built-in cases, and readers for users' files and objects.
 
-Importing this package loads nothing heavy: each reader is imported when it is first used.
+Each reader is imported on first use, so that importing this package is fast.
 """
 
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""Open an answer to `jaxpso check`, whichever of its forms it has."""
+"""Open an answer for `jaxpso check`, or the table of an option such as `--costs`."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -60,7 +60,7 @@ def open_answer(
 
 
 def side_header(sheet: Sheet, schema: Schema, reading: Reading | None) -> Header | None:
-    """Return the header of an answer or of costs, if it has the required columns."""
+    """Return the header of such a table, or None if it lacks a required column."""
     mapping = schema.mapping((reading or Reading()).columns, schema.prefix or "")
     header = find_header(sheet, schema, mapping)
     found = recognise(header.texts, schema, mapping) if header else ()
@@ -74,7 +74,7 @@ def side_table(header: Header, schema: Schema, reading: Reading | None) -> Table
 
 
 def _maybe_json(text: str, source: str) -> Any:
-    """Parse what starts like JSON. A bracket may also start a plain list, so that may fail."""
+    """Parse text that starts like JSON. Return None for other text, such as "[1 0 1]"."""
     if not text.lstrip().startswith(("{", "[")):
         return None
     try:
@@ -85,8 +85,10 @@ def _maybe_json(text: str, source: str) -> Any:
         return None
 
 
-def pick(content: Mapping[str, Any], source: str, problems: str, *keys: str) -> Mapping[str, Any]:
-    """Return the object that holds one of `keys`: `best` in our own output, or the whole."""
+def best_answer(
+    content: Mapping[str, Any], source: str, problems: str, *keys: str
+) -> Mapping[str, Any]:
+    """Return the JSON object that holds one of `keys`: `best` in our output, or else the whole."""
     problem = content.get("problem")
     if isinstance(problem, str) and key(problem) not in problems.split():
         raise InputError(f"{source}: this is an answer of `jaxpso {printable(problem)}`")

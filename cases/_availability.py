@@ -1,4 +1,4 @@
-"""The columns that list when a unit or a load is available, by hours or by clock times."""
+"""Read the columns that list when a unit or a load is available, by hours or clock times."""
 
 import re
 
@@ -10,7 +10,7 @@ from jaxpso._text import quoted
 from jaxpso.cases._periods import clock_starts
 from jaxpso.cases._tables._numbers import Cell
 from jaxpso.cases._tables._schema import Column, Table
-from jaxpso.cases._tables._times import CLOCK, moment
+from jaxpso.cases._tables._times import CLOCK, as_hours
 
 _TO = r"\s*(?:-|\u2013|\.\.|to|until)\s*"
 _SPAN = re.compile(rf"({CLOCK}){_TO}({CLOCK})|([0-9]{{1,9}})(?:{_TO}([0-9]{{1,9}}))?", re.I)
@@ -71,7 +71,7 @@ def hours_available(
 
 
 class _Periods:
-    """The periods of a case, as the cells under one header refer to them."""
+    """Finds the periods that the cells of one column name, and collects doubts about them."""
 
     def __init__(self, hours: Table, period_h: float, header: str) -> None:
         self.first, self.period_h, self.header = hours["hour"][0], period_h, header
@@ -86,7 +86,7 @@ class _Periods:
         if not spans or re.sub(r"[\s,;&]|and", "", _SPAN.sub("", text)):
             raise InputError(f"{given}; list hours as in 1-6 9 22-24, or times as in 12:00-20:00")
         parts = [
-            self._between(moment(span[1]), moment(span[2]), partly, given)
+            self._between(as_hours(span[1]), as_hours(span[2]), partly, given)
             if span[1]
             else self._numbers(int(span[3]), int(span[4] or span[3]), given)
             for span in spans
@@ -98,7 +98,7 @@ class _Periods:
         if not (within := after & before if first <= last else after | before).any():
             span = f"{self.number.min():g} to {self.number.max():g}"
             raise InputError(f"{given}, but the hours are {span}")
-        if not self.numbered and moment(self.first) % 24 != 1:
+        if not self.numbered and as_hours(self.first) % 24 != 1:
             self.doubts.add(f"counts the hours from 1, so 1 is {self.first}; or give clock times")
         return within
 

@@ -1,4 +1,4 @@
-"""Reading a list of buses, such as a PMU placement or the value of an option."""
+"""Read a list of buses, such as a PMU placement or the value of an option."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import listing, printable, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import open_answer, pick, side_header, side_table
+from jaxpso.cases._answer_file import best_answer, open_answer, side_header, side_table
 from jaxpso.cases._grids._schemas import BUS
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._numbers import as_flag, is_number
@@ -32,15 +32,15 @@ DASH = r"\s*(?:-|\u2013|\.\.|:)\s*"
 
 class _Buses(NamedTuple):
     indices: NDArray[np.int64]
-    """Into `grid.buses`, sorted, each once."""
+    """Sorted indices into `grid.buses`, without repeats."""
     notes: tuple[str, ...]
 
 
 class BusList(_Buses):
-    """It unpacks as two values. A placement may say more, in these attributes."""
+    """A pair (indices, notes). The further attributes of a placement do not unpack."""
 
     stages: NDArray[np.int64]
-    """For each of `indices`, from 1; 0 where the answer gives none."""
+    """The stage of each of `indices`, from 1. It is 0 where the answer gives none."""
     measures: dict[BusName, list[BusName]] | None = None
     """The neighbours that each PMU measures."""
 
@@ -53,12 +53,12 @@ def read_buses(
     Args:
         answer: text ("2,6,7,9" or "1-14,117"), a file, the output of `--json` or a sequence.
         grid: the grid whose buses are meant.
-        reading: what a file cannot say about itself.
-        what: how messages call `answer` if it is no file.
+        reading: options for reading files; see `Reading`.
+        what: the name of `answer` in messages, if it is not a file.
 
     Returns:
-        The sorted `indices` into `grid.buses`, and the `notes` on the reading. For a placement
-        also their `stages`, which semicolons part in text, and the `measures` that JSON gives.
+        The sorted `indices` into `grid.buses`, and the `notes` on the reading. A placement also
+        has `stages`, which text separates by semicolons, and `measures`, which only JSON gives.
 
     Examples:
         >>> from jaxpso.cases import read_grid
@@ -73,7 +73,7 @@ def read_buses(
         items, notes = _listed(content, grid, reading)
     else:
         if isinstance(content, Mapping):
-            content = (best := pick(content, source, "pmu", "buses"))["buses"]
+            content = (best := best_answer(content, source, "pmu", "buses"))["buses"]
         if isinstance(content, str) and re.fullmatch(r"\[?([01][\s,;]+){2,}[01]\]?", content):
             content = re.findall("[01]", content)
         if isinstance(content, str) and ";" in content and content not in grid:

@@ -1,4 +1,4 @@
-"""The built-in cases: what each is, where it comes from, and where its tables are."""
+"""The list of built-in cases, with the origin of each and the folder of its tables."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -102,9 +102,9 @@ def built_ins() -> tuple[BuiltIn, ...]:
 
 
 def find_built_in(case: object) -> BuiltIn | None:
-    """Return the built-in case that `case` names, in any letter case.
+    """Return the built-in case that the string `case` names, in any letter case.
 
-    Only a plain string does: "./ieee14" and `Path("ieee14")` are the user's own folder.
+    "./ieee14" and `Path("ieee14")` mean the user's own folder, so they give None.
     """
     if not isinstance(case, str):
         return None

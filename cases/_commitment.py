@@ -1,4 +1,4 @@
-"""Loading a unit commitment case. `--help` reads the signature, so heavy imports are inside."""
+"""Load a commitment case. Slow imports are deferred, since `--help` imports this file."""
 
 import os
 import re
@@ -33,12 +33,12 @@ def load_commitment(
     Args:
         case: a built-in name, a folder, a workbook, a file, {"units": ..., "hours": ...}, or a
             PGLib-UC case as `json.load` gives it.
-        reading: what the files cannot say about themselves.
-        reserve_percent: Spinning reserve, of demand, in place of the case's.
-        grid: Keep DC flows within the line ratings of this grid, in any format that is read. Each
-            unit, renewable and store then needs a bus.
-        period_minutes: The length of each period, if no column of times says it.
-        **options: fields of `Reading`.
+        reading: options for reading files; see `Reading`.
+        reserve_percent: Spinning reserve as a percentage of demand. It replaces the case's own.
+        grid: Keep DC flows within the line ratings of this grid, which may be in any grid
+            format. Each unit, renewable and store then needs a bus.
+        period_minutes: The length of each period, if no column of times gives it.
+        **options: the fields of `Reading`, as keywords.
 
     Returns:
         The problem. Its `notes` say what was skipped or assumed.
@@ -96,7 +96,7 @@ def _split_options(reading: Reading) -> tuple[Reading, Reading]:
 def _grid_for(
     tables: "UnitTables", case: Any, grid: Any, reading: Reading
 ) -> tuple["Grid | None", tuple[str, ...]]:
-    """Return the grid that was given, or else the case's own, if any; and all the notes."""
+    """Return the given grid, or else the case's own grid or None, with all the notes."""
     notes = tables.notes
     if grid is None and not tables.has_lines:
         several = len(set(tables.units.get("bus", ()))) > 1

@@ -1,4 +1,4 @@
-"""From a path to bytes, text or JSON."""
+"""Read a file as bytes, text or JSON, and name the formats that cannot be read."""
 
 import codecs
 import json

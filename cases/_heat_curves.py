@@ -1,4 +1,4 @@
-"""A units table that holds each unit's heat-rate curve and start heats, as RTS-GMLC's gen.csv."""
+"""Read a units table with heat-rate curves and start heats, as in RTS-GMLC's gen.csv."""
 
 import math
 from dataclasses import replace
@@ -10,7 +10,7 @@ from jaxpso.cases._tables._schema import Column, Table
 from jaxpso.cases._tables._sheet import Sheet
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._unit_columns import PRICED_UNITS
-from jaxpso.cases._unit_details import CURVES, TIERS, lists
+from jaxpso.cases._unit_details import CURVES, TIERS, list_column
 
 _POINTS = range(10)
 _SHARES = [f"output_pct_{k}" for k in _POINTS]  # of max_mw, in spite of the name
@@ -45,7 +45,7 @@ def read_heat_curves(source: Source, sheet: Sheet) -> Table:
     for rows, schema in ((curves, CURVES), (tiers, TIERS)):
         if any(rows):
             place, cost = (column.name for column in schema.columns[1:])
-            columns |= {place: lists(rows), cost: lists([row.values() for row in rows])}
+            columns |= {place: list_column(rows), cost: list_column([row.values() for row in rows])}
     table = table.noting("the fuel costs are the heat-rate curves and start heats times the price")
     return table.with_columns(**dict.fromkeys((*_OWN, "fuel_price")), **columns)
 
@@ -55,7 +55,7 @@ def _row(table: Table, unit: int, names: list[str]) -> NDArray[np.float64]:
 
 
 def _curve(table: Table, unit: int) -> dict[float, float]:
-    """The cost of an hour at each output."""
+    """Return the cost of an hour at each output."""
     price, shares = table["fuel_price"][unit], _row(table, unit, _SHARES)
     rates, points = _row(table, unit, _RATES), np.flatnonzero(shares > 0)
     if price == 0 or (math.isnan(price) and not (rates > 0).any()):
@@ -73,7 +73,7 @@ def _curve(table: Table, unit: int) -> dict[float, float]:
 
 
 def _tiers(table: Table, unit: int) -> dict[float, float]:
-    """The cost of a start from each number of hours off. Of equal times the colder counts."""
+    """Return the cost of a start by hours off. If two times are equal, the colder one counts."""
     after_h, heats = np.ceil(_row(table, unit, _TIMES)), _row(table, unit, _HEATS)
     after_h[0], price, tiers = 0, np.nan_to_num(table["fuel_price"][unit]), {}
     for k in np.flatnonzero(~np.isnan(heats) & (price > 0)):

@@ -1,4 +1,4 @@
-"""Loading interruptible loads. `--help` reads the signature, so heavy imports are inside."""
+"""Load interruptible loads. Slow imports are deferred, since `--help` imports this file."""
 
 from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
@@ -19,10 +19,10 @@ def load_interruptible(
 
     Args:
         case: a built-in name, a folder, a workbook, or {"loads": ..., "hours": ...}.
-        reading: what the files cannot say about themselves.
+        reading: options for reading files; see `Reading`.
         interruption_penalty: Charged for a load's second interruption; it doubles with each
             further one. Default: the paper's 1000.
-        **options: fields of `Reading`.
+        **options: the fields of `Reading`, as keywords.
 
     Returns:
         The problem. Its `notes` say what was skipped or assumed.

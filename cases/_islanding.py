@@ -1,4 +1,4 @@
-"""Loading an islanding problem. `--help` reads the signature, so heavy imports are inside."""
+"""Load an islanding case. Slow imports are deferred, since `--help` imports this file."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -42,22 +42,23 @@ def load_islanding(
 
     Args:
         case: anything that `read_grid` takes.
-        reading: what the files cannot say about themselves.
-        islands: How many. Default: one for each coherent group, or else 2.
-        isolate: Keep this region whole and cut it off: 1-14,117 or a file.
+        reading: options for reading files; see `Reading`.
+        islands: The number of islands. Default: one for each coherent group, or else 2.
+        isolate: Cut these buses off together from the rest: 1-14,117 or a file.
         objective: Shed the least load, or open the lines that carry the least power.
-        generation: The most a generator may give. Default: scheduled, if the case has it.
+        generation: What limits a generator's output. Default: scheduled, if the case has it.
         loss_percent: Allow this much on top of each load for losses.
         no_line_limits: Skip the DC flow check against line ratings.
         no_groups: Ignore the case's coherent generator groups.
-        keep_closed: Lines not to open: 4-6,8-9 or a file.
+        keep_closed: Lines that may not be opened: 4-6,8-9 or a file.
         avoid: Reject this split: its opened lines, or a file.
         candidates: List the best N distinct splits.
         min_island_percent: Give each island at least this share of the buses.
         ac: Require an AC operating point within all limits for each island.
         tiebreak: Among splits that shed equally, prefer even islands or the least power cut.
-        min_difference: Listed splits differ in this many lines. Default: by the grid's size.
-        **options: fields of `Reading`.
+        min_difference: Listed splits differ in at least this many lines. The default depends on
+            the grid's size.
+        **options: the fields of `Reading`, as keywords.
 
     Returns:
         The problem. Its `notes` say what was skipped or assumed.

@@ -1,4 +1,4 @@
-"""Limits on input, each far above real use, so that a wrong file is refused at once."""
+"""Size limits for input. Each is far above real use, and stops a wrong file early."""
 
 from jaxpso._errors import InputError
 
@@ -15,7 +15,7 @@ UNITS = 20_000
 """Generating units, or interruptible loads."""
 HOURS = 20_000
 POINTS = 100
-"""Of one unit's cost curve, and its start-up tiers."""
+"""Points of one unit's cost curve, and also its start-up tiers."""
 
 
 def check_count(source: str, count: int, limit: int, what: str) -> None:

@@ -1,4 +1,4 @@
-"""The loads and hours tables of an interruptible-load case."""
+"""Read the loads and hours tables of an interruptible-load case."""
 
 import math
 from typing import Any, Unpack
@@ -12,7 +12,7 @@ from jaxpso.cases._availability import AVAILABLE_HOURS, hours_available
 from jaxpso.cases._periods import HOUR, in_period_order, periods_in_words
 from jaxpso.cases._reading import Reading, ReadingOptions, combine
 from jaxpso.cases._tables import _units as units
-from jaxpso.cases._tables._body import together
+from jaxpso.cases._tables._body import all_or_faults
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._source import Source
 
@@ -63,7 +63,7 @@ def read_load_tables(
 ) -> tuple[str, Table, Table, tuple[str, ...]]:
     """Return a case's name, its loads, its hours in order of time, and the notes on it."""
     source = Source(case, combine(reading, options), (LOADS, HOURS))
-    loads, (hours, period_h) = together(
+    loads, (hours, period_h) = all_or_faults(
         lambda: rows.in_service(rows.with_names(source.read(LOADS), "load"), "load"),
         lambda: in_period_order(source.read(HOURS), hourly=True),
     )

@@ -1,4 +1,4 @@
-"""Take MATLAB source apart into matrices and other statements, without running any of it."""
+"""Split MATLAB source into statements and matrices, without running any of it."""
 
 import ast
 import math

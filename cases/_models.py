@@ -1,4 +1,4 @@
-"""Binary programs from MPS and LP files, which HiGHS parses, and from dimod's models."""
+"""Read binary programs from MPS and LP files, which HiGHS parses, and from dimod's models."""
 
 import gzip
 import io
@@ -34,7 +34,7 @@ def _text(path: Path, source: str, encoding: str | None) -> tuple[str, tuple[str
 
 
 def _messages(log: list[str], kind: str, source: str) -> list[str]:
-    """HiGHS's errors or warnings, each as one line that names the user's file."""
+    """Return HiGHS's errors or warnings, each as one line that names the user's file."""
     found = []
     for text in (text for text in log if text.startswith(kind)):
         row = re.search(r"--> .*:(\d+):\d+", text)
@@ -45,7 +45,7 @@ def _messages(log: list[str], kind: str, source: str) -> list[str]:
 
 
 def _parsed(text: str, source: str) -> tuple[Any, list[str]]:
-    """HiGHS's model and its warnings. It tells formats by their names, so it reads a copy."""
+    """Return HiGHS's model and warnings. It reads a copy whose suffix tells it the format."""
     try:
         import highspy
     except ImportError:
@@ -67,7 +67,7 @@ def _parsed(text: str, source: str) -> tuple[Any, list[str]]:
 
 
 def _refuse_other_variables(source: str, names: list[Any], kinds: list[str]) -> None:
-    """`kinds` says what each variable is, or nothing if it is binary."""
+    """Refuse variables that are not binary. `kinds` describes each, with "" for binary."""
     if others := [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True) if kind]:
         count = counted(len(others), "variable is", "variables are")
         raise InputError(f"{source}: {count} not binary: {listing(others, 5)}")
@@ -83,7 +83,7 @@ def _program(source: str, *arrays: Any, **keywords: Any) -> BinaryProgram:
 
 
 def from_file(path: Path, encoding: str | None) -> BinaryProgram:
-    """A variable that its bounds fix at 0 or 1 gets a row of its own."""
+    """Read an MPS or LP file. A variable that its bounds fix at 0 or 1 gets a row of its own."""
     text, notes = _text(path, source := printable(path), encoding)
     model, warnings = _parsed(text, source)
     lp, hessian, count = model.lp_, model.hessian_, model.lp_.num_col_
@@ -127,7 +127,7 @@ def from_file(path: Path, encoding: str | None) -> BinaryProgram:
 
 
 def from_dimod(model: Any) -> BinaryProgram:
-    """A spin is 2 * bit - 1."""
+    """Convert a dimod model. Each spin becomes a bit, with spin = 2 * bit - 1."""
     import dimod
 
     source = "the dimod model"

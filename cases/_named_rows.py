@@ -1,4 +1,4 @@
-"""What tables of units, loads and buses share: names, counts, a status, and one unit of power."""
+"""Row names, counts, service status and power units, for tables of units, loads and buses."""
 
 import re
 
@@ -23,8 +23,8 @@ _SEVERAL = re.compile(
 )
 
 
-def _doubting(table: Table, column: str, pattern: re.Pattern[str], taken: str) -> Table:
-    """With a caveat if a name says what only a column of its own can."""
+def _warn_of_names(table: Table, column: str, pattern: re.Pattern[str], taken: str) -> Table:
+    """Add a caveat for names like "3 x GT", whose meaning needs a column of its own."""
     odd = [name for name in table[column] if pattern.search(str(name))]
     return table.with_caveat(f"{column} {listing(odd)}: {taken}") if odd else table
 
@@ -34,7 +34,7 @@ def in_service(table: Table, column: str) -> Table:
     on = table.get("in_service")
     table = table.with_columns(in_service=None)
     if on is None:
-        return _doubting(table, column, REMARK, "taken as in service; add a column in_service")
+        return _warn_of_names(table, column, REMARK, "taken as in service; add a column in_service")
     if on.all():
         return table
     if not on.any():
@@ -57,7 +57,7 @@ def with_names(table: Table, column: str) -> Table:
 def with_copies(table: Table, column: str) -> Table:
     """Repeat each row as often as its count says, as "Coal 1", "Coal 2" and so on."""
     if "count" not in table:
-        return _doubting(table, column, _SEVERAL, f"taken as one {column}; add a column count")
+        return _warn_of_names(table, column, _SEVERAL, f"taken as one {column}; add a column count")
     counts = table["count"]
     _limits.check_count(table.source, int(counts.sum()), _limits.UNITS, f"{column}s")
     if not counts.any():
@@ -74,7 +74,7 @@ def with_copies(table: Table, column: str) -> Table:
 
 
 def check_same_unit(unit: str, *columns: tuple[Table, str]) -> None:
-    """Refuse a power without a unit beside one in another unit than ours: it may be in either."""
+    """Refuse a column without a unit if another was converted, as it could be in either unit."""
     given = [(table, name) for table, name in columns if name in table.headers]
     converted = [(table, name) for table, name in given if table.factors.get(name, 1) != 1]
     for table, name in given:

@@ -1,4 +1,4 @@
-"""The order and the length of a schedule's periods, from whichever columns tell them."""
+"""Find the order and the length of a schedule's periods from its columns of times."""
 
 import re
 from dataclasses import replace
@@ -36,10 +36,10 @@ def periods_in_words(count: int, period_h: float) -> str:
 def in_period_order(
     table: Table, period_h: float | None = None, hourly: bool = False
 ) -> tuple[Table, float]:
-    """Return one row for each period, in order, and their length in hours.
+    """Return the table with one row for each period, in order, and their length in hours.
 
-    That is `period_h`, the table's column of that name, or else the usual step of its times.
-    `hourly` says that the user has no option to give another length.
+    The length is `period_h`, or else the table's column of that name, or else the usual step of its
+    times. `hourly` says that the command has no option for another length.
     """
     if (lengths := table.get("period_h")) is not None:
         uneven = (lengths != lengths[0]) | (lengths <= 0)

@@ -1,4 +1,4 @@
-"""A case of PGLib-UC, from its JSON, as the units and hours of a commitment."""
+"""Read a PGLib-UC case from JSON, as the units and hours of a commitment."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from jaxpso.cases._reading import Reading, column_option, table_option
 from jaxpso.cases._tables._body import is_clean
 from jaxpso.cases._tables._schema import Table
 from jaxpso.cases._tables._unused import ignored
-from jaxpso.cases._unit_details import lists
+from jaxpso.cases._unit_details import list_column
 from jaxpso.cases._unit_sites import RENEWABLES, STORAGE
 from jaxpso.problems.grid import BusName, as_name
 
@@ -43,7 +43,7 @@ _ORIGINS = _RENAMED | {
 
 
 class _Object:
-    """One object of the file. Its messages name its place, and it knows what was not read."""
+    """One JSON object. It names its place in messages, and records the keys that were not read."""
 
     def __init__(self, value: Any, where: str, others: list[_Object]) -> None:
         self.value, self.where, self.others = value, where, others
@@ -77,7 +77,7 @@ class _Object:
         return bool(value)
 
     def bus(self) -> BusName:
-        """Empty if there is none."""
+        """Return the name of the bus, or "" if there is none."""
         value = self.get("bus") if "bus" in self.value else ""
         if isinstance(value, bool) or not isinstance(value, str | Real) or not is_clean(str(value)):
             self.refuse(f"bus is {quoted(value)}, which is not the name of a bus")
@@ -168,7 +168,7 @@ def _table(source: str, kind: str, rows: list[dict[str, Any]]) -> Table:
     for name, first in rows[0].items():
         values = [row[name] for row in rows]
         dtype = object if name in ("unit", "store", "bus") else None
-        columns[name] = lists(values) if isinstance(first, list) else np.array(values, dtype)
+        columns[name] = list_column(values) if isinstance(first, list) else np.array(values, dtype)
     if not any(bus != "" for bus in columns["bus"]) and kind != "renewable generator":
         del columns["bus"]
     return Table(source, columns, range(1, len(rows) + 1), line=kind)

@@ -1,4 +1,4 @@
-"""Loading a PMU placement problem. `--help` reads the signature, so heavy imports are inside."""
+"""Load a PMU placement. Slow imports are deferred, since `--help` imports this file."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -35,24 +35,24 @@ def load_pmu(
 ) -> "PmuPlacement":
     """Read a grid as a placement problem.
 
-    Buses are given as a sequence, as text such as "2,6,10-14" or as a file. Costs may also be a
-    mapping by bus, or a number for each bus.
+    A list of buses is a sequence, text such as "2,6,10-14", or a file. From Python, `costs` may
+    also be a mapping from buses to costs, or a sequence with a number for each bus.
 
     Args:
         case: anything that `read_grid` takes.
-        reading: what the files cannot say about themselves.
+        reading: options for reading files; see `Reading`.
         zero_injection: Use Kirchhoff's law at buses with no load or generator.
-        zero_injection_buses: Use it at these buses instead: a list such as 5,9,30-32, or a file.
-        survive: Stay observed without any one PMU, or any one line.
-        costs: A table of bus,cost, or pairs such as 2=1.5,7=3. Default: 1.
-        existing: Buses that have a PMU; these cost nothing.
-        forbid: Buses that may not get one.
-        exclude_radial: No new PMU at a bus with one neighbour.
-        exclude_zero_injection: No new PMU at a zero-injection bus.
-        budget: Observe as many buses as new PMUs of this cost can.
+        zero_injection_buses: Use Kirchhoff's law at these buses only: 5,9,30-32, or a file.
+        survive: Keep every bus observed after the loss of any one PMU, or any one line.
+        costs: The cost of a PMU by bus: a table bus,cost or pairs such as 2=1.5,7=3. Default: 1.
+        existing: Buses that already have a PMU. These cost nothing.
+        forbid: Buses that may not get a PMU.
+        exclude_radial: Place no new PMU at a bus with one neighbour.
+        exclude_zero_injection: Place no new PMU at a zero-injection bus.
+        budget: Spend at most this much on new PMUs, and observe as many buses as possible.
         stages: Plan a roll-out in which no PMU moves, with a budget for each stage.
         channels: A PMU measures at most this many lines.
-        **options: fields of `Reading`.
+        **options: the fields of `Reading`, as keywords.
 
     Returns:
         The problem. Its `notes` say what was skipped or assumed.

@@ -1,4 +1,4 @@
-"""The cost of a PMU at each bus, from a table, a mapping or text."""
+"""Read the cost of a PMU at each bus from a table, a mapping or text."""
 
 import re
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ _COSTS = Schema("costs", "cost", (BUS, _COST), _limits.BUSES, "buses", prefix="c
 
 
 def _cost_entries(content: Any, source: str, reading: Reading, notes: list[str]) -> list[Any]:
-    """(where, bus, cost) for each entry of a table, a mapping or text such as "2=1.5,7=3"."""
+    """Return (where, bus, cost) for each entry of a table, a mapping or text like "2=1.5"."""
     if isinstance(content, Sheet):
         if (header := find_header(content, _COSTS, {}) or plain_header(content)).index < 0:
             raise InputError(f"{source}: expected two columns under the header bus,cost")
@@ -41,6 +41,7 @@ def _cost_entries(content: Any, source: str, reading: Reading, notes: list[str])
 
 
 def read_costs(costs: Any, grid: Grid, reading: Reading, notes: list[str]) -> Any:
+    """Return the costs by bus, and add to `notes`. A plain sequence is returned as it is."""
     content, source = open_answer(costs, as_option("costs"), reading, (_COSTS,))
     if not isinstance(content, Sheet | Mapping | str):
         return content

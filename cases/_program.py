@@ -1,4 +1,4 @@
-"""Loading a binary program. `--help` reads the signature, so heavy imports are inside."""
+"""Load a binary program. Slow imports are deferred, since `--help` imports this file."""
 
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -17,8 +17,8 @@ def load_program(
     Args:
         case: an MPS or LP file, gzipped or not, which needs the extra `models`. Or a binary or
             constrained quadratic model of dimod, in which a spin of +1 becomes a bit of 1.
-        reading: what a file cannot say about itself; here, only its encoding.
-        **options: fields of `Reading`.
+        reading: options for reading the file. Only its `encoding` applies.
+        **options: the fields of `Reading`, as keywords.
 
     Returns:
         The program. Its `notes` say what was skipped.

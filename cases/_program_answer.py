@@ -1,4 +1,4 @@
-"""Answers for `jaxpso check program`: the variables at 1, or variables with their values."""
+"""Read an answer to a binary program: the variables at 1, or variables with their values."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import printable, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import open_answer, pick, side_header, side_table
+from jaxpso.cases._answer_file import best_answer, open_answer, side_header, side_table
 from jaxpso.cases._files import as_path, decode, parse_json, read_bytes
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._schema import Column, Schema
@@ -41,11 +41,11 @@ def _words(line: str, names: Mapping[str, int]) -> list[str]:
 def _in_file(
     path: Path, reading: Reading, names: Mapping[str, int]
 ) -> Iterator[tuple[str, Any, Any]]:
-    """For each variable that is mentioned: where, its name, and its value."""
+    """Yield (where, name, value) for each variable that a file mentions."""
     data, source = read_bytes(path, _limits.TABLE_BYTES), printable(path)
     text = "" if is_workbook(data) else decode(data, source, reading.encoding)[0]
     if text.lstrip().startswith("{"):
-        best = pick(parse_json(text, source), source, "program", "chosen")["chosen"]
+        best = best_answer(parse_json(text, source), source, "program", "chosen")["chosen"]
         yield from ((source, name, 1) for name in (best if isinstance(best, list) else [best]))
         return
     if is_workbook(data) or _HEADER.search(text):
@@ -77,7 +77,7 @@ def read_chosen(
         answer: the names of the variables at 1, as text ("x1,x7"), a sequence or a file. Or the
             output of `--json`, or a file with a name and a value on each line, as solvers write.
         program: the program whose variables are meant.
-        reading: what a file cannot say about itself.
+        reading: options for reading files; see `Reading`.
 
     Returns:
         The position.

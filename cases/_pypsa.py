@@ -1,7 +1,7 @@
-"""A PyPSA network, from its CSV folder or workbook, as the units and hours of a commitment.
+"""Read a PyPSA export, as a CSV folder or a workbook, as the units and hours of a commitment.
 
-Also what the grid reader shares: PyPSA keeps a quantity that varies in time in a table of its
-own, such as `loads-p_set`, with a column for each component.
+PyPSA keeps a quantity that varies in time in a table of its own, such as `loads-p_set`, with a
+column for each component. The grid reader shares `component` and `time_series`.
 """
 
 import math
@@ -15,7 +15,7 @@ from jaxpso._text import Caveat, listing
 from jaxpso.cases import _limits
 from jaxpso.cases._named_rows import with_names
 from jaxpso.cases._periods import in_period_order
-from jaxpso.cases._tables._exported import has_table, layout, read_exported
+from jaxpso.cases._tables._exported import export_schema, has_table, read_exported
 from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._schema import Column, Part, Schema, Table
 from jaxpso.cases._tables._source import Source
@@ -55,7 +55,7 @@ def component(
     """Describe one of PyPSA's tables. `own` are columns whose defaults are special to it."""
     usual = {name: value for value, names in _DEFAULTS.items() for name in names.split()}
     defaults = {name: usual[name] for name in columns.split()} | {"active": True} | own
-    return layout(names, harmless, part, **defaults)
+    return export_schema(names, harmless, part, **defaults)
 
 
 _GENERATORS = component(
@@ -77,7 +77,7 @@ _STORAGE_UNITS = component(
 )
 
 
-def in_time(source: Source, table: Table, kind: str, column: str) -> NDArray[np.float64]:
+def time_series(source: Source, table: Table, kind: str, column: str) -> NDArray[np.float64]:
     """Return (snapshots, components) values: the series where there is one, else the constant."""
     name = f"{kind}-{column}"
     constant = table[column] if column in table else np.full(len(table), math.nan)
@@ -124,8 +124,8 @@ def read_commitment(
     Free generators whose limits vary in time are renewables.
     """
     if networked := has_lines(source):  # these are for the grid's reader
-        source.pass_over(r"(lines|transformers|links)(-.*)?|\w+_types|shunt_impedances")
-    source.pass_over(f"{OUTPUTS}|buses" + r"|loads.*|snapshots" * bool(source.reading.tables))
+        source.mark_unneeded(r"(lines|transformers|links)(-.*)?|\w+_types|shunt_impedances")
+    source.mark_unneeded(f"{OUTPUTS}|buses" + r"|loads.*|snapshots" * bool(source.reading.tables))
     table = read_exported(source, "generators", _GENERATORS)
     if table is None:
         raise InputError(f"{source.name}: there are no generators")
@@ -135,7 +135,7 @@ def read_commitment(
         hours = source.read(source.schemas[1])
         hours, period_h = in_period_order(hours.with_columns(place=np.arange(len(hours))), period_h)
     else:
-        demand = in_time(source, loads, "loads", "p_set") * (-loads["sign"] * loads["active"])
+        demand = time_series(source, loads, "loads", "p_set") * (-loads["sign"] * loads["active"])
         hours, own_h, weight = _read_snapshots(source, loads, demand.sum(axis=1), period_h)
         period_h = period_h or own_h
         if "bus" in loads:
@@ -143,7 +143,9 @@ def read_commitment(
             by_load = replace(loads, columns={"bus": loads["bus"], "demand_mw": demand}, notes=())
             sites[BUS_DEMAND.name] = by_load.take(loads["active"])
     table = _with_cost_series(source, table)
-    limits = [in_time(source, table, "generators", n) for n in ("p_min_pu", "p_max_pu", "p_set")]
+    limits = [
+        time_series(source, table, "generators", n) for n in ("p_min_pu", "p_max_pu", "p_set")
+    ]
     for series in limits:
         if len(series) not in (1, len(hours)):
             raise InputError(
@@ -188,9 +190,9 @@ def read_commitment(
 
 
 def _with_cost_series(source: Source, table: Table) -> Table:
-    """A cost that varies in time counts with its mean."""
+    """Replace each cost that varies in time by its mean, with a caveat."""
     for name in (name for name in table.columns if "cost" in name):
-        series = in_time(source, table, "generators", name)
+        series = time_series(source, table, "generators", name)
         varies = (series != series[0]).any(axis=0)
         table = table.with_columns(**{name: np.where(varies, series.mean(axis=0), series[0])})
         if (varies := varies & table["active"]).any():
@@ -206,7 +208,7 @@ def _with_set_points(
     held = ~np.isnan(fixed) & table["active"][:, None]
     if not held.any():
         return table, low, high
-    network = read_exported(source, "network", layout("", ".*", pypsa_version=""))
+    network = read_exported(source, "network", export_schema("", ".*", pypsa_version=""))
     if network and str(network.get("pypsa_version", "1")[0]).startswith("0"):
         return table.noting(ignored("p_set, which PyPSA before 1.0 may not apply")), low, high
     may_stop = table["committable"][:, None]
@@ -219,7 +221,7 @@ def _with_set_points(
 
 
 def _read_stores(source: Source) -> dict[str, Table]:
-    """Our level is the energy that a store can still give, so all losses fall on charging."""
+    """Read the storage units. Our level is the energy still usable, so charging has all losses."""
     table = read_exported(source, "storage_units", _STORAGE_UNITS)
     if table is None or not table["active"].any():
         return {}
@@ -241,7 +243,7 @@ def _read_stores(source: Source) -> dict[str, Table]:
 
 
 def _with_ramps(fleet: Table, table: Table, period_h: float) -> Table:
-    """A limit that is not given is the whole of p_nom, also at a start or a stop."""
+    """Add the ramp limits. As in PyPSA, a missing one is p_nom, also at a start or a stop."""
     ways = "up", "down", "start_up", "shut_down"
     given = np.array([table[f"ramp_limit_{way}"] for way in ways])
     given[2:, ~table["committable"]] = np.nan
@@ -265,8 +267,8 @@ def _with_ramps(fleet: Table, table: Table, period_h: float) -> Table:
 
 
 def _as_units(table: Table, min_mw: Power, max_mw: Power, weight: float, period_h: float) -> Table:
-    """As in PyPSA, one that is not committable always runs, and starts and stops have no weight."""
-    free = table["committable"]
+    """Convert generators to units. `weight` scales only the running costs, as in PyPSA."""
+    free = table["committable"]  # the others always run
     hours = {}
     for name in ("min_up_time", "min_down_time", "up_time_before", "down_time_before"):
         for index in np.flatnonzero((table[name] % 1 != 0) | (table[name] < 0))[:1]:

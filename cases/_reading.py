@@ -1,4 +1,4 @@
-"""The user's instructions for reading a case. Imports nothing heavy."""
+"""The user's options for reading a case, and how messages write them."""
 
 from __future__ import annotations
 
@@ -22,13 +22,14 @@ class ReadingOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Reading:
-    """What a file cannot say about itself. Most files need none of it.
+    """Options for reading files whose layout cannot be detected. Most files need none.
 
     Args:
-        tables: our name of a table -> a file, "book.xlsx:Sheet", a DataFrame or a mapping of
-            columns.
-        columns: our name of a column -> your header, "#3" for the third column, or "" for none.
-        encoding: of text files that have no byte-order mark and are not UTF-8.
+        tables: maps a table's name, such as "hours", to a file, "book.xlsx:Sheet", a DataFrame or
+            a mapping of columns.
+        columns: maps a column's name, such as "max_mw", to your header. "#3" is the third column,
+            and "" says that there is no such column.
+        encoding: the encoding of text files that are not UTF-8 and have no byte-order mark.
         decimal: the decimal mark, "." or ",", for tables whose numbers do not show it.
 
     Examples:
@@ -68,7 +69,7 @@ class Reading:
         encoding: str | None = None,
         decimal: str | None = None,
     ) -> Reading:
-        """Build one from the words of a command line.
+        """Build a `Reading` from the values of command-line flags.
 
         Args:
             table: each value of `--table`, as NAME=FILE.
@@ -88,13 +89,13 @@ class Reading:
 
 
 def combine(reading: Reading | None, options: ReadingOptions) -> Reading:
-    """Return `reading` with a loader's keyword arguments laid over it."""
+    """Return `reading`, with any keyword arguments of a loader replacing its fields."""
     given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
     return replace(reading or Reading(), **given)
 
 
 def is_for_side_table(ours: str, reading: Reading) -> bool:
-    """Whether a `--column` may be meant for an answer or for `--costs`, which are read later."""
+    """Whether a `--column` is for an answer or for `--costs`, which are read after the case."""
     return ours.startswith(("answer.", "costs.")) or f"costs.{ours}" in reading.columns
 
 
@@ -104,7 +105,7 @@ def column_option(**headers: str) -> str:
 
 
 def which_status(header: str) -> str:
-    """Ask what a units table's column of yes and no stands for."""
+    """Return the advice for a yes/no column of units that could have two meanings."""
     return (
         f"add {column_option(initial_on=header)} if it says which are on at first, or "
         f"{column_option(in_service=header)} if it says which may run"

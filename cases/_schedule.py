@@ -1,4 +1,4 @@
-"""A 0/1 schedule for `jaxpso check uc` and `jaxpso check il`."""
+"""Read a 0/1 schedule for `jaxpso check uc` and `jaxpso check il`."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import counted, listing, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import open_answer, pick, side_header, side_table
+from jaxpso.cases._answer_file import best_answer, open_answer, side_header, side_table
 from jaxpso.cases._periods import HOUR
 from jaxpso.cases._reading import Reading
-from jaxpso.cases._tables._numbers import Cell, as_flag, spell
+from jaxpso.cases._tables._numbers import Cell, as_flag, as_number
 from jaxpso.cases._tables._schema import Column, Schema, key
 from jaxpso.cases._tables._sheet import Row, Sheet, extent, filled, from_python, is_sequence
 from jaxpso.cases._tables._times import times_of
@@ -45,7 +45,7 @@ def read_schedule(
             labels; strings of 0 and 1; a table unit,hour,on; or the output of `--json`.
         names: the case's units or loads. Labelled rows are matched to them.
         hours: how many hours the case has.
-        reading: what the file cannot say about itself.
+        reading: options for reading files; see `Reading`.
 
     Returns:
         `on`, of shape (names, hours), and the `notes` on its reading.
@@ -58,7 +58,7 @@ def read_schedule(
     known = [as_name(name) for name in names]
     upright = False
     if isinstance(content, Mapping) and not {"best", "schedule", "problem"}.isdisjoint(content):
-        content, upright = pick(content, source, "uc il", "schedule")["schedule"], True
+        content, upright = best_answer(content, source, "uc il", "schedule")["schedule"], True
     if isinstance(content, Mapping):
         content = [[name, *(row if is_sequence(row) else [row])] for name, row in content.items()]
     elif isinstance(content, str):
@@ -93,21 +93,21 @@ def _pivoted(sheet: Sheet, reading: Reading | None) -> Sheet | None:
 def _bit(cell: Cell) -> int | None:
     if (flag := as_flag(cell)) is not None:
         return int(flag)
-    spelling = spell(cell)
-    value = spelling and not spelling.unit and (spelling.point or spelling.comma)
+    parsed = as_number(cell)
+    value = parsed and not parsed.unit and (parsed.point or parsed.comma)
     if isinstance(value, float) and min(abs(value), abs(value - 1)) < 1e-5:
         return round(value)  # a solver's 0.9999999
     return None
 
 
 class _Matrix:
-    """The rows of a sheet that make up a schedule, and the ways of reading them."""
+    """A schedule as a matrix, which may have a header and row names, and may be transposed."""
 
     def __init__(self, sheet: Sheet, names: list[BusName], hours: int) -> None:
         self.sheet, self.names, self.hours = sheet, names, hours
         self.notes = list(sheet.notes)
         kept = sheet.content_rows()
-        rows = [self._spread(sheet.rows[index]) for index in kept]
+        rows = [self._expand_bits(sheet.rows[index]) for index in kept]
         while rows and filled(rows[0]) == 1 and all(_bit(c) is None for c in rows[0]):
             del rows[0], kept[0]  # a title
         if len(rows) > 1 and len(rows[0]) == 2 < len(rows[1]) and _bit(rows[0][1]) is None:
@@ -147,7 +147,7 @@ class _Matrix:
         if dropped:
             self.notes.append(f"{self.sheet.source}: not used: {listing(map(quoted, dropped))}")
 
-    def _spread(self, row: Row) -> Row:
+    def _expand_bits(self, row: Row) -> Row:
         """Expand a final cell like "0011" into its bits."""
         cells = [cell for cell in row if cell != ""]
         if len(cells) <= 2 and _BITS.fullmatch(last := str(cells[-1])):
@@ -164,16 +164,18 @@ class _Matrix:
                 count = counted(len(row), "cell")
                 raise InputError(f"{self.sheet.where(index)}: {count}, but other rows have {width}")
         ways = []
-        for top, left, turned in product((0, 1), (0, 1), (False,) if upright else (False, True)):
+        for top, left, transposed in product(
+            (0, 1), (0, 1), (False,) if upright else (False, True)
+        ):
             across, down = rows[0][left:] if top else [], [row[0] for row in rows[top:] if left]
             shape = (len(rows) - top, width - left)
-            if shape[:: -1 if turned else 1] == (units, self.hours) and all(
+            if shape[:: -1 if transposed else 1] == (units, self.hours) and all(
                 not labels or self._label_like(labels) for labels in (across, down)
             ):
-                unit_labels, hour_labels = (across, down) if turned else (down, across)
+                unit_labels, hour_labels = (across, down) if transposed else (down, across)
                 corner = rows[0][0] if top and left else ""
-                merit = self._merit(unit_labels, hour_labels, corner, turned)
-                ways.append((merit, not turned, top, left, unit_labels, hour_labels))
+                score = self._score(unit_labels, hour_labels, corner, transposed)
+                ways.append((score, not transposed, top, left, unit_labels, hour_labels))
         if not ways:
             raise InputError(
                 f"{self.sheet.source}: the case needs {units} rows of {self.hours} hours (or the "
@@ -181,8 +183,8 @@ class _Matrix:
                 f"{counted(len(rows), 'row')} of {counted(width, 'cell')}"
             )
         ways.sort(key=lambda way: way[:2], reverse=True)
-        merit, as_is, top, left, unit_labels, hour_labels = ways[0]
-        if len(ways) > 1 and ways[1][0] == merit and units > 1:
+        score, as_is, top, left, unit_labels, hour_labels = ways[0]
+        if len(ways) > 1 and ways[1][0] == score and units > 1:
             self.notes.append(
                 f"{self.sheet.source}: the schedule is square; its rows are taken as the units or "
                 "loads (write hour in the corner cell if they are hours)"
@@ -192,12 +194,12 @@ class _Matrix:
         return Schedule(np.ascontiguousarray(on), tuple(self.notes))
 
     def _label_like(self, cells: Row) -> bool:
-        """One row of bits too many must not pass for a header."""
+        """Whether cells are labels. A surplus row of bits must not be taken for a header."""
         labels = [as_name(cell) for cell in cells]
         return _are_labels(cells) or labels in (self.names, [1])
 
-    def _merit(self, unit_labels: Row, hour_labels: Row, corner: Cell, turned: bool) -> int:
-        """Weigh the signs that this is the right way round."""
+    def _score(self, unit_labels: Row, hour_labels: Row, corner: Cell, transposed: bool) -> int:
+        """Score the evidence that the units and the hours lie this way round."""
 
         def like_units(labels: Row) -> int:
             first = key(labels[0]) if labels else ""
@@ -207,7 +209,9 @@ class _Matrix:
             return known + of_unit - of_hour
 
         side = (key(corner) in HOUR.spellings) - (key(corner) in _UNIT.spellings)
-        return 4 * side * (1 if turned else -1) + like_units(unit_labels) - like_units(hour_labels)
+        return (
+            4 * side * (1 if transposed else -1) + like_units(unit_labels) - like_units(hour_labels)
+        )
 
     def _bits(self, top: int, left: int) -> NDArray[np.int8]:
         bits = []

@@ -1,4 +1,4 @@
-"""Reading a split of a grid into islands, as `jaxpso check island` takes it."""
+"""Read a split of a grid into islands, for `jaxpso check island`."""
 
 import re
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import listing, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import open_answer, pick, side_header, side_table
+from jaxpso.cases._answer_file import best_answer, open_answer, side_header, side_table
 from jaxpso.cases._bus_lists import DASH, find_buses
 from jaxpso.cases._grids._schemas import BUS, LINES
 from jaxpso.cases._named_rows import with_names
@@ -38,10 +38,10 @@ _OPENED = Schema("opened", "", (
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """An islanding answer as it was given. Whether it is valid is for the problem to say."""
+    """An islanding answer as it was given. The problem checks whether it is valid."""
 
     opened: NDArray[np.bool_]
-    """(L,) by circuit, parallel ones together; if only islands were given, those between them."""
+    """(L,) whether each circuit is open. Parallel circuits open together."""
     island: NDArray[np.int64] | None = None
     """(N,) the island claimed for each bus, from 0; None if only lines were given."""
     shed: NDArray[np.bool_] | None = None
@@ -58,7 +58,7 @@ def read_split(answer: Any, grid: Grid, reading: Reading | None = None) -> Split
         answer: the output of `--json`, a table bus,island, or the opened lines as a table
             from,to or as text such as "4-6,8-9".
         grid: the grid that is split.
-        reading: what a file cannot say about itself.
+        reading: options for reading files; see `Reading`.
 
     Returns:
         `opened` for each line, the `notes`, and for each bus `island`, `shed` and `dispatch_mw`
@@ -82,7 +82,7 @@ def read_split(answer: Any, grid: Grid, reading: Reading | None = None) -> Split
         groups = list(content)
         whole = all(map(is_sequence, groups)) and any(len(group) != 2 for group in groups)
         content = {"islands" if whole else "opened": groups}
-    return _split_in_json(pick(content, source, "island", "islands", "opened"), grid, source)
+    return _split_in_json(best_answer(content, source, "island", "islands", "opened"), grid, source)
 
 
 def _split_in_json(best: Mapping[str, Any], grid: Grid, source: str) -> Split:

@@ -1,4 +1,4 @@
-"""Write a case as CSV tables in our own format, for the user to edit."""
+"""Write a case as CSV tables in jaxpso's own format, for the user to edit."""
 
 import csv
 import math
@@ -16,7 +16,7 @@ from jaxpso.cases._grids._read import read_grid
 from jaxpso.cases._grids._schemas import BUSES, LINES
 from jaxpso.cases._load_tables import LOADS, read_load_tables
 from jaxpso.cases._reading import Reading
-from jaxpso.cases._tables._numbers import spell
+from jaxpso.cases._tables._numbers import as_number
 from jaxpso.cases._tables._schema import Schema, Table
 from jaxpso.cases._unit_columns import UNITS
 from jaxpso.cases._unit_details import CURVES, TIERS
@@ -35,7 +35,7 @@ def write_template(
         case: a built-in name, any grid that `read_grid` takes, or a commitment case: a PGLib-UC
             file, or a PyPSA export without lines.
         folder: where the tables go; it is made if need be.
-        reading: what the case's files cannot say about themselves.
+        reading: options for reading files; see `Reading`.
 
     Returns:
         The files written, and the notes on the case.
@@ -130,6 +130,6 @@ def _cell(value: Any) -> str:
         if math.isnan(value):
             return ""
         text = f"{value + 0.0:.12g}"
-        spelling = spell(text)
-        return text + "0" if spelling and spelling.ambiguous else text  # 1.2340, never 1234
+        parsed = as_number(text)
+        return text + "0" if parsed and parsed.ambiguous else text  # 1.2340, never 1234
     return str(int(value))

@@ -1,4 +1,4 @@
-"""The columns of a unit commitment case's units and hours, under all their names."""
+"""The columns of a commitment case's units and hours, with the headers that mean each."""
 
 from dataclasses import replace
 
@@ -28,21 +28,21 @@ def _are_on_and_off(cells: list[Cell]) -> bool:
     return bool(cells) and None not in map(as_flag, cells)
 
 
-def pointing(*names: str) -> str:
+def _option(*names: str) -> str:
     return column_option(**dict.fromkeys(names, "HEADER"))
 
 
 def _which_order(headers: str) -> str:
     return (
         f"say which cost coefficient is which among {headers}, since papers use a, b and c in both "
-        f"orders: {pointing('cost_fixed', 'cost_linear', 'cost_quadratic')} (leave HEADER empty "
+        f"orders: {_option('cost_fixed', 'cost_linear', 'cost_quadratic')} (leave HEADER empty "
         "for one that is absent)"
     )
 
 
 def _which_start(headers: str) -> str:
     return (
-        f"say what start-up cost is in {headers}: {pointing('start_cost')} for one cost of every "
+        f"say what start-up cost is in {headers}: {_option('start_cost')} for one cost of every "
         "start, start_hot, start_cold and cold_after_h for two, start_fixed, start_cooling and "
         f"start_tau_h for an exponential one, or {column_option(start_cost='')} for none"
     )
@@ -50,14 +50,14 @@ def _which_start(headers: str) -> str:
 
 def _which_cold(headers: str) -> str:
     return (
-        f"say how the hours in {headers} count: {pointing('cold_after_h')} if from the shutdown, "
-        f"or {pointing('cold_extra_h')} if on top of the minimum down time, as in Kazarlis et al."
+        f"say how the hours in {headers} count: {_option('cold_after_h')} if from the shutdown, "
+        f"or {_option('cold_extra_h')} if on top of the minimum down time, as in Kazarlis et al."
     )
 
 
 def _which_reserve(headers: str) -> str:
     return (
-        f"say what {headers} is: {pointing('reserve_mw')}, {pointing('reserve_percent')}, or "
+        f"say what {headers} is: {_option('reserve_mw')}, {_option('reserve_percent')}, or "
         f"{column_option(reserve_mw='')} for no reserve"
     )
 
@@ -156,10 +156,10 @@ HOURS = Schema("hours", "hour hourly demand demands load loads loadprofile profi
 ), _limits.HOURS)
 # fmt: on
 
-HOURS_WITHOUT_DEMAND = replace(  # which a table gives by bus
+HOURS_WITHOUT_DEMAND = replace(  # for a case that gives its demand by bus
     HOURS, columns=tuple(replace(c, required=False) for c in HOURS.columns)
 )
-PRICED_UNITS = replace(  # by a table of curves
+PRICED_UNITS = replace(  # for a case that gives its costs as curves
     UNITS,
     columns=tuple(
         replace(c, required=False, default=0, blank=0) if c.name == "cost_linear" else c

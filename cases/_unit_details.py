@@ -1,7 +1,7 @@
-"""The columns and tables that real systems add to a commitment case.
+"""Read a commitment case's ramps, fuel prices, cost curves, start tiers and availability.
 
-They give the further arguments of `UnitCommitment`. One that is absent or empty stays absent, so
-that such a case is searched as the papers' are.
+All are optional. A column that is absent or empty is not passed to `UnitCommitment`, which can then
+use its simpler model.
 """
 
 import math
@@ -34,8 +34,10 @@ _FUEL_PRICE = {f"{c}per{heat}": k for heat in _HEATS for c, k in (("", 1), ("cen
 _GJ_PER_MMBTU = 1.05505585
 
 
-def _optional(name: str, meaning: str, aliases: str, spelt: units.Units) -> Column:
-    return Column(name, "number", meaning, aliases, spelt, blank=math.nan, least=0, unlimited=True)
+def _optional(name: str, meaning: str, aliases: str, in_units: units.Units) -> Column:
+    return Column(
+        name, "number", meaning, aliases, in_units, blank=math.nan, least=0, unlimited=True
+    )
 
 
 BUS = Column("bus", "label", "its bus on the grid", "busid busno busnumber node")
@@ -112,20 +114,21 @@ TABLES = CURVES, TIERS, AVAILABILITY
 LIMITS = tuple(column.name for column in UNIT_COLUMNS[1:6])
 
 
-def lists(rows: Sequence[Iterable[float]]) -> NDArray[np.object_]:
-    """A column with a list in each row."""
+def list_column(rows: Sequence[Iterable[float]]) -> NDArray[np.object_]:
+    """Return a column with a list in each row."""
     return np.fromiter(map(list, rows), object, len(rows))
 
 
-def read_further(source: Source, schemas: Sequence[Schema]) -> dict[str, Table]:
-    """Read those of these tables that the case has.
+def read_optional(source: Source, schemas: Sequence[Schema]) -> dict[str, Table]:
+    """Read those of the optional tables that the case has.
 
-    One in another layout is left for a caveat, unless it is the curves of units without a cost.
+    A table in an unknown layout is left unread, and so gets a caveat. Curves are the exception if
+    the units have no other cost: they are read, so that their faults are reported.
     """
     found, fleet = {}, source.schemas[0]
     for schema in schemas:
         titles = [title for title in source.titles.values() if schema.is_called(source.stem(title))]
-        fits = any(source.fits(source.look(title, schema), schema) for title in titles)
+        fits = any(source.fits(source.peek(title, schema), schema) for title in titles)
         if titles and schema is CURVES and not fits:
             fits = not source.fits(source.sheet(fleet), fleet)
         if source.given(schema) or fits:
@@ -139,7 +142,7 @@ def _without_empty(table: Table) -> Table:
 
 
 def with_fuel_cost(table: Table, priced: bool) -> Table:
-    """Make cost_linear from heat rate and fuel price, unless it is given; `priced` by curves."""
+    """Compute any missing cost_linear from heat rate and fuel price. `priced` means by curves."""
     names, table = ("heat_rate", "fuel_price", "cost_om"), _without_empty(table)
     heat, price, other = (table.get(name) for name in names)
     labels = [table.headers[name] for name in names if name in table and table[name].any()]
@@ -175,7 +178,7 @@ def with_fuel_cost(table: Table, priced: bool) -> Table:
 
 
 def with_ramps(table: Table, period_h: float) -> Table:
-    """Fill the empty cells of ramp limits as `UnitCommitment` would a whole column."""
+    """Fill empty cells of ramp limits with the defaults that `UnitCommitment` uses."""
     table = _without_empty(table)
     for name in ("ramp_mw_per_h", *LIMITS[:2]):
         if name not in table or name not in table.headers:
@@ -207,7 +210,7 @@ def with_ramps(table: Table, period_h: float) -> Table:
 
 
 def _refuse_shares(table: Table, name: str, most: float) -> None:
-    """Refuse a power without a unit that never exceeds `most`, or 1."""
+    """Refuse powers without a unit that are at most 1 and at most `most`: they look like shares."""
     if name in table.headers and name not in table.factors:
         values = np.nan_to_num(table[name])
         if 0 < values.max() <= min(1, most):
@@ -234,7 +237,7 @@ def with_renewables(hours: Table) -> Table:
 
 
 def places_of(table: Table, column: str, names: NDArray[Any]) -> list[int]:
-    """For each row of `table`, the place in `names` of the unit or hour that it speaks of."""
+    """Return the index in `names` of the unit, bus or hour in each row of `table`."""
     places: dict[Any, list[int]] = {}
     for place, name in enumerate(names):
         places.setdefault(name, []).append(place)
@@ -275,11 +278,13 @@ def _with_lists(fleet: Table, table: Table, schema: Schema) -> Table:
             f"{doubt}, but looks like one per MWh; if it is not, put ($/h) in its header"
         )
     costs = [[row[at] for at in sorted(row)] for row in rows]
-    return fleet.with_columns(**{place: lists([sorted(row) for row in rows]), cost: lists(costs)})
+    return fleet.with_columns(
+        **{place: list_column([sorted(row) for row in rows]), cost: list_column(costs)}
+    )
 
 
-def with_further(fleet: Table, hours: Table, further: dict[str, Table], period_h: float) -> Table:
-    """Lay the further tables, and any hours out of service, over the units."""
+def with_details(fleet: Table, hours: Table, further: dict[str, Table], period_h: float) -> Table:
+    """Add the cost curves, start-up tiers and hourly limits to the units table."""
     for given in further.values():
         for name in ("curve_mw", "hourly_min_mw", "hourly_max_mw"):
             _refuse_shares(given, name, fleet["max_mw"].max() / 10)

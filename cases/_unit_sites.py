@@ -1,4 +1,4 @@
-"""The tables of a commitment case that list stores, and demand or renewable power by bus."""
+"""Read the tables of a commitment case that list stores, or demand and renewables by bus."""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from jaxpso.cases._unit_details import BUS, HOUR_COLUMNS, places_of
 
 _MWH = {"mwh": 1, "kwh": 1e-3, "gwh": 1e3}
 _PLACE = replace(BUS, kind="name", required=True), replace(HOUR, required=True)
-_AGREEMENT = 1e-3  # of the peak: how far rounded figures by bus may be from their total
+_AGREEMENT = 1e-3  # how far the sum over buses may be from the total, as a share of the peak
 
 # fmt: off
 STORAGE = Schema("storage", "batteries battery", (
@@ -80,7 +80,7 @@ def with_sites(hours: Table, further: Mapping[str, Table]) -> tuple[Table, dict[
 
 
 def site_arguments(sites: Mapping[str, Table]) -> dict[str, Any]:
-    """Return those tables as arguments of `UnitCommitment`."""
+    """Return the tables from `with_sites` as arguments of `UnitCommitment`."""
     arguments: dict[str, Any] = {}
     for kind, table in sites.items():
         columns = dict(table.columns)

@@ -1,4 +1,4 @@
-"""The units and hours tables of a unit commitment case."""
+"""Read the units and hours of a commitment case, and convert them to the model's arguments."""
 
 import re
 from collections.abc import Mapping
@@ -20,10 +20,10 @@ from jaxpso.cases._periods import in_period_order, periods_in_words
 from jaxpso.cases._pglib import is_pglib, read_pglib
 from jaxpso.cases._pypsa import has_lines, is_pypsa_fleet, read_commitment
 from jaxpso.cases._reading import Reading, ReadingOptions, column_option, combine, which_status
-from jaxpso.cases._tables._body import together
+from jaxpso.cases._tables._body import all_or_faults
 from jaxpso.cases._tables._schema import Table, key
 from jaxpso.cases._tables._source import Source
-from jaxpso.cases._unit_columns import HOURS, HOURS_WITHOUT_DEMAND, PRICED_UNITS, UNITS, pointing
+from jaxpso.cases._unit_columns import HOURS, HOURS_WITHOUT_DEMAND, PRICED_UNITS, UNITS
 
 _SCHEMAS = UNITS, HOURS, *details.TABLES, *site_tables.TABLES
 _MINIMUM_TIMES = ("min_up_h", "min_down_h")
@@ -32,14 +32,13 @@ _EXPONENTIAL = ("start_fixed", "start_cooling", "start_tau_h")
 
 
 class UnitTables(NamedTuple):
-    """A unit commitment case as columns. Whether it can be met is for the problem to say."""
+    """A unit commitment case as columns. The problem checks whether it is feasible."""
 
     name: str
     units: Table
     """The column unit, and arguments of `UnitCommitment`."""
     hours: Table
-    """Always hour, demand_mw and reserve_mw, in order of time; any renewable power; and period_h
-    if that is not 1."""
+    """The columns hour, demand_mw and reserve_mw, any renewable power, and period_h if not 1."""
     notes: tuple[str, ...]
     sites: Mapping[str, Table]
     """Any stores, and demand or renewable power by bus, as `with_sites` gives them."""
@@ -96,19 +95,19 @@ def _from_tables(
     case: Any, reading: Reading, own_reserve: bool, period_h: float | None
 ) -> tuple[UnitTables, float]:
     source = Source(case, reading, _SCHEMAS)
-    further = details.read_further(source, source.schemas[2:])
+    further = details.read_optional(source, source.schemas[2:])
     sites: dict[str, Table] = {}
     if pypsa := is_pypsa_fleet(source):
         rounding, (fleet, hours, period_h, sites) = False, read_commitment(source, period_h)
     else:
         schema = HOURS_WITHOUT_DEMAND if site_tables.BUS_DEMAND.name in further else HOURS
-        (fleet, rounding), (hours, period_h) = together(
+        (fleet, rounding), (hours, period_h) = all_or_faults(
             lambda: _read_fleet(source, priced=details.CURVES.name in further),
             lambda: in_period_order(source.read(schema), period_h),
         )
     hours, fleet = _as_powers(hours, period_h), _with_times(fleet, period_h, rounding)
     fleet = _with_minimum(with_names(fleet, "unit"))
-    fleet = details.with_further(fleet, hours, further, period_h)
+    fleet = details.with_details(fleet, hours, further, period_h)
     fleet = _with_start_cost(with_copies(in_service(fleet, "unit"), "unit"))
     fleet = details.with_ramps(_with_initial_state(fleet), period_h)
     powers = [(fleet, name) for name in ("min_mw", "max_mw", "initial_mw")]
@@ -134,7 +133,7 @@ def _from_tables(
 
 
 def _read_fleet(source: Source, priced: bool) -> tuple[Table, bool]:
-    """Return the units, and whether they are laid out as RTS-GMLC's. `priced` is by curves."""
+    """Return the units, and whether they have RTS-GMLC's layout. `priced` means by curves."""
     sheet = source.sheet(schema := PRICED_UNITS if priced else UNITS)
     heat = not priced and has_heat_curves(source, sheet)
     fleet = read_heat_curves(source, sheet) if heat else source.read(schema, sheet)
@@ -142,7 +141,7 @@ def _read_fleet(source: Source, priced: bool) -> tuple[Table, bool]:
 
 
 def _with_finite_maximum(fleet: Table, hours: Table, sites: Mapping[str, Table]) -> Table:
-    """Give a unit without a limit the most that could be asked of it."""
+    """Replace an infinite maximum output by one that can never bind."""
     if not (endless := np.isinf(fleet["max_mw"])).any():
         return fleet
     cause = "its least output is a share of a capacity that has no limit"
@@ -163,7 +162,7 @@ def _as_powers(hours: Table, period_h: float) -> Table:
 
 
 def _with_times(table: Table, period_h: float, rounding: bool) -> Table:
-    """In an hourly case times are whole hours. A minimum time that is not given is one period."""
+    """Require whole hours in an hourly case. A minimum time that is not given is one period."""
     for name in _MINIMUM_TIMES:
         if period_h != 1 and f"{name} = 1" in table.assumed:
             assumed = (a if a != f"{name} = 1" else f"{name} = {period_h:g}" for a in table.assumed)
@@ -205,7 +204,7 @@ def _with_minimum(table: Table) -> Table:
 
 
 def _with_cost_order(table: Table) -> Table:
-    """Warn if the constant and the quadratic coefficient look like each other."""
+    """Warn if the constant and the quadratic cost coefficient seem to be swapped."""
     fixed, quadratic = table["cost_fixed"], table["cost_quadratic"]
     # A real unit's marginal cost does not grow twentyfold from no load to full load.
     steep = quadratic * table["max_mw"] > 10 * abs(table["cost_linear"])
@@ -219,7 +218,7 @@ def _with_cost_order(table: Table) -> Table:
 
 
 def _with_start_cost(table: Table) -> Table:
-    """Bring every way of stating start-up costs into one of the two forms."""
+    """Convert the start-up costs to the hot and cold form, or check the exponential form."""
     if "cold_extra_h" in table:
         if "cold_after_h" in table:
             raise InputError(f"{table.source}: give cold_after_h or cold_extra_h, not both")
@@ -234,9 +233,10 @@ def _with_start_cost(table: Table) -> Table:
             f"drop one form, as with {column_option(**{first: ''})}"
         )
     if used and (missing := [name for name in used[0] if name not in table]):
+        option = column_option(**{missing[0]: "HEADER"})
         raise InputError(
             f"{table.source}: this form of start-up cost needs {', '.join(used[0])}; add "
-            f"{missing[0]}, or point to it with {pointing(missing[0])}. One cost for "
+            f"{missing[0]}, or point to it with {option}. One cost for "
             "every start is called start_cost"
         )
     if used == [_EXPONENTIAL]:
@@ -252,7 +252,7 @@ def _with_start_cost(table: Table) -> Table:
 
 
 def _with_initial_state(table: Table) -> Table:
-    """Where no hours are given, a unit that is on is free to stop, and one that is off is cold."""
+    """Set initial_h. Without hours, a running unit may stop at once, and any other is cold."""
     running, table = table.get("initial_on"), table.with_columns(initial_on=None)
     if "initial_h" not in table:
         cold = table["cold_after_h"] + 1 if "cold_after_h" in table else 40 * table["start_tau_h"]

@@ -1,4 +1,4 @@
-"""The user's own objects, named in a file or on the command line as `module:name`."""
+"""Import a user's object that a study or a flag names as `module:name`."""
 
 import contextlib
 import functools
@@ -19,7 +19,7 @@ def is_reference(value: Any) -> bool:
 
 
 def imported(option: str, reference: str, folder: Path) -> Any:
-    """The object that `reference` names. This runs its module, sought first in `folder`."""
+    """Return the object that `reference` names. `folder` is searched first for its module."""
     module, _, name = reference.partition(":")
     sys.path.insert(0, str(folder))
     try:
@@ -38,7 +38,7 @@ def imported(option: str, reference: str, folder: Path) -> Any:
 
 
 def method_from(value: Any, folder: Path) -> Any:
-    """`value`, or the algorithm that it names. A class is called without arguments."""
+    """Return `value`, or the algorithm that it names. A class is called without arguments."""
     if not is_reference(value):
         return value
     found = imported("method", value, folder)

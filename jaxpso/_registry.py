@@ -1,7 +1,8 @@
-"""The problems that have a name, and their options. Nothing heavy is imported until it is used.
+"""The problems that commands and studies know by name, with their options.
 
 A problem's options are declared once, as the keywords of its loader. Their types and defaults come
-from its signature, and their help from the `Args` of its docstring.
+from the loader's signature, and their help from the `Args` of its docstring. A problem is imported
+only when it is used.
 """
 
 import dataclasses
@@ -22,9 +23,9 @@ class Option:
     """One keyword of a loader.
 
     Attributes:
-        types: those that it takes, without their arguments, as `(str, os.PathLike, list)`.
+        types: the types that it accepts, without their parameters, as `(str, os.PathLike, list)`.
         choices: the values of a `Literal`.
-        placeholder: what stands for the value in `--help`; the text of `Annotated[str, "BUSES"]`.
+        placeholder: the name of the value in `--help`, given as in `Annotated[str, "BUSES"]`.
     """
 
     name: str
@@ -45,8 +46,8 @@ class Command:
 
     Attributes:
         report: the class that prints, saves and draws an answer, as "module:name".
-        finishing: options for the problem's `finish`, which a study has no use for.
-        solving_only: options of the loader that `check` has no use for.
+        finishing: options for the problem's `finish`, which studies do not take.
+        solving_only: options of the loader that `check` does not take.
     """
 
     summary: str
@@ -62,8 +63,8 @@ class Entry:
     """A named problem. Its class and its loader may be given as "module:name".
 
     Attributes:
-        phi_is_pull: in its paper, and so in a study, phi is each of the two pulls and not Clerc's
-            constriction.
+        phi_is_pull: whether a study's `phi` sets both `cognitive` and `social`, as in the problem's
+            paper. Otherwise it is the parameter of Clerc's constriction.
     """
 
     name: str
@@ -95,7 +96,7 @@ def _option(loader: Callable[..., Any], parameter: inspect.Parameter) -> Option:
     name, hint, placeholder = parameter.name, parameter.annotation, None
     if isinstance(hint, str):
         names = getattr(inspect.unwrap(loader), "__globals__", {})
-        try:  # alone, since the others may name what is imported only for type checkers
+        try:  # resolve this hint alone: others may need imports that only type checkers make
             alone = SimpleNamespace(__annotations__={name: hint})
             hint = get_type_hints(alone, names, include_extras=True)[name]
         except NameError:
@@ -119,8 +120,8 @@ _BUILT_IN = (
         "jaxpso.cases:load_pmu",
         Command(
             "Place the fewest or cheapest phasor measurement units that observe every bus.",
-            "Check a PMU placement. ANSWER lists its buses: 2,6,7,9, or a file. Part stages by "
-            'semicolons: "2,6;7,9".',
+            "Check a PMU placement. ANSWER lists its buses: 2,6,7,9, or a file. Separate stages "
+            'by semicolons: "2,6;7,9".',
             "jaxpso.cli._pmu_report:PmuReport",
             (Option("alternatives", (int,), 5, "List up to N other placements as cheap.", "N"),),
         ),
@@ -179,7 +180,7 @@ PROBLEMS = {entry.name: entry for entry in _BUILT_IN}
 
 
 def built_in_of(cls: type) -> Entry | None:
-    """The built-in problem that `cls` is, or derives from."""
+    """Return the entry of the built-in problem that `cls` is or derives from, if any."""
     for entry in _BUILT_IN:
         imported = str(entry.problem).partition(":")[0] in sys.modules
         if imported and issubclass(cls, _resolved(entry.problem)):
@@ -193,7 +194,7 @@ def is_built_in(cls: type) -> bool:
 
 
 def load(entry: Entry, case: Any, reading: Any, options: dict[str, Any]) -> Any:
-    """The problem that the entry's loader makes of a case."""
+    """Call the entry's loader on a case, and check that it returns the right class."""
     for name, option in entry.options.items():
         if option.default is inspect.Parameter.empty and name not in options:
             raise InputError(f"{entry.name} needs a value for {name}")
@@ -205,14 +206,15 @@ def load(entry: Entry, case: Any, reading: Any, options: dict[str, Any]) -> Any:
 
 
 def register(name: str, problem: type | str, loader: Callable[..., Any] | str) -> None:
-    """Give a problem a name, by which a study in this process can load it and sweep its options.
+    """Name a problem, so that studies in this process can load it and sweep its options.
 
     Args:
-        name: for the study's key `problem`. Registering it again replaces the earlier problem.
+        name: the value for a study's key `problem`. Using it again replaces the earlier problem.
         problem: the class, or "module:name" to import it only when it is needed.
         loader: `loader(case, **options)` returns the problem; it may be "module:name" too. Each
-            parameter after the first becomes a key of the study. One annotated `os.PathLike` is
-            looked for beside the study's file. One named `reading` gets a `jaxpso.cases.Reading`.
+            parameter after the first becomes a key of the study. A parameter annotated as
+            `os.PathLike` is a path relative to the study's file. A parameter named `reading`
+            receives a `jaxpso.cases.Reading`.
 
     Examples:
         >>> import jaxpso, tempfile

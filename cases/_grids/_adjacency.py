@@ -1,4 +1,4 @@
-"""A grid's topology as an adjacency, admittance or incidence matrix."""
+"""Read a grid's topology from an adjacency, admittance or incidence matrix."""
 
 import re
 from typing import Any
@@ -10,7 +10,7 @@ from jaxpso._text import Caveat, quoted
 from jaxpso.cases import _limits
 from jaxpso.cases._grids._equipment import Branch, Equipment
 from jaxpso.cases._tables._body import is_clean
-from jaxpso.cases._tables._numbers import Cell, as_flag, is_number, spell
+from jaxpso.cases._tables._numbers import Cell, as_flag, as_number, is_number
 from jaxpso.cases._tables._sheet import Sheet, cell_at, extent
 from jaxpso.problems.grid import BusName, as_name
 
@@ -88,10 +88,10 @@ def _entry(cell: Cell) -> float:
         return float(flag)
     if (number := _complex(cell)) is not None:
         return abs(number)
-    spelling = spell(cell)
-    if spelling is None or spelling.unit:
+    parsed = as_number(cell)
+    if parsed is None or parsed.unit:
         return np.nan
-    return 0.0 if np.isinf(spelling.value()) else spelling.value()
+    return 0.0 if np.isinf(parsed.value()) else parsed.value()
 
 
 def _complex(cell: Cell) -> complex | None:

@@ -1,4 +1,4 @@
-"""The power flow data of an ANDES workbook or JSON file. Powers are in per unit of 100 MVA."""
+"""Read the power flow data of an ANDES workbook or JSON file, in per unit of 100 MVA."""
 
 import math
 from functools import partial
@@ -6,20 +6,20 @@ from functools import partial
 import numpy as np
 
 from jaxpso.cases._grids._equipment import BASE_MVA, Branch, Equipment, Generator, Load
-from jaxpso.cases._tables._exported import has_table, layout, read_exported
+from jaxpso.cases._tables._exported import export_schema, has_table, read_exported
 from jaxpso.cases._tables._schema import Table, rows_of
 from jaxpso.cases._tables._source import Source
 
 _NO_LIMIT = 999.0
-_BUSES = layout("idx", "[av]0", "buses", u=True, Vn=110.0)
+_BUSES = export_schema("idx", "[av]0", "buses", u=True, Vn=110.0)
 _LINE = {"u": True, "x": 1e-8, "Sn": 100.0, "Vn1": 110.0, "tap": 1.0, "phi": 0.0, "rate_a": 0.0}
-_LINES = layout("bus1 bus2", r"fn|vn2|[bg][12]|owner", "branches", **_LINE)
-_LOADS = layout("bus", "vm(in|ax)", "injections", u=True, p0=0.0, q0=0.0)
-_GENERATORS = layout(
+_LINES = export_schema("bus1 bus2", r"fn|vn2|[bg][12]|owner", "branches", **_LINE)
+_LOADS = export_schema("bus", "vm(in|ax)", "injections", u=True, p0=0.0, q0=0.0)
+_GENERATORS = export_schema(
     "bus", "sn|busr|q0|xs|a0|vm(in|ax)", "injections", u=True, p0=0.0, pmax=_NO_LIMIT, pmin=0.0
 )
-_SHUNTS = layout("bus", ".*", "injections", u=True, g=0.0, Sn=100.0, Vn=110.0)
-_OTHERS = layout("bus", ".*", "injections", u=True)
+_SHUNTS = export_schema("bus", ".*", "injections", u=True, g=0.0, Sn=100.0, Vn=110.0)
+_OTHERS = export_schema("bus", ".*", "injections", u=True)
 
 
 def is_andes(source: Source) -> bool:
@@ -67,5 +67,5 @@ def from_andes(source: Source) -> Equipment:
         found.add_unmodelled([bus for bus, on in rows if on], what)
     for name in source.titles:  # the other models are dynamics, which start from this power flow
         if name != "fortescue" and has_table(source, name, "idx"):
-            source.pass_over(name, literal=True)
+            source.mark_unneeded(name, literal=True)
     return found

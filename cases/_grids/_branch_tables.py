@@ -1,4 +1,4 @@
-"""Find every table of a case that lists branches: lines, transformers, switches and the like."""
+"""Find and read a case's tables of branches: lines, transformers, switches and the like."""
 
 import re
 from collections import Counter, defaultdict
@@ -14,7 +14,7 @@ from jaxpso.cases._tables._header import Header, recognise
 from jaxpso.cases._tables._schema import Table, key, words
 from jaxpso.cases._tables._sheet import Row, Sheet
 from jaxpso.cases._tables._source import Source
-from jaxpso.cases._tables._unused import ignored, judge_title
+from jaxpso.cases._tables._unused import ignored, topic_of_title
 
 _SWITCHES = re.compile(r"switch|breaker|coupler|jumper|disconnector|\bties?\b|tieline")
 _DEVICES = re.compile(rf"trans?f|trafo|xfmr|reactor|{_SWITCHES.pattern}")
@@ -30,13 +30,13 @@ def _name(source: Source, title: str) -> str:
 
 
 def main_sheet(source: Source) -> tuple[Sheet, Sheet | None, list[str]]:
-    """Return the sheet of lines, one that the user lays over it, and the titles of its rivals."""
+    """Return the sheet of lines, any `--table` that adds to it, and other candidates' titles."""
     given = source.given(LINES)
     titles = source.titles_for(LINES) or (_matrices(source) if source.is_script else [])
     if given and (len(titles) != 1 or source.is_own(given)):
         for title in titles:  # the user has chosen among them
             if not _DEVICES.search(_name(source, title)) and (titles[1:] or source.is_script):
-                source.pass_over(source.stem(title).casefold(), literal=True)
+                source.mark_unneeded(source.stem(title).casefold(), literal=True)
         return given, None, []
     if not titles:
         return source.sheet(LINES), None, []
@@ -51,9 +51,9 @@ def main_sheet(source: Source) -> tuple[Sheet, Sheet | None, list[str]]:
 def _matrices(source: Source) -> list[str]:
     """Return the variables of a script that could hold the grid."""
     tables = {t: s for t, s in source.unread() if s and len(s.rows) > 1 and len(s.rows[0]) > 1}
-    named = [title for title in tables if judge_title(title) == "all"]
+    named = [title for title in tables if topic_of_title(title) == "all"]
     square = [title for title, sheet in tables.items() if len(sheet.rows) == len(sheet.rows[0])]
-    return named or square or [title for title in tables if not judge_title(title)]
+    return named or square or [title for title in tables if not topic_of_title(title)]
 
 
 def ends_mapped(source: Source) -> bool:
@@ -117,7 +117,7 @@ def _with_megawatts(table: Table) -> Table:
 
 
 def _each_once(table: Table) -> Table:
-    """Halve a table that has every line from both ends, as the entries of a matrix do."""
+    """Keep half of a table that lists every line from both ends."""
     ends = ends_of(table)
     count = Counter(pair for pair in ends if pair[0] != pair[1])
     if len(count) < 4 or any(count[b, a] != n for (a, b), n in count.items()):
@@ -137,7 +137,7 @@ def _voltages(table: Table) -> np.ndarray | None:
 
 
 def _is_data(header: Header) -> bool:
-    """Whether a row like "Bus 1,Bus 2" is a line: its cells come again, in other rows."""
+    """Whether a header like "Bus 1,Bus 2" is really a line, since its names recur below."""
     rows = header.sheet.rows
     others = (row for row in rows if not _is_heading(row) and row != rows[header.index])
     ends = {text for text in header.texts[:2] if len(text) > 1 or text.isalpha()}
@@ -151,10 +151,10 @@ def _is_heading(row: Row) -> bool:
 def read_branches(
     source: Source, sheet: Sheet, rivals: list[str]
 ) -> tuple[list[Table], list[Table]]:
-    """Return the tables whose rows are the grid's branches, and all that were read to find them.
+    """Return the tables whose rows are the grid's branches, and all tables that were read.
 
-    Another table with two ends is joined to the first if its title names branches that exist, or
-    if it is one of `rivals`, which had as good a claim to be the first.
+    Another table with two ends is joined to the first if its title names existing branches. So is
+    one of `rivals`, whose titles fit the table of lines as well as the first one's does.
     """
     joined = [read_lines(source, sheet, one_of_many=bool(rivals))]
     read, seen = list(joined), set()

@@ -1,4 +1,4 @@
-"""The IEEE Common Data Format."""
+"""Read a grid in the IEEE Common Data Format."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Lines in a sheet that has none of our column names: an edge list, with or without a header."""
+"""Find the ends of the lines in an edge list that has no header, or an unknown one."""
 
 import re
 from collections.abc import Sequence
@@ -8,10 +8,10 @@ from jaxpso._errors import InputError
 from jaxpso._text import quoted
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._header import Header, Match
-from jaxpso.cases._tables._numbers import Cell, as_flag, is_number, spell
+from jaxpso.cases._tables._numbers import Cell, as_flag, as_number, is_number
 from jaxpso.cases._tables._schema import key
 from jaxpso.cases._tables._sheet import Sheet, cell_at
-from jaxpso.cases._tables._unused import judge_title
+from jaxpso.cases._tables._unused import topic_of_title
 from jaxpso.problems.grid import BusName, as_name
 
 _ENDS = re.compile(r"(bus|node|vertex|substation|station)(name|no|number|id)?")
@@ -68,7 +68,7 @@ def _are_matpower_branches(rows: list[list[Cell]]) -> bool:
     """Whether the rows have the length of MATPOWER's, with a tap ratio and a status in place."""
     if len(rows[0]) not in (11, 13, 17, 21) or any(len(row) != len(rows[0]) for row in rows):
         return False
-    taps = [spelling and spelling.value() for spelling in (spell(row[8]) for row in rows)]
+    taps = [parsed and parsed.value() for parsed in (as_number(row[8]) for row in rows)]
     states = {as_flag(row[10]) for row in rows}
     return None not in states and True in states and all(not tap or 0.5 < tap < 1.5 for tap in taps)
 
@@ -127,7 +127,7 @@ def _check_ends(sheet: Sheet, rows: list[int], columns: list[int]) -> None:
             f"{sheet.source}: this looks like an adjacency matrix, but it has {len(rows)} rows "
             f"and {len(columns)} columns"
         )
-    if judge_title(sheet.title or PurePath(sheet.source).stem) == "all":
+    if topic_of_title(sheet.title or PurePath(sheet.source).stem) == "all":
         return  # it is called a table of branches
     # A table of buses names each once, and beside it a type, a zone or a load.
     first, second = ({row[column] for row in names} for column in range(2))

@@ -1,4 +1,4 @@
-"""Lists of equipment, as network formats give them, and the one way they become a `Grid`."""
+"""The lists of equipment that every network format is read into, and their `Grid`."""
 
 import math
 from collections import Counter
@@ -11,7 +11,7 @@ import numpy as np
 from jaxpso._errors import InputError
 from jaxpso._text import counted, listing, quoted, sourced
 from jaxpso.cases import _limits
-from jaxpso.cases._tables._unused import ignored, judge_title, unused_notes
+from jaxpso.cases._tables._unused import ignored, topic_of_title, unused_notes
 from jaxpso.problems.grid import AcData, BusName, Generators, Grid
 
 Matrix = list[list[float]]
@@ -51,7 +51,7 @@ class Branch(NamedTuple):
 
 
 def generator_fields(grid: Grid, units: Generators) -> dict[str, Any]:
-    """Return the fields of a grid that its single generators give, beside their sums."""
+    """Return a grid's fields `generators` and `min_mw`, given its individual generators."""
     least, runs = np.full(grid.n_buses, np.inf), ~(units.capacity_mw <= 0) | (units.min_mw > 0)
     np.minimum.at(least, grid.index_of(units.bus)[runs], units.min_mw[runs].clip(0))
     least[np.isinf(least)] = 0
@@ -73,7 +73,7 @@ class Equipment:
     """Buses that are out of service."""
     loads: list[Load] = field(default_factory=list)
     shunts: list[Load] = field(default_factory=list)
-    """What they draw at nominal voltage is load. Being known admittances, they inject nothing."""
+    """Their power at nominal voltage counts as load, but a bus with one can be zero-injection."""
     generators: list[Generator] = field(default_factory=list)
     branches: list[Branch] = field(default_factory=list)
     injecting: set[BusName] = field(default_factory=set)
@@ -102,24 +102,26 @@ class Equipment:
         self.branches += [winding._replace(end=name) for winding in windings]
 
     def add_unmodelled(self, buses: Sequence[BusName], what: str) -> None:
-        """Name devices whose power is left out. Their buses are no zero-injection buses."""
+        """Add a caveat on devices whose power is ignored. Their buses count as injecting."""
         if buses:
             self.injecting.update(buses)
             devices = f"{counted(len(buses), what)}, at bus {listing(dict.fromkeys(buses))}"
             self.notes.append(ignored(f"the power of {devices}", "powers"))
 
     def note_unread(self, kind: str, names: list[str]) -> None:
-        self.notes += unused_notes(kind, ((quoted(n), judge_title(n) or "powers") for n in names))
+        self.notes += unused_notes(
+            kind, ((quoted(n), topic_of_title(n) or "powers") for n in names)
+        )
 
     def note_phase_shifts(self, count: int | None = None) -> None:
-        """By default, count them in the branches' rows. 30 degrees are only a vector group."""
+        """Note the phase shifters. A multiple of 30 degrees is only a vector group."""
         if count is None:
             count = sum(bool(b.in_service and b.row and b.row[9] % 30) for b in self.branches)
         if count:
             self.notes.append(ignored(f"the angles of {counted(count, 'phase shifter')}", "powers"))
 
     def balance(self, index: int) -> None:
-        """Schedule one generator, the slack, to supply what the others leave."""
+        """Schedule one generator, the slack, to supply the load that the others do not."""
 
         def total(items: list[Load] | list[Generator]) -> float:
             return sum(x.mw for x in items if x.in_service and x.bus not in self.dead)
@@ -246,7 +248,7 @@ class Equipment:
 
 
 def from_rows(source: str, bus: Matrix, gen: Matrix, branch: Matrix) -> Equipment:
-    """Return the equipment in MATPOWER's three matrices, but for its shunts."""
+    """Return the equipment in MATPOWER's three matrices, except for the shunts."""
     found = Equipment(
         source,
         buses=[int(r[0]) for r in bus],

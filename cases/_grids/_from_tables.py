@@ -1,4 +1,4 @@
-"""A grid from tables of lines, buses and generators, and tables laid over a grid."""
+"""Build a grid from tables of lines and buses, an edge list, a neighbour list or a matrix."""
 
 import re
 from itertools import chain
@@ -63,7 +63,7 @@ def _lists_in_cells(sheet: Sheet) -> bool:
 
 
 def _read_loads(source: Source) -> Table | None:
-    """Return the sums by bus of a table that lists loads, and nothing else of the buses."""
+    """Return the load at each bus from a table that lists only loads, if the case has one."""
     for title, sheet in source.unread():
         if not (sheet and LOADS.is_called(source.stem(title)) and source.fits(sheet, LOADS)):
             continue
@@ -72,7 +72,7 @@ def _read_loads(source: Source) -> Table | None:
         more = recognise(header.texts, BUSES, {}) - recognise(header.texts, LOADS, {})
         if more or not HOUR.spellings.keys().isdisjoint(map(key, header.texts)):
             continue
-        source.pass_over(source.stem(title).casefold(), literal=True)
+        source.mark_unneeded(source.stem(title).casefold(), literal=True)
         table = source.read(LOADS, sheet)
         table = table.take(table["in_service"])
         places = {bus: place for place, bus in enumerate(dict.fromkeys(table["bus"]))}
@@ -139,7 +139,7 @@ def _live(lines: Table, dead: set[BusName], notes: list[str]) -> Table:
 
 
 def _check_spellings(tables: list[Table], names: list[BusName]) -> None:
-    """With no list of buses to check against, "North" and "north" would silently be two."""
+    """Refuse likely typing errors. Without a buses table, "North" and "north" would be two."""
     seen: dict[str, BusName] = {}
     starts = {bus for table in tables for bus in table["from"]}
     numbers = sum(isinstance(name, int) for name in names)

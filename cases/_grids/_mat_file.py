@@ -1,4 +1,4 @@
-"""The grid in a MATLAB .mat file."""
+"""Read the grid in a MATLAB .mat file."""
 
 import io
 import struct

@@ -1,4 +1,4 @@
-"""MATPOWER .m files: take the matrices, and judge each statement that could change them."""
+"""Read a MATPOWER .m file: take its matrices, and check each statement that may change them."""
 
 import re
 from itertools import islice
@@ -18,7 +18,7 @@ _HARMLESS = re.compile(r"define_constants|clc|clear( all)?|close all|format \w+|
 
 
 def looks_like_matpower(text: str) -> bool:
-    """A script with only one of the two matrices is read as tables, unless it has `mpc.bus`."""
+    """Whether the text assigns `mpc.bus`, or both `bus` and `branch` as version 1 does."""
     bus = re.search(r"(?m)^[ \t]*(\w+\.)?bus[ \t]*=\s*\[", text)
     return bool(bus and (bus[1] or re.search(r"(?m)^[ \t]*branch[ \t]*=\s*\[", text)))
 
@@ -64,7 +64,7 @@ def from_matpower(text: str, source: str) -> Equipment:
 
 
 def _take(case: Case, statement: Statement, prefix: str, certain: bool) -> None:
-    """Use one statement, pass it on to powerio, or say what it puts in doubt."""
+    """Apply one statement, keep it for powerio, or record which data it makes unreliable."""
     row, text = statement
     assignment = _ASSIGNMENT.fullmatch(text) if "=" in text[:400] else None
     if assignment is None:

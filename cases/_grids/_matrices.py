@@ -1,4 +1,4 @@
-"""The matrices of a MATPOWER case, whether from a .m file, a .mat file or a PYPOWER dict."""
+"""Check and convert MATPOWER's matrices, from a .m file, a .mat file or a PYPOWER dict."""
 
 import contextlib
 import math
@@ -75,7 +75,7 @@ SAVE = "save the finished case from MATLAB with savecase, and give that file"
 
 
 class Case:
-    """The matrices of a case, checked row by row, and the code that powerio is to see."""
+    """The matrices of a case, checked row by row, and the statements to pass to powerio."""
 
     def __init__(self, source: str) -> None:
         self.source = source
@@ -141,7 +141,7 @@ class Case:
         self.matrices[name] = lines
 
     def _evaluate(self, name: str, row: int, cells: list[str]) -> list[float]:
-        """Work out cells like 50/3. One that cannot be costs only what depends on its column."""
+        """Evaluate cells like 50/3. If that fails, only the data that need the column are lost."""
         layout, values = LAYOUTS[name], []
         for column, cell in zip(layout.names, cells, strict=False):
             try:
@@ -201,7 +201,7 @@ class Case:
         return found
 
     def _converted(self, written: Equipment) -> Equipment:
-        """Let powerio apply the closing conversions, which it does for all or for none."""
+        """Let powerio apply the unit conversions that end some files. It applies all or none."""
         parts = ["function mpc = case", "mpc.version = '2';", f"mpc.baseMVA = {self.base_mva!r};"]
         for name in ("bus", "gen", "branch"):
             lines = (" ".join(map(repr, row)) + ";" for row in self.matrices.get(name, ()))

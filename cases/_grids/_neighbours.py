@@ -1,4 +1,4 @@
-"""A grid's topology as a list of each bus's neighbours."""
+"""Read a grid's topology from a list of each bus's neighbours."""
 
 import re
 
@@ -24,10 +24,10 @@ _ARROW = re.compile(r"(?:bus )?(\d+|[^:,]+?(?=\s*:(?:\s|,|$)))[\s,]*(?::|-+>|=>|
 
 
 def read_neighbours(sheet: Sheet) -> Equipment | None:
-    """Return the grid of a neighbour list; None for another table.
+    """Return the grid of a neighbour list, or None for another kind of table.
 
-    A header or a colon after each bus shows one. So do lists in the cells of its second column
-    that name only its own buses, and rows in which each neighbour lists the bus in turn.
+    A neighbour list is recognised by its header or by a colon after each bus. Without those, it
+    must name only its own buses, and either have lists in its cells or be symmetric.
     """
     indices = sheet.table_rows()
     if len(indices) < 2:

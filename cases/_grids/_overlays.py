@@ -1,4 +1,4 @@
-"""A grid from tables of lines, buses and generators, and tables laid over a grid."""
+"""Add the columns of tables of buses, generators and lines to a grid that exists already."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -27,7 +27,7 @@ _UNLISTED = {"priority": 1.0, "pmu_cost": 1.0}
 
 
 def with_given_tables(grid: Grid, source: Source) -> Grid:
-    """Lay the tables given by `--table` over a grid from a network file."""
+    """Apply the tables given by `--table` to a grid from a network file."""
     lines = read_lines(source, sheet) if (sheet := source.given(LINES)) else None
     buses = read_bus_table(source, sheet) if (sheet := source.given(BUSES)) else None
     grid = with_lines(grid, lines) if lines else grid
@@ -64,7 +64,7 @@ def read_bus_table(source: Source, sheet: Sheet) -> Table:
 
 
 def unless_faulty(read: Callable[[], Table | None]) -> tuple[Table | None, str]:
-    """Return a table of powers, or its faults, which stop only the jobs that need powers."""
+    """Return (table, "") or (None, its faults). Such faults stop only jobs that need powers."""
     try:
         return read(), ""
     except InputError as error:
@@ -72,6 +72,7 @@ def unless_faulty(read: Callable[[], Table | None]) -> tuple[Table | None, str]:
 
 
 def without_powers(grid: Grid, fault: str) -> Grid:
+    """Keep only the topology of a grid if there is a `fault` in its powers."""
     if not fault:
         return grid
     note = f"{grid.name}: only the topology is used, because of {fault}"

@@ -1,6 +1,6 @@
-"""pandapower networks, in memory, as JSON or as a workbook, without importing pandapower.
+"""Read a pandapower network, in memory, as JSON or as a workbook, without pandapower.
 
-powerio is not used for them: it drops switches, three-winding transformers and impedances.
+powerio is not used, because it drops switches, three-winding transformers and impedances.
 """
 
 import contextlib
@@ -42,7 +42,7 @@ def pandapower_tables(source: Source) -> dict[str, Any] | None:
     branches = lines or has_table(source, "trafo", "hv_bus", "vk_percent")
     if not (branches and has_table(source, "bus", "vn_kv")):
         return None
-    sheets = {name: source.look(title) for name, title in source.titles.items()}
+    sheets = {name: source.peek(title) for name, title in source.titles.items()}
     net: dict[str, Any] = {"_class": "pandapowerNet", **sheets}
     rows = sheets["parameters"].rows if "parameters" in sheets else []
     pairs = [*zip(*rows[:2], strict=False), *(row[:2] for row in rows)]  # across, or down
@@ -262,9 +262,9 @@ class _Network:
         self.found.add_unmodelled(terminals, "DC terminal")
 
     def _schedule(self, slacks: list[tuple[int, str, Any]]) -> None:
-        """An external grid or a slack generator has no schedule: it supplies what others leave.
+        """Give the slacks an output: the balance if there is one slack, else the saved power flow.
 
-        Each is given as its place among the generators, its table and its index there.
+        Each slack is a triple of its place among the generators, its table and its index there.
         """
         found = self.found
         found.slacks = {found.generators[place].bus for place, _, _ in slacks}
@@ -319,7 +319,7 @@ def _tap(unit: _Element, side: str) -> float:
 
 
 def from_pandapower(net: Mapping[str, Any], source: str, names: str | None) -> Equipment:
-    """`names` is "name" or "index" if the user has chosen what buses are called by."""
+    """Read a network. `names` is "name" or "index" if the user chose how buses are named."""
     try:
         net = net.get("_object", net)
         network = _Network(parse_json(net, source) if isinstance(net, str) else net, source, names)

@@ -1,4 +1,4 @@
-"""The one place that calls powerio, which parses MATPOWER, PSS/E and IEEE CDF text."""
+"""The only caller of powerio, the library that parses MATPOWER, PSS/E and IEEE CDF text."""
 
 import io
 import re
@@ -13,7 +13,7 @@ from jaxpso.cases._grids._equipment import Branch, Equipment, Load, from_rows, s
 def parse(
     text: str, format: str, source: str, winding_states: Sequence[Sequence[bool]] = ()
 ) -> tuple[Equipment, list[tuple[str, str]]]:
-    """Return the equipment in `text`, and powerio's (code, message) findings to be judged.
+    """Return the equipment in `text`, and powerio's warnings as (code, message) pairs.
 
     `winding_states` says which windings of each three-winding transformer are in service:
     powerio keeps one status for all three.

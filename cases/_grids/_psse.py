@@ -1,8 +1,8 @@
-"""PSS/E .raw files of revisions 29 to 36.
+"""Read PSS/E .raw files of revisions 29 to 36.
 
-powerio refuses revisions before 32, and shifts columns in a file that states none.
-So the records are checked here and rewritten in the layout of 33, from which powerio works out
-the transformer impedances.
+powerio refuses revisions before 32, and shifts columns in a file that states no revision. The
+records are therefore checked here and rewritten in the layout of revision 33. From that, powerio
+computes the transformer impedances.
 """
 
 import math
@@ -41,7 +41,7 @@ class _Rewriter(Sections):
         self.has_ac = True
 
     def ac(self, record: Record, index: int, default: float = 0.0) -> float:
-        """A figure that only an AC flow needs, so that a damaged one costs nothing else."""
+        """Read a figure that only an AC flow needs. If it is damaged, only the AC data are lost."""
         try:
             return record.number(index, default)
         except InputError:

@@ -1,4 +1,4 @@
-"""The text of a PSS/E .raw file as sections of records."""
+"""Split the text of a PSS/E .raw file into sections, records and fields."""
 
 import math
 import re
@@ -70,7 +70,7 @@ class Record:
 
 
 class Sections:
-    """Hands out the records of a file, section by section."""
+    """A cursor over the records of a file, which reads them section by section."""
 
     def __init__(self, text: str, source: str) -> None:
         self.source = source
@@ -151,7 +151,7 @@ class Sections:
             )
 
     def _pass_new_sections(self, before: str) -> None:
-        """Droop controls precede the generators and rating sets the branches, or go by comment."""
+        """Read or skip the sections that revision 36 adds before the generators and branches."""
         unnamed = not self.label and before in ("gen", "branch")
         while not self.ended and (unnamed or _NEW_IN_36.search(self.label)):
             if "rating" in self.label or (unnamed and before == "branch"):

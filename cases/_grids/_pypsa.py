@@ -1,4 +1,4 @@
-"""The grid of a PyPSA network, from its CSV folder or workbook, in its first snapshot."""
+"""Read the grid of a PyPSA export, as a CSV folder or a workbook, in its first snapshot."""
 
 import math
 from functools import partial
@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxpso._text import counted
 from jaxpso.cases._grids._equipment import BASE_MVA, Branch, Equipment, Generator, Load
-from jaxpso.cases._pypsa import OUTPUTS, component, in_time
-from jaxpso.cases._tables._exported import layout, read_exported
+from jaxpso.cases._pypsa import OUTPUTS, component, time_series
+from jaxpso.cases._tables._exported import export_schema, read_exported
 from jaxpso.cases._tables._schema import Table, rows_of
 from jaxpso.cases._tables._source import Source
 from jaxpso.cases._tables._unused import ignored
 
 _UNNEEDED = r"[xrgb]pu(eff)?|[sp]nom(opt|min|max|mod)|.*cost.*|buildyear|lifetime|carrier"
-_BUSES = layout("name", "control|generator|unit|carrier|type", "buses", v_nom=math.nan)
+_BUSES = export_schema("name", "control|generator|unit|carrier|type", "buses", v_nom=math.nan)
 _BRANCHES = component(
     "name bus0 bus1",
     "x s_nom s_max_pu tap_ratio phase_shift type",
@@ -35,11 +35,13 @@ _STORES = component("name bus", "", ".*", "injections")
 
 
 def from_pypsa(source: Source) -> Equipment:
-    source.pass_over(rf"{OUTPUTS}|snapshots|investment_periods|\w+_types|\w+-(\w*cost\w*|q_set)")
+    source.mark_unneeded(
+        rf"{OUTPUTS}|snapshots|investment_periods|\w+_types|\w+-(\w*cost\w*|q_set)"
+    )
     found, read = Equipment(source.name), partial(read_exported, source)
 
     def now(table: Table, kind: str, column: str) -> np.ndarray:
-        values = in_time(source, table, kind, column)
+        values = time_series(source, table, kind, column)
         if np.ptp(np.nan_to_num(values), axis=0).any():
             note = ignored(f"all but the first of {len(values):,} snapshots", "powers")
             found.notes += [note] * (note not in found.notes)

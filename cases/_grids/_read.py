@@ -1,4 +1,4 @@
-"""Tell what kind of thing a grid was given as, and hand it to its reader."""
+"""Detect the format of a grid, and call the reader for it."""
 
 import re
 from collections.abc import Mapping
@@ -56,8 +56,8 @@ def read_grid(case: Any, reading: Reading | None = None, **options: Unpack[Readi
             list or an adjacency matrix; a folder or workbook of tables; or from Python a
             pandapower network, a PYPOWER dict, a networkx graph, an array, a DataFrame,
             {"buses": ..., "lines": ...} or a `Grid`.
-        reading: what the files cannot say about themselves.
-        **options: fields of `Reading`.
+        reading: options for reading files; see `Reading`.
+        **options: the fields of `Reading`, as keywords.
 
     Returns:
         The grid. Show its `notes` to the user: they say what was skipped or assumed.
@@ -125,7 +125,7 @@ def _is_neighbour_mapping(case: Any) -> bool:
 
 
 def _tables_only(content: Any, source: str) -> Any:
-    """Refuse JSON of another program, and text in it that would pass for the path of a table."""
+    """Keep only the tables in JSON, so that no text in it is taken for the path of a file."""
     if isinstance(content, list) or is_pandapower(content) or _is_neighbour_mapping(content):
         return content
     if isinstance(content, dict):

@@ -1,4 +1,4 @@
-"""The tables of a grid: lines, and optionally buses, generators and loads."""
+"""The columns of a grid's tables: lines, and optionally buses, generators and loads."""
 
 from dataclasses import replace
 from math import inf, nan
@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxpso.cases import _limits
 from jaxpso.cases._tables import _units as units
-from jaxpso.cases._tables._numbers import Cell, spell
+from jaxpso.cases._tables._numbers import Cell, as_number
 from jaxpso.cases._tables._schema import Column, Schema, Table, rows_of
 from jaxpso.problems.grid import as_name
 
@@ -18,7 +18,7 @@ def ends_of(lines: Table) -> list[tuple[Any, ...]]:
 
 
 def _are_ratios(cells: list[Cell]) -> bool:
-    values = [spelling.value() if (spelling := spell(cell)) else nan for cell in cells]
+    values = [parsed.value() if (parsed := as_number(cell)) else nan for cell in cells]
     return all(value == 0 or 0.5 < value < 1.5 for value in values)
 
 

@@ -1,4 +1,4 @@
-"""What is said of a grid once it is read: its totals, its origins, and what may surprise."""
+"""Finish a grid once it is read: record its totals and origins, and note any oddities."""
 
 from dataclasses import replace
 

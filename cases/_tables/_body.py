@@ -1,4 +1,4 @@
-"""From the rows under a header to a typed `Table`."""
+"""Convert the rows under a header to a typed `Table`, and report every faulty cell."""
 
 import re
 import unicodedata
@@ -17,7 +17,7 @@ from jaxpso.cases._limits import check_count
 from jaxpso.cases._reading import which_status
 from jaxpso.cases._tables._header import Header, Match
 from jaxpso.cases._tables._matching import match_columns
-from jaxpso.cases._tables._numbers import Cell, as_flag, is_missing, is_state, spell
+from jaxpso.cases._tables._numbers import Cell, as_flag, as_number, is_missing, is_state
 from jaxpso.cases._tables._rows import Rows, comment_notes, unit_notes
 from jaxpso.cases._tables._schema import Column, Schema, Table, key
 from jaxpso.cases._tables._sheet import cell_at
@@ -34,8 +34,8 @@ _BEARS_ON: dict[str, About] = {"branches": "powers", "": "all"}  # or else on "i
 _TYPES = {"number": np.float64, "whole": np.int64, "flag": np.bool_}
 
 
-def together(*steps: Callable[[], Any]) -> list[Any]:
-    """Return what each step gives, or refuse with all their faults, to spare a run for each."""
+def all_or_faults(*steps: Callable[[], Any]) -> list[Any]:
+    """Return the result of each step, or raise one error with the faults of all steps."""
     results, faults = [], []
     for step in steps:
         try:
@@ -47,7 +47,7 @@ def together(*steps: Callable[[], Any]) -> list[Any]:
 
 
 def _refuse_all(faults: list[str]) -> None:
-    """Join faults in one message, which names a file again only after another one."""
+    """Raise one error for all faults, if any. It does not repeat the name of a file."""
     parts, file = [], ""
     for fault in dict.fromkeys(faults):
         parts.append(fault.removeprefix(f"{file}, "))
@@ -62,15 +62,15 @@ def read_table(
 ) -> Table:
     """Read the table under `header`. `mapping` and `decimal` are the user's, as in `Reading`."""
 
-    def read() -> Table | None:  # also beside a faulty header, for the faults of its cells
+    def read() -> Table | None:  # it runs even if the header is faulty, to report cells too
         recognised = header.matches or not schema.required
         return _Body(header, schema).read(mapping, decimal) if recognised else None
 
-    return together(lambda: match_columns(header, schema, mapping), read)[1]
+    return all_or_faults(lambda: match_columns(header, schema, mapping), read)[1]
 
 
 def is_clean(name: object) -> bool:
-    """Whether a name has no character that could steer a terminal."""
+    """Whether a name is free of control characters and of marks that change text direction."""
     text = str(name)
     return text.isprintable() or not any(
         unicodedata.category(c) in ("Cc", "Cs") or unicodedata.bidirectional(c)[-1:] in "OEI"
@@ -144,14 +144,14 @@ class _Body:
         return times
 
     def _unit(self, column: Column) -> str:
-        """Say in which unit a column was read, as `key` writes units."""
+        """Return the unit in which a column was read, for `--explain`."""
         factor = self.factors.get(column.name)
         units = [unit for unit, k in column.units.items() if k == (factor or 1)]
         unit = self.header.matches[column.name].unit or "".join(units[:1])
         return f"{unit} (assumed)" if unit and factor is None else unit
 
     def _check_widths(self) -> None:
-        """In text, a row of another length than the header has its cells under wrong names."""
+        """Refuse a text row of the wrong length, whose cells would be under the wrong headers."""
         texts, separator = self.header.texts, self.sheet.separator
         if separator is None or self.sheet.line != "row":
             return
@@ -202,18 +202,18 @@ class _Body:
         _refuse_all(messages)
 
     def _decimal_mark(self) -> str:
-        """Tell the decimal mark from the numbers that can be read in only one way."""
+        """Infer the decimal mark from the numbers that can be read in only one way."""
         proof: dict[str, tuple[int, Column, Cell]] = {}
         doubts = []
         for column in self.numeric:
             cells = self._cells(column)
             for place, cell in enumerate(cells):
-                if not isinstance(cell, str) or cell.isdigit() or not (spelling := spell(cell)):
+                if not isinstance(cell, str) or cell.isdigit() or not (parsed := as_number(cell)):
                     continue
-                if spelling.ambiguous:
-                    doubts.append((place, column, cell, spelling))
-                elif spelling.point is None or spelling.comma is None:
-                    proof.setdefault("." if spelling.comma is None else ",", (place, column, cell))
+                if parsed.ambiguous:
+                    doubts.append((place, column, cell, parsed))
+                elif parsed.point is None or parsed.comma is None:
+                    proof.setdefault("." if parsed.comma is None else ",", (place, column, cell))
         if len(proof) == 2:
             (first, _, other), (place, column, cell) = sorted(proof.values(), key=lambda p: p[0])
             earlier = f"{self.sheet.line} {self.sheet.numbers[self.indices[first]]}"
@@ -226,11 +226,11 @@ class _Body:
             for column in self.numeric
             if any(re.fullmatch(r"[1-9][0-9]{2}", str(cell)) for cell in self._cells(column))
         }
-        for place, column, cell, spelling in doubts:
+        for place, column, cell, parsed in doubts:
             # "1.250" is plain in a file with commas between cells, unless it stands among 700s.
             if "," in cell or self.sheet.separator in (";", "\t") or column.name in hundreds:
                 point, comma = (as_option("decimal", mark) for mark in ".,")
-                cause = f"{spelling.point:.12g} with {point} and {spelling.comma:.12g} with {comma}"
+                cause = f"{parsed.point:.12g} with {point} and {parsed.comma:.12g} with {comma}"
                 self._fault(place, column, f", which is {cause} so give one of the two")
                 break
         return "."
@@ -251,10 +251,10 @@ class _Body:
                 if (flag := as_flag(cell)) is None:
                     self._fault(place, column, "; it should be 1 or 0, yes or no")
                 values[place] = flag != (opposite and not is_state(cell))
-            elif (spelling := spell(cell)) and (value := spelling.under(decimal)) is not None:
-                values[place], units[place] = value, spelling.unit and key(spelling.unit)
+            elif (parsed := as_number(cell)) and (value := parsed.under(decimal)) is not None:
+                values[place], units[place] = value, parsed.unit and key(parsed.unit)
             else:
-                mark = f" with {decimal!r} as the decimal mark" if spelling else ""
+                mark = f" with {decimal!r} as the decimal mark" if parsed else ""
                 mark = mark or f"; it needs {column.meaning}" * ("stat" in key(text))
                 if key(text) == "status" and as_flag(cell) is not None:
                     mark = f"; give {column.meaning}, or {which_status(text)}"

@@ -1,4 +1,4 @@
-"""Tables that another program wrote, whose names and defaults are that program's own."""
+"""Read tables that PyPSA or ANDES wrote, with that program's column names and defaults."""
 
 import math
 import re
@@ -21,7 +21,9 @@ _UNITS = {  # of PyPSA's and ANDES's columns
 }
 
 
-def layout(names: str, harmless: str = "", part: Part = "", **defaults: float | str) -> Schema:
+def export_schema(
+    names: str, harmless: str = "", part: Part = "", **defaults: float | str
+) -> Schema:
     """Describe a table by its columns of names, and its other columns with their defaults."""
     columns = [Column(name, "name", "a name", required=True) for name in names.split()]
     for name, default in defaults.items():
@@ -41,7 +43,7 @@ def has_table(source: Source, name: str, *headers: str) -> bool:
     if name not in source.titles:
         return False
     try:
-        sheet = source.look(source.titles[name])
+        sheet = source.peek(source.titles[name])
     except InputError:
         return False
     return any(set(map(key, row)).issuperset(map(key, headers)) for row in sheet.rows[:10])

@@ -98,13 +98,13 @@ class Finder:
             return from_script(text, source)
 
         def recognised(row: Row) -> int:
-            return max(len(recognise(row, s, self.wishes(s))) for s in self.schemas)
+            return max(len(recognise(row, s, self.mapped_columns(s))) for s in self.schemas)
 
         most_rows = max(schema.most_rows for schema in self.schemas)
         sheet = from_text(text, source, recognised, most_rows, "," if built_in else "")
         return [replace(sheet, notes=notes)]
 
-    def wishes(self, schema: Schema) -> dict[str, str]:
+    def mapped_columns(self, schema: Schema) -> dict[str, str]:
         return schema.mapping(self.reading.columns, "", f"{schema.name}.")
 
     def _sheets(self, item: Any, schema: Schema) -> list[Sheet]:
@@ -147,7 +147,7 @@ class Finder:
         )
 
     def own(self, schema: Schema, by_content: bool = True) -> Sheet | None:
-        """Return the case's own sheet for a table: by its name, or else by its header."""
+        """Return the case's own sheet for a table, found by its name or else by its header."""
         titles = self.titles_for(schema, by_content)
         if len(titles) > 1:
             raise self.choice(titles, schema)
@@ -161,7 +161,7 @@ class Finder:
         """The title of each file or sheet, by its name in lower case and without a suffix."""
         return {self.stem(title).casefold(): title for title in self._items}
 
-    def look(self, title: str, schema: Schema | None = None) -> Sheet:
+    def peek(self, title: str, schema: Schema | None = None) -> Sheet:
         """Return a file or sheet without counting it as read."""
         schema = schema or self.schemas[0]
         sheets = self._sheets(self._items[title], schema)
@@ -170,7 +170,7 @@ class Finder:
         return self._one_of(sheets, schema)
 
     def take(self, title: str, schema: Schema) -> Sheet:
-        """Return a file or sheet, which then counts as read. Its workbook's other sheets do not."""
+        """Return a file or sheet, and count it as read, but not its workbook's other sheets."""
         sheets = self._sheets(self._items[title], schema)
         self._items[title] = sheet = self._one_of(sheets, schema)
         self._unread.discard(title)
@@ -184,8 +184,8 @@ class Finder:
         items = [item for item in self._items.values() if isinstance(item, Sheet | Path)]
         return sheet.source in (i.source if isinstance(i, Sheet) else printable(i) for i in items)
 
-    def pass_over(self, pattern: str, literal: bool = False) -> None:
-        """Say nothing of the files or sheets that a format is known to have besides its data."""
+    def mark_unneeded(self, pattern: str, literal: bool = False) -> None:
+        """Exempt from notes the files or sheets that a format is known to have besides its data."""
         pattern = re.escape(pattern) if literal else pattern
         self._unread -= {t for name, t in self.titles.items() if re.fullmatch(pattern, name)}
 
@@ -220,9 +220,10 @@ class Finder:
 
     def columns_in(self, header: Header | None, schema: Schema) -> set[str]:
         """Return our columns that a header has, by its own words or by the user's options."""
-        return recognise(header.texts, schema, self.wishes(schema)) if header else set()
+        return recognise(header.texts, schema, self.mapped_columns(schema)) if header else set()
 
     def fits(self, sheet: Sheet, schema: Schema) -> bool:
+        """Whether a sheet has a header with the required columns, outside the rows read so far."""
         header = self.header(sheet, schema)
         if header is None or self._is_read(header):
             return False
@@ -233,11 +234,11 @@ class Finder:
 
     def _is_read(self, header: Header) -> bool:
         _, spans = self._read_rows.get(header.sheet.source, (None, []))
-        turned = header.sheet.line != "row"
-        return not turned and any(header.sheet.numbers[header.index] in span for span in spans)
+        transposed = header.sheet.line != "row"
+        return not transposed and any(header.sheet.numbers[header.index] in span for span in spans)
 
     def header(self, sheet: Sheet, schema: Schema) -> Header | None:
-        return find_header(sheet, schema, self.wishes(schema))
+        return find_header(sheet, schema, self.mapped_columns(schema))
 
     def sheet(self, schema: Schema) -> Sheet:
         """Return the sheet of a table that the case must have."""
@@ -258,7 +259,7 @@ class Finder:
 
 
 def _is_table(value: Any) -> bool:
-    """Tell {"hours": table} from a lone table that has a column "hours"."""
+    """Tell the table in {"hours": table} from the values of a column that is called "hours"."""
     if isinstance(value, Mapping | str | Path) or hasattr(value, "columns"):
         return True
     if getattr(getattr(value, "dtype", None), "names", None) or getattr(value, "ndim", 0) > 1:

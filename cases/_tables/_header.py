@@ -32,7 +32,7 @@ class Header:
 
     sheet: Sheet
     index: int
-    """Of the header's last row in the sheet; -1 if the sheet starts with data."""
+    """The index of the header's last row in the sheet, or -1 if the sheet starts with data."""
     texts: list[str]
     matches: dict[str, Match] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -86,7 +86,7 @@ class Header:
 
 
 def named(texts: list[str], theirs: str) -> list[int]:
-    """Return the positions that the user's `theirs` can mean, trying the strictest sense first."""
+    """Return the positions of the header that the user calls `theirs`, best matches only."""
     if re.fullmatch(r"#[0-9]{1,6}", theirs):
         return [int(theirs[1:]) - 1] if 0 < int(theirs[1:]) <= len(texts) else []
     for form in (str.strip, key, bare_key):
@@ -108,28 +108,28 @@ def recognise(row: Sequence[Cell], schema: Schema, mapping: Mapping[str, str]) -
 
 
 def find_header(sheet: Sheet, schema: Schema, mapping: Mapping[str, str]) -> Header | None:
-    """Return the row that names most of the schema's columns, reading sideways if need be."""
+    """Return the row that names most of the schema's columns. The sheet may be transposed."""
 
     def best(sheet: Sheet) -> tuple[tuple[int, int], Header | None]:
         top, header = (0, 0), None
         for index in _candidates(sheet):
             found = recognise(sheet.rows[index], schema, mapping)
-            merit = (sum(column.name in found for column in schema.required), len(found))
-            if is_comment(sheet.rows[index]) and merit[0] < len(schema.required):
+            score = (sum(column.name in found for column in schema.required), len(found))
+            if is_comment(sheet.rows[index]) and score[0] < len(schema.required):
                 continue  # "# Source: ..." is no header, but "# from,to" is
             wide = filled(sheet.rows[index]) > 1  # a title may well be "Demand"
             after_title = header and filled(header.texts) == 1
-            if merit > top or (found and merit == top and wide and after_title):
-                top, header = merit, Header.at(sheet, index)
+            if score > top or (found and score == top and wide and after_title):
+                top, header = score, Header.at(sheet, index)
         return top, header
 
-    merit, header = best(sheet)
-    if merit[0] < len(schema.required) or merit[1] < 2:
+    score, header = best(sheet)
+    if score[0] < len(schema.required) or score[1] < 2:
         firsts = [row[0] for row in sheet.rows[:100] if filled(row) > 1]
-        if len(recognise(firsts, schema, mapping)) >= max(merit[1], 1):
-            sideways, other = best(sheet.turned())
+        if len(recognise(firsts, schema, mapping)) >= max(score[1], 1):
+            sideways, other = best(sheet.transposed())
             numeric = header and 2 * sum(map(is_number, header.texts)) > len(header.texts)
-            if sideways > merit or (sideways == merit and numeric):
+            if sideways > score or (sideways == score and numeric):
                 header = other
     return _with_units(header) if header else None
 
@@ -156,7 +156,7 @@ def _candidates(sheet: Sheet) -> Iterator[int]:
 
 
 def _with_units(header: Header) -> Header:
-    """Join to the header a row of units beneath it."""
+    """Merge a row of units below the header into the header's texts."""
     below = header.sheet.rows[header.index + 1 : header.index + 2]
     if not below or len(below[0]) > len(header.texts):
         return header

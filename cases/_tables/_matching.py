@@ -1,4 +1,4 @@
-"""Decide which column under a header is which of ours, or ask."""
+"""Match the user's headers to the schema's columns, and refuse any that are ambiguous."""
 
 import re
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from jaxpso._errors import InputError
 from jaxpso._text import Caveat, listing, quoted
 from jaxpso.cases._reading import column_option
 from jaxpso.cases._tables._header import Header, Match, named
-from jaxpso.cases._tables._numbers import spell
+from jaxpso.cases._tables._numbers import as_number
 from jaxpso.cases._tables._schema import BRACKETS, Column, Schema, bare_key, key, words
 from jaxpso.cases._tables._sheet import filled
 from jaxpso.problems.grid import as_name
@@ -23,6 +23,8 @@ _IN_BRACKETS = re.compile(r"[alkmst]|sec|seconds|10+|0+")  # outside them these 
 
 
 class Stated(NamedTuple):
+    """The unit that a header states."""
+
     unit: str = ""
     """One of the column's units, if the header has one."""
     foreign: bool = False
@@ -122,7 +124,9 @@ def _key_with_unit(header: Header, position: int) -> str:
     plain = key(header.texts[position])
     if _in_amperes(header, position):
         return plain + "mps"
-    percent = any(str(cell).endswith("%") and spell(cell) for cell in header.cells(position)[:5])
+    percent = any(
+        str(cell).endswith("%") and as_number(cell) for cell in header.cells(position)[:5]
+    )
     return plain + "pct" * (percent and not re.search("pct|percent|[mk]w$", plain))
 
 
@@ -156,7 +160,7 @@ def _match_mapped(header: Header, column: Column, theirs: str) -> None:
 
 
 def _is_foreign(header: Header, position: int, column: Column) -> bool:
-    """Whether a header's unit rules a column out. A price that labels a time is a slip instead."""
+    """Whether a header's unit rules a column out. A price unit on a time is only a mistake."""
     text = header.texts[position]
     price = re.search(r"[(\[][$€£].*", text)
     times = [header.texts[m.position] for name, m in header.matches.items() if name.endswith("_h")]
@@ -188,8 +192,8 @@ def _match_index(header: Header, column: Column, mapping: Mapping[str, str]) -> 
 
 
 def _match_count(header: Header, name: Column, mapping: Mapping[str, str]) -> None:
-    """Tell numbers that count identical rows, as "Units" may, from those that name the rows."""
-    texts = [i for i in header.free if not any(map(spell, header.cells(i)))]
+    """Decide whether numbers under "Units" or "No." count identical rows or name the rows."""
+    texts = [i for i in header.free if not any(map(as_number, header.cells(i)))]
     texts = [i for i in texts if 0 < len(header.cells(i)) == len(set(header.cells(i)))]
     match = header.matches.get(name.name)
     if match and mapping.keys().isdisjoint((name.name, "count")) and "count" not in header.matches:
@@ -213,7 +217,7 @@ def _match_count(header: Header, name: Column, mapping: Mapping[str, str]) -> No
 def _doubts(
     header: Header, columns: list[Column], keys: list[str], settled: set[str]
 ) -> dict[str, str]:
-    """Return, by column, a question about a header that might mean it."""
+    """Return a question for each column that some unmatched header might mean."""
     doubts = {}
     for column in columns:
         match = header.matches.get(column.name)

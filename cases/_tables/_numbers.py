@@ -1,4 +1,4 @@
-"""Numbers and yes/no values as people spell them."""
+"""Parse numbers and yes/no values in the many ways that people write them."""
 
 import re
 import unicodedata
@@ -34,8 +34,8 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 _CONVENTIONS = ((".", _pattern(".", ",")), (",", _pattern(",", ".")))
 
 
-class Spelling(NamedTuple):
-    """A number's value under each decimal mark, or None where that mark makes no sense of it."""
+class Number(NamedTuple):
+    """A number's value under each decimal mark. It is None where that mark does not fit."""
 
     point: float | None
     comma: float | None
@@ -54,16 +54,16 @@ class Spelling(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def spell(cell: Cell) -> Spelling | None:
+def as_number(cell: Cell) -> Number | None:
     """Read "1 234,5", "$1,000", "(5)", "4.8E-4" or "455 MW"; None if it is no number."""
     if not isinstance(cell, str):
-        return Spelling(float(cell), float(cell)) if abs(cell) < 1e300 or cell == inf else None
+        return Number(float(cell), float(cell)) if abs(cell) < 1e300 or cell == inf else None
     if len(cell) > 60:
         return None
     if cell.isascii() and cell.isdigit():
-        return Spelling(float(cell), float(cell))
+        return Number(float(cell), float(cell))
     if cell.casefold() in _UNLIMITED:
-        return Spelling(inf, inf)
+        return Number(inf, inf)
     if not cell.isascii():
         if re.search("[0-9][\u00b2\u00b3\u00b9\u00bc-\u00be\u2070-\u209f]", cell):
             return None  # normalising would turn ten squared into 102
@@ -82,12 +82,12 @@ def spell(cell: Cell) -> Spelling | None:
             values.append(None)
     if values == [None, None]:
         return None
-    return Spelling(values[0], values[1], parts["unit"] or "")
+    return Number(values[0], values[1], parts["unit"] or "")
 
 
 def is_number(cell: Cell) -> bool:
-    spelling = spell(cell)
-    return spelling is not None and not spelling.unit
+    parsed = as_number(cell)
+    return parsed is not None and not parsed.unit
 
 
 def is_missing(cell: Cell) -> bool:
@@ -95,12 +95,12 @@ def is_missing(cell: Cell) -> bool:
 
 
 def is_state(cell: Cell) -> bool:
-    """Whether a flag says on or off itself, whatever question its header asks."""
+    """Whether a cell like "open" or "active" gives the state itself, whatever its header asks."""
     return bool(re.match(r"(?i)o[npfu]|clos|in\b|(in)?act|(un)?avail", str(cell))) and cell != "oui"
 
 
 def are_flags(cells: list[Cell]) -> bool:
-    """Whether a column holds yes and no. A few other cells are then refused, with their rows."""
+    """Whether most cells are yes or no. The few others are later refused, with their rows."""
     return sum(as_flag(cell) is not None for cell in cells) > 0.8 * len(cells)
 
 
@@ -109,7 +109,7 @@ def as_flag(cell: Cell) -> bool | None:
     word = str(cell).casefold()
     if word in _YES or word in _NO:
         return word in _YES
-    spelling = spell(cell)
-    if spelling is None or spelling.unit:
+    parsed = as_number(cell)
+    if parsed is None or parsed.unit:
         return None
-    return next((value == 1 for value in spelling[:2] if value in (0, 1)), None)
+    return next((value == 1 for value in parsed[:2] if value in (0, 1)), None)

@@ -1,4 +1,4 @@
-"""Account for each row of a sheet: it is data, it says nothing, or a caveat names it."""
+"""Sort a sheet's rows into data, harmless rows such as titles, and rows that get a caveat."""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -10,11 +10,11 @@ import numpy as np
 from jaxpso._errors import InputError
 from jaxpso._text import Caveat, listing, quoted
 from jaxpso.cases._tables._header import Header
-from jaxpso.cases._tables._numbers import Cell, is_missing, is_number, spell
+from jaxpso.cases._tables._numbers import Cell, as_number, is_missing, is_number
 from jaxpso.cases._tables._schema import Schema, words
 from jaxpso.cases._tables._sheet import Row, Sheet, cell_at, filled, is_comment
-from jaxpso.cases._tables._times import moment
-from jaxpso.cases._tables._unused import ignored, judge_table
+from jaxpso.cases._tables._times import as_hours
+from jaxpso.cases._tables._unused import ignored, topic_of_table
 
 _RULE = re.compile(r"[-=_:+| ]*[-=]{3}[-=_:+| ]*|-?")
 _SENTENCE = re.compile(r"(?i):|\w \w+ \w|^\W*[*(]|^\W*end\b")
@@ -66,7 +66,7 @@ class Rows:
         return bool(re.match(r"#\d", str(row[0]))) and not self.sheet.is_prose(row)
 
     def _ends_table(self, index: int, kept: list[int]) -> bool:
-        """Whether only footnotes are left, or a gap or a title leads to rows of another kind."""
+        """Whether the table ends here: only footnotes follow, or rows of another kind begin."""
         apart, is_prose = not filled(self.rows[index - 1]), self.sheet.is_prose
         titled = is_prose(self.rows[index])
         if not (apart or titled):
@@ -79,12 +79,12 @@ class Rows:
             return titled
         sample = [self.rows[i] for i in kept[:20]]
         needed = [i for i, c in self.found.items() if c.blank is None and c.kind != "label"]
-        numeric = [i for i in needed if all(spell(cell_at(other, i)) for other in sample)]
-        if not any(map(spell, row)) and (numeric or any(map(is_number, next(rest, [])))):
+        numeric = [i for i in needed if all(as_number(cell_at(other, i)) for other in sample)]
+        if not any(map(as_number, row)) and (numeric or any(map(is_number, next(rest, [])))):
             names = set(row[:2]) - {""}  # unlike a header, the buses of a line come again
             others = (r for r in self.rows if r is not row and any(map(is_number, r)))
             return all(names.isdisjoint(other) for other in others) or (apart and titled)
-        return apart and titled and not all(spell(cell_at(row, i)) for i in numeric)
+        return apart and titled and not all(as_number(cell_at(row, i)) for i in numeric)
 
     def _label(self, index: int) -> str:
         return str(next(cell for cell in self.rows[index] if cell != ""))
@@ -111,7 +111,7 @@ class Rows:
                 self.header.notes.append(f"{where} is skipped, as the total of others")
             elif _ONLY_TOTAL.fullmatch(label):
                 note = f"{where} is skipped, as it is called {quoted(label)}"
-                self.header.notes.append(Caveat(note) if any(map(spell, row)) else note)
+                self.header.notes.append(Caveat(note) if any(map(as_number, row)) else note)
             else:
                 if sums or called:
                     doubt = "has the sums of the others" if sums else f"is called {quoted(label)}"
@@ -124,7 +124,7 @@ class Rows:
     def _is_in_series(self, index: int, kept: list[int], position: int) -> bool:
         """Whether a row's name is one of a series, such as G3, 17 or 18:00."""
         if self.found[position].timed:
-            return not np.isnan(moment(self.rows[index][position]))
+            return not np.isnan(as_hours(self.rows[index][position]))
         own, *others = (
             re.sub(r"\d+|(?<=\s)[A-Z]$", "0", str(cell_at(self.rows[i], position)))
             for i in (index, *kept[:20], *kept[-20:])
@@ -132,11 +132,11 @@ class Rows:
         return others.count(own) > (index in kept[:20]) + (index in kept[-20:])
 
     def _sums(self, row: Row, group: list[int], least: int) -> bool:
-        """Whether a row's powers are the sums of a group's, and all else is sums or averages."""
+        """Whether a row's powers are the sums of `group`, and the rest are sums or averages."""
         mark, evidence = "," if self.sheet.separator == ";" else ".", False
 
         def value(cell: Cell) -> float:
-            return spelling.value(mark) if (spelling := spell(cell)) else 0.0
+            return parsed.value(mark) if (parsed := as_number(cell)) else 0.0
 
         for position, column in self.found.items():
             own = value(cell_at(row, position))
@@ -150,7 +150,7 @@ class Rows:
 
 
 def comment_notes(sheet: Sheet, data: Collection[int]) -> list[str]:
-    """Name the comments that look like data: as wide as the rows in `data`, and with a number."""
+    """Return a caveat on comments that look like data: as wide as the data, with a number."""
     widths = {len(sheet.rows[index]) for index in data}
     numbers = [
         sheet.numbers[index]
@@ -163,7 +163,7 @@ def comment_notes(sheet: Sheet, data: Collection[int]) -> list[str]:
 
 
 def unit_notes(header: Header, schema: Schema) -> list[str]:
-    """Name a title or a footnote that states a unit which the header does not."""
+    """Return a caveat if a title or footnote states a unit that the header does not."""
     prose = filter(header.sheet.is_prose, header.sheet.rows[: header.index + 1000])
     said = {word for row in prose for word in words(" ".join(map(str, row)))}
     return [
@@ -188,9 +188,9 @@ def blocks_outside(sheet: Sheet, spans: Sequence[range]) -> Iterator[Sheet]:
         titles = [str(cell) for row in rows[: wide[0]] for cell in row if cell != ""]
         title = titles[-1] if titles else f"from row {numbers[wide[0]]}"
         legend = _LEGEND.search(title) and max(map(filled, rows)) == 2
-        numeric = any(spell(cell) for i in wide for cell in rows[i])
+        numeric = any(as_number(cell) for i in wide for cell in rows[i])
         preamble = numbers[0] < top and len(wide) < 3 and not numeric
-        if judge_table(title) is None and any(is_number(c) for row in rows for c in row):
+        if topic_of_table(title) is None and any(is_number(c) for row in rows for c in row):
             title = f"from row {numbers[wide[0]]}"  # figures matter, even under "Notes"
         if not (legend or preamble):
             yield replace(block, title=title)

@@ -1,4 +1,4 @@
-"""How a table is described (`Schema`, `Column`) and what reading it gives (`Table`)."""
+"""`Schema` and `Column`, which describe a table, and `Table`, which holds one that was read."""
 
 from __future__ import annotations
 
@@ -67,21 +67,19 @@ class Column:
     blank: float | None = None
     """The value of an empty cell; None refuses one."""
     lookalike: str = ""
-    """A pattern for the keys of headers that might mean this column. They are asked about."""
+    """A pattern for keys that might mean this column. The user is asked to map such a header."""
     advice: Callable[[str], str] | None = None
-    """What to say about lookalikes, given their list, if they could as well mean another column."""
+    """Writes that question, given the headers, if they could equally mean another column."""
     unless: str = ""
-    """Columns that state the same thing in another way: given one, lookalikes do not matter,
-    and the column is not required."""
+    """Alternatives to this column. If one is there, this column is not required or asked about."""
     least: float = -np.inf
     unlimited: bool = False
     """Whether "inf" is a value."""
     opposites: str = ""
     """Headers of a flag under which 1 means no."""
     perhaps: str = ""
-    """Headers that mean this column only if their cells are of its kind."""
+    """Headers that mean this column only if their cells pass the test `holds`."""
     holds: Callable[[list[Cell]], bool] = are_flags
-    """The test of those cells, without the empty ones."""
     timed: bool = False
     """Whether any column of dates or times can be this one, whatever its header."""
 
@@ -91,7 +89,7 @@ class Column:
 
     @cached_property
     def spellings(self) -> dict[str, str]:
-        """Every key that means this column -> the unit in it, or ""."""
+        """Maps every key that means this column to the unit in that key, or to ""."""
         stems = self.aliases.split() + self.opposites.split()
         own = next((unit for unit, factor in self.units.items() if factor == 1), "")
         found = {stem + unit: unit for stem in stems for unit in self.units}
@@ -108,7 +106,7 @@ class Schema:
     columns: tuple[Column, ...]
     most_rows: int
     part: Part = ""
-    """What part of a grid the table lists, if any. That tells what an unused column bears on."""
+    """What part of a grid the table lists, if any. It decides what an unused column affects."""
     harmless: str = ""
     """A pattern for the keys of further columns that cannot change an answer."""
     prefix: str | None = ""
@@ -127,7 +125,7 @@ class Schema:
         return {name: options[option] for option, name in names if option in options}
 
     def lacking(self, found: Collection[str]) -> list[Column]:
-        """Return the required columns that are neither among those found, nor stated otherwise."""
+        """Return the required columns that are missing and have no alternative among `found`."""
         return [c for c in self.required if {c.name, *c.unless.split()}.isdisjoint(found)]
 
 

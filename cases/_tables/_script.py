@@ -1,4 +1,4 @@
-"""The literal matrices of a MATLAB script, as sheets titled by their variables."""
+"""Read the literal matrices of a MATLAB script, as sheets titled by their variables."""
 
 import re
 from collections import Counter
@@ -29,7 +29,7 @@ def is_script(text: str, path: Path) -> bool:
 def from_script(text: str, source: str) -> list[Sheet]:
     """Return each matrix that is written out in numbers. Nothing is run.
 
-    One that code goes on to change is kept, with the reason why it cannot be used as its `fault`.
+    If later code changes a matrix, its sheet has a `fault`, and is refused only when it is needed.
     """
     sheets: list[Sheet] = []
     for row, code in statements(text, source):
@@ -45,8 +45,8 @@ def from_script(text: str, source: str) -> list[Sheet]:
             if not _AS_WRITTEN.fullmatch(re.sub(r"\s", "", f"{literal[2]}@{literal[4]}")):
                 sheet = replace(sheet, fault=_never_run(source, row, code, literal[1]))
             elif "'" in literal[4]:
-                turned = [list(column) for column in zip(*cells, strict=False)]
-                sheet = replace(sheet, rows=turned, numbers=[first] * len(turned))
+                transposed = [list(column) for column in zip(*cells, strict=False)]
+                sheet = replace(sheet, rows=transposed, numbers=[first] * len(transposed))
             sheets.append(sheet)
             _limits.check_count(source, sum(map(len, cells)), _limits.CELLS, "cells")
         elif (change := _TARGET.fullmatch(code[:400])) and not _keeps_lines(change):

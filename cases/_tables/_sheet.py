@@ -1,4 +1,4 @@
-"""A rectangle of raw cells, from delimited text or from Python, before any meaning is given."""
+"""`Sheet`, the raw cells of a table, and how delimited text and Python data become one."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ import numpy as np
 from jaxpso._errors import InputError
 from jaxpso._text import quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._tables._numbers import Cell, is_number, spell
+from jaxpso.cases._tables._numbers import Cell, as_number, is_number
 
 Row = list[Cell]
 
@@ -40,13 +40,13 @@ class Sheet:
     source: str
     rows: Sequence[Row]
     numbers: Sequence[int]
-    """From 1; 0 for the column names of Python data."""
+    """The row numbers, from 1. The column names of Python data are row 0."""
     title: str = ""
     """The name of a worksheet."""
     separator: str | None = None
-    """Of a text file."""
+    """What separates the cells, if this is a text file."""
     line: str = "row"
-    """What the user calls our rows: "column" once the sheet is turned."""
+    """The word for a row in messages. It is "column" if the sheet was transposed."""
     notes: tuple[str, ...] = ()
     in_script: bool = False
     fault: str = ""
@@ -59,7 +59,7 @@ class Sheet:
         """Whether a row is a title or a footnote: one cell of text, or "Source: ..."."""
         cells = [cell for cell in row if cell != ""]
         if len(cells) == 1:
-            return not spell(cells[0])
+            return not as_number(cells[0])
         words_only = self.separator == " " or not any(map(is_number, cells))
         return bool(cells and re.match(r"(?i)(source|note)s?:", str(cells[0])) and words_only)
 
@@ -76,7 +76,7 @@ class Sheet:
         rows, numbers = [self.rows[i] for i in indices], [self.numbers[i] for i in indices]
         return replace(self, rows=rows, numbers=numbers)
 
-    def turned(self) -> Sheet:
+    def transposed(self) -> Sheet:
         """Swap rows and columns, leaving out titles and empty rows."""
         rows = [row for row in self.rows if filled(row) > 1]
         width = max(map(len, rows), default=0)
@@ -124,12 +124,12 @@ def from_text(
 ) -> Sheet:
     """Split delimited text. `recognised` counts a row's known headers, to find the separator."""
     _check_size(text, source, most_rows)
-    first, text = 1, _unpasted(text)
+    first, text = 1, _without_code_syntax(text)
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         separator, text, first = declared[1], text[declared.end() :], 2
     elif not separator:
         sample = text[: text.rfind("\n", 0, 100_000) + 1 or 100_000] if text[100_000:] else text
-        separator = max(_SEPARATORS, key=lambda mark: _merit(sample, mark, recognised))
+        separator = max(_SEPARATORS, key=lambda mark: _score(sample, mark, recognised))
     gaps = text.count(separator) if separator.strip(" ") else text.count(" ") - text.count("  ") * 2
     _limits.check_count(source, gaps, _limits.CELLS, "cells")
     rows, row_numbers, number = [], [], first
@@ -153,11 +153,8 @@ def from_text(
     return Sheet(source, rows, row_numbers, separator=separator)
 
 
-def _unpasted(text: str) -> str:
-    """Undo MATLAB's ways with numbers: "1 2 0.1;" for a row, and "1 - 10i" for one number.
-
-    Also Python's, with "(1, 2)," for a row.
-    """
+def _without_code_syntax(text: str) -> str:
+    """Remove the syntax of rows pasted from code: "1 2 0.1;", "(1, 2)," and "1 - 10i"."""
     if _BRACKETED.search(text, 0, 1000):
         text = _BRACKETED.sub(r"\1", text)
     if _SPACED_COMPLEX.search(text, 0, 100_000):
@@ -199,8 +196,8 @@ def _split(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
             yield row, reader.line_num
 
 
-def _merit(sample: str, separator: str, recognised: Callable[[Row], int]) -> tuple[float, ...]:
-    """Rank a separator: by the header it reveals, then by how regular the rows come out."""
+def _score(sample: str, separator: str, recognised: Callable[[Row], int]) -> tuple[float, ...]:
+    """Score a separator by the headers that it reveals, and then by how regular the rows are."""
     try:
         split = islice(_split(sample, separator), 200)
         rows = [cells for row, _ in split if filled(cells := [as_cell(cell) for cell in row])]

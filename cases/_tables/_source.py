@@ -1,4 +1,4 @@
-"""Read the tables of a case, and account for those that were not read."""
+"""Read the tables of a case, and report those that were not read."""
 
 import contextlib
 
@@ -11,11 +11,11 @@ from jaxpso.cases._tables._header import Header, named, plain_header
 from jaxpso.cases._tables._rows import blocks_outside
 from jaxpso.cases._tables._schema import Schema, Table
 from jaxpso.cases._tables._sheet import Sheet
-from jaxpso.cases._tables._unused import judge_table, unused_notes
+from jaxpso.cases._tables._unused import topic_of_table, unused_notes
 
 
 class Source(Finder):
-    """The tables of one case. `finish` names all that is left unread."""
+    """The tables of one case. Call `read` for each, and then `finish` for the notes."""
 
     def read(
         self,
@@ -36,7 +36,7 @@ class Source(Finder):
             any(map(schema.is_called, self.reading.tables)) and sheet.source not in self._given
         )
         mapping = {}
-        for name, theirs in self.wishes(schema).items():
+        for name, theirs in self.mapped_columns(schema).items():
             option = f"{schema.name}.{name}"
             option = option if option in self.reading.columns else name
             shared = overlaid or sum(c.name == option for s in self.schemas for c in s.columns) > 1
@@ -83,10 +83,12 @@ class Source(Finder):
                 raise InputError(f"{self.name}: {option} fits no table that was read")
         grid = bool(self.schemas[0].part)
         judged = [
-            (quoted(title or self.name), judge_table(self.stem(title), sheet, grid))
+            (quoted(title or self.name), topic_of_table(self.stem(title), sheet, grid))
             for title, sheet in self.unread()
         ]
-        judged += [(quoted(n), about) for n in self._strays if (about := judge_table(n, grid=grid))]
+        judged += [
+            (quoted(n), about) for n in self._strays if (about := topic_of_table(n, grid=grid))
+        ]
         own = unused_notes("table", judged)
         if assumed := [default for table in tables if table for default in table.assumed]:
             own.append(f"not given, so assumed: {', '.join(assumed)}")

@@ -1,4 +1,4 @@
-"""Dates and times as people and spreadsheets write them."""
+"""Parse dates and times as people and spreadsheets write them."""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ import numpy as np
 from dateutil import parser
 from numpy.typing import NDArray
 
-from jaxpso.cases._tables._numbers import Cell, is_number, spell
+from jaxpso.cases._tables._numbers import Cell, as_number, is_number
 from jaxpso.cases._tables._schema import key
 
 CLOCK = r"\d{1,2}(?:(?:[:.]\d\d){0,2} ?[ap]\.?m\b\.?|(?::\d\d){1,2}|h(?:\d\d)?\b)"
@@ -27,7 +27,7 @@ _COUNT = re.compile(r"(?:[^\W\d]+[ _]?)?(\d{1,6}(?:[.,]\d+)?)(?:-\d+)?")
 
 
 class Times(NamedTuple):
-    """A column's places in time."""
+    """The times in one column, in hours."""
 
     hours: NDArray[np.float64]
     """NaN where a cell gives none. Dates count from Excel's day 0, and clock times from 0:00."""
@@ -40,7 +40,7 @@ class Times(NamedTuple):
 
     @property
     def step(self) -> float:
-        """The commonest time from one to the next; the shortest if there are two."""
+        """The most common interval between times. Of two equally common ones it is the shorter."""
         times = self.hours[~np.isnan(self.hours)].tolist()
         steps = multimode(to_the_second(b - a) for a, b in pairwise(sorted(set(times))))
         if max(times, default=0) <= 24:  # they may pass midnight
@@ -74,7 +74,9 @@ def are_times(cells: Sequence[Cell], header: str) -> bool:
     if cells and all(map(is_number, cells)):
         times = times_of(cells, header)
         return times.dated or (not times.counted and bool(re.match("(?i)time|zeit|minute", header)))
-    known = sum(bool(_TIME.search(str(cell))) and not np.isnan(moment(cell)) for cell in cells[:50])
+    known = sum(
+        bool(_TIME.search(str(cell))) and not np.isnan(as_hours(cell)) for cell in cells[:50]
+    )
     return 2 * known > len(cells[:50])
 
 
@@ -83,10 +85,10 @@ def times_of(cells: Sequence[Cell], header: str = "") -> Times:
     if clocks := _bare_clocks(cells):
         return clocks
     if all(map(is_number, cells)):
-        values = np.array([spelling.value() for spelling in map(spell, cells) if spelling])
+        values = np.array([parsed.value() for parsed in map(as_number, cells) if parsed])
         return _from_numbers(values.clip(-1e15, 1e15), header)
     orders = (False, True) if re.search(r"(?<![-/.\d])\d\d?[-/.]\d", str(cells[0])) else (False,)
-    ways = [np.array([moment(cell, day_first) for cell in cells]) for day_first in orders]
+    ways = [np.array([as_hours(cell, day_first) for cell in cells]) for day_first in orders]
     hours = min(ways, key=lambda way: np.nansum(abs(np.diff(way))))
     timed = any(_TIME.search(str(cell)) or _RANGE.fullmatch(str(cell)) for cell in cells)
     return Times(hours, not timed and not np.nansum(hours % 1))
@@ -123,8 +125,8 @@ def _from_numbers(values: NDArray[np.float64], header: str) -> Times:
     return Times(values, whole)
 
 
-def moment(cell: Cell, day_first: bool = False) -> float:
-    """Return the place in time of a label, or of the start of a range, in hours; else NaN."""
+def as_hours(cell: Cell, day_first: bool = False) -> float:
+    """Return the time of a label, or of the start of a range, in hours. NaN if it has none."""
     text = str(cell)[:80]
     if span := _RANGE.fullmatch(text):
         text = span[1] or span[2]
@@ -136,7 +138,7 @@ def moment(cell: Cell, day_first: bool = False) -> float:
     text, midnight = re.subn(r"(?<![\d:])24:00", "00:00", text)
     hours = _parsed(text, day_first and not re.match(r"\d{4}", text)) + 24 * midnight
     clock = re.search(CLOCK, text, re.I)  # beside words of another language
-    return moment(clock[0]) if np.isnan(hours) and clock and clock[0] != text else hours
+    return as_hours(clock[0]) if np.isnan(hours) and clock and clock[0] != text else hours
 
 
 def _parsed(text: str, day_first: bool) -> float:

@@ -1,6 +1,6 @@
-"""The rule for whatever was not read: it is on a list here, or it is a `Caveat`.
+"""Decide what to say about data that was not read: a note if it is harmless, else a `Caveat`.
 
-Every reader asks here. docs/input.md gives the same lists.
+Only what is on a list here is harmless. docs/input.md gives the same lists.
 """
 
 import re
@@ -8,11 +8,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 from jaxpso._text import About, Caveat, listing, quoted
-from jaxpso.cases._tables._numbers import Cell, as_flag, is_missing, spell
+from jaxpso.cases._tables._numbers import Cell, as_flag, as_number, is_missing
 from jaxpso.cases._tables._schema import Part, Schema, bare_key, words
 from jaxpso.cases._tables._sheet import Sheet, filled
 
-# What cannot matter. Headers are matched as `bare_key` writes them.
+# What cannot change an answer. Headers are matched as `bare_key` writes them.
 _LABELS = re.compile(
     r".*name|label|uid|genid|ckt|circuit(id|no)?|(sub)?area|(loss)?zone|region|owner|operator|country"
     r"|city|address|location|site|plant|(sub)?station|subnetwork|manufacturer|conductor"
@@ -49,13 +49,13 @@ _RESULTS_AND_PROSE = re.compile(  # titles, as words with spaces between them
     r"|placement|schedule|islands?|opened)( (data|and|notes|sources|txt|json|m|\d+))*"
     r"|.*\b(res|results?|geo(data)?|coord\w*)\b.*"
 )
-REMARK = re.compile(  # which makes even a label matter
+REMARK = re.compile(  # these words make even a column of labels a caveat
     r"(?i)\b(out of service|outage|offline|retired|decommissioned|mothballed|disconnected|planned"
     r"|proposed|future|candidate|not in (use|service)|normally open|unavailable"
     r"|under construction)\b"
 )
 
-# What is known to bear on only some of the jobs on a grid. All else bears on all of them.
+# What is known to affect only some of the problems on a grid. All else affects all of them.
 _BUS_WORDS = re.compile(r"bus|node|neighbo|connect|adjacen|tertiary|^from|^to$")
 _COLUMNS_BEAR_ON: tuple[tuple[Part, str, About], ...] = (
     ("branches", r"parallel|circuits", "circuits"),
@@ -112,11 +112,11 @@ def column_notes(columns: Mapping[str, tuple[str, Sequence[Cell]]], schema: Sche
     judged: list[tuple[str, About | None]] = []
     for label, (header, cells) in columns.items():
         if values := [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]:
-            texts = [value for value in values if isinstance(value, str) and not spell(value)]
+            texts = [value for value in values if isinstance(value, str) and not as_number(value)]
             odd = [text for text in texts if not _is_kind(text, header)]
             remarks = [text for text in odd if REMARK.search(text)]
             listed = _is_listed(header, cells, values, schema) and not remarks
-            if listed or not (odd or any(map(spell, values))):
+            if listed or not (odd or any(map(as_number, values))):
                 judged.append((label, None))
             else:
                 shown = f"{label} (with {quoted((remarks or odd)[0])})" if odd else label
@@ -132,6 +132,7 @@ def _is_kind(text: str, header: str) -> bool:
 
 
 def _is_listed(header: str, cells: Sequence[Cell], values: list[Cell], schema: Schema) -> bool:
+    """Whether a column is on one of the lists of harmless columns."""
     name, flags = bare_key(header), set(map(as_flag, values))
     counts_rows = all(str(cell) == str(k) for k, cell in enumerate(cells, str(cells[0]) == "1"))
     return bool(
@@ -159,18 +160,18 @@ def _bears_on(header: str, values: list[Cell], part: Part, text: bool) -> About:
     return next((about for pattern, about in rules if re.search(pattern, name)), "all")
 
 
-def judge_title(title: str) -> About | None:
-    """Return what a grid's table of this name bears on, or None if the name does not tell."""
+def topic_of_title(title: str) -> About | None:
+    """Return which answers a grid's table of this name affects, or None if that is unknown."""
     name = " ".join(words(title))
     return next((about for pattern, about in _TITLES_BEAR_ON if re.search(pattern, name)), None)
 
 
-def judge_table(title: str, sheet: Sheet | None = None, grid: bool = False) -> About | None:
-    """Return what an unread table bears on, or None if it is harmless.
+def topic_of_table(title: str, sheet: Sheet | None = None, grid: bool = False) -> About | None:
+    """Return which answers an unread table affects, or None if it is harmless.
 
     `sheet` is None if it was not opened. `grid` says that the table lies beside those of a grid.
     """
-    about, rows = judge_title(title), [row for row in sheet.rows if filled(row)] if sheet else []
+    about, rows = topic_of_title(title), [row for row in sheet.rows if filled(row)] if sheet else []
     if _RESULTS_AND_PROSE.fullmatch(" ".join(words(title))):
         return None
     if sheet and not about and all(map(sheet.is_prose, rows)):

@@ -1,4 +1,4 @@
-"""The sheets of an .xlsx workbook: stored values only, with no formula or macro ever run."""
+"""Read the sheets of an .xlsx workbook. Only stored values are used; no formula or macro runs."""
 
 import io
 import re
@@ -12,7 +12,7 @@ from jaxpso._text import printable, quoted, sourced
 from jaxpso.cases import _limits
 from jaxpso.cases._tables._numbers import Cell
 from jaxpso.cases._tables._sheet import Row, Sheet, as_cell, filled
-from jaxpso.cases._tables._unused import judge_table, unused_notes
+from jaxpso.cases._tables._unused import topic_of_table, unused_notes
 
 UNSAVED = "=formula without a saved value"
 
@@ -50,7 +50,7 @@ def from_workbook(data: bytes, source: str) -> list[Sheet]:
             stale = bool(_TO_CALCULATE.search(archive.read("xl/workbook.xml")))
             for page in book.worksheets:
                 if page.sheet_state != "visible":
-                    hidden.append((quoted(page.title), judge_table(page.title)))
+                    hidden.append((quoted(page.title), topic_of_table(page.title)))
                     continue
                 page.reset_dimensions()  # the declared size is often wrong
                 rows = []
@@ -82,7 +82,7 @@ def _value(cell: Any) -> Cell:
 
 
 def _complete(rows: list[Row], xml: bytes, stale: bool) -> None:
-    """Fill in what would pass for empty cells: merged ones, and formulas never calculated."""
+    """Fill in cells that would wrongly seem empty: merged ones, and formulas with no value."""
     from openpyxl.utils import column_index_from_string
 
     def put(number: int, column: int, value: Cell) -> None:

@@ -1,4 +1,4 @@
-"""The `jaxpso` command. Modules that define commands import nothing heavy, so `--help` is quick."""
+"""The `jaxpso` command. Its definitions defer slow imports, so that `--help` is quick."""
 
 import sys
 import time
@@ -11,9 +11,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit: 0 for a feasible answer, 1 for none, 2 for bad input."""
     began = time.monotonic()
     if arguments is None:
-        from jaxpso.cli._session import own_process
+        from jaxpso.cli._session import tune_process
 
-        own_process()
+        tune_process()
     from jaxpso._errors import options_as_in
     from jaxpso.cli._app import app
 

@@ -1,4 +1,4 @@
-"""The list of commands."""
+"""The Typer application, with all its commands."""
 
 from typing import Annotated
 

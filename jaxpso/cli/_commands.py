@@ -1,4 +1,4 @@
-"""A problem's two commands, made from its own options and the shared ones."""
+"""Build `jaxpso NAME` and `jaxpso check NAME` from a problem's options and the shared ones."""
 
 import dataclasses
 import inspect
@@ -20,23 +20,25 @@ def _argument(name: str, text: str) -> inspect.Parameter:
 
 
 def _flag(option: Option) -> inspect.Parameter:
-    """A loader's keyword as a flag, of its first type. One that takes a `list` can be repeated."""
+    """Make a flag of a loader's keyword, with its first type. A `list` makes it repeatable."""
     kind: Any = Literal[option.choices] if option.choices else option.types[0]
     text = option.help
     if list in option.types:
         kind, text = list[kind], f"{text} Repeatable."
-    names = ["--" + option.name.replace("_", "-")] * option.is_switch  # and no --no-... beside it
+    names = ["--" + option.name.replace("_", "-")] * option.is_switch  # avoids a --no-... twin
     annotation = Annotated[kind, typer.Option(*names, metavar=option.placeholder, help=text)]
     return inspect.Parameter(option.name, Keyword, annotation=annotation, default=option.default)
 
 
 def _take(group: type, given: dict[str, Any]) -> Any:
+    """Remove the options of one dataclass from `given`, and return an instance of it."""
     return group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)})
 
 
-def _signed(
+def _with_signature(
     run: Any, command: Command, own: Iterable[inspect.Parameter], *groups: type
 ) -> Callable[..., None]:
+    """Give `run` the signature from which Typer builds the command's arguments and flags."""
     context = inspect.Parameter("context", Keyword, annotation=typer.Context)
     case = _argument("case", command.case_help)
     shared = (p for group in groups for p in inspect.signature(group).parameters.values())
@@ -55,7 +57,7 @@ def solving_command(entry: Entry, command: Command) -> Callable[..., None]:
         raise typer.Exit(solve_case(entry, case, reading, given, search, output, context.obj))
 
     own = (*entry.options.values(), *command.finishing)
-    return _signed(run, command, map(_flag, own), Search, Output, Files)
+    return _with_signature(run, command, map(_flag, own), Search, Output, Files)
 
 
 def checking_command(entry: Entry, command: Command) -> Callable[..., None]:
@@ -66,6 +68,6 @@ def checking_command(entry: Entry, command: Command) -> Callable[..., None]:
         reading = Reading.from_options(**vars(_take(Files, given)))
         raise typer.Exit(check_answer(entry, case, answer, reading, given, output))
 
-    answer = _argument("answer", "The answer to score; the output of --json will do.")
+    answer = _argument("answer", "The answer to score, such as the output of --json.")
     own = (option for name, option in entry.options.items() if name not in command.solving_only)
-    return _signed(run, command, [answer, *map(_flag, own)], Output, Files)
+    return _with_signature(run, command, [answer, *map(_flag, own)], Output, Files)

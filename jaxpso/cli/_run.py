@@ -1,4 +1,4 @@
-"""`jaxpso run`."""
+"""The arguments of `jaxpso run`, which runs a study."""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,11 +14,11 @@ def run(
         Path,
         Argument(
             metavar="STUDY.toml",
-            help="problem, case, any option of that command, and [sweep] with lists to vary.",
+            help="The study: a problem, a case, their options, and a [sweep] of lists to vary.",
         ),
     ],
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="For runs.csv, summary.csv and report.html.")
+        Path | None, Option(metavar="DIR", help="Folder for the results and the report.")
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Send the work to this Dask scheduler.")
@@ -29,7 +29,7 @@ def run(
     json: Annotated[bool, Option("--json", help="Print the summary as one JSON object.")] = False,
     explain: Explain = False,
 ) -> None:
-    """Run a sweep over settings, methods and cases. If stopped, the same command goes on."""
+    """Run a sweep over settings, methods and cases. Repeat the command to resume it."""
     from jaxpso._account import keeping_account
     from jaxpso.cli import _explain
     from jaxpso.cli._study import run_study

@@ -1,4 +1,4 @@
-"""The process around a command: its compilation cache, Ctrl-C and the progress bar."""
+"""Process-wide setup for a command: the compilation cache, Ctrl-C and the progress bar."""
 
 import atexit
 import contextlib
@@ -11,14 +11,15 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
 _QUIET_SECONDS = 1.0  # shorter work shows no bar
-_started: float | None = None  # on `time.time()`, if the process is the command's alone
+_started: float | None = None  # when the process began, if it runs only this command
 
 
-def own_process() -> None:
+def tune_process() -> None:
     """Set up a process that runs one command and ends.
 
     Importing JAX and SciPy creates some 300,000 long-lived objects. These settings keep Python's
@@ -37,7 +38,7 @@ def cache_folder() -> Path:
 
 
 def keep_compilations() -> None:
-    """Cache compiled programs on disk, unless the user has set that up or it cannot be done."""
+    """Cache compiled programs on disk, in the user's JAX cache folder or else in our own."""
     import jax
 
     from jaxpso._engine.xla import stored
@@ -57,7 +58,7 @@ def keep_compilations() -> None:
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[threading.Event]:
-    """An event that the first Ctrl-C sets. The second ends the process."""
+    """Yield an event that the first Ctrl-C sets. A second Ctrl-C ends the process."""
     cancel = threading.Event()
     if threading.current_thread() is not threading.main_thread():
         yield cancel
@@ -76,7 +77,7 @@ def interruptible() -> Iterator[threading.Event]:
 
 @contextlib.contextmanager
 def silent_stdout() -> Iterator[None]:
-    """Drop what native code prints: HiGHS has stray lines that would spoil --json."""
+    """Discard what native code prints, since stray lines from HiGHS would corrupt --json."""
     sys.stdout.flush()
     kept = os.dup(1)
     try:
@@ -92,7 +93,7 @@ def silent_stdout() -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar(label: Callable[[float], str]) -> Iterator[Callable[[float, float], None] | None]:
-    """A callback of (share done, best cost) that draws on stderr, if that is a terminal."""
+    """Yield a callback of (share done, best cost) that draws a bar, or None without a terminal."""
     if not sys.stderr.isatty():
         yield None
         return
@@ -127,20 +128,17 @@ def progress_bar(label: Callable[[float], str]) -> Iterator[Callable[[float, flo
 
 
 def unless_cancelled(work: Callable[[], Any], cancel: threading.Event) -> Any:
-    """The value of `work`, which cannot be interrupted itself, or None once `cancel` is set."""
-    outcome: list[tuple[Any, Exception | None]] = []
+    """Run `work` on a thread and return its value, or None as soon as `cancel` is set."""
+    outcome: Future[Any] = Future()
 
     def attempt() -> None:
         try:
-            outcome.append((work(), None))
+            outcome.set_result(work())
         except Exception as error:
-            outcome.append((None, error))
+            outcome.set_exception(error)
 
     if not cancel.is_set():
         threading.Thread(target=attempt, daemon=True).start()
-    while not outcome and not cancel.is_set():
+    while not outcome.done() and not cancel.is_set():
         time.sleep(0.02)
-    value, error = outcome[0] if outcome else (None, None)
-    if error:
-        raise error
-    return value
+    return outcome.result() if outcome.done() else None

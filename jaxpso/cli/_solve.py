@@ -1,4 +1,4 @@
-"""What the solving commands do."""
+"""Run a solving command: load the case, search, and present the best answer."""
 
 import time
 from pathlib import Path
@@ -71,8 +71,9 @@ def solve_case(
     show_notes(report, output)
 
     def remark(text: str) -> None:
-        report.notes.append(text)
-        note(text)
+        if text not in report.notes:  # a problem may search several times
+            report.notes.append(text)
+            note(text)
 
     if search.method == "hybrid" and search.constraints not in (None, "rank"):
         remark(
@@ -81,13 +82,12 @@ def solve_case(
         )
     changes = {name: v for name in _SWARM_OPTIONS if (v := getattr(search, name)) is not None}
     finishing = {name: value for name, value in options.items() if name not in entry.options}
-
     method = method_from(search.method, Path.cwd())
 
     def job_for(problem: Any) -> Job:
         job = make_job(
             problem,
-            # "hybrid" is also the default, under which a flag of the swarm asks for that swarm.
+            # "hybrid" is the flag's default. None lets a flag such as --inertia choose the swarm.
             method=None if search.method == "hybrid" else method,
             constraints=search.constraints,
             changes=changes,
@@ -98,11 +98,10 @@ def solve_case(
             history=256 if output.plot else False,
             device=search.device,
         )
-        other = f"with these flags the {job.method} swarm runs" * (
-            search.method == "hybrid" != job.method
-        )
-        for text in {job.note, other} - {None, "", *report.notes}:
-            remark(str(text))
+        if job.note:
+            remark(job.note)
+        if search.method == "hybrid" != job.method:
+            remark(f"with these flags the {job.method} swarm runs")
         return job
 
     def label(best: float) -> str:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jaxpso import InputError
 from jaxpso.cases import Reading, _limits
 from jaxpso.cases._load_tables import read_load_tables
-from jaxpso.cases._tables._numbers import spell
+from jaxpso.cases._tables._numbers import as_number
 from jaxpso.cases._unit_tables import read_unit_tables
 
 HEADER = "unit,min_mw,max_mw,cost_fixed,cost_linear,cost_quadratic,min_up_h,min_down_h,initial_h"
@@ -317,13 +317,15 @@ def test_loads_in_megawatts(write):
 @given(st.floats(-1e12, 1e12), st.sampled_from([",.2f", ".4f", ".3e", ",.0f"]))
 def test_numbers_read_back_in_both_conventions(value, form):
     text = format(value, form)
-    assert spell(text).point == float(text.replace(",", ""))
-    assert spell(text.translate(str.maketrans(".,", ",."))).comma == float(text.replace(",", ""))
+    assert as_number(text).point == float(text.replace(",", ""))
+    assert as_number(text.translate(str.maketrans(".,", ",."))).comma == float(
+        text.replace(",", "")
+    )
 
 
 @pytest.mark.parametrize("text", ["1,2,3", "1 2", "10²", "1.2.3", "1_000", "--1", "1e", "1-2", "."])
 def test_what_is_no_plain_number(text):
-    assert spell(text) is None or spell(text).unit
+    assert as_number(text) is None or as_number(text).unit
 
 
 def test_a_column_option_may_be_meant_for_an_added_table(tmp_path):
