@@ -85,7 +85,7 @@ def _maybe_json(text: str, source: str) -> Any:
         return None
 
 
-def best_answer(
+def answer_in(
     content: Mapping[str, Any], source: str, problems: str, *keys: str
 ) -> Mapping[str, Any]:
     """Return the JSON object that holds one of `keys`: `best` in our output, or else the whole."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import listing, printable, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import best_answer, open_answer, side_header, side_table
+from jaxpso.cases._answer_file import answer_in, open_answer, side_header, side_table
 from jaxpso.cases._grids._schemas import BUS
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._numbers import as_flag, is_number
@@ -73,7 +73,7 @@ def read_buses(
         items, notes = _listed(content, grid, reading)
     else:
         if isinstance(content, Mapping):
-            content = (best := best_answer(content, source, "pmu", "buses"))["buses"]
+            content = (best := answer_in(content, source, "pmu", "buses"))["buses"]
         if isinstance(content, str) and re.fullmatch(r"\[?([01][\s,;]+){2,}[01]\]?", content):
             content = re.findall("[01]", content)
         if isinstance(content, str) and ";" in content and content not in grid:
@@ -152,6 +152,7 @@ def _listed(
 def _expand(text: str, grid: Grid, where: str) -> Iterator[int]:
     """Yield the buses in one cell: a name, a range, or several of them."""
     bare = text.strip("[](){}'\" \n\t")
+    words = bare.split()
     if text in grid or bare in grid:
         yield from grid.index_of([text if text in grid else bare])
     elif span := re.fullmatch(rf"(\d{{1,18}}){DASH}(\d{{1,18}})", bare):
@@ -160,10 +161,8 @@ def _expand(text: str, grid: Grid, where: str) -> Iterator[int]:
         if low > high:
             raise InputError(f"{where}: the range {bare} runs backwards")
         yield from (i for i, b in enumerate(grid.buses) if isinstance(b, int) and low <= b <= high)
-    elif len(parts := re.split(r"[,;\n]", bare)) > 1 or (
-        len(parts := bare.split()) > 1 and parts[0] in grid
-    ):
-        for part in parts:
+    elif len(parts := re.split(r"[,;\n]", bare)) > 1 or (len(words) > 1 and words[0] in grid):
+        for part in parts if len(parts) > 1 else words:
             yield from _expand(part, grid, where)
     elif bare:
         find_buses(grid, [bare], where)

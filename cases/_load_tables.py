@@ -78,9 +78,8 @@ def read_load_tables(
     loads, available = hours_available(loads, hours)
     loads = loads.with_columns(available=None if available.all() else available)
     loads = rows.with_copies(loads, "load")
-    rows.check_same_unit(
-        "kW", (loads, "capacity_kw"), (hours, "required_kw"), (loads, "rate_per_kwh")
-    )
+    powers = (loads, "capacity_kw"), (hours, "required_kw"), (loads, "rate_per_kwh")
+    rows.check_same_unit("kW", *powers)
     size = f"{counted(len(loads), 'load')}, {power(loads['capacity_kw'].sum(), 'kW')}"
     required = power(hours["required_kw"].sum(), "kWh")
     record_totals(f"{size}; {counted(len(hours), 'hour')}, {required} required")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import printable, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import best_answer, open_answer, side_header, side_table
+from jaxpso.cases._answer_file import answer_in, open_answer, side_header, side_table
 from jaxpso.cases._files import as_path, decode, parse_json, read_bytes
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._schema import Column, Schema
@@ -45,7 +45,7 @@ def _in_file(
     data, source = read_bytes(path, _limits.TABLE_BYTES), printable(path)
     text = "" if is_workbook(data) else decode(data, source, reading.encoding)[0]
     if text.lstrip().startswith("{"):
-        best = best_answer(parse_json(text, source), source, "program", "chosen")["chosen"]
+        best = answer_in(parse_json(text, source), source, "program", "chosen")["chosen"]
         yield from ((source, name, 1) for name in (best if isinstance(best, list) else [best]))
         return
     if is_workbook(data) or _HEADER.search(text):

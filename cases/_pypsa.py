@@ -124,8 +124,8 @@ def read_commitment(
     Free generators whose limits vary in time are renewables.
     """
     if networked := has_lines(source):  # these are for the grid's reader
-        source.mark_unneeded(r"(lines|transformers|links)(-.*)?|\w+_types|shunt_impedances")
-    source.mark_unneeded(f"{OUTPUTS}|buses" + r"|loads.*|snapshots" * bool(source.reading.tables))
+        source.set_aside(r"(lines|transformers|links)(-.*)?|\w+_types|shunt_impedances")
+    source.set_aside(f"{OUTPUTS}|buses" + r"|loads.*|snapshots" * bool(source.reading.tables))
     table = read_exported(source, "generators", _GENERATORS)
     if table is None:
         raise InputError(f"{source.name}: there are no generators")
@@ -143,15 +143,12 @@ def read_commitment(
             by_load = replace(loads, columns={"bus": loads["bus"], "demand_mw": demand}, notes=())
             sites[BUS_DEMAND.name] = by_load.take(loads["active"])
     table = _with_cost_series(source, table)
-    limits = [
-        time_series(source, table, "generators", n) for n in ("p_min_pu", "p_max_pu", "p_set")
-    ]
+    names = "p_min_pu", "p_max_pu", "p_set"
+    limits = [time_series(source, table, "generators", name) for name in names]
     for series in limits:
         if len(series) not in (1, len(hours)):
-            raise InputError(
-                f"{source.name}: there are {len(hours)} hours, but the generators' limits have "
-                f"{len(series)}"
-            )
+            cause = f"there are {len(hours)} hours, but the generators' limits have {len(series)}"
+            raise InputError(f"{source.name}: {cause}")
     shape = len(hours), len(table)
     limits[:2] = (share * np.where(share == 0, 0, table["p_nom"]) for share in limits[:2])
     order = hours.get("place", slice(None))
@@ -255,7 +252,7 @@ def _with_ramps(fleet: Table, table: Table, period_h: float) -> Table:
     names = "ramp_up_mw", "ramp_down_mw", "startup_mw", "shutdown_mw"
     initial = np.where(fleet["initial_h"] > 0, table["p_init"], np.nan)
     fleet = fleet.with_columns(**dict(zip(names, limits, strict=True)), initial_mw=initial)
-    # PyPSA's row for a rise also binds at a stop, and that for a fall at a start.
+    # PyPSA's ramp-up constraint also binds at a stop, and its ramp-down constraint at a start.
     floor = np.maximum(start - up, stop - down) * table["p_nom"]
     if (odd := table["committable"] & table["active"] & (floor > fleet["min_mw"] + 1e-9)).any():
         return fleet.with_caveat(

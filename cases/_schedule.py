@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import counted, listing, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import best_answer, open_answer, side_header, side_table
+from jaxpso.cases._answer_file import answer_in, open_answer, side_header, side_table
 from jaxpso.cases._periods import HOUR
 from jaxpso.cases._reading import Reading
 from jaxpso.cases._tables._numbers import Cell, as_flag, as_number
@@ -58,7 +58,7 @@ def read_schedule(
     known = [as_name(name) for name in names]
     upright = False
     if isinstance(content, Mapping) and not {"best", "schedule", "problem"}.isdisjoint(content):
-        content, upright = best_answer(content, source, "uc il", "schedule")["schedule"], True
+        content, upright = answer_in(content, source, "uc il", "schedule")["schedule"], True
     if isinstance(content, Mapping):
         content = [[name, *(row if is_sequence(row) else [row])] for name, row in content.items()]
     elif isinstance(content, str):
@@ -164,14 +164,12 @@ class _Matrix:
                 count = counted(len(row), "cell")
                 raise InputError(f"{self.sheet.where(index)}: {count}, but other rows have {width}")
         ways = []
-        for top, left, transposed in product(
-            (0, 1), (0, 1), (False,) if upright else (False, True)
-        ):
+        directions = (False,) if upright else (False, True)
+        for top, left, transposed in product((0, 1), (0, 1), directions):
             across, down = rows[0][left:] if top else [], [row[0] for row in rows[top:] if left]
             shape = (len(rows) - top, width - left)
-            if shape[:: -1 if transposed else 1] == (units, self.hours) and all(
-                not labels or self._label_like(labels) for labels in (across, down)
-            ):
+            fits = shape[:: -1 if transposed else 1] == (units, self.hours)
+            if fits and all(not labels or self._label_like(labels) for labels in (across, down)):
                 unit_labels, hour_labels = (across, down) if transposed else (down, across)
                 corner = rows[0][0] if top and left else ""
                 score = self._score(unit_labels, hour_labels, corner, transposed)
@@ -209,9 +207,8 @@ class _Matrix:
             return known + of_unit - of_hour
 
         side = (key(corner) in HOUR.spellings) - (key(corner) in _UNIT.spellings)
-        return (
-            4 * side * (1 if transposed else -1) + like_units(unit_labels) - like_units(hour_labels)
-        )
+        by_corner = 4 * side * (1 if transposed else -1)
+        return by_corner + like_units(unit_labels) - like_units(hour_labels)
 
     def _bits(self, top: int, left: int) -> NDArray[np.int8]:
         bits = []

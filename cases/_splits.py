@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxpso._errors import InputError
 from jaxpso._text import listing, quoted
 from jaxpso.cases import _limits
-from jaxpso.cases._answer_file import best_answer, open_answer, side_header, side_table
+from jaxpso.cases._answer_file import answer_in, open_answer, side_header, side_table
 from jaxpso.cases._bus_lists import DASH, find_buses
 from jaxpso.cases._grids._schemas import BUS, LINES
 from jaxpso.cases._named_rows import with_names
@@ -82,7 +82,7 @@ def read_split(answer: Any, grid: Grid, reading: Reading | None = None) -> Split
         groups = list(content)
         whole = all(map(is_sequence, groups)) and any(len(group) != 2 for group in groups)
         content = {"islands" if whole else "opened": groups}
-    return _split_in_json(best_answer(content, source, "island", "islands", "opened"), grid, source)
+    return _split_in_json(answer_in(content, source, "island", "islands", "opened"), grid, source)
 
 
 def _split_in_json(best: Mapping[str, Any], grid: Grid, source: str) -> Split:

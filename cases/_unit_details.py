@@ -34,9 +34,9 @@ _FUEL_PRICE = {f"{c}per{heat}": k for heat in _HEATS for c, k in (("", 1), ("cen
 _GJ_PER_MMBTU = 1.05505585
 
 
-def _optional(name: str, meaning: str, aliases: str, in_units: units.Units) -> Column:
+def _optional(name: str, meaning: str, aliases: str, factors: units.Units) -> Column:
     return Column(
-        name, "number", meaning, aliases, in_units, blank=math.nan, least=0, unlimited=True
+        name, "number", meaning, aliases, factors, blank=math.nan, least=0, unlimited=True
     )
 
 
@@ -277,10 +277,9 @@ def _with_lists(fleet: Table, table: Table, schema: Schema) -> Table:
         fleet = fleet.with_caveat(
             f"{doubt}, but looks like one per MWh; if it is not, put ($/h) in its header"
         )
-    costs = [[row[at] for at in sorted(row)] for row in rows]
-    return fleet.with_columns(
-        **{place: list_column([sorted(row) for row in rows]), cost: list_column(costs)}
-    )
+    places = list_column([sorted(row) for row in rows])
+    costs = list_column([[row[at] for at in sorted(row)] for row in rows])
+    return fleet.with_columns(**{place: places, cost: costs})
 
 
 def with_details(fleet: Table, hours: Table, further: dict[str, Table], period_h: float) -> Table:

@@ -193,9 +193,8 @@ def _with_minimum(table: Table) -> Table:
             return table
         shares = bool((least % 1).any())
         taken = "shares of the capacity; put (MW)" if shares else "MW; for shares put (pu)"
-        table = table.with_caveat(
-            f"{table.headers[name]} is taken as {taken} in its header otherwise"
-        )
+        doubt = f"{table.headers[name]} is taken as {taken} in its header otherwise"
+        table = table.with_caveat(doubt)
         if not shares:
             return table
     table = replace(table, assumed=tuple(a for a in table.assumed if not a.startswith("min_mw")))

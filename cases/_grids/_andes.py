@@ -67,5 +67,5 @@ def from_andes(source: Source) -> Equipment:
         found.add_unmodelled([bus for bus, on in rows if on], what)
     for name in source.titles:  # the other models are dynamics, which start from this power flow
         if name != "fortescue" and has_table(source, name, "idx"):
-            source.mark_unneeded(name, literal=True)
+            source.set_aside(name, literal=True)
     return found

@@ -36,7 +36,7 @@ def main_sheet(source: Source) -> tuple[Sheet, Sheet | None, list[str]]:
     if given and (len(titles) != 1 or source.is_own(given)):
         for title in titles:  # the user has chosen among them
             if not _DEVICES.search(_name(source, title)) and (titles[1:] or source.is_script):
-                source.mark_unneeded(source.stem(title).casefold(), literal=True)
+                source.set_aside(source.stem(title).casefold(), literal=True)
         return given, None, []
     if not titles:
         return source.sheet(LINES), None, []

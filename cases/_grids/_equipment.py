@@ -109,9 +109,8 @@ class Equipment:
             self.notes.append(ignored(f"the power of {devices}", "powers"))
 
     def note_unread(self, kind: str, names: list[str]) -> None:
-        self.notes += unused_notes(
-            kind, ((quoted(n), topic_of_title(n) or "powers") for n in names)
-        )
+        topics = ((quoted(name), topic_of_title(name) or "powers") for name in names)
+        self.notes += unused_notes(kind, topics)
 
     def note_phase_shifts(self, count: int | None = None) -> None:
         """Note the phase shifters. A multiple of 30 degrees is only a vector group."""
@@ -135,25 +134,21 @@ class Equipment:
 
     def to_grid(self) -> Grid:
         self._check()
-        self.dead |= self.stars - {
-            line.end for line in self.branches if line.in_service and line.start not in self.dead
-        }
+        fed = {b.end for b in self.branches if b.in_service and b.start not in self.dead}
+        self.dead |= self.stars - fed
         buses = [bus for bus in self.buses if bus not in self.dead]
         index = {bus: i for i, bus in enumerate(buses)}
         lines = [b for b in self.branches if b.in_service and b.start in index and b.end in index]
         loads = [load for load in self.loads if load.in_service and load.bus in index]
         units = [unit for unit in self.generators if unit.in_service and unit.bus in index]
         loops = [line.start for line in lines if line.start == line.end]
-        left_out = [
-            counted(count, *words)
-            for count, *words in (
-                (len(self.buses) - len(buses), "bus", "buses"),
-                (len(self.branches) - len(lines), "branch", "branches"),
-                (len(self.generators) - len(units), "generator"),
-                (len(self.loads) - len(loads), "load"),
-            )
-            if count
-        ]
+        dropped = (
+            (len(self.buses) - len(buses), "bus", "buses"),
+            (len(self.branches) - len(lines), "branch", "branches"),
+            (len(self.generators) - len(units), "generator", "generators"),
+            (len(self.loads) - len(loads), "load", "loads"),
+        )
+        left_out = [counted(count, one, many) for count, one, many in dropped if count]
         notes = [f"left out, being out of service: {', '.join(left_out)}"] if left_out else []
         if loops:
             notes.append(f"left out: branches that start and end at bus {listing(loops)}")

@@ -72,7 +72,7 @@ def _read_loads(source: Source) -> Table | None:
         more = recognise(header.texts, BUSES, {}) - recognise(header.texts, LOADS, {})
         if more or not HOUR.spellings.keys().isdisjoint(map(key, header.texts)):
             continue
-        source.mark_unneeded(source.stem(title).casefold(), literal=True)
+        source.set_aside(source.stem(title).casefold(), literal=True)
         table = source.read(LOADS, sheet)
         table = table.take(table["in_service"])
         places = {bus: place for place, bus in enumerate(dict.fromkeys(table["bus"]))}
@@ -109,16 +109,11 @@ def _assemble(tables: list[Table], buses: Table | None, name: str) -> Grid:
     if not any(kept):
         raise InputError(f"{tables[0].source}: no line in service joins two buses")
     place = {bus: i for i, bus in enumerate(names)}
-    fields: dict[str, Any] = {
-        f: np.concatenate([lines[f] for lines in kept])
-        for f in overlays.LINE_FIELDS
-        if f in kept[0]
-    }
+    given = [field for field in overlays.LINE_FIELDS if field in kept[0]]
+    fields: dict[str, Any] = {f: np.concatenate([lines[f] for lines in kept]) for f in given}
     if np.isinf(fields.get("rating_mw", 0)).all():
         del fields["rating_mw"]
-    pairs = np.array(
-        [(place[start], place[end]) for lines in kept for start, end in ends_of(lines)]
-    )
+    pairs = np.array([(place[a], place[b]) for lines in kept for a, b in ends_of(lines)])
     grid = Grid(tuple(names), pairs, name=name, notes=tuple(notes), **fields)
     return overlays.with_buses(grid, buses) if buses else grid
 

@@ -197,7 +197,7 @@ class _Rewriter(Sections):
         return terminals
 
     def _facts(self) -> None:
-        """A controlled device is no fixed admittance, so its buses count as injecting."""
+        """Read FACTS devices. They are not fixed admittances, so their buses count as injecting."""
         extras, series = self.extras, 0
         for record in self.records():
             on = record.whole(3, 1) > 0
@@ -211,9 +211,9 @@ class _Rewriter(Sections):
             extras.notes.append(ignored(what, "powers"))
 
     def _switched_shunts(self) -> None:
-        """One under continuous control (mode 2) is a static var compensator, which injects.
+        """Read the switched shunts, which an AC flow holds at their saved settings.
 
-        An AC flow holds each at its saved setting.
+        One under continuous control (mode 2) is a static var compensator, so its bus injects.
         """
         shift = self.revision >= 35
         setting = 6 + (self.revision >= 30) + 2 * (self.revision >= 32) + 2 * shift

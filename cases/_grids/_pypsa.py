@@ -35,9 +35,7 @@ _STORES = component("name bus", "", ".*", "injections")
 
 
 def from_pypsa(source: Source) -> Equipment:
-    source.mark_unneeded(
-        rf"{OUTPUTS}|snapshots|investment_periods|\w+_types|\w+-(\w*cost\w*|q_set)"
-    )
+    source.set_aside(rf"{OUTPUTS}|snapshots|investment_periods|\w+_types|\w+-(\w*cost\w*|q_set)")
     found, read = Equipment(source.name), partial(read_exported, source)
 
     def now(table: Table, kind: str, column: str) -> np.ndarray:

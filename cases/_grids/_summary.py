@@ -80,13 +80,12 @@ def _with_dispatchable_loads(grid: Grid) -> Grid:
     np.add.at(load_mw, places, mw)
     at = listing(dict.fromkeys(grid.names_of(places[draws])))
     note = f"{grid.name}: generators with Pmin < 0 = Pmax are loads of {power(mw.sum())}: bus {at}"
+    units = units._replace(generation_mw=units.generation_mw * ~draws, min_mw=units.min_mw * ~draws)
     return replace(
         grid,
         load_mw=load_mw,
         generation_mw=None if grid.generation_mw is None else grid.generation_mw - scheduled,
-        generators=units._replace(
-            generation_mw=units.generation_mw * ~draws, min_mw=units.min_mw * ~draws
-        ),
+        generators=units,
         ac=ac,
         notes=(*grid.notes, note),
     )

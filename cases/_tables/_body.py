@@ -227,7 +227,7 @@ class _Body:
             if any(re.fullmatch(r"[1-9][0-9]{2}", str(cell)) for cell in self._cells(column))
         }
         for place, column, cell, parsed in doubts:
-            # "1.250" is plain in a file with commas between cells, unless it stands among 700s.
+            # Between commas, "1.250" has a decimal point, unless its column has numbers like 700.
             if "," in cell or self.sheet.separator in (";", "\t") or column.name in hundreds:
                 point, comma = (as_option("decimal", mark) for mark in ".,")
                 cause = f"{parsed.point:.12g} with {point} and {parsed.comma:.12g} with {comma}"

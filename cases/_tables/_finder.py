@@ -184,7 +184,7 @@ class Finder:
         items = [item for item in self._items.values() if isinstance(item, Sheet | Path)]
         return sheet.source in (i.source if isinstance(i, Sheet) else printable(i) for i in items)
 
-    def mark_unneeded(self, pattern: str, literal: bool = False) -> None:
+    def set_aside(self, pattern: str, literal: bool = False) -> None:
         """Exempt from notes the files or sheets that a format is known to have besides its data."""
         pattern = re.escape(pattern) if literal else pattern
         self._unread -= {t for name, t in self.titles.items() if re.fullmatch(pattern, name)}

@@ -22,7 +22,7 @@ _UNIT_WORD = re.compile(
 _IN_BRACKETS = re.compile(r"[alkmst]|sec|seconds|10+|0+")  # outside them these are no units
 
 
-class Stated(NamedTuple):
+class _Stated(NamedTuple):
     """The unit that a header states."""
 
     unit: str = ""
@@ -33,10 +33,10 @@ class Stated(NamedTuple):
     """Whether it has something in brackets that may or may not be a unit."""
 
 
-def stated_unit(header: str, column: Column) -> Stated:
+def _stated_unit(header: str, column: Column) -> _Stated:
     """Read the unit from a header's brackets, or else from its last words."""
     if not column.units or key(header) in column.spellings:
-        return Stated(column.spellings.get(key(header), ""))
+        return _Stated(column.spellings.get(key(header), ""))
     whole, bracket = words(header), BRACKETS.search(header)
     outside = len(words(header[: bracket.start()])) if bracket else len(whole)
 
@@ -62,8 +62,8 @@ def stated_unit(header: str, column: Column) -> Stated:
     unit = "".join(whole[start:end])
     unit = "amps" if unit == "a" else unit
     if unit in column.units:
-        return Stated(unit)
-    return Stated(foreign=bool(unit), unknown=not unit and outside < len(whole))
+        return _Stated(unit)
+    return _Stated(foreign=bool(unit), unknown=not unit and outside < len(whole))
 
 
 def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) -> None:
@@ -104,11 +104,8 @@ def match_columns(header: Header, schema: Schema, mapping: Mapping[str, str]) ->
     if missing:
         wanted = " or ".join(f"{column.name} ({column.meaning})" for column in missing)
         options = column_option(**{header.prefix + column.name: "HEADER" for column in missing})
-        fitting = [
-            i
-            for i in header.free
-            if header.texts[i] and not all(stated_unit(header.texts[i], c).foreign for c in missing)
-        ]
+        texts = {i: header.texts[i] for i in header.free if header.texts[i]}
+        fitting = [i for i in texts if not all(_stated_unit(texts[i], c).foreign for c in missing)]
         others = listing(map(header.label, fitting), 12)
         faults.append(
             f"the {schema.name} table has no column for {wanted}; add it"
@@ -124,9 +121,8 @@ def _key_with_unit(header: Header, position: int) -> str:
     plain = key(header.texts[position])
     if _in_amperes(header, position):
         return plain + "mps"
-    percent = any(
-        str(cell).endswith("%") and as_number(cell) for cell in header.cells(position)[:5]
-    )
+    sample = header.cells(position)[:5]
+    percent = any(str(cell).endswith("%") and as_number(cell) for cell in sample)
     return plain + "pct" * (percent and not re.search("pct|percent|[mk]w$", plain))
 
 
@@ -150,7 +146,7 @@ def _match_mapped(header: Header, column: Column, theirs: str) -> None:
     if found[0] not in header.free:
         raise InputError(f"{header.where}: column {header.label(found[0])} is given two meanings")
     text = header.texts[found[0]]
-    unit, foreign, unknown = stated_unit(text, column)
+    unit, foreign, unknown = _stated_unit(text, column)
     if _is_foreign(header, found[0], column):
         raise InputError(f"{header.where}: {_other_unit(header, found[0], column)}")
     if foreign or unknown:
@@ -166,7 +162,7 @@ def _is_foreign(header: Header, position: int, column: Column) -> bool:
     times = [header.texts[m.position] for name, m in header.matches.items() if name.endswith("_h")]
     slip = price and (column.name.endswith("_h") or any(price[0] in time for time in times))
     amperes = _in_amperes(header, position) and "mw" in column.units
-    return amperes or (stated_unit(text, column).foreign and not slip)
+    return amperes or (_stated_unit(text, column).foreign and not slip)
 
 
 def _other_unit(header: Header, position: int, column: Column) -> str:
@@ -246,7 +242,7 @@ def _doubts(
 
 def _question(header: Header, alike: list[int], column: Column, others: list[Column]) -> str:
     """Ask whether a header means `column`, offering only what would read it in the right unit."""
-    position = min(alike, key=lambda i: stated_unit(header.texts[i], column).foreign)
+    position = min(alike, key=lambda i: _stated_unit(header.texts[i], column).foreign)
     text = header.texts[position]
     way_out = "" if column.required else f", or add {header.option(column, None)} for none"
     asked = f"column {header.label(position)} might be {column.name} ({column.meaning})"
@@ -255,6 +251,6 @@ def _question(header: Header, alike: list[int], column: Column, others: list[Col
     ways = "".join(
         f"; or add {header.option(other, position)} if it is the {other.meaning}"
         for other in others
-        if stated_unit(text, other).unit
+        if _stated_unit(text, other).unit
     )
     return f"{_other_unit(header, position, column)}{ways}{way_out}"

@@ -31,9 +31,8 @@ class Rows:
 
     def __init__(self, header: Header, schema: Schema) -> None:
         self.header, self.sheet, self.rows = header, header.sheet, header.sheet.rows
-        self.found = {
-            header.matches[c.name].position: c for c in schema.columns if c.name in header.matches
-        }
+        matched = (column for column in schema.columns if column.name in header.matches)
+        self.found = {header.matches[column.name].position: column for column in matched}
 
     def data_rows(self) -> list[int]:
         """Return the rows that hold data, and set `header.end` to the table's last row."""
@@ -43,7 +42,7 @@ class Rows:
         if numbers > 1 and 2 * numbers >= filled(above) >= len(header.matches):
             raise InputError(f"{header.where}: the header comes after rows of data")
         below = [i for i in range(header.index + 1, len(rows)) if filled(rows[i])]
-        # "#1" is a name among other names, and a row that was commented out among numbers.
+        # A row that starts with "#1" is a comment if the others start with numbers, else a name.
         numbered = any(is_number(rows[i][0]) for i in below[:20])
         numbered = numbered and not all(is_comment(rows[i]) for i in below)
         kept: list[int] = []

@@ -32,9 +32,8 @@ class Source(Finder):
         header = header or self.header(sheet, schema) or plain_header(sheet)
         ours = self.built_in is not None and sheet.source.startswith(f"{self.name}/")
         # A `--column` may be meant for a table that `--table` lays over this one.
-        overlaid = one_of_many or (
-            any(map(schema.is_called, self.reading.tables)) and sheet.source not in self._given
-        )
+        has_overlay = any(map(schema.is_called, self.reading.tables))
+        overlaid = one_of_many or (has_overlay and sheet.source not in self._given)
         mapping = {}
         for name, theirs in self.mapped_columns(schema).items():
             option = f"{schema.name}.{name}"
@@ -86,9 +85,8 @@ class Source(Finder):
             (quoted(title or self.name), topic_of_table(self.stem(title), sheet, grid))
             for title, sheet in self.unread()
         ]
-        judged += [
-            (quoted(n), about) for n in self._strays if (about := topic_of_table(n, grid=grid))
-        ]
+        strays = ((quoted(name), topic_of_table(name, grid=grid)) for name in self._strays)
+        judged += [(name, about) for name, about in strays if about]
         own = unused_notes("table", judged)
         if assumed := [default for table in tables if table for default in table.assumed]:
             own.append(f"not given, so assumed: {', '.join(assumed)}")

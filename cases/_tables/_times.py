@@ -74,10 +74,9 @@ def are_times(cells: Sequence[Cell], header: str) -> bool:
     if cells and all(map(is_number, cells)):
         times = times_of(cells, header)
         return times.dated or (not times.counted and bool(re.match("(?i)time|zeit|minute", header)))
-    known = sum(
-        bool(_TIME.search(str(cell))) and not np.isnan(as_hours(cell)) for cell in cells[:50]
-    )
-    return 2 * known > len(cells[:50])
+    sample = cells[:50]
+    known = [cell for cell in sample if _TIME.search(str(cell)) and not np.isnan(as_hours(cell))]
+    return 2 * len(known) > len(sample)
 
 
 def times_of(cells: Sequence[Cell], header: str = "") -> Times:
