@@ -44,7 +44,7 @@ def load_islanding(
         case: anything that `read_grid` takes.
         reading: options for reading files; see `Reading`.
         islands: The number of islands. Default: one for each coherent group, or else 2.
-        isolate: Cut these buses off together from the rest: 1-14,117 or a file.
+        isolate: Keep this region in one piece, and cut it off: 1-14,117 or a file.
         objective: Shed the least load, or open the lines that carry the least power.
         generation: What limits a generator's output. Default: scheduled, if the case has it.
         loss_percent: Allow this much on top of each load for losses.

@@ -123,7 +123,7 @@ _BUILT_IN = (
             "Check a PMU placement. ANSWER lists its buses: 2,6,7,9, or a file. Separate stages "
             'by semicolons: "2,6;7,9".',
             "jaxpso.cli._pmu_report:PmuReport",
-            (Option("alternatives", (int,), 5, "List up to N other placements as cheap.", "N"),),
+            (Option("alternatives", (int,), 5, "List up to N equally cheap placements.", "N"),),
         ),
     ),
     Entry(
