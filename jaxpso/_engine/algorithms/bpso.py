@@ -176,9 +176,6 @@ class BPSO(Algorithm):
     def _result_name(self) -> str:
         return "classic" if type(self) is BPSO else super()._result_name()
 
-    def _batch_size(self) -> int:
-        return self.particles
-
     def _described(self) -> dict[str, Any]:
         unused = {"static": _TRACED[-3:], "adaptive": ()}.get(self.constraints, _TRACED[-4:])
         return {

@@ -82,14 +82,14 @@ class Executor:
 
     Attributes:
         steps, evaluations: the most that a run takes.
-        pacer: the algorithm's, from the deadline if runs end at it.
+        call_planner: the algorithm's `_call_planner`, which may shorten the calls of a tile.
         windowed: gives the program's arrays for a range of moves; see `Task.needs_windows`.
     """
 
     tiles: range
     steps: int
     evaluations: float
-    pacer: Callable[[float | None], CallPlanner | None]
+    call_planner: Callable[[float | None], CallPlanner | None]
     workers: int
     control: Control
     saved: Checkpoint | None = None
@@ -200,13 +200,13 @@ class Executor:
             )
             taken = int(np.asarray(carry.record.iteration).max())
         endless = self.steps > MAX_COUNT and self.evaluations == math.inf and saved is None
-        pacer = self.pacer(deadline if endless and deadline < math.inf else None)
+        planner = self.call_planner(deadline if endless and deadline < math.inf else None)
         while True:
             began = time.monotonic()
             affordable = min(_CALL_SECONDS, deadline - began) / step_seconds
             stride = int(max(1, min(affordable, 8 * stride, self.steps - taken)))
-            if pacer is not None and taken:
-                state, most = pacer(carry.state)
+            if planner is not None and taken:
+                state, most = planner(carry.state)
                 carry, stride = carry._replace(state=state), min(stride, most)
             if self.windowed is not None:
                 stride = min(stride, schedules.WINDOW)

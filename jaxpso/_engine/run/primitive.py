@@ -40,7 +40,7 @@ class _Call:
     runs: int
     workers: int
     limits: tuple[int, float]
-    pacer: Any
+    call_planner: Any
     primitives: frozenset[Any]  # of the problem
     outputs: tuple[Any, ...]  # their shapes
 
@@ -60,8 +60,8 @@ def search(
     report = retracing.programs().once(known, lambda: jax.eval_shape(first_report, list(types)))
     rows, result = jax.tree.flatten(report)
     outputs = tuple(jax.ShapeDtypeStruct((runs, *row.shape[1:]), row.dtype) for row in rows)
-    pacer, primitives = task.algorithm._call_planner, task.problem.traits.primitives
-    call = _Call(form, layout, runs, workers, limits, pacer, primitives, outputs)
+    call_planner, primitives = task.algorithm._call_planner, task.problem.traits.primitives
+    call = _Call(form, layout, runs, workers, limits, call_planner, primitives, outputs)
     return jax.tree.unflatten(result, _search.bind(*arrays, call=call, sizes=()))
 
 
@@ -129,7 +129,9 @@ def _on_host(avals: Any, call: _Call, sizes: tuple[int, ...]) -> Callable[..., l
         with jax.enable_x64(x64), jax.core.eval_context(), contexts.without_debug_checks():
             own = executor.placed(compiled, arrays, device)
             control = executor.Control(cancel=_Exiting())
-            tiled = executor.Executor(range(pieces), *call.limits, call.pacer, workers, control)
+            tiled = executor.Executor(
+                range(pieces), *call.limits, call.call_planner, workers, control
+            )
             parts = list(tiled.run([own], own).values())
         if _Exiting().is_set():
             raise RuntimeError("the search was abandoned, since Python is exiting")
