@@ -1,4 +1,4 @@
-"""An account of how a case was read, which the readers write and the command shows."""
+"""A record of how a case was read. The readers write it, and the command prints it."""
 
 import contextlib
 import dataclasses
@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 CREATOR = "jaxpso"
-"""The author of the workbooks that hold answers."""
+"""The author named in workbooks that `--out` writes, by which they are recognised later."""
 
 
 class Origin(NamedTuple):
-    """Where one field of a case came from. A column that was left out has no `field`."""
+    """The file and column that gave one field of a case. An unused column has no `field`."""
 
     source: str
     field: str
@@ -53,7 +53,7 @@ def record_totals(text: str) -> None:
 
 
 def is_saved_answer(path: Path) -> bool:
-    """Whether a file is a workbook that `--out` wrote, which is no part of a case."""
+    """Whether a file is a workbook that `--out` wrote, and so is not part of a case."""
     try:
         with zipfile.ZipFile(path) as book, book.open("docProps/core.xml") as properties:
             return f">{CREATOR}</dc:creator>".encode() in properties.read(10_000)
@@ -62,5 +62,5 @@ def is_saved_answer(path: Path) -> bool:
 
 
 def power(amount: float, unit: str = "MW") -> str:
-    """Write a total for a line of totals, as "1,400 MW"."""
+    """Format a power for the line of totals, as in "1,400 MW"."""
     return f"{round(amount, 1) + 0.0:,.10g} {unit}"

@@ -1,4 +1,4 @@
-"""Files of named arrays: NumPy's .npz with a JSON header that says what it is. Never a pickle."""
+"""Files of named arrays: NumPy's .npz, without pickle, with a JSON header of kind and version."""
 
 import errno
 import json
@@ -13,7 +13,7 @@ import numpy as np
 from jaxpso._errors import InputError
 from jaxpso._storage import atomic_file, json_text
 
-_OF_CONTENT = (None, errno.EINVAL)  # a seek to a damaged offset; other errors are the disk's
+_DAMAGE = (None, errno.EINVAL)  # a bad offset gives EINVAL; any other errno is a fault of the disk
 
 
 class DamagedError(InputError):
@@ -49,14 +49,14 @@ def _members(file: BinaryIO, names: Collection[str] | None) -> dict[str, np.ndar
 def read_arrays(
     path: Path, kind: str, version: int, names: Collection[str] | None = None
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays, or only those among `names`. `version` is the newest known."""
+    """Read the header and the arrays, or only those in `names`, of any format up to `version`."""
     with path.open("rb") as file:
         try:
             arrays = _members(file, names)
             header = json.loads(arrays.pop("header").tobytes())
             found = header["kind"], header["format"]
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
-            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in _OF_CONTENT:
+            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in _DAMAGE:
                 raise
             raise DamagedError(f"{path} is not a jaxpso {kind}, or is damaged") from None
     if found[0] != kind:

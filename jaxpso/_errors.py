@@ -1,4 +1,4 @@
-"""The one exception for bad input, warnings, and how a message names an option."""
+"""The exception for bad input, warnings, and the spelling of options in messages."""
 
 import contextlib
 import json
@@ -21,7 +21,7 @@ class InputError(ValueError):
 
 @contextlib.contextmanager
 def options_as_in(interface: Interface) -> Iterator[None]:
-    """Have `as_option` write for the users of this interface, on this thread."""
+    """Make `as_option` spell options for this interface, on this thread."""
     token = _interface.set(interface)
     try:
         yield

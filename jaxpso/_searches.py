@@ -1,4 +1,4 @@
-"""What a command or a study hands to a problem's `finish`."""
+"""Running a problem's searches for the command or a study, through the problem's `finish`."""
 
 import dataclasses
 import math
@@ -16,7 +16,7 @@ from jaxpso._engine.run.executor import Control
 
 
 class Searches:
-    """A `Searcher` that makes `job_for(problem)` into runs; with `runs`, only those of a study."""
+    """The `Searcher` that `finish` gets. A study passes `runs`, the runs of one chunk."""
 
     def __init__(
         self, job_for: Callable[[Any], Job], key: Array, control: Control, runs: range | None = None

@@ -1,4 +1,4 @@
-"""Writing results: whole files or none, strict JSON, and CSV whose text stays text."""
+"""Writing results: atomic files, strict JSON, and CSV that a spreadsheet cannot run."""
 
 import contextlib
 import csv
@@ -23,7 +23,7 @@ def library_versions() -> dict[str, str]:
 
 @contextlib.contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
-    """After a crash or a full disk, `path` has its old content or the new, never a part."""
+    """Open a file that replaces `path` only when it is complete, so a crash leaves no part."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
@@ -55,12 +55,12 @@ def _jsonable(value: Any) -> Any:
 
 
 def json_text(value: Any, indent: int | None = None) -> str:
-    """JSON that any parser takes: arrays become lists, and NaN and infinities null."""
+    """Write JSON that any parser takes. Arrays become lists; NaN and infinities become null."""
     return json.dumps(_jsonable(value), indent=indent, allow_nan=False)
 
 
 def csv_cell(value: Any) -> Any:
-    """Truth values as 1 and 0; text that a spreadsheet would run gets a leading apostrophe."""
+    """Write truth values as 1 and 0. Put an apostrophe before text that looks like a formula."""
     if hasattr(value, "item"):
         value = value.item()
     if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
 
 from jaxpso.sklearn import SwarmFeatureSelector
-from jaxpso.sklearn._compiled import compiled_scores
+from jaxpso.sklearn._compiled import Validation, compiled_scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.UndefinedMetricWarning")
 
@@ -34,7 +34,8 @@ WEIGHT = RANDOM.uniform(0.1, 3, ROWS)
 
 
 def in_jax(model, data, scoring=None, fit=None, score=None, splits=SPLITS):
-    return compiled_scores(model, *data, splits, scoring, data[0].shape[1], fit or {}, score or {})
+    validation = Validation(model, *data, splits, scoring, {}, fit or {}, score or {})
+    return compiled_scores(validation, data[0].shape[1])
 
 
 def in_sklearn(model, data, scoring=None, params=None, masks=MASKS):

@@ -1,4 +1,4 @@
-"""Presenting a checked answer: as text or JSON, with its certificate, files and plot."""
+"""Printing a checked answer as text or JSON, certifying it, and saving its files and plot."""
 
 import dataclasses
 import math
@@ -19,7 +19,7 @@ from jaxpso._storage import csv_text, json_text, library_versions, write_atomica
 from jaxpso._text import Caveat, caveats, printable
 from jaxpso.cli import _session
 from jaxpso.cli._options import Output
-from jaxpso.cli._report import Report, Table
+from jaxpso.cli._report import Report, Table, from_columns
 from jaxpso.cli._text import note, say
 from jaxpso.cli._workbook import save_workbook
 from jaxpso.problems import Certificate, certify
@@ -54,7 +54,7 @@ def _is_workbook(out: Path) -> bool:
 
 
 def check_destinations(output: Output) -> None:
-    """Refuse now what would otherwise fail, or overwrite other work, after the search."""
+    """Before the search, refuse an output path that would fail or overwrite other work."""
     validate.number("--certify-limit", output.certify_limit, 0, strict=True)
     if output.plot:
         if output.plot.suffix.lower() not in _PLOT_TYPES or output.plot.is_dir():
@@ -70,7 +70,7 @@ def check_destinations(output: Output) -> None:
             raise InputError(f"--out: {output.out} holds a runs.csv from other work; name another")
 
 
-def _proof(report: Report, certificate: Certificate, limit: float) -> str:
+def _certificate_line(report: Report, certificate: Certificate, limit: float) -> str:
     once = "; one solve, as there was no time for a second" * certificate.single_solve
     source = f"(HiGHS, {certificate.seconds:.1f} s{once})"
     if certificate.optimal:
@@ -99,54 +99,50 @@ def _print(answer: Answer) -> None:
 
 
 def show_notes(report: Report, output: Output) -> None:
-    """Print the notes on a case, but for the caveats that will stand beside a printed answer."""
+    """Print the notes on a case. In text output, caveats are printed beside the answer instead."""
     for text in report.notes:
         if output.json or not isinstance(text, Caveat):
             note(text)
 
 
-def _document(answer: Answer, certificate: Certificate | None) -> str:
-    verdict = answer.verdict
-    qualified = {"as_read_only": True} if caveats(answer.report.notes) else {}
+def _json(answer: Answer, certificate: Certificate | None) -> str:
+    report, verdict = answer.report, answer.verdict
+    qualified = {"as_read_only": True} if caveats(report.notes) else {}
     document = {
         "format": FORMAT,
         "problem": answer.problem,
         "case": answer.case,
         "versions": library_versions(),
-        **({"totals": answer.report.totals} if answer.report.totals else {}),
-        "notes": answer.report.notes,
-        "caveats": caveats(answer.report.notes),
+        **({"totals": report.totals} if report.totals else {}),
+        "notes": report.notes,
+        "caveats": caveats(report.notes),
         **answer.record,
         "best": {
-            "cost": answer.report.shown(verdict.cost),
+            "cost": report.shown(verdict.cost),
             "feasible": verdict.feasible,
             **qualified,
             "broken": verdict.broken,
-            **answer.report.fields(answer.position),
+            **report.fields(answer.position),
         },
-        **answer.report.extras(),
+        **report.extras(),
     }
     if certificate:
-        figures = {n: answer.report.shown(getattr(certificate, n)) for n in ("cost", "bound")}
-        figures |= {
-            n: getattr(certificate, n) for n in ("optimal", "seconds", "gap", "single_solve")
-        }
-        document["certificate"] = figures | qualified
+        costs = {n: report.shown(getattr(certificate, n)) for n in ("cost", "bound")}
+        rest = {n: getattr(certificate, n) for n in ("optimal", "seconds", "gap", "single_solve")}
+        document["certificate"] = costs | rest | qualified
     return json_text(document)
 
 
 def _tables(answer: Answer) -> dict[str, Table]:
     tables = answer.report.tables(answer.position)
     if (result := answer.result) is not None:
-        rows = zip(
-            range(len(result.cost)), answer.report.shown(result.cost), result.feasible, strict=True
-        )
-        tables["runs"] = ("run", "cost", "feasible"), list(rows)
+        runs, costs = range(len(result.cost)), answer.report.shown(result.cost)
+        tables["runs"] = from_columns({"run": runs, "cost": costs, "feasible": result.feasible})
     return tables
 
 
 def _overview(answer: Answer, proof: str) -> Table:
-    """What the text says around the answer's tables, for the first sheet of a workbook."""
+    """The first sheet of a workbook, with the cost, verdict, notes and settings."""
     report, verdict = answer.report, answer.verdict
     rows = [
         *[("read", report.totals)] * bool(report.totals),
@@ -174,8 +170,8 @@ def _save(answer: Answer, document: str, folder: Path) -> None:
 
 
 def deliver(answer: Answer, output: Output, cancel: threading.Event) -> int:
-    """Print the answer before anything that may be slow or fail. Returns the exit code."""
-    report, certificate, abandoned = answer.report, None, False
+    """Print the answer, then do the steps that may be slow or fail. Return the exit code."""
+    report, certificate, proof, abandoned = answer.report, None, "", False
     if not output.json:
         _print(answer)
     if output.certify and not cancel.is_set():
@@ -185,14 +181,15 @@ def deliver(answer: Answer, output: Output, cancel: threading.Event) -> int:
             )
         if abandoned := certificate is None:
             note("interrupted before HiGHS had a bound")
-        elif not output.json:
-            say(_proof(report, certificate, output.certify_limit))
+        else:
+            proof = _certificate_line(report, certificate, output.certify_limit)
+            if not output.json:
+                say(proof)
     if output.json or output.out:
-        document = _document(answer, certificate)
+        document = _json(answer, certificate)
         if output.json:
             say(document)
         if output.out and _is_workbook(output.out):
-            proof = _proof(report, certificate, output.certify_limit) if certificate else ""
             output.out.parent.mkdir(parents=True, exist_ok=True)
             save_workbook(output.out, {"summary": _overview(answer, proof), **_tables(answer)})
         elif output.out:

@@ -1,4 +1,4 @@
-"""`jaxpso cases` and `jaxpso template`."""
+"""`jaxpso cases` and `jaxpso template`, which list the built-in cases and write one out."""
 
 import json
 import shlex
@@ -55,7 +55,7 @@ def template(
         typer.echo(f"{'caveat' if isinstance(note, Caveat) else 'note'}: {note}", err=True)
     for path in paths:
         typer.echo(f"wrote {printable(path)}")
-    # Any other case has units, or is a grid, which the first problem takes.
+    # Suggest a command. A user's file is for uc if it has units, and else for the first problem.
     known = (entry.problems for entry in built_ins() if entry.name == case.casefold())
     command, *_ = next(known, ("uc",) if paths[0].stem == "units" else PROBLEMS)
     typer.echo(f"Edit them, then run: jaxpso {command} {printable(shlex.quote(f'{folder}/'))}")

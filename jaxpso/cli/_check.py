@@ -1,4 +1,4 @@
-"""What `jaxpso check` does."""
+"""`jaxpso check`, which scores an answer that the user gives."""
 
 from typing import Any
 
@@ -26,8 +26,7 @@ def check_answer(
     show_notes(report, output)
     word = report.qualified("feasible" if verdict.feasible else "not feasible")
     summary = f"{word}; {report.cost_label}: {report.amount(report.shown(verdict.cost))}"
-    answer = Answer(
-        entry.name, case, report, position, verdict, {"settings": report.options}, summary
-    )
+    record = {"settings": report.options}
+    answer = Answer(entry.name, case, report, position, verdict, record, summary)
     with _session.interruptible() as cancel:
         return deliver(answer, output, cancel)

@@ -1,4 +1,4 @@
-"""Stacked generation against demand, above the prices, the binding lines and the running units."""
+"""The plot of a unit schedule: stacked generation, prices, binding lines and running units."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,29 +7,16 @@ import matplotlib
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import SubFigure
 from matplotlib.patches import Patch
 
-from jaxpso._text import printable
+from jaxpso.cli._plot import label_ticks, shortened
 from jaxpso.problems.commitment import UnitCommitment
 
-_NAMED_UNITS = 20  # more are shaded by merit order, and named only beside their running hours
-_BANDS = 150  # more are stacked in groups
-_NAME_LENGTH = 20
+_NAMED_UNITS = 20  # with more, colours follow the merit order and the legend names no unit
+_BANDS = 150  # with more units than this, each band of the stack is a group of units
 _MOST_LINES, _MOST_LABELS = 20, 1200
 _POWER_INCHES, _PRICE_INCHES = 3.6, 1.1
-
-
-def _short(name: Any) -> str:
-    text = printable(name)
-    return text if len(text) <= _NAME_LENGTH else f"{text[: _NAME_LENGTH - 1]}…"
-
-
-def _label(axis: Axis, names: Sequence[Any], most: int, **style: Any) -> None:
-    every = -(-len(names) // most)
-    places = range(0, len(names), every)
-    axis.set_ticks(places, [_short(names[place]) for place in places], **style)
 
 
 def _colours(count: int) -> np.ndarray:
@@ -49,7 +36,7 @@ def _full_load_rate(case: UnitCommitment) -> np.ndarray:
 def _draw_power(
     axes: Axes, case: UnitCommitment, position: np.ndarray, order: np.ndarray
 ) -> list[tuple[Artist, str]]:
-    """Stack the units in that order, and the other plants. Returns the legend, bottom first."""
+    """Stack the units in `order`, then storage and renewables. Return the legend, bottom first."""
     dispatch, (used, curtailed) = case.dispatch(position), case.renewables(position)
     hours, colours = case.shape[1], _colours(len(order))
     edges, floor = np.arange(hours + 1) - 0.5, np.zeros(hours)
@@ -64,12 +51,11 @@ def _draw_power(
     if stored and stored.charge_mw.any():
         legend.append((stack(-stored.charge_mw.sum(axis=0), facecolor="#f3b9dd"), "charging"))
         floor = np.zeros(hours)
-    for band in (
-        np.array_split(np.arange(len(order)), min(len(order), _BANDS)) if len(order) else ()
-    ):
+    bands = min(len(order), _BANDS)
+    for band in np.array_split(np.arange(len(order)), bands) if bands else ():
         area = stack(dispatch.output_mw[order[band]].sum(axis=0), color=colours[band[0]])
         if len(order) <= _NAMED_UNITS:
-            legend.append((area, f"unit {_short(case.units[order[band[0]]])}"))
+            legend.append((area, f"unit {shortened(case.units[order[band[0]]])}"))
     if len(order) > _NAMED_UNITS:
         legend.append((Patch(color=colours[len(order) // 3]), "units, cheapest\nat the bottom"))
     for label, mw, look in (
@@ -103,10 +89,10 @@ def _draw_prices(axes: Axes, case: UnitCommitment, position: np.ndarray) -> None
 
 
 def _draw_rows(axes: Axes, image: np.ndarray, names: Sequence[Any], title: str) -> None:
-    """A named row of coloured hours for each line or unit."""
+    """Draw a named row of coloured hours for each line or unit."""
     if len(names):
         axes.imshow(image, aspect="auto", origin="lower", interpolation="nearest")
-        _label(axes.yaxis, names, _MOST_LABELS, fontsize=_label_points(len(names)))
+        label_ticks(axes.yaxis, names, _MOST_LABELS, fontsize=_label_points(len(names)))
     axes.set(title=title)
 
 
@@ -119,7 +105,7 @@ def _rows_inches(rows: int) -> float:
 
 
 def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray) -> None:
-    """The figure grows until every unit that runs has room for its name."""
+    """Draw the schedule, and make the figure tall enough to name every unit that runs."""
     order = np.argsort(_full_load_rate(case), kind="stable")
     order = order[position[order].any(axis=1)]
     status = np.where(position[order, :, None] == 1, _colours(len(order))[:, None], 1.0)
@@ -129,9 +115,8 @@ def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray)
         lines = flows.binding_lines[:_MOST_LINES][::-1]
         names = ["-".join(str(network.buses[end]) for end in ends) for ends in network.lines[lines]]
         title = f"Lines at their ratings: {len(lines)} of {len(flows.binding_lines):,}"
-        charts.insert(
-            0, (np.where(flows.binding[lines, :, None], (0.8, 0.1, 0.1), 1), names, title)
-        )
+        binding = np.where(flows.binding[lines, :, None], (0.8, 0.1, 0.1), 1)
+        charts.insert(0, (binding, names, title))
     heights = [_POWER_INCHES, _PRICE_INCHES, *(_rows_inches(len(chart[1])) for chart in charts)]
     figure.figure.set_figheight(sum(heights) + 0.45 * len(heights) + 1)
     power, prices, *rows = figure.subplots(len(heights), sharex=True, height_ratios=heights)
@@ -145,4 +130,4 @@ def draw_schedule(figure: SubFigure, case: UnitCommitment, position: np.ndarray)
     style = {"rotation": 30, "ha": "right"} if long else {}
     for axes in (prices, rows[-1]) if heights[-1] > _POWER_INCHES else rows[-1:]:
         axes.tick_params(labelbottom=True)
-        _label(axes.xaxis, case.hours, 12 if long else 24, **style)
+        label_ticks(axes.xaxis, case.hours, 12 if long else 24, **style)

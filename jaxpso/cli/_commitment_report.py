@@ -1,6 +1,7 @@
 """A unit schedule as text, JSON and tables."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +10,10 @@ from jaxpso._text import counted
 from jaxpso.cases import Reading, read_schedule
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import table
-from jaxpso.problems.commitment import Dispatch, UnitCommitment
+from jaxpso.problems.commitment import Dispatch, Flows, UnitCommitment
 
-if TYPE_CHECKING:
-    from matplotlib.figure import SubFigure
-
-_UNITS_BESIDE_HOURS = 12  # more get a table of their own
-_HOURS_SHOWN, _UNITS_SHOWN = 168, 100  # more units are only counted
+_UNITS_BESIDE_HOURS = 12  # a larger fleet gets a table of units, apart from the table of hours
+_HOURS_SHOWN, _UNITS_SHOWN = 168, 100  # a larger fleet is shown only as totals
 _LINES_SHOWN, _BUSES_SHOWN = 20, 10
 _REST = "(see --out or --json)"
 
@@ -29,17 +27,30 @@ def _bits(row: np.ndarray) -> str:
 
 
 def _tidy(values: np.ndarray) -> np.ndarray:
-    """Without the last digits' noise, so that a unit at its limit shows that limit."""
+    """Round away floating-point noise, so that a unit at its limit shows exactly that limit."""
     return values.round(9) + 0.0
 
 
 def _price(value: float) -> str:
     value = round(value, 4) + 0.0
-    return f"{value:,.{4 if 0 < abs(value) < 1 else 2}f}"  # some cases count in thousands
+    return f"{value:,.{4 if 0 < abs(value) < 1 else 2}f}"  # some cases price in thousands
+
+
+def _bus_prices(buses: Sequence[Any], prices: np.ndarray) -> str:
+    order, title = np.argsort(-_tidy(prices.mean(axis=1)), kind="stable"), "Prices by bus"
+    if len(order) > _BUSES_SHOWN:
+        order = np.delete(order, slice(_BUSES_SHOWN // 2, -_BUSES_SHOWN // 2))
+        title = f"Prices at the dearest and the cheapest of {len(prices):,} buses {_REST}"
+    rows = [
+        (buses[bus], *(_price(figure(prices[bus])) for figure in (np.mean, min, max)))
+        for bus in order
+    ]
+    return f"{title}\n{table(('bus', 'mean', 'lowest', 'highest'), rows)}"
 
 
 class CommitmentReport(Report):
     problem: UnitCommitment
+    plot = "jaxpso.cli._commitment_plot:draw_schedule"
     figure_size = (9.0, 7.0)
 
     def title(self) -> str:
@@ -60,7 +71,7 @@ class CommitmentReport(Report):
     def _energy(self, mw: np.ndarray) -> str:
         return _megawatts(mw.sum() * self.problem.period_h)
 
-    def _line_names(self) -> list[list[Any]]:
+    def _line_ends(self) -> list[list[Any]]:
         network = self.problem.network
         assert network is not None
         return [[network.buses[end] for end in line] for line in network.lines.tolist()]
@@ -73,10 +84,12 @@ class CommitmentReport(Report):
             parts.insert(0, describe(position, dispatch))
         if hours > _HOURS_SHOWN:
             parts[-1] += f"\nand {counted(hours - _HOURS_SHOWN, 'more ' + self._period)} {_REST}"
-        if self.problem.storage:
-            parts.append(self._by_store(position))
-        if self.problem.network:
-            parts += self._by_line(position), self._by_bus(position)
+        if storage := self.problem.storage:
+            parts.append(self._by_store(storage.names, position))
+        if network := self.problem.network:
+            flows = self.problem.flows(position)
+            parts.append(self._by_line(network.rating_mw, flows))
+            parts.append(_bus_prices(network.buses, flows.bus_price))
         if renewables := self._renewables(position):
             used, curtailed = map(self._energy, renewables.values())
             parts.append(f"renewables: {used} MWh used, {curtailed} MWh curtailed")
@@ -86,12 +99,12 @@ class CommitmentReport(Report):
         return "\n\n".join([*parts, f"{costs} = {dispatch.cost:,.2f}"])
 
     def _renewables(self, position: np.ndarray) -> dict[str, np.ndarray]:
-        """Nothing for a case without any."""
+        """The renewable power used and curtailed in each hour; empty if the case has none."""
         used, curtailed = map(_tidy, self.problem.renewables(position))
         return {"renewable_mw": used, "curtailed_mw": curtailed} if (used + curtailed).any() else {}
 
     def _by_hour(self, position: np.ndarray, dispatch: Dispatch) -> str:
-        """Liu et al., Table 3."""
+        """The table of hours, laid out like Table 3 of Liu et al."""
         case, shown = self.problem, slice(_HOURS_SHOWN)
         money = {"fuel": dispatch.fuel_cost, "start-up": dispatch.start_cost}
         if case.shutdown_cost.any():
@@ -150,32 +163,22 @@ class CommitmentReport(Report):
         text = table(("running", "units", "capacity, MW", "MWh", "starts"), rows, left=(0,))
         return f"{text}\nFor each unit's status and MW by hour, use --out or --json."
 
-    def _by_store(self, position: np.ndarray) -> str:
-        stores = self.problem.storage
-        assert stores is not None
-        uses = zip(stores.names, *self.problem.stores(position), strict=True)
+    def _by_store(self, names: Sequence[Any], position: np.ndarray) -> str:
         rows = [
-            (
-                name,
-                self._energy(taken),
-                self._energy(given),
-                *map(_megawatts, (level[-1], level.max())),
-            )
-            for name, taken, given, level in uses
+            (name, *map(self._energy, (taken, given)), *map(_megawatts, (level[-1], level.max())))
+            for name, taken, given, level in zip(names, *self.problem.stores(position), strict=True)
         ]
         header = "store", "taken", "given", "first and last level", "highest level"
         return f"Stores, in MWh\n{table(header, rows)}"
 
-    def _by_line(self, position: np.ndarray) -> str:
-        network = self.problem.network
-        assert network is not None
-        flows, names = self.problem.flows(position), self._line_names()
+    def _by_line(self, rating_mw: np.ndarray, flows: Flows) -> str:
+        names = self._line_ends()
         if not (lines := flows.binding_lines.tolist()):
             return "No line is at its rating. For the flows, use --out or --json."
         rows = [
             (
                 "-".join(map(str, names[line])),
-                _megawatts(network.rating_mw[line]),
+                _megawatts(rating_mw[line]),
                 _megawatts(np.abs(flows.flow_mw[line]).max()),
                 flows.binding[line].sum(),
                 _price(flows.line_price[line].max()),
@@ -186,35 +189,17 @@ class CommitmentReport(Report):
         more = f"\nand {len(lines) - len(rows):,} more {_REST}" * (len(lines) > len(rows))
         return f"Lines at their ratings\n{table(header, rows)}{more}"
 
-    def _by_bus(self, position: np.ndarray) -> str:
-        network = self.problem.network
-        assert network is not None
-        prices, title = self.problem.flows(position).bus_price, "Prices by bus"
-        order = np.argsort(-_tidy(prices.mean(axis=1)), kind="stable")
-        if len(order) > _BUSES_SHOWN:
-            order = np.delete(order, slice(_BUSES_SHOWN // 2, -_BUSES_SHOWN // 2))
-            title = f"Prices at the dearest and the cheapest of {len(prices):,} buses {_REST}"
-        rows = [
-            (network.buses[bus], *(_price(figure(prices[bus])) for figure in (np.mean, min, max)))
-            for bus in order
-        ]
-        return f"{title}\n{table(('bus', 'mean', 'lowest', 'highest'), rows)}"
-
     def fields(self, position: np.ndarray) -> dict[str, Any]:
         case = self.problem
-        found: dict[str, Any] = {
-            "units": case.units,
-            "hours": case.hours,
-            "period_h": case.period_h,
-        }
-        found["schedule"] = position.astype(int)
+        found: dict[str, Any] = {"units": case.units, "hours": case.hours}
+        found |= {"period_h": case.period_h, "schedule": position.astype(int)}
         arrays = case.dispatch(position)._asdict() | self._renewables(position)
         if case.storage:
             found["stores"] = case.storage.names
             arrays |= case.stores(position)._asdict()
         if case.network:
             flows = case.flows(position)
-            found |= {"buses": case.network.buses, "lines": self._line_names()}
+            found |= {"buses": case.network.buses, "lines": self._line_ends()}
             found |= {"rating_mw": case.network.rating_mw, "binding_lines": flows.binding_lines}
             arrays |= {n: getattr(flows, n) for n in ("flow_mw", "line_price", "bus_price")}
         return found | {name: _tidy(values) for name, values in arrays.items()}
@@ -238,19 +223,13 @@ class CommitmentReport(Report):
             for name, matrix in case.stores(position)._asdict().items():
                 found[name] = by_hour(_tidy(matrix), {"store": case.storage.names})
         if network := case.network:
-            flows, ends = case.flows(position), self._line_names()
+            flows, ends = case.flows(position), self._line_ends()
             lines = {"from": [a for a, _ in ends], "to": [b for _, b in ends]}
-            found["flow_mw"] = by_hour(
-                _tidy(flows.flow_mw), lines | {"rating_mw": network.rating_mw}
-            )
+            rated = lines | {"rating_mw": network.rating_mw}
+            found["flow_mw"] = by_hour(_tidy(flows.flow_mw), rated)
             found["line_price"] = by_hour(_tidy(flows.line_price), lines)
             found["bus_price"] = by_hour(_tidy(flows.bus_price), {"bus": network.buses})
         return found
-
-    def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
-        from jaxpso.cli._commitment_plot import draw_schedule
-
-        draw_schedule(figure, self.problem, position)
 
     def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
         on, notes = read_schedule(answer, self.problem.units, len(self.problem.hours), reading)

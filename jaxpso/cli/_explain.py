@@ -24,7 +24,7 @@ _UNITS = {
 
 
 def _unit(key: str) -> str:
-    """Spell a unit for people: "permwh" is "per MWh"."""
+    """Turn the key of a unit into its usual spelling: "permwh" becomes "per MWh"."""
     for plain_text, spelt in _UNITS.items():
         key = re.sub(plain_text, spelt, key)
     return key.strip()

@@ -1,7 +1,6 @@
-"""A curtailment schedule drawn under the power that it sheds, hour by hour."""
+"""The plot of a curtailment schedule: the power shed in each hour, above each load's hours off."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,21 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import SubFigure
 
-from jaxpso._text import printable
+from jaxpso.cli._plot import label_ticks
 from jaxpso.problems.interruptible import InterruptibleLoads
 
 _MET, _BROKEN = "#9ecae1", "#d62728"
 _ORDINALS = (("first", "#3182bd"), ("second", "#fdae6b"), ("third or later", "#756bb1"))
-_LABEL_LENGTH = 22
-
-
-def _ticks(names: Sequence[Any], most: int) -> tuple[range, list[str]]:
-    places = range(0, len(names), math.ceil(len(names) / most))
-    labels = [printable(names[place]) for place in places]
-    return places, [
-        label if len(label) <= _LABEL_LENGTH else label[: _LABEL_LENGTH - 3] + "..."
-        for label in labels
-    ]
 
 
 def _draw_power(axes: Axes, problem: InterruptibleLoads, position: np.ndarray) -> None:
@@ -66,10 +55,9 @@ def _draw_schedule(axes: Axes, problem: InterruptibleLoads, position: np.ndarray
     loads, hours = problem.shape
     axes.set(xlim=(-0.5, hours - 0.5), ylim=(loads - 0.5, -0.5), xlabel="hour", ylabel="load")
     axes.set_title("Interruptions", loc="left")
-    axes.set_yticks(*_ticks(problem.loads, 50))
-    places, labels = _ticks(problem.hours, 24)
-    long = max(map(len, labels)) > 3
-    axes.set_xticks(places, labels, rotation=45 if long else 0, ha="right" if long else "center")
+    label_ticks(axes.yaxis, problem.loads, 50)
+    long = max(len(str(name)) for name in problem.hours) > 3
+    label_ticks(axes.xaxis, problem.hours, 24, **({"rotation": 45, "ha": "right"} if long else {}))
     if loads <= 50:
         axes.grid(axis="y", color="0.92")
         axes.set_axisbelow(True)

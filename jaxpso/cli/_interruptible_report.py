@@ -1,7 +1,7 @@
 """A curtailment schedule as text, JSON and tables."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +9,9 @@ from jaxpso._engine.problem.base import Check
 from jaxpso._errors import as_option
 from jaxpso._text import counted
 from jaxpso.cases import Reading, read_schedule
-from jaxpso.cli._report import Report, Table
+from jaxpso.cli._report import Report, Table, from_columns
 from jaxpso.cli._text import table
 from jaxpso.problems.interruptible import InterruptibleLoads
-
-if TYPE_CHECKING:
-    from matplotlib.figure import SubFigure
 
 _ROWS_SHOWN = 200
 _HOURS_SHOWN = 168  # in a load's line of marks
@@ -24,12 +21,8 @@ def _kw(value: float) -> str:
     return f"{value:,.10g}"
 
 
-def _table(columns: Mapping[str, Any]) -> Table:
-    return tuple(columns), list(zip(*columns.values(), strict=True))
-
-
-def _shown(columns: Mapping[str, Sequence[Any]], noun: str, left: Sequence[int]) -> str:
-    header, rows = _table(columns)
+def _text_table(columns: Mapping[str, Sequence[Any]], noun: str, left: Sequence[int]) -> str:
+    header, rows = from_columns(columns)
     text = table(header, rows[:_ROWS_SHOWN], left)
     if len(rows) > _ROWS_SHOWN:
         text += f"\nand {counted(len(rows) - _ROWS_SHOWN, 'more ' + noun)} (see --json or --out)"
@@ -37,7 +30,7 @@ def _shown(columns: Mapping[str, Sequence[Any]], noun: str, left: Sequence[int])
 
 
 def _marks(row: np.ndarray) -> str:
-    """# for an hour off, in groups of four hours."""
+    """Mark each hour off with "#" and each hour on with ".", in groups of four."""
     marks = "".join(".#"[bit] for bit in row[:_HOURS_SHOWN])
     groups = " ".join(marks[first : first + 4] for first in range(0, len(marks), 4))
     return groups + (" and on" if len(row) > _HOURS_SHOWN else "")
@@ -45,10 +38,11 @@ def _marks(row: np.ndarray) -> str:
 
 class InterruptibleReport(Report):
     problem: InterruptibleLoads
-    details: np.ndarray | None  # a cheaper schedule, which an assumed penalty ruled out
+    details: np.ndarray | None  # a schedule that pays less, if the default penalty ruled it out
+    plot = "jaxpso.cli._interruptible_plot:draw_curtailments"
 
     def __init__(self, problem: InterruptibleLoads, options: Mapping[str, Any]) -> None:
-        penalty = float(problem.interruption_penalty)  # which may be the default
+        penalty = float(problem.interruption_penalty)  # recorded even if it is the default
         super().__init__(problem, {**options, "interruption_penalty": penalty})
         loads, hours = problem.shape
         self.figure_size = (8.5 if hours <= 48 else 13.0, min(4.0 + 0.16 * loads, 11.0))
@@ -67,10 +61,7 @@ class InterruptibleReport(Report):
     def text(self, position: np.ndarray) -> str:
         problem = self.problem
         payments, penalties = problem.payments(position), problem.penalties(position)
-        interruptions, curtailed_kw = (
-            problem.interruptions(position),
-            problem.curtailed_kw(position),
-        )
+        interruptions = problem.interruptions(position)
         by_load = {
             "load": problem.loads,
             "kW": list(map(_kw, problem.capacity_kw)),
@@ -82,7 +73,7 @@ class InterruptibleReport(Report):
         by_hour = {
             "hour": problem.hours,
             "required kW": list(map(_kw, problem.required_kw)),
-            "curtailed kW": list(map(_kw, curtailed_kw)),
+            "curtailed kW": list(map(_kw, problem.curtailed_kw(position))),
             "surplus kW": list(map(_kw, self._surplus_kw(position))),
             "": np.where(problem.short_hours(position), "short", "").tolist(),
         }
@@ -98,7 +89,8 @@ class InterruptibleReport(Report):
                 f"{self.amount(problem.payments(self.details).sum())}, for "
                 f"{counted(int(problem.interruptions(self.details).sum()), 'interruption')}"
             )
-        return "\n\n".join([_shown(by_load, "load", (0, 5)), _shown(by_hour, "hour", (0,)), total])
+        tables = _text_table(by_load, "load", (0, 5)), _text_table(by_hour, "hour", (0,))
+        return "\n\n".join([*tables, total])
 
     def fields(self, position: np.ndarray) -> dict[str, Any]:
         problem = self.problem
@@ -137,14 +129,9 @@ class InterruptibleReport(Report):
         }
         return {
             "schedule": (("load", *problem.hours), rows),
-            "by_load": _table(by_load),
-            "by_hour": _table(by_hour),
+            "by_load": from_columns(by_load),
+            "by_hour": from_columns(by_hour),
         }
-
-    def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
-        from jaxpso.cli._interruptible_plot import draw_curtailments
-
-        draw_curtailments(figure, self.problem, position)
 
     def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
         position, notes = read_schedule(answer, self.problem.loads, self.problem.shape[1], reading)

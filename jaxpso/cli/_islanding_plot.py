@@ -1,16 +1,15 @@
-"""The grid with its islands in colour and the opened lines marked."""
+"""The plot of a split: the grid, with its islands in colour and the opened lines marked."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.figure import SubFigure
 from matplotlib.lines import Line2D
 
 from jaxpso._text import counted
-from jaxpso.cli._network_plot import draw_lines, label_buses, layout, marker_area
+from jaxpso.cli._network_plot import draw_lines, label_buses, layout, marker_area, set_up_map
 from jaxpso.problems.islanding import Candidate, Islanding
 
 # After Okabe and Ito, without the reds, which mark the cuts.
@@ -20,7 +19,7 @@ _MOST_IN_LEGEND = 12
 
 
 def _palette(count: int, live: int) -> np.ndarray:
-    """(count, 4) colours; the parts after the first `live` are dead."""
+    """Return (count, 4) colours. The parts after the first `live` are dead, and so are grey."""
     colours = [to_rgba(colour) for colour in _COLOURS[:live]]
     if live > len(_COLOURS):  # steps of the golden angle keep neighbours apart
         colours = list(colormaps["turbo"](np.arange(live) * 0.382 % 1 * 0.8))
@@ -28,6 +27,7 @@ def _palette(count: int, live: int) -> np.ndarray:
 
 
 def _key(label: str, marker: str, colour: object, edge: object = "none", line: str = "") -> Line2D:
+    """Make one entry of the legend."""
     return Line2D(
         [], [], label=label, marker=marker, ls=line, ms=8, color=_CUT, mfc=colour, mec=edge, mew=1.4
     )
@@ -39,14 +39,9 @@ def draw_split(figure: SubFigure, problem: Islanding, split: Candidate) -> None:
     palette, axes = _palette(parts.count, parts.live), figure.add_subplot()
     colour, segments = palette[parts.label], places[rules.pairs]
     width = float(np.clip(20 / grid.n_buses**0.5, 0.4, 1.6))
-    draw_lines(axes, grid, places)
-    axes.collections[0].set_visible(False)  # every line is drawn in a colour of its own instead
-    inside = colour[rules.pairs[closed, 0]]
-    axes.add_collection(LineCollection(list(segments[closed]), colors=inside, lw=width, zorder=1))
-    cuts = LineCollection(
-        list(segments[~closed]), colors=_CUT, lw=max(width, 0.8), ls=":", zorder=2
-    )
-    axes.add_collection(cuts)
+    set_up_map(axes, places)
+    draw_lines(axes, segments[closed], colour[rules.pairs[closed, 0]], width, zorder=1)
+    draw_lines(axes, segments[~closed], _CUT, max(width, 0.8), ls=":", zorder=2)
     x, y = segments[~closed].mean(axis=1).T
     axes.scatter(x, y, s=np.clip(area / 3, 18, 70), c=_CUT, marker="x", lw=1.6, zorder=6)
 
@@ -56,33 +51,18 @@ def draw_split(figure: SubFigure, problem: Islanding, split: Candidate) -> None:
     for chosen, marker in ((~generator, "o"), (generator, "s")):
         style: dict[str, Any] = {"c": face[chosen], "edgecolors": colour[chosen], "lw": width * 0.6}
         axes.scatter(places[chosen, 0], places[chosen, 1], s=area, marker=marker, zorder=3, **style)
-    keys = [
-        _key(
-            f"island {n + 1}: {split.generation_mw[n]:,.0f} MW for {split.load_mw[n]:,.0f} MW",
-            "o",
-            palette[n],
-        )
-        for n in range(parts.live if parts.live <= _MOST_IN_LEGEND else 0)
-    ]
+    keys = []
+    for n in range(parts.live if parts.live <= _MOST_IN_LEGEND else 0):
+        balance = f"{split.generation_mw[n]:,.0f} MW for {split.load_mw[n]:,.0f} MW"
+        keys.append(_key(f"island {n + 1}: {balance}", "o", palette[n]))
     if parts.count > parts.live:
         keys.append(_key("no generation or no load", "o", _DEAD))
     keys += [_key("generator", "s", _DEAD), _key("opened line", "x", _CUT, _CUT, ":")]
     rings = (shed, "o", _CUT, 1.7, "load shed"), (rules.region, "D", _INK, 1.3, "region to isolate")
     for chosen, marker, edge, scale, label in rings:
         if chosen.any():
-            ring: dict[str, Any] = {
-                "facecolors": "none",
-                "edgecolors": edge,
-                "lw": max(width * 0.9, 0.7),
-            }
-            axes.scatter(
-                places[chosen, 0],
-                places[chosen, 1],
-                s=scale * area + 14,
-                marker=marker,
-                zorder=4,
-                **ring,
-            )
+            (x, y), size, lw = places[chosen].T, scale * area + 14, max(width * 0.9, 0.7)
+            axes.scatter(x, y, size, "none", marker=marker, edgecolors=edge, lw=lw, zorder=4)
             keys.append(_key(label, marker, "none", edge))
     label_buses(axes, grid, places, generator)
     verdict = "" if split.check.feasible else ": not feasible"

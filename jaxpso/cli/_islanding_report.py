@@ -1,4 +1,4 @@
-"""A split, and the table of other candidates, as text, JSON and CSV."""
+"""A split of a grid, and the other candidate splits, as text, JSON and tables."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -11,19 +11,8 @@ from jaxpso._engine.problem.base import Check
 from jaxpso._errors import as_option
 from jaxpso._text import counted, printable
 from jaxpso.cases import Reading, read_split
-from jaxpso.cli._islanding_text import (
-    ac_table,
-    as_mw,
-    candidate_table,
-    headline,
-    on_tiny_islands,
-    opened_names,
-    runs_of,
-    shed_and_tripped,
-    tripped,
-    unit_of,
-    what_to_try,
-)
+from jaxpso.cli import _islanding_text as words
+from jaxpso.cli._islanding_text import as_mw, opened_names
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import listed, table
 from jaxpso.problems.islanding import Candidate, Islanding, Shortlist
@@ -50,7 +39,7 @@ class IslandingReport(Report):
     def __init__(self, problem: Islanding, options: Mapping[str, Any]) -> None:
         super().__init__(problem, options)
         self.given: Candidate | None = None
-        self.unit = unit_of(problem)
+        self.unit = words.unit_of(problem)
         self.cost_label = problem.cost_unit
 
     @property
@@ -59,7 +48,8 @@ class IslandingReport(Report):
 
     @details.setter
     def details(self, found: Shortlist | None) -> None:
-        self._details, self.advice = found, found and on_tiny_islands(self.problem, found.best)
+        self._details = found
+        self.advice = found and words.on_tiny_islands(self.problem, found.best)
         if self.advice:
             self.notes.append(self.advice)
 
@@ -67,11 +57,10 @@ class IslandingReport(Report):
         grid = self.problem.grid
         given = read_split(answer, grid, reading)
         self.notes += given.notes
-        position = self.problem.opening(
-            (a, b) for a, b in map(grid.names_of, grid.lines[given.opened])
-        )
+        ends = map(grid.names_of, grid.lines[given.opened])
+        position = self.problem.opening((a, b) for a, b in ends)
         parts = self.problem.parts(position)
-        if self.options.get("islands") is None:  # any number from 2 on will do
+        if self.options.get("islands") is None:  # accept any number of islands from 2 on
             self.problem = self.problem.with_islands(max(parts.live, 2))
         shed = None if given.shed is None else grid.names_of(np.flatnonzero(given.shed))
         output = given.dispatch_mw
@@ -98,7 +87,7 @@ class IslandingReport(Report):
         return f"{grid.name}: {size}, into {self.problem.islands} islands"
 
     def _island_rows(self, split: Candidate) -> Iterator[tuple[int, int, float, float, float]]:
-        """Number, buses, and MW of generation, load and served load."""
+        """Yield each island's number, bus count, and MW of generation, load and served load."""
         grid, shed = self.problem.grid, set(split.shed)
         for number, buses in enumerate(split.islands):
             served = self.problem.rules.load_mw[grid.index_of(set(buses) - shed)].sum()
@@ -115,9 +104,9 @@ class IslandingReport(Report):
                 more = f"{as_mw(split.congestion)} {self.unit} more than the islands' balance needs"
                 text = f"within ratings only by shedding {more}"
             text += f"; the busiest line is at {100 * split.loading:.1f} % of its rating"
-        checks = f"{as_option('ac', True)} checks them" + " on a case with AC data" * (
-            not rules.grid.ac
-        )
+        checks = f"{as_option('ac', True)} checks them"
+        if not rules.grid.ac:
+            checks += " on a case with AC data"
         return (
             f"capacity check: {text}\n"
             f"the check is DC, without voltages, reactive power or true losses; {checks}"
@@ -135,48 +124,45 @@ class IslandingReport(Report):
                 verdict += f"; {counted(failed, 'other split')} failed or had to shed for ratings"
         else:
             short = sum(flow.shortfall_mva for flow in split.ac)
-            verdict = (
-                "no split that was tried passes; this is the nearest" if self.details else "failed"
-            )
+            nearest = "no split that was tried passes; this is the nearest"
+            verdict = nearest if self.details else "failed"
             verdict += f", {as_mw(short)} MVA short of an operating point"
             if self.details:
-                verdict += f"\n  {what_to_try(self.problem, self.details.cut_short)}"
+                verdict += f"\n  {words.what_to_try(self.problem, self.details.cut_short)}"
         if split.congestion > 0:
-            verdict += (
-                f"\n  {as_mw(split.congestion)} {self.unit} of the shedding is for line ratings"
-            )
-        return f"AC check: {verdict}\n{ac_table(split.ac)}"
+            amount = f"{as_mw(split.congestion)} {self.unit}"
+            verdict += f"\n  {amount} of the shedding is for line ratings"
+        return f"AC check: {verdict}\n{words.ac_table(split.ac)}"
 
     def text(self, position: np.ndarray) -> str:
         split, rules = self._split(position), self.problem.rules
         header = "island", "buses", "available MW", "load MW", "served MW"
         rows = [(*row[:2], *map(as_mw, row[2:])) for row in self._island_rows(split)]
         dispatch = [f"{bus}={mw:z.2f}" for bus, mw in split.dispatch.items()]
-        shed, injections = shed_and_tripped(self.problem, split)
+        shed, injections = words.shed_and_tripped(self.problem, split)
         lines = [table(header, rows[:_MOST_LISTED]), ""]
         for number, buses in enumerate(split.islands[:_MOST_LISTED]):
             own = rules.grid.index_of(buses)
             dead = " (dead)" * bool(min(rules.limit_mw[own].max(), rules.load_mw[own].max()) <= 0)
-            lines.append(listed(f"island {number + 1}{dead}", runs_of(buses), _MOST_LISTED))
+            lines.append(listed(f"island {number + 1}{dead}", words.runs_of(buses), _MOST_LISTED))
         lines += [
             listed(f"open {counted(len(split.opened), 'line')}", opened_names(split)),
             listed(f"shed {as_mw(split.shed_mw)} MW at buses" if shed else "shed", shed),
             listed("dispatch, MW by bus", dispatch, _MOST_LISTED),
-            *[listed("tripped generators", tripped(self.problem, split))] * bool(split.tripped),
-            *[listed("tripped injections (negative loads) at buses", injections)]
-            * bool(injections),
-            headline(self.problem, split),
-            self._ac(split) if rules.ac else self._capacity(split),
-            *[printable(self.advice)] * bool(self.advice),
         ]
+        if split.tripped:
+            lines.append(listed("tripped generators", words.tripped(self.problem, split)))
+        if injections:
+            lines.append(listed("tripped injections (negative loads) at buses", injections))
+        lines.append(words.headline(self.problem, split))
+        lines.append(self._ac(split) if rules.ac else self._capacity(split))
+        if self.advice:
+            lines.append(printable(self.advice))
         if self.details and len(splits := self.details.candidates) > 1:
             least = self.details.min_difference
             apart = f" that differ from each other in at least {least:,} lines" * (least > 1)
-            lines += [
-                "",
-                f"the best {len(splits)} splits{apart}:",
-                candidate_table(self.problem, splits),
-            ]
+            lines.append(f"\nthe best {len(splits)} splits{apart}:")
+            lines.append(words.candidate_table(self.problem, splits))
         return "\n".join(lines)
 
     def fields(self, position: np.ndarray) -> dict[str, Any]:
@@ -243,7 +229,7 @@ class IslandingReport(Report):
 
 
 def _mismatches(claimed: np.ndarray, actual: np.ndarray) -> Iterator[str]:
-    """Where the islands that an answer lists are not those that its opened lines leave."""
+    """Say where the islands that an answer lists differ from those that its opened lines leave."""
     pairs = np.unique(np.column_stack([claimed, actual]), axis=0)
     for island, pieces in enumerate(np.bincount(pairs[:, 0])):
         if pieces > 1:

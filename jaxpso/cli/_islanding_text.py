@@ -1,20 +1,21 @@
-"""The lists, tables and remarks that the text of a split is made of."""
+"""The lists, tables and advice that make up the printed text of a split."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxpso._errors import as_option
+from jaxpso._text import listing
 from jaxpso.cli._text import table
 from jaxpso.problems.grid import BusName
 from jaxpso.problems.islanding import AcFlow, Candidate, Islanding
 
 _MOST_IN_A_CELL = 10
-_TINY = 1 / 3  # of an even share of the buses
+_TINY = 1 / 3  # an island is tiny below this share of the mean size
 
 
 def runs_of(buses: Sequence[BusName]) -> list[str]:
-    """Names, with three or more numbers in a row as a range."""
+    """Name the buses, writing three or more consecutive numbers as a range."""
     runs: list[list[BusName]] = []
     for bus in buses:
         if runs and isinstance(bus, int) and bus > 0 and runs[-1][-1] == bus - 1:
@@ -27,11 +28,6 @@ def runs_of(buses: Sequence[BusName]) -> list[str]:
 
 def opened_names(split: Candidate) -> list[str]:
     return [f"{a}-{b}" for a, b in split.opened]
-
-
-def _cell(items: Sequence[object]) -> str:
-    rest = f" and {len(items) - _MOST_IN_A_CELL:,} more" if len(items) > _MOST_IN_A_CELL else ""
-    return " ".join(map(str, items[:_MOST_IN_A_CELL])) + rest or "-"
 
 
 def as_mw(value: float) -> str:
@@ -60,12 +56,10 @@ def unit_of(problem: Islanding) -> str:
 
 
 def on_tiny_islands(problem: Islanding, split: Candidate) -> str | None:
-    """Unless a size was asked for, or the island is the region or a piece that was apart."""
+    """Warn of tiny islands, except the region to isolate and parts that were already separate."""
     rules, parts = problem.rules, problem.parts(split.position)
-    sizes, cut_off = (
-        np.bincount(parts.label)[: parts.live],
-        parts.label[rules.pairs[split.position == 0]],
-    )
+    sizes = np.bincount(parts.label)[: parts.live]
+    cut_off = parts.label[rules.pairs[split.position == 0]]
     tiny = [
         f"island {island + 1} has only {size:,}"
         for island, size in enumerate(sizes)
@@ -75,11 +69,12 @@ def on_tiny_islands(problem: Islanding, split: Candidate) -> str | None:
     ]
     if not tiny or rules.least_buses:
         return None
+    title = "a tiny island" if len(tiny) == 1 else "tiny islands"
     return (
-        f"tiny islands: of the {rules.grid.n_buses:,} buses, {' and '.join(tiny[:3])}"
+        f"{title}: of the {rules.grid.n_buses:,} buses, {' and '.join(tiny[:3])}"
         f"{f' ({len(tiny) - 3:,} more are tiny)' * (len(tiny) > 3)}; "
         f"{as_option('min_island_percent')} P gives each island at least P % of them"
-    ).replace("tiny islands", "a tiny island", len(tiny) == 1)
+    )
 
 
 def headline(problem: Islanding, split: Candidate) -> str:
@@ -96,14 +91,14 @@ def headline(problem: Islanding, split: Candidate) -> str:
 
 
 def shed_and_tripped(problem: Islanding, split: Candidate) -> tuple[list[BusName], list[BusName]]:
-    """The buses of `split.shed`: those with a load, and those with a fixed injection."""
+    """Divide `split.shed` into the buses with a load and those with a fixed injection."""
     grid, load = problem.grid, problem.rules.load_mw
     buses = grid.index_of(split.shed)
     return grid.names_of(buses[load[buses] >= 0]), grid.names_of(buses[load[buses] < 0])
 
 
 def what_to_try(problem: Islanding, timed: bool) -> str:
-    """After a search in which no split passed the AC check."""
+    """Advise the user after a search in which no split passed the AC check."""
     rules = problem.rules
     options = {
         f"a longer {as_option('time_limit')}": timed,
@@ -115,16 +110,20 @@ def what_to_try(problem: Islanding, timed: bool) -> str:
     return f"one may still exist: try {listed} or another {as_option('seed')}"
 
 
-def tripped(problem: Islanding, split: Candidate) -> Iterator[str]:
+def tripped(problem: Islanding, split: Candidate) -> list[str]:
+    """Name the tripped generators: by their bus alone, unless it has several."""
     grid = problem.grid
     count = np.bincount(problem.rules.units.bus, minlength=grid.n_buses)
-    for bus, number in split.tripped:
-        yield (
-            f"unit {number} at bus {bus}" if count[grid.index_of([bus])[0]] > 1 else f"bus {bus}"
-        )
+    return [
+        f"unit {number} at bus {bus}" if count[grid.index_of([bus])[0]] > 1 else f"bus {bus}"
+        for bus, number in split.tripped
+    ]
 
 
 def candidate_table(problem: Islanding, splits: Sequence[Candidate]) -> str:
+    def cell(items: Sequence[object]) -> str:
+        return listing(items, _MOST_IN_A_CELL, " ") or "-"
+
     rules = problem.rules
     columns: dict[str, Callable[[Candidate], str]] = {
         "served MW": lambda split: as_mw(split.served_mw)
@@ -148,7 +147,7 @@ def candidate_table(problem: Islanding, splits: Sequence[Candidate]) -> str:
         )
     )
     if any(split.shed_mw for split in splits):
-        columns["shed"] = lambda split: _cell(shed_and_tripped(problem, split)[0])
-    columns["open"] = lambda split: _cell(opened_names(split))
-    rows = [(n, *(cell(s) for cell in columns.values())) for n, s in enumerate(splits, 1)]
+        columns["shed"] = lambda split: cell(shed_and_tripped(problem, split)[0])
+    columns["open"] = lambda split: cell(opened_names(split))
+    rows = [(n, *(text(s) for text in columns.values())) for n, s in enumerate(splits, 1)]
     return table(("#", *columns), rows, left=range(first_text, len(columns) + 1))

@@ -1,9 +1,11 @@
-"""Where to put a grid's buses on a page, and the drawing of its lines.
+"""Laying out a grid's buses on a page, and drawing its lines and labels.
 
-Each connected part starts from pivot MDS (Brandes and Pich, 2006) and is refined by sparse stress
-majorisation (Ortmann, Klimenta and Brandes, 2016): a bus keeps its distance in hops from its near
-neighbours and from a few pivots, so the work grows with buses plus lines.
+Each connected part starts from pivot MDS (Brandes and Pich, 2006). Sparse stress majorisation
+(Ortmann, Klimenta and Brandes, 2016) then refines it. Each bus is fitted only to its hop distances
+from its near neighbours and from a few pivot buses, so the work grows with buses plus lines.
 """
+
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,18 +13,17 @@ from matplotlib.collections import LineCollection
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxpso._text import printable
+from jaxpso.cli._plot import shortened
 from jaxpso.problems.grid import Grid
 
-LINE_COLOUR = "#b4b9c0"
-MOST_LABELS = 130
+_MOST_LABELS = 130
 _PIVOT_TERMS = 400_000  # buses x pivots
 _SWEEP_TERMS = 30_000_000  # buses x pivots x sweeps
 _SIBLINGS = 6
 
 
 def _pivots(adjacency: sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """`count` buses far from each other, and the (N, count) hops to them."""
+    """Choose `count` buses far from each other. Return them and the (N, count) hop distances."""
     size = adjacency.shape[0]
     if count == size:
         return np.arange(size), csgraph.dijkstra(adjacency)
@@ -35,7 +36,7 @@ def _pivots(adjacency: sparse.csr_array, count: int) -> tuple[np.ndarray, np.nda
 
 
 def _near_pairs(adjacency: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pairs one hop apart and some that are two, in both directions, with those distances."""
+    """List all pairs one hop apart and some two hops apart, in both directions, with distances."""
     hub, spoke = adjacency.tocoo().coords
     first, second = [hub], [spoke]
     for shift in range(1, _SIBLINGS + 1):
@@ -47,7 +48,7 @@ def _near_pairs(adjacency: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np
 
 
 def _connected_layout(adjacency: sparse.csr_array) -> np.ndarray:
-    """Places as complex numbers, with lines about 1 long."""
+    """Place the buses of one connected part, as complex numbers, with lines about 1 long."""
     size = adjacency.shape[0]
     pivots, hops = _pivots(adjacency, min(size, max(16, _PIVOT_TERMS // size)))
     centred = hops**2 - (hops**2).mean(axis=0)
@@ -57,7 +58,7 @@ def _connected_layout(adjacency: sparse.csr_array) -> np.ndarray:
     place *= hops.sum() / max(np.abs(place[:, None] - place[pivots]).sum(), 1e-9)
     place += np.random.default_rng(0).normal(0, 0.1, (size, 2)) @ [1, 1j]
 
-    # A pivot stands for the buses nearest to it; damped, so that near neighbours still count.
+    # A pivot's weight grows with the buses nearest to it. The root lets near neighbours count too.
     region = np.sqrt(np.bincount(hops.argmin(axis=1), minlength=len(pivots)))
     weight = np.where(hops > 0, region / np.maximum(hops, 1) ** 2, 0).astype(np.float32)
     reach = (weight * hops).astype(np.float32)
@@ -101,16 +102,17 @@ def layout(grid: Grid) -> np.ndarray:
 
 def marker_area(grid: Grid) -> float:
     """The size of a bus for `scatter`, in points squared: room for a label if there are few."""
-    if grid.n_buses <= MOST_LABELS:
+    if grid.n_buses <= _MOST_LABELS:
         return float(np.clip(14_000 / grid.n_buses, 120, 330))
     return float(np.clip(9_000 / grid.n_buses, 1.0, 40))
 
 
-def draw_lines(axes: Axes, grid: Grid, places: np.ndarray) -> None:
-    """Draw every line in grey, and set the axes up for a map."""
-    width = float(np.clip(18 / grid.n_buses**0.5, 0.25, 1.2))
-    segments = list(places[grid.edges.pairs])
-    axes.add_collection(LineCollection(segments, colors=LINE_COLOUR, linewidths=width, zorder=1))
+def draw_lines(axes: Axes, segments: np.ndarray, colour: Any, width: float, **style: Any) -> None:
+    """Draw (lines, 2, 2) segments in one colour, or in a colour each."""
+    axes.add_collection(LineCollection(list(segments), colors=colour, lw=width, **style))
+
+
+def set_up_map(axes: Axes, places: np.ndarray) -> None:
     axes.update_datalim(places)
     axes.margins(0.04)
     axes.set_aspect("equal", adjustable="datalim")
@@ -119,13 +121,13 @@ def draw_lines(axes: Axes, grid: Grid, places: np.ndarray) -> None:
 
 def label_buses(axes: Axes, grid: Grid, places: np.ndarray, on_dark: np.ndarray) -> None:
     """Name the buses if there are few: inside the markers (white where `on_dark`), or above."""
-    if grid.n_buses > MOST_LABELS:
+    if grid.n_buses > _MOST_LABELS:
         return
-    names = [printable(bus) for bus in grid.buses]
+    names = [shortened(bus, 18) for bus in grid.buses]
     inside, radius = max(map(len, names)) <= 3, marker_area(grid) ** 0.5 / 2
     for name, (x, y), dark in zip(names, places, on_dark, strict=True):
         axes.annotate(
-            name if len(name) <= 18 else f"{name[:17]}…",
+            name,
             (x, y),
             xytext=(0, -0.4 if inside else radius + 5),
             textcoords="offset points",

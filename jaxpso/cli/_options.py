@@ -1,14 +1,12 @@
-"""The options that all problems share."""
+"""The command-line options that all problems share, with their help texts."""
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from typer import Option
 
-
-def _seconds(*names: str, text: str) -> Any:
-    return Option(*names, metavar="SECONDS", help=text)
+_TIME_HELP = "Stop after this long, compilation included. With no other limit, use all of it."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,30 +14,27 @@ class Search:
     method: Annotated[
         str,
         Option(
-            help="hybrid goes for the best answer; classic is the paper's algorithm. Or a baseline "
-            "(sticky, time-varying, genetic, one-plus-one, pbil), or your own as module:name."
+            help="hybrid gives the best answers, and classic is the paper's algorithm. Also takes "
+            "sticky, time-varying, genetic, one-plus-one, pbil, or your own class as module:name."
         ),
     ] = "hybrid"
-    runs: Annotated[int | None, Option(help="Independent runs.")] = None
-    iterations: Annotated[int | None, Option(help="Moves in each run.")] = None
+    runs: Annotated[int | None, Option(help="The number of independent runs.")] = None
+    iterations: Annotated[int | None, Option(help="Iterations in each run.")] = None
     evaluations: Annotated[int | None, Option(help="The most evaluations in each run.")] = None
     particles: Annotated[int | None, Option(help="Particles in each swarm.")] = None
     seed: Annotated[int, Option(help="The same seed gives the same runs.")] = 0
-    time_limit: Annotated[
-        float | None,
-        _seconds(text="Stop after this long, compilation included. Alone: search that long."),
-    ] = None
+    time_limit: Annotated[float | None, Option(metavar="SECONDS", help=_TIME_HELP)] = None
     constraints: Annotated[
         Literal["rank", "static", "adaptive", "feasible", "repair"] | None,
         Option(help="How the classic swarm handles constraints; by default as in its paper."),
     ] = None
     inertia: Annotated[float | None, Option(help="Weight of the last velocity.")] = None
-    cognitive: Annotated[float | None, Option(help="Pull to a particle's own best.")] = None
-    social: Annotated[float | None, Option(help="Pull to the swarm's best.")] = None
+    cognitive: Annotated[float | None, Option(help="Pull to the personal best.")] = None
+    social: Annotated[float | None, Option(help="Pull to the global best.")] = None
     v_max: Annotated[float | None, Option(help="Velocity limit.")] = None
     device: Annotated[
         Literal["cpu", "gpu", "tpu"] | None,
-        Option(help="Where to search. Default: an accelerator, if there is one and it pays."),
+        Option(help="Where to search. By default, any accelerator that suits the method."),
     ] = None
 
 
@@ -47,19 +42,19 @@ Tables = Annotated[
     list[str] | None, Option(metavar="NAME=FILE", help="Take one table from its own file.")
 ]
 Columns = Annotated[
-    list[str] | None, Option(metavar="OURS=THEIRS", help="Say which column is which.")
+    list[str] | None, Option(metavar="OURS=THEIRS", help="Read a field from a column of yours.")
 ]
-Encoding = Annotated[str | None, Option(help="Of text files, if they are not UTF-8.")]
-Decimal = Annotated[str | None, Option(help="Decimal mark, if the numbers do not tell.")]
+Encoding = Annotated[str | None, Option(help="The encoding of text files, if not UTF-8.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")]
 Explain = Annotated[bool, Option("--explain", help="Show which file and column gave each field.")]
 
 
 @dataclasses.dataclass(frozen=True)
 class Output:
     certify: Annotated[
-        bool, Option("--certify", help="Ask HiGHS for a lower bound: optimal, or a gap.")
+        bool, Option("--certify", help="Prove the answer optimal, or give its gap, with HiGHS.")
     ] = False
-    certify_limit: Annotated[float, _seconds(text="Time for --certify.")] = 30.0
+    certify_limit: Annotated[float, Option(metavar="SECONDS", help="Time for --certify.")] = 30.0
     json: Annotated[bool, Option("--json", help="Print one JSON object instead of text.")] = False
     plot: Annotated[
         Path | None, Option(metavar="FILE", help="Draw the answer (.png, .svg or .pdf).")
@@ -68,7 +63,7 @@ class Output:
         Path | None,
         Option(
             metavar="DIR|FILE.xlsx",
-            help="Save the answer's tables: with result.json, or as a workbook.",
+            help="Save the answer as CSV and JSON in a folder, or as a workbook.",
         ),
     ] = None
     explain: Explain = False

@@ -1,14 +1,17 @@
-"""The figure of --plot: the problem's picture of the answer, beside the runs' convergence."""
+"""The figure of --plot, with the problem's picture of the answer and the runs' convergence."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxpso._drawing import style
+from jaxpso._drawing import is_flat, style
 from jaxpso._engine.loop.result import Result
 from jaxpso._storage import write_atomically
 from jaxpso._text import caveats, counted, printable
@@ -17,14 +20,23 @@ from jaxpso.cli._report import Report
 _CONVERGENCE_WIDTH = 3.8
 
 
-def _curves(
-    result: Result | None, report: Report
-) -> tuple[np.ndarray, np.ndarray, int, str] | None:
-    """Iterations, the best, median and worst run at each, the run count and the axis label.
+def shortened(name: object, length: int = 20) -> str:
+    text = printable(name)
+    return text if len(text) <= length else f"{text[: length - 1]}…"
 
-    None if there is no history, or if it would be one flat line.
+
+def label_ticks(axis: Axis, names: Sequence[object], most: int, **style: Any) -> None:
+    """Name at most `most` evenly spaced places on an axis."""
+    places = range(0, len(names), -(-len(names) // most))
+    axis.set_ticks(places, [shortened(names[place]) for place in places], **style)
+
+
+def _curves(result: Result, report: Report) -> tuple[np.ndarray, np.ndarray, str] | None:
+    """Return the iterations, the best, median and worst run at each, and the axis label.
+
+    Return None if there is no history, or if it would be one flat line.
     """
-    if result is None or (history := result.history) is None:
+    if (history := result.history) is None:
         return None
     shown = slice(int(np.searchsorted(history.iteration, max(result.iterations.max(), 1))) + 1)
     if feasible := (history.violation[:, shown] == 0).any():
@@ -33,19 +45,13 @@ def _curves(
     else:
         values, label = history.violation, "violation"
     curves = np.quantile(values[:, shown], [0, 0.5, 1], axis=0, method="lower")
-    drawn = curves[np.isfinite(curves)]
-    if np.allclose(drawn, drawn[:1], rtol=1e-6, atol=0):  # the search scores in float32
+    if is_flat(curves):
         return None
-    return (
-        history.iteration[shown],
-        report.shown(curves) if feasible else curves,
-        len(values),
-        label,
-    )
+    return history.iteration[shown], report.shown(curves) if feasible else curves, label
 
 
 def _draw_convergence(
-    axes: Axes, steps: np.ndarray, curves: np.ndarray, runs: int, label: str
+    axes: Axes, runs: int, steps: np.ndarray, curves: np.ndarray, label: str
 ) -> None:
     low, middle, high = curves
     dots = "o" if len(steps) < 12 else None
@@ -62,7 +68,7 @@ def save_plot(path: Path, report: Report, position: np.ndarray, result: Result |
     width, height = report.figure_size
     image = io.BytesIO()
     with style():
-        if (curves := _curves(result, report)) is None:
+        if result is None or (curves := _curves(result, report)) is None:
             figure = Figure((width, height), layout="constrained")
             report.draw(figure.add_subfigure(figure.add_gridspec()[0]), position)
         else:
@@ -70,7 +76,7 @@ def save_plot(path: Path, report: Report, position: np.ndarray, result: Result |
             parts = figure.add_gridspec(1, 2, width_ratios=(width, _CONVERGENCE_WIDTH))
             answer, runs = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
             report.draw(answer, position)
-            _draw_convergence(runs.add_subplot(box_aspect=1), *curves)
+            _draw_convergence(runs.add_subplot(box_aspect=1), len(result.cost), *curves)
         title = printable(report.title())  # which may begin with a long path
         figure.suptitle(title, fontsize=min(12, 115 * figure.get_figwidth() / len(title)))
         if count := len(caveats(report.notes)):

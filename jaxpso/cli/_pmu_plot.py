@@ -1,16 +1,13 @@
-"""The grid with its PMUs."""
+"""The plot of a PMU placement: the grid, with each bus coloured by how it is observed."""
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection
 from matplotlib.figure import SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
-from jaxpso.cli._network_plot import draw_lines, label_buses, layout, marker_area
+from jaxpso.cli._network_plot import draw_lines, label_buses, layout, marker_area, set_up_map
 from jaxpso.problems.pmu import PmuPlacement
-
-_BLUE = "#1f5fa8"
 
 
 def draw_placement(figure: SubFigure, problem: PmuPlacement, position: np.ndarray) -> None:
@@ -19,16 +16,15 @@ def draw_placement(figure: SubFigure, problem: PmuPlacement, position: np.ndarra
     stage, last = problem.stages(position), len(problem.budgets or [0])
     placed = (stage > 0) | problem.existing
     measured, observed = problem.sightings(position) > 0, problem.observed(position)
-    draw_lines(axes, grid, places)
+    width = float(np.clip(18 / grid.n_buses**0.5, 0.25, 1.2))
+    draw_lines(axes, places[grid.edges.pairs], "#b4b9c0", width, zorder=1)
+    set_up_map(axes, places)
     pairs = [(pmu, bus) for pmu, buses in problem.measures(position).items() for bus in buses]
     metered = grid.index_of(bus for pair in pairs for bus in pair).reshape(-1, 2)
     width = float(np.clip(20 / grid.n_buses**0.5, 0.25, 1.6))
-    axes.add_collection(
-        LineCollection(list(places[metered]), colors="#6f9fd3", linewidths=width, zorder=1.5)
-    )
-    bought: list[tuple[int, str, ColorType]] = [
-        (1, "new " * bool(problem.existing.any()) + "PMU", _BLUE)
-    ]
+    draw_lines(axes, places[metered], "#6f9fd3", width, zorder=1.5)
+    new = "new PMU" if problem.existing.any() else "PMU"
+    bought: list[tuple[int, str, ColorType]] = [(1, new, "#1f5fa8")]
     if last > 1:
         shades = colormaps["plasma"](np.linspace(0.05, 0.7, last))
         bought = [(n, f"PMU of stage {n}", tuple(shade)) for n, shade in enumerate(shades, 1)]

@@ -1,21 +1,18 @@
-"""A placement as text, JSON and tables."""
+"""A PMU placement as text, JSON and tables."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxpso._engine.problem.base import Check
 from jaxpso._errors import InputError
-from jaxpso._text import counted, printable
+from jaxpso._text import counted, listing
 from jaxpso.cases import Reading, read_buses
-from jaxpso.cli._report import Report, Table
+from jaxpso.cli._report import Report, Table, from_columns
 from jaxpso.cli._text import listed, table
 from jaxpso.problems.grid import BusName
 from jaxpso.problems.pmu import PmuPlacement
-
-if TYPE_CHECKING:
-    from matplotlib.figure import SubFigure
 
 _MOVES_SHOWN, _MOST_LISTED = 10, 60
 _MOST_ALTERNATIVES = 1000
@@ -24,7 +21,8 @@ _SURVIVES = {"pmu-loss": "any one PMU lost", "line-outage": "any one line out"}
 
 class PmuReport(Report):
     problem: PmuPlacement
-    details: np.ndarray | None  # (count, N): the alternatives
+    details: np.ndarray | None  # (count, N): other placements that are as good
+    plot = "jaxpso.cli._pmu_plot:draw_placement"
 
     def __init__(self, problem: PmuPlacement, options: Mapping[str, Any]) -> None:
         super().__init__(problem, options)
@@ -108,17 +106,14 @@ class PmuReport(Report):
 
     def _difference(self, position: np.ndarray, other: np.ndarray) -> str:
         def few(chosen: np.ndarray) -> str:
-            names = [printable(name) for name in self._names(chosen)]
-            rest = f" and {len(names) - _MOVES_SHOWN:,} more" if names[_MOVES_SHOWN:] else ""
-            return (", ".join(names[:_MOVES_SHOWN]) or "none") + rest
+            return listing(self._names(chosen), _MOVES_SHOWN) or "none"
 
         own, new = self.problem.stages(position), self.problem.stages(other)
         changes = []
         for stage in sorted({*own[own != new].tolist(), *new[own != new].tolist()} - {0}):
             gained, lost = (new == stage) & (own != stage), (own == stage) & (new != stage)
-            changes += [
-                f"{few(gained)} instead of {few(lost)}" + f" in stage {stage}" * self.staged
-            ]
+            when = f" in stage {stage}" if self.staged else ""
+            changes.append(f"{few(gained)} instead of {few(lost)}{when}")
         return f"  SORI {self.problem.sori(other):,}: {'; '.join(changes)}"
 
     def _placement(self, position: np.ndarray) -> dict[str, Any]:
@@ -162,13 +157,10 @@ class PmuReport(Report):
             "measured_by": problem.sightings(position),
             "observed": problem.observed(position),
         }
-        tables: dict[str, Table] = {
-            "placement": (tuple(columns), list(zip(*columns.values(), strict=True)))
-        }
+        tables = {"placement": from_columns(columns)}
         if problem.channels:
-            pairs = [
-                (pmu, bus) for pmu, buses in problem.measures(position).items() for bus in buses
-            ]
+            measures = problem.measures(position)
+            pairs = [(pmu, bus) for pmu, buses in measures.items() for bus in buses]
             tables["channels"] = ("pmu", "measures"), pairs
         if self.details is not None:
             rows = [
@@ -179,11 +171,6 @@ class PmuReport(Report):
             ]
             tables["alternatives"] = ("alternative", "sori", "bus", *["stage"] * self.staged), rows
         return tables
-
-    def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
-        from jaxpso.cli._pmu_plot import draw_placement
-
-        draw_placement(figure, self.problem, position)
 
     def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
         found = read_buses(answer, self.grid, reading)

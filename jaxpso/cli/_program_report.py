@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpso._engine.problem.base import Check
-from jaxpso._text import counted, printable
+from jaxpso._text import counted
 from jaxpso.cases import Reading, read_chosen
 from jaxpso.cli._report import Report, Table
 from jaxpso.cli._text import listed
@@ -60,6 +60,8 @@ class ProgramReport(Report):
         }
 
     def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
+        from jaxpso.cli._plot import label_ticks  # only --plot imports Matplotlib
+
         problem, axes, count = self.problem, figure.add_subplot(), len(position)
         diagonal, both = problem.quadratic.diagonal(), problem.quadratic + problem.quadratic.T
         adds = problem.cost + diagonal + both @ position - 2 * diagonal * position
@@ -69,9 +71,7 @@ class ProgramReport(Report):
             label = f"at {bit} ({len(places):,})"
             axes.scatter(places, adds[places], area * (1 + bit), colour, linewidths=0, label=label)
         if count <= _MOST_LABELS:
-            axes.set_xticks(
-                range(count), [printable(name)[:20] for name in problem.names], rotation=90
-            )
+            label_ticks(axes.xaxis, problem.names, count, rotation=90)
         axes.set(xlabel="variable", ylabel="what it adds to the objective at 1")
         figure.legend(loc="outside lower center", ncols=2)
 

@@ -1,4 +1,4 @@
-"""What the command line needs to know about a problem in order to present its answers."""
+"""The base class that tells the command line how to present one problem's answers."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -20,23 +20,28 @@ if TYPE_CHECKING:
 Table = tuple[Sequence[Any], Sequence[Sequence[Any]]]  # a header and rows
 
 
+def from_columns(columns: Mapping[str, Any]) -> Table:
+    return tuple(columns), list(zip(*columns.values(), strict=True))
+
+
 class Report:
     """A loaded case. Each problem's subclass says how an answer is printed, saved and drawn.
 
     Attributes:
-        options: the problem's own, as the command got them.
-        notes: what the user should hear about the reading of the case, and of an answer.
+        options: the problem's own options, as given on the command line.
+        notes: remarks on how the case, and any given answer, were read.
         totals: a line by which users can recognise their own data; empty for a built-in case.
-        details: what the problem's `finish` gave beside the runs; None without a search.
-        cost_label: what the cost is, as in "best cost" and on the convergence plot.
-        sense: -1 if the case is to be maximised. The problem's costs are then its objective
-            negated, and `shown` turns them back.
-        figure_size: of the answer's part of the plot, in inches.
+        details: what the problem's `finish` returned beside the runs; None without a search.
+        cost_label: the name of the cost, in the summary and on the convergence plot.
+        sense: -1 if the case is maximised. Its costs are then negated, which `shown` undoes.
+        plot: the drawing function as "module:name", so that only --plot imports Matplotlib.
+        figure_size: the size in inches of the answer's part of the plot.
     """
 
     totals = ""
     sense = 1
     cost_label = "cost"
+    plot: str
     figure_size = (9.0, 6.0)
 
     def __init__(self, problem: Any, options: Mapping[str, Any]) -> None:
@@ -44,11 +49,11 @@ class Report:
         self.details: Any = None
 
     def shown(self, cost: Any) -> Any:
-        """A cost, or an array of them, in the case's own sense."""
+        """Convert a cost, or an array of costs, to the value that the user sees."""
         return cost if self.sense == 1 else 0.0 - cost
 
     def qualified(self, verdict: str) -> str:
-        """A verdict such as "optimal", which holds only for what was read if there are caveats."""
+        """Add "for the data as read" to a verdict such as "optimal", if there are caveats."""
         return f"{verdict} for the data as read" if caveats(self.notes) else verdict
 
     def title(self) -> str:
@@ -64,18 +69,18 @@ class Report:
         raise NotImplementedError
 
     def tables(self, position: np.ndarray) -> dict[str, Table]:
-        """The files of --out by stem. None may be named like a table of a case."""
+        """The CSV tables of --out, by file stem. A stem must not be that of an input table."""
         raise NotImplementedError
 
     def files(self, position: np.ndarray, folder: Path) -> dict[str, str | None]:
-        """Further files of --out, as text by name. None removes one left by an earlier answer."""
+        """Other files of --out, as text by name. None deletes the file of an earlier answer."""
         return {}
 
     def draw(self, figure: "SubFigure", position: np.ndarray) -> None:
-        raise NotImplementedError
+        resolve_name(self.plot)(figure, self.problem, position)
 
     def read(self, answer: str, reading: Reading) -> tuple[np.ndarray, Check]:
-        """The user's answer for `jaxpso check`, and its verdict. It may add to `notes`."""
+        """Read and check the user's answer for `jaxpso check`. This may add to `notes`."""
         raise NotImplementedError
 
     def amount(self, cost: float) -> str:
@@ -89,7 +94,7 @@ class Report:
 def load_report(
     entry: Entry, case: str, reading: Reading, options: Mapping[str, Any], explained: bool = False
 ) -> Report:
-    """Read a case of a problem that has a command. Keys that its loader lacks are only kept."""
+    """Load a case into its report. Options that the loader does not take are only stored."""
     assert entry.command is not None
     with keeping_account() as account:
         problem = load(

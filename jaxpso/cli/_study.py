@@ -1,4 +1,4 @@
-"""What `jaxpso run` does."""
+"""`jaxpso run`, which runs a study and prints its summary."""
 
 import time
 from pathlib import Path
@@ -10,9 +10,9 @@ from jaxpso.cli import _session
 from jaxpso.cli._text import note, say, table
 from jaxpso.study import Results
 from jaxpso.study._definition import read_definition
-from jaxpso.study._formatting import AS_READ, friedman_words, ranking_table, summary_table
+from jaxpso.study._formatting import AS_READ, friedman_text, ranking_table, summary_table
 from jaxpso.study._plan import prepare
-from jaxpso.study._run import carry_out, destination
+from jaxpso.study._run import destination, execute
 
 _INTERRUPTED = 130
 _ROWS_SHOWN = 60
@@ -26,7 +26,7 @@ def _print(results: Results, runs: int, earlier: int, seconds: float) -> None:
         say(f"and {len(rows) - _ROWS_SHOWN:,} more settings (see summary.csv)")
     if (ranking := results.ranking) is not None:
         header, ranks = ranking_table(ranking)
-        say(f"\n{table(header, ranks[:_ROWS_SHOWN], left=[0])}\n{friedman_words(ranking)}")
+        say(f"\n{table(header, ranks[:_ROWS_SHOWN], left=[0])}\n{friedman_text(ranking)}")
     if results.record["caveats"]:
         say(f"\n{AS_READ}")
         say("\n".join(f"caveat: {printable(text)}" for text in results.record["caveats"]))
@@ -38,7 +38,7 @@ def _print(results: Results, runs: int, earlier: int, seconds: float) -> None:
 def run_study(
     file: Path, out: Path | None, scheduler: str | None, workers: int | None, as_json: bool
 ) -> int:
-    """Returns the exit code: 0 if any run is feasible, 1 if none is, 130 after Ctrl-C."""
+    """Run the study. Return 0 if any run is feasible, 1 if none is, and 130 after Ctrl-C."""
     began = time.monotonic()
     _session.keep_compilations()
     study = prepare(read_definition(file))
@@ -59,7 +59,7 @@ def run_study(
                 bar(done / total, done)
 
         try:
-            results = carry_out(study, folder, scheduler, workers, progress, cancel)
+            results = execute(study, folder, scheduler, workers, progress, cancel)
         except OSError:
             if saved:
                 note(f"{saved[-1]:,} of {runs:,} runs are saved; {_GO_ON}")

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from jaxpso._errors import InputError
-from jaxpso._text import printable
+from jaxpso._text import listing, printable
 
 
 def say(text: str = "") -> None:
@@ -20,12 +20,12 @@ def note(text: str) -> None:
 
 
 def explained(error: Exception) -> str | None:
-    """The message for an error that the user can mend; None for a bug, which needs a traceback."""
+    """Return the message for an error that the user can fix, or None for a bug in jaxpso."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     if isinstance(error, (InputError, OSError)):
         return str(error)
-    runtime = str(error) if isinstance(error, RuntimeError) else ""  # as XLA's errors are
+    runtime = str(error) if isinstance(error, RuntimeError) else ""  # XLA raises RuntimeErrors
     if isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", runtime):
         return "out of memory; use fewer runs, particles or workers"
     if "can't start new thread" in runtime:
@@ -37,13 +37,11 @@ def complain(message: str) -> None:
     print("error: " + "\n".join(map(printable, message.splitlines())), file=sys.stderr)
 
 
-def listed(label: str, items: Iterable[object], most: int = 200) -> str:
-    """`label: a, b, c`, wrapped to the terminal and cut after `most` items."""
-    names = [printable(item) for item in items]
-    rest = f" and {len(names) - most:,} more (see --json)" if len(names) > most else ""
+def listed(label: str, items: Sequence[object], most: int = 200) -> str:
+    """Write `label: a, b, c`, wrapped to the terminal and cut after `most` items."""
     width = max(40, min(100, shutil.get_terminal_size((100, 24)).columns))
     return textwrap.fill(
-        f"{label}: {', '.join(names[:most]) or 'none'}{rest}",
+        f"{label}: {listing(items, most) or 'none'}" + " (see --json)" * (len(items) > most),
         width,
         subsequent_indent="  ",
         break_long_words=False,
@@ -54,7 +52,7 @@ def listed(label: str, items: Iterable[object], most: int = 200) -> str:
 def table(
     header: Sequence[object], rows: Iterable[Sequence[object]], left: Sequence[int] = ()
 ) -> str:
-    """Aligned columns: to the right, but for those whose index is in `left`."""
+    """Align columns to the right, except those whose index is in `left`."""
     from rich.cells import cell_len
 
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]

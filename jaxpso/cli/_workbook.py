@@ -1,4 +1,4 @@
-"""An answer's tables as the sheets of a workbook."""
+"""`--out FILE.xlsx`, which saves an answer's tables as the sheets of a workbook."""
 
 import math
 import re
@@ -12,7 +12,7 @@ from jaxpso._storage import atomic_file
 from jaxpso._text import printable
 from jaxpso.cli._report import Table
 
-_MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384  # Excel's
+_MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384  # the limits of Excel
 
 
 def save_workbook(path: Path, tables: Mapping[str, Table]) -> None:
@@ -31,7 +31,7 @@ def save_workbook(path: Path, tables: Mapping[str, Table]) -> None:
         made = WriteOnlyCell(sheet, printable(value) if isinstance(value, str) else value)
         if isinstance(value, str):
             made.data_type = "s"
-            made.quotePrefix = bool(re.match("[-+=@]", value))  # also once it is edited
+            made.quotePrefix = bool(re.match("[-+=@]", value))  # stays text when edited
         elif isinstance(value, bool):
             made.value = int(value)
         if bold:

@@ -34,15 +34,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jaxpso._engine.core import validate
 from jaxpso._engine.run import watching
 from jaxpso._errors import InputError
+from jaxpso.sklearn._compiled import Validation
 from jaxpso.sklearn._filters import ranked
-from jaxpso.sklearn._scores import Scores, Validation
+from jaxpso.sklearn._scores import Scores
 from jaxpso.sklearn._search import Search
 from jaxpso.sklearn._subsets import Subsets
 
 __all__ = ["SwarmFeatureSelector"]
 
-_WIDE = 100  # features; with more, or with more than there are rows, luck is discounted
-_WORTH_COMPILING = 64  # subsets: scikit-learn scores about as many while JAX compiles
+_WIDE = 100  # with more features than this, or than rows, the search corrects for chance gains
+_WORTH_COMPILING = 64  # scikit-learn scores about this many subsets while JAX compiles
 
 
 def _is_frame(X: Any) -> bool:
@@ -50,7 +51,7 @@ def _is_frame(X: Any) -> bool:
 
 
 def _as_given(X: Any) -> Any:
-    """A table as it is, and anything else as an array or a sparse matrix of its own type."""
+    """Keep a data frame. Make anything else an array or sparse matrix, with its dtype kept."""
     if _is_frame(X) and all(X.shape):
         return X
     return check_array(X, accept_sparse="csc", dtype=None, ensure_all_finite=False)
@@ -65,7 +66,7 @@ def _all_finite_numbers(X: Any) -> bool:
 
 
 def _with_patience(steps: Iterator[bool], patience: float) -> Iterator[bool]:
-    """The steps, until so many in a row have found nothing better."""
+    """Pass the steps on, until `patience` of them in a row have found nothing better."""
     improved_at = 0
     for done, improved in enumerate(steps):
         yield improved
@@ -75,12 +76,12 @@ def _with_patience(steps: Iterator[bool], patience: float) -> Iterator[bool]:
 
 
 class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
-    """Choose the features with the best cross-validated score; among equals, the fewest.
+    """Choose the features with the best cross-validated score, by a binary particle swarm.
 
-    Every subset is scored on the same folds, and only once. One particle starts with all features,
-    and some with the best by quick statistical tests. On wide data, a feature that fails those
-    tests must add more to the score than luck would. Ridge, least squares and nearest neighbours
-    are cross-validated in JAX, where that gives the same scores.
+    Among equal scores, the smaller subset wins. Every subset is scored once, on the same folds. The
+    swarm starts from all features and from those that quick statistical tests rank highest. On wide
+    data, a feature that fails those tests must raise the score by more than chance would. Ridge,
+    least squares and nearest neighbours are cross-validated in JAX, with the same scores.
 
     >>> from sklearn.datasets import load_iris
     >>> from sklearn.naive_bayes import GaussianNB
@@ -90,7 +91,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
 
     Args:
         estimator: an unfitted estimator or pipeline; it is cloned, and gets the columns as given.
-        min_features, max_features: limits on the number of columns, or with a float on their share.
+        min_features, max_features: limits on the number of columns; a float is a share of them.
         feature_groups: lists of column names or indices, each kept or dropped as one.
         fixed_features: names or indices of columns that are always kept, with their groups.
         cv, scoring: as for `cross_val_score`.
@@ -99,13 +100,13 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         particles, iterations: at most particles * (iterations + 1) subsets are scored.
         patience: stop after this many iterations without a better subset.
         feature_cost: taken off the score for each feature, to favour small subsets.
-        progress: True for a bar, or a function of the share done and the best subset's score.
+        progress: True for a bar, or a function that takes the share done and the best score.
         front_iterations: further iterations after the search, which improve `front_` at all sizes.
 
     Attributes:
         support_: the mask of the chosen features.
-        best_score_: their mean score by `cross_val_score`. Optimistic, since it chose them.
-        best_by_size_: the best subset scored of each size, as a dict of equally long columns:
+        best_score_: their mean `cross_val_score`. It is optimistic, since it was maximised.
+        best_by_size_: the best subset found of each size, as a dict of equally long columns:
             "n_features", "mean_test_score" and "support".
         front_: the rows of `best_by_size_` that score more than any smaller subset.
         n_subsets_: the number of distinct subsets scored.
@@ -148,11 +149,11 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         self.front_iterations = front_iterations
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A selector pickled by an earlier release gets the defaults of newer settings."""
+        """Give a selector that an earlier release pickled the defaults of newer arguments."""
         super().__setstate__({**vars(SwarmFeatureSelector(None)), **state})
 
     def _validation(self, X: Any, y: Any, groups: Any, params: dict[str, Any]) -> Validation:
-        """Draw the folds, and share out the metadata as `cross_val_score` does."""
+        """Draw the folds, and route the metadata as `cross_val_score` does."""
         for_fit, for_score, for_split = params, {}, {"groups": groups}
         if get_config()["enable_metadata_routing"]:
             params = params if groups is None else {**params, "groups": groups}
@@ -168,7 +169,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         return Validation(self.estimator, X, y, splits, self.scoring, *metadata)
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, **params: Any) -> Self:
-        """Search for the subset. After Ctrl-C, which is raised, the best so far is fitted.
+        """Search for the best subset. Ctrl-C is raised, but first the best so far is kept.
 
         Args:
             X, y: whatever the estimator takes.
@@ -181,9 +182,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         """
         particles = validate.whole("particles", self.particles, 1)
         iterations = validate.whole("iterations", self.iterations, 0)
-        patience = (
-            math.inf if self.patience is None else validate.whole("patience", self.patience, 1)
-        )
+        patience = None if self.patience is None else validate.whole("patience", self.patience, 1)
         further = validate.whole("front_iterations", self.front_iterations, 0)
         validate.number("feature_cost", self.feature_cost, 0)
         given, X = X, _as_given(X)
@@ -198,7 +197,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
             *(self.feature_groups, self.fixed_features, self.min_features, self.max_features),
         )
         validation, self._plain = self._validation(X, y, groups, params), _all_finite_numbers(X)
-        if not self._plain:  # the estimator may object; a search would quietly drop such columns
+        if not self._plain:  # raise the estimator's error now, or the search would hide it
             clone(self.estimator).fit(X, y, **validation.fit_params)
         random = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
         bits, most = len(subsets.sizes), subsets.most + subsets.fixed
@@ -212,7 +211,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
             scores = Scores(validation, parallel, most if compiles else 0)
             wide = bits > min(_WIDE, rows)
             search = Search(subsets, scores, ranking, wide, self.feature_cost, random)
-            steps = _with_patience(search.steps(particles, iterations), patience)
+            steps = _with_patience(search.steps(particles, iterations), patience or math.inf)
             done, steps = 0, itertools.chain(steps, search.along_front(particles, further))
             try:
                 for done, _ in enumerate(steps):
@@ -246,7 +245,7 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
             X: with the columns that `fit` saw.
 
         Returns:
-            An array, as other selectors give; but a table with text or categories stays a table.
+            An array, as other selectors give. A data frame with text or categories stays a frame.
         """
         check_is_fitted(self)
         typed = _is_frame(X) and any(getattr(kind, "kind", "O") not in "biuf" for kind in X.dtypes)
@@ -285,10 +284,10 @@ class SwarmFeatureSelector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
-        # A pipeline's own tag does not say whether it fills gaps.
+        # A pipeline's own tag does not say whether it imputes missing values.
         parts = self.estimator.get_params().values()
-        fills = any(type(part).__module__.startswith("sklearn.impute") for part in parts)
-        tags.input_tags.allow_nan = inner.input_tags.allow_nan or fills
+        imputes = any(type(part).__module__.startswith("sklearn.impute") for part in parts)
+        tags.input_tags.allow_nan = inner.input_tags.allow_nan or imputes
         tags.input_tags.sparse = inner.input_tags.sparse
         tags.target_tags.required = inner.target_tags.required
         return tags

@@ -1,4 +1,7 @@
-"""Cross-validation in JAX, for the estimators and scorings where it gives scikit-learn's scores."""
+"""Cross-validation of one subset by scikit-learn, or of many at once in JAX.
+
+The JAX models flag each subset whose score could depend on rounding, and scikit-learn scores it.
+"""
 
 import dataclasses
 from typing import Any
@@ -8,10 +11,11 @@ from scipy import sparse
 from sklearn import get_config
 from sklearn.base import clone, is_classifier
 from sklearn.linear_model import LinearRegression, Ridge, RidgeClassifier
+from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MaxAbsScaler, MinMaxScaler, RobustScaler, StandardScaler
-from sklearn.utils import check_array
+from sklearn.utils import _safe_indexing, check_array
 from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.metadata_routing import process_routing
 
@@ -28,10 +32,42 @@ _MODELS: dict[type, type[Ridges] | type[Neighbours]] = {
     KNeighborsClassifier: Neighbours,
     KNeighborsRegressor: Neighbours,
 }
-_SCALERS = (StandardScaler, MinMaxScaler, MaxAbsScaler, RobustScaler)  # each column on its own
+_SCALERS = (StandardScaler, MinMaxScaler, MaxAbsScaler, RobustScaler)  # all scale column by column
 _MOST_NUMBERS = 2**25  # in all folds' copies of the data and their products: 256 MiB
 _MOST_OUTPUTS = 2**21  # for one subset: rows, times targets or neighbours
-_MOST_CLASSES = 100  # the choice among them is compiled in
+_MOST_CLASSES = 100  # the loop over classes is unrolled in the compiled program
+
+
+@dataclasses.dataclass(frozen=True)
+class Validation:
+    """The arguments of `cross_val_score`, with the folds drawn.
+
+    `params` is all metadata. The estimator gets `fit_params`, and the scorer `score_params`.
+    """
+
+    estimator: Any
+    X: Any
+    y: Any
+    splits: list[Any]
+    scoring: Any
+    params: dict[str, Any]
+    fit_params: dict[str, Any]
+    score_params: dict[str, Any]
+
+    def score(self, mask: np.ndarray) -> float | Exception:
+        try:
+            scores = cross_val_score(
+                clone(self.estimator),
+                _safe_indexing(self.X, np.flatnonzero(mask), axis=1),
+                self.y,
+                cv=self.splits,
+                scoring=self.scoring,
+                params=self.params,
+                error_score="raise",
+            )
+        except Exception as error:  # an estimator may refuse some subsets, such as small ones
+            return error
+        return float(scores.mean())
 
 
 @dataclasses.dataclass
@@ -39,7 +75,7 @@ class CompiledScores:
     """Mean cross-validated scores of many masks at once.
 
     Attributes:
-        most: the columns in the largest subset that it scores.
+        most: the size of the largest subset that it scores.
         epsilon: the precision in which scikit-learn would compute.
     """
 
@@ -50,21 +86,21 @@ class CompiledScores:
     epsilon: float
 
     def __call__(self, masks: np.ndarray) -> np.ndarray:
-        """NaN for a mask that only scikit-learn can score."""
-        scores, narrow = np.full(len(masks), np.nan), masks.sum(axis=1) <= self.most
-        if narrow.any():
-            with np.errstate(all="ignore"):  # what is not finite is in doubt
-                found, doubt = self.model(masks[narrow], self.most)
+        """Return each mask's score, or NaN if only scikit-learn can score it."""
+        scores, small = np.full(len(masks), np.nan), masks.sum(axis=1) <= self.most
+        if small.any():
+            with np.errstate(all="ignore"):  # scores that are not finite become NaN below
+                found, uncertain = self.model(masks[small], self.most)
                 each = [
                     self.metric(fold.test_target, values, fold.test_weight)
                     for fold, values in zip(self.folds, found, strict=True)
                 ]
-                scores[narrow] = np.where(doubt, np.nan, np.mean(each, axis=0))
+                scores[small] = np.where(uncertain, np.nan, np.mean(each, axis=0))
         return np.where(np.isfinite(scores), scores, np.nan)
 
 
 def _steps(estimator: Any, params: dict[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
-    """The steps of a pipeline, or the one estimator, each with what its `fit` is passed."""
+    """List a pipeline's steps, or the single estimator, each with the arguments of its `fit`."""
     if type(estimator) is not Pipeline:
         return [(estimator, params)]
     steps = [(name, step) for name, step in estimator.steps if step not in (None, "passthrough")]
@@ -83,18 +119,11 @@ def _weight(params: dict[str, Any], rows: int) -> np.ndarray | None:
     return weight if plain else None
 
 
-def compiled_scores(
-    estimator: Any,
-    X: Any,
-    y: Any,
-    splits: list[Any],
-    scoring: Any,
-    most: int,
-    fit_params: dict[str, Any],
-    score_params: dict[str, Any],
-) -> CompiledScores | None:
-    """None unless all is supported. Call it only once scikit-learn has accepted the same input."""
-    *scalers, (model, model_params) = _steps(estimator, fit_params) or [(None, {})]
+def compiled_scores(validation: Validation, most: int) -> CompiledScores | None:
+    """Return None unless JAX supports all of it. scikit-learn must already have accepted it."""
+    X, y, splits, scoring = validation.X, validation.y, validation.splits, validation.scoring
+    steps = _steps(validation.estimator, validation.fit_params)
+    *scalers, (model, model_params) = steps or [(None, {})]
     kind, (rows, features) = _MODELS.get(type(model)), X.shape
     if kind is None or any(type(scaler) not in _SCALERS for scaler, _ in scalers):
         return None
@@ -105,6 +134,7 @@ def compiled_scores(
     except (ValueError, TypeError):  # text or NaN, in columns that some subsets lack
         return None
     y, classes = np.asarray(y).reshape(rows, -1), None
+    target: np.ndarray
     if not is_classifier(model):
         target = y.astype(np.float64)
     elif y.shape[1] == 1:
@@ -113,7 +143,7 @@ def compiled_scores(
         return None
     count, metric = 0 if classes is None else len(classes), metric_named(scoring, classes)
     weights = [_weight(params, rows) for _, params in scalers]
-    fit_weight, score_weight = _weight(model_params, rows), _weight(score_params, rows)
+    fit_weight, score_weight = _weight(model_params, rows), _weight(validation.score_params, rows)
     if metric is None or fit_weight is None or score_weight is None or not score_weight.all():
         return None
     outputs = len(splits) * max(len(test) for _, test in splits) * y.shape[1]

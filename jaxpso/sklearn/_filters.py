@@ -1,8 +1,8 @@
-"""Quick statistical rankings of the columns, which tell a search where to start.
+"""Quick statistical rankings of the columns, from which the search starts.
 
-Columns are ranked alone, as by SelectKBest's F test, and together, by forward regression. When no
-further column is significant on its own, that regression tries all pairs, both as two terms and as
-a product, and so finds columns that matter only in combination.
+An F test, as in SelectKBest, ranks the columns one by one. A forward regression ranks them
+together. When no further column is significant alone, the regression tries every pair, as two terms
+and as a product. It thus finds columns that matter only in combination.
 """
 
 from typing import Any, NamedTuple
@@ -12,8 +12,8 @@ from scipy import sparse, stats
 from sklearn.utils import _safe_indexing
 from sklearn.utils.extmath import safe_sparse_dot
 
-_FALSE_SHARE = 0.25  # of the columns that pass alone (Benjamini and Hochberg, 1995)
-_LEVEL = 0.05  # the chance that a step of the forward regression passes noise (Bonferroni)
+_FALSE_DISCOVERY_RATE = 0.25  # of the F test (Benjamini and Hochberg, 1995)
+_LEVEL = 0.05  # the chance that a step of the forward regression accepts noise (Bonferroni)
 _MOST_STEPS = 32
 _MOST_CLASSES = 32  # rarer classes are taken as one
 # The forward regression sees this much of the data, which keeps a step under about a second.
@@ -26,16 +26,16 @@ class Ranking(NamedTuple):
     Attributes:
         alone: all of them, the most significant first.
         together: those that the forward regression took, in its order.
-        credible: those that passed either test, and those that cannot be tested.
+        significant: those that passed either test, and those that cannot be tested.
     """
 
     alone: np.ndarray
     together: np.ndarray
-    credible: np.ndarray
+    significant: np.ndarray
 
 
 def _numbers(X: Any) -> tuple[Any, np.ndarray]:
-    """X in floats, with means for gaps and zeros for text; and the columns that are not numbers."""
+    """Convert X to centred floats, with zeros for gaps and text. Also flag non-numeric columns."""
     if sparse.issparse(X):
         X = sparse.csc_array(X, dtype=np.float64, copy=True)
         X.data[~np.isfinite(X.data)] = 0
@@ -58,7 +58,7 @@ def _numbers(X: Any) -> tuple[Any, np.ndarray]:
 
 
 def _basis(values: np.ndarray, least: float = 0) -> np.ndarray:
-    """Orthonormal columns that span the centred `values`, but for directions under `least`."""
+    """Orthonormalise the centred `values`, dropping directions smaller than `least`."""
     left, sizes, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
     return left[:, sizes > max(least, 1e-8 * sizes.max(initial=0))][:, :_MOST_CLASSES]
 
@@ -77,8 +77,8 @@ def _targets(y: Any, classes: bool) -> np.ndarray | None:
     return _basis(y) if np.isfinite(y).all() else None
 
 
-def _chance(explained: Any, terms: int, rows: int) -> Any:
-    """That noise explains this share of the variance, with `terms` degrees of freedom."""
+def _p_value(explained: Any, terms: int, rows: int) -> Any:
+    """The chance that noise explains this share of variance, with `terms` degrees of freedom."""
     return stats.beta.sf(explained, terms / 2, max(rows - 1 - terms, 1) / 2)
 
 
@@ -90,7 +90,7 @@ def _unit(columns: np.ndarray, least: Any = 0) -> np.ndarray:
 def _best_pair(
     columns: np.ndarray, left: np.ndarray, targets: np.ndarray, rows: int
 ) -> tuple[list[int], np.ndarray] | None:
-    """A significant pair, and the terms that it adds. `left` is what is left of the `columns`."""
+    """Find a significant pair and the terms that it adds. `left` holds the columns' residuals."""
     count, width = columns.shape[1], targets.shape[1]
     level = _LEVEL / count**2
     slopes = (left.T @ targets).astype(np.float32)
@@ -99,11 +99,11 @@ def _best_pair(
     both /= np.maximum(1 - overlap**2, 1e-4)
     gain = both - np.maximum(alone[:, None], alone)  # a weak column must not bring in any other
     pair = list(divmod(int(gain.argmax()), count))
-    if _chance(gain.max(), width, rows) < level:
+    if _p_value(gain.max(), width, rows) < level:
         return pair, left[:, pair]
 
     evidence = np.zeros((count, count), np.float32)
-    for target in targets.T:  # each sum over its own deviation, so that outliers do not pass
+    for target in targets.T:  # each sum is divided by its own deviation, to resist outliers
         weighted = (columns * target[:, None]).astype(np.float32)
         plain = columns.astype(np.float32)
         evidence += (weighted.T @ plain) ** 2 / ((weighted**2).T @ plain**2 + 1e-30)
@@ -114,7 +114,7 @@ def _best_pair(
 
 
 def _forward(columns: np.ndarray, targets: np.ndarray, most: int, tests: int) -> list[int]:
-    """Significant columns, each given those before it. They were picked from `tests` columns."""
+    """Choose significant columns, each given those before it. `tests` counts all columns of X."""
     left = columns = _unit(columns - columns.mean(axis=0))
     taken: list[int] = []
     for _ in range(min(_MOST_STEPS, len(columns) // 4)):
@@ -123,7 +123,7 @@ def _forward(columns: np.ndarray, targets: np.ndarray, most: int, tests: int) ->
             break
         explained = ((left.T @ targets) ** 2).sum(axis=1)
         best = [int(explained.argmax())]
-        if _chance(explained.max(), targets.shape[1], rows) < _LEVEL / tests:
+        if _p_value(explained.max(), targets.shape[1], rows) < _LEVEL / tests:
             new, terms = best, left[:, best]
         elif pair := _best_pair(columns, left, targets, rows):
             new, terms = pair
@@ -137,7 +137,7 @@ def _forward(columns: np.ndarray, targets: np.ndarray, most: int, tests: int) ->
 
 
 def ranked(X: Any, y: Any, classes: bool, most: int, random: np.random.Generator) -> Ranking:
-    """Rank the columns for a subset of at most `most`; at random, if there is no usable target."""
+    """Rank the columns for a subset of at most `most`. Without a usable target, rank at random."""
     (rows, features), targets = X.shape, _targets(y, classes)
     if targets is None or not targets.size:
         return Ranking(random.permutation(features), np.zeros(0, int), np.arange(features))
@@ -147,8 +147,8 @@ def ranked(X: Any, y: Any, classes: bool, most: int, random: np.random.Generator
     explained = (safe_sparse_dot(values.T, targets) ** 2).sum(axis=1)
     explained /= np.where(spread > 1e-12 * squares, spread, np.inf)
     alone = np.argsort(-explained, kind="stable")
-    chances = _chance(explained, targets.shape[1], rows)
-    passed = stats.false_discovery_control(chances) <= _FALSE_SHARE
+    p_values = _p_value(explained, targets.shape[1], rows)
+    passed = stats.false_discovery_control(p_values) <= _FALSE_DISCOVERY_RATE
 
     some = np.sort(random.permutation(rows)[:_MOST_ROWS])
     pool = alone[: min(_MOST_COLUMNS, int((_PAIR_WORK / targets[some].size) ** 0.5))]

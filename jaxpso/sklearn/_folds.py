@@ -1,7 +1,7 @@
 """The folds of a cross-validation as arrays, and the compiled loop over subsets and folds.
 
-The loop runs on the CPU in float64, as scikit-learn does. That setting is this thread's alone, and
-lasts for the call.
+The loop runs on the CPU in float64, as scikit-learn does. JAX's settings are changed only for the
+calling thread, and only during the call.
 """
 
 import contextlib
@@ -18,8 +18,8 @@ from jax import lax
 from jaxpso._engine.xla import contexts, devices
 from jaxpso._engine.xla.kernels import tuned_jit
 
-_LEAST_SHARE = 4  # subsets that are worth a thread
-_BATCH = 16  # subsets a call; a call with fewer does only their work
+_LEAST_SHARE = 4  # the fewest subsets that get a thread of their own
+_BATCH = 16  # subsets in one compiled call; a call with fewer skips the rest
 _ONE_WIDTH = 64  # up to this many columns, one program serves subsets of every size
 
 
@@ -41,7 +41,7 @@ def in_float64() -> Iterator[None]:
 
 
 def stacked(arrays: Sequence[np.ndarray], fill: float = 0, multiple: int = 1) -> np.ndarray:
-    """One array a fold, with the last axis filled up to a common multiple of `multiple`."""
+    """Stack one array for each fold, padding the last axis to a common multiple of `multiple`."""
     length = -(-max(array.shape[-1] for array in arrays) // multiple) * multiple
     result = np.full((len(arrays), *arrays[0].shape[:-1], length), fill, arrays[0].dtype)
     for row, array in zip(result, arrays, strict=True):
@@ -50,12 +50,12 @@ def stacked(arrays: Sequence[np.ndarray], fill: float = 0, multiple: int = 1) ->
 
 
 def by_column(rows: np.ndarray) -> np.ndarray:
-    """(features + 1, rows): the last column is of zeros, and fills up a short subset."""
+    """Transpose to (features + 1, rows). The extra feature is all zeros, and pads short subsets."""
     return np.vstack([rows.T, np.zeros(len(rows))])
 
 
 def transposed(matrix: Any) -> Any:
-    """As a copy. XLA's product of a matrix that it transposes on the way is 2.5 times slower."""
+    """Transpose into a copy, since XLA's matrix product is much slower with a fused transpose."""
     return lax.optimization_barrier(matrix.T)
 
 
@@ -78,14 +78,13 @@ def _each(predict: Callable[..., Any], data: Any, columns: Any, count: Any) -> A
 
 
 def predictions(predict: Callable[..., Any], data: Any, masks: np.ndarray, most: int) -> Any:
-    """`predict(data, fold, columns)` for every fold and mask, as arrays (folds, masks, ...).
+    """Call `predict(data, fold, columns)` for every fold and mask, giving (folds, masks, ...).
 
-    No mask has more than `most` columns. `predict` must be hashable: programs are kept by it.
+    No mask may have more than `most` columns. `predict` must be hashable, as it is a cache key.
     """
     sizes = masks.sum(axis=1)
-    width = (
-        most if most <= _ONE_WIDTH else min(most, max(32, 1 << int(sizes.max() - 1).bit_length()))
-    )
+    rounded = max(32, 1 << int(sizes.max() - 1).bit_length())
+    width = most if most <= _ONE_WIDTH else min(most, rounded)
     columns = np.argsort(~masks, axis=1, kind="stable")[:, :width].astype(np.int32)
     columns[np.arange(width) >= sizes[:, None]] = masks.shape[1]
 

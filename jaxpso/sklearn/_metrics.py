@@ -11,10 +11,6 @@ import numpy as np
 Metric = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
-def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    return part / np.where(whole > 0, whole, 1)
-
-
 def _sums(groups: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
     """(subsets, count): the weight of the rows in each group."""
     cells = groups + count * np.arange(len(groups))[:, None]
@@ -29,16 +25,15 @@ def _accuracy(true: np.ndarray, found: np.ndarray, weight: np.ndarray) -> np.nda
 def _by_class(
     measure: str, average: str | int, true: np.ndarray, found: np.ndarray, weight: np.ndarray
 ) -> np.ndarray:
-    """`average` says how the classes' values are joined, or is the index of the one that counts."""
+    """Precision, recall or F1. `average` names an average, or is the positive class's index."""
     count = max(true.max(), found.max(), 1) + 1
-    right, said = _sums(found, weight * (found == true), count), _sums(found, weight, count)
-    actual = np.broadcast_to(np.bincount(true, weight, count), said.shape)
-    values = _ratio(
-        right, {"precision": said, "recall": actual, "f1": (said + actual) / 2}[measure]
-    )
+    right, predicted = _sums(found, weight * (found == true), count), _sums(found, weight, count)
+    actual = np.broadcast_to(np.bincount(true, weight, count), predicted.shape)
+    whole = {"precision": predicted, "recall": actual, "f1": (predicted + actual) / 2}[measure]
+    values = right / np.where(whole > 0, whole, 1)
     if isinstance(average, int):
         return values[:, average]
-    shares = {"macro": said + actual > 0, "weighted": actual, "balanced": actual > 0}[average]
+    shares = {"macro": predicted + actual > 0, "weighted": actual, "balanced": actual > 0}[average]
     return (values * shares).sum(axis=1) / shares.sum(axis=1)
 
 
@@ -61,7 +56,7 @@ def _regression(name: str, true: np.ndarray, found: np.ndarray, weight: np.ndarr
 
 
 def metric_named(scoring: str | None, classes: np.ndarray | None) -> Metric | None:
-    """The scoring for a classifier of `classes`, or for a regressor; None if it is not here."""
+    """Return the scoring for a classifier of `classes` or a regressor, or None if unsupported."""
     if classes is None:
         errors = ("mean_squared", "root_mean_squared", "mean_absolute")
         known = scoring in (None, "r2", *(f"neg_{error}_error" for error in errors))

@@ -1,7 +1,7 @@
-"""Nearest neighbours on many subsets, from one matrix of distances a subset and fold.
+"""Nearest neighbours on many subsets, with one matrix of distances for each subset and fold.
 
-Which of two equally near rows scikit-learn takes depends on its tree and its rounding. A subset is
-in doubt, and left to scikit-learn, where that choice could change a prediction.
+Which of two equally near rows scikit-learn takes depends on its tree and its rounding. If that
+choice could change a prediction, the subset is flagged as uncertain and left to scikit-learn.
 """
 
 import dataclasses
@@ -21,20 +21,20 @@ _TILE_PAIRS = 80_000  # their distances stay in a core's cache
 _MOST_NEIGHBOURS = 32  # each takes a pass over the distances
 _INDEX_BITS = 16  # a row's index takes the place of a distance's last bits
 _INDEX = np.uint64(2**_INDEX_BITS - 1)
-_MOST_MEMBERS = 16
-_SLICES = 8  # in one loop; more take long to compile
-_NARROWEST = 6  # columns; a small subset's product leaves out most of the fillers
+_LARGEST_GROUP = 16
+_SLICES = 8  # that `_least` combines in one loop; more take long to compile
+_NARROWEST = 6  # columns; small subsets use a narrower product, which skips most padding
 _FAR = 1e300
 
 
 class _Data(NamedTuple):
     train: Any  # (folds, features + 1, rows)
     test: Any
-    filler: Any  # (folds, rows): `_FAR` for the training rows that fill a fold up, otherwise 0
+    padding: Any  # (folds, rows): `_FAR` for the training rows that pad a fold, otherwise 0
 
 
 def _keys(distances: Array, rows: Array) -> Array:
-    """Distance and row in one number. Positive floats are ordered as their bits are."""
+    """Pack a distance and its row into one integer. Positive floats sort as their bits do."""
     kept = jnp.uint64(2**63 - 2**_INDEX_BITS)
     return lax.bitcast_convert_type(distances, jnp.uint64) & kept | rows
 
@@ -60,12 +60,13 @@ def _least(keys: Array) -> Array:
 
 
 def _nearest(distances: Array, count: int) -> Array:
-    """The keys of each column's `count` least distances.
+    """Return the keys of each column's `count` least distances.
 
-    They lie in the `count` groups of rows with the least minima, so one pass over all is enough.
+    The rows are divided into groups. The least distances lie in the `count` groups with the least
+    minima, so only those groups are searched again. The group size balances the two searches.
     """
     rows, tests = distances.shape
-    members = _members(rows, count)
+    members = min(_LARGEST_GROUP, 2 ** round(math.log2(rows / count) / 2))
     groups = rows // members
     keys = _keys(distances, lax.broadcasted_iota(jnp.uint64, distances.shape, 0))
     minima = _least(keys.reshape(members, groups, tests))
@@ -75,11 +76,6 @@ def _nearest(distances: Array, count: int) -> Array:
     cell = (row * tests + lax.broadcasted_iota(jnp.uint64, row.shape, 1)).astype(jnp.int32)
     found = distances.ravel().at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return _smallest(lax.optimization_barrier(_keys(found, row)), count)
-
-
-def _members(rows: int, count: int) -> int:
-    """The size of group, a power of two, at which the two searches of `_nearest` are as long."""
-    return min(_MOST_MEMBERS, 2 ** round(math.log2(rows / count) / 2))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +97,7 @@ class _Predict:
         train, test = data.train[fold, columns], data.test[fold, columns]
         ones = jnp.ones(width)
         train_norms, test_norms = ones @ train**2, ones @ test**2
-        left = jnp.vstack([train_norms + data.filler[fold], jnp.ones_like(train_norms), train])
+        left = jnp.vstack([train_norms + data.padding[fold], jnp.ones_like(train_norms), train])
         right = jnp.vstack([jnp.ones_like(test_norms), test_norms, -2 * test])
 
         def nearest_to(tile: Array) -> Array:
@@ -123,12 +119,8 @@ class Neighbours:
 
     @staticmethod
     def supports(model: Any, folds: list[Fold]) -> bool:
-        euclidean = model.metric in ("euclidean", "l2") or (model.metric, model.p) == (
-            "minkowski",
-            2,
-        )
         return (
-            euclidean
+            (model.metric in ("euclidean", "l2") or (model.metric, model.p) == ("minkowski", 2))
             and not model.metric_params
             and model.weights in ("uniform", None)
             and model.n_neighbors <= _MOST_NEIGHBOURS
@@ -148,9 +140,9 @@ class Neighbours:
         tile = -(-rows // (8 * tiles)) * 8  # whole vectors
         self._predict = _Predict(int(model.n_neighbors), tile, epsilon)
         data = _Data(
-            stacked([by_column(fold.train) for fold in folds], multiple=_MOST_MEMBERS),
+            stacked([by_column(fold.train) for fold in folds], multiple=_LARGEST_GROUP),
             stacked([by_column(fold.test) for fold in folds], multiple=tile),
-            stacked([np.zeros(len(fold.train)) for fold in folds], _FAR, _MOST_MEMBERS),
+            stacked([np.zeros(len(fold.train)) for fold in folds], _FAR, _LARGEST_GROUP),
         )
         with in_float64():
             self._data = jax.device_put(data)
@@ -177,13 +169,13 @@ class Neighbours:
         return bool(((most + first >= (least + first).max(axis=1, keepdims=True)).sum(1) > 1).any())
 
     def __call__(self, masks: np.ndarray, most: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each fold's predictions, (masks, rows) or (masks, rows, targets); the masks in doubt."""
-        doubt, found = np.zeros(len(masks), bool), []
+        """Return each fold's (masks, rows[, targets]) predictions, and the uncertain masks."""
+        uncertain, found = np.zeros(len(masks), bool), []
         outputs = predictions(self._predict, self._data, masks, most)
         for fold, nearest, tied in zip(self._folds, *outputs, strict=True):
             rows = len(fold.test)
-            for subset in np.flatnonzero(tied[:, :rows].any(axis=1) & ~doubt):
-                doubt[subset] = self._ties_matter(fold, masks[subset], tied[subset, :rows])
+            for subset in np.flatnonzero(tied[:, :rows].any(axis=1) & ~uncertain):
+                uncertain[subset] = self._ties_matter(fold, masks[subset], tied[subset, :rows])
             targets = fold.train_target[nearest[..., :rows]]
             if not self._labels:  # the mean target, or the second class's share
                 found.append(targets.mean(axis=1))
@@ -191,4 +183,4 @@ class Neighbours:
             cells = np.arange(len(masks) * rows).reshape(-1, 1, rows) * self._classes + targets
             votes = np.bincount(cells.ravel(), minlength=len(masks) * rows * self._classes)
             found.append(votes.reshape(len(masks), rows, -1).argmax(axis=2))
-        return found, doubt
+        return found, uncertain

@@ -1,7 +1,7 @@
 """Ridge, RidgeClassifier and LinearRegression on many subsets, from the normal equations.
 
-A subset is in doubt, and left to scikit-learn, where rounding could show in its score: its columns
-are nearly dependent, or a row lies on the border between two classes.
+A subset is flagged as uncertain, and left to scikit-learn, if rounding could change its score. That
+happens when its columns are nearly dependent, or a row lies on the border between two classes.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ _ROUNDING = 16  # bounds a solve's error, in units of epsilon over the least rel
 
 
 class _Data(NamedTuple):
-    """Each has a first axis of folds. Columns are centred on the training rows."""
+    """Arrays with a first axis of folds. Columns are centred on the training rows."""
 
     gram: Any  # (features + 1, features + 1), or None
     train: Any  # (features + 1, rows), times the root of each row's weight; None beside `gram`
@@ -40,36 +40,35 @@ class _Predict:
     epsilon: float
 
     def __call__(self, data: _Data, fold: Array, columns: Array) -> tuple[Array, ...]:
-        """The test rows' values or classes, each row's margin or the error, and the doubt."""
+        """Return the test predictions, their error or borderline rows, and a stability flag."""
         if data.gram is None:
             train = data.train[fold, columns]
             gram = train @ transposed(train)
         else:
             gram = data.gram[fold, columns][:, columns]
-        unused = jnp.diag(gram) == 0  # a filler or a constant, whose coefficient is 0
+        unused = jnp.diag(gram) == 0  # padding or a constant, whose coefficient is 0
         matrix = gram + jnp.diag(jnp.where(unused, 1.0, data.alpha[fold]))
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         slopes = cho_solve((factor, True), data.moments[fold, columns])
         values = transposed(slopes) @ data.test[fold, columns] + data.intercept[fold][:, None]
 
         error = _ROUNDING * self.epsilon * (jnp.diag(matrix) / jnp.diag(factor) ** 2).max()
-        sure = error < self.epsilon**0.5  # NaN, from a singular matrix, is not
+        stable = error < self.epsilon**0.5  # False for the NaN of a singular matrix
         if self.least_squares:  # the product of the two traces bounds the condition number
             inverse = solve_triangular(factor, jnp.diag(jnp.where(unused, 0.0, 1.0)), lower=True)
-            sure &= jnp.trace(gram) * (inverse**2).sum() * data.cutoff[fold] ** 2 < 1
+            stable &= jnp.trace(gram) * (inverse**2).sum() * data.cutoff[fold] ** 2 < 1
         error += self.epsilon * (jnp.abs(data.means[fold, columns]) @ jnp.abs(slopes)).max()
         if not self.labels:
-            return values, error, sure
+            return values, error, stable
         best, second, label = values[0], jnp.full_like(values[0], -jnp.inf), jnp.int32(0)
         if len(values) == 1:
-            return (best > 0).astype(jnp.int32), jnp.abs(best) <= error, sure
+            return (best > 0).astype(jnp.int32), jnp.abs(best) <= error, stable
         for index in range(1, len(values)):  # one vector loop, which `argmax` is not
             ahead = values[index] > best
-            second = jnp.where(
-                ahead, best, jnp.where(values[index] > second, values[index], second)
-            )
+            runner_up = jnp.where(values[index] > second, values[index], second)
+            second = jnp.where(ahead, best, runner_up)
             best, label = jnp.where(ahead, values[index], best), jnp.where(ahead, index, label)
-        return label, best - second <= error, sure
+        return label, best - second <= error, stable
 
 
 class Ridges:
@@ -118,19 +117,21 @@ class Ridges:
         )
 
     def __call__(self, masks: np.ndarray, most: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each fold's predictions, (masks, rows) or (masks, rows, targets); the masks in doubt."""
-        values, unclear, sure = predictions(self._predict, self._data, masks, most)
-        doubt, found = ~sure.all(axis=0), []
+        """Return each fold's (masks, rows[, targets]) predictions, and the uncertain masks."""
+        values, unclear, stable = predictions(self._predict, self._data, masks, most)
+        uncertain, found = ~stable.all(axis=0), []
         for fold, value, close in zip(self._folds, values, unclear, strict=True):
             rows = len(fold.test)
             if self._predict.labels:
-                doubt |= close[:, :rows].any(axis=1)
+                uncertain |= close[:, :rows].any(axis=1)
                 found.append(value[:, :rows])
             elif self._ranks:  # two rows of different classes could change places
                 order = np.argsort(value[:, 0, :rows], axis=1)
                 gaps = np.diff(np.take_along_axis(value[:, 0], order, axis=1))
-                doubt |= ((gaps <= close[:, None]) & (np.diff(fold.test_target[order]) != 0)).any(1)
+                uncertain |= (
+                    (gaps <= close[:, None]) & (np.diff(fold.test_target[order]) != 0)
+                ).any(1)
                 found.append(value[:, 0, :rows])
             else:
                 found.append(value[..., :rows].transpose(0, 2, 1))
-        return found, doubt
+        return found, uncertain

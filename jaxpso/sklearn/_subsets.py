@@ -1,4 +1,4 @@
-"""The subsets that the user allows. A search has one bit for each group of columns that is free."""
+"""The column subsets that the user allows. The search has one bit for each optional group."""
 
 import numbers
 from collections.abc import Iterable
@@ -42,11 +42,11 @@ def _indices(name: str, columns: Any, features: int, names: dict[str, int]) -> l
 
 
 class Subsets:
-    """Between bits and masks of columns.
+    """Converts between the search's bits and masks of columns, and enforces the size limits.
 
     Attributes:
         bit: (features,) each column's bit; -1 if it is always kept.
-        sizes: (bits,) the columns of each bit.
+        sizes: (bits,) the number of columns under each bit.
         fixed: the number of columns always kept.
         least, most: the limits on the number of other columns.
     """
@@ -79,10 +79,10 @@ class Subsets:
         if self.fixed > most:
             raise InputError(f"max_features is {most}, but {self.fixed} features are always kept")
         self.least, self.most = max(least - self.fixed, 0), min(most, features) - self.fixed
-        self._sure = self._one_allowed()
+        self._fallback = self._one_allowed()
 
     def _one_allowed(self) -> np.ndarray:
-        """Some allowed bits, by the dynamic programme for subset sum."""
+        """Find one allowed choice of bits, by the dynamic programme for subset sum."""
         reached = [1]  # bit n of an entry is set if the groups before it can make n columns
         for size in self.sizes.tolist():
             if reached[-1] >> self.least:
@@ -115,14 +115,14 @@ class Subsets:
         size = bits @ self.sizes
         return (self.least <= size) & (size <= self.most)
 
-    def repaired(self, bits: np.ndarray, favour: np.ndarray) -> np.ndarray:
-        """Allowed bits close to these: the least favoured ones go, or the most favoured come."""
+    def repaired(self, bits: np.ndarray, priority: np.ndarray) -> np.ndarray:
+        """Meet the size limits by dropping low-priority bits or adding high-priority ones."""
         if self.allows(bits):
             return bits
         result, total = np.zeros_like(bits), 0
-        for index in np.lexsort((-favour, ~bits)):
+        for index in np.lexsort((-priority, ~bits)):
             if total >= (self.most if bits[index] else self.least):
                 break
             if total + self.sizes[index] <= self.most:
                 result[index], total = True, total + self.sizes[index]
-        return result if total >= self.least else self._sure
+        return result if total >= self.least else self._fallback

@@ -1,4 +1,4 @@
-"""Scripted studies: sweeps over settings, methods and cases that survive being stopped."""
+"""Studies: sweeps over options, methods and cases, which save their runs and can be resumed."""
 
 from jaxpso.study._results import Results, load
 from jaxpso.study._run import run

@@ -1,4 +1,4 @@
-"""From a study file or a mapping to the list of its settings' options. Nothing is loaded yet."""
+"""Reading and checking a study's TOML file or mapping. No case is loaded here."""
 
 import dataclasses
 import itertools
@@ -33,29 +33,29 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """One line of the sweep: the values of one option, or named bundles of options."""
+    """One key of [sweep]. It lists the values of one option, or named bundles of options."""
 
-    column: str  # its name as the user wrote it
+    column: str  # the key as the user wrote it, which names its column in the tables
     labels: list[Label]
-    options: list[dict[str, Any]]  # for each label
-    keys: dict[str, str]  # of all those options, as they were written, by name
+    options: list[dict[str, Any]]  # what each label sets
+    keys: dict[str, str]  # each of those options as the user spelt it, by its name in Python
 
     @property
     def of_case(self) -> bool:
-        """Whether it changes the problem, and not only how that is searched."""
+        """Whether this axis changes the problem itself, and not only how it is searched."""
         return any(name not in SEARCH for name in self.keys)
 
 
 @dataclasses.dataclass(frozen=True)
 class Definition:
     title: str
-    base: Path  # what paths are relative to
+    base: Path  # the folder that paths are relative to
     fixed: dict[str, Any]
     axes: list[Axis]
     notes: list[str]
 
     def points(self) -> Iterator[tuple[dict[str, Label], dict[str, Any]]]:
-        """Each setting's labels by column, and its options. The last axis varies fastest."""
+        """Yield each setting's labels by column, and its options. The last axis varies fastest."""
         for picks in itertools.product(*(range(len(axis.labels)) for axis in self.axes)):
             chosen = list(zip(self.axes, picks, strict=True))
             labels = {axis.column: axis.labels[pick] for axis, pick in chosen}
@@ -64,7 +64,7 @@ class Definition:
 
 
 def label_of(value: Any) -> Label:
-    """A value as it is shown in a table."""
+    """Turn an option's value into the number or text that tables show."""
     if isinstance(value, (np.ndarray, np.generic)):
         value = value.tolist()
     if isinstance(value, (str, int)) or (isinstance(value, float) and math.isfinite(value)):
@@ -84,12 +84,11 @@ def label_of(value: Any) -> Label:
     return getattr(value, "__name__", type(value).__name__)
 
 
-def _or_unset(value: Any) -> Any:
-    return None if isinstance(value, str) and value in _UNSET else value
-
-
 def _bundle(name: str, column: str, value: Any) -> Mapping[str, Any]:
-    """The options that one swept value sets. A table is a bundle, unless its key takes tables."""
+    """Return the options that one swept value sets.
+
+    A table is a bundle of options, unless its key takes a table as its value, as `inertia` does.
+    """
     own = (option for problem in PROBLEMS for option in _options.own_options(problem))
     may_name_bundles = name == "objective" or name not in (*SCHEDULED, *READING, *own)
     is_bundle = isinstance(value, Mapping) and may_name_bundles
@@ -119,14 +118,14 @@ def _axis(name: str, column: str, given: Any) -> Axis:
     keys = {option: key for bundle in bundles for option, key in _by_name(bundle).items()}
     if fixed := [key for option, key in keys.items() if option in (*UNSWEPT, "sweep")]:
         raise InputError(f"{fixed[0]} holds for the whole study; move it above [sweep]")
-    options = [
-        {n: _or_unset(bundle[key]) for n, key in _by_name(bundle).items()} for bundle in bundles
-    ]
+    options = [{n: bundle[key] for n, key in _by_name(bundle).items()} for bundle in bundles]
+    for each in options:
+        each |= {n: None for n, value in each.items() if isinstance(value, str) and value in _UNSET}
     return Axis(column, labels, options, keys)
 
 
 def _by_name(table: Mapping[Any, Any]) -> dict[str, str]:
-    """Each key as it was written, under its name with underscores."""
+    """Map each key's name in Python, with underscores, to the key as the user spelt it."""
     written: dict[str, str] = {}
     for key in table:
         name = str(key).replace("-", "_")
@@ -161,7 +160,7 @@ def _require_known(keys: Mapping[str, str], problem: Any) -> None:
 
 
 def _require_problem(options: Mapping[str, Any], keys: Mapping[str, str]) -> None:
-    """Refuse a setting that does not say what to search, or has a key that does not suit that."""
+    """Refuse a setting that names no problem, or that has a key which its problem lacks."""
     problem = options.get("problem")
     if not (isinstance(problem, str | None) or hasattr(problem, "evaluate")):
         advice = "; give a plain function as objective" * callable(problem)

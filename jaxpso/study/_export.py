@@ -1,6 +1,5 @@
-"""The tables and positions of a finished study, written a chunk at a time."""
+"""Writing a finished study's CSV tables and positions.npz, a chunk at a time to save memory."""
 
-import itertools
 import math
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -11,7 +10,7 @@ import numpy as np
 
 from jaxpso._storage import atomic_file, csv_text, write_atomically
 from jaxpso.study import _spaces
-from jaxpso.study._results import Results
+from jaxpso.study._results import COMPARED, Results
 
 
 def _write_runs(results: Results) -> None:
@@ -20,10 +19,9 @@ def _write_runs(results: Results) -> None:
         for setting, labels in enumerate(results.settings):
             swept = csv_text([*labels.values(), 0], ()).removesuffix("0\n")
             for first, block, _ in results._blocks(setting, ("cost", "feasible")):
-                rows = zip(
-                    itertools.count(first), block["cost"].tolist(), block["feasible"].tolist()
-                )
-                text = "".join(f"{swept}{run},{cost!r},{ok:d}\n" for run, cost, ok in rows)
+                pairs = zip(block["cost"].tolist(), block["feasible"].tolist(), strict=True)
+                rows = enumerate(pairs, first)
+                text = "".join(f"{swept}{run},{cost!r},{ok:d}\n" for run, (cost, ok) in rows)
                 file.write(text.encode())
 
 
@@ -34,7 +32,7 @@ def _position_chunks(results: Results, setting: int) -> Iterator[dict[_spaces.Pa
 
 
 def _write_positions(results: Results) -> None:
-    """An .npz with an array of (runs, *shape) for each setting, or for each leaf of its spaces."""
+    """Write an array of (runs, *shape) for each setting, or for each of the setting's spaces."""
     with (
         atomic_file(results.folder / "positions.npz") as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -63,6 +61,5 @@ def write_tables(results: Results) -> None:
     _write_table(results, "summary.csv", list(results.summary[0]), results.summary)
     if results.ranking is not None:
         _write_table(results, "ranking.csv", list(results.ranking.rows[0]), results.ranking.rows)
-    header = ("first", "second", "first_wins", "p", "p_holm", "case", "first_name", "second_name")
-    _write_table(results, "comparisons.csv", header, results.comparisons)
+    _write_table(results, "comparisons.csv", COMPARED, results.comparisons)
     _write_runs(results)

@@ -1,8 +1,10 @@
-"""The report's pictures of one case: how its settings converge, and where their runs end."""
+"""The report's figures for one case: convergence, and the distribution of final costs."""
 
 import io
+import itertools
 import textwrap
 from collections.abc import Mapping
+from typing import Literal
 
 import matplotlib
 import numpy as np
@@ -10,35 +12,30 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter, ScalarFormatter
 
+from jaxpso._drawing import is_flat
 from jaxpso._engine.loop.result import History
 from jaxpso.study._formatting import amount
 from jaxpso.study._statistics import Tally, levels
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#000000", "#999999", "#56b4e9")
-_DASHES = ("-", "--", "-.", ":", "--", "-.", "-", ":")  # settings often share a path
+_DASHES = ("-", "--", "-.", ":", "--", "-.", "-", ":")  # since curves often overlap
 _FEW_LEVELS = 10
 _WIDTH = 9.6
 
 
-def svg(figure: Figure) -> bytes:
-    image = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none"}):  # text stays text
-        figure.savefig(image, format="svg", metadata={"Date": None})
-    return image.getvalue()
-
-
-def pdf(figure: Figure) -> bytes:
-    image = io.BytesIO()
-    with matplotlib.rc_context({"pdf.fonttype": 42}):  # publishers refuse the default kind of font
-        figure.savefig(image, format="pdf", metadata={"CreationDate": None})
+def rendered(figure: Figure, kind: Literal["svg", "pdf"]) -> bytes:
+    """Render a figure without a date. SVG keeps its text, and PDF has fonts that journals take."""
+    image, date = io.BytesIO(), "Date" if kind == "svg" else "CreationDate"
+    with matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
+        figure.savefig(image, format=kind, metadata={date: None})
     return image.getvalue()
 
 
 def _by_evaluations(history: History) -> History:
-    """With counts of evaluations in place of iterations: each run's best within that many.
+    """Index a history by evaluations instead of iterations, with each run's best at each count.
 
-    The counts start where every run has a first row, and a run that has ended keeps its last.
+    The counts start where every run has a first row. A run that has ended keeps its last row.
     """
     counts = history.evaluations
     marks = np.unique(counts.max(axis=0))
@@ -51,7 +48,7 @@ def _wrapped(name: str) -> str:
 
 
 def _band(values: np.ndarray) -> np.ndarray:
-    """(3, points) quantiles of (runs, points) values, not finite where a run has no cost yet."""
+    """Reduce (runs, points) values to (3, points) quantiles of those that are finite."""
     known = np.isfinite(values)
     bands = np.full((3, values.shape[1]), np.nan)
     for point in np.flatnonzero(known.any(axis=0)):
@@ -59,18 +56,13 @@ def _band(values: np.ndarray) -> np.ndarray:
     return bands
 
 
-def _level(curves: np.ndarray) -> bool:
-    drawn = [curve[np.isfinite(curve)] for curve in curves]
-    return all(np.allclose(curve, curve[:1], rtol=1e-6, atol=0) for curve in drawn)
-
-
 def convergence(histories: Mapping[str, History], unit: str) -> Figure | None:
-    """The median and middle 80 % of the feasible runs, beside their share if that changes.
+    """Draw the median and middle 80 % of the feasible runs, and the share that is feasible.
 
-    A panel whose lines would all be level is left out; None if neither is left.
+    A panel whose lines are all flat is left out. Return None if that leaves no panel.
     """
     counted = all(history.evaluations is not None for history in histories.values())
-    if counted:  # folders from before 0.3.0 have only iterations
+    if counted:  # older folders record only iterations
         histories = {name: _by_evaluations(history) for name, history in histories.items()}
     feasible = [history.violation == 0 for history in histories.values()]
     some = any(flags.any() for flags in feasible)
@@ -81,7 +73,7 @@ def convergence(histories: Mapping[str, History], unit: str) -> Figure | None:
     shares = [flags.mean(axis=0)[None] for flags in feasible]
     label = f"best feasible cost{unit}" if some else "least violation"
     panels = {label: bands, "runs feasible": shares}
-    panels = {name: curves for name, curves in panels.items() if not all(map(_level, curves))}
+    panels = {name: b for name, b in panels.items() if not all(map(is_flat, itertools.chain(*b)))}
     if not panels:
         return None
     figure = Figure((_WIDTH, 3.3 + 0.22 * ((len(histories) + 1) // 2)), layout="constrained")
@@ -139,7 +131,7 @@ def _boxes(axes: Axes, tallies: list[Tally], unit: str) -> None:
 
 
 def distributions(tallies: Mapping[str, Tally], unit: str) -> Figure:
-    """Shares at each cost if there are few costs; else a box for each setting, or a histogram."""
+    """Draw the share of runs at each cost if costs are few, and else boxes or a histogram."""
     each = list(tallies.values())
     few = all(len(tally.cost) <= 10 * _FEW_LEVELS for tally in each)  # before ties are joined
     few = few and len(levels(each)[0]) <= _FEW_LEVELS

@@ -1,7 +1,7 @@
-"""A study's folder: whose it is, who is using it, and the chunks of runs that it holds.
+"""A study's folder on disk, with its record, its lock and its saved runs.
 
-study.json says what the folder is for. chunks/S-A-B.npz holds runs A to B - 1 of setting S, and
-appears whole or not at all. Every other file is made from those.
+study.json records the study. The chunk chunks/S-A-B.npz holds runs A to B - 1 of setting S, and is
+written atomically. bounds.json holds HiGHS's bounds. Every other file is derived from these.
 """
 
 import contextlib
@@ -38,8 +38,8 @@ _CHUNK = re.compile(r"([0-9]+)-([0-9]+)-([0-9]+)\.npz")
 Arrays = dict[str, np.ndarray]
 
 
-def _require_whole(record: dict[str, Any]) -> None:
-    """Fail unless all that a reader relies on is there."""
+def _require_fields(record: dict[str, Any]) -> None:
+    """Raise an error if the record lacks a field that a reader needs."""
     record.setdefault("notes", [])
     for name in ("sweep", "versions"):
         record[name].items()
@@ -70,7 +70,7 @@ class Folder:
         try:
             record = json.loads(file.read_bytes())
             if record["format"] == FORMAT:
-                _require_whole(record)
+                _require_fields(record)
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             raise InputError(
                 f"{file} is damaged, or not from jaxpso; name another folder"
@@ -87,10 +87,7 @@ class Folder:
 
     @contextlib.contextmanager
     def claimed(self, record: dict[str, Any]) -> Iterator[None]:
-        """Hold the folder, and begin this study in it if it has none.
-
-        The system frees the lock however the process ends.
-        """
+        """Lock the folder, and write the record if it is new. The lock ends with the process."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file, not a folder")
         if (self.path / RECORD).exists():
@@ -114,21 +111,17 @@ class Folder:
             try:
                 yield
             except Exception:
-                if new and not any(self._chunks.iterdir()):  # leave it free for a mended study
+                if new and not any(self._chunks.iterdir()):  # let a corrected study use it
                     self._chunks.rmdir()
                     (self.path / RECORD).unlink()
                 raise
 
     def tidy(self) -> None:
-        """Drop what a killed process left half written, and damaged chunks, which are run again."""
-        ours = (self.path.glob(f".{name}.*.partial") for name in (*OUTPUTS, RECORD, BOUNDS))
-        for partials in (
-            *ours,
-            self._chunks.glob(".*.partial"),
-            self.path.glob(f"{FIGURES}/.*.partial"),
-        ):
-            for partial in partials:
-                partial.unlink()
+        """Delete half-written files and damaged chunks. The runs of those chunks are made again."""
+        patterns = [f".{name}.*.partial" for name in (*OUTPUTS, RECORD, BOUNDS)]
+        patterns += [f"{folder}/.*.partial" for folder in (self._chunks.name, FIGURES)]
+        for partial in [file for pattern in patterns for file in self.path.glob(pattern)]:
+            partial.unlink()
         for setting, spans in self.spans().items():
             for runs in spans:
                 try:
@@ -140,7 +133,7 @@ class Folder:
         return self._chunks / f"{setting:05d}-{runs.start:010d}-{runs.stop:010d}.npz"
 
     def spans(self) -> dict[int, list[range]]:
-        """The runs of each chunk, in order, by setting."""
+        """For each setting, list the range of runs in each of its chunks, in order."""
         found: dict[int, list[range]] = {}
         for file in sorted(self._chunks.glob("*.npz")):
             if name := _CHUNK.fullmatch(file.name):
@@ -169,7 +162,7 @@ class Folder:
     def read(
         self, setting: int, runs: range, names: Collection[str] | None = None
     ) -> tuple[Arrays, float]:
-        """A chunk's arrays, or only those among `names`, and the seconds that it took."""
+        """Read a chunk's arrays, or only those in `names`, and the seconds that its runs took."""
         header, arrays = read_arrays(self._file(setting, runs), _KIND, FORMAT, names)
         if "position" in arrays:
             bits = np.unpackbits(arrays["position"], axis=1, count=math.prod(header["shape"]))
@@ -177,7 +170,7 @@ class Folder:
         return arrays, header["seconds"]
 
     def bounds(self, limit: float = 0.0) -> dict[int, float]:
-        """HiGHS's lower bound for each certified case, if it was given at least `limit` seconds."""
+        """Read each certified case's lower bound, unless HiGHS had less than `limit` seconds."""
         try:
             saved = json.loads((self.path / BOUNDS).read_bytes())
             if saved["limit"] < limit:
@@ -187,7 +180,7 @@ class Folder:
             return {}
 
     def single_solves(self) -> set[int]:
-        """The cases whose bound rests on one solve, as all did before that was recorded."""
+        """The cases whose bound no second solve confirmed; all, if the file does not list them."""
         if not (bounds := self.bounds()):
             return set()
         return set(json.loads((self.path / BOUNDS).read_bytes()).get("single_solves", bounds))

@@ -1,4 +1,4 @@
-"""Settings and figures as text, for messages, the terminal and the report."""
+"""Formatting a study's settings and numbers for messages, the terminal, the report and LaTeX."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -11,35 +11,36 @@ from jaxpso.study._ranking import Ranking
 AS_READ = "Costs, bounds and feasibility hold for the data as read."
 
 
-def shown(label: Any) -> str:
+def label_text(label: Any) -> str:
     return str(label).lower() if isinstance(label, bool) else printable(label)
 
 
-def spelt(labels: Mapping[str, Any]) -> str:
-    """
-    >>> spelt({"inertia": 0.95, "zero-injection": True})
+def as_options(labels: Mapping[str, Any]) -> str:
+    """Write options as a study file has them, on one line.
+
+    >>> as_options({"inertia": 0.95, "zero-injection": True})
     'inertia = 0.95, zero-injection = true'
     """
-    return ", ".join(f"{column} = {shown(label)}" for column, label in labels.items())
+    return ", ".join(f"{column} = {label_text(label)}" for column, label in labels.items())
 
 
 def search_name(record: Mapping[str, Any], setting: int) -> str:
-    """What tells a setting from the others of its case. A lone method or bundle needs no key."""
+    """Name a setting by what distinguishes it within its case. A method or bundle has no key."""
     own = record["settings"][setting]
     of_case = record["cases"][own["case"]]["swept"]
     labels = {column: label for column, label in own["swept"].items() if column not in of_case}
     if len(labels) == 1:
         ((column, label),) = labels.items()
         if column == "method" or column.replace("-", "_") not in SEARCH:
-            return shown(label)
-    return spelt(labels) or "all runs"
+            return label_text(label)
+    return as_options(labels) or "all runs"
 
 
 def p_value(value: float) -> str:
     return "< 0.0001" if value < 1e-4 else f"{value:.2g}"
 
 
-def friedman_words(ranking: Ranking) -> str:
+def friedman_text(ranking: Ranking) -> str:
     return (
         f"Mean ranks over {ranking.cases} cases (Friedman's statistic {ranking.statistic:.3g}, "
         f"p {'' if ranking.p < 1e-4 else '= '}{p_value(ranking.p)}). Wins, ties and losses are "
@@ -58,7 +59,8 @@ def ranking_table(ranking: Ranking) -> tuple[list[str], list[list[str]]]:
 
 
 def amount(value: float) -> str:
-    """
+    """Format one cost.
+
     >>> [amount(value) for value in (557150.254, 32.0, 4.03125, math.nan)]
     ['557,150.25', '32', '4.0312', '-']
     """
@@ -69,12 +71,12 @@ def amount(value: float) -> str:
     return f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:.5g}"
 
 
-def in_common(values: Iterable[float], digits: int = 5) -> Callable[[float], str]:
-    """A format with one number of decimals for all of `values`, so that a column of them aligns.
+def column_format(values: Iterable[float], digits: int = 5) -> Callable[[float], str]:
+    """Make a format with the same decimals for all `values`, so that a column of them aligns.
 
-    The largest keeps that many digits, and the smallest two.
+    The largest value keeps `digits` significant digits, and the smallest at least two.
 
-    >>> list(map(in_common([4.0, 32.5]), [4.0, 32.5, math.nan]))
+    >>> list(map(column_format([4.0, 32.5]), [4.0, 32.5, math.nan]))
     ['4.000', '32.500', '-']
     """
     sizes = [abs(value) for value in values if math.isfinite(value) and value] or [1.0]
@@ -87,7 +89,7 @@ def in_common(values: Iterable[float], digits: int = 5) -> Callable[[float], str
 
 
 def percent(share: float) -> str:
-    """Never rounded to all or to none.
+    """Format a share as a percentage, without ever rounding it to 0 or 100.
 
     >>> [percent(share) for share in (0.0, 0.0001, 0.57, 0.9999, 1.0)]
     ['0 %', '<0.1 %', '57.0 %', '>99.9 %', '100 %']
@@ -104,22 +106,22 @@ def aligned_percent(share: float) -> str:
 def summary_table(
     rows: list[dict[str, Any]], swept: list[str]
 ) -> tuple[list[str], list[list[str]]]:
-    """The header and cells of the summary, as people read it."""
+    """Return the header and the formatted cells of the summary."""
     costs = ["best", "mean", "deviation", "worst", *(["bound"] if "bound" in rows[0] else [])]
-    shared = in_common(row[name] for row in rows for name in ("best", "mean", "worst"))
+    shared = column_format(row[name] for row in rows for name in ("best", "mean", "worst"))
 
     def figures(name: str) -> list[str]:
         values = [row[name] for row in rows]
         whole = all(value % 1 == 0 or not math.isfinite(value) for value in values)
         plain = whole and name in ("best", "worst", "bound")
-        return list(map(in_common(values) if plain else shared, values))
+        return list(map(column_format(values) if plain else shared, values))
 
     def shares(name: str) -> list[str]:
         return [aligned_percent(row[name]) for row in rows]
 
     width = max(len(f"{100 * row['at_best_high']:.1f}") for row in rows)
     columns = [
-        *([shown(row[column]) for row in rows] for column in swept),
+        *([label_text(row[column]) for row in rows] for column in swept),
         [f"{row['runs']:,}" for row in rows],
         shares("feasible_share"),
         *map(figures, costs),

@@ -1,4 +1,4 @@
-"""A study's plain `objective` as a problem."""
+"""Wrapping a study's `objective`, a plain function, as a problem that the engine can search."""
 
 import contextlib
 from collections.abc import Callable, Mapping
@@ -22,7 +22,7 @@ from jaxpso.study._spaces import described
 
 
 class Function(Objective):
-    """A function that JAX can trace. `space` describes its spaces, if it has any."""
+    """An objective that JAX can trace. `space` describes its spaces, if it has any."""
 
     space: list[dict[str, Any]] | None = None
 
@@ -35,7 +35,7 @@ class Function(Objective):
 
 
 class PythonFunction(Function):
-    """Any other. The compiled search calls back to it, with positions as `minimize_numpy` gives."""
+    """An objective that JAX cannot trace. The compiled search calls it with NumPy positions."""
 
     _black_box = True
 
@@ -53,7 +53,7 @@ class PythonFunction(Function):
 
 
 class CheckedPythonFunction(PythonFunction):
-    """One without noise, whose answers can be scored again in float64."""
+    """A Python objective without noise, so that its answers can be scored again in float64."""
 
     def check(self, x: np.ndarray) -> Check:
         cost, violation, tiebreak = self._values(x).tolist()
@@ -71,7 +71,7 @@ def _object(options: Mapping[str, Any], name: str, base: Path) -> Any:
 
 
 def as_problem(options: Mapping[str, Any], base: Path) -> Function:
-    """The problem for a setting's `objective`, `shape`, `noisy` and `repair`."""
+    """Make the problem for a setting's `objective`, `shape`, `noisy` and `repair`."""
     function, repair = _object(options, "objective", base), _object(options, "repair", base)
     if isinstance(function, str):
         raise InputError(
@@ -84,5 +84,5 @@ def as_problem(options: Mapping[str, Any], base: Path) -> Function:
         return problem
     x, key = np.zeros(in_python.shape), np.zeros(2, np.uint32)
     valid = x if in_python._blocks is None else in_python._blocks(key, x)
-    in_python._values(valid, *[key] * in_python.noisy)  # so that a fault shows before any run
+    in_python._values(valid, *[key] * in_python.noisy)  # raise its errors before any run
     return in_python

@@ -1,4 +1,4 @@
-"""The sweep as shaded tables, one set for each pair of swept options."""
+"""The report's heat maps: shaded tables for each pair of swept options."""
 
 import itertools
 import math
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso.study._formatting import aligned_percent, in_common, shown
+from jaxpso.study._formatting import aligned_percent, column_format, label_text
 from jaxpso.study._html import shaded, tag
 from jaxpso.study._results import Results
 
@@ -27,7 +27,7 @@ def _averaged(rows: list[Row], value: Callable[[Row], float], of_feasible: bool)
 def _measures(
     results: Results, unit: str
 ) -> Iterator[tuple[str, Callable[[Row], float], Any, bool]]:
-    """Title, value, format, and whether it is a cost: over feasible runs, and better when low."""
+    """Yield each map's title, value function and format, and whether its value is a cost."""
 
     def above(row: Row) -> float:
         return row["mean"] - row["best_of_case"]
@@ -51,7 +51,7 @@ def _maps(results: Results, down: str | None, across: str, unit: str) -> Iterato
     lines, columns = sweep[down] if down else [""], sweep[across]
     corner = f"{down} \N{DOWNWARDS ARROW} " if down else ""
     head = tag("th", f"{corner}{across} \N{RIGHTWARDS ARROW}")
-    head += "".join(tag("th", shown(column)) for column in columns)
+    head += "".join(tag("th", label_text(column)) for column in columns)
     for title, value, text, is_cost in _measures(results, unit):
         grid = np.array([[_averaged(pooled[a, b], value, is_cost) for b in columns] for a in lines])
         finite = np.isfinite(grid)
@@ -60,10 +60,10 @@ def _maps(results: Results, down: str | None, across: str, unit: str) -> Iterato
             depth = np.full(grid.shape, 0.0 if not is_cost and high == 0 else 1.0)
         else:
             depth = (high - grid if is_cost else grid - low) / (high - low)
-        body, text = "", text or in_common(grid.ravel().tolist())
+        body, text = "", text or column_format(grid.ravel().tolist())
         for line, values, depths in zip(lines, grid, np.where(finite, depth, np.nan), strict=True):
             texts = ("-" if math.isnan(figure) else text(figure) for figure in values)
-            body += f"<tr>{tag('th', shown(line))}{''.join(map(shaded, texts, depths))}</tr>\n"
+            body += f"<tr>{tag('th', label_text(line))}{''.join(map(shaded, texts, depths))}</tr>\n"
         yield (
             f"<div class=scroll><table>{tag('caption', title)}<thead><tr>{head}</tr></thead>"
             f"<tbody>{body}</tbody></table></div>"

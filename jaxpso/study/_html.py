@@ -1,4 +1,4 @@
-"""Pieces of a page that loads nothing and runs nothing. Every text is escaped here."""
+"""Building an HTML page without scripts or network access. All text is escaped here."""
 
 import base64
 from collections.abc import Iterable, Sequence
@@ -33,7 +33,7 @@ def image(svg: bytes, description: str) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], texts: int = 0) -> str:
-    """The first `texts` columns are set to the left."""
+    """Make a table whose first `texts` columns are aligned to the left."""
 
     def row(name: str, cells: Sequence[str]) -> str:
         starts = [f"<{name} class=text>"] * texts + [f"<{name}>"] * (len(cells) - texts)
@@ -47,7 +47,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], texts: int = 0) 
 
 
 def shaded(text: str, depth: float) -> str:
-    """A cell from pale, at depth 0, to dark blue, at 1; grey for NaN."""
+    """Make a cell that is pale at depth 0, dark blue at depth 1, and grey for NaN."""
     if depth != depth:
         return f'<td style="background:#e4e4e4">{escape(text)}</td>'
     pale, dark = (240, 246, 252), (8, 69, 148)

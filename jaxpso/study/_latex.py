@@ -1,9 +1,9 @@
-"""summary.tex: the summary and any ranking as tables for a paper, with the package booktabs."""
+"""Writing summary.tex: the summary and any ranking as LaTeX tables in booktabs style."""
 
 from collections.abc import Iterable, Sequence
 
 from jaxpso._storage import write_atomically
-from jaxpso.study._formatting import friedman_words, ranking_table, summary_table
+from jaxpso.study._formatting import friedman_text, ranking_table, summary_table
 from jaxpso.study._results import Results
 
 _SPECIAL = {character: f"\\{character}" for character in "#$%&_{}"} | {
@@ -19,7 +19,8 @@ _SPECIAL = {character: f"\\{character}" for character in "#$%&_{}"} | {
 
 
 def escaped(text: str) -> str:
-    r"""
+    r"""Escape the characters that LaTeX would interpret.
+
     >>> print(escaped("a_b & 5 %"))
     a\_b \& 5 \%
     """
@@ -52,5 +53,5 @@ def write_latex(results: Results) -> None:
     caption = "Costs of the feasible runs, and the share of runs at the best cost of their case."
     tables = [_table(caption, header[:-1], (row[:-1] for row in rows), len(swept))]
     if (ranking := results.ranking) is not None:
-        tables.append(_table(friedman_words(ranking), *ranking_table(ranking), texts=1))
+        tables.append(_table(friedman_text(ranking), *ranking_table(ranking), texts=1))
     write_atomically(results.folder / "summary.tex", "\n".join(tables).encode())

@@ -1,4 +1,4 @@
-"""The keys that a study may have, and what each problem's loader makes of its own."""
+"""The keys that a study may have, and the loading of a named problem's case from them."""
 
 import dataclasses
 import difflib
@@ -21,7 +21,7 @@ LIMITS = ("iterations", "evaluations", "time_limit", "target", "patience")
 SEARCH = ("method", "runs", "seed", *LIMITS, *SWARM, *PHI)
 FUNCTION = ("objective", "shape", "noisy", "repair")  # in place of a problem
 READING = ("table", "column", "encoding", "decimal")
-# Options that shape what a command prints, and the file of a study that takes their place.
+# Output options of the commands, which a study ignores, and the file that it writes instead.
 WITHOUT_EFFECT = {
     "json": "summary.csv",
     "plot": "report.html",
@@ -46,7 +46,7 @@ def nearest(word: str, choices: Collection[str]) -> str:
 
 
 def own_options(problem: str) -> dict[str, Option]:
-    """A named problem's options by key. A switch is listed with and without "no_"."""
+    """Return a named problem's options by key. A switch is listed with and without "no_"."""
     if problem not in PROBLEMS:
         raise InputError(
             f"problem {quoted(problem)} is unknown; did you mean {nearest(problem, PROBLEMS)!r}? "
@@ -76,7 +76,7 @@ def _pairs(name: str, value: Any) -> list[str]:
     return list(items)
 
 
-def _beside(base: Path, value: Any) -> Any:
+def _under(base: Path, value: Any) -> Any:
     return base / os.path.expanduser(value) if isinstance(value, (str, os.PathLike)) else value
 
 
@@ -91,12 +91,12 @@ def _reading(options: Mapping[str, Any], base: Path) -> cases.Reading:
     tables = table if isinstance(table, Mapping) else given.tables
     return dataclasses.replace(
         given,
-        tables={name: _beside(base, source) for name, source in tables.items()},
+        tables={name: _under(base, source) for name, source in tables.items()},
         columns=column if isinstance(column, Mapping) else given.columns,
     )
 
 
-def _as_the_loader_takes(name: str, option: Option, value: Any, base: Path) -> Any:
+def _loader_argument(name: str, option: Option, value: Any, base: Path) -> Any:
     if option.is_switch:
         return switch(name, value) == (name == option.name)
     if isinstance(value, int) and not isinstance(value, bool) and str in option.types:
@@ -106,16 +106,14 @@ def _as_the_loader_takes(name: str, option: Option, value: Any, base: Path) -> A
     if isinstance(value, (str, os.PathLike)) and os.PathLike in option.types:
         text = str(value)
         if FILE_NAME.search(text) or os.path.isfile(text) or os.path.isfile(base / text):
-            return _beside(base, text)
+            return _under(base, text)
     if isinstance(value, list) and os.PathLike in option.types:  # several files
-        return [
-            _beside(base, v) if isinstance(v, str) and FILE_NAME.search(v) else v for v in value
-        ]
+        return [_under(base, v) if isinstance(v, str) and FILE_NAME.search(v) else v for v in value]
     return value
 
 
 def load_case(problem: str, options: Mapping[str, Any], base: Path) -> Any:
-    """The named problem for a setting's `case`, reading options and own options."""
+    """Load the named problem from a setting's `case`, reading options and problem options."""
     case, keywords = options["case"], {}
     if isinstance(case, (int, float, type(None))) or (isinstance(case, str) and not case.strip()):
         raise InputError(f"case must be a built-in name or a path, not {case!r}")
@@ -123,8 +121,8 @@ def load_case(problem: str, options: Mapping[str, Any], base: Path) -> Any:
         if (value := options.get(name)) is not None:
             if option.name in keywords:
                 raise InputError(f"give only one of {name} and its opposite")
-            keywords[option.name] = _as_the_loader_takes(name, option, value, base)
-    source = _beside(base, case)
+            keywords[option.name] = _loader_argument(name, option, value, base)
+    source = _under(base, case)
     if isinstance(case, str) and _WORD.fullmatch(case):  # if misspelt, the reader suggests a name
         nowhere = not (os.path.exists(source) or os.path.exists(case))
         built_in = any(entry.name == case.casefold() for entry in cases.built_ins())

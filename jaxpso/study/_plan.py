@@ -1,4 +1,4 @@
-"""A study made ready: its cases loaded and every setting checked, before anything is written."""
+"""Preparing a study: its cases are loaded and its settings checked before anything is written."""
 
 import dataclasses
 import uuid
@@ -13,12 +13,12 @@ from jaxpso._registry import is_built_in
 from jaxpso._storage import library_versions
 from jaxpso._text import caveats, listing, quoted
 from jaxpso.study._definition import Definition, Label, label_of
-from jaxpso.study._formatting import search_name, shown, spelt
+from jaxpso.study._formatting import as_options, label_text, search_name
 from jaxpso.study._function import Function, as_problem
 from jaxpso.study._options import UNSWEPT, load_case
 from jaxpso.study._setting import Setting
 
-# Where a built-in problem's data came from may change, as when its folder is moved.
+# These attributes are left out of a built-in problem's hash, so that its files may be moved.
 _PROVENANCE = ("name", "notes", "source")
 _BOUNDING = ("relaxation", "lower_bound")
 
@@ -32,7 +32,7 @@ class Study:
 
 
 def as_planned(problem: Any) -> PlannedProblem:
-    """`problem`, or for a plain one a stand-in with the default names, notes and unit."""
+    """Return `problem`, or for a plain `Problem` a stand-in with default names, notes and unit."""
     return problem if isinstance(problem, PlannedProblem) else PlannedProblem()
 
 
@@ -40,10 +40,9 @@ def as_planned(problem: Any) -> PlannedProblem:
 def prepare(
     definition: Definition, classic_swarm: Container[int] = (), as_before: bool = False
 ) -> Study:
-    """Settings that differ only in how they search share a case, and can be compared.
+    """Load the cases and make the settings. Settings that differ only in the search share a case.
 
-    The settings at the places in `classic_swarm` keep the plain swarm. For that and for
-    `as_before`, see `Setting`.
+    `classic_swarm` lists the indices of the settings that get that argument of `Setting`.
     """
     of_case = [axis.column for axis in definition.axes if axis.of_case]
     index: dict[tuple[Label, ...], int] = {}
@@ -77,7 +76,7 @@ def prepare(
             case, classic = index[key], len(settings) in classic_swarm
             settings.append(Setting(problems[case], f"{token}-{case}", options, classic, as_before))
         except InputError as error:
-            raise InputError(f"with {spelt(labels)}: {error}" if labels else error) from None
+            raise InputError(f"with {as_options(labels)}: {error}" if labels else error) from None
         setting_records.append({"swept": labels, "case": case, **settings[-1].record})
     if definition.fixed.get("certify"):
         for problem in problems:
@@ -102,11 +101,11 @@ def prepare(
 
 
 def _reference(definition: Definition, record: dict[str, Any]) -> dict[str, str]:
-    """The name of the way of searching that the others are compared with, if one was chosen."""
+    """Check the study's `reference`, and return it as an entry of the record if it is given."""
     if (wanted := definition.fixed.get("reference")) is None:
         return {}
     settings = range(len(record["settings"]))
     names = list(dict.fromkeys(search_name(record, setting) for setting in settings))
-    if shown(wanted) not in names:
+    if label_text(wanted) not in names:
         raise InputError(f"reference must be one of {listing(names, 12)}, not {quoted(wanted)}")
-    return {"reference": shown(wanted)}
+    return {"reference": label_text(wanted)}

@@ -1,4 +1,4 @@
-"""Where chunks run: threads of this process, or a Dask cluster. Both are plain executors."""
+"""The pools that run a study's chunks: threads of this process, or a Dask cluster."""
 
 import contextlib
 import dataclasses
@@ -38,8 +38,8 @@ def local_pool(count: int) -> Iterator[Pool]:
         executor.shutdown(cancel_futures=True)
 
 
-class _Unwanted(threading.Event):
-    """Set once nobody waits for this thread's Dask task, which Dask itself would let run on."""
+class _TaskCancelled(threading.Event):
+    """An event that is set when this thread's Dask task is cancelled. Dask cannot stop a task."""
 
     def __init__(self, worker: Any) -> None:
         super().__init__()
@@ -51,8 +51,8 @@ class _Unwanted(threading.Event):
         return super().is_set()
 
 
-def _by_value(folder: Path) -> Iterator[Any]:
-    """The user's modules beside the study file, which a worker could not import."""
+def _local_modules(folder: Path) -> Iterator[Any]:
+    """Yield the user's modules beside the study file, which a worker could not import."""
     for module in list(sys.modules.values()):
         file = vars(module).get("__file__") if isinstance(module, types.ModuleType) else None
         if file and module.__name__.partition(".")[0] != "jaxpso":
@@ -66,17 +66,17 @@ def _on_dask(pickled: bytes, runs: range, expected: str) -> _worker.Chunk:
     import distributed
 
     setting = pickle.loads(pickled)
-    chunk = _worker.run_chunk(setting, runs, expected, _Unwanted(distributed.get_worker()))
+    chunk = _worker.run_chunk(setting, runs, expected, _TaskCancelled(distributed.get_worker()))
     if chunk is None:
-        raise distributed.Reschedule  # in case it has been asked for again meanwhile
+        raise distributed.Reschedule  # the task may have been submitted again meanwhile
     return chunk
 
 
 @contextlib.contextmanager
 def cluster_pool(scheduler: Any, folder: Path) -> Iterator[Pool]:
-    """`scheduler` is an address, or a `distributed.Client`, which is left open.
+    """Run chunks on `scheduler`, which is an address or a `distributed.Client` that stays open.
 
-    Modules in `folder` are sent to the workers.
+    The user's modules in `folder` are sent to the workers.
     """
     try:
         import cloudpickle
@@ -103,7 +103,7 @@ def cluster_pool(scheduler: Any, folder: Path) -> Iterator[Pool]:
         stack.callback(executor.shutdown, wait=False)
         work = functools.partial(_on_dask, expected=_worker.versions())
 
-        for module in _by_value(folder):
+        for module in _local_modules(folder):
             if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)

@@ -1,4 +1,4 @@
-"""Comparing the ways of searching over all of a study's cases, as Demšar (2006) recommends."""
+"""Ranking the settings of a study over all of its cases, as Demšar (2006) recommends."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,13 +12,13 @@ _LEVEL = 0.05
 
 
 class Ranking(NamedTuple):
-    """One row for each way of searching, from the best mean rank to the worst, and Friedman's test.
+    """The settings from the best mean rank to the worst, and Friedman's test of the ranks.
 
     Attributes:
         rows: each has the `name`, the `mean_rank`, and the `wins`, `ties` and `losses` against the
             reference. A case is won or lost if the rank test tells the two apart at the 5 % level.
-        reference: the name of the one that the others are compared with.
-        cases: how many there are.
+        reference: the name of the setting that the others are compared with.
+        cases: the number of cases.
         statistic, p: of Friedman's test of the ranks, with its correction for ties.
     """
 
@@ -30,7 +30,7 @@ class Ranking(NamedTuple):
 
 
 def _ranks(tallies: Sequence[Tally]) -> np.ndarray:
-    """By the share of feasible runs, and then their mean cost. Equals share their mean rank."""
+    """Rank by the share of feasible runs, then by their mean cost. Ties share their mean rank."""
     share = np.array([tally.feasible / tally.runs for tally in tallies])
     mean = np.array([tally.mean if tally.feasible else math.inf for tally in tallies])
     cheaper = (mean[:, None] > mean) & ~np.isclose(mean[:, None], mean, 1e-9, 0)
@@ -39,23 +39,23 @@ def _ranks(tallies: Sequence[Tally]) -> np.ndarray:
 
 
 def friedman(ranks: np.ndarray) -> tuple[float, float]:
-    """The statistic and its p-value, for (cases, rivals) ranks, in the chi-squared approximation.
+    """Return Friedman's statistic and its chi-squared p-value, for (cases, settings) ranks.
 
     >>> [round(value, 3) for value in friedman(np.array([[1, 2, 3]] * 4))]
     [8.0, 0.018]
     """
     from scipy.special import chdtrc
 
-    rivals = ranks.shape[1]
-    centred = ranks - (rivals + 1) / 2
+    settings = ranks.shape[1]
+    centred = ranks - (settings + 1) / 2
     if not centred.any():
         return 0.0, 1.0
-    statistic = float((rivals - 1) * (centred.sum(axis=0) ** 2).sum() / (centred**2).sum())
-    return statistic, float(chdtrc(rivals - 1, statistic))
+    statistic = float((settings - 1) * (centred.sum(axis=0) ** 2).sum() / (centred**2).sum())
+    return statistic, float(chdtrc(settings - 1, statistic))
 
 
 def ranking(cases: Sequence[Mapping[str, Tally]], reference: str | None) -> Ranking | None:
-    """None unless two or more cases were each searched in the same two or more ways."""
+    """Rank the settings that all cases share. Return None without two cases and two settings."""
     names = [name for name in cases[0] if all(name in case for case in cases)]
     if len(cases) < 2 or len(names) < 2:
         return None

@@ -1,4 +1,4 @@
-"""report.html: one file, which needs no network and no script."""
+"""Writing report.html, one file that needs no network or script, and the files in figures/."""
 
 import re
 import textwrap
@@ -11,21 +11,9 @@ from matplotlib.figure import Figure
 from jaxpso._drawing import style
 from jaxpso._storage import write_atomically
 from jaxpso._text import counted, listing, printable
-from jaxpso.study import _figures, _html, _spaces
+from jaxpso.study import _figures, _formatting, _html, _spaces
 from jaxpso.study._folder import FIGURES
-from jaxpso.study._formatting import (
-    AS_READ,
-    aligned_percent,
-    amount,
-    friedman_words,
-    in_common,
-    p_value,
-    ranking_table,
-    search_name,
-    shown,
-    spelt,
-    summary_table,
-)
+from jaxpso.study._formatting import as_options, label_text
 from jaxpso.study._heat_maps import heat_maps
 from jaxpso.study._html import tag
 from jaxpso.study._plan import as_planned
@@ -37,12 +25,12 @@ _MOST_BOXES = 30
 _MOST_NAMES = 500  # along each axis of a best answer
 
 
-def _spread(ranked: list[int], most: int) -> list[int]:
-    """At most `most` settings, evenly from the best to the worst."""
+def _evenly_chosen(ranked: list[int], most: int) -> list[int]:
+    """Choose at most `most` settings, evenly from the best to the worst."""
     return [ranked[i] for i in np.linspace(0, len(ranked) - 1, min(most, len(ranked)), dtype=int)]
 
 
-def _of(some: list[int], settings: list[int]) -> str:
+def _how_many_shown(some: list[int], settings: list[int]) -> str:
     if len(some) == len(settings):
         return ""
     return f" Shown: {len(some)} of the {len(settings)} settings, evenly from best to worst."
@@ -50,11 +38,9 @@ def _of(some: list[int], settings: list[int]) -> str:
 
 def _summary(results: Results, unit: str) -> Iterator[str]:
     swept = list(results.record["sweep"])
-    header, cells = summary_table(results.summary[:_MOST_ROWS], swept)
-    times = [
-        1000 * s / row["runs"] for s, row in zip(results.seconds, results.summary, strict=True)
-    ]
-    for row, text in zip(cells, map(in_common(times, 3), times), strict=False):
+    header, cells = _formatting.summary_table(results.summary[:_MOST_ROWS], swept)
+    times = [1000 * s / r["runs"] for s, r in zip(results.seconds, results.summary, strict=True)]
+    for row, text in zip(cells, map(_formatting.column_format(times, 3), times), strict=False):
         row.append(text)
     yield tag("h2", "Summary")
     yield _html.table([*header, "ms a run"], cells, texts=len(swept))
@@ -68,21 +54,13 @@ def _summary(results: Results, unit: str) -> Iterator[str]:
 
 
 def _rank_tests(tests: list[dict[str, Any]], names: dict[int, str], leader: int) -> Iterator[str]:
-    def verdict(test: dict[str, Any]) -> str:
-        if test["p_holm"] >= 0.05:
-            return "not shown to differ"
-        return "worse" if test["first_wins"] > 0.5 else "better"
-
-    rows = [
-        [
-            names[test["second"]],
-            verdict(test),
-            aligned_percent(test["first_wins"]),
-            p_value(test["p_holm"]),
-        ]
-        for test in tests
-        if test["first"] == leader
-    ]
+    rows = []
+    for test in tests:
+        if test["first"] == leader:
+            wins, p = test["first_wins"], test["p_holm"]
+            verdict = "not shown to differ" if p >= 0.05 else "worse" if wins > 0.5 else "better"
+            figures = _formatting.aligned_percent(wins), _formatting.p_value(p)
+            rows.append([names[test["second"]], verdict, *figures])
     yield tag("h3", "Rank tests")
     yield tag(
         "p",
@@ -94,13 +72,13 @@ def _rank_tests(tests: list[dict[str, Any]], names: dict[int, str], leader: int)
 
 
 def _unit(*problems: Any) -> str:
-    """The costs' unit in brackets, if these problems have one and the same."""
+    """Return the unit of the costs in brackets, if all of these problems have the same one."""
     first, *others = {as_planned(problem).cost_unit for problem in problems}
     return f" ({printable(first)})" if first and not others else ""
 
 
 def _bits(position: np.ndarray, names: Mapping[str, Sequence[Any]]) -> str:
-    """Where the ones of a vector are, or else a line of bits for each place on the first axis."""
+    """Show a vector as the places of its ones, and any other array as rows of bits."""
     kinds = list(names) or ["row" if position.ndim > 1 else "index"]
     places = names.get(kinds[0], range(len(position)))
     if position.ndim == 1:
@@ -116,8 +94,8 @@ def _bits(position: np.ndarray, names: Mapping[str, Sequence[Any]]) -> str:
     return tag("pre", "\n".join(lines))
 
 
-def _leaf(space: Mapping[str, Any], values: np.ndarray) -> str:
-    """One array of a position in spaces. A choice is shown by the number of its option."""
+def _space_values(space: Mapping[str, Any], values: np.ndarray) -> str:
+    """Show the values of one space. A choice is shown as the index of its option."""
     name = ".".join(map(str, space["path"])) or "position"
     if space["kind"] == "Choice":
         name, values = f"{name}, by option", values.argmax(axis=-1)
@@ -127,44 +105,44 @@ def _leaf(space: Mapping[str, Any], values: np.ndarray) -> str:
 def _best_answer(results: Results, case: int, problem: Any, names: dict[int, str]) -> Iterator[str]:
     setting, run, best = results._best(case)
     planned, where = as_planned(problem), f" with {names[setting]}" * (len(names) > 1)
-    cost = f"cost {amount(float(best['cost']))}{_unit(problem)}"
+    cost = f"cost {_formatting.amount(float(best['cost']))}{_unit(problem)}"
     verdict = "" if best["feasible"] else " No run is feasible; this one breaks the rules least."
     yield tag("h3", "Best answer")
     yield tag("p", f"Run {run}{where}: {cost}.{verdict}")
     if words := planned.describe(best["position"]):
         yield tag("p", printable(words))
     elif space := results._space(setting):
-        yield from map(_leaf, space, _spaces.by_path(space, best["position"]).values())
+        yield from map(_space_values, space, _spaces.by_path(space, best["position"]).values())
     else:
         yield _bits(best["position"], planned.axis_names())
 
 
 def _saved(results: Results, case: int, kind: str, figure: Figure) -> bytes:
     """Write a case's figure as SVG and as PDF, and return the SVG."""
-    words = "-".join(map(shown, results.record["cases"][case]["swept"].values()))
+    words = "-".join(map(label_text, results.record["cases"][case]["swept"].values()))
     words = re.sub(r"[^A-Za-z0-9]+", "-", words)[:60].strip("-")
     name = f"{kind}-{case}-{words}".rstrip("-")
     (folder := results.folder / FIGURES).mkdir(exist_ok=True)
-    write_atomically(folder / f"{name}.svg", image := _figures.svg(figure))
-    write_atomically(folder / f"{name}.pdf", _figures.pdf(figure))
+    write_atomically(folder / f"{name}.svg", image := _figures.rendered(figure, "svg"))
+    write_atomically(folder / f"{name}.pdf", _figures.rendered(figure, "pdf"))
     return image
 
 
 def _ranking(results: Results) -> Iterator[str]:
     if (ranking := results.ranking) is not None:
-        header, rows = ranking_table(ranking)
+        header, rows = _formatting.ranking_table(ranking)
         yield tag("h2", "Over all cases")
         yield _html.table(header, rows[:_MOST_ROWS], texts=1)
         order = "Rank 1 has the most feasible runs, and then the lowest mean."
-        yield tag("p", f"{friedman_words(ranking)} {order}")
+        yield tag("p", f"{_formatting.friedman_text(ranking)} {order}")
 
 
 def _case(results: Results, case: int, problem: Any) -> Iterator[str]:
     labels, ranked = results.record["cases"][case]["swept"], results._by_case[case]
-    names = {setting: search_name(results.record, setting) for setting in ranked}
-    yield tag("h2", spelt(labels) or "Runs")
+    names = {setting: _formatting.search_name(results.record, setting) for setting in ranked}
+    yield tag("h2", as_options(labels) or "Runs")
     yield from _best_answer(results, case, problem, names)
-    some = sorted(_spread(ranked, len(_figures.COLOURS)))  # a setting keeps its colour in all cases
+    some = sorted(_evenly_chosen(ranked, len(_figures.COLOURS)))  # same colours in all cases
     histories = {names[s]: history for s in some if (history := results._history(s))}
     if figure := _figures.convergence(histories, _unit(problem)):
         runs = max(len(history.cost) for history in histories.values())
@@ -173,14 +151,15 @@ def _case(results: Results, case: int, problem: Any) -> Iterator[str]:
             "p",
             f"The first {counted(runs, 'run')}, as the search scored them: the median of those "
             "that are feasible so far, in a band from the 10th to the 90th percentile."
-            f"{_of(some, ranked)} The moves that a problem's local search tries are not counted.",
+            f"{_how_many_shown(some, ranked)} The moves that a problem's local search tries are "
+            "not counted.",
         )
         yield _html.image(_saved(results, case, "convergence", figure), "Convergence bands")
-    some = _spread(ranked, _MOST_BOXES)
+    some = _evenly_chosen(ranked, _MOST_BOXES)
     tallies = {names[s]: results._outcomes[s].tally for s in some}
     figure = _figures.distributions(tallies, _unit(problem))
     yield tag("h3", "Distribution")
-    yield tag("p", f"Where all the runs ended.{_of(some, ranked)}")
+    yield tag("p", f"Where all the runs ended.{_how_many_shown(some, ranked)}")
     yield _html.image(_saved(results, case, "distribution", figure), "Distribution of final costs")
     if len(ranked) > 1:
         yield from _rank_tests(results.comparisons, names, ranked[0])
@@ -194,10 +173,11 @@ def _provenance(record: dict[str, Any]) -> Iterator[str]:
         if name not in ("swept", "case", "code", "schedules") and value is not None
         and all(setting.get(name) == value for setting in settings)
     }  # fmt: skip
-    rows = [["shared by all settings", spelt(shared)]]
-    rows.append(["versions", ", ".join(f"{n} {shown(v)}" for n, v in record["versions"].items())])
+    versions = ", ".join(f"{name} {label_text(v)}" for name, v in record["versions"].items())
+    rows = [("shared by all settings", as_options(shared)), ("versions", versions)]
     for case in record["cases"][:_MOST_CASES]:
-        rows.append([f"SHA-256 of {spelt(case['swept']) or 'the input'}", case["input_sha256"]])
+        name = as_options(case["swept"]) or "the input"
+        rows.append((f"SHA-256 of {name}", case["input_sha256"]))
     yield tag("h2", "Record")
     yield from (f"<p>{tag('b', name)}: {tag('span', text)}</p>" for name, text in rows)
 
@@ -206,11 +186,11 @@ def _parts(results: Results, problems: Sequence[Any]) -> Iterator[str]:
     record = results.record
     runs = counted(sum(setting["runs"] for setting in record["settings"]), "run")
     yield tag("p", f"{runs} in {counted(len(results.settings), 'setting')}")
-    yield tag("p", spelt(record["options"]))
+    yield tag("p", as_options(record["options"]))
     routine = [note for note in record["notes"] if note not in record["caveats"]]
     yield from (tag("p", f"Note: {printable(note)}") for note in routine[:20])
     if record["caveats"]:
-        yield f"<p>{tag('b', AS_READ)}</p>"
+        yield f"<p>{tag('b', _formatting.AS_READ)}</p>"
         yield from (tag("p", f"Caveat: {printable(note)}") for note in record["caveats"])
     yield from _summary(results, _unit(*problems))
     yield from _ranking(results)

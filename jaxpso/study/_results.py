@@ -1,4 +1,4 @@
-"""A study's folder as Python objects."""
+"""Reading a study's folder into Python: its runs, summary, rank tests and ranking."""
 
 import itertools
 import math
@@ -14,12 +14,13 @@ from jaxpso._engine.loop.result import History, Result
 from jaxpso._errors import InputError
 from jaxpso.study import _spaces, _statistics
 from jaxpso.study._folder import Arrays, Folder
-from jaxpso.study._formatting import search_name, spelt
+from jaxpso.study._formatting import as_options, search_name
 from jaxpso.study._ranking import Ranking, ranking
 from jaxpso.study._statistics import Tally
 from jaxpso.study._worker import OPTIONAL, PER_RUN
 
-ALL_PAIRS_UP_TO = 40  # settings of one case; past that, each is tested against the leader
+COMPARED = ("first", "second", "first_wins", "p", "p_holm", "case", "first_name", "second_name")
+_ALL_PAIRS_UP_TO = 40  # settings of one case; with more, each is tested only against the best
 _RANKED_BY = ("violation", "cost", "tiebreak")
 
 
@@ -30,15 +31,15 @@ class _Outcome(NamedTuple):
 
 
 class Results:
-    """What a study has found. Runs stay on disk until they are asked for.
+    """The results of a study. Its runs stay on disk until they are asked for.
 
     Attributes:
-        folder: the study's `out`.
-        record: study.json: the options, each setting with its defaults filled in, a hash of each
-            case's data, and the library versions.
+        folder: the study's folder.
+        record: the contents of study.json. These are the options, each setting with its defaults
+            filled in, a hash of each case's data, and the library versions.
         settings: the swept options of each setting, in the order of runs.csv.
-        complete: False for a study that was stopped; each setting then has its runs up to the
-            first that is missing.
+        complete: False if the study was stopped. Each setting then has only the runs before its
+            first missing one.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -54,7 +55,7 @@ class Results:
         return f"<{state} study of {len(self.settings)} settings in {self.folder}>"
 
     def _blocks(self, setting: int, names: Collection[str]) -> Iterator[tuple[int, Arrays, float]]:
-        """The first run, the arrays and the seconds of each chunk in turn."""
+        """Yield each chunk's first run number, arrays and seconds, up to the first missing run."""
         reached = 0
         for runs in self._spans.get(setting, ()):
             if runs.start > reached:
@@ -85,7 +86,7 @@ class Results:
 
     @cached_property
     def _by_case(self) -> list[list[int]]:
-        """The settings of each case that have runs, the most feasible and then cheapest first."""
+        """List each case's settings that have runs, by feasible share and then by mean cost."""
 
         def standing(setting: int) -> tuple[float, float]:
             tally = self._outcomes[setting].tally
@@ -98,7 +99,7 @@ class Results:
         return [sorted(settings, key=standing) for settings in cases]
 
     def _best(self, case: int) -> tuple[int, int, dict[str, Any]]:
-        """The setting, the number and the figures of a case's best run."""
+        """Return the setting, the number and the arrays of a case's best run."""
         (*_, run), setting = min((self._outcomes[s].best or (), s) for s in self._by_case[case])
         runs = next(runs for runs in self._spans[setting] if run in runs)
         arrays, _ = self._store.read(setting, runs, PER_RUN)
@@ -125,30 +126,20 @@ class Results:
         """The rows of comparisons.csv: rank tests between settings that share a case."""
         rows = []
         for case, settings in zip(self.record["cases"], self._by_case, strict=True):
-            if len(settings) <= ALL_PAIRS_UP_TO:
+            if len(settings) <= _ALL_PAIRS_UP_TO:
                 pairs = list(itertools.combinations(settings, 2))
             else:
                 pairs = [(settings[0], other) for other in settings[1:]]
             tests = [_statistics.rank_test(*(self._outcomes[s].tally for s in p)) for p in pairs]
             adjusted = _statistics.holm([p for _, p in tests])
-            for (first, second), (wins, p), holm in zip(pairs, tests, adjusted, strict=True):
-                rows.append(
-                    {
-                        "first": first,
-                        "second": second,
-                        "first_wins": wins,
-                        "p": p,
-                        "p_holm": holm,
-                        "case": spelt(case["swept"]),
-                        "first_name": search_name(self.record, first),
-                        "second_name": search_name(self.record, second),
-                    }
-                )
+            for pair, test, p_holm in zip(pairs, tests, adjusted, strict=True):
+                names = as_options(case["swept"]), *(search_name(self.record, s) for s in pair)
+                rows.append(dict(zip(COMPARED, (*pair, *test, p_holm, *names), strict=True)))
         return rows
 
     @cached_property
     def ranking(self) -> Ranking | None:
-        """Over several cases: the `rows` of ranking.csv, and Friedman's `statistic` and `p`."""
+        """The `rows` of ranking.csv, with Friedman's `statistic` and `p`; None if unranked."""
         cases = [
             {search_name(self.record, s): self._outcomes[s].tally for s in sorted(settings)}
             for settings in self._by_case
@@ -196,9 +187,9 @@ class Results:
         return history._replace(evaluations=joined("history_evaluations") if counted else None)
 
     def result(self, setting: int | None = None, /, **swept: Any) -> Result:
-        """One setting's runs as `solve` returns them, chosen by index or by swept values.
+        """Return one setting's runs as a `Result`. Choose the setting by index or by swept values.
 
-        Its `history` has only the first runs: 100, unless the study's `history` says otherwise.
+        Its `history` covers only the first runs: 100, or as many as the study's key `history` says.
         """
         indices = [
             index
@@ -226,7 +217,7 @@ def load(folder: str | os.PathLike[str]) -> Results:
     """Read the folder of a study, finished or not.
 
     Args:
-        folder: the `out` of `run`.
+        folder: the folder that `run` wrote.
 
     Returns:
         The runs that it holds, with their summary and rank tests.

@@ -1,9 +1,9 @@
-"""Whether a folder holds the study at hand, also if another version began it.
+"""Checking that a folder holds the same study, before runs are added to it.
 
-Within one version the two records must be equal, and saved answers to the user's own problem must
-still score the same. Between versions a hash may change although the study has not, so the saved
-runs are the evidence: they must score the same, and before more are added to them, some are run
-again and must come out the same.
+With the same versions, the saved and the new record must be equal, and saved answers to a user's
+own problem must still score the same. An upgrade may change hashes and defaults although the study
+is unchanged. The options must then be written as before, and saved answers must score the same.
+Before runs are added, a few saved runs are also repeated and must come out the same.
 """
 
 import json
@@ -27,14 +27,14 @@ Record = dict[str, Any]
 _VERSIONS = ("jaxpso", "jax", "jaxlib", "backend")
 _HASHED = {"schedules": "schedule", "code": "code for the problem or the method"}
 _OTHER_CASE = "a different problem, case data or options of the case"
-_OLDER = ("0.1.0", "0.2.0")  # their "hybrid" could be the plain swarm, and they padded no problem
+_OLDER = ("0.1.0", "0.2.0")  # their "hybrid" could be the classic swarm, and they did not pad
 _SCORES = ("cost", "violation", "tiebreak")
 _NOISY = "the problem's scores are noisy, so the saved runs could not be compared with it"
 _MISLABELLED = (
     'in this folder from an earlier release, runs called "hybrid" are the classic swarm\'s'
 )
-_RESCORED = 32  # answers of each case
-_REPEATED = 4  # runs of each case and method
+_RESCORED = 32  # how many saved answers of each case are scored again
+_REPEATED = 4  # how many saved runs of each case and method are repeated
 
 
 def _holds_built_in(problem: Any) -> bool:
@@ -43,7 +43,7 @@ def _holds_built_in(problem: Any) -> bool:
 
 
 def _mislabelled(was: Record, now: Record) -> bool:
-    """Before 0.3.0 a record named the method that was asked for, even if the classic swarm ran."""
+    """Whether a record of a release in `_OLDER` says "hybrid" where the classic swarm ran."""
     return (was["method"], now["method"]) == ("hybrid", "classic") and "inertia" in was
 
 
@@ -52,7 +52,7 @@ def _alike(name: str, was: Record, now: Record) -> bool:
 
 
 def _difference(saved: Record, wanted: Record, study: Study, upgraded: bool) -> str | None:
-    """The first thing in the records that makes two studies' results differ."""
+    """Describe the first difference between the records that would change the results."""
     if list(saved["sweep"].items()) != list(wanted["sweep"].items()):
         return "a different sweep"
     as_written = upgraded and saved.get("options") == wanted["options"]
@@ -65,9 +65,9 @@ def _difference(saved: Record, wanted: Record, study: Study, upgraded: bool) -> 
     written = {name.replace("-", "_") for name in (*wanted["options"], *wanted["sweep"])}
     for was, now in zip(saved["settings"], wanted["settings"], strict=True):
         for name in was | now:
-            left_open = name in _HASHED or name not in written
+            may_change = name in _HASHED or name not in written
             same = _alike(name, was, now) if upgraded else was.get(name) == now.get(name)
-            if same or (as_written and left_open):
+            if same or (as_written and may_change):
                 continue
             if name not in _HASHED:
                 return f"{name} = {was.get(name)}, not {now.get(name)}"
@@ -90,15 +90,15 @@ def _agree(saved: Arrays, found: Arrays, names: tuple[str, ...], tolerance: floa
     )
 
 
-def _repeated(saved: Arrays, found: Arrays) -> bool:
-    """Whether runs have the same answers, and the same course to within float32's rounding.
+def _same_runs(saved: Arrays, found: Arrays) -> bool:
+    """Whether runs have the same answers, and the same history to within float32's rounding.
 
     A violation is often a small difference of large sums, whose order another release may change.
     """
     old, new = (runs.get("history", np.zeros(0)) for runs in (saved, found))
     rounding = 1e-6 * np.abs(old).max(where=np.isfinite(old), initial=0)
-    same_course = old.shape == new.shape and np.allclose(old, new, 0, rounding, equal_nan=True)
-    return _agree(saved, found, _worker.PER_RUN) and (same_course or "history" not in saved)
+    same_history = old.shape == new.shape and np.allclose(old, new, 0, rounding, equal_nan=True)
+    return _agree(saved, found, _worker.PER_RUN) and (same_history or "history" not in saved)
 
 
 def _rescored(problem: Any, runs: Arrays) -> Arrays:
@@ -106,10 +106,10 @@ def _rescored(problem: Any, runs: Arrays) -> Arrays:
     return vars(rescored(problem, Result(**saved)))
 
 
-def _other_scores(
+def _changed_scores(
     study: Study, folder: Folder, saved: Record, upgraded: bool, notes: list[str]
 ) -> str | None:
-    """How saved answers score otherwise now, if any do. Code cannot be compared, but this can."""
+    """Score saved answers again, and describe the first change. This detects edited objectives."""
     left = [_RESCORED * (upgraded or not is_built_in(type(p))) for p in study.problems]
     tolerance = 1e-6 if upgraded else 1e-12
     for index, spans in folder.spans().items():
@@ -135,7 +135,7 @@ def _other_scores(
     return None
 
 
-def _runs_the_same(study: Study, folder: Folder, saved: Record, cancel: threading.Event) -> bool:
+def _runs_repeat(study: Study, folder: Folder, saved: Record, cancel: threading.Event) -> bool:
     for was, setting in zip(saved["settings"], study.settings, strict=True):
         now = json.loads(json_text(setting.record))
         if setting.seconds or not all(_alike(name, was, now) for name in now.keys() - _HASHED):
@@ -147,13 +147,13 @@ def _runs_the_same(study: Study, folder: Folder, saved: Record, cancel: threadin
         runs = first[:_REPEATED]
         chunk = _worker.run_chunk(setting, runs, _worker.versions(), cancel)
         before = _first_runs(folder, index, spans[index], len(runs))
-        if chunk and not _repeated(before, chunk.arrays):
+        if chunk and not _same_runs(before, chunk.arrays):
             return False
     return True
 
 
-def as_begun(study: Study, folder: Folder) -> Study:
-    """The study with the algorithm that its options meant when the folder was begun."""
+def with_saved_methods(study: Study, folder: Folder) -> Study:
+    """For a folder from a release in `_OLDER`, keep the algorithms that it ran."""
     record = folder.record()
     if record["versions"].get("jaxpso") not in _OLDER:
         return study
@@ -167,24 +167,22 @@ def as_begun(study: Study, folder: Folder) -> Study:
 
 
 def _has_own_finish(problem: Any) -> bool:
-    """Its answers' figures need not be those of its `check`, so only its runs can be compared."""
+    """Whether a user's `finish` may change the scores, so that only whole runs can be compared."""
     finish = getattr(type(problem), "finish", PlannedProblem.finish)
     return finish is not PlannedProblem.finish and not finish.__module__.startswith("jaxpso.")
 
 
-def require_same(study: Study, folder: Folder, cancel: threading.Event) -> list[str]:
-    """Refuse the folder of another study, and clear this one's of damage. Returns notes."""
+def require_same_study(study: Study, folder: Folder, cancel: threading.Event) -> list[str]:
+    """Refuse a folder that holds another study, and delete damaged chunks. Return any notes."""
     saved, wanted = folder.record(), json.loads(json_text(study.record))
     was, now = saved["versions"], wanted["versions"]
     changed, notes = [name for name in _VERSIONS if was.get(name) != now[name]], list[str]()
     if not (difference := _difference(saved, wanted, study, bool(changed))):
         folder.tidy()
-        difference = _other_scores(study, folder, saved, bool(changed), notes)
+        difference = _changed_scores(study, folder, saved, bool(changed), notes)
         if difference and any(map(_has_own_finish, study.problems)):
             timed = any(setting.seconds for setting in study.settings)
-            difference = (
-                None if timed or _runs_the_same(study, folder, saved, cancel) else difference
-            )
+            difference = None if timed or _runs_repeat(study, folder, saved, cancel) else difference
         if any(map(_mislabelled, saved["settings"], wanted["settings"])):
             notes.append(_MISLABELLED)
     if difference:
@@ -195,7 +193,7 @@ def require_same(study: Study, folder: Folder, cancel: threading.Event) -> list[
         return notes
     begun = f"was begun with {changed[-1]} {was.get(changed[-1])}"
     if any(folder.missing(saved)):
-        if changed != ["jaxpso"] or not _runs_the_same(study, folder, saved, cancel):
+        if changed != ["jaxpso"] or not _runs_repeat(study, folder, saved, cancel):
             raise InputError(
                 f"{folder.path} {begun}, and {now[changed[-1]]} could give other runs; "
                 "go back to it, or name another folder"

@@ -1,4 +1,4 @@
-"""A study from start to finish."""
+"""Running a study: check its folder, make the missing runs, and write the tables and report."""
 
 import contextlib
 import importlib
@@ -12,18 +12,18 @@ from typing import Any
 from jaxpso._engine.core import validate
 from jaxpso._errors import InputError, as_option
 from jaxpso.study import _pools
-from jaxpso.study._chunking import fill
+from jaxpso.study._chunking import run_missing
 from jaxpso.study._definition import Source, read_definition
 from jaxpso.study._export import write_tables
 from jaxpso.study._folder import Folder
 from jaxpso.study._latex import write_latex
 from jaxpso.study._plan import Study, prepare
 from jaxpso.study._results import Results
-from jaxpso.study._resuming import as_begun, require_same
+from jaxpso.study._resuming import require_same_study, with_saved_methods
 
 
 def _certify(study: Study, folder: Folder, cancel: threading.Event) -> None:
-    """Bound each case that has no bound yet, next to the best answer of all its settings."""
+    """Get a lower bound for each case that has none, given the case's best answer."""
     from jaxpso.problems import certify
 
     default = inspect.signature(certify).parameters["time_limit"].default
@@ -49,7 +49,7 @@ def destination(study: Study, out: str | os.PathLike[str] | None) -> Path:
     return study.definition.base / os.path.expanduser(study.definition.fixed["out"])
 
 
-def carry_out(
+def execute(
     study: Study,
     out: Path,
     scheduler: Any,
@@ -63,7 +63,7 @@ def carry_out(
             raise InputError("workers counts local threads; a scheduler has workers of its own")
     folder = Folder(out)
     with contextlib.ExitStack() as stack:
-        # First the cluster, so that a wrong address leaves no folder behind.
+        # Connect to the cluster first, so that a wrong address leaves no folder behind.
         workers = workers or max(setting.workers for setting in study.settings)
         source = (
             _pools.local_pool(workers)
@@ -76,9 +76,9 @@ def carry_out(
         loading = threading.Thread(target=importlib.import_module, args=[f"{__package__}._report"])
         loading.start()
         stack.callback(loading.join)
-        study = as_begun(study, folder)
-        notes = require_same(study, folder, cancel)
-        fill(folder, study.settings, folder.missing(folder.record()), pool, progress, cancel)
+        study = with_saved_methods(study, folder)
+        notes = require_same_study(study, folder, cancel)
+        run_missing(folder, study.settings, pool, progress, cancel)
         if (saved := folder.record()).get("reference") != study.record.get("reference"):
             folder.write_record(saved | {"reference": study.record.get("reference")})
         results = Results(out)
@@ -109,19 +109,19 @@ def run(
     progress: Callable[[int, int], None] | None = None,
     cancel: threading.Event | None = None,
 ) -> Results:
-    """Run every setting of a study into the folder `out`, or go on from what it already holds.
+    """Run every setting of a study into the folder `out`, or resume from the runs saved there.
 
     Args:
         study: a TOML file, or a mapping with the same keys, whose `problem`, `objective` and
             `method` may be objects.
-        out: by default the study's own `out`.
+        out: the folder for the results; by default the study's key `out`.
         scheduler: the address of a Dask scheduler, or a `distributed.Client`.
-        workers: local threads; by default one for each core or device.
-        progress: called at the start and after each chunk, with the runs saved and the runs in all.
-        cancel: set it to stop and get the incomplete results. The same call goes on later.
+        workers: the number of local threads; by default one for each core or device.
+        progress: called with the runs saved and the total, at the start and as runs are saved.
+        cancel: set this event to stop early with incomplete results. The same call resumes.
 
     Returns:
-        What `load` would read from the folder.
+        The results, as `load` would read them from the folder.
 
     Examples:
         >>> import tempfile
@@ -132,7 +132,5 @@ def run(
         ([4.0, 4.0], (64, 14))
     """
     ready = prepare(read_definition(study))
-    report = progress or (lambda done, total: None)
-    return carry_out(
-        ready, destination(ready, out), scheduler, workers, report, cancel or threading.Event()
-    )
+    progress, cancel = progress or (lambda done, total: None), cancel or threading.Event()
+    return execute(ready, destination(ready, out), scheduler, workers, progress, cancel)

@@ -1,4 +1,4 @@
-"""One point of a sweep, from its options to a job for the engine."""
+"""One setting of a sweep: its options, turned into a job for the engine and a record."""
 
 import dataclasses
 import functools
@@ -26,17 +26,17 @@ from jaxpso.study._options import LIMITS, SWARM
 
 HISTORY_RUNS = 100
 MOST_RUNS = 2**15  # in a chunk
-_PARTS = ("transfer", "topology")  # of the swarm, which may be the user's functions
+_PARTS = ("transfer", "topology")  # settings of the swarm that may be the user's functions
 _HISTORY_POINTS = 128
 # Keys of a setting's record, which no attribute of an algorithm may replace.
 _RESERVED = ("swept", "case", "method", "runs", "seed", "code", *LIMITS)
 
 
 def _pulls(options: Mapping[str, Any], problem: Any) -> dict[str, Any]:
-    """What `phi` or `phi_over_v_max` sets.
+    """Return the swarm's coefficients that `phi` or `phi_over_v_max` sets.
 
-    In Pedrasa et al., Eq. (4), phi is both pulls. In Babu and Bhattacharyya, Eq. (10), and by
-    default, it is Clerc's constriction, which sets the inertia too.
+    In Pedrasa et al., Eq. (4), phi is the value of both pulls. Otherwise it gives Clerc's
+    constriction, as in Babu and Bhattacharyya, Eq. (10), which also sets the inertia.
     """
     if "phi_over_v_max" in options:
         name = "phi_over_v_max"
@@ -71,22 +71,22 @@ def _schedule(name: str, ends: Mapping[str, Any], iterations: int | None) -> Any
 _line = functools.lru_cache(maxsize=64)(optax.linear_schedule)
 
 
-def unrecorded(job: Job) -> Job:
+def without_history(job: Job) -> Job:
     return dataclasses.replace(job, task=job.task._replace(marks=None))
 
 
 class Setting:
-    """A problem and how to search it. It travels to the workers, so it holds nothing compiled.
+    """A problem and how to search it. It is sent to the workers, so it holds nothing compiled.
 
-    With `classic_swarm`, a problem that would get the hybrid of `minimize` keeps the plain swarm.
-    For `as_before`, see `make_job`. Both are for a study that an older release began.
+    Two arguments serve folders from older releases. `classic_swarm` keeps the classic swarm where
+    the hybrid of `minimize` would run. `as_before` is passed to `make_job`.
 
     Attributes:
-        general: it is searched by that hybrid.
-        history: the first this many runs record their convergence.
-        seconds: of one core, for each run, under a time limit.
-        record: every choice, with the defaults filled in, as plain values.
-        token, problem_token: the same in every copy of this object, or of its problem.
+        general: whether the hybrid of `minimize` searches it.
+        history: how many of the first runs record their convergence.
+        seconds: each run's share of the time limit, in seconds of one core.
+        record: every option, with the defaults filled in, as plain values.
+        token, problem_token: cache keys that all copies of this object, or of its problem, share.
     """
 
     def __init__(
@@ -145,8 +145,8 @@ class Setting:
         self.tile, self.note = job.layout.tile, job.note
         self.general = job.task.algorithm._improves_for_ever
         self.platform, self.workers = job.layout.devices.platform, job.layout.devices.workers
-        # A history slows a plain swarm by a quarter, so later runs get a program without. Beside a
-        # local search it costs less than a second compilation.
+        # Recording a history slows the classic swarm, so later runs get a second program that
+        # records none. With a local search, recording costs less than that second compilation.
         self.one_program = self.history > 0 and hooks.has(job.plan.search, "improve")
         self.record = {
             "method": job.method,
@@ -163,16 +163,16 @@ class Setting:
         if isinstance(job.task.algorithm, BPSO) and any(map(callable, schedules)):
             self.record["schedules"] = digest(jax.tree.leaves(schedules))
         given = isinstance(method, Algorithm) or any(callable(options.get(n)) for n in _PARTS)
-        if given or not is_built_in(type(problem)):  # jaxpso's code goes with its version
+        if given or not is_built_in(type(problem)):  # the version identifies built-in code
             data = (job.task.problem, job.task.algorithm) if given else job.task.problem
             self.record["code"] = digest(
                 [program_digest(job.task, job.layout), jax.tree.leaves(data)]
             )
 
     def job(self, problem: Any = None) -> Job:
-        """The search of this or another problem, with a history; see `unrecorded`."""
+        """Make the job, with a history, for this setting's problem or for another."""
         problem = self.problem if problem is None else problem
-        runs = min(self.runs, MOST_RUNS)  # an accelerator's tile follows them
+        runs = min(self.runs, MOST_RUNS)  # on an accelerator, this sets the size of a tile
         job = make_job(problem, runs=runs, history=_HISTORY_POINTS, **self._arguments)
         # Short runs repeat their last mark, so that one program serves every length.
         marks = np.pad(job.task.marks, (0, max(0, _HISTORY_POINTS - len(job.task.marks))), "edge")

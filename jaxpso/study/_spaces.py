@@ -1,4 +1,4 @@
-"""A study's spaces as plain values, so that its folder can be read without the user's code.
+"""Describing a study's spaces as plain values, so that its folder opens without the user's code.
 
 The folder holds each position as the bits that the engine searched.
 """
@@ -18,7 +18,7 @@ Path = tuple[str | int, ...]
 
 
 def _step(entry: Any) -> str | int:
-    """A place in a list as a number, and any other key or attribute as text."""
+    """Name one step of a pytree path: a number for a list index, and otherwise text."""
     if isinstance(entry, jax.tree_util.SequenceKey):
         return entry.idx
     return jax.tree_util.keystr((entry,), simple=True)
@@ -32,7 +32,7 @@ def described(spaces: Spaces) -> list[dict[str, Any]]:
 
 
 def by_path(description: Sequence[Mapping[str, Any]], bits: np.ndarray) -> dict[Path, np.ndarray]:
-    """The values that these bits stand for, for each leaf."""
+    """Decode bits into the values of each space, keyed by the space's path in the pytree."""
     spaces = [
         _KINDS[leaf["kind"]](**{n: v for n, v in leaf.items() if n not in ("path", "kind")})
         for leaf in description
@@ -42,7 +42,7 @@ def by_path(description: Sequence[Mapping[str, Any]], bits: np.ndarray) -> dict[
 
 
 def nested(leaves: Mapping[Path, np.ndarray]) -> Position:
-    """The pytree, with a list for each sequence and a dict for any other container."""
+    """Rebuild the pytree, with a list for each sequence and a dict for any other container."""
     if () in leaves:
         return leaves[()]
     children = {

@@ -1,4 +1,4 @@
-"""Statistics of runs from a tally of their costs, so that no chunking changes them."""
+"""Statistics of runs. They use a tally of costs, so chunk sizes cannot change their rounding."""
 
 import dataclasses
 import math
@@ -18,7 +18,7 @@ class Tally:
 
     cost: np.ndarray  # (distinct,), rising
     count: np.ndarray  # (distinct,)
-    runs: int  # the infeasible ones too
+    runs: int  # including the infeasible ones
 
     @classmethod
     def of(cls, cost: np.ndarray, feasible: np.ndarray) -> "Tally":
@@ -74,7 +74,7 @@ def wilson(successes: int, trials: int) -> tuple[float, float]:
 
 
 def described(tally: Tally, best_of_case: float) -> dict[str, Any]:
-    """One setting's row of the summary. Costs are those of its feasible runs."""
+    """Make one setting's row of the summary. Its costs cover only the feasible runs."""
     best, median, worst = tally.quantiles([0, 0.5, 1]).tolist()
     at_best = tally.at(best_of_case)
     low, high = wilson(at_best, tally.runs)
@@ -94,7 +94,7 @@ def described(tally: Tally, best_of_case: float) -> dict[str, Any]:
 
 
 def levels(tallies: Sequence[Tally]) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct costs, and the runs of each tally at each, with a last column of infeasible."""
+    """Return the distinct costs, and each tally's runs at each cost. Infeasible runs come last."""
     cost = np.unique(np.concatenate([tally.cost for tally in tallies]))
     cost = cost[np.r_[True, ~np.isclose(cost[1:], cost[:-1], _SAME, _SAME)][: len(cost)]]
     counts = np.zeros((len(tallies), len(cost) + 1))
@@ -106,10 +106,10 @@ def levels(tallies: Sequence[Tally]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def rank_test(first: Tally, second: Tally) -> tuple[float, float]:
-    """The chance that a run of `first` beats one of `second`, ties counting half, and its p-value.
+    """Return the chance that a run of `first` beats one of `second` (ties count half), and p.
 
-    Mann and Whitney's two-sided test, in the normal approximation with corrections for ties and
-    continuity. Infeasible runs tie for last. SciPy's needs every run in memory, several times over.
+    This is the two-sided Mann-Whitney test, in the normal approximation with corrections for ties
+    and continuity. Infeasible runs tie for last. SciPy's test would need every run in memory.
     """
     a, b = levels([first, second])[1]
     pairs, total, tied = first.runs * second.runs, first.runs + second.runs, a + b

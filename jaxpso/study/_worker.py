@@ -1,4 +1,4 @@
-"""Running one chunk on one thread: the same on this machine and on a Dask worker."""
+"""Running one chunk of runs on one thread, of this process or of a Dask worker."""
 
 import contextlib
 import itertools
@@ -19,7 +19,7 @@ from jaxpso._engine.run.executor import Control
 from jaxpso._engine.xla import contexts
 from jaxpso._errors import InputError
 from jaxpso._searches import Searches
-from jaxpso.study._setting import Setting, unrecorded
+from jaxpso.study._setting import Setting, without_history
 
 PER_RUN = ("cost", "position", "feasible", "violation", "tiebreak", "iterations", "status")
 # Older chunks lack these, and so may the result of a problem's own `finish`.
@@ -27,13 +27,13 @@ OPTIONAL = ("evaluations", "standard_error")
 
 _thread = threading.local()
 _threads = itertools.count()
-_memory = Cache(32)
+_cache = Cache(32)
 
 
 class Chunk(NamedTuple):
     arrays: dict[str, np.ndarray]
     seconds: float  # without compilation
-    tile: int  # this worker runs so many at once
+    tile: int  # how many runs this worker computes at once
 
 
 def versions() -> str:
@@ -41,7 +41,7 @@ def versions() -> str:
 
 
 def _own_device(count: int) -> int:
-    """Threads take the local devices in turn, and keep theirs."""
+    """Assign the local devices to threads in turn. A thread keeps its device."""
     if not hasattr(_thread, "device"):
         _thread.device = next(_threads)
     return _thread.device % count
@@ -50,22 +50,22 @@ def _own_device(count: int) -> int:
 def run_chunk(
     setting: Setting, runs: range, expected: str, cancel: threading.Event | None = None
 ) -> Chunk | None:
-    """The checked results of `runs`, or None if `cancel` cut them short."""
+    """Return the checked results of `runs`, or None if `cancel` cut them short."""
     if versions() != expected:
         raise InputError(f"a worker has {versions()}; install {expected} on every machine")
     recorded = setting.history - runs.start
     recording = recorded > 0 or setting.one_program
     with jax.enable_x64(setting.x64), contextlib.ExitStack() as stack:
-        # A copy of a problem may count as another program, so all chunks use the first to arrive.
-        setting.problem = _memory.once(setting.problem_token, lambda: setting.problem)
-        job = _memory.once(setting.token, setting.job)
-        job = job if recording else unrecorded(job)
+        # A copy of a problem could be compiled again, so all chunks use the first copy to arrive.
+        setting.problem = _cache.once(setting.problem_token, lambda: setting.problem)
+        job = _cache.once(setting.token, setting.job)
+        job = job if recording else without_history(job)
         devices, key = job.layout.devices.members, validate.typed_key(setting.seed)
         device = devices[index := _own_device(len(devices))]
         with contexts.for_search():
             direct.placed(job.task, job.layout, key, device)  # compiled before the clock starts
         if job.task.problem.traits.one_thread:  # the study's chunks then take turns
-            stack.enter_context(_memory.lock_for(setting.problem_token.partition("-")[0]))
+            stack.enter_context(_cache.lock_for(setting.problem_token.partition("-")[0]))
 
         began = time.monotonic()
         deadline = began + setting.seconds * len(runs) if setting.seconds else math.inf
@@ -74,17 +74,15 @@ def run_chunk(
         def job_for(problem: Any) -> Job:
             if problem is setting.problem:
                 return job
-            return setting.job(problem) if recording else unrecorded(setting.job(problem))
+            return setting.job(problem) if recording else without_history(setting.job(problem))
 
         result = Searches(job_for, key, control, runs).finish(setting.problem).result
     if cancel is not None and cancel.is_set():
         return None
     if len(result.cost) != len(runs):
         raise InputError(f"in a study, {type(setting.problem).__name__}.finish must keep every run")
-    arrays = {name: getattr(result, name) for name in PER_RUN}
-    arrays |= {
-        name: getattr(result, name) for name in OPTIONAL if getattr(result, name) is not None
-    }
+    names = *PER_RUN, *(name for name in OPTIONAL if getattr(result, name) is not None)
+    arrays = {name: getattr(result, name) for name in names}
     if recorded > 0 and result.history is not None:
         marks = np.unique(result.history.iteration)
         rows = np.stack([curve[:recorded, : len(marks)] for curve in result.history[1:]], axis=-1)

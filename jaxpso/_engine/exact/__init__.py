@@ -1,1 +1,1 @@
-"""Models for HiGHS, which bound an optimum and never feed a search."""
+"""Lower bounds from HiGHS, the solver in SciPy. No search may use them."""

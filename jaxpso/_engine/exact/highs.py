@@ -1,6 +1,6 @@
-"""Running HiGHS so that its bound can be trusted and its time limit holds.
+"""Running HiGHS with a reliable bound and a hard time limit.
 
-This file is also the program of the child process, so it imports nothing of jaxpso.
+A long solve runs this file as a child process, so the file imports nothing from jaxpso.
 """
 
 import contextlib
@@ -20,11 +20,11 @@ import numpy as np
 Found = tuple[float, np.ndarray | None]  # a lower bound, and a solution if there is one
 
 # HiGHS's tolerances are absolute, about 1e-7, and float64 has 16 digits, so it is reliable for
-# figures from 1 to 1e6. Beyond that it may refuse a model, or solve a different one unannounced.
+# figures from 1 to 1e6. Beyond that it may refuse a model, or silently solve a different one.
 _LARGEST = 2.0**20
 _ROW_RANGE = 1e6  # within one row; at 1e7 presolve was seen to cut off the optimum
 _LEAST_COST, _MOST_COST = 1e-6, 1e9  # the rounding of a larger cost would exceed the tolerance
-# With fewer coefficients than this, HiGHS overruns by less than a new process takes to start.
+# With fewer coefficients, HiGHS exceeds its time limit by less than a process takes to start.
 _SMALL = 20_000
 _SHORT = 1.5  # seconds that Ctrl-C may have to wait for HiGHS
 
@@ -49,16 +49,16 @@ def least_products(factor: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> 
 
 
 def _scale(size: Any) -> np.ndarray:
-    """Powers of two, which divide without rounding, that bring each size into HiGHS's range."""
+    """Return the powers of two that bring each size into HiGHS's range. They divide exactly."""
     size = np.where(np.isfinite(size) & (size > 1e-300), size, 1.0)
     return 2.0 ** np.floor(np.log2(size / np.clip(size, 1, _LARGEST)))
 
 
 def conditioned(program: Program) -> tuple[Program, np.ndarray, float]:
-    """A relaxation with figures that HiGHS can take, and the units of its variables and cost.
+    """Scale a program into HiGHS's range. Also return the units of its variables and its cost.
 
-    What scaling cannot bring into range is replaced by its most favourable value within the
-    variable's limits, so the optimum can only fall. A well-scaled model is left as it is.
+    A term that scaling cannot bring into range is replaced by its most favourable value within the
+    variable's limits. The result is thus a relaxation. A well-scaled model is left as it is.
     """
     cost, lower, upper, integer, matrix, least, most, offset = program
     unit = np.where(integer, 1.0, _scale(np.maximum(np.abs(lower), np.abs(upper))))
@@ -78,16 +78,17 @@ def conditioned(program: Program) -> tuple[Program, np.ndarray, float]:
     matrix.eliminate_zeros()
 
     extent = np.nan_to_num(np.maximum(np.abs(lower), np.abs(upper)), posinf=1).clip(min=1)
-    money, priced = 1.0, np.isfinite(cost * extent) & (cost != 0)
+    cost_unit, priced = 1.0, np.isfinite(cost * extent) & (cost != 0)
     if priced.any():
-        # Make room for the dearest term, as far as leaves three quarters of the costs above 1.
+        # Scale the largest term down into range, but keep three quarters of the costs above 1.
         low, top = np.quantile(np.abs(cost[priced]), 0.25), np.abs(cost * extent)[priced].max()
-        money = float(max(_scale(low), 2.0 ** np.floor(np.log2(min(low, 2 * top / _MOST_COST)))))
-    cost, cap = cost / money, _MOST_COST / extent
+        exponent = np.floor(np.log2(min(low, 2 * top / _MOST_COST)))
+        cost_unit = float(max(_scale(low), 2.0**exponent))
+    cost, cap = cost / cost_unit, _MOST_COST / extent
     kept = np.where(np.abs(cost) < _LEAST_COST, 0, np.clip(cost, -cap, cap))
-    offset = offset / money + least_products(cost - kept, lower, upper).sum()
+    offset = offset / cost_unit + least_products(cost - kept, lower, upper).sum()
     scaled = Program(kept, lower, upper, integer, matrix, least / size, most / size, offset)
-    return scaled, unit, money
+    return scaled, unit, cost_unit
 
 
 def run(program: Program, seconds: float, gap: float, *, presolve: bool = True) -> Found:
@@ -118,10 +119,11 @@ def run(program: Program, seconds: float, gap: float, *, presolve: bool = True) 
 def _runs(
     program: Program, end: float, gap: float, ceiling: float, relax: bool, presolve: bool
 ) -> Iterator[Found]:
-    """The model's bound. SciPy gives none without a solution, so `relax` first gives the LP's.
+    """Yield the bound of the linear relaxation if `relax` is set, and then that of the model.
 
-    Presolve causes most of HiGHS's numerical errors. So "infeasible", or a bound above the
-    `ceiling` that a known answer sets, is checked at once by a run without it.
+    SciPy gives no bound without a solution, so the relaxation is the fallback. Presolve causes most
+    of HiGHS's numerical errors. A verdict of "infeasible", or a bound above `ceiling` (the cost of
+    a known answer), is therefore checked by a run without presolve.
     """
     relaxed = [program._replace(integer=np.zeros_like(program.integer))]
     for each in [*relaxed, program] if relax and program.integer.any() else [program]:
@@ -135,11 +137,11 @@ def _runs(
 def solve(
     program: Program, seconds: float, gap: float, ceiling: float, took: float, presolve: bool
 ) -> list[Found]:
-    """What HiGHS finds within `seconds`, in order. It `took` so long on a model much like this.
+    """Return what HiGHS finds within `seconds`, in order. `took` is the time of a similar solve.
 
-    HiGHS does not see Ctrl-C, nor the clock in parts of its presolve, and a thread cannot be
-    stopped. So only a short solve is made here. Any other goes to a child process, which reports as
-    it goes and is killed when time is up. A quick model does not need its linear relaxation.
+    HiGHS ignores Ctrl-C, and parts of its presolve ignore the time limit. A thread cannot be
+    stopped, so only short solves run in this process. Others run in a child process, which reports
+    each result and is killed when time is up. A quick model skips its linear relaxation.
     """
     end, found = time.time() + seconds, list[Found]()
     settings = gap, ceiling, 10 * took >= seconds, presolve

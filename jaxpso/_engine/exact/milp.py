@@ -1,4 +1,4 @@
-"""Mixed-integer linear models for HiGHS, which bound an optimum and never feed a search."""
+"""A builder of mixed-integer linear models, which HiGHS solves for a lower bound."""
 
 import contextlib
 import contextvars
@@ -18,7 +18,7 @@ _BUILDING_SECONDS = 1.0  # a model that is built this quickly is finished even p
 
 @dataclasses.dataclass
 class Solves:
-    """The limits on the models inside `model_limits`, and how their solves have gone."""
+    """The limits of one `model_limits` block, and a record of the solves inside it."""
 
     deadline: float = math.inf
     ceiling: float = math.inf
@@ -67,8 +67,8 @@ class Outcome:
     Attributes:
         bound: no solution costs less. It is inf if there is none, and -inf if nothing is known.
         value: the cost of `x`; inf without one.
-        x: the best solution found, or None. It holds only to HiGHS's tolerances, and without any
-            coefficient too small for its row, so check what you make of it.
+        x: the best solution found, or None. Check it before you use it: it meets the rows only to
+            HiGHS's tolerances, and coefficients that are tiny for their row were left out.
     """
 
     bound: float
@@ -101,7 +101,7 @@ class Model:
         self._limits: list[np.ndarray] = [np.zeros((2, 0))]
         self._entries: list[np.ndarray] = [np.zeros((3, 0))]  # row, column, value
         self._width = self._height = 0
-        self._took = math.inf  # seconds of the last solve, a guide to one with a few more rows
+        self._took = math.inf  # seconds of the last solve, which predict those of the next
         self._solves = _LIMITS.get() or Solves()
         self._build_until = max(self._solves.deadline, time.monotonic() + _BUILDING_SECONDS)
 
@@ -172,30 +172,31 @@ class Model:
         with np.errstate(all="ignore"):
             bound, best = float(highs.least_products(cost, lower, upper).sum()), None
             if time.monotonic() < deadline:
-                program, unit, money = highs.conditioned(self._program(cost, lower, upper, integer))
-                left, ceiling = deadline - time.monotonic(), (solves.ceiling - self.offset) / money
+                program = highs.Program(cost, lower, upper, integer, *self._constraints(), 0.0)
+                program, unit, cost_unit = highs.conditioned(program)
+                left = deadline - time.monotonic()
+                ceiling = (solves.ceiling - self.offset) / cost_unit
                 for found, x in (
                     [highs.run(program, left, gap)]
                     if plain
                     else highs.solve(program, left, gap, ceiling, self._took, solves.presolve)
                 ):
-                    bound, best = max(bound, found * money), best if x is None else x * unit
+                    bound, best = max(bound, found * cost_unit), best if x is None else x * unit
             if self.step > 0 and math.isfinite(steps := bound / self.step):
-                bound = math.ceil(steps - 1e-4) * self.step  # not up for HiGHS's tolerance
+                bound = math.ceil(steps - 1e-4) * self.step  # 1e-4 is for HiGHS's error
             value = math.inf if best is None else cost @ best + self.offset
         self._took = math.inf if best is None else time.monotonic() - began
-        # A child process is told to end a tenth early.
+        # A child process stops a tenth before the deadline, and that counts as running out too.
         solves.ran_out |= time.monotonic() - began >= 0.85 * (deadline - began)
         solves.count += 1
         return Outcome(float(bound + self.offset), float(value), best)
 
-    def _program(self, *columns: np.ndarray) -> highs.Program:
+    def _constraints(self) -> tuple[Any, np.ndarray, np.ndarray]:
         from scipy import sparse
 
         row, column, value = np.concatenate(self._entries, axis=1)
         matrix = sparse.csr_array(
             (value, (row.astype(np.int32), column.astype(np.int32))), (self._height, self._width)
         )
-        cost, lower, upper, integer = columns
         least, most = np.concatenate(self._limits, axis=1)
-        return highs.Program(cost, lower, upper, integer, matrix, least, most, 0.0)
+        return matrix, least, most
