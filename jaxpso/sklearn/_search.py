@@ -1,5 +1,7 @@
 """The selector's search: a classic swarm whose particles never score a subset twice.
 
+From these starting positions, the hybrid found no better scores in as many subsets.
+
 On wide data some columns raise the score by chance. Columns that the rankings did not find
 significant are therefore drawn rarely, and pay a penalty for that selection bias.
 """

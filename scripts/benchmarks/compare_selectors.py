@@ -1,4 +1,4 @@
-"""SwarmFeatureSelector beside other selectors. Needs the `bench` extra.
+"""SwarmFeatureSelector beside other selectors. Needs the `sklearn` extra.
 
 speed     subsets a second of a whole first `fit`, beside a loop over `cross_val_score`
 bundled   held-out accuracy on scikit-learn's data, with 70 % of the rows to select on
@@ -8,11 +8,9 @@ Every selector has the same three folds and one thread of BLAS.
 """
 
 import argparse
-import contextlib
 import functools
 import importlib
 import multiprocessing
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -72,22 +70,6 @@ def speed(_: range) -> None:
         row(title, count, f"{fit[0]:.1f}", f"{count / fit[0]:.0f}", f"{1 / loop[0]:.0f}", *ratios)
 
 
-def with_pyswarms(model: Any, x: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
-    from pyswarms.discrete import BinaryPSO
-
-    def costs(swarm: np.ndarray) -> np.ndarray:
-        scores = [
-            cross_val_score(model, x[:, mask], y, cv=FOLDS).mean() if mask.any() else 0.0
-            for mask in swarm.astype(bool)
-        ]
-        return -np.array(scores)
-
-    np.random.seed(seed)
-    options = {"c1": 2, "c2": 2, "w": 1, "k": 16, "p": 2}
-    swarm = BinaryPSO(16, x.shape[1], options, velocity_clamp=(-4, 4))
-    return swarm.optimize(costs, 41, verbose=False)[1].astype(bool)
-
-
 def fitted(make: Callable[[Any, int], Any]) -> Select:
     return lambda model, x, y, seed: make(model, seed).fit(x, y).get_support()
 
@@ -119,7 +101,6 @@ def bundled(seeds: range) -> None:
             lambda model, _: SequentialFeatureSelector(model, cv=FOLDS, tol=1e-4)
         ),
         "RFECV": fitted(lambda model, _: RFECV(model, cv=FOLDS)),
-        "pyswarms": with_pyswarms,
     }
     header("data", "selector", "held-out accuracy", "features", "CPU s")
     for title, load in (("breast cancer", load_breast_cancer), ("digits", load_digits)):
@@ -180,8 +161,7 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.tables) - set(tables):
         parser.error(f"no table {min(unknown)!r}; choose from {', '.join(tables)}")
-    # pyswarms writes a log into the working folder.
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), threadpool_limits(1):
+    with threadpool_limits(1):
         for name in options.tables or tables:
             tables[name](range(options.seeds))
 
