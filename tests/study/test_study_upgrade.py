@@ -1,5 +1,6 @@
 """Folders that an earlier release wrote. The fixtures are its own files."""
 
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -10,6 +11,8 @@ import pytest
 
 import jaxpso
 from jaxpso import InputError, study
+from jaxpso._engine.api.job import make_job
+from jaxpso._engine.run.executor import Control
 from jaxpso.study._folder import Folder
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -155,3 +158,12 @@ def test_a_changed_check_is_refused_and_a_noisy_one_is_noted(tmp_path):
         study.run(with_fee(lambda: 1e-6), tmp_path)
     noisy = study.run(with_fee(np.random.default_rng(0).random), tmp_path)
     assert "noisy" in noisy.record["notes"][-1]
+
+
+@pytest.mark.slow
+def test_work_of_an_earlier_release_keeps_its_rounding_of_the_sigmoid():
+    """The hash is of the answers of 0.2.0. With today's rounding, runs 33 and 42 end elsewhere."""
+    problem = jaxpso.cases.load_interruptible("il19")
+    job = make_job(problem, method="classic", runs=64, as_before=True)
+    position = job.run(0, Control(), range(32, 43)).position
+    assert hashlib.sha256(position.tobytes()).hexdigest().startswith("0b3b0e316e666166")

@@ -213,6 +213,9 @@ def _below_sigmoid(words: Array, velocity: Array) -> Array:
 
 def _sample(swarm: BPSO, iteration: Array, words: Array, position: Array, velocity: Array) -> Array:
     def one(slope: float, words: Array, velocity: Array) -> Array:
+        if "_exponential_sigmoid" in vars(swarm):
+            # Work saved before 0.3.0 must repeat its runs, so it keeps that release's rounding.
+            return (random.unit(words) * (1 + jnp.exp(velocity * -slope)) < 1).astype(jnp.int8)
         return _below_sigmoid(words, velocity * slope).astype(jnp.int8)
 
     def flipped(chance: Any, words: Array, position: Array, velocity: Array) -> Array:

@@ -225,6 +225,8 @@ def make_job(
         counted=evaluations is not None,
     )
     name = algorithm._result_name() if black_box else name
+    if as_before and isinstance(algorithm, BPSO):
+        algorithm = algorithm._with(_exponential_sigmoid=True)
 
     unlimited = iterations is None and evaluations is None
     open_ended = timed and runs is None and unlimited
