@@ -11,7 +11,7 @@ nav:
       - Machine learning: [ml.md, feature-selection.md]
       - Experiments: [own-algorithms.md, comparisons.md, studies.md, clusters.md]
       - Power systems: [pmu.md, unit-commitment.md, interruptible-loads.md, islanding.md, certificates.md]
-  - Reference: [command-line.md, input.md, cases.md, devices.md, extending.md, glossary.md]
+  - Reference: [command-line.md, input.md, cases.md, devices.md, extending.md, upgrading.md, glossary.md]
   - How it works: [hybrid.md, benchmarks.md, papers.md, architecture.md, CONTRIBUTING.md]
 
 not_in_nav: /scripts/
