@@ -1,8 +1,8 @@
-"""The hybrid's local search: a short annealing of each particle, as one native kernel.
+"""The local search for the basic model: a short simulated annealing of each particle's schedule.
 
-A round draws a batch of moves around one hour, and dispatches the most promising exactly until one
-passes the Metropolis test. Minimum times always hold. Reserve and least output are soft: each hour
-has its own penalty weight, which rises while it does and falls while it does not.
+A *round* draws a batch of moves around one hour. It dispatches the most promising ones exactly,
+until one passes the Metropolis test. Minimum times always hold. Reserve and least output are soft:
+each hour has a penalty weight, which rises while the hour violates them and falls otherwise.
 """
 
 from functools import partial
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpso.extend import at, geometric, kernel, put, random
+from jaxpso.extend import at, geometric, kernel_map, put, random
 from jaxpso.problems.commitment import _fitness, _flips, _moves
 from jaxpso.problems.commitment._fitness import Hours
 from jaxpso.problems.commitment._moves import Moves, Neighbourhood, below
@@ -110,10 +110,10 @@ def _accepted(tables: Tables, now: Hours, moves: Moves, bound: Array) -> tuple[M
     return Moves(move.units, [jnp.where(taken, span, 0) for span in move.spans]), trial
 
 
-def _made(
+def _with_move(
     tables: Tables, chain: _Chain, around: Neighbourhood, move: Moves, trial: Trial
 ) -> _Chain:
-    """`chain` after `move`. Loops of no turns stand in for conditionals, which would copy."""
+    """`chain` after `move`. Loops of zero turns replace conditionals, which would copy it."""
     flips = _moves.fenced(jnp.stack([part.astype(jnp.int32) for part in around.flip]))
 
     def flip_one(state: tuple[Array, Array, Hours]) -> tuple[Array, Array, Hours]:
@@ -143,8 +143,8 @@ def _made(
     return _Chain(spells, now, chain.weight)
 
 
-def _anneal_one(tables: Tables, effort: Effort, margin: Array, item: tuple[_Chain, Array]) -> Array:
-    (chain, seed), (units, hours), real = item, tables.shape, tables.fuel.dtype
+def _anneal_one(tables: Tables, effort: Effort, margin: Array, chain: _Chain, seed: Array) -> Array:
+    (units, hours), real = tables.shape, tables.fuel.dtype
     draw, window = random.unit(random.words(seed, (3,))).astype(real), effort.window_h
     opening = jnp.clip(below(seed[1], hours) - window // 2, 0, hours - window)
     unit_steps, hot = tables.typical_mw / tables.step_mw, geometric(*_HOT, draw[0] ** 2)
@@ -172,7 +172,7 @@ def _anneal_one(tables: Tables, effort: Effort, margin: Array, item: tuple[_Chai
         moves = Moves([around.offset + unit for unit in moves.units], moves.spans)
         bound += temperature * jnp.log(uniform + 1e-7)  # the Metropolis test: accept below 0
         move, trial = _accepted(tables, chain.now, moves, bound)
-        chain = _made(tables, chain, around, move, trial)
+        chain = _with_move(tables, chain, around, move, trial)
 
         met = (at(chain.now.spare, hour) >= 0) & (at(chain.now.footroom, hour) >= 0)
         weight = at(chain.weight, hour) * jnp.where(met, _RELAX, _TIGHTEN)
@@ -182,9 +182,9 @@ def _anneal_one(tables: Tables, effort: Effort, margin: Array, item: tuple[_Chai
 
 
 def annealed(tables: Tables, effort: Effort, keys: Array, on: Array, strict: Any = False) -> Array:
-    """Anneal schedules that obey the minimum times. An end may be worse than its start.
+    """Anneal schedules that obey the minimum times. A result may be worse than its start.
 
-    The merge then keeps the hours that have become better. A `strict` annealing starts with the
+    The merge then keeps only the hours that have improved. A `strict` annealing starts with the
     highest penalty weights.
     """
     units = tables.shape[0]
@@ -194,8 +194,8 @@ def annealed(tables: Tables, effort: Effort, keys: Array, on: Array, strict: Any
         tables, on = tables._replace(fleet=rows[0], output_mw=rows[1], fuel=rows[2]), on[..., order]
     now = _fitness.dispatched(tables, on)
     weight = jnp.where(strict, _WEIGHT_LIMITS[1], jnp.ones_like(now.above_tangent))
-    walks = _Chain(_flips.spells_of(tables.fleet, on), now._replace(fuel=None), weight)
+    chains = _Chain(_flips.spells_of(tables.fleet, on), now._replace(fuel=None), weight)
     margin = (tables.fuel - tables.price[None] * tables.output_mw).T
-    each = partial(lax.map, partial(_anneal_one, tables, effort, margin))
-    on = kernel(each)((walks, random.words(keys, (len(on), 2))))
+    seeds = random.words(keys, (len(on), 2))
+    on = kernel_map(partial(_anneal_one, tables, effort, margin), chains, seeds)
     return on[..., jnp.argsort(order)] if shuffled else on

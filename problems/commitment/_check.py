@@ -1,4 +1,4 @@
-"""Scoring a schedule in float64 NumPy. It shares no code or table with the search."""
+"""The checker: a schedule's dispatch, cost and broken rules in float64, apart from the search."""
 
 import hashlib
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpso import Check, InputError
-from jaxpso.problems.commitment._coupled import exact
+from jaxpso.problems.commitment._coupled import lp_dispatch
 from jaxpso.problems.commitment._coupled.flows import FLOW_TOLERANCE_MW, FlowLimits
 from jaxpso.problems.commitment._details import TOLERANCE_MW, details_of, has_details
 from jaxpso.problems.commitment._periods import as_hours
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 Breach = tuple[int, float, str]  # the hour or the unit, by how much, and the rule
 _REMEMBERED = 8  # a command asks for one schedule's dispatch several times
-_solved: dict[bytes, exact.Solved] = {}
+_solved: dict[bytes, lp_dispatch.Solved] = {}
 
 
 class Dispatch(NamedTuple):
@@ -29,19 +29,13 @@ class Dispatch(NamedTuple):
     Renewables give the rest of the demand, as far as they are available.
 
     Attributes:
-        output_mw: (units, hours).
-        fuel_cost: of all running units.
-        start_cost: of the units that start in the hour.
-        shutdown_cost: of those that stop.
+        output_mw: (units, hours), each unit's output.
+        fuel_cost: the fuel cost of all running units.
+        start_cost: the cost of the starts in the hour.
+        shutdown_cost: the cost of the stops in the hour.
         reserve_mw: what more the running units could give; below 0 if demand is not met.
         price: what one more MWh of demand would cost with this schedule. On a grid it is the mean
             of the buses' prices, weighted by their demand.
-
-    Examples:
-        >>> from jaxpso.problems.commitment import UnitCommitment
-        >>> case = UnitCommitment(max_mw=[100], cost_linear=10, demand_mw=[80, 60])
-        >>> case.dispatch([[1, 1]]).fuel_cost.round(2).tolist()
-        [800.0, 600.0]
     """
 
     output_mw: np.ndarray
@@ -53,7 +47,7 @@ class Dispatch(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """Of the whole schedule."""
+        """The total cost of the schedule."""
         return float(self.fuel_cost.sum() + self.start_cost.sum() + self.shutdown_cost.sum())
 
 
@@ -65,15 +59,6 @@ class Flows(NamedTuple):
         line_price: (lines, hours): what one more MW of rating would save per hour.
         bus_price: (buses, hours): what one more MWh of demand at the bus would cost.
         binding: (lines, hours): whether the flow is at the line's rating, or above it.
-
-    Examples:
-        >>> from jaxpso.problems.commitment import UnitCommitment
-        >>> from jaxpso.problems.grid import Grid
-        >>> grid = Grid((1, 2), [(0, 1)], load_mw=[0, 1], reactance_pu=[0.1], rating_mw=[70])
-        >>> unit = {"max_mw": [100], "cost_linear": 10, "bus": [1]}
-        >>> case = UnitCommitment(**unit, demand_mw=[40, 70], grid=grid)
-        >>> case.flows([[1, 1]]).binding.tolist()
-        [[False, True]]
     """
 
     flow_mw: np.ndarray
@@ -92,16 +77,9 @@ class StoreDispatch(NamedTuple):
     """What the stores do in a schedule's dispatch. Each array has shape (stores, hours).
 
     Attributes:
-        charge_mw: taken from the system.
-        discharge_mw: given to it.
-        level_mwh: at the end of the hour. The last is also the level before the first hour.
-
-    Examples:
-        >>> from jaxpso.problems.commitment import UnitCommitment
-        >>> storage = {"cell": {"power_mw": 30, "energy_mwh": 20}}
-        >>> case = UnitCommitment(max_mw=[50], cost_linear=9, demand_mw=[30, 70], storage=storage)
-        >>> case.stores([[1, 1]]).level_mwh.round(6).tolist()
-        [[20.0, 0.0]]
+        charge_mw: the power taken from the system.
+        discharge_mw: the power given to the system.
+        level_mwh: the level at the end of the hour. The last is also the initial level.
     """
 
     charge_mw: np.ndarray
@@ -114,7 +92,7 @@ def megawatts(value: float) -> str:
 
 
 def _outputs(case: "UnitCommitment", on: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Equal incremental cost, by bisection on each hour's price."""
+    """The outputs and prices at equal incremental cost, by bisection on each hour's price."""
     low, high = case.min_mw[:, None] * on, case.max_mw[:, None] * on
     linear, slope = case.cost_linear[:, None], 2 * case.cost_quadratic[:, None]
 
@@ -152,24 +130,26 @@ def _switches(case: "UnitCommitment", on: np.ndarray) -> Iterator[tuple[int, int
             held, hour = held + length, hour + length
 
 
-def dispatched(case: "UnitCommitment", on: np.ndarray) -> exact.Solved:
-    """The linear programme's answer, which for a large case takes seconds."""
+def dispatched(case: "UnitCommitment", on: np.ndarray) -> lp_dispatch.Solved:
+    """The linear programme's solution. It is cached, since a large case takes seconds."""
     hashed = hashlib.sha256(on.tobytes())
     for path, value in jax.tree.leaves_with_path(vars(case)):
         if isinstance(value, np.ndarray):
             hashed.update(f"{path}{value.shape}".encode() + value.tobytes())
     if (found := _solved.get(key := hashed.digest())) is None:
         details = details_of(case)
-        found = _solved[key] = exact.solved(case, details, exact.limits_of(case, details, on))
+        limits = lp_dispatch.limits_of(case, details, on)
+        found = _solved[key] = lp_dispatch.solved(case, details, limits)
         for old in list(_solved)[:-_REMEMBERED]:
             _solved.pop(old, None)
     return jax.tree.map(np.copy, found)
 
 
 def dispatch(case: "UnitCommitment", on: np.ndarray) -> Dispatch:
-    if tiered := has_details(case):
+    if detailed := has_details(case):
         details, (output, reserve, system) = details_of(case), dispatched(case, on)
-        fuel = (exact.fuel_cost(case, details, np.arange(len(on))[:, None], output) * on).sum(0)
+        units = np.arange(len(on))[:, None]
+        fuel = (lp_dispatch.fuel_cost(case, details, units, output) * on).sum(0)
         reserve = np.where(system.short_mw > TOLERANCE_MW, -system.short_mw, reserve)
         price = system.price
     else:
@@ -183,7 +163,7 @@ def dispatch(case: "UnitCommitment", on: np.ndarray) -> Dispatch:
             cooled = 1 - np.exp(-held / case.start_tau_h[unit])
             start[hour] += case.start_hot[unit] if hot else case.start_cold[unit]
             start[hour] += case.start_fixed[unit] + case.start_cooling[unit] * cooled
-            if tiered:
+            if detailed:
                 reached = (details.tier_after_h[unit, 1:] <= held).sum()
                 start[hour] += details.tier_cost[unit, reached]
         else:
@@ -244,14 +224,14 @@ def _line_breaches(case: "UnitCommitment", on: np.ndarray) -> Iterator[Breach]:
 
 
 def _limit_breaches(case: "UnitCommitment", on: np.ndarray) -> Iterator[Breach]:
-    """Of the limits on a unit's output, whatever the other units do."""
+    """Breaches of a unit's own output limits, which no other unit can mend."""
     details = details_of(case)
     over = details.initial_mw - details.shutdown_mw
     for unit in np.flatnonzero(~on[:, 0] & (over > TOLERANCE_MW)).tolist():
         rule = f"stops in hour {case.hours[0]} from {megawatts(details.initial_mw[unit])}"
         limit = f"its shutdown limit is {megawatts(details.shutdown_mw[unit])}"
         yield unit, over[unit], f"{rule}; {limit}"
-    gap, out = exact.limits_of(case, details, on).gap_mw, details.out_of_service & on
+    gap, out = lp_dispatch.limits_of(case, details, on).gap_mw, details.out_of_service & on
     was_on = np.column_stack([case.initial_h > 0, on[:, :-1]])
     for unit, index in np.argwhere((gap > TOLERANCE_MW) | out).tolist():
         hour, missed = case.hours[index], gap[unit, index]

@@ -1,6 +1,7 @@
-"""What real systems add to the papers' model: ramps, cost curves, start-up tiers and renewables.
+"""The optional arguments of a case: ramps, cost curves, start-up tiers, hourly limits, renewables.
 
-A case holds only those that it was given, so one without any is stored and hashed as the papers'.
+A case without these *details* is of the basic model. A case has attributes only for those that it
+was given, so that its stored hash does not depend on the others.
 """
 
 from collections.abc import Mapping
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
 
 TOLERANCE_MW = 1e-6
-_ROUNDED = 2e-4  # of a curve's highest cost
+_ROUNDED = 2e-4  # a curve may miss convexity by this share of its highest cost
 
 
 class Details(NamedTuple):
@@ -47,12 +48,17 @@ LIMITS = Details._fields[:5]
 _PAIRS = Details._fields[6:8], Details._fields[8:10]
 
 
+def array_module(tree: Any) -> Any:
+    """`jax.numpy` if anything in `tree` is traced, and otherwise NumPy, which keeps float64."""
+    return jnp if any(map(validate.is_traced, jax.tree.leaves(tree))) else np
+
+
 def has_details(case: "UnitCommitment") -> bool:
     return any(name in vars(case) for name in (*ARGUMENTS, "storage", "network"))
 
 
 def _array(title: str, values: Any) -> Any:
-    """As floats, with infinity as the largest figure that a case may have."""
+    """The values as floats, with infinity replaced by the largest figure that a case may have."""
     array = Rows.array(title, values)
     return array if validate.is_traced(array) else np.where(array == np.inf, LARGEST, array)
 
@@ -88,7 +94,7 @@ def concave_bends(curve_mw: np.ndarray, curve_cost: np.ndarray) -> np.ndarray:
 
 
 def _without_rounding(curve_mw: np.ndarray, curve_cost: np.ndarray) -> np.ndarray:
-    """Put a curve on its convex hull, if that is as near as rounding its points would take it."""
+    """Replace a curve by its convex hull, if rounded data can explain the difference."""
     for unit in np.flatnonzero(concave_bends(curve_mw, curve_cost).any(axis=1)):
         mw, cost = curve_mw[unit], curve_cost[unit]
         hull = cost
@@ -107,7 +113,7 @@ def columns(units: Rows, hours: Rows, given: Mapping[str, Any]) -> dict[str, Any
     found = {n: units.numbers(n, _array(n, given[n]), 0) for n in LIMITS if n in given}
     if "initial_mw" in given:
         mw = Rows.array("initial_mw", given["initial_mw"])
-        xp: Any = jnp if validate.is_traced(mw) else np
+        xp = array_module(mw)
         checked = units.numbers("initial_mw", xp.where(xp.isnan(mw), 0, mw), 0)
         found["initial_mw"] = xp.where(xp.isnan(mw), np.nan, checked)
     for place, cost in _PAIRS:
@@ -133,10 +139,10 @@ def columns(units: Rows, hours: Rows, given: Mapping[str, Any]) -> dict[str, Any
 
 
 def details_of(case: "UnitCommitment") -> Details:
-    """In float64 NumPy, as far as the case is not traced."""
+    """The case's details with their defaults, in float64 NumPy unless they are traced."""
     held, (units, hours) = vars(case), case.shape
     fixed = [v for k, v in held.items() if k not in ("demand_mw", "reserve_mw", *HOURLY[2:])]
-    xp: Any = jnp if any(map(validate.is_traced, jax.tree.leaves(fixed))) else np
+    xp = array_module(fixed)
     up, down = (held.get(name, np.full(units, LARGEST)) for name in LIMITS[:2])
     shutdown = held.get("shutdown_mw", case.min_mw + down)
     with_reserve = held.get("shutdown_with_reserve_mw", held.get("shutdown_mw", up * 0 + LARGEST))

@@ -1,9 +1,9 @@
-"""A mixed-integer model for HiGHS whose optimum is a lower bound, and can be made to meet it.
+"""A mixed-integer model for HiGHS, whose optimum is a lower bound on the cost.
 
-Identical units are one integer variable an hour, which removes their symmetry. Minimum times are
-the turn-on and turn-off inequalities. Each start may be matched with an earlier stop, and then
-saves what it costs less than a cold one. Fuel cost is bounded below by tangents.
-With ramps and the like, every unit has variables of its own.
+Identical units share one integer variable for each hour, which removes their symmetry. Minimum
+times are the turn-on and turn-off inequalities. Every start is priced as cold, and gets a discount
+if it is matched with a recent stop. Tangents bound the fuel cost from below, and `refined` adds
+more until the bound is tight. With ramps and the like, every unit has variables of its own.
 """
 
 import math
@@ -46,7 +46,7 @@ class _Group(NamedTuple):
 
 
 def _start_cost(case: "UnitCommitment", unit: int, off_h: np.ndarray) -> np.ndarray:
-    """Never falling with the time off: a hot start dearer than a cold one counts as cold."""
+    """A lower bound on the cost of a start that never falls with the time off."""
     hot, cold = min(case.start_hot[unit], case.start_cold[unit]), case.start_cold[unit]
     cooling = case.start_cooling[unit] * -np.expm1(-off_h / case.start_tau_h[unit])
     cost = case.start_fixed[unit] + cooling + np.where(off_h <= case.cold_after_h[unit], hot, cold)
@@ -123,8 +123,8 @@ def _hourly_bound(case: "UnitCommitment") -> float:
     must, may, low, high = _limits(case)
     costs = case.cost_fixed, case.cost_linear, case.cost_quadratic
     fixed, linear, square = np.array(costs)[..., None]
-    dearest = (np.abs(linear + 2 * square * high) + np.abs(fixed) / np.maximum(high, 1e-6)).max(0)
-    below, above, bound = -dearest, dearest, np.full(len(dearest), -np.inf)
+    highest = (np.abs(linear + 2 * square * high) + np.abs(fixed) / np.maximum(high, 1e-6)).max(0)
+    below, above, bound = -highest, highest, np.full(len(highest), -np.inf)
     for _ in range(24):  # any price gives a bound; bisection finds a good one
         price = (below + above) / 2
         mw = np.clip((price - linear) / np.maximum(2 * square, 1e-30), low, high)
@@ -162,7 +162,7 @@ def _coupled_relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray])
 
 
 def _first_bound(case: "UnitCommitment", position: np.ndarray | None, deadline: float) -> float:
-    """One that needs no mixed-integer model. A large case may get no other in its time."""
+    """A bound that needs no mixed-integer model. A large case may have time for no other."""
     if not has_details(case):
         return _hourly_bound(case)
     if position is None:
@@ -173,7 +173,7 @@ def _first_bound(case: "UnitCommitment", position: np.ndarray | None, deadline: 
 
 
 def relaxation(case: "UnitCommitment", schedules: Sequence[np.ndarray]) -> Model:
-    """A model that is exact at each of `schedules`."""
+    """The model, with tangents that make it exact at each of `schedules`."""
     if has_details(case):
         return _coupled_relaxation(case, schedules)
     model, hours = Model(), case.shape[1]

@@ -1,13 +1,17 @@
-"""The cost and violation of schedules, as matrix operations over all particles and hours.
+"""The search's cost and violation of schedules of the basic model, for a whole swarm at once.
 
-Here a batch of schedules is boolean, of shape (particles, hours, units).
+Here a batch of schedules is boolean, of shape (particles, hours, units). One matrix product gives
+the supply curves. The rest is a loop over the hours, which compiles sooner than array operations.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpso.extend import at, int32, kernel, kernel_map
 from jaxpso.problems.commitment._tables import Fleet, Tables
 
 
@@ -61,7 +65,7 @@ def total(on: Array, steps: Array) -> Array:
 class Hours(NamedTuple):
     """Each hour's dispatch: arrays that start with (particles, hours)."""
 
-    supply_mw: Array  # (..., breakpoints): what the running units give at each price
+    supply_mw: Any  # (..., breakpoints): what the running units give at each price
     point: Array  # the breakpoint at or below the hour's price
     above_tangent: Array  # fuel cost above the tangent at that breakpoint
     fuel: Any  # less the baseline
@@ -73,36 +77,53 @@ class Hours(NamedTuple):
         return jnp.maximum(-self.spare, 0) + jnp.maximum(-self.footroom, 0)
 
 
-def dispatched(tables: Tables, on: Array) -> Hours:
+def _supply_mw(tables: Tables, on: Array) -> Array:
+    return jnp.matmul(on.astype(tables.fuel.dtype), tables.output_mw, precision="highest")
+
+
+def _dispatched_hour(tables: Tables, on: Array, supply_mw: Array, hour: Array) -> Hours:
     """Exact economic dispatch. Power that cannot be matched is priced at the table's nearer end."""
-    running, demand = on.astype(tables.fuel.dtype), tables.demand_mw[None]
-    supply = jnp.matmul(running, tables.output_mw, precision="highest")
-    below = (supply <= demand[..., None]).sum(axis=-1, dtype=jnp.int32)
-    point = jnp.clip(below - 1, 0, tables.last)
-    after = jnp.minimum(below, tables.last)
-
-    def supply_at(index: Array) -> Array:
-        return jnp.take_along_axis(supply, index[..., None], axis=-1, mode="clip")[..., 0]
-
-    left, width = demand - supply_at(point), supply_at(after) - supply_at(point)
+    demand_mw = at(tables.demand_mw, hour)
+    below = (supply_mw <= demand_mw).sum(dtype=jnp.int32)
+    point, after = jnp.clip(below - 1, 0, tables.last), jnp.minimum(below, tables.last)
+    left, width = demand_mw - at(supply_mw, point), at(supply_mw, after) - at(supply_mw, point)
     share = jnp.where(width > 0, left / jnp.where(width > 0, width, 1), 0)
-    above_tangent = left * share * (tables.price[after] - tables.price[point]) / 2
-    fuel = (
-        (running * tables.fuel.T[point]).sum(axis=-1) + left * tables.price[point] + above_tangent
-    )
-    spare = total(on, tables.fleet.capacity) - tables.needed[None]
-    footroom = tables.demand[None] - total(on, tables.fleet.least)
-    return Hours(supply, point, above_tangent, fuel, spare, footroom)
+    price = at(tables.price, point)
+    above_tangent = left * share * (at(tables.price, after) - price) / 2
+    fuel = jnp.where(on, at(tables.fuel.T, point), 0).sum() + left * price + above_tangent
+    spare = total(on, tables.fleet.capacity) - at(tables.needed, hour)
+    footroom = at(tables.demand, hour) - total(on, tables.fleet.least)
+    return Hours(None, point, above_tangent, fuel, spare, footroom)
 
 
-def scores(tables: Tables, x: Array) -> tuple[Any, Any, Any]:
-    """Cost, violation, and the part of the cost that its float cannot hold, for positions `x`."""
-    on, real = by_hour(x), tables.fuel.dtype
-    hours = dispatched(tables, on)
-    switches, early_h = switching(tables.fleet, held_hours(tables.fleet.initial_h, on), on)
-    idle_h = (tables.fleet.must_run[None, None] & ~on).astype(real)
-    violation = (early_h.astype(real) + idle_h).sum(axis=(1, 2))
-    violation += hours.missed.astype(real).sum(axis=1) * tables.step_mw
-    excess = (hours.fuel + switches.sum(axis=2)).sum(axis=1)
+def dispatched(tables: Tables, on: Array) -> Hours:
+    """The dispatch of every hour of every schedule."""
+    supply_mw, hour = _supply_mw(tables, on), lax.broadcasted_iota(jnp.int32, on.shape[:2], 1)
+    rows = (lax.collapse(array, 0, 2) for array in (on, supply_mw, hour))
+    hours = kernel_map(partial(_dispatched_hour, tables), *rows)
+    return jax.tree.map(lambda flat: flat.reshape(hour.shape), hours)._replace(supply_mw=supply_mw)
+
+
+def scores(tables: Tables, x: Array, *, in_turn: bool = False) -> tuple[Any, Any, Any]:
+    """Cost, violation, and the part of the cost that its float cannot hold, for positions `x`.
+
+    Scoring the particles `in_turn` compiles sooner, but runs more slowly.
+    """
+    fleet, on, zero = tables.fleet, by_hour(x), jnp.zeros((), tables.fuel.dtype)
+
+    def add_hour(totals: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[Any, None]:
+        (held_h, cost, violation), running = totals, now[0]
+        hour = _dispatched_hour(tables, *now)
+        switches, early_h = switching(fleet, held_h, running)
+        wrong_h = (early_h + int32(fleet.must_run & ~running)).astype(zero.dtype).sum()
+        violation += wrong_h + hour.missed.astype(zero.dtype) * tables.step_mw
+        return (aged(held_h, running), cost + (hour.fuel + switches.sum()), violation), None
+
+    def one(on: Array, supply_mw: Array) -> tuple[Array, ...]:
+        hours = on, supply_mw, jnp.arange(len(on), dtype=jnp.int32)
+        return lax.scan(add_hour, (fleet.initial_h, zero, zero), hours)[0][1:]
+
+    each = partial(kernel_map, one) if in_turn else kernel(jax.vmap(one))
+    excess, violation = each(on, _supply_mw(tables, on))
     cost = tables.baseline + excess
     return cost, violation, excess - (lax.optimization_barrier(cost) - tables.baseline)

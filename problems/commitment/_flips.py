@@ -1,7 +1,7 @@
-"""The annealer's elementary move: reversing one unit's state over some hours of one spell.
+"""The annealing's elementary move: a *flip* reverses a unit's state over some hours of a spell.
 
-A spell is a stretch of hours in one state. Knowing each hour's spell makes a flip's legality and
-its effect on start-up and shutdown costs a constant amount of work, whatever the horizon.
+A *spell* is an unbroken run of hours on or off. Each hour stores its spell, so a flip's legality
+and its effect on start-up and shutdown costs take constant time, whatever the horizon.
 """
 
 from typing import NamedTuple
@@ -53,7 +53,7 @@ def hours_to_flip(
     a = jnp.maximum(jnp.where(wide, preferred[0], hour), first)
     b = jnp.minimum(jnp.where(wide, preferred[1], hour + 1), end)
 
-    # Too short for a spell of its own: reach a neighbouring spell, or grow.
+    # A flip that is shorter than the minimum time is lengthened, or joined to the next spell.
     lacking = jnp.where((a > first) & (b < end), jnp.clip(need_h - (b - a), 0, hours), 0)
     left, right = a - first, end - b
     reach = (lacking > 0) & (jnp.minimum(left, right) <= lacking + bits(2, 2))
@@ -62,7 +62,7 @@ def hours_to_flip(
     a = jnp.where(reach, jnp.where(leftward, first, a), a - shift)
     b = jnp.where(reach, jnp.where(leftward, b, end), b + lacking - shift)
 
-    # What would be left of the spell, if too short, goes as well.
+    # If the rest of the spell would be too short, it is flipped too.
     earliest = jnp.where(first < 0, jnp.maximum(first + keep_h, 0), first)
     a = jnp.where((a - first < keep_h) | (a < 0), earliest, a)
     b = jnp.where((end - b < keep_h) & (end < hours), end, jnp.minimum(b, end))

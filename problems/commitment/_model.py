@@ -1,4 +1,4 @@
-"""The unit commitment problem as the user states it."""
+"""`UnitCommitment`: the public class, which checks a case and picks its search and its checker."""
 
 import copy
 import math
@@ -24,7 +24,7 @@ from jaxpso.extend import (
     validate,
 )
 from jaxpso.problems._columns import LONGEST_H, Rows, schedule_of
-from jaxpso.problems.commitment import _check, _details, _exact, _fitness, _search, _validate
+from jaxpso.problems.commitment import _check, _details, _exact, _search, _validate
 from jaxpso.problems.commitment._check import Dispatch, Flows, StoreDispatch
 from jaxpso.problems.commitment._coupled import search as _coupled
 from jaxpso.problems.commitment._coupled.flows import likely_to_bind, watch
@@ -34,6 +34,7 @@ from jaxpso.problems.commitment._storage import Stores, checked_stores
 from jaxpso.problems.commitment._tables import tables_of
 from jaxpso.problems.grid import Grid
 
+_MAX_UNIT_HOURS = 4_000_000  # the hybrid then needs about 2 GB a core
 _CHECK_SECONDS = 6e-5  # for each unit-hour, as measured on a large case with two runs
 
 
@@ -61,14 +62,14 @@ class UnitCommitment(PlannedProblem):
 
     Args:
         max_mw: each unit's greatest output.
-        cost_linear: per MWh. It may be left out if there is a cost curve.
-        demand_mw: of each hour.
-        reserve_mw: spinning reserve of each hour.
+        cost_linear: the cost per MWh. It may be left out if there is a cost curve.
+        demand_mw: the demand of each hour.
+        reserve_mw: the spinning reserve of each hour.
         min_mw: a running unit's least output.
-        cost_fixed: per hour of running.
-        cost_quadratic: per MW squared and hour.
+        cost_fixed: the cost per hour of running.
+        cost_quadratic: the cost per MW squared and hour.
         min_up_h: a unit runs at least this long once started; by default for one period.
-        min_down_h: and stays off at least this long once stopped.
+        min_down_h: a unit stays off at least this long once stopped.
         initial_h: hours on (+) or off (-) before the first hour. By default off, and cold.
         start_hot: the cost of a hot start.
         start_cold: the cost of a cold start; by default `start_hot`.
@@ -79,7 +80,7 @@ class UnitCommitment(PlannedProblem):
         shutdown_cost: the cost of a stop.
         must_run: whether a unit has to run in every hour.
         ramp_up_mw: the most that output may rise from one running hour to the next.
-        ramp_down_mw: and fall.
+        ramp_down_mw: the most that it may fall.
         startup_mw: the most output plus reserve in the hour of a start; by default `min_mw` plus
             `ramp_up_mw`.
         shutdown_mw: the most output in the hour before a stop; by default `min_mw` plus
@@ -102,13 +103,13 @@ class UnitCommitment(PlannedProblem):
         storage: for each store's name, a mapping with `power_mw`, `energy_mwh` and, if need be,
             `efficiency` (of the round trip, applied on charging), `charge_mw`, `initial_mwh` and
             `bus`. A store holds no reserve, and ends at the level at which it began.
-        grid: with reactances and ratings. Demand that is not given by bus is spread in proportion
-            to its loads.
+        grid: a `Grid` with reactances and ratings. Demand that is not given by bus is spread in
+            proportion to its loads.
         bus: the name of each unit's bus on that grid.
         units: names for messages and output; by default numbers from 1.
-        hours: the same for the hours.
+        hours: the names of the hours; by default numbers from 1.
         name: what the case is called.
-        notes: what its reader had to say about it.
+        notes: remarks on the data, which are shown beside every answer.
 
     Examples:
         >>> case = UnitCommitment(
@@ -121,7 +122,7 @@ class UnitCommitment(PlannedProblem):
     """
 
     cost_unit = "currency units"
-    # A case holds these only if it uses them, so that any other is stored and hashed as before.
+    # These are instance attributes only when used, so that they leave other cases' hashes alone.
     period_h: float = 1.0
     storage: Stores | None = None
     network: Network | None = None
@@ -228,7 +229,7 @@ class UnitCommitment(PlannedProblem):
         """The same units under another demand, which may be traced.
 
         Args:
-            demand_mw: (hours,).
+            demand_mw: the new demand of each hour.
             reserve_mw: by default the reserve keeps its share of each hour's demand. A horizon of
                 another length needs it.
 
@@ -268,10 +269,9 @@ class UnitCommitment(PlannedProblem):
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The cost and violation of one schedule, in JAX."""
-        if _details.has_details(case := in_periods(self)):
-            return _coupled.evaluate(case, jnp.asarray(x))
-        tables = jax.tree.map(jnp.asarray, tables_of(case))
-        cost, violation, _ = _fitness.scores(tables, jnp.asarray(x)[None])
+        coupled = _details.has_details(case := in_periods(self))
+        fitness = _coupled.Fitness(case) if coupled else _search.Fitness(tables_of(case))
+        cost, violation, *_ = fitness.evaluate(jnp.asarray(x)[None])
         return cost[0], violation[0]
 
     def check(self, x: ArrayLike) -> Check:
@@ -367,7 +367,12 @@ class UnitCommitment(PlannedProblem):
         return {k: v for k, v in vars(self).items() if k not in others.split() and k[0] != "_"}
 
     def plan(self, method: Method, constraints: Constraints | None, iterations: int | None) -> Plan:
-        _search.refuse_too_large(self.shape)
+        units, hours = self.shape
+        if units * hours > _MAX_UNIT_HOURS:
+            raise InputError(
+                f"{units:,} units x {hours:,} hours is past the limit of {_MAX_UNIT_HOURS:,} for a "
+                "search; split the horizon"
+            )
         if _details.has_details(case := in_periods(self)):
             return _coupled.plan(case, method, constraints, iterations)
         return _search.plan(tables_of(case), method, constraints, iterations)

@@ -1,7 +1,7 @@
-"""One round's candidate moves, and a lower bound on the cost of each, in vector lanes.
+"""The candidate moves of one round of annealing, and a lower bound on the cost of each.
 
-Each unit is given one legal flip around the round's hour. A move starts up to two units and
-stops up to two, since the reserve makes every hour a knapsack.
+Each unit is given one legal flip around the round's hour. A move combines up to two starts and two
+stops, since the reserve makes every hour a knapsack problem. All moves are bounded as one vector.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from jaxpso.problems.commitment._fitness import Hours
 from jaxpso.problems.commitment._flips import picked
 from jaxpso.problems.commitment._tables import Tables
 
-ROUND_UNITS = 128  # a round looks at no more; also the most moves in it
+ROUND_UNITS = 128  # the most units that a round considers, and the most moves in it
 _LANES = 16  # float32 numbers in a 512-bit vector
 # A move has four slots: two starts and two stops. Each is filled in these of 16 equally likely
 # shapes, which make a lone start, a lone stop, swaps, two for one, and two for two.
@@ -92,7 +92,7 @@ def _long_tailed(word: Array) -> Array:
 def neighbourhood(
     tables: Tables, margin: Array, spells: Array, point: Array, hour: Array, keys: Array
 ) -> Neighbourhood:
-    """`margin` (breakpoints, units) is fuel cost less the output's worth at each price."""
+    """Draw the flips. `margin` (breakpoints, units) is fuel cost less revenue at each price."""
     units, hours = tables.shape
     count, word = min(units, ROUND_UNITS), random.mix(keys[0], keys[1])
     offset = jnp.clip(below(keys[1], units) - count // 2, 0, units - count)

@@ -77,7 +77,7 @@ def _demand_share(grid: Grid, hours: Rows, demand_mw: Any) -> np.ndarray:
 
 
 def checked_network(grid: Grid, units: Rows, hours: Rows, given: Mapping[str, Any]) -> Network:
-    """From the `given` arguments of `UnitCommitment`."""
+    """Check the `given` arguments of `UnitCommitment` against the grid, and place them on it."""
     from jaxpso.problems.grid._shifts import phase_shifts  # it loads SciPy
 
     if not isinstance(grid, Grid):

@@ -1,4 +1,4 @@
-"""Periods that are not hours. The search, the checker and the bounds all count in periods."""
+"""Periods other than hours. The search, the checker and the bounds all count in periods."""
 
 import copy
 from typing import TYPE_CHECKING
@@ -36,7 +36,7 @@ def in_periods(case: "UnitCommitment") -> "UnitCommitment":
         held[name] = (held[name] / period_h).clip(-LONGEST_H, LONGEST_H).round(2)
     held["initial_h"] += (held["initial_h"] == 0) * case.initial_h  # keeps its sign
     if any(validate.is_traced(held[name]) or (held[name] % 1).any() for name in _DURATIONS):
-        # The search for the papers' model counts only whole periods. This selects the other.
+        # The basic search counts only whole periods. Any detail selects the coupled one.
         held.setdefault("renewable_min_mw", np.zeros(case.shape[1]))
     else:
         held |= {name: held[name].astype(np.int32) for name in _DURATIONS}

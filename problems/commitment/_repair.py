@@ -1,4 +1,4 @@
-"""Making schedules (particles, hours, units) obey the minimum times, and cover each hour."""
+"""Repairs that make schedules (particles, hours, units) keep the minimum times and the reserve."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,18 +7,14 @@ from jaxpso.problems.commitment._fitness import aged, held_hours, spread, total
 from jaxpso.problems.commitment._tables import Fleet, Tables
 
 
-def _overridden(fleet: Fleet, held_h: Array, wanted: Array) -> Array:
-    stays_on = (held_h > 0) & (held_h < fleet.min_up_h)
-    stays_off = (held_h < 0) & (-held_h < fleet.min_down_h)
-    return (wanted | stays_on | fleet.must_run) & ~stays_off
-
-
 def within_minimum_times(fleet: Fleet, on: Array) -> Array:
     """Liu et al., Eq. (9): hour by hour, a unit keeps its state until its minimum time is over."""
     fleet = spread(fleet, 2)
 
     def hour(held_h: Array, wanted: Array) -> tuple[Array, Array]:
-        now = _overridden(fleet, held_h, wanted)
+        stays_on = (held_h > 0) & (held_h < fleet.min_up_h)
+        stays_off = (held_h < 0) & (-held_h < fleet.min_down_h)
+        now = (wanted | stays_on | fleet.must_run) & ~stays_off
         return aged(held_h, now), now
 
     first = jnp.broadcast_to(fleet.initial_h, on[:, 0].shape)
@@ -38,10 +34,10 @@ def _first_that_cover(free: Array, steps: Array, order: Array, wanted: Array) ->
 
 
 def repaired(tables: Tables, on: Array) -> Array:
-    """A priority list. The reserve always ends up met, and a feasible schedule is unchanged.
+    """Repair by priority list. The reserve ends up met, and a feasible schedule is unchanged.
 
-    Where the least output is above the demand the dearest units stop. Where capacity is short the
-    cheapest start. Then stops that are too short are called off, and short runs made longer.
+    Where the least output is above the demand, the most expensive units stop. Where capacity is
+    short, the cheapest start. Runs that are too short are then lengthened, and short stops undone.
     """
     fleet, wide = tables.fleet, spread(tables.fleet, 3)
     hour = jnp.arange(on.shape[1], dtype=jnp.int32)[None, :, None]

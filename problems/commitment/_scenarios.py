@@ -1,4 +1,4 @@
-"""Many demand forecasts for one fleet, with one compiled program."""
+"""Solving many demand forecasts for one fleet, with one compiled program."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -41,6 +41,8 @@ def _cases(problem: UnitCommitment, demand_mw: Any, reserve_mw: Any) -> list[Uni
 
 
 class _Planned(PlannedProblem):
+    """A problem with a ready plan, whose tables may be traced."""
+
     def __init__(self, plan: Plan) -> None:
         self._own = plan
 
@@ -79,11 +81,11 @@ def solve_scenarios(
 
     Args:
         problem: the units, and the default reserve.
-        demand_mw: (scenarios, hours).
+        demand_mw: the forecasts, of shape (scenarios, hours).
         key: a JAX key or an integer seed; the same for every scenario.
         reserve_mw: for all scenarios or for each; by default the case's share of demand.
         method: as for `jaxpso.solve`.
-        runs: for each scenario.
+        runs: the number of runs for each scenario.
         iterations: as for `jaxpso.solve`.
         particles: as for `jaxpso.solve`.
 

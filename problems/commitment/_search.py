@@ -1,4 +1,4 @@
-"""What each method compiles, and its default settings."""
+"""The fitness, hooks and default settings of each method, for a case of the basic model."""
 
 import dataclasses
 from typing import Any
@@ -6,19 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpso import BPSO, InputError, State
-from jaxpso.extend import Constraints, Method, Plan, Search, random, whole_swarm
+from jaxpso import BPSO, State
+from jaxpso.extend import Constraints, Method, Plan, Search, kernel_map, random, whole_swarm
 from jaxpso.problems.commitment import _anneal, _fitness, _merge, _repair
 from jaxpso.problems.commitment._fitness import by_hour, by_unit
 from jaxpso.problems.commitment._moves import ROUND_UNITS
 from jaxpso.problems.commitment._tables import Tables
 
-MAX_UNIT_HOURS = 4_000_000  # the hybrid then needs about 2 GB a core
 # This and the hybrid's other figures were found by trial.
 _STEP_WORK = 1_000_000  # rounds x (units in a round + 16) for a particle: 0.2 s for the swarm
-_STRICT_FROM = 4  # steps
+_STRICT_FROM = 4  # iterations without a feasible schedule, after which a run counts as stuck
 
 
 class OnTables(Search):
@@ -36,13 +35,17 @@ class OnTables(Search):
         return jax.tree.map(jnp.asarray, self._tables)
 
 
-class _Search(OnTables):
+class Fitness(OnTables):
+    """The cost and violation of schedules, with no hooks."""
+
+    in_turn = False
+
     @whole_swarm
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        return _fitness.scores(self.tables, x)
+        return _fitness.scores(self.tables, x, in_turn=self.in_turn)
 
 
-class Paper(_Search):
+class Paper(Fitness):
     """The paper's search: Eq. (9) overrides the sampled bits, and penalties do the rest."""
 
     @whole_swarm
@@ -51,7 +54,7 @@ class Paper(_Search):
 
 
 class FeasibleStart(Paper):
-    """The same from repaired random positions, for a swarm that follows only feasible ones."""
+    """The paper's search from repaired random positions, for `constraints="feasible"`."""
 
     @whole_swarm
     def init(self, key: Array, particles: int) -> Array:
@@ -59,14 +62,27 @@ class FeasibleStart(Paper):
         return by_unit(_repair.repaired(self.tables, by_hour(bits)))
 
 
-class Repaired(_Search):
+class Repaired(Fitness):
     @whole_swarm
     def repair(self, key: Array, x: Array, state: State) -> Array:
         return by_unit(_repair.repaired(self.tables, by_hour(x)))
 
 
-class AnnealedSchedules(Repaired):
+def _stuck(state: State) -> tuple[Array, Array]:
+    """Whether a run has found nothing feasible for long, and whether it now restarts at random.
+
+    The annealing's soft limits may always end slightly missed, where that saves much. Such a run
+    therefore alternates between a strict annealing and repaired random bits.
+    """
+    stuck = (state.iteration >= _STRICT_FROM) & (state.best_violation > 0)
+    return stuck, stuck & (state.iteration % 2 == 0)
+
+
+class Hybrid(Fitness):
+    """The default method's hooks: a repair, a short annealing, and a merge by time windows."""
+
     moves_from_sample = True
+    in_turn = True
 
     def __init__(self, tables: Tables, effort: _anneal.Effort) -> None:
         super().__init__(tables)
@@ -78,20 +94,18 @@ class AnnealedSchedules(Repaired):
         return jnp.zeros((particles, *self.shape), bool)
 
     @whole_swarm
+    def repair(self, key: Array, x: Array, state: State) -> Array:
+        keys = jax.random.key_data(key)
+        duty = random.words(keys[::-1], (*x.shape[:2], 1))  # each unit's share of running hours
+        drawn = random.words(keys, x.shape) < duty
+        tables, on = self.tables, by_hour(jnp.where(_stuck(state)[1], drawn, x > 0))
+        return by_unit(kernel_map(lambda one: _repair.repaired(tables, one[None])[0], on))
+
+    @whole_swarm
     def improve(self, key: Array, x: Array, state: State) -> Array:
         tables, effort = self.tables, jax.tree.map(jnp.asarray, self.effort)
-        keys, on = jax.random.key_data(key), by_hour(x)
-        # Soft limits may always end missed by a little, where that saves much. A run that has
-        # found nothing feasible therefore takes turns: a strict annealing, then random bits.
-        stuck = (state.iteration >= _STRICT_FROM) & (state.best_violation > 0)
-        afresh = stuck & (state.iteration % 2 == 0)
-
-        def drawn() -> Array:
-            duty = random.words(keys[::-1], on[:, :1].shape)  # each unit has a share of hours
-            return _repair.repaired(tables, random.words(keys + 1, on.shape) < duty)
-
-        on = lax.cond(afresh, drawn, lambda: on)
-        effort = effort._replace(rounds=jnp.where(afresh, 0, effort.rounds))
+        keys, on, (stuck, restart) = jax.random.key_data(key), by_hour(x), _stuck(state)
+        effort = effort._replace(rounds=jnp.where(restart, 0, effort.rounds))
         on = _anneal.annealed(tables, effort, keys, on, stuck)
         return by_unit(_merge.in_standard_order(tables.fleet, on))
 
@@ -102,7 +116,7 @@ class AnnealedSchedules(Repaired):
 
 @dataclasses.dataclass(frozen=True)
 class _FallingInertia:
-    """0.9 to 0.4 over `moves`. Equal ones are one program, which closures would not be."""
+    """0.9 to 0.4 over `moves`. Unlike closures, equal instances share a compiled program."""
 
     moves: int
 
@@ -127,25 +141,16 @@ def _hybrid(tables: Tables, constraints: Constraints) -> Plan:
     # Pulls this strong settle a bit after one or two wrong samples. At v_max = log(bits), a
     # settled particle still flips about one bit.
     swarm = BPSO(6, None, 8.0, 4.0, max(8.0, np.log(units * hours)), constraints=constraints)
-    sweeps = -(-hours // window)
+    windows = -(-hours // window)
     return Plan(
-        AnnealedSchedules(tables, effort),
+        Hybrid(tables, effort),
         swarm,
         runs=8 if units * hours <= 2400 else 2,
-        iterations=100 * sweeps,
+        iterations=100 * windows,
         patience=30,
         scalar_loops=True,
         timed_patience=max(30, units * hours // 80),
     )
-
-
-def refuse_too_large(shape: tuple[int, int]) -> None:
-    units, hours = shape
-    if units * hours > MAX_UNIT_HOURS:
-        raise InputError(
-            f"{units:,} units x {hours:,} hours is past the limit of {MAX_UNIT_HOURS:,} for a "
-            "search; split the horizon"
-        )
 
 
 def plan(

@@ -18,15 +18,15 @@ class Stores(NamedTuple):
     """A case's stores. The arrays have shape (stores,)."""
 
     names: tuple[int | str, ...]
-    power_mw: np.ndarray  # the most that it gives
-    charge_mw: np.ndarray  # and takes
+    power_mw: np.ndarray  # the greatest discharge
+    charge_mw: np.ndarray  # the greatest charge
     energy_mwh: np.ndarray
     efficiency: np.ndarray  # of the round trip, applied on charging
     initial_mwh: np.ndarray  # also the final level; NaN if the dispatch may choose it
 
 
 def stores_of(case: "UnitCommitment") -> Stores:
-    """Empty arrays for a case without any."""
+    """The case's stores, as empty arrays if it has none."""
     return case.storage or Stores((), *np.zeros((5, 0)))
 
 
@@ -36,13 +36,13 @@ def usable_mw(case: "UnitCommitment") -> np.ndarray:
 
 
 def level_limits(stores: Stores, hours: int) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most at the end of each hour, (stores, hours). The last is the first."""
+    """The least and most level after each hour, (stores, hours). The last is the initial level."""
     fixed = np.where(np.arange(hours) == hours - 1, stores.initial_mwh[:, None], np.nan)
     return np.fmax(fixed, 0), np.fmin(fixed, stores.energy_mwh[:, None])
 
 
 def checked_stores(storage: Mapping[Any, Mapping[str, Any]]) -> Stores:
-    """From the argument `storage` of `UnitCommitment`."""
+    """Check the argument `storage` of `UnitCommitment`, and turn it into arrays."""
     if not isinstance(storage, Mapping) or not all(
         isinstance(s, Mapping) for s in storage.values()
     ):

@@ -1,7 +1,7 @@
-"""A case in the form that the compiled search reads.
+"""A case of the basic model, as the arrays that the compiled search reads.
 
 At a price λ a running unit gives clip((λ - b) / 2c, min, max), which is linear between the 2N
-prices at which some unit meets a limit. Outputs at those breakpoints are therefore a fixed table,
+prices at which some unit meets a limit. Outputs at those *breakpoints* are therefore a fixed table,
 and one interpolation in `on @ table` is an exact dispatch.
 """
 
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso.extend import validate
-from jaxpso.problems.commitment._details import TOLERANCE_MW
+from jaxpso.problems.commitment._details import TOLERANCE_MW, array_module
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
@@ -45,7 +45,7 @@ class Fleet(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """Prices and fuel costs are less a mean price, which keeps float32 sums small."""
+    """A mean price is subtracted from prices and fuel costs, to keep float32 sums small."""
 
     fleet: Fleet
     price: Any  # (breakpoints,), rising
@@ -57,7 +57,7 @@ class Tables(NamedTuple):
     demand: Any  # (hours,) in steps
     needed: Any  # (hours,) in steps: demand plus reserve
     step_mw: Any  # ()
-    typical_cost: Any  # (): of running one unit for an hour more than needed
+    typical_cost: Any  # (): the cost of running one unit for an hour more than needed
     typical_mw: Any  # (): a unit's capacity
 
     @property
@@ -105,8 +105,7 @@ def _steps(xp: Any, mw: Any, step_mw: Any, up: bool, slack_mw: float = 0.0) -> A
 
 def _build(case: "UnitCommitment") -> Tables:
     columns = case._unit_columns()
-    xp: Any = jnp if any(map(validate.is_traced, columns.values())) else np
-    hourly: Any = jnp if any(map(validate.is_traced, jax.tree.leaves(case))) else np
+    xp, hourly = array_module(columns), array_module(case)
     price, last, output = _breakpoints(xp, case)
 
     def fuel(mw: Any) -> Any:
@@ -161,16 +160,21 @@ def _build(case: "UnitCommitment") -> Tables:
     )
 
 
+def in_numpy(tree: Any) -> Any:
+    """A copy of `tree` in which every leaf that is not traced is a NumPy array."""
+    return jax.tree.map(lambda leaf: leaf if validate.is_traced(leaf) else np.asarray(leaf), tree)
+
+
 def in_jax_precision(array: Any) -> Any:
-    array = array if validate.is_traced(array) else np.asarray(array)
+    array = in_numpy(array)
     return array.astype({"f": jnp.result_type(float), "b": bool}.get(array.dtype.kind, np.int32))
 
 
 def tables_of(case: "UnitCommitment") -> Tables:
-    """Worked out in float64 NumPy as far as the case is not traced, then cut to JAX's precision."""
+    """Build the tables in float64 NumPy where the case is not traced, then cast them for JAX."""
     with jax.numpy_dtype_promotion("standard"):
-        concrete = jax.tree.map(lambda a: a if validate.is_traced(a) else np.asarray(a), case)
-        if not any(map(validate.is_traced, jax.tree.leaves(case))):
+        concrete = in_numpy(case)
+        if array_module(case) is np:
             # Capacity that no hour can use would only coarsen the steps and the float32 costs.
             ample_mw = 10 * (concrete.demand_mw + concrete.reserve_mw).max() or np.inf
             concrete.min_mw, concrete.max_mw = np.minimum([case.min_mw, case.max_mw], ample_mw)

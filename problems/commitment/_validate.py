@@ -1,4 +1,4 @@
-"""Refusing a case that plainly cannot be met."""
+"""Input checks that refuse a case in which one unit or one hour plainly cannot keep its rules."""
 
 from typing import TYPE_CHECKING
 

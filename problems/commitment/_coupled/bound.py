@@ -1,9 +1,8 @@
 """A Lagrangian lower bound, for cases whose linear relaxation alone takes HiGHS minutes.
 
-With prices on demand, reserve, lines and the ramps between running hours, each unit's best schedule
-is a dynamic programme over its spells, which keeps the start-up and shutdown limits exact. The
-stores' best use is a linear programme. Any prices give a bound. They start from a schedule's
-dispatch, and follow the subgradients as in Adam.
+Demand, reserve, line limits and the ramps between running hours are relaxed with multipliers. Each
+unit's best schedule is then a dynamic programme, and the stores' best use is a linear programme.
+The multipliers start from a schedule's prices, and follow the subgradients with Adam's step rule.
 """
 
 import math
@@ -12,23 +11,21 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxpso.problems.commitment import _details
 from jaxpso.problems.commitment._coupled.flows import FlowLimits, renewable_limits
-from jaxpso.problems.commitment._details import details_of, forced, pieces_of, start_costs
 from jaxpso.problems.commitment._storage import stores_of
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
 
-_EDGE_H = 2  # hours after a start, and before a stop, whose limits are told apart
+_EDGE_H = 2  # hours after a start, and before a stop, that get output limits of their own
 # These were found by trial.
 _STEPS = 0.5, 0.002  # the first and the last change of a price, in typical prices
 _SHARES = 0.3, 0.3, 1, 1, 1  # of that, for each field of `Prices`
-_SLACK_MW = 1e-6  # the checker's
-_NO_LINES = np.zeros(0, int)
 
 
 class Prices(NamedTuple):
-    """Also a subgradient."""
+    """The Lagrange multipliers. A subgradient has the same fields."""
 
     power: np.ndarray  # (hours,)
     reserve: np.ndarray
@@ -38,14 +35,14 @@ class Prices(NamedTuple):
 
 
 class _Relaxed:
-    """Arrays end in (hours, units). Axes before those are hours since a start, and to a stop."""
+    """The relaxed problem. Its full axes are hours since a start, hours to a stop, hour, unit."""
 
     def __init__(self, case: "UnitCommitment", watched: np.ndarray) -> None:
         from jaxpso.problems.commitment._coupled.programme import store_rows  # it loads SciPy
 
-        self.case, self.details = case, (details := details_of(case))
-        self.pieces, (units, hours) = pieces_of(np, case, details), case.shape
-        self.held_on, held_off = (held.T for held in forced(case))
+        self.case, self.details = case, (details := _details.details_of(case))
+        self.pieces, (units, hours) = _details.pieces_of(np, case, details), case.shape
+        self.held_on, held_off = (held.T for held in _details.forced(case))
         hour, edge = np.arange(hours)[:, None], np.arange(_EDGE_H + 1.0)[:, None, None]
         self.up, self.down = details.ramp_up_mw, details.ramp_down_mw
         first_spell = hour <= np.maximum(case.min_down_h, 1) - 1
@@ -56,12 +53,13 @@ class _Relaxed:
         top = np.minimum(top, details.startup_mw + edge * self.up + free)[:, None]
         self.top = np.minimum(top, np.where(edge == 0, details.shutdown_with_reserve_mw, np.inf))
         self.high = np.minimum(self.top, details.shutdown_mw + edge * self.down + free)
-        self.barred = np.where(held_off | (self.high < self.low - _SLACK_MW), np.inf, 0)
+        self.barred = np.where(held_off | (self.high < self.low - _details.TOLERANCE_MW), np.inf, 0)
         self.high_cost = self._fuel(self.high)
         lags = np.broadcast_to(np.arange(hours + 1), (units, hours + 1))
-        restart = start_costs(np, case, details, lags).T
+        restart = _details.start_costs(np, case, details, lags).T
         self.restart = np.where(np.maximum(case.min_down_h, 1) > lags.T, np.inf, restart)
-        self.first_start = start_costs(np, case, details, hour.T + abs(case.initial_h[:, None])).T
+        idle_h = hour.T + abs(case.initial_h[:, None])
+        self.first_start = _details.start_costs(np, case, details, idle_h).T
         grid = FlowLimits(case)
         factors, base_mw = grid.shift_factors(watched)[:, grid.bus], grid.base_mw(case.demand_mw)
         self.factors = np.vstack([factors, -factors])
@@ -133,7 +131,7 @@ class _Relaxed:
         return float(ends.min(axis=0).sum()), tuple(path.clip(max=_EDGE_H))
 
     def _stores(self, local: np.ndarray) -> np.ndarray:
-        """The powers that earn most at these prices."""
+        """The stores' most profitable outputs at these prices."""
         from scipy import optimize
 
         given, levels, bounds = self.store_rows
@@ -175,16 +173,12 @@ class _Relaxed:
 
 
 def lagrangian(
-    case: "UnitCommitment",
-    price: np.ndarray,
-    steps: int,
-    deadline: float,
-    watched: np.ndarray = _NO_LINES,
+    case: "UnitCommitment", price: np.ndarray, steps: int, deadline: float, watched: np.ndarray
 ) -> float:
     """The best bound met in so many steps, or until the deadline."""
     relaxed, began = _Relaxed(case, watched), time.monotonic()
     typical = float(np.quantile(np.abs(price), 0.9)) or 1.0
-    # A fixed schedule's tight hours have prices far above those that a start would bring.
+    # With the schedule fixed, tight hours have extreme prices, which are a poor first guess.
     power, ramps = price.clip(-2 * typical, 2 * typical), np.zeros(case.shape[::-1])
     prices = Prices(power, 0 * power, ramps, ramps, 0 * relaxed.room_mw)
     means, squares = ([np.zeros_like(part) for part in prices] for _ in range(2))

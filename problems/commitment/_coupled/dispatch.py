@@ -1,10 +1,8 @@
-"""Dispatch under ramps, in JAX: an augmented Lagrangian, solved for one unit after another.
+"""The search's dispatch under ramps: coordinate descent on an augmented Lagrangian, in JAX.
 
-A unit in turn moves its output towards the best for the `market`, with multipliers of its own for
-its ramps. After a sweep over all units and other plants the prices are updated, and the penalty
-weight grows.
-
-Arrays are flat over hours and particles, as in `unit`, after any axis of units.
+In a *sweep*, each unit in turn moves its output towards its best at the prices of the `market`.
+Each unit has its own multipliers for its ramps. Stores and renewables move next. The prices are
+then updated, and the penalty weight grows. Arrays are laid out as `unit` describes.
 """
 
 from collections.abc import Callable
@@ -34,14 +32,14 @@ T = TypeVar("T")
 # These were found by trial.
 _DAMPING, _RAMP_STEP = 4.0, 1.5  # of a unit's output and of its multipliers, in penalty weights
 _WEIGHTS = 2.0, 1000.0  # the first in typical prices per peak demand, the last per typical unit
-_MARGIN = 40.0  # in typical units over the sweeps squared, for what is left undone
+_MARGIN = 40.0  # a safety margin for incomplete convergence, in typical units / sweeps**2
 
 
 class Output(NamedTuple):
     mw: Array
     reserve_mw: Array
     ramp_price: Array  # of a rise (+) or a fall (-) from the hour before
-    ready_price: Array  # what a MW more in the hour before earns as this hour's reserve
+    ready_price: Array  # the value, as this hour's reserve, of one more MW in the hour before
 
 
 class Fleet(NamedTuple):
@@ -85,7 +83,7 @@ def with_unit(arrays: T, values: T, index: Array) -> T:
     return jax.tree.map(lambda array, value: put(array, value, index), arrays, values)
 
 
-def in_turn(tables: Tables, sweep: Array, visit: Callable[[Array, T], T], state: T) -> T:
+def for_each_unit(tables: Tables, sweep: Array, visit: Callable[[Array, T], T], state: T) -> T:
     """`state = visit(unit's index, state)` for each unit, in an order that `sweep` chooses."""
     orders, units = tables.orders.shape
     order, shift = at(tables.orders, sweep % orders), sweep // orders * 7 % units
@@ -94,7 +92,7 @@ def in_turn(tables: Tables, sweep: Array, visit: Callable[[Array, T], T], state:
     )
 
 
-def each(plants: Any, visit: Callable[[Any, Array, T], T], state: T) -> T:
+def _for_each(plants: Any, visit: Callable[[Any, Array, T], T], state: T) -> T:
     """`state = visit(plant's tables, its index, state)` for each of `plants`, which may be None."""
     if plants is None:
         return state
@@ -107,11 +105,11 @@ def each(plants: Any, visit: Callable[[Any, Array, T], T], state: T) -> T:
 
 
 def _with_plants(market: Market, plants: Sites | Stores | None, mw: Any) -> Market:
-    return each(plants, lambda plant, i, m: m.with_more(plant.factors, at(mw, i)), market)
+    return _for_each(plants, lambda plant, i, m: m.with_more(plant.factors, at(mw, i)), market)
 
 
-def weighted(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fleet:
-    """`fleet` for the next sweep. Its sums are made afresh, which ends their drift."""
+def with_weight(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fleet:
+    """`fleet` for the next sweep. Its totals are summed again, so that rounding cannot add up."""
     market, (mw, reserve_mw, *_) = fleet.market, fleet.output
     weight = jnp.broadcast_to(weight, market.weight.shape)
     if (lines := market.lines) is not None and tables.watched is not None:
@@ -124,7 +122,7 @@ def weighted(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fle
         weight=weight,
         lines=lines,
     )
-    market = each(
+    market = _for_each(
         tables.units, lambda u, i, m: m.with_more(u.factors, at(mw, i), at(reserve_mw, i)), market
     )
     market = _with_plants(market, tables.sites, fleet.site_mw)
@@ -132,7 +130,7 @@ def weighted(tables: Tables, fleet: Fleet, weight: Array, margin_mw: Any) -> Fle
     return fleet._replace(market=market)
 
 
-def finished(tables: Tables, fleet: Fleet, price_step: Any) -> Fleet:
+def end_sweep(tables: Tables, fleet: Fleet, price_step: Any) -> Fleet:
     """The end of a sweep over the units: renewables and stores move, and then the prices."""
 
     def curtail(site: Sites, index: Array, state: tuple[Any, Market]) -> tuple[Any, Market]:
@@ -145,13 +143,13 @@ def finished(tables: Tables, fleet: Fleet, price_step: Any) -> Fleet:
         new = store_step(store, old := of_unit(stored, index), market)
         return with_unit(stored, new, index), market.with_more(store.factors, new.mw - old.mw)
 
-    stored, market = each(tables.stores, store, (fleet.stored, fleet.market))
-    site_mw, market = each(tables.sites, curtail, (fleet.site_mw, market))
+    stored, market = _for_each(tables.stores, store, (fleet.stored, fleet.market))
+    site_mw, market = _for_each(tables.sites, curtail, (fleet.site_mw, market))
     return fleet._replace(market=market.repriced(price_step), site_mw=site_mw, stored=stored)
 
 
 def swept(tables: Tables, fleet: Fleet, sweep: Array, price_step: Any = 1) -> Fleet:
-    """One sweep that keeps the schedules."""
+    """One sweep that changes the outputs, but not the schedules."""
 
     def visit(index: Array, state: tuple[Output, Market]) -> tuple[Output, Market]:
         output, market = state
@@ -160,12 +158,12 @@ def swept(tables: Tables, fleet: Fleet, sweep: Array, price_step: Any = 1) -> Fl
         new = redispatched(unit, limits, old, market)
         return with_unit(output, new, index), swapped(market, unit, old, new)
 
-    output, market = in_turn(tables, sweep, visit, (fleet.output, fleet.market))
-    return finished(tables, fleet._replace(output=output, market=market), price_step)
+    output, market = for_each_unit(tables, sweep, visit, (fleet.output, fleet.market))
+    return end_sweep(tables, fleet._replace(output=output, market=market), price_step)
 
 
-def opened(tables: Tables, on: Array) -> Fleet:
-    """Schedules with their first outputs, at the merit order's prices."""
+def first_state(tables: Tables, on: Array) -> Fleet:
+    """The first state of a dispatch: outputs at the prices of the merit order."""
     zero = jnp.zeros_like(on[0])
     price = spread(tables.price, on)
 
@@ -210,7 +208,7 @@ def dispatched(tables: Tables, on: Array, sweeps: Array) -> tuple[Limits, Array,
 
     def sweep(count: Array, fleet: Fleet) -> Fleet:
         weight = geometric(first, last, count.astype(on.dtype) / sweeps.astype(on.dtype))
-        return swept(tables, weighted(tables, fleet, weight, margin_mw), count)
+        return swept(tables, with_weight(tables, fleet, weight, margin_mw), count)
 
-    fleet = lax.fori_loop(int32(0), sweeps, sweep, opened(tables, on))
+    fleet = lax.fori_loop(int32(0), sweeps, sweep, first_state(tables, on))
     return fleet.limits, fleet.output.mw, fleet.site_mw, fleet.stored

@@ -1,7 +1,7 @@
-"""The cost and violation of schedules: those of a dispatch that keeps every unit's limits.
+"""The search's cost and violation of schedules, from a dispatch that keeps every unit's limits.
 
-So a schedule without violation can be dispatched, and at no more than this cost. Only stores and a
-grid's separate parts may miss their balance, by the dispatch's margin at most.
+A schedule without violation can therefore be dispatched, and at no more than this cost. Only stores
+and a grid's separate parts may miss their balance, by the dispatch's safety margin at most.
 """
 
 import math
@@ -19,7 +19,7 @@ from jaxpso.problems.commitment._coupled.unit import FAR_MW, Limits, fuel_cost
 from jaxpso.problems.commitment._fitness import aged
 
 _ROUNDING = 1e-6  # of the peak demand: what float32 sums cannot tell from 0
-_FEW = 1000  # unit-hours
+_SMALL = 1000  # unit-hours, up to which rounding does not count as a violation
 
 
 def _rounding(tables: Tables) -> Array:
@@ -37,7 +37,7 @@ def _within_limits(
     """Hour by hour, outputs near `near_mw` that keep the ramps and match demand if they can.
 
     Returns the units' and the sites', and the MW of demand and reserve that each hour misses.
-    Stores lend what `narrowed` has kept in hand, until an hour in which the others can pay it back.
+    The stores' safety margin (see `narrowed`) may cover a small miss, which later hours make up.
     """
     up, down = tables.units.ramp_up_mw[:, None], tables.units.ramp_down_mw[:, None]
     rounding = _rounding(tables)
@@ -63,10 +63,10 @@ def _within_limits(
             left, max=jnp.minimum(jnp.abs(owed) + margin_mw, lent_mwh)
         )
         missed = left - jnp.abs(owed) + jnp.maximum(lacking, 0)
-        # Among many units some schedule misses by less than the rounding, so there a close call
-        # counts against it. All count alike, which leaves the choice among them to the cost.
+        # Among many units, some schedule misses by less than float32 can show. A doubtful hour then
+        # counts as a violation. All count the same, so that the cost ranks such schedules.
         close = (missed > 0) | ((lacking > -rounding) & (tight > 0))
-        doubt = jnp.where(close & (math.prod(tables.shape) > _FEW), rounding, 0)
+        doubt = jnp.where(close & (math.prod(tables.shape) > _SMALL), rounding, 0)
         return (mw, owed), (mw, green, jnp.where(missed > rounding, missed, doubt))
 
     most_green = site_mw if tables.sites is None else tables.sites.curtailable_mw[..., None]
@@ -92,7 +92,7 @@ def _overloads(tables: Tables, rated: Rows, plant_mw: Array, margin_mw: Array) -
     return jnp.where(over > _rounding(tables), over, 0).sum(axis=0)
 
 
-def _own(unit: Units, on: Array, mw: Array) -> tuple[Array, Array]:
+def _unit_scores(unit: Units, on: Array, mw: Array) -> tuple[Array, Array]:
     """A unit's cost in each hour, and the hours by which it breaks its rules."""
     first = jnp.full(on.shape[1:], unit.initial_h)
     held_h = lax.scan(lambda held, now: (aged(held, now), held), first, on)[1]
@@ -120,13 +120,7 @@ def hourly(tables: Tables, on: Array, sweeps: Array) -> tuple[Array, Array]:
         missed += _overloads(
             tables, tables.rated, jnp.concatenate([mw, site_mw, store_mw]), margin_mw
         )
-    cost, wrong = jax.vmap(_own)(tables.units, on, mw)
+    cost, wrong = jax.vmap(_unit_scores)(tables.units, on, mw)
     gap = limits.low - limits.high
     wrong += jnp.where(gap > _ROUNDING * limits.low, gap, 0)
     return cost.sum(axis=0), missed + wrong.sum(axis=0)
-
-
-def scores(tables: Tables, x: Array, sweeps: Array) -> tuple[Array, Array]:
-    """For positions (particles, units, hours)."""
-    cost, violation = hourly(tables, x.astype(bool).transpose(1, 2, 0), sweeps)
-    return cost.sum(axis=0), violation.sum(axis=0)

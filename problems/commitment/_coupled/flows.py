@@ -15,10 +15,10 @@ if TYPE_CHECKING:
 
 FLOW_TOLERANCE_MW = 1e-4  # a flow is a sum over all plants, each with its rounding
 # These were found by trial.
-_TRIALS, _STEPS = 4, 60  # of rough dispatches, and of the line prices in each
-_LOADED = 0.9  # of a line's rating
+_TRIALS, _STEPS = 4, 60  # rough dispatches, and updates of the line prices in each
+_LOADED = 0.9  # a line that reaches this share of its rating is watched
 _FEWEST = 16  # watched lines, if the grid has so many
-_SPARE = 4  # lines at least are watched besides those, and the count is a multiple of this
+_SPARE = 4  # the least number of further watched lines; the count is a multiple of this
 
 
 def renewable_limits(case: "UnitCommitment") -> tuple[np.ndarray, np.ndarray]:
@@ -84,15 +84,15 @@ def _merit_order(price: np.ndarray, room_mw: np.ndarray, needed_mw: np.ndarray) 
 
 
 def watch(case: "UnitCommitment", rows: np.ndarray) -> None:
-    """Fix what `likely_to_bind` says of a case that is traced, or shares a program with others."""
+    """Fix the result of `likely_to_bind`, for a case that is traced or that shares a program."""
     vars(case)["_watched_rows"] = tuple(rows.tolist())
 
 
 def likely_to_bind(case: "UnitCommitment") -> np.ndarray:
-    """The rows that are near their limits in rough dispatches of each hour alone.
+    """The rows that the search prices, which are called *watched*. Few lines ever bind.
 
-    These take the plants in the order of their blurred costs plus the lines' prices, which follow
-    the overloads. Stores offer their power, and bid for it, at prices that vary by chance.
+    They are those near their limits in rough merit-order dispatches of each hour. The order is by
+    cost, plus random noise, plus line prices that rise with overloads. Stores bid at random prices.
     """
     if case.network is None or "_watched_rows" in vars(case):
         return np.array(vars(case).get("_watched_rows", ()), int)
@@ -109,8 +109,8 @@ def likely_to_bind(case: "UnitCommitment") -> np.ndarray:
     room = np.vstack([high, most, np.outer(stores.power_mw, day)]) - low
     rating, loading = limits.rating_mw[:, None].clip(1e-3), np.zeros(len(limits.rating_mw))
     rows, factors = np.zeros(0, int), np.zeros((0, len(low)))
-    for blur in np.linspace(0, 0.3, _TRIALS):
-        cost = rate[:, None] + typical * (blur + 0.01) * random.normal(size=low.shape)
+    for noise in np.linspace(0, 0.3, _TRIALS):
+        cost = rate[:, None] + typical * (noise + 0.01) * random.normal(size=low.shape)
         line_price, flow = np.zeros((len(rows), len(day))), 0.0
         for step in range(_STEPS):
             price = cost + factors.T @ line_price

@@ -1,8 +1,8 @@
-"""The system's side of the augmented Lagrangian: demand, reserve and the lines' limits.
+"""The system-wide constraints of the augmented Lagrangian: demand, reserve and line limits.
 
-Each has a price in each hour, and a quadratic penalty on what is missed. Arrays are flat over
-hours and particles, as in `unit`. A plant's `factors` are its MW on each watched line for a MW of
-its own; they are None without such lines.
+Each has a price (its multiplier) in each hour, and a quadratic penalty on its violation. A plant's
+`factors` are its shift factors on the watched lines, or None if there are no such lines. Arrays are
+laid out as `unit` describes.
 """
 
 from typing import Any, NamedTuple
@@ -36,7 +36,7 @@ class Market(NamedTuple):
     lines: Lines | None
 
     def prices(self, more_mw: Any = 0, more_reserve_mw: Any = 0) -> tuple[Array, Array]:
-        """The prices with the penalty's share. While renewables are curtailed, power is free."""
+        """The prices of power and reserve, penalty included. During curtailment, power is free."""
         power = self.price + self.weight * (self.short_mw - more_mw)
         surplus = power + self.weight * self.curtailable_mw
         reserve = self.reserve_price + self.weight * (self.lacking_mw - more_reserve_mw)
@@ -57,7 +57,7 @@ class Market(NamedTuple):
         return self.weight * charge, self.weight * slope
 
     def congestion_cost(self, factors: Array, from_mw: Array, to_mw: Array) -> Array:
-        """What the lines' terms gain between two changes of a plant's output."""
+        """The rise in the lines' penalty when a plant's change goes from `from_mw` to `to_mw`."""
         lines = self.lines
         assert lines is not None
 
@@ -69,7 +69,7 @@ class Market(NamedTuple):
         return self.weight / 2 * lax.fori_loop(int32(0), int32(len(factors)), add, zero)
 
     def repriced(self, share: Any) -> "Market":
-        """With each price moved that `share` of the way to take over its penalty's part."""
+        """The market after a multiplier update, of which `share` is the step size."""
 
         def moved(old: Array, new: Array) -> Array:
             return old + jnp.broadcast_to(share, old.shape) * (new - old)

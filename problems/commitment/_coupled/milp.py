@@ -1,4 +1,4 @@
-"""The outputs, ramps and reserves of the mixed-integer model, given its switching variables."""
+"""The outputs, ramps and reserves in the mixed-integer model that `_exact` builds for HiGHS."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -46,10 +46,8 @@ def _add_balance(
 ) -> None:
     """Units, renewables and stores meet the demand, and keep to the `watched` rows of the grid."""
     grid, stores, (least, most) = FlowLimits(case), stores_of(case), renewable_limits(case)
-    renewable, shape = (
-        model.variables(least.shape, 0, least, most),
-        (len(stores.names), on.shape[1]),
-    )
+    renewable = model.variables(least.shape, 0, least, most)
+    shape = len(stores.names), on.shape[1]
     charge = model.variables(shape, upper=stores.charge_mw[:, None])
     discharge = model.variables(shape, upper=stores.power_mw[:, None])
     level = model.variables(shape, 0, *level_limits(stores, shape[1]))
@@ -82,7 +80,7 @@ def add_dispatch(
     touching_mw: Sequence[np.ndarray],
     watched: np.ndarray,
 ) -> None:
-    """`switches` are the variables for on, start and stop, each (units, hours).
+    """Add the dispatch, given the variables `switches`: on, start and stop, each (units, hours).
 
     Quadratic costs are exact at each of the outputs in `touching_mw`. Of the grid's limits, only
     the `watched` rows are kept.

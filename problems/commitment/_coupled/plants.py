@@ -1,6 +1,6 @@
-"""The plants that have no schedule: stores, and on a grid the renewables of each bus.
+"""The search's dispatch of plants that need no commitment: stores, and each bus's renewables.
 
-Arrays are flat over hours and particles, as in `unit`.
+Arrays are laid out as `unit` describes.
 """
 
 from typing import NamedTuple
@@ -16,8 +16,8 @@ from jaxpso.problems.commitment._moves import fenced
 
 # These were found by trial.
 _SITE_DAMPING, _STORE_DAMPING = 1.0, 2.0  # in penalty weights
-_STEPS, _STEPS_PER_HOUR = (6, 48), 1.5  # of a store in a sweep: their range, and by its duration
-_SHORT_H = 5  # the balance of a store that lasts longer gets less than the penalty's weight
+_STEPS, _STEPS_PER_HOUR = (6, 48), 1.5  # a store's steps in a sweep: their range, and per hour
+_SHORT_H = 5  # a store of longer duration gets a lower penalty weight on its energy balance
 
 
 class Stored(NamedTuple):
@@ -46,7 +46,7 @@ def store_step(store: Stores, old: Stored, market: Market) -> Stored:
     price, weight = fenced(
         (market.prices()[0] - congestion, _STORE_DAMPING * market.weight + slope)
     )
-    # A step carries a change one hour further. A store that lasts long needs more and softer ones.
+    # A step carries a change one hour further. A long duration needs more, smaller steps.
     steps = jnp.clip(_STEPS_PER_HOUR * store.duration_h, *_STEPS).astype(jnp.int32)
     stiff = market.weight * _SHORT_H / jnp.maximum(store.duration_h, _SHORT_H)
     kept = store.efficiency
@@ -76,7 +76,7 @@ def store_step(store: Stores, old: Stored, market: Market) -> Stored:
 
 
 def narrowed(stores: Stores, margin_mw: Array) -> Stores:
-    """The stores with that much kept in hand, and its energy over their duration at both ends."""
+    """The stores with a safety margin on their power, and on both limits of their level."""
     energy_mwh = margin_mw * jnp.maximum(stores.duration_h, 1)[:, None]
     inset = jnp.minimum(energy_mwh, (stores.most_mwh - stores.least_mwh) / 2)
     return stores._replace(

@@ -1,4 +1,4 @@
-"""The linear programme that dispatches a schedule: its rows, and how HiGHS is asked."""
+"""The rows of the checker's linear programme (see `lp_dispatch`), and the calls to HiGHS."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,15 +15,15 @@ from jaxpso.problems.commitment._details import Details
 from jaxpso.problems.commitment._storage import Stores, level_limits, stores_of
 
 if TYPE_CHECKING:
-    from jaxpso.problems.commitment._coupled.exact import Limits
+    from jaxpso.problems.commitment._coupled.lp_dispatch import Limits
     from jaxpso.problems.commitment._model import UnitCommitment
 
 _WEAR = 1e-6  # of a typical price: a cost of discharging, so that no store cycles for nothing
-_NEARLY_FULL = 0.9  # of a line's rating
+_NEARLY_FULL = 0.9  # an overloaded line also gets rows for the hours above this share of its rating
 
 
 class Solution(NamedTuple):
-    """A dispatch apart from its units. The last axis is the hours."""
+    """All of a dispatch but the units' outputs. The last axis is the hours."""
 
     short_mw: np.ndarray  # of the demand; below 0 for an excess
     price: np.ndarray
@@ -74,7 +74,7 @@ def _unit_rows(details: Details, limits: "Limits") -> tuple[sparse.csc_array, np
 
 
 class Programme:
-    """The columns are pieces of the units' output, reserves, renewables, stores, and slack.
+    """A linear programme over pieces of the units' output, reserves, renewables, stores and slack.
 
     A line gets a row for an hour once a dispatch has overloaded it.
     """
@@ -146,8 +146,8 @@ class Programme:
         room = self.grid.rating_mw[row] - sign * self.least_flow_mw[row, hour]
         equal = np.pad(self.demand_mw - self.least_mw.sum(axis=0), (0, stored))
         bounds = np.vstack([np.column_stack([0 * width, width]), self.bounds])
-        money = float(np.median(np.abs(slope[slope != 0]))) if slope.any() else 1.0
-        cost = np.pad(slope / money, (0, len(self.bounds)))
+        scale = float(np.median(np.abs(slope[slope != 0]))) if slope.any() else 1.0
+        cost = np.pad(slope / scale, (0, len(self.bounds)))
         cost[len(cost) - 2 * stored : len(cost) - stored] = _WEAR
         # Reserve and ratings are given up before demand.
         missed = np.repeat([2.0, 1.0], [2 * hours, hours + len(row)])
@@ -155,8 +155,8 @@ class Programme:
 
         mw = self.least_mw + (given @ x).reshape(plants, hours)
         line_price = np.zeros(self.least_flow_mw.shape)
-        np.add.at(line_price, (row, hour), -money * sign * duals[len(duals) - len(row) :])
-        bus_price = money * duals[:hours] - factors.T @ line_price[rows]
+        np.add.at(line_price, (row, hour), -scale * sign * duals[len(duals) - len(row) :])
+        bus_price = scale * duals[:hours] - factors.T @ line_price[rows]
         return x[: len(cell)], Solution(
             self.demand_mw - mw.sum(axis=0),
             (self.grid.demand_share * bus_price).sum(axis=0) + 0.0,

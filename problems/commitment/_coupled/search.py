@@ -1,4 +1,4 @@
-"""What each method compiles for a case with ramps and the like, and its default settings."""
+"""The fitness, hooks and default settings of each method, for a case with ramps and the like."""
 
 import copy
 import dataclasses
@@ -22,19 +22,20 @@ if TYPE_CHECKING:
 
 # These were found by trial. Costs are in a unit's capacity times the typical price.
 _DISPATCH_WORK, _SWEEPS = 100_000, (120, 2000)  # unit-hours in an evaluation, and its sweeps
-_AFRESH_FROM = 0.02  # the share of bits that are in neither best
-_NARROWEST_H = 6.0
-_SMALL, _RIGID = 500, 40  # unit-hours
-_FORCE = 1e5
+_RESTART_FROM = 0.02  # a sample that differs from both bests in this share of bits is a restart
+_NARROWEST_H = 6.0  # the least width of a window
+_SMALL = 500  # unit-hours, up to which annealing is used too
+_KICKS = 40  # this over the unit-hours is the share of particles that make only forced changes
+_FORCE = 1e5  # the cost that forces a bit
 _NOISE = 0.1, 2.0  # the range of its scale, times the units
-_FIRST_WEIGHT = 3.0, 30.0  # at most, afresh or not, in typical prices per peak demand
+_FIRST_WEIGHT = 3.0, 30.0  # at most, with and without a restart; in typical prices per peak demand
 _LAST_WEIGHT = 10.0  # per typical unit
 _PRICE_STEP = 0.1, 1.0
 _MARGIN = 0.005  # of a typical unit
 
 
-class Dispatched(_search.OnTables):
-    """The fitness alone."""
+class Fitness(_search.OnTables):
+    """The cost and violation of schedules, with no hooks."""
 
     def __init__(self, case: "UnitCommitment") -> None:
         super().__init__(tables_of(case))
@@ -42,11 +43,13 @@ class Dispatched(_search.OnTables):
 
     @whole_swarm
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        return fitness.scores(self.tables, x, jnp.asarray(self.dispatch_sweeps))
+        on = x.astype(bool).transpose(1, 2, 0)
+        cost, violation = fitness.hourly(self.tables, on, jnp.asarray(self.dispatch_sweeps))
+        return cost.sum(axis=0), violation.sum(axis=0)
 
 
-class Classic(Dispatched):
-    """The paper's overriding and repair, which know nothing of ramps, with this fitness."""
+class Classic(Fitness):
+    """This fitness with the paper's Eq. (9) and the priority list, which both ignore ramps."""
 
     def __init__(self, case: "UnitCommitment", rules: Search) -> None:
         super().__init__(case)
@@ -64,7 +67,7 @@ class Classic(Dispatched):
         return (self.rules.repair(key, x, state) | units.held_on[None]) & ~units.held_off[None]
 
 
-class AnnealedWithRamps(Dispatched):
+class Hybrid(Fitness):
     moves_from_sample = True
 
     @whole_swarm
@@ -84,44 +87,44 @@ class AnnealedWithRamps(Dispatched):
         """Recommit each sample. One that is far from both its bests is only a random start."""
         tables, (particles, units, hours), bits = self.tables, x.shape, x.astype(jnp.int8)
         on = x.astype(tables.price.dtype).transpose(1, 2, 0)
-        strays = (bits != state.personal_position) & (bits != state.best_position[None])
-        far = strays.sum(axis=(1, 2), dtype=jnp.int32) > 2 + int(_AFRESH_FROM * units * hours)
-        course = _course(tables, jax.random.key_data(key), on, far | (state.iteration == 0))
-        on = kernel(recommit.recommitted)(tables, course, on.reshape(units, -1))
+        differs = (bits != state.personal_position) & (bits != state.best_position[None])
+        far = differs.sum(axis=(1, 2), dtype=jnp.int32) > 2 + int(_RESTART_FROM * units * hours)
+        settings = _settings(tables, jax.random.key_data(key), on, far | (state.iteration == 0))
+        on = kernel(recommit.recommitted)(tables, settings, on.reshape(units, -1))
         return on.reshape(units, hours, particles).transpose(2, 0, 1)
 
 
-def _course(tables: Tables, keys: Array, on: Array, afresh: Array) -> recommit.Course:
+def _settings(tables: Tables, keys: Array, on: Array, restart: Array) -> recommit.Settings:
     """Each particle's settings for one step, for samples (units, hours, particles).
 
-    Outside a random window, units are pulled to their sampled bits. Inside it their costs are
-    blurred, and a unit or two are forced the other way for some hours. In a small case, where
-    prices say little, some particles make only those forced changes.
+    Outside a random window, units are pulled to their sampled bits. Inside it their costs get
+    noise, and a unit or two are forced to switch for some hours. In a small case prices are a poor
+    guide, so some particles make only those forced changes (a *kick*).
     """
-    (units, hours, particles), real, afresh = on.shape, on.dtype, afresh[None, None]
+    (units, hours, particles), real, restart = on.shape, on.dtype, restart[None, None]
     draw = random.unit(random.words(keys, (8, 1, 1, particles))).astype(real)
     own = random.unit(random.words(keys[::-1], (4, units, 1, particles))).astype(real)
     from_middle = jnp.arange(hours, dtype=real)[None, :, None] + 0.5 - hours * draw[0]
     width = geometric(_NARROWEST_H, float(max(hours, 48)), draw[1])
-    free = (jnp.abs(from_middle) <= width / 2) | afresh
-    rigid = (draw[2] < min(0.5, _RIGID / (units * hours))) & ~afresh
+    free = (jnp.abs(from_middle) <= width / 2) | restart
+    kick = (draw[2] < min(0.5, _KICKS / (units * hours))) & ~restart
 
     shift = (own[0] - 0.5) * jnp.minimum(width, hours) / 2
     span = jnp.abs(from_middle - shift) <= geometric(1.0, hours, own[1]) / 2
-    forced = span & (own[2] * units < 2 * jnp.where(rigid, 1, draw[3])) & ~afresh
+    forced = span & (own[2] * units < 2 * jnp.where(kick, 1, draw[3])) & ~restart
     mostly_on = jnp.where(span, 2 * on - 1, 0).sum(axis=1, keepdims=True) > 0
-    pull = (1 - 2 * on) * jnp.where(rigid, _FORCE, (~free).astype(real))
+    pull = (1 - 2 * on) * jnp.where(kick, _FORCE, (~free).astype(real))
     pull = jnp.where(forced, jnp.where(mostly_on, _FORCE, -_FORCE), pull)
     cauchy = jnp.clip(jnp.tan(np.pi * (own[3] - 0.5)) / units, -30, 30)
     noise = jnp.where(free, cauchy * geometric(*_NOISE, draw[4]), 0)
     worth = tables.typical_price * jnp.minimum(tables.units.high_mw, tables.peak_mw)[..., None]
 
-    first = geometric(1.0, jnp.where(afresh, *_FIRST_WEIGHT), draw[5])
+    first = geometric(1.0, jnp.where(restart, *_FIRST_WEIGHT), draw[5])
     # The best schedule of a small case often meets a limit exactly.
     margin = jnp.where(draw[6] < min(0.25, 250 / (units * hours)), 0, _MARGIN)
     step = geometric(*_PRICE_STEP, draw[7])
     first, margin, step = (jnp.broadcast_to(a, free.shape).ravel() for a in (first, margin, step))
-    return recommit.Course(
+    return recommit.Settings(
         first_weight=first * tables.typical_price / tables.peak_mw,
         last_weight=_LAST_WEIGHT * tables.typical_price / tables.typical_mw,
         price_step=step,
@@ -132,13 +135,8 @@ def _course(tables: Tables, keys: Array, on: Array, afresh: Array) -> recommit.C
     )
 
 
-def evaluate(case: "UnitCommitment", x: Array) -> tuple[Array, Array]:
-    cost, violation = Dispatched(case).evaluate(x[None])
-    return cost[0], violation[0]
-
-
 def _without_details(case: "UnitCommitment") -> "UnitCommitment":
-    """The nearest of the papers' cases, for the priority list."""
+    """The closest case of the basic model, for the priority list."""
     details, plain = details_of(case), copy.copy(case)
     for name in (*ARGUMENTS, "storage", "network"):
         vars(plain).pop(name, None)
@@ -167,7 +165,7 @@ def plan(
         particles, None, 8.0, 16.0, max(8.0, np.log(size)), constraints=constraints or "rank"
     )
     return Plan(
-        AnnealedWithRamps(case),
+        Hybrid(case),
         swarm,
         runs=8 if size <= _SMALL else 2,
         iterations=100,

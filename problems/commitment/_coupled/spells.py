@@ -1,8 +1,8 @@
-"""One unit's best schedule against the market: a dynamic programme over its starts and stops.
+"""One unit's best schedule at the current prices, by dynamic programming over starts and stops.
 
-A spell of running costs the sum of its hours, each at its best output, plus what the start-up and
-shutdown limits take away in its first and last hours. Minimum times, start-up costs and outages
-are exact.
+A *spell* is an unbroken run of hours on or off. A running spell costs the sum of its hours, each at
+its best output, plus the effect of the start-up and shutdown limits on its first and last hours.
+Minimum times, start-up costs and outages are exact.
 """
 
 from typing import Any, NamedTuple
@@ -41,7 +41,7 @@ class Costs(NamedTuple):
 def costs_of(
     unit: Units, on: Array, old: Output, market: Market, bias: Array
 ) -> tuple[Costs, Array]:
-    """Also the best output of each hour. `market` counts the unit at `old`."""
+    """A unit's `Costs`, and its best output in each hour. `market` counts it at `old`."""
     low, high = spread(unit.low_mw, on), spread(unit.high_mw, on)
     near = greater(old.mw, low)
     price, reserve_price = market.prices(

@@ -1,24 +1,23 @@
-"""A case in the form that the compiled search reads."""
+"""A case with ramps and the like, as the arrays that the compiled search reads."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpso import InputError
 from jaxpso.extend import validate
+from jaxpso.problems.commitment import _details
 from jaxpso.problems.commitment._coupled.flows import FlowLimits, likely_to_bind, renewable_limits
-from jaxpso.problems.commitment._details import LIMITS, details_of, forced, pieces_of, start_costs
 from jaxpso.problems.commitment._storage import level_limits, stores_of
-from jaxpso.problems.commitment._tables import in_jax_precision
+from jaxpso.problems.commitment._tables import in_jax_precision, in_numpy
 
 if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
 
-_COLD_H = 72  # moves take a start after a longer stop as fully cold; scores are exact
+_COLD_H = 72  # the local search takes a start after a longer stop as cold; the fitness is exact
 _ORDERS = 16
-_ROWS_AT_ONCE = 256  # whose shift factors are held for all buses
+_ROWS_AT_ONCE = 256  # rows whose shift factors for all buses are in memory together
 
 
 class Units(NamedTuple):
@@ -100,11 +99,11 @@ class Tables(NamedTuple):
 
 
 def _units(xp: Any, case: "UnitCommitment") -> Units:
-    details, (units, hours) = details_of(case), case.shape
-    pieces, hour = pieces_of(xp, case, details), np.arange(hours)
-    held_on, held_off = forced(case)
+    details, (units, hours) = _details.details_of(case), case.shape
+    pieces, hour = _details.pieces_of(xp, case, details), np.arange(hours)
+    held_on, held_off = _details.forced(case)
     lags = np.broadcast_to(np.arange(hours + 1), (units, hours + 1))
-    start_cost = start_costs(xp, case, details, lags)
+    start_cost = _details.start_costs(xp, case, details, lags)
     varies_to = xp.where(start_cost != start_cost[:, -1:], lags + 1, 0).max(axis=1)
     min_up_h, min_down_h, before_h = (  # `held_on` and `held_off` are exact for a part of a period
         xp.ceil(xp.maximum(xp.abs(h), 1)).astype(int) if h.dtype.kind == "f" else xp.abs(h).clip(1)
@@ -115,9 +114,10 @@ def _units(xp: Any, case: "UnitCommitment") -> Units:
     range_mw = xp.maximum(case.max_mw, known_mw) - xp.minimum(case.min_mw, known_mw)
     slowest_mw = xp.maximum(xp.minimum(details.ramp_up_mw, details.ramp_down_mw), 1e-9)
     widest_mw = xp.maximum(case.max_mw, initial_mw)
+    idle_h = hour + xp.abs(case.initial_h)[:, None]
     latest = np.maximum.accumulate if xp is np else jax.lax.cummax
     return Units(
-        **{name: xp.minimum(getattr(details, name), widest_mw) for name in LIMITS},
+        **{name: xp.minimum(getattr(details, name), widest_mw) for name in _details.LIMITS},
         min_mw=case.min_mw,
         initial_mw=initial_mw,
         ramp_h=xp.clip(xp.ceil(range_mw / slowest_mw) - 1, 0, hours).astype(int),
@@ -133,7 +133,7 @@ def _units(xp: Any, case: "UnitCommitment") -> Units:
         min_down_h=min_down_h,
         cold_h=xp.maximum(min_down_h, xp.minimum(varies_to, _COLD_H)),
         start_cost=start_cost,
-        first_start_cost=start_costs(xp, case, details, hour + xp.abs(case.initial_h)[:, None]),
+        first_start_cost=_details.start_costs(xp, case, details, idle_h),
         shutdown_cost=case.shutdown_cost,
         must_run=case.must_run,
         held_on=held_on,
@@ -144,9 +144,8 @@ def _units(xp: Any, case: "UnitCommitment") -> Units:
 
 
 def _build(case: "UnitCommitment") -> Tables:
-    details = details_of(case)
-    xp: Any = jnp if validate.is_traced(details.hourly_max_mw) else np
-    hourly: Any = jnp if any(map(validate.is_traced, jax.tree.leaves(case))) else np
+    details = _details.details_of(case)
+    xp, hourly = _details.array_module(details.hourly_max_mw), _details.array_module(case)
     units, least_mw = _units(xp, case), case.demand_mw - details.renewable_max_mw
     peak_mw = hourly.maximum((case.demand_mw + case.reserve_mw).max(), 1e-3)
 
@@ -159,8 +158,8 @@ def _build(case: "UnitCommitment") -> Tables:
     marginal = (supply_mw[None, :-1] < (least_mw + case.reserve_mw)[:, None]).sum(axis=1)
     price = hourly.where(least_mw > 0, hourly.asarray(rate[merit])[marginal], 0)
     # This keeps a scale where the marginal units are free, or only their starts cost.
-    dear = (xp.abs(full_load) + units.start_cost[:, -1] / 8) / xp.maximum(case.max_mw, 1e-9)
-    floor = 0.1 * xp.where(xp.median(dear) > 0, xp.median(dear), dear.mean() + 1e-6)
+    full_rate = (xp.abs(full_load) + units.start_cost[:, -1] / 8) / xp.maximum(case.max_mw, 1e-9)
+    floor = 0.1 * xp.where(xp.median(full_rate) > 0, xp.median(full_rate), full_rate.mean() + 1e-6)
     shuffle = np.random.default_rng(0).permutation
     return Tables(
         units=units,
@@ -227,8 +226,7 @@ def _with_grid(tables: Tables, case: "UnitCommitment") -> Tables:
 
 
 def tables_of(case: "UnitCommitment") -> Tables:
-    """Worked out in float64 NumPy as far as the case is not traced, then cut to JAX's precision."""
+    """Build the tables in float64 NumPy where the case is not traced, then cast them for JAX."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        concrete = jax.tree.map(lambda a: a if validate.is_traced(a) else np.asarray(a), case)
-        tables = _with_grid(_with_stores(_build(concrete), concrete), concrete)
-        return jax.tree.map(in_jax_precision, tables)
+        case = in_numpy(case)
+        return jax.tree.map(in_jax_precision, _with_grid(_with_stores(_build(case), case), case))

@@ -1,7 +1,7 @@
 """One unit's limits, costs and output, in all hours of all particles at once.
 
-Its arrays are flat, hour after hour with the particles side by side. XLA makes vector code of one
-long loop, but unrolls a short inner one into scalar code.
+After any axis of units or lines, arrays are flat: hour after hour, with the particles side by side.
+XLA vectorises one long loop, but would unroll a short inner loop into scalar code.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ FAR_MW = 1e15
 
 
 class Limits(NamedTuple):
-    """What a unit's schedule leaves it in each hour."""
+    """A unit's output limits in each hour, given its schedule."""
 
     low: Array
     high: Array
@@ -26,7 +26,7 @@ class Limits(NamedTuple):
 
 
 def lesser(a: Any, b: Any) -> Array:
-    """`jnp.minimum` in one instruction; its care for NaN takes three."""
+    """A minimum in one instruction. `jnp.minimum` takes three, to propagate NaN."""
     return jnp.where(a < b, a, b)
 
 
@@ -39,7 +39,7 @@ def between(value: Any, low: Any, high: Any) -> Array:
 
 
 def spread(hourly: Array, like: Array) -> Array:
-    """(hours,) values for every particle."""
+    """Repeat (hours,) values for every particle."""
     return fenced(jnp.repeat(hourly, like.shape[-1] // len(hourly)))
 
 
@@ -67,7 +67,7 @@ def best_mw(unit: Units, price: Array, near_mw: Array, weight: Array) -> Array:
 
 
 def limits_of(unit: Units, on: Array) -> Limits:
-    """For a schedule of 0.0 and 1.0. If the unit cannot keep to it, some `low` is above `high`."""
+    """The limits for a schedule of 0.0 and 1.0. If it is impossible, some `low` exceeds `high`."""
     was_on, stays_on = earlier(unit, on, unit.initial_h > 0), earlier(unit, on, 1, -1)
     top = on * lesser(spread(unit.high_mw, on), unit.startup_mw + was_on * FAR_MW)
     high = lesser(top, unit.shutdown_mw + stays_on * FAR_MW)

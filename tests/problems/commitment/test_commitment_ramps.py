@@ -14,6 +14,8 @@ from jaxpso import InputError
 from jaxpso.problems import certify
 from jaxpso.problems.commitment import UnitCommitment, _exact, solve_scenarios
 
+NO_LINES = np.zeros(0, int)
+
 
 def switching_cost(case, unit, row):
     """Of one unit's starts and stops; inf if its status breaks a rule."""
@@ -113,7 +115,9 @@ def compare_with_brute_force(case):
     assert _exact.refined(case, None, 60)[0] == pytest.approx(costs[best], abs=5e-3)
     if result.feasible.any():
         assert result.best_cost == pytest.approx(costs[best], abs=1e-3)
-        lagrangian = _exact.bound.lagrangian(case, case.dispatch(best).price, 60, math.inf)
+        lagrangian = _exact.bound.lagrangian(
+            case, case.dispatch(best).price, 60, math.inf, NO_LINES
+        )
         assert -math.inf < lagrangian <= costs[best] + 1e-3
     return result.feasible.any()
 
@@ -289,7 +293,10 @@ def test_scenarios_jit_and_classic():
 
 
 def test_the_lagrangian_bound_keeps_its_deadline(ramped_case):
-    assert _exact.bound.lagrangian(ramped_case(4), np.ones(4), 9, time.monotonic() - 1) == -math.inf
+    assert (
+        _exact.bound.lagrangian(ramped_case(4), np.ones(4), 9, time.monotonic() - 1, NO_LINES)
+        == -math.inf
+    )
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
-"""The cheapest dispatch of a finished schedule: a linear programme over all hours, in float64.
+"""The checker's dispatch of a schedule: a linear programme over all hours, in float64.
 
-It shares only the case's data with the search.
+It shares only the case's data with the search. Quadratic costs are cut into ever finer chords.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from jaxpso.problems.commitment._model import UnitCommitment
 
 _GRID = np.arange(-4, 5)  # where a quadratic cost is cut into chords, around the last output
-_ROUNDS, _PRECISION = 40, 1e-10  # of finer cuts at most, and the share of the cost they aim for
+_ROUNDS, _PRECISION = 40, 1e-10  # the most refinements, and the relative error that ends them
 
 
 class Limits(NamedTuple):
-    """What a schedule leaves each unit, whatever the others do: arrays (units, hours)."""
+    """Each unit's output limits under a schedule, whatever the others do: (units, hours)."""
 
     low: np.ndarray
     high: np.ndarray
@@ -34,7 +34,7 @@ class Solved(NamedTuple):
 
 
 def limits_of(case: "UnitCommitment", details: Details, on: np.ndarray) -> Limits:
-    """Where a unit cannot keep to its own limits, they give way and `gap_mw` records it."""
+    """Where a unit cannot keep its own limits, they are widened, and `gap_mw` says how far."""
     was_on = np.column_stack([case.initial_h > 0, on[:, :-1]])
     starts, stops = on & ~was_on, on & ~np.column_stack([on[:, 1:], on[:, -1]])
     top = np.minimum(details.hourly_max_mw, np.where(starts, details.startup_mw[:, None], np.inf))
@@ -57,7 +57,7 @@ def limits_of(case: "UnitCommitment", details: Details, on: np.ndarray) -> Limit
 
 
 def fuel_cost(case: "UnitCommitment", details: Details, unit: Any, mw: np.ndarray) -> np.ndarray:
-    """Of an hour's running, for indices `unit` that broadcast against `mw`."""
+    """The cost of running for an hour, for indices `unit` that broadcast against `mw`."""
     slopes = curve_slopes(np, details.curve_mw, details.curve_cost)
     lines = (
         details.curve_cost[unit, k] + slopes[unit, k] * (mw - details.curve_mw[unit, k])
@@ -71,7 +71,7 @@ def fuel_cost(case: "UnitCommitment", details: Details, unit: Any, mw: np.ndarra
 
 
 def solved(case: "UnitCommitment", details: Details, limits: Limits) -> Solved:
-    """Quadratic costs are cut into chords, ever finer around the outputs found."""
+    """The cheapest dispatch. Each round refines the chords around the last outputs."""
     from jaxpso.problems.commitment._coupled.programme import Programme  # it loads SciPy
 
     programme, cell = Programme(case, details, limits), np.flatnonzero(limits.high > limits.low)
