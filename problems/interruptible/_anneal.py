@@ -1,15 +1,13 @@
-"""Annealing over schedules that keep every contract, with the hourly requirement priced.
+"""The hybrid's simulated annealing. Contracts always hold, and the hourly requirement is soft.
 
-The energy is the cost plus price * (weight * |surplus| - surplus) for each hour: a Lagrangian with
-a penalty. While the weight is low, loads settle into the hours that suit their rates, and need not
-fit the requirement closely. At weight 1 it is the true cost plus a charge for shortfalls. An hour's
-price rises while the hour is short, and falls otherwise.
-
-The constants here and in `_scales` were found by trial.
+The energy is the cost plus price * (weight * |surplus| - surplus) for each hour, which is a
+Lagrangian term and a penalty. While the weight is low, loads move to the hours that suit their
+rates, without fitting the requirement closely. At weight 1 only shortfalls are charged. An hour's
+price rises while the hour is short, and falls otherwise. All constants were found by trial.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +19,10 @@ from jaxpso.problems.interruptible._fitness import Fitness, doubled
 from jaxpso.problems.interruptible._moves import LANES, Energy, Stretch, metropolis
 from jaxpso.problems.interruptible._rows import LOW, PART, WORD, Contracts
 
-_STAGES = 100, 1200  # prices and temperature change between them
+_STAGES = 100, 1200  # the least and most stages; prices and temperature are fixed within each
 _CLOSING_STAGES = 30  # in these last ones, prices only rise
-_FULL_WEIGHT_FROM = 0.85  # of the way from hot to cold
-_SHORT_SHARES = 0.45, 0.04  # of stages in which an hour should be short, first and last
+_FULL_WEIGHT_FROM = 0.85  # the share of the cooling schedule after which the weight is 1
+_SHORT_SHARES = 0.45, 0.04  # the target share of short stages for an hour, first and last
 _PRICE_GAIN = 0.04  # a price's relative change in a stage, at weight 1
 _PRICE_RANGE = 0.3, 1e9  # in mean rates
 
@@ -95,14 +93,13 @@ def anneal(
         off: bool (hours, loads in that order), keeping every contract.
         surplus: (hours,) its steps of power above the requirement.
         free: bool (hours,): those that may change.
-        reheat: 1 runs the whole cooling, which forgets `off`; 0.3 only its last 30 %.
+        reheat: the share of the cooling schedule to run, from its cold end; 1 is a restart.
     """
     loads, hours = fitness.shape
     spare = (0, max(LANES - loads, 0))
     columns = fitness.capacity, fitness.hourly_payment, fitness.max_off_h, fitness.min_on_h
-    contracts = Contracts._make(
-        [*(jnp.pad(jnp.asarray(a)[order], spare) for a in columns), None, None]
-    )
+    padded: list[Any] = [jnp.pad(jnp.asarray(column)[order], spare) for column in columns]
+    contracts = Contracts(*padded)
     if fitness.limits is not None:
         calls, total_h, available = (jnp.asarray(a)[order] for a in fitness.limits)
         barred = _rows.packed(jnp.pad(~available.T, ((0, 0), spare)))
@@ -112,10 +109,10 @@ def anneal(
     free_parts = _rows.packed(free[:, None])[:, 0]
     hot, cold, first_weight, rate = _scales(fitness, random.unit(random.mix(keys[0], keys[1])))
 
-    bookkeeping = max(20, len(free_parts) ** 2 * loads // 16)  # a stage's overhead, in rounds
-    stages = jnp.clip(rounds // bookkeeping, *_STAGES)
+    overhead = max(20, len(free_parts) ** 2 * loads // 16)  # of a stage, in rounds
+    stages = jnp.clip(rounds // overhead, *_STAGES)
 
-    def kept(chain: _Chain) -> _Chain:
+    def with_best(chain: _Chain) -> _Chain:
         hours_off = _rows.ones(chain.rows).sum(axis=0, dtype=jnp.int32).astype(jnp.float32)
         repeats = doubled(_rows.all_interruptions(chain.rows)) - 1
         cost = (contracts.hourly_payment * hours_off + penalty * repeats).sum()
@@ -129,7 +126,7 @@ def anneal(
         )
 
     def stage(index: Array, chain: _Chain) -> _Chain:
-        chain, done = kept(chain), index.astype(jnp.float32)
+        chain, done = with_best(chain), index.astype(jnp.float32)
         progress = 1 - reheat * (1 - done / stages.astype(jnp.float32))
         weight = geometric(first_weight, 1, jnp.minimum(progress / _FULL_WEIGHT_FROM, 1))
         energy = Energy(chain.price, weight, geometric(hot, cold, progress), penalty, free_parts)
@@ -147,15 +144,15 @@ def anneal(
     surplus = jnp.pad(surplus, (0, math.prod(_rows.layout(hours)) - hours))
     unknown = jnp.float32(np.inf)
     chain = _Chain(rows, surplus, jnp.full(surplus.shape, rate), rows, unknown, unknown)
-    best = kept(lax.fori_loop(jnp.int32(0), stages, stage, chain)).best
+    best = with_best(lax.fori_loop(jnp.int32(0), stages, stage, chain)).best
     return _rows.unpacked(best, hours)[:, :loads]
 
 
 def _scales(fitness: Fitness, blend: Array) -> tuple[Array, Array, np.float32, Array]:
     """The first and last temperature, the first weight, and the first price.
 
-    More loads fit an hour more finely, which calls for a lower temperature and weight. Where the
-    interruption penalty dwarfs the payments either may matter, so `blend` picks a scale between.
+    More loads fit an hour more finely, which calls for a lower temperature and weight. If the
+    penalty far exceeds the payments, either may matter, so `blend` picks a scale between them.
     """
     payment, capacity, max_off_h, required = (
         jnp.asarray(column, jnp.float32)

@@ -1,4 +1,4 @@
-"""A schedule scored in plain float64, rule by rule, apart from the search's fitness."""
+"""The checker: a schedule's cost and broken rules in float64, apart from the search's fitness."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -17,7 +17,7 @@ ROUNDING = 1e-12  # so that 0.1 + 0.7 kW meets 0.8 kW
 
 
 class Limits(NamedTuple):
-    """What real contracts add to the paper's."""
+    """The optional limits of the contracts, which the paper does not have."""
 
     max_interruptions: Any  # (loads,)
     max_total_h: Any

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxpso import BPSO, State
 from jaxpso.extend import Constraints, Plan, classic, int32, kernel, random, whole_swarm
-from jaxpso.problems.interruptible._fitness import FAR, Fitness, aged, ages, by_hour, by_particle
+from jaxpso.problems.interruptible._fitness import FAR, Fitness, aged, by_hour, by_particle
 
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
@@ -26,7 +26,7 @@ class Repairable(Fitness):
 
     @whole_swarm
     def init(self, key: Array, particles: int) -> Array:
-        """An empty schedule repaired, and again for each particle until it is feasible."""
+        """Repair an empty schedule for each particle, and repeat until the result is feasible."""
         size = (*self.shape[::-1], particles)
         seed = jax.random.key_data(key)
 
@@ -47,45 +47,36 @@ class Repairable(Fitness):
         max_off_h, min_on_h = self.max_off_h[:, None], self.min_on_h[:, None]
         off = self.trimmed(off)
         digits = min(30, 2 * len(self.capacity).bit_length() + 2)  # so that ties are rare
+        limits, rested = self.limits, jnp.full(off.shape[1:], -FAR)
 
-        def hour(
-            before: Array, given: tuple[Array, ...], within: Any = None
-        ) -> tuple[Array, Array]:
-            now, after, required, salt = given
+        def hour(state: tuple[Array, ...], given: tuple[Any, ...]) -> tuple[Any, Array]:
+            """`hours_off` and `calls` count over the whole horizon."""
+            (before, hours_off, calls), (was, after, required, salt, in_hours) = state, given
+            more = 1 - int32(before > 0) - int32(after > 0)
             available = jnp.maximum(before, 0) + jnp.maximum(after, 0) < max_off_h
             for side in (before, after):
                 available &= (side > 0) | (-side >= min_on_h)
-            available = available if within is None else available & within
-            drawn = (random.words(salt, now.shape) >> (32 - digits)).astype(jnp.int32)
-            turn = jnp.where(now, -1, jnp.where(available, drawn, np.int32(2**30)))
+            if limits is not None:
+                available &= in_hours[:, None] & (hours_off < limits.max_total_h[:, None])
+                available &= calls + more <= limits.max_interruptions[:, None]
+            drawn = (random.words(salt, was.shape) >> (32 - digits)).astype(jnp.int32)
+            turn = jnp.where(was, -1, jnp.where(available, drawn, np.int32(2**30)))
 
             # Loads are called in turn. Bisection finds the last one needed without a sort.
             def narrow(digit: Array, last: Array) -> Array:
                 trial = last + (np.int32(2 ** (digits - 1)) >> digit)
                 return jnp.where(self.curtailed(turn < trial[None]) < required, trial, last)
 
-            none = jnp.zeros(now.shape[1], jnp.int32)
+            none = jnp.zeros(was.shape[1], jnp.int32)
             last = lax.fori_loop(jnp.int32(0), jnp.int32(digits), narrow, none)
-            now = turn <= jnp.where(self.curtailed(now) < required, last, -1)[None]
-            return aged(before, now), now
-
-        hours = off, ages(off, backwards=True), self.required, random.words(keys, (len(off), 2))
-        rested = jnp.full(off.shape[1:], -FAR)
-        if (limits := self.limits) is None:
-            return lax.scan(hour, rested, hours)[1]
-
-        def limited(state: tuple[Array, ...], given: tuple[Any, Array]) -> tuple[Any, Array]:
-            """The counts are over the whole horizon."""
-            (before, hours_off, calls), (was, after, *_) = state, given[0]
-            more = 1 - int32(before > 0) - int32(after > 0)
-            within = given[1][:, None] & (hours_off < limits.max_total_h[:, None])
-            within &= calls + more <= limits.max_interruptions[:, None]
-            age, now = hour(before, given[0], within)
+            now = turn <= jnp.where(self.curtailed(was) < required, last, -1)[None]
             added = int32(now & ~was)
-            return (age, hours_off + added, calls + added * more), now
+            return (aged(before, now), hours_off + added, calls + added * more), now
 
+        later = lax.scan(lambda age, now: (aged(age, now), age), rested, off, reverse=True)[1]
+        hours = off, later, self.required, random.words(keys, (len(off), 2))
         first: tuple[Array, ...] = rested, *self._tally(off)[:2]
-        return lax.scan(limited, first, (hours, limits.available.T))[1]
+        return lax.scan(hour, first, (*hours, limits and limits.available.T))[1]
 
 
 def plan(problem: "InterruptibleLoads", constraints: Constraints) -> Plan:

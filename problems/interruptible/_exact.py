@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 # Past these, the penalty's steps would leave the range that HiGHS can work in.
 _MOST_DOUBLINGS = 30
-_DEAREST_STEP = 1e15
+_LARGEST_STEP = 1e15
 
 
 def _penalty_steps(problem: "InterruptibleLoads", position: np.ndarray | None) -> np.ndarray:
@@ -21,16 +21,16 @@ def _penalty_steps(problem: "InterruptibleLoads", position: np.ndarray | None) -
     That never overstates the penalty, and spares HiGHS figures far above a known schedule's cost.
     """
     doublings = min(math.ceil(problem.shape[1] / 2), _MOST_DOUBLINGS)
-    steps = np.minimum(problem.interruption_penalty * 2.0 ** np.arange(doublings), _DEAREST_STEP)
+    steps = np.minimum(problem.interruption_penalty * 2.0 ** np.arange(doublings), _LARGEST_STEP)
     if position is not None and (known := problem.check(position)).feasible:
         return steps[: np.searchsorted(steps, known.cost, side="right") + 1]
     return steps
 
 
 def model(problem: "InterruptibleLoads", position: np.ndarray | None) -> Model:
-    """Bits for being off and for starting an interruption.
+    """The model, with variables for being off and for starting an interruption.
 
-    The penalty is convex in the count of interruptions, so it is a sum of ever dearer steps.
+    The penalty is convex in the count of interruptions, so it is a sum of rising steps.
     """
     loads, hours = problem.shape
     milp = Model()

@@ -1,7 +1,7 @@
-"""The model in JAX, for a whole swarm at once.
+"""The search's cost and violation of schedules, for a whole swarm at once.
 
-Schedules are turned to (hours, loads, particles), so that every operation runs along the particles.
-Power is counted in whole steps of a power of ten: good schedules meet the requirement to the last
+Schedules are transposed to (hours, loads, particles), so that vectors run along the particles.
+Power is counted in whole *steps* of a power of ten. Good schedules meet the requirement to the last
 watt, where a float32 sum could not tell a tie from a shortfall.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpso.extend import Search, int32, kernel, validate, whole_swarm
-from jaxpso.problems.interruptible._check import ROUNDING, SHORT_HOUR_WEIGHT, Limits, callable_hours
+from jaxpso.problems.interruptible._check import ROUNDING, SHORT_HOUR_WEIGHT, callable_hours
 
 if TYPE_CHECKING:
     from jaxpso.problems.interruptible._model import InterruptibleLoads
@@ -43,12 +43,6 @@ def aged(age: Array, off: Array) -> Array:
     return jnp.where(off, jnp.maximum(age, 0) + 1, jnp.minimum(age, 0) - 1)
 
 
-def ages(off: Array, *, backwards: bool = False) -> Array:
-    """The state in which each load enters each hour (the leading axis), from either end."""
-    rested = jnp.full(off.shape[1:], -FAR)
-    return lax.scan(lambda age, now: (aged(age, now), age), rested, off, reverse=backwards)[1]
-
-
 def _in_steps(problem: "InterruptibleLoads") -> tuple[Any, Any, Any]:
     """Capacities rounded down and requirements rounded up to int32 steps, and the kW in a step."""
     traced = any(map(validate.is_traced, jax.tree.leaves(problem)))
@@ -70,14 +64,11 @@ class Fitness(Search):
     """Eqs. (5) to (9) of Pedrasa et al., with cost f1 + f2 and violation 10 g1 + g2.
 
     g1 counts the short hours, and g2 the hours by which interruptions are too long or pauses too
-    short. The paper does not say what it counts; this reading gives its share of feasible runs.
+    short. The paper does not say what it counts; this choice matches its share of feasible runs.
     """
 
-    limits: Limits | None = None
-
     def __init__(self, problem: "InterruptibleLoads") -> None:
-        if problem.limits is not None:
-            self.limits = problem.limits
+        self.limits = problem.limits
         # The search needs no `step_kw`, but a stored checkpoint's hash of the data includes it.
         self.capacity, self.required, self.step_kw = _in_steps(problem)
         self.hourly_payment = (problem.capacity_kw * problem.rate_per_kwh).astype(np.float32)
@@ -118,8 +109,8 @@ class Fitness(Search):
             wrong = early + (jnp.maximum(age, 0) >= max_off_h).astype(jnp.int32)
             return (
                 aged(age, now),
-                hours_off + now.astype(jnp.int32),
-                interruptions + (now & (age < 0)).astype(jnp.int32),
+                hours_off + int32(now),
+                interruptions + int32(now & (age < 0)),
                 broken + jnp.where(now, wrong, 0),
             ), None
 
@@ -131,20 +122,17 @@ class Fitness(Search):
     def trimmed(self, off: Array) -> Array:
         """`off` with each load switched back on in the hours where it would break its contract."""
         max_off_h, min_on_h = self.max_off_h[:, None], self.min_on_h[:, None]
+        if (limits := self.limits) is not None:
+            off &= limits.available.T[..., None]
 
-        def hour(age: Array, now: Array) -> tuple[Array, Array]:
-            now &= (jnp.maximum(age, 0) < max_off_h) & ((age > 0) | (-age >= min_on_h))
-            return aged(age, now), now
-
-        rested = jnp.full(off.shape[1:], -FAR)
-        if (limits := self.limits) is None:
-            return lax.scan(hour, rested, off)[1]
-
-        def limited(state: tuple[Array, ...], now: Array) -> tuple[tuple[Array, ...], Array]:
+        def hour(state: tuple[Array, ...], now: Array) -> tuple[tuple[Array, ...], Array]:
             age, calls, hours_off = state
-            now &= (age > 0) | (calls < limits.max_interruptions[:, None])
-            later, now = hour(age, now & (hours_off < limits.max_total_h[:, None]))
-            return (later, calls + int32(now & (age < 0)), hours_off + int32(now)), now
+            now &= (jnp.maximum(age, 0) < max_off_h) & ((age > 0) | (-age >= min_on_h))
+            if limits is not None:
+                now &= (age > 0) | (calls < limits.max_interruptions[:, None])
+                now &= hours_off < limits.max_total_h[:, None]
+            return (aged(age, now), calls + int32(now & (age < 0)), hours_off + int32(now)), now
 
-        first: tuple[Array, ...] = rested, jnp.zeros_like(rested), jnp.zeros_like(rested)
-        return lax.scan(limited, first, off & limits.available.T[..., None])[1]
+        zero = jnp.zeros(off.shape[1:], jnp.int32)
+        first: tuple[Array, ...] = zero - FAR, zero, zero
+        return lax.scan(hour, first, off)[1]

@@ -1,4 +1,4 @@
-"""The interruptible-load problem as a user states it."""
+"""`InterruptibleLoads`: the public class, which checks a case and picks its search."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -63,19 +63,19 @@ class InterruptibleLoads(PlannedProblem):
 
     Args:
         capacity_kw: (loads,) the power that each load gives up.
-        max_off_h: the longest interruption; like the next two, (loads,) or one value for all.
+        max_off_h: the longest interruption. This and the next two are (loads,) or one value.
         min_on_h: the least time between two interruptions.
         rate_per_kwh: what a load is paid while it is off.
         required_kw: (hours,) the power to curtail.
-        interruption_penalty: for a load's second interruption; it doubles with each further one.
-            By default the paper's 1,000, which `notes` then mentions.
-        max_interruptions: (loads,) or one value; by default, or with inf, there is no limit.
-        max_total_h: the same for a load's hours off over the whole horizon.
+        interruption_penalty: the cost of a load's second interruption, which doubles with each
+            further one. By default it is the paper's 1,000, and `notes` says so.
+        max_interruptions: the most for each load, or one value for all; None or inf for no limit.
+        max_total_h: the most hours off over the whole horizon, in the same form.
         available: (loads, hours), 0 where a load cannot be curtailed.
-        loads: their names; by default 1, 2, ...
-        hours: the same for the hours.
+        loads: the names of the loads; by default 1, 2, ...
+        hours: the names of the hours; by default 1, 2, ...
         name: what the case is called.
-        notes: what its reader had to say about it.
+        notes: remarks on the data, which are shown beside every answer.
 
     Examples:
         >>> problem = InterruptibleLoads(
@@ -89,7 +89,7 @@ class InterruptibleLoads(PlannedProblem):
     """
 
     cost_unit = "currency units"
-    limits: _check.Limits | None = None  # an attribute only if given, which keeps stored hashes
+    limits: _check.Limits | None = None  # set only if given, so that other cases keep their hashes
 
     def __init__(
         self,
@@ -140,8 +140,8 @@ class InterruptibleLoads(PlannedProblem):
         which = "all loads" if self.limits is None else "the available loads"
         for hour in np.flatnonzero(_check.falls_short(most_kw, self.required_kw))[:1].tolist():
             raise RowError(
-                f"hour {self.hours[hour]} requires {_check.figure(self.required_kw[hour])} kW, but "
-                f"{which} together can give up only {_check.figure(most_kw[hour])} kW",
+                f"hour {self.hours[hour]} requires {_check.figure(self.required_kw[hour])} kW, "
+                f"but {which} together can give up only {_check.figure(most_kw[hour])} kW",
                 "hour",
                 hour,
             )
@@ -195,11 +195,7 @@ class InterruptibleLoads(PlannedProblem):
     def finish(self, search: Searcher) -> Finished:  # type: ignore[override]
         """Search and, if the paper's penalty was assumed, search again without it.
 
-        Args:
-            search: makes one search with the user's settings.
-
-        Returns:
-            The runs. If that penalty raised the payments, the details are the cheaper schedule.
+        If that penalty raised the payments, the result's `details` are the cheaper schedule.
         """
         if search.best_only or not any(isinstance(note, _Assumption) for note in self.notes):
             return Finished(search(self))

@@ -1,7 +1,7 @@
-"""The local search's one move: two loads exchange their schedules in some hours.
+"""The annealing's one move: two loads exchange their schedules in some hours.
 
-One load is tried against 32 partners at once, as vector operations. A partner may be a dummy of
-no capacity, whose made-up schedule lets the load add, drop, stretch or shift an interruption.
+A *round* tries one load against 32 partners at once, one in each vector lane. A partner may be a
+dummy of no capacity, whose schedule lets the load add, drop, stretch or shift an interruption.
 """
 
 from typing import NamedTuple
@@ -15,12 +15,12 @@ from jaxpso.extend import at, kernel, put, random
 from jaxpso.problems.interruptible._fitness import doubled
 from jaxpso.problems.interruptible._rows import ALL, ONE, Contracts, allowed, interruptions, ones
 
-LANES = 32
+LANES = 32  # 16 take half the time on small cases, but give worse answers
 _NEGATIVE = np.uint32(2**31)  # a float32's sign
 
 
 class Stretch(NamedTuple):
-    """Up to 32 hours of a schedule. Loads are in order of capacity, and padded to at least 32."""
+    """Up to 32 hours of a schedule. Loads are sorted by capacity, and padded to at least 32."""
 
     rows: Array  # (loads,) uint32
     surplus: Array  # (hours,) int32 steps of power above the requirement
@@ -76,7 +76,7 @@ def _penalty_rise(old: Array, new: Array, contract: Contracts) -> Array:
 def metropolis(
     stretch: Stretch, contracts: Contracts, loads: int, energy: Energy, keys: Array, rounds: Array
 ) -> Stretch:
-    """Rounds of 32 Metropolis trials; each makes the best of its accepted moves, if any."""
+    """Run rounds of Metropolis trials. Each makes the best of its accepted moves, if any."""
     hours = len(stretch.surplus)
     last_first = np.int32(len(stretch.rows) - LANES)
 
@@ -95,7 +95,7 @@ def metropolis(
         return _chosen_hours(differ, word, hours), real
 
     def trials(stretch: Stretch, count: Array) -> Array:
-        """Each trial's rise in energy less its allowance, as bits that end in the lane's number."""
+        """Each trial's rise in energy less its random threshold. The lowest bits name the lane."""
         load, first, salt = draw(count)
         own, row = jax.tree.map(lambda a: at(a, load), (contracts, stretch.rows))
         other, other_row = jax.tree.map(

@@ -1,7 +1,8 @@
-"""A load's schedule as the bits of a word, so that its whole contract is tested in a few steps.
+"""A load's schedule as the bits of a word, so that a few operations test its whole contract.
 
-Up to 32 hours fit one word, the first in its lowest bit. A longer horizon is held in parts of 16
-hours. Two neighbouring parts make a stretch to work on, and `Edges` says what lies to either side.
+Up to 32 hours fit one word, the first hour in the lowest bit. A longer horizon is held in *parts*
+of 16 hours. The search works on a *stretch* of two neighbouring parts, and `Edges` describes the
+hours on either side of it.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +28,7 @@ class Edges(NamedTuple):
 
 
 class Allowance(NamedTuple):
-    """For each load, what its contract's further limits leave to a stretch."""
+    """For each load, how much of its optional limits a stretch may use."""
 
     interruptions: Array  # over the whole horizon
     hours_off: Array
@@ -76,13 +77,13 @@ def _high_zeros(word: Array) -> Array:
 
 
 def all_interruptions(rows: Array) -> Array:
-    """(loads,) for rows in parts."""
+    """Each load's number of interruptions, for rows of shape (parts, loads)."""
     carried = jnp.pad(rows[:-1] >> (PART - 1), ((1, 0), (0, 0)))
     return ones(rows & ~(rows << 1 | carried)).sum(axis=0, dtype=jnp.int32)
 
 
 def interruptions(row: Array, edges: Edges | None) -> Array:
-    """Over the whole horizon, for a stretch and its surroundings."""
+    """The number of interruptions over the whole horizon, given a stretch and its edges."""
     count = ones(row & ~(row << 1))
     if edges is None:
         return count
