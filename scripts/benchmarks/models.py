@@ -61,7 +61,7 @@ def compare(folder: Path, solvers: list[str], seconds: float, seeds: list[int], 
     print("\nPer cent worse than the best known, or else the objective. A time marks a proof.")
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="its index.tsv may give `file` and `best_known`")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
@@ -70,3 +70,10 @@ if __name__ == "__main__":
     parser.add_argument("--only", default="", help="files with one of these in their name: a,b")
     options = parser.parse_args()
     compare(options.folder, options.solvers, options.seconds, options.seeds, options.only)
+
+
+if __name__ == "__main__":
+    # The worker processes look `_solved` up by its module's name, which must not be "__main__".
+    from benchmarks import models
+
+    models.main()
