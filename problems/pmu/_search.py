@@ -140,7 +140,7 @@ def hybrid_plan(
         encode=undominated,
         keep=4,
         scalar_loops=True,
-        padded=without_merge,  # checkpoints and studies from before 0.3.0 resume with the merge
+        preferred=without_merge,  # checkpoints and studies from before 0.3.0 resume with the merge
     )
 
 

@@ -99,4 +99,4 @@ def plan(data: _Data, form: Any, constraints: Constraints) -> Plan:
         search = _AnnealedWithRounds(search, alone.work, data)
     swarm = BPSO(particles=_PARTICLES, cognitive=_PULL, social=_PULL, constraints=constraints)
     # Checkpoints and studies from before 0.3.0 resume with `alone`, which only anneals.
-    return Plan(alone, swarm, runs=2, iterations=steps, timed_patience=None, padded=search)
+    return Plan(alone, swarm, runs=2, iterations=steps, timed_patience=None, preferred=search)

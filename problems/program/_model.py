@@ -223,7 +223,7 @@ class BinaryProgram(PlannedProblem):
             if not (kernels and isinstance(fitness, Fitness)):
                 return plan
             shared = classic(padded(fitness, more_variables=False), constraints)
-            return dataclasses.replace(plan, padded=shared)
+            return dataclasses.replace(plan, preferred=shared)
         return _hybrid.plan(data, LoopedBlocks if kernels else ArrayBlocks, constraints)
 
     def relaxation(self, position: np.ndarray | None) -> Model:

@@ -246,8 +246,8 @@ def make_job(
     if start is not None and plan.encode is not None:
         start = plan.encode(np.asarray(start))
     search = plan.search
-    if plan.padded is not None and not as_before:
-        search, start = plan.padded, validate.starting_positions(start, search.shape)
+    if plan.preferred is not None and not as_before:
+        search, start = plan.preferred, validate.starting_positions(start, search.shape)
         if start is not None and search.shape != plan.search.shape:
             start = jnp.pad(start, ((0, 0), (0, search.shape[0] - start.shape[1])))
     stop = searching.Stop(iterations, target, patience, evaluations)

@@ -39,9 +39,9 @@ class Plan:
             `every_run`, it may leave out runs for lack of time. It is skipped under `jit`.
         search_share: the share of a time limit that the search gets; the rest is for `choose`.
         scalar_loops: the search is made of loops over single elements, so it prefers a CPU.
-        padded: runs in place of `search`. Pad its arrays to round sizes, so that similar problems
-            share a program. A flat position may have extra bits at its end, which the hooks must
-            keep at zero. Checkpoints and studies begun before 0.3.0 resume with `search`.
+        preferred: a search that runs in place of `search`, such as one padded to round sizes so
+            that similar problems share a program. A flat position may have extra bits at its end,
+            which the hooks must keep at zero. Work saved before 0.3.0 resumes with `search`.
 
     Examples:
         >>> Plan(Problem(), BPSO(particles=8), runs=4).iterations
@@ -60,7 +60,7 @@ class Plan:
     choose: Callable[[Result, float, threading.Event, bool], Result] | None = None
     search_share: float = 1.0
     scalar_loops: bool = False
-    padded: Any = None
+    preferred: Any = None
 
 
 class Searcher(Protocol):

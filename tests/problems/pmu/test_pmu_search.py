@@ -60,7 +60,7 @@ def test_a_merge_takes_the_better_side_of_each_region():
 def test_only_small_plain_grids_are_searched_without_the_merge():
     def hooks(problem, constraints=None):
         plan = problem.plan("hybrid", constraints, None)
-        search = plan.padded or plan.search
+        search = plan.preferred or plan.search
         return [hook for hook in ("repair", "improve", "merge") if hasattr(search, hook)]
 
     assert hooks(load_pmu("ieee14")) == ["improve"]
